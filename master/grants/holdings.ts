@@ -1,4 +1,4 @@
-import { RowPool, withRoom } from '../columns/rows.js';
+import { RowPool, withRoom } from '../../shared/columns/rows.js';
 import type { Holder } from './holders.js';
 
 /** No holding has row 0, so that the zeros of a new column are empty lists. */

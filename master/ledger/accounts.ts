@@ -1,6 +1,6 @@
 import type { Calendar } from '../../shared/calendar.js';
-import { CounterIndex } from '../columns/counter-index.js';
-import { NO_ROW, withRoom } from '../columns/rows.js';
+import { CounterIndex } from '../../shared/columns/counter-index.js';
+import { NO_ROW, withRoom } from '../../shared/columns/rows.js';
 import { Holdings } from '../grants/holdings.js';
 import { Account, UNREAD } from './account.js';
 import type { Balance } from './balance.js';

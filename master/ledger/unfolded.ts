@@ -1,7 +1,7 @@
 import { WINDOWS, within, type PerWindow, type Windows } from '../../shared/calendar.js';
 import type { Adjustment, Entry } from '../../shared/wire/entry.js';
 import { chargedBytes, type Count } from '../../shared/zone.js';
-import { NO_ROW } from '../columns/rows.js';
+import { NO_ROW } from '../../shared/columns/rows.js';
 import { UsageSums } from './usage-sums.js';
 
 /** The sums of a stretch of the journal that the usage table may not have yet. */

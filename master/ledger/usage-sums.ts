@@ -1,8 +1,8 @@
 import { getOrAdd, sum } from '../../shared/collections.js';
 import { TOTAL } from '../../shared/uid.js';
 import type { UsageColumns } from '../../shared/wire/fields.js';
-import { CounterIndex } from '../columns/counter-index.js';
-import { NO_ROW, withRoom } from '../columns/rows.js';
+import { CounterIndex } from '../../shared/columns/counter-index.js';
+import { NO_ROW, withRoom } from '../../shared/columns/rows.js';
 
 /** Bytes by counter, in one quarter. */
 class QuarterSums {

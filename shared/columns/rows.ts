@@ -1,6 +1,6 @@
-// What a master keeps for each of a million users is in columns: typed arrays that share row
-// numbers. As objects in Maps it takes over twice the memory, and the garbage collector holds up
-// grants while it visits them.
+// What is kept for each of a million users is in columns: typed arrays that share row numbers. As
+// objects in Maps it takes over twice the memory, and the garbage collector holds up grants and
+// requests while it visits them.
 
 /** In place of a row's number. */
 export const NO_ROW = -1;
@@ -33,5 +33,9 @@ export class RowPool {
   giveBack(row: number): void {
     this.freed = withRoom(this.freed, this.freedCount + 1);
     this.freed[this.freedCount++] = row;
+  }
+
+  clear(): void {
+    this.end = this.freedCount = 0;
   }
 }

@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { CounterIndex } from '../../../master/columns/counter-index.js';
-import { NO_ROW } from '../../../master/columns/rows.js';
+import { CounterIndex } from '../../../shared/columns/counter-index.js';
+import { NO_ROW } from '../../../shared/columns/rows.js';
 
 const name = fc.tuple(
   fc.constantFrom('*', 'a.example', '*.example'),

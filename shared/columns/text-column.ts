@@ -1,0 +1,123 @@
+import { withRoom } from './rows.js';
+
+const LAST_NARROW_CODE = 0xff;
+/** A sort key is a double: some characters, then a row's number. */
+const ROW_SPAN = 2 ** 29;
+const KEY_BITS = 24;
+
+/** A short text for each row. They take a byte a character, until one of them needs two. */
+export class TextColumn {
+  /** The texts, end to end, with gaps where some were deleted. */
+  private codes: Uint8Array | Uint16Array = new Uint8Array(0);
+  private end = 0;
+  private inUse = 0;
+  /** Each row's start and length, side by side so that one read from memory gets both. */
+  private places = new Int32Array(0);
+  private placesEnd = 0;
+
+  /** The memory that its characters need. */
+  get bytes(): number {
+    return this.inUse * this.codes.BYTES_PER_ELEMENT;
+  }
+
+  get(row: number): string {
+    const start = this.places[2 * row]!;
+    const codes = new Array<number>(this.places[2 * row + 1]!);
+    for (let i = 0; i < codes.length; i++) codes[i] = this.codes[start + i]!;
+    return String.fromCharCode(...codes);
+  }
+
+  equals(row: number, text: string): boolean {
+    const { codes, places } = this;
+    if (places[2 * row + 1] !== text.length) return false;
+    const start = places[2 * row]!;
+    for (let i = 0; i < text.length; i++) {
+      if (codes[start + i] !== text.charCodeAt(i)) return false;
+    }
+    return true;
+  }
+
+  /** The row must have no text, and all below it must have been set. */
+  set(row: number, text: string): void {
+    if (this.end + text.length > this.codes.length) this.makeRoom(text.length);
+    this.placesEnd = Math.max(this.placesEnd, 2 * row + 2);
+    this.places = withRoom(this.places, this.placesEnd);
+    this.places[2 * row] = this.end;
+    this.places[2 * row + 1] = text.length;
+    for (let i = 0; i < text.length; i++) {
+      const code = text.charCodeAt(i);
+      if (code > LAST_NARROW_CODE && this.codes instanceof Uint8Array) this.widen();
+      this.codes[this.end++] = code;
+    }
+    this.inUse += text.length;
+  }
+
+  delete(row: number): void {
+    this.inUse -= this.places[2 * row + 1]!;
+    this.places[2 * row + 1] = 0;
+  }
+
+  /** Deletes all, and keeps the memory. */
+  clear(): void {
+    this.end = this.inUse = this.placesEnd = 0;
+  }
+
+  /** Puts rows in the order of their texts. */
+  sort(rows: Int32Array): Int32Array {
+    this.sortFrom(0, rows, new Float64Array(rows.length));
+    return rows;
+  }
+
+  /**
+   * For rows whose texts agree before `depth`. It sorts numbers made of the next few characters,
+   * which is several times faster than a sort that calls back to compare.
+   */
+  private sortFrom(depth: number, rows: Int32Array, keys: Float64Array): void {
+    const { codes, places } = this;
+    const bits = 8 * codes.BYTES_PER_ELEMENT;
+    const next = depth + Math.floor(KEY_BITS / bits);
+    let longest = 0;
+    for (let i = 0; i < rows.length; i++) {
+      const row = rows[i]!;
+      const start = places[2 * row]!;
+      const length = places[2 * row + 1]!;
+      let key = 0;
+      for (let at = depth; at < next; at++)
+        key = (key << bits) | (at < length ? codes[start + at]! : 0);
+      keys[i] = key * ROW_SPAN + row;
+      longest = Math.max(longest, length);
+    }
+    // What is left to tell them apart is a number of NULs at the end.
+    if (longest <= depth) return void rows.sort((a, b) => places[2 * a + 1]! - places[2 * b + 1]!);
+    keys.sort();
+    for (let start = 0, end = 0; start < rows.length; start = end) {
+      const base = Math.floor(keys[start]! / ROW_SPAN) * ROW_SPAN;
+      for (; end < rows.length && keys[end]! - base < ROW_SPAN; end++)
+        rows[end] = keys[end]! - base;
+      if (end - start > 1)
+        this.sortFrom(next, rows.subarray(start, end), keys.subarray(start, end));
+    }
+  }
+
+  private widen(): void {
+    const narrow = this.codes;
+    this.codes = new Uint16Array(narrow.length);
+    this.codes.set(narrow.subarray(0, this.end));
+  }
+
+  /** Closes the gaps, once they are more than half of the text. */
+  private makeRoom(length: number): void {
+    const { codes: old, places } = this;
+    if (2 * this.inUse >= this.end) {
+      this.codes = withRoom(old, this.end + length);
+      return;
+    }
+    this.codes = new (old instanceof Uint8Array ? Uint8Array : Uint16Array)(old.length + length);
+    this.end = 0;
+    for (let at = 0; at < this.placesEnd; at += 2) {
+      const start = places[at]!;
+      places[at] = this.end;
+      for (let i = 0; i < places[at + 1]!; i++) this.codes[this.end++] = old[start + i]!;
+    }
+  }
+}
