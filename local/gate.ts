@@ -16,6 +16,12 @@ export interface Gate {
   /** Like `admit`, for a proxy that moves the bytes itself and tells of them afterwards. */
   check(request: Request, done: (outcome: Pass | Refusal) => void): Cancel | undefined;
 
+  /**
+   * Admits, charges and finishes a request in one step, if grants cover it and no zone applies.
+   * Otherwise it gives false and charges nothing, and the request needs `admit`.
+   */
+  consume(uid: Request['uid'], dst: string, down: number, up: number): boolean;
+
   /** Counts bytes that have already moved, past the limit if need be. Throws on a bad UID. */
   charge(usage: Usage): void;
 

@@ -133,6 +133,13 @@ export class Agent implements Gate, Meter {
     });
   }
 
+  consume(spelt: string | undefined, dst: string, down: number, up: number): boolean {
+    const uid = canonicalUid(spelt);
+    const { policy } = this;
+    if (uid === undefined || !policy || this.stopping || this.reporter.full) return false;
+    return this.wallet.consume(policy.rules.decide(uid, dst), uid, this.quarter(), down, up);
+  }
+
   charge({ uid: spelt, dst, down, up, ageMs = 0 }: Usage): void {
     const uid = canonicalUid(spelt);
     if (uid === undefined) throw new Failure(LONG_UID.message);
@@ -214,7 +221,7 @@ export class Agent implements Gate, Meter {
   private install(policy: AgentPolicy): void {
     this.policy = policy;
     this.count = policy.header.count;
-    this.wallet.calendar = policy.calendar;
+    this.wallet.follow(policy.calendar, this.count);
     const zones = [...policy.header.zones, ...this.ownZones];
     this.zones = new Map(zones.map((zone) => [zone.number, zone]));
     for (const one of this.transfers()) one.follow(policy.rules.decide(one.uid, one.dst));
@@ -285,7 +292,7 @@ export class Agent implements Gate, Meter {
     wallet.tick();
     if (wallet.requests.overflowing) this.uplink.restart('the master is too far behind');
     if (wallet.requests.open) this.linkedAtMs = nowMs;
-    const waitedMs = Math.max(nowMs - this.linkedAtMs, wallet.longestWaitMs());
+    const waitedMs = Math.max(nowMs - this.linkedAtMs, wallet.waiting.longestWaitMs());
     if (this.patience.isSpent(nowMs, waitedMs) && !wallet.lost) {
       parts.log.warn('the master counts as lost; the outage allowance applies');
       wallet.loseMaster();

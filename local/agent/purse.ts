@@ -1,15 +1,17 @@
 import type { Terms } from '../../rules/decision.js';
 import { GIB, MIB } from '../../shared/bytes.js';
 import { WINDOWS, type PerWindow, type WindowName, type Windows } from '../../shared/calendar.js';
+import { NO_ROW } from '../../shared/columns/rows.js';
+import { TOTAL } from '../../shared/uid.js';
 import type { Grant, Spent } from '../../shared/wire/agent.js';
+import { NO_ZONE } from '../../shared/zone.js';
+import { NO_TAB } from './tab-table.js';
 
 const SMALLEST_ASK_BYTES = MIB;
 const LARGEST_ASK_BYTES = 4 * GIB;
 /** An ask is for this long at the current rate, and is made when half of the last is gone. */
 const ASK_COVERS_MS = 2000;
 const MOST_GROWTH = 16;
-
-export const NO_ROW = -1;
 
 export function refusingLimit(terms: Terms, window: WindowName): number {
   const limit = terms.limits.find((one) => one.window === window && one.effect === 'refuse');
@@ -18,49 +20,51 @@ export function refusingLimit(terms: Terms, window: WindowName): number {
 
 /** What an agent knows of one counter: a user in a unit, or a unit's total. */
 export class Purse {
+  // What every spend needs comes first, to be read from memory together.
   /** Granted and unspent. */
   balance = 0;
   /** Granted, and spent or given up. The master still has it set aside. */
   unreleased = 0;
   /** The balance at which to ask ahead, or -1 not to. */
   lowWater = -1;
-  asking = false;
-  /** The master's word that nothing is left. */
-  spent: Spent | undefined;
-  zone = 0;
-  /** The quarter that this purse is up to date with, and those in which its balance is good. */
-  quarter: number;
-  from = 0;
-  until = 0;
-  /** The key of the terms behind `balance` and `spent`. */
-  grantedUnder: string;
   /** Beyond the balance, as last known. Only a purse with limits has it. */
   left: PerWindow<number> | undefined;
   /** True while the disk knows what is left. */
   noted = false;
-
-  /** The last tally with bytes of this purse, and the last with bytes that no grant covered. */
+  readonly isTotal: boolean;
+  /** The last tally with bytes of this purse, and its place there. */
   spentInEpoch = 0;
-  debtInEpoch = 0;
-  /**
-   * Its place in the tally `spentInEpoch`. With a reference instead, each of V8's frequent small
-   * collections would have to visit every purse that was spent from.
-   */
-  sheet = 0;
   row = NO_ROW;
-
-  transfers = 0;
   usedAtSecond = 0;
 
+  /** The quarter that this purse is up to date with. */
+  quarter: number;
+  transfers = 0;
+  /** While it has a tab, some of the balance may be spent already. */
+  tab = NO_TAB;
+  zone = 0;
+  /** The master's word that nothing is left. */
+  spent: Spent | undefined;
+  terms: Terms;
+  /** The key of the terms behind `balance` and `spent`. */
+  grantedUnder: string;
+
+  readonly unit: string;
+  readonly uid: string;
+  /** The quarters in which its balance is good. */
+  from = 0;
+  until = 0;
+  asking = false;
+  /** The last tally with bytes that no grant covered. */
+  debtInEpoch = 0;
   private askedBytes = SMALLEST_ASK_BYTES;
   private grantedAtMs = 0;
 
-  constructor(
-    readonly unit: string,
-    readonly uid: string,
-    public terms: Terms,
-    quarter: number,
-  ) {
+  constructor(unit: string, uid: string, terms: Terms, quarter: number) {
+    this.unit = unit;
+    this.uid = uid;
+    this.isTotal = uid === TOTAL;
+    this.terms = terms;
     this.quarter = quarter;
     this.grantedUnder = terms.key;
     this.retune(terms, undefined);
@@ -70,6 +74,12 @@ export class Purse {
   get leastLeft(): number {
     const { left } = this;
     return left ? Math.min(left.month, left.day, left.quarter) : Infinity;
+  }
+
+  /** True if it lets a request in at full speed, and can pay all of it. */
+  covers(bytes: number): boolean {
+    if (this.zone !== NO_ZONE) return false;
+    return !this.left || (this.balance > 0 && this.balance >= bytes);
   }
 
   /** Takes bytes from the balance, and gives the number that it did not cover. */

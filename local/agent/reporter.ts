@@ -23,6 +23,8 @@ const MAX_UNSAVED_ROWS = 1_000_000;
 const TIDY_EVERY_MS = 60_000;
 
 interface ReporterEvents {
+  /** The tally is about to be written. Whoever has counted bytes elsewhere adds them now. */
+  saving: [];
   /** A tally has reached the disk, and the next is open. */
   saved: [];
   /** Every saved byte has gone out on the current link. */
@@ -123,6 +125,7 @@ export class Reporter extends EventEmitter<ReporterEvents> {
 
   /** Gets all that is counted to disk. */
   tick(): void {
+    this.emit('saving');
     const { spool, tally } = this;
     const mayWait = this.caughtUp && this.drafts < MAX_DRAFTS && this.flushes.length === 0;
     if (!mayWait || tally.rows < DRAFT_ROWS) return this.save();
@@ -137,6 +140,7 @@ export class Reporter extends EventEmitter<ReporterEvents> {
 
   /** Closes the tally. Never call this from inside a front end's call, which may be between a charge and its mark. */
   save(): void {
+    this.emit('saving');
     const flushes = this.flushes;
     this.flushes = [];
     let reports: Report[];
@@ -151,7 +155,7 @@ export class Reporter extends EventEmitter<ReporterEvents> {
     }
     if (this.trouble) this.log.info("the agent's state takes writes again");
     this.trouble = undefined;
-    this.tally = new Tally();
+    this.tally = new Tally(this.tally.rows);
     this.drafts = 0;
     this.epoch++;
     this.unacknowledged.push(...reports);

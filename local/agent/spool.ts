@@ -9,6 +9,7 @@ import {
 } from '../../shared/sqlite.js';
 import { MAX_ROWS, type Report, type UsageColumns } from '../../shared/wire/fields.js';
 import type { PackedPolicy } from '../../shared/wire/policy.js';
+import { dropDraft, readDraft, writeDraft } from './draft.js';
 import { Tally } from './tally.js';
 
 export const SPOOL_SCHEMA: Schema = {
@@ -34,6 +35,24 @@ export const SPOOL_SCHEMA: Schema = {
 
      CREATE TABLE marks (key TEXT PRIMARY KEY, value TEXT NOT NULL, until_ms INTEGER) WITHOUT ROWID;
      CREATE INDEX marks_by_time ON marks (until_ms) WHERE until_ms IS NOT NULL;`,
+
+    `-- The draft's columns become rows of the backlog.
+     WITH sheets AS MATERIALIZED (
+       SELECT key AS place, value ->> 'quarter' AS quarter, value ->> 'unit' AS unit, value AS sheet
+       FROM draft, json_each(usage)
+     )
+     INSERT INTO backlog
+     SELECT quarter, unit, max(iif(field.key = 'uids', cell.value, NULL)),
+       max(iif(field.key = 'down', cell.value, 0)), max(iif(field.key = 'up', cell.value, 0))
+     FROM sheets, json_each(sheet) AS field, json_each(iif(field.type = 'array', field.value, '[]')) AS cell
+     WHERE true GROUP BY place, cell.key
+     ON CONFLICT DO UPDATE SET down = down + excluded.down, up = up + excluded.up;
+     DROP TABLE draft;
+
+     -- A tally that is still open: its rows' names in parts, each with the number of sheets and rows
+     -- that it adds, and all their bytes as doubles in this machine's byte order.
+     CREATE TABLE draft_names (sheets INTEGER NOT NULL, rows INTEGER NOT NULL, names TEXT NOT NULL);
+     CREATE TABLE draft_bytes (id INTEGER PRIMARY KEY, bytes BLOB NOT NULL);`,
   ],
 };
 
@@ -75,19 +94,14 @@ export class Spool {
     sql(this.db, 'DELETE FROM reports WHERE run = ? AND seq = ?').run(run, seq);
   }
 
-  /** Replaces the draft, or drops it. */
+  /** Brings the draft up to date with its tally, or drops it. */
   setDraft(tally: Tally | undefined): void {
-    sql(this.db, 'DELETE FROM draft').run();
-    if (tally) sql(this.db, 'INSERT INTO draft VALUES (?)').run(JSON.stringify(tally.sheets));
+    if (tally) writeDraft(this.db, tally);
+    else dropDraft(this.db);
   }
 
   draft(): Tally {
-    const text = sql<string>(this.db, 'SELECT usage FROM draft').pluck().get() ?? '[]';
-    const tally = new Tally();
-    for (const { quarter, unit, uids, down, up } of JSON.parse(text) as UsageColumns[]) {
-      uids.forEach((uid, i) => tally.add(quarter, unit, uid, down[i]!, up[i]!));
-    }
-    return tally;
+    return readDraft(this.db);
   }
 
   hasBacklog(): boolean {

@@ -6,7 +6,8 @@ import type { Refusal, Standing, Transfer } from '../gate.js';
 import type { Allowance } from './allowance.js';
 import type { Purse } from './purse.js';
 import { addStandings, denied, NO_MASTER, noZone, quotaSpent } from './refusals.js';
-import type { Waiter, Wallet } from './wallet.js';
+import type { Waiter } from './waiting-room.js';
+import type { Wallet } from './wallet.js';
 
 /** What all of an agent's transfers share. */
 export interface Meter {
@@ -209,12 +210,12 @@ export class MeteredTransfer implements Transfer, Waiter {
       else if (this.credit(purse, quarter) === 0) return NO_MASTER;
     }
     if (!this.blockedOn) return 'go';
-    wallet.block(this.blockedOn, this);
+    wallet.waiting.add(this.blockedOn, this);
     return 'blocked';
   }
 
   private unblock(): void {
-    if (this.blockedOn) this.meter.wallet.unblock(this.blockedOn, this);
+    if (this.blockedOn) this.meter.wallet.waiting.remove(this.blockedOn, this);
     this.blockedOn = undefined;
   }
 }

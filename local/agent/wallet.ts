@@ -1,45 +1,44 @@
 import type { Decision, Terms } from '../../rules/decision.js';
-import { KIB } from '../../shared/bytes.js';
 import { Calendar } from '../../shared/calendar.js';
 import type { Clock } from '../../shared/clock.js';
-import { CounterMap, getOrAdd, inPieces } from '../../shared/collections.js';
+import { CounterMap, inPieces } from '../../shared/collections.js';
+import { NO_ROW } from '../../shared/columns/rows.js';
 import { detached } from '../../shared/text/words.js';
 import { TOTAL } from '../../shared/uid.js';
 import type { Answer, Declaration, FromAgent, Recall } from '../../shared/wire/agent.js';
 import { MAX_ROWS } from '../../shared/wire/fields.js';
+import { chargedBytes, NO_ZONE, type Count } from '../../shared/zone.js';
 import { noteLeftover, restoreLeftover } from './leftovers.js';
 import type { MasterTime } from './master-time.js';
-import { NO_ROW, Purse } from './purse.js';
+import { Purse } from './purse.js';
 import type { Reporter } from './reporter.js';
 import { Requests } from './requests.js';
+import { Tabs } from './tabs.js';
+import { WaitingRoom } from './waiting-room.js';
 
 /** Past this many counters, those without an open transfer leave memory early. */
 export const MAX_PURSES = 150_000;
 const SWEPT_A_TICK = 500;
 /** How long "the rest is with an agent that does not answer" is believed before asking again. */
 export const HELD_RETRY_MS = 2000;
-/** The master splits a larger remainder among those who want it. */
-const CRUMB_BYTES = 4 * KIB;
-
-/** A transfer that can't go on until a purse hears from the master. */
-export interface Waiter {
-  wake(): void;
-  /** True if it draws on both, and `held` comes first. */
-  drawsInOrder?(held: Purse, awaited: Purse): boolean;
-}
 
 /** An agent's grants: it spends them, asks for more in time, and gives them back. */
 export class Wallet {
   readonly purses = new CounterMap<Purse>();
   readonly requests: Requests;
+  readonly waiting: WaitingRoom;
   calendar = new Calendar('UTC');
+  private countMode: Count = 'both';
   /** True while the master counts as lost, and the outage allowance applies. */
   lost = false;
 
-  private readonly blocked = new Map<Purse, { sinceMs: number; waiters: Set<Waiter> }>();
   /** Purses refused for now, and when to ask again. */
   private readonly retries = new Map<Purse, number>();
-  private second: number;
+  /** Open only while the master is in reach, and all in one quarter. */
+  private readonly tabs: Tabs;
+  private tabsQuarter = 0;
+  /** When the clock was last read, which is soon enough to tell how long a purse lies idle. */
+  private second = 0;
   private evictedInEpoch = 0;
 
   constructor(
@@ -48,7 +47,40 @@ export class Wallet {
     private readonly clock: Clock,
   ) {
     this.requests = new Requests(reporter, clock);
-    this.second = Math.floor(clock.monotonicMs() / 1000);
+    this.waiting = new WaitingRoom(clock);
+    this.tabs = new Tabs(reporter, this.count.bind(this));
+    this.readClock();
+  }
+
+  /** Owed for new rules. */
+  follow(calendar: Calendar, count: Count): void {
+    this.tabs.closeAll();
+    this.calendar = calendar;
+    this.countMode = count;
+  }
+
+  /** As `Gate.consume`. */
+  consume(decision: Decision, uid: string, quarter: number, down: number, up: number): boolean {
+    if (!decision.allowed || decision.zone !== NO_ZONE) return false;
+    if (quarter !== this.tabsQuarter) this.tabs.closeAll();
+    this.tabsQuarter = quarter;
+    return (
+      this.tabs.spend(decision, uid, down, up) ||
+      this.pay(this.pursesFor(decision, uid, quarter), down, up)
+    );
+  }
+
+  private pay(purses: readonly Purse[], down: number, up: number): boolean {
+    const charged = chargedBytes(this.countMode, down, up);
+    const covered = purses.every((purse) => purse.covers(charged));
+    const inReach = this.requests.open && !this.lost;
+    for (const purse of purses) {
+      purse.transfers--;
+      if (!covered) continue;
+      this.count(purse, down, up, charged);
+      if (inReach && purse.transfers === 0) this.tabs.open(purse, this.countMode);
+    }
+    return covered;
   }
 
   /** The purses that a request draws on. They stay in memory until the caller lowers `transfers`. */
@@ -69,6 +101,7 @@ export class Wallet {
       this.purses.add((purse = new Purse(unit, detached(uid), terms, quarter)));
       if (!this.requests.open) restoreLeftover(purse, this.reporter);
     }
+    this.tabs.close(purse);
     if (purse.quarter !== quarter) this.turn(purse, quarter);
     if (purse.grantedUnder !== terms.key) {
       purse.lapse();
@@ -94,14 +127,13 @@ export class Wallet {
   count(purse: Purse, down: number, up: number, charged: number): number {
     const { reporter } = this;
     if (purse.spentInEpoch !== reporter.epoch) purse.row = NO_ROW;
-    if (purse.uid !== TOTAL && down + up > 0) {
+    if (!purse.isTotal && down + up > 0) {
       const { tally } = reporter;
       if (purse.row === NO_ROW) {
-        purse.sheet = tally.sheetFor(purse.quarter, purse.unit);
-        purse.row = tally.addRow(purse.sheet, purse.uid);
+        purse.row = tally.addRow(purse.quarter, purse.unit, purse.uid);
         reporter.grew();
       }
-      tally.addToRow(purse.sheet, purse.row, down, up);
+      tally.addToRow(purse.row, down, up);
     }
     purse.spentInEpoch = reporter.epoch;
     purse.usedAtSecond = this.second;
@@ -123,45 +155,27 @@ export class Wallet {
     this.requests.add({ type: 'ask', unit, uid, bytes, urgent }, purse.debtInEpoch, true);
   }
 
-  /** Wakes the waiter at the next word on this purse, or when the master counts as lost. */
-  block(purse: Purse, waiter: Waiter): void {
-    const fresh = (): { sinceMs: number; waiters: Set<Waiter> } => ({
-      sinceMs: this.clock.monotonicMs(),
-      waiters: new Set(),
-    });
-    getOrAdd(this.blocked, purse, fresh).waiters.add(waiter);
-  }
-
-  unblock(purse: Purse, waiter: Waiter): void {
-    const waiters = this.blocked.get(purse)?.waiters;
-    if (waiters?.delete(waiter) && waiters.size === 0) this.blocked.delete(purse);
-  }
-
-  /** How long the longest wait for the master has lasted. */
-  longestWaitMs(): number {
-    for (const { sinceMs } of this.blocked.values()) return this.clock.monotonicMs() - sinceMs;
-    return 0;
-  }
-
   loseMaster(): void {
+    this.tabs.closeAll();
     this.lost = true;
-    for (const purse of [...this.blocked.keys()]) this.wake(purse);
+    for (const purse of this.waiting.purses()) this.waiting.wake(purse);
   }
 
   heard(answer: Answer): void {
     if (answer.type === 'recall') return this.recalled(answer);
     const purse = this.purses.get(answer.unit, answer.uid);
     if (!purse?.asking) throw new Error('an answer that was not asked for');
+    this.tabs.close(purse);
     this.lost = false;
-    const nowMs = this.clock.monotonicMs();
+    const nowMs = this.readClock();
     const quarter = this.time.quarter();
     if (purse.quarter !== quarter) this.turn(purse, quarter);
     purse.accept(answer, nowMs);
     // The ask may be older than its idle time, after an outage or a freeze.
-    purse.usedAtSecond = Math.floor(nowMs / 1000);
+    purse.usedAtSecond = this.second;
     if (purse.spent?.held) this.retries.set(purse, nowMs + HELD_RETRY_MS);
     // Waiters spend now, before a recall that may be next in the same message.
-    this.wake(purse);
+    this.waiting.wake(purse);
   }
 
   /** Tells a new link what this agent holds. Every byte spent must have gone out on it first. */
@@ -182,21 +196,24 @@ export class Wallet {
     send({ type: 'declare', holdings: [], last: true });
     this.requests.reopen(send);
     this.lost = false;
-    for (const purse of this.blocked.keys()) this.ask(purse, true);
+    for (const purse of this.waiting.purses()) this.ask(purse, true);
   }
 
   unlinked(): void {
+    this.tabs.closeAll();
     this.requests.reopen(undefined);
     for (const purse of this.purses.values()) purse.asking = false;
   }
 
   /** Gives up every grant, as the master is about to. */
   dropGrants(): void {
+    this.tabs.closeAll();
     for (const purse of this.purses.values()) if (purse.balance > 0) purse.lapse();
   }
 
   /** Saves what some purses have left, or all, going on from where the last call stopped. */
   noteLeftovers(count = Infinity): void {
+    this.tabs.closeAll();
     const note = (purse: Purse): void => {
       if (!purse.noted) noteLeftover(purse, this.reporter);
     };
@@ -205,8 +222,7 @@ export class Wallet {
   }
 
   tick(): void {
-    const nowMs = this.clock.monotonicMs();
-    this.second = Math.floor(nowMs / 1000);
+    const nowMs = this.readClock();
     for (const [purse, atMs] of this.retries) {
       if (atMs > nowMs) break;
       this.retries.delete(purse);
@@ -219,24 +235,12 @@ export class Wallet {
     });
   }
 
-  /**
-   * A transfer under two limits needs the last byte of each at once, and two agents could swap
-   * those for ever. So, as with locks, they are taken in order: one keeps the earlier while it
-   * waits for the later. This gives the purse that it waits for.
-   */
-  private awaitedWith(held: Purse): Purse | undefined {
-    if (held.balance === 0 || held.balance > CRUMB_BYTES) return undefined;
-    for (const [awaited, { waiters }] of this.blocked) {
-      for (const waiter of waiters) if (waiter.drawsInOrder?.(held, awaited)) return awaited;
-    }
-    return undefined;
-  }
-
   private recalled(recall: Recall): void {
     const { unit, uid, round } = recall;
     const purse = this.purses.get(unit, uid);
-    const awaited = purse && round > 0 && this.awaitedWith(purse);
-    if (awaited) return this.block(awaited, { wake: () => this.recalled(recall) });
+    if (purse) this.tabs.close(purse);
+    const awaited = purse && round > 0 && this.waiting.awaitedWith(purse);
+    if (awaited) return this.waiting.add(awaited, { wake: () => this.recalled(recall) });
     const spent = purse?.spent;
     purse?.lapse();
     if (round === 0) return purse && this.release(purse);
@@ -261,15 +265,16 @@ export class Wallet {
 
   private evict(purse: Purse): void {
     if (purse.transfers > 0 || purse.asking) return;
+    this.tabs.close(purse);
     purse.lapse();
     this.release(purse);
     this.evictedInEpoch = Math.max(this.evictedInEpoch, purse.spentInEpoch);
     this.purses.delete(purse);
   }
 
-  private wake(purse: Purse): void {
-    const waiters = this.blocked.get(purse)?.waiters;
-    this.blocked.delete(purse);
-    for (const waiter of waiters ?? []) waiter.wake();
+  private readClock(): number {
+    const nowMs = this.clock.monotonicMs();
+    this.second = Math.floor(nowMs / 1000);
+    return nowMs;
   }
 }

@@ -13,6 +13,10 @@ export abstract class GateLayer implements Gate {
 
   abstract check(request: Request, done: (outcome: Pass | Refusal) => void): Cancel | undefined;
 
+  consume(uid: Request['uid'], dst: string, down: number, up: number): boolean {
+    return this.inner.consume(uid, dst, down, up);
+  }
+
   charge(usage: Usage): void {
     this.inner.charge(usage);
   }

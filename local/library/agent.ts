@@ -3,11 +3,21 @@ import type { Registry } from 'prom-client';
 import { flushed } from '../front-ends/gate-promises.js';
 import type { Gate, Pass, Refusal } from '../gate.js';
 import { Admissions } from './admissions.js';
-import type { Agent, Middleware, MiddlewareOptions, Request, Transfer, Usage } from './api.js';
+import type {
+  Agent,
+  Consumed,
+  Middleware,
+  MiddlewareOptions,
+  Request,
+  Transfer,
+  Usage,
+} from './api.js';
 import { checkedCount, checkedRequest } from './arguments.js';
+import { consumeThrough, PAID } from './consume.js';
 import { createMiddleware } from './http/middleware.js';
 
 const DRAIN_MS = 5000;
+const PAID_AT_ONCE = Promise.resolve(PAID);
 
 interface Core {
   readonly gate: Gate;
@@ -43,6 +53,19 @@ export class EmbeddedAgent implements Agent {
       });
       if (withdraw) signal?.addEventListener('abort', abort, { once: true });
     });
+  }
+
+  // Not `async`, which would make a promise for each request.
+  consume(usage: Usage): Promise<Consumed> {
+    try {
+      const { uid, dst } = checkedRequest(usage);
+      const down = checkedCount('down', usage.down ?? 0);
+      const up = checkedCount('up', usage.up ?? 0);
+      if (!this.closed && this.core.gate.consume(uid, dst, down, up)) return PAID_AT_ONCE;
+      return consumeThrough(this.admit(usage), { down, up });
+    } catch (error) {
+      return Promise.reject(error);
+    }
   }
 
   check(request: Request): Promise<Pass | Refusal> {

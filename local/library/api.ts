@@ -11,11 +11,15 @@ export interface Request {
   readonly dst: string;
 }
 
-/** Bytes that have already moved. */
+/** A request with its bytes. */
 export interface Usage extends Request {
   readonly down?: number;
   readonly up?: number;
 }
+
+/** All the bytes are paid for, or a refusal with those that were before the quota ran out. */
+export type Consumed =
+  { readonly ok: true } | (Refusal & { readonly down: number; readonly up: number });
 
 /** A Weir agent inside this process. */
 export interface Agent {
@@ -24,6 +28,9 @@ export interface Agent {
 
   /** Opens a transfer, which the caller must `finish`. Rejects only on bad arguments or `signal`. */
   admit(request: Request, options?: { signal?: AbortSignal }): Promise<Transfer | Refusal>;
+
+  /** Admits, charges and finishes a request whose size is known. It waits for grants and zones. */
+  consume(usage: Usage): Promise<Consumed>;
 
   /** How a user stands. It counts against no limit. */
   check(request: Request): Promise<Pass | Refusal>;

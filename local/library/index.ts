@@ -11,7 +11,15 @@ import { checkedCount, wrong } from './arguments.js';
 
 export { Failure };
 export { CutError } from './api.js';
-export type { Agent, Middleware, MiddlewareOptions, Request, Transfer, Usage } from './api.js';
+export type {
+  Agent,
+  Consumed,
+  Middleware,
+  MiddlewareOptions,
+  Request,
+  Transfer,
+  Usage,
+} from './api.js';
 export type { Direction, Zone } from '../../shared/zone.js';
 export type { Pass, Refusal, Standing } from '../gate.js';
 

@@ -24,6 +24,12 @@ export class CountedGate extends GateLayer {
     return this.inner.check(request, (outcome) => done(this.counted(outcome)));
   }
 
+  override consume(uid: Request['uid'], dst: string, down: number, up: number): boolean {
+    const paid = this.inner.consume(uid, dst, down, up);
+    if (paid) this.outcomes.allowed++;
+    return paid;
+  }
+
   private counted<Outcome extends Pass | Refusal>(outcome: Outcome): Outcome {
     if (outcome.ok) this.outcomes.allowed++;
     else this.outcomes[outcome.reason]++;

@@ -1,5 +1,4 @@
 import { Registry } from 'prom-client';
-import { sum } from '../../shared/collections.js';
 import { expose, PROCESS_METRICS } from '../../shared/metrics.js';
 import type { Agent } from '../agent/agent.js';
 import type { Reporter } from '../agent/reporter.js';
@@ -11,9 +10,10 @@ function countSavedBytes(reporter: Reporter): { down: number; up: number } {
   const bytes = { down: 0, up: 0 };
   let open = reporter.tally;
   reporter.on('saved', () => {
-    for (const { down, up } of open.sheets) {
-      bytes.down += sum(down);
-      bytes.up += sum(up);
+    const pairs = open.bytes;
+    for (let at = 0; at < pairs.length; at += 2) {
+      bytes.down += pairs[at]!;
+      bytes.up += pairs[at + 1]!;
     }
     open = reporter.tally;
   });

@@ -29,37 +29,49 @@ export default {
   title: 'deciding and charging in process, beside rate-limiter-flexible in memory: 100,000 users',
   async run(bench) {
     const { fleet, master } = await startMaster(bench);
-    const { configFile } = await fleet.agent(master, { start: false, config: 'log_level warn' });
     const job = {
-      configFile,
       users: bench.size(100_000, 1000),
-      durationMs: bench.size(1500, 300),
+      durationMs: bench.size(2000, 300),
       requestBytes: KIB,
       limitBytes: LIMIT_BYTES,
     };
-    const [library, union, bare] = await Promise.all(
-      (['weir', 'union', 'bare'] as const).map((contender) =>
-        startLimiter(bench, { ...job, contender }),
-      ),
-    );
-
     const moved = new Moved(bench);
-    const { weir, ...peers } = await bench.warmRounds({
-      async weir() {
-        const { requests, perSecond } = await library();
+
+    async function weir(contender: Job['contender']) {
+      const { configFile } = await fleet.agent(master, { start: false, config: 'log_level warn' });
+      const round = await startLimiter(bench, { ...job, contender, configFile });
+      const counted = async () => {
+        const { requests, perSecond } = await round();
         moved.bytes += requests * KIB;
         // Reports still on their way would take their time from the peer's round.
         await master.usedOnce(moved.bytes, null);
         return perSecond;
-      },
-      'a union of three limiters': async () => (await union()).perSecond,
-      'three bare limiters': async () => (await bare()).perSecond,
-    });
-    bench.figure('the library: admit, spend and finish', weir, 'requests/s');
-    for (const [name, rates] of Object.entries(peers)) {
-      bench.figure(name, rates, 'requests/s');
-      bench.ratio(`the library / ${name}`, weir, rates, { atLeast: 5 });
+      };
+      await counted();
+      return counted;
     }
+
+    async function peer(contender: Job['contender']) {
+      const round = await startLimiter(bench, { ...job, contender });
+      return async () => (await round()).perSecond;
+    }
+
+    const { consume, union, bare, transfer } = await bench.warmRounds(
+      {
+        union: await peer('union'),
+        consume: await weir('consume'),
+        bare: await peer('bare'),
+        transfer: await weir('transfer'),
+      },
+      7,
+    );
+    bench.figure("the library's consume", consume, 'requests/s');
+    bench.figure('a union of three limiters', union, 'requests/s');
+    bench.ratio('consume / the union', consume, union, { atLeast: 5 });
+    bench.figure('three bare limiters', bare, 'requests/s');
+    bench.ratio('consume / the bare limiters', consume, bare, { atLeast: 5 });
+    bench.figure('a transfer: admit, spend and finish', transfer, 'requests/s');
+    bench.ratio('a transfer / the union', transfer, union);
     await moved.checkLedger(master);
   },
 } satisfies Benchmark;

@@ -66,6 +66,22 @@ test('an application and a proxy racing for one quota get exactly that', async (
   expect(await get(1)).toMatchObject({ status: 429, retryAfter: expect.stringMatching(/^\d+$/) });
 });
 
+test('two applications that consume one quota are given exactly that', async () => {
+  const master = await cluster().master({ rules: RULES });
+  const given = await Promise.all(
+    ['one', 'two'].map(async (name) => {
+      const agent = await embedded(configFor(master.port, `local_server_name ${name}`));
+      for (let bytes = 0; ; bytes += 1000) {
+        const outcome = await agent.consume({ ...ANN, down: 900, up: 100 });
+        if (!outcome.ok) return { ...outcome, bytes: bytes + outcome.down + outcome.up };
+      }
+    }),
+  );
+  expect(given).toMatchObject([{ reason: 'quota' }, { reason: 'quota' }]);
+  expect(given[0].bytes + given[1].bytes).toBe(10 * MIB);
+  expect(await master.usedOnce(10 * MIB, 'ann')).toBe(10 * MIB);
+});
+
 test('a zone slows the application’s response, and a new DENY cuts it', async () => {
   const master = await cluster().master({ rules: '* * ALLOW 1', config: 'zone 1 rate=100' });
   const get = await application(master.port);

@@ -145,7 +145,7 @@ function inject(fleet: Fleet, forMs: number): void {
 
 /** A fault is not over while a transfer waits through it: the next would add to the same wait. */
 function stillWaiting({ liveAgents }: Fleet): string | undefined {
-  const late = liveAgents.find(({ agent }) => agent.wallet.longestWaitMs() > 1000);
+  const late = liveAgents.find(({ agent }) => agent.wallet.waiting.longestWaitMs() > 1000);
   return late && `${late.node.host} still waits for a grant`;
 }
 

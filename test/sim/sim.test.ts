@@ -20,6 +20,7 @@ const PATHS = [
   'turns of a window',
   'slowed spends',
   'charges afterwards',
+  'whole requests',
   'decisions from memory',
   'spends over a limit, within the formula',
   'snapshots',

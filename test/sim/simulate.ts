@@ -46,7 +46,9 @@ class Run {
     this.fleet = new Fleet(world, profile, nextPolicy());
     this.traffic = new Traffic(this.fleet);
     this.limits = new Limits(this.fleet, this.traffic);
-    this.workload = new Workload(this.fleet, this.traffic, this.limits);
+    // Not drawn at random, which would change the runs of the seeds that tests name.
+    const consumes = world.seed % 4 === 0;
+    this.workload = new Workload(this.fleet, this.traffic, this.limits, consumes);
     this.operator = new Operator(this.fleet, this.limits, this.workload, nextPolicy);
   }
 

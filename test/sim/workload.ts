@@ -30,6 +30,8 @@ export class Workload {
     private readonly fleet: Fleet,
     private readonly traffic: Traffic,
     private readonly limits: Limits,
+    /** Each client starts with a few whole requests, as from the library's `consume`. */
+    private readonly consumes = false,
   ) {
     const { world, profile } = fleet;
     const chunks = (profile.agents * CLIENTS_AN_AGENT * profile.durationMs) / CHUNK_EVERY_MS;
@@ -78,10 +80,29 @@ export class Workload {
         if (this.mood !== 'gone') this.limits.refused(life, uid, this.unitsOf(uid, dst), refusal);
         this.comeLater(life);
       };
+      if (this.consumes) this.consume(life, uid, dst);
+      if (this.consumes && random.chance(0.7)) return this.comeLater(life);
       life.agent.admit({ uid, dst }, (outcome) =>
         outcome.ok ? this.pump(life, outcome, refused) : refused(outcome),
       );
     });
+  }
+
+  private consume(life: AgentLife, uid: string, dst: string): void {
+    const { world } = this.fleet;
+    const { random } = world;
+    const { agent } = life;
+    for (let left = random.spread(1, 20); left > 0; left--) {
+      const direction = random.chance(0.6) ? 'down' : 'up';
+      const bytes = Math.ceil(random.between(0.01, 0.3) * this.chunkBytes);
+      const down = direction === 'down' ? bytes : 0;
+      if (!agent.consume(uid, dst, down, bytes - down)) return;
+      const units = agent.policy!.rules.decide(uid, dst).units.map(({ unit }) => unit);
+      const movement = { life, uid, units, quarter: agent.quarter(), direction, bytes } as const;
+      this.traffic.record(movement);
+      this.limits.spent(movement, false);
+      world.count('whole requests');
+    }
   }
 
   /** Moves a few chunks as a proxy would, and then lets the next client come. */

@@ -31,6 +31,10 @@ export class RecordingGate implements Gate {
     return () => void this.held.delete(answer);
   }
 
+  consume() {
+    return false;
+  }
+
   charge(usage: Usage) {
     if (!this.ready) throw new Error('charged before the gate was ready');
     this.charges.push(usage);

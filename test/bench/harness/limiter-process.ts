@@ -11,7 +11,7 @@ export interface Job {
   limitBytes: number;
   contender: keyof typeof CONTENDERS;
   /** Of Weir's agent. */
-  configFile: string;
+  configFile?: string;
 }
 
 export interface Result {
@@ -26,11 +26,29 @@ type Serve = (uids: readonly string[]) => Promise<void>;
 const REQUESTS_A_TURN = 500;
 const VISITS_A_USER = 10;
 
-async function weir({ configFile, requestBytes }: Job): Promise<Serve> {
+async function agentFor({ configFile }: Job) {
   // The built package, since tsx adds work to every closure of the sources that it compiles.
   const built = '../../../dist/local/library/index.js';
   const { startAgent }: typeof import('../../../local/library/index.js') = await import(built);
-  const agent = await startAgent(configFile);
+  return startAgent(configFile!);
+}
+
+/** One call a request, as the peer has it. */
+async function consume(job: Job): Promise<Serve> {
+  const agent = await agentFor(job);
+  const down = job.requestBytes;
+  return async (uids) => {
+    for (let i = 0; i < uids.length; i++) {
+      const outcome = await agent.consume({ uid: uids[i], dst: 'site.example', down });
+      if (!outcome.ok) throw new Error(outcome.message);
+    }
+  };
+}
+
+/** What a stream needs, and the peer has no match for. */
+async function transfer(job: Job): Promise<Serve> {
+  const agent = await agentFor(job);
+  const { requestBytes } = job;
   return async (uids) => {
     for (let i = 0; i < uids.length; i++) {
       const transfer = await agent.admit({ uid: uids[i], dst: 'site.example' });
@@ -71,7 +89,7 @@ function bare(job: Job): Serve {
   };
 }
 
-const CONTENDERS = { weir, union, bare };
+const CONTENDERS = { consume, transfer, union, bare };
 const job: Job = JSON.parse(process.argv[2]);
 const uids = Array.from({ length: job.users }, (_, i) => `user${i}`);
 const visits = Array.from({ length: VISITS_A_USER * job.users }, () => uids[randomInt(job.users)]);

@@ -31,7 +31,7 @@ export class World {
   private broken: BrokenPromise | undefined;
 
   constructor(
-    seed: number,
+    readonly seed: number,
     readonly print?: (line: string) => void,
   ) {
     this.random = new Random(seed);

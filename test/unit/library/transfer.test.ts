@@ -21,6 +21,31 @@ async function open(limitBytes?: number) {
   return { gate, agent, transfer: (await agent.admit(ANN)) as Transfer };
 }
 
+describe('consume', () => {
+  test('waits for all of its bytes, and leaves nothing open', async () => {
+    const { gate, agent } = embed();
+    gate.stepBytes = 7;
+    expect(await agent.consume({ ...ANN, down: 100, up: 20 })).toEqual({ ok: true });
+    expect([gate.used, gate.open.size]).toEqual([{ down: 100, up: 20 }, 0]);
+  });
+
+  test('says what was paid for when the quota runs out', async () => {
+    const { gate, agent } = embed(50);
+    const request = { ...ANN, down: 100, up: 20 };
+    expect(await agent.consume(request)).toEqual({ ...QUOTA_SPENT, down: 30, up: 20 });
+    expect(await agent.consume(request)).toEqual({ ...QUOTA_SPENT, down: 0, up: 0 });
+    expect([gate.used, gate.open.size]).toEqual([{ down: 30, up: 20 }, 0]);
+  });
+
+  test('rejects a bad count, and refuses once the agent is closed', async () => {
+    const { gate, agent } = embed();
+    gate.consume = () => true;
+    await expect(agent.consume({ ...ANN, up: -1 })).rejects.toThrow('up must be a whole number');
+    await agent.close();
+    expect(await agent.consume({ ...ANN, down: 1 })).toMatchObject({ status: 503, down: 0 });
+  });
+});
+
 describe('a meter', () => {
   test('gives a slow receiver exactly the quota, and fails only if more was due', async () => {
     const sizes = fc.array(fc.nat(150_000), { maxLength: 6 });

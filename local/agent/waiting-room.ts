@@ -1,0 +1,66 @@
+import { KIB } from '../../shared/bytes.js';
+import type { Clock } from '../../shared/clock.js';
+import { getOrAdd } from '../../shared/collections.js';
+import type { Purse } from './purse.js';
+
+/** The master splits a larger remainder among those who want it. */
+const CRUMB_BYTES = 4 * KIB;
+
+/** A transfer that can't go on until a purse hears from the master. */
+export interface Waiter {
+  wake(): void;
+  /** True if it draws on both, and `held` comes first. */
+  drawsInOrder?(held: Purse, awaited: Purse): boolean;
+}
+
+interface Queue {
+  readonly sinceMs: number;
+  readonly waiters: Set<Waiter>;
+}
+
+/** Who waits for the master's word on which purse. */
+export class WaitingRoom {
+  /** The longest wait comes first. */
+  private readonly queues = new Map<Purse, Queue>();
+
+  constructor(private readonly clock: Clock) {}
+
+  purses(): Purse[] {
+    return [...this.queues.keys()];
+  }
+
+  /** The waiter is woken at the next word on this purse, or when the master counts as lost. */
+  add(purse: Purse, waiter: Waiter): void {
+    const fresh = (): Queue => ({ sinceMs: this.clock.monotonicMs(), waiters: new Set() });
+    getOrAdd(this.queues, purse, fresh).waiters.add(waiter);
+  }
+
+  remove(purse: Purse, waiter: Waiter): void {
+    const waiters = this.queues.get(purse)?.waiters;
+    if (waiters?.delete(waiter) && waiters.size === 0) this.queues.delete(purse);
+  }
+
+  wake(purse: Purse): void {
+    const waiters = this.queues.get(purse)?.waiters;
+    this.queues.delete(purse);
+    for (const waiter of waiters ?? []) waiter.wake();
+  }
+
+  longestWaitMs(): number {
+    for (const { sinceMs } of this.queues.values()) return this.clock.monotonicMs() - sinceMs;
+    return 0;
+  }
+
+  /**
+   * A transfer under two limits needs the last byte of each at once, and two agents could swap
+   * those for ever. So, as with locks, they are taken in order: one keeps the earlier while it
+   * waits for the later. This gives the purse that it waits for.
+   */
+  awaitedWith(held: Purse): Purse | undefined {
+    if (held.balance === 0 || held.balance > CRUMB_BYTES) return undefined;
+    for (const [awaited, { waiters }] of this.queues) {
+      for (const waiter of waiters) if (waiter.drawsInOrder?.(held, awaited)) return awaited;
+    }
+    return undefined;
+  }
+}
