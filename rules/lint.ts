@@ -15,8 +15,9 @@ export function* lintRules(ruleSet: RuleSet, definedZones?: ReadonlySet<number>)
   const pace = new Pace();
   const seenBodies = new Set<Body>();
   const seenZones = new Set([NO_ZONE]);
-  for (const rule of ruleSet.rules) {
+  for (let place = 0; place < ruleSet.size; place++) {
     if (pace.due()) yield;
+    const rule = ruleSet.rules.at(place);
     const { uid, body } = rule;
     const uidDoubt = uid && doubtAboutUid(uid);
     if (uidDoubt) warnings.add(rule, uidDoubt);

@@ -1,4 +1,5 @@
 import { getOrAdd } from '../shared/collections.js';
+import { NO_ROW } from '../shared/columns/rows.js';
 import type { Steps } from '../shared/steps.js';
 import type { Problems } from '../shared/text/problems.js';
 import { NO_ZONE } from '../shared/zone.js';
@@ -25,34 +26,30 @@ interface Level {
 /** Warns of rules that others cancel or overlap. Each meets only the groups that cover it. */
 export function* findOverlaps(ruleSet: RuleSet, warnings: Problems): Steps<void> {
   const pace = new Pace();
-  const siteRules: Rule[] = [];
-  let someUserIsAllowed = false;
-  for (const rule of ruleSet.rules) {
-    if (rule.uid === undefined) siteRules.push(rule);
-    else someUserIsAllowed ||= rule.body.type === 'ALLOW';
-    if (pace.due()) yield;
-  }
-  const site = yield* levelOf(siteRules, ruleSet, pace);
+  const { rules: list, ownRules } = ruleSet;
+  const site = yield* levelOf(list.siteRules, ruleSet, pace);
+  const someUserIsAllowed = list.ownTypes.has('ALLOW');
 
-  const usersSeen = new Set<string>();
-  for (const first of ruleSet.rules) {
-    const { uid } = first;
+  // What gives no cause for doubt in one user's rules gives none in another's.
+  const soundProfiles = new Set<number>();
+  for (let place = 0; place < list.length; place++) {
     if (pace.due()) yield;
-    if (uid !== undefined && usersSeen.has(uid)) continue;
-    const rules = uid === undefined ? [first] : ruleSet.rulesOfUser(uid);
-    if (rules.length > 1) usersSeen.add(uid!);
-    const own = uid === undefined ? undefined : yield* levelOf(rules, ruleSet, pace);
+    const profile = list.namesUser(place) ? ownRules.profileAt(place) : undefined;
+    if (profile !== undefined && (list.before(place) !== NO_ROW || soundProfiles.has(profile))) {
+      continue;
+    }
+    const first = list.at(place);
+    const rules = first.uid === undefined ? [first] : ruleSet.rulesOfUser(first.uid);
+    const own = first.uid === undefined ? undefined : yield* levelOf(rules, ruleSet, pace);
+    let sound = true;
     for (const rule of rules) {
-      const doubt = doubtAbout(
-        rule,
-        coveringPatterns(rule.dst, ruleSet),
-        site,
-        own,
-        someUserIsAllowed,
-      );
+      const covering = coveringPatterns(rule.dst, ruleSet);
+      const doubt = doubtAbout(rule, covering, site, own, someUserIsAllowed);
       if (doubt) warnings.add(rule, doubt);
+      sound &&= !doubt;
       if (pace.due()) yield;
     }
+    if (sound && profile !== undefined) soundProfiles.add(profile);
   }
 }
 

@@ -1,56 +1,54 @@
 import { getOrAdd } from '../shared/collections.js';
+import { NO_ROW } from '../shared/columns/rows.js';
 import type { Steps } from '../shared/steps.js';
 import { ANY } from './dst.js';
 import { Pace } from './pace.js';
-import { type Body, inFileOrder, type Rule } from './rule.js';
+import type { RuleList } from './rule-list.js';
+import { inFileOrder, type Rule } from './rule.js';
 
 /** A user with more rules than this gets a map of them by pattern. */
 const MAX_SCANNED_RULES = 16;
-const NONE = -1;
 
-/** The rules that name a UID, at a few bytes each: most users have one, and many have the same. */
+/** The rules that name a UID, by user: most have one, and many have the same. */
 export class OwnRules {
-  /** Each user's last rule, as an index into `rules`. */
-  private readonly last = new Map<string, number>();
-  private readonly previous: Int32Array;
+  /** For each rule, the profile that it makes with its user's earlier ones. */
   private readonly profiles: Int32Array;
   private readonly crowded = new Map<string, Map<string, Rule[]>>();
 
-  private constructor(private readonly rules: readonly Rule[]) {
-    this.previous = new Int32Array(rules.length);
+  private constructor(private readonly rules: RuleList) {
     this.profiles = new Int32Array(rules.length);
   }
 
-  static *of(rules: readonly Rule[]): Steps<OwnRules> {
+  static *of(rules: RuleList): Steps<OwnRules> {
     const own = new OwnRules(rules);
     const pace = new Pace();
-    const bodyIds = new Map<Body, number>();
-    const dstIds = new Map<string, number>();
     const clauseIds = new Map<number, number>();
     const profileIds = new Map<number, number>();
-    const counts = new Int32Array(rules.length);
-    for (const [i, rule] of rules.entries()) {
+    const counts = new Uint8Array(rules.length);
+    for (let place = 0; place < rules.length; place++) {
       if (pace.due()) yield;
-      if (rule.uid === undefined) continue;
-      const previous = own.last.get(rule.uid) ?? NONE;
-      own.last.set(rule.uid, i);
-      own.previous[i] = previous;
+      if (!rules.namesUser(place)) continue;
+      const previous = rules.before(place);
+      const before = previous === NO_ROW ? 0 : own.profiles[previous]! + 1;
+      const clause = idOf(clauseIds, rules.clauseOf(place));
+      own.profiles[place] = idOf(profileIds, before * rules.length + clause);
 
-      const pair = (a: number, b: number): number => a * rules.length + b;
-      const clause = idOf(clauseIds, pair(idOf(bodyIds, rule.body), idOf(dstIds, rule.dst)));
-      const before = previous === NONE ? 0 : own.profiles[previous]! + 1;
-      own.profiles[i] = idOf(profileIds, pair(before, clause));
-
-      counts[i] = previous === NONE ? 1 : counts[previous]! + 1;
-      if (counts[i] > MAX_SCANNED_RULES) own.addToCrowded(rule.uid, rule);
+      const earlier = previous === NO_ROW ? 0 : counts[previous]!;
+      counts[place] = Math.min(earlier + 1, MAX_SCANNED_RULES);
+      if (earlier === MAX_SCANNED_RULES) own.addToCrowded(place);
     }
     return own;
   }
 
   /** Equal for users whose rules differ only in the UID. Undefined for a user without rules. */
   profileOf(uid: string): number | undefined {
-    const last = this.last.get(uid);
-    return last === undefined ? undefined : this.profiles[last];
+    const last = this.rules.lastOf(uid);
+    return last === NO_ROW ? undefined : this.profiles[last];
+  }
+
+  /** The same for the user whom the rule at this place names. */
+  profileAt(place: number): number {
+    return this.profiles[this.rules.lastLike(place)]!;
   }
 
   /** The user's rules whose DST is `*` or one of the patterns, in file order. */
@@ -64,16 +62,23 @@ export class OwnRules {
 
   /** In file order. */
   all(uid: string): Rule[] {
+    return this.upTo(this.rules.lastOf(uid));
+  }
+
+  /** The rule at this place, after its user's earlier ones. */
+  private upTo(last: number): Rule[] {
     const rules: Rule[] = [];
-    for (let i = this.last.get(uid) ?? NONE; i !== NONE; i = this.previous[i]!)
-      rules.push(this.rules[i]!);
+    for (let place = last; place !== NO_ROW; place = this.rules.before(place)) {
+      rules.push(this.rules.at(place));
+    }
     return rules.reverse();
   }
 
-  private addToCrowded(uid: string, rule: Rule): void {
-    let byPattern = this.crowded.get(uid);
-    const added = byPattern ? [rule] : this.all(uid);
-    if (!byPattern) this.crowded.set(uid, (byPattern = new Map()));
+  private addToCrowded(place: number): void {
+    const rule = this.rules.at(place);
+    let byPattern = this.crowded.get(rule.uid!);
+    const added = byPattern ? [rule] : this.upTo(place);
+    if (!byPattern) this.crowded.set(rule.uid!, (byPattern = new Map()));
     for (const each of added) addByPattern(byPattern, each);
   }
 }

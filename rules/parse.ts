@@ -9,26 +9,39 @@ import { formOf, readBody, RULE_OPTIONS, type RuleForm } from './body.js';
 import { ANY, canonicalUnit } from './dst.js';
 import { Pace } from './pace.js';
 import { doubtAboutPattern } from './pattern-doubts.js';
+import { RuleList } from './rule-list.js';
 import { RuleSet } from './rule-set.js';
-import { type Body, Rule, RULE_TYPES, type RuleType } from './rule.js';
+import { type Body, RULE_TYPES, type RuleType } from './rule.js';
 
 export const MAX_RULES = 2_000_000;
 
 /** How far to look for the next rule after one that does not add up. */
 const MAX_RULE_TOKENS = 32;
 const HEAD_TOKENS = 3;
+const SHORTEST_RULE = 'a * DENY\n';
 /** Every valid value, and the usual slips. */
 const VALUE = /^(-1?|unlimited|(\d*[.,])?\d+[a-z]{0,3}|[kmgt]i?b?)$/i;
 const FIRST_LETTER = 0x41;
 
 const TYPES = new Map<string, RuleType>(RULE_TYPES.map((type) => [type, type]));
 
-/** Throws SourceErrors with all that is wrong. `file` names the text in messages. */
-export function* parseRules(text: string, file: string): Steps<RuleSet> {
-  const parser = new RuleParser(text, file);
+/** Throws SourceErrors with all that is wrong. `file` names the text, or its UTF-8, in messages. */
+export function* parseRules(text: string | Buffer, file: string): Steps<RuleSet> {
+  const parser = new RuleParser(text, file, yield* expectedRules(text));
   const pace = new Pace();
   while (parser.readRule()) if (pace.due()) yield;
   return yield* RuleSet.of(parser.finish(), parser.doubts);
+}
+
+/** Most files have a rule a line. */
+function* expectedRules(text: string | Buffer): Steps<number> {
+  const pace = new Pace();
+  const most = Math.min(MAX_RULES, text.length / SHORTEST_RULE.length);
+  let lines = 0;
+  for (let at = 0; lines < most && (at = text.indexOf('\n', at) + 1) > 0; lines++) {
+    if (pace.due()) yield;
+  }
+  return lines + 1;
 }
 
 class RuleParser {
@@ -36,12 +49,13 @@ class RuleParser {
   readonly doubts: Problems;
   private readonly errors: Problems;
   private readonly tokens: Tokenizer;
-  private readonly rules: Rule[] = [];
+  private readonly rules: RuleList;
   private readonly bodies = new Map<string, Body>();
   private readonly patterns = new Map<string, string>();
   private hasDefault = false;
 
-  constructor(text: string, file: string) {
+  constructor(text: string | Buffer, file: string, expectedRules: number) {
+    this.rules = new RuleList(expectedRules);
     this.errors = new Problems(file);
     this.doubts = new Problems(file, 'warning');
     this.tokens = new Tokenizer(text, this.errors);
@@ -65,7 +79,7 @@ class RuleParser {
     return true;
   }
 
-  finish(): Rule[] {
+  finish(): RuleList {
     if (!this.hasDefault) {
       this.errors.add(
         undefined,
@@ -99,7 +113,7 @@ class RuleParser {
         `${shown(head.text)} ends this line but is read as the UID of the next rule; check both`,
       );
     }
-    this.rules.push(new Rule(uid, dst, body, head.line, head.column));
+    this.rules.add(uid, dst, body, head.line, head.column);
   }
 
   /** By count, when the next rule starts where the count says that it should. */
@@ -224,6 +238,6 @@ class RuleParser {
 function parseRuleUid(text: string): string {
   if (text === '') throw new Failure('the UID is empty; write -1 for requests without a user');
   const uid = canonicalUid(text);
-  if (uid !== undefined) return detached(uid);
+  if (uid !== undefined) return uid;
   throw new Failure(`this UID is longer than the limit of ${MAX_UID_LENGTH} characters`);
 }

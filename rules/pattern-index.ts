@@ -26,7 +26,7 @@ export class PatternIndex {
   private hasInfix = false;
 
   private constructor(
-    private readonly patterns: ReadonlySet<string>,
+    readonly patterns: ReadonlySet<string>,
     characters: number,
   ) {
     const bits = Math.min(

@@ -8,7 +8,8 @@ import { ANY, canonicalHost, splitDst } from './dst.js';
 import { addByPattern, OwnRules } from './own-rules.js';
 import { Pace } from './pace.js';
 import { PatternIndex } from './pattern-index.js';
-import { inFileOrder, type Rule, type RuleType } from './rule.js';
+import type { RuleList } from './rule-list.js';
+import { distinctRules, inFileOrder, type Rule, type RuleType } from './rule.js';
 import { TermsPool } from './terms.js';
 
 /** DSTs, matches, decisions and terms together. A full cache is emptied. */
@@ -37,25 +38,27 @@ export class RuleSet {
   private cacheEntries = 0;
 
   private constructor(
-    /** Every rule, in file order. */
-    readonly rules: readonly Rule[],
-
+    readonly rules: RuleList,
     /** The parser's warnings, for `lintRules` to pass on. */
     readonly doubts: Problems,
     private readonly siteRules: ReadonlyMap<string, readonly Rule[]>,
-    private readonly ownRules: OwnRules,
+    readonly ownRules: OwnRules,
     private readonly index: PatternIndex,
   ) {
     this.size = rules.length;
   }
 
-  static *of(rules: readonly Rule[], doubts: Problems): Steps<RuleSet> {
+  static *of(rules: RuleList, doubts: Problems): Steps<RuleSet> {
     const pace = new Pace();
     const siteRules = new Map<string, Rule[]>();
     const patterns = new Set<string>();
-    for (const rule of rules) {
+    for (const rule of rules.siteRules) {
       patterns.add(rule.dst);
-      if (rule.uid === undefined) addByPattern(siteRules, rule);
+      addByPattern(siteRules, rule);
+      if (pace.due()) yield;
+    }
+    for (const pattern of rules.ownPatterns) {
+      patterns.add(pattern);
       if (pace.due()) yield;
     }
     const ownRules = yield* OwnRules.of(rules);
@@ -93,7 +96,7 @@ export class RuleSet {
   rulesFor(uid: string, dst: string): Rule[] {
     const { own, site, units } = this.matched(uid, this.match(dst).patterns);
     const totals = units.flatMap((unit) => this.rulesOfUnit(unit, TOTAL));
-    return [...new Set([...own, ...site, ...totals])].sort(inFileOrder);
+    return distinctRules([...own, ...site, ...totals]).sort(inFileOrder);
   }
 
   /** The rules that apply to a user in a unit, or that give its total for `TOTAL`, in file order. */
@@ -111,6 +114,11 @@ export class RuleSet {
   /** The patterns, other than `*`, of anyone's rules that match a canonical host and a path. */
   patternsMatching(host: string, path: string): string[] {
     return this.index.matching(host, path);
+  }
+
+  /** True if anyone's rule has exactly this pattern. */
+  hasPattern(pattern: string): boolean {
+    return this.index.patterns.has(pattern);
   }
 
   /** The `*` rules with exactly this pattern, in file order. */

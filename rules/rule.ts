@@ -48,3 +48,8 @@ export class Rule implements Place {
 export function inFileOrder(a: Rule, b: Rule): number {
   return a.line - b.line || a.column - b.column;
 }
+
+/** Each once, though there may be several objects for one rule. */
+export function distinctRules(rules: readonly Rule[]): Rule[] {
+  return [...new Map(rules.map((rule) => [`${rule.line}:${rule.column}`, rule])).values()];
+}

@@ -159,10 +159,7 @@ function checkSameRequest(earlier: Adjustment, request: AdjustmentRequest): void
 function checkUnit(ledger: Ledger, request: AdjustmentRequest): void {
   const { unit, uid } = request;
   const { rules } = ledger;
-  const ruled =
-    uid === TOTAL
-      ? rules.rules.some(({ dst }) => dst === unit)
-      : rules.rulesOfUnit(unit, uid).length > 0;
+  const ruled = uid === TOTAL ? rules.hasPattern(unit) : rules.rulesOfUnit(unit, uid).length > 0;
   if (ruled || unit === ANY || usageOf(ledger, request)) return;
   const units = rules.decide(uid, unit).units.map((one) => one.unit);
   const whose = uid === TOTAL ? '' : ' for this user';

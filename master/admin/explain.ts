@@ -1,7 +1,7 @@
 import { ANY, resolveDst } from '../../rules/dst.js';
 import { explain, type Explanation } from '../../rules/explain.js';
 import type { RuleSet } from '../../rules/rule-set.js';
-import type { Rule } from '../../rules/rule.js';
+import { distinctRules, type Rule } from '../../rules/rule.js';
 import { ANONYMOUS, TOTAL } from '../../shared/uid.js';
 import type { Ledger } from '../ledger/ledger.js';
 import { FIRST_COUNTER } from '../reader/counters.js';
@@ -98,7 +98,7 @@ export const userRoute = getRoute(
     if (units.length === 0) units.push(ANY);
     // A pattern, read as a DST, stands for the sites that it matches.
     const patterns = [...units, ...rules.map(({ dst }) => dst)];
-    const denials = [...new Set(patterns.flatMap((dst) => denialsOf(ledger.rules, uid, dst)))];
+    const denials = distinctRules(patterns.flatMap((dst) => denialsOf(ledger.rules, uid, dst)));
     return {
       uid,
       ...verdictOf(ledger, uid, units.slice(0, MAX_SHOWN), denials),

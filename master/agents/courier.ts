@@ -4,9 +4,9 @@ import type { ToAgent } from '../../shared/wire/agent.js';
 import type { Policy } from '../policy/policy.js';
 import type { Session } from './session.js';
 
-/** About 50 MB a second, for all agents together. */
-const ROUND_BYTES = 256 * KIB;
-const ROUND_MS = 5;
+/** About 30 MB a second, for all agents together. */
+const ROUND_BYTES = 64 * KIB;
+const ROUND_MS = 2;
 
 /** Gives policies to agents a piece at a time, so that grants do not queue behind a large one. */
 export class Courier {

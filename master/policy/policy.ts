@@ -1,7 +1,6 @@
 import { createHash } from 'node:crypto';
 import type { RuleSet } from '../../rules/rule-set.js';
 import type { ToAgent } from '../../shared/wire/agent.js';
-import { cutIntoParts } from '../../shared/wire/policy.js';
 import type { Count, Zone } from '../../shared/zone.js';
 
 export interface Settings {
@@ -31,12 +30,11 @@ export function shortDigest(text: string): string {
 }
 
 export function makePolicy(
-  source: { rules: RuleSet; rulesDigest: string; deflated: Buffer },
+  source: { rules: RuleSet; rulesDigest: string; parts: readonly string[] },
   { timezone, count, zones }: Settings,
 ): Policy {
-  const { rules, rulesDigest } = source;
+  const { rules, rulesDigest, parts } = source;
   const digest = shortDigest(JSON.stringify([rulesDigest, timezone, count, zones]));
-  const parts = cutIntoParts(source.deflated);
   const messages: ToAgent[] = [
     { type: 'policy', digest, timezone, count, zones: [...zones], parts: parts.length },
     ...parts.map((data) => ({ type: 'policy-part' as const, data })),

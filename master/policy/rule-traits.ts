@@ -11,9 +11,9 @@ export interface RuleTraits {
 const known = new WeakMap<RuleSet, RuleTraits>();
 
 export function traitsOf(ruleSet: RuleSet): RuleTraits {
-  const { rules } = ruleSet;
+  const { bodies } = ruleSet.rules;
   return getOrAdd(known, ruleSet, () => ({
-    shadow: rules.some(({ body }) => body.shadow),
-    resetDay: rules.some(({ body }) => (body.resetDay ?? DEFAULT_RESET_DAY) > DEFAULT_RESET_DAY),
+    shadow: bodies.some((body) => body.shadow),
+    resetDay: bodies.some((body) => (body.resetDay ?? DEFAULT_RESET_DAY) > DEFAULT_RESET_DAY),
   }));
 }

@@ -1,29 +1,41 @@
-import { subtle } from 'node:crypto';
-import { setImmediate as nextTurn } from 'node:timers/promises';
-import { promisify } from 'node:util';
-import { deflateRaw } from 'node:zlib';
+import { createHash } from 'node:crypto';
+import { createDeflateRaw } from 'node:zlib';
 import type { Logger } from 'pino';
 import { lintRules } from '../../rules/lint.js';
 import { parseRules } from '../../rules/parse.js';
 import { systemClock } from '../../shared/clock.js';
 import { runInTurns, type Steps } from '../../shared/steps.js';
-import { readTextFileAsync } from '../../shared/text/read.js';
+import { piecesOf } from '../../shared/text/pieces.js';
+import { readAsUtf8 } from '../../shared/text/read.js';
+import { addToParts } from '../../shared/wire/policy.js';
 import { makePolicy, shorten, type Policy, type Settings } from './policy.js';
 
 function inTurns<Result>(steps: Steps<Result>): Promise<Result> {
   return new Promise((resolve, reject) => runInTurns(systemClock, steps, resolve, reject));
 }
 
+function* digestOf(bytes: Buffer): Steps<string> {
+  const hash = createHash('sha256');
+  for (const piece of piecesOf(bytes)) {
+    hash.update(piece);
+    yield;
+  }
+  return shorten(hash.digest());
+}
+
+async function partsOf(bytes: Buffer): Promise<string[]> {
+  const parts: string[] = [];
+  const deflated = createDeflateRaw({ level: 3 }).setEncoding('base64').end(bytes);
+  for await (const data of deflated) addToParts(parts, data as string);
+  return parts;
+}
+
 /** Reads and parses a rules file without holding up grants, and logs its warnings. */
 export async function loadPolicy(file: string, settings: Settings, log: Logger): Promise<Policy> {
-  const text = await readTextFileAsync(file);
-  const bytes = await nextTurn(Buffer.from(text));
-  const [rules, deflated, hash] = await Promise.all([
-    inTurns(parseRules(text, file)),
-    promisify(deflateRaw)(bytes, { level: 1 }),
-    subtle.digest('SHA-256', bytes),
-  ]);
+  const bytes = await readAsUtf8(file);
+  const rules = await inTurns(parseRules(bytes, file));
   const zones = new Set(settings.zones.map((zone) => zone.number));
   for (const warning of await inTurns(lintRules(rules, zones))) log.warn(warning);
-  return makePolicy({ rules, rulesDigest: shorten(Buffer.from(hash)), deflated }, settings);
+  const rulesDigest = await inTurns(digestOf(bytes));
+  return makePolicy({ rules, rulesDigest, parts: await partsOf(bytes) }, settings);
 }

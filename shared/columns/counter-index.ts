@@ -21,14 +21,21 @@ export class CounterIndex {
    * bits that number the slots hold the row plus one, and the rest hold that part of its hash, so
    * a search reads no row but the right one.
    */
-  private slots = new Int32Array(8);
-  private hashes = new Int32Array(0);
-  private readonly uids = new TextColumn();
+  private slots: Int32Array;
+  private hashes: Int32Array;
+  private readonly uids: TextColumn;
 
   private readonly unitsByName = new Map<string, Unit>();
   private readonly unitsById: Unit[] = [];
   private readonly unitIds = new RowPool();
-  private units = new Int32Array(0);
+  private units: Int32Array;
+
+  constructor(expectedRows = 0) {
+    this.slots = new Int32Array(2 ** Math.ceil(Math.log2(2 * expectedRows + 8)));
+    this.hashes = new Int32Array(expectedRows);
+    this.units = new Int32Array(expectedRows);
+    this.uids = new TextColumn(expectedRows);
+  }
 
   get size(): number {
     return this.rows.size;

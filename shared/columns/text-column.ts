@@ -1,6 +1,7 @@
 import { withRoom } from './rows.js';
 
 const LAST_NARROW_CODE = 0xff;
+const USUAL_LENGTH = 16;
 /** A sort key is a double: some characters, then a row's number. */
 const ROW_SPAN = 2 ** 29;
 const KEY_BITS = 24;
@@ -8,12 +9,17 @@ const KEY_BITS = 24;
 /** A short text for each row. They take a byte a character, until one of them needs two. */
 export class TextColumn {
   /** The texts, end to end, with gaps where some were deleted. */
-  private codes: Uint8Array | Uint16Array = new Uint8Array(0);
+  private codes: Uint8Array | Uint16Array;
   private end = 0;
   private inUse = 0;
   /** Each row's start and length, side by side so that one read from memory gets both. */
-  private places = new Int32Array(0);
+  private places: Int32Array;
   private placesEnd = 0;
+
+  constructor(expectedRows = 0) {
+    this.codes = new Uint8Array(USUAL_LENGTH * expectedRows);
+    this.places = new Int32Array(2 * expectedRows);
+  }
 
   /** The memory that its characters need. */
   get bytes(): number {

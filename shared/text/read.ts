@@ -1,13 +1,15 @@
 import { isUtf8 } from 'node:buffer';
-import { closeSync, createReadStream, openSync, readSync } from 'node:fs';
+import { closeSync, fstatSync, openSync, readSync } from 'node:fs';
+import { open } from 'node:fs/promises';
 import { setImmediate as nextTurn } from 'node:timers/promises';
-import { formatBytes, MIB } from '../bytes.js';
+import { formatBytes, KIB, MIB } from '../bytes.js';
 import { codeOf, Failure, messageOf } from '../failure.js';
+import { piecesOf } from './pieces.js';
 import { SourceErrors } from './problems.js';
 
 export const MAX_TEXT_FILE_BYTES = 64 * MIB;
 
-const CHUNK_BYTES = MIB;
+const BYTE_ORDER_MARK = Buffer.from('\ufeff');
 const SNIFFED_BYTES = 256;
 
 const CAUSES: Record<string, string> = {
@@ -20,51 +22,72 @@ const CAUSES: Record<string, string> = {
 // Both readers count as they go, since a pipe or a device tells no size beforehand.
 
 export function readTextFile(path: string): string {
-  const content = new Content();
+  let content: Content;
   try {
     const descriptor = openSync(path, 'r');
     try {
-      const chunk = Buffer.allocUnsafe(CHUNK_BYTES);
-      for (let bytes; (bytes = readSync(descriptor, chunk)) > 0;) {
-        content.add(Buffer.from(chunk.subarray(0, bytes)));
-      }
+      content = new Content(fstatSync(descriptor).size);
+      while (content.grewBy(readSync(descriptor, content.room)));
     } finally {
       closeSync(descriptor);
     }
   } catch (error) {
     throw unreadable(path, error);
   }
-  return decodeText(content.whole(), path);
+  return decodeText(content.whole, path);
 }
 
-export async function readTextFileAsync(path: string): Promise<string> {
-  const content = new Content();
+/** The same text in UTF-8. A file that is saved so is neither copied nor decoded on this thread. */
+export async function readAsUtf8(path: string): Promise<Buffer> {
+  let content: Content;
   try {
-    for await (const chunk of createReadStream(path, { highWaterMark: CHUNK_BYTES })) {
-      content.add(chunk as Buffer);
+    const file = await open(path, 'r');
+    try {
+      content = new Content((await file.stat()).size);
+      while (content.grewBy((await file.read(content.room)).bytesRead));
+    } finally {
+      await file.close();
     }
   } catch (error) {
     throw unreadable(path, error);
   }
-  // Each copy of a large file takes a while, so other work gets a turn after each.
-  const bytes = await nextTurn(content.whole());
-  return nextTurn(decodeText(bytes, path));
+  const bytes = content.whole;
+  for (const piece of piecesOf(bytes)) {
+    if (!isUtf8(piece) || piece.includes(0)) return Buffer.from(decodeText(bytes, path));
+    await nextTurn();
+  }
+  const marked = BYTE_ORDER_MARK.equals(bytes.subarray(0, BYTE_ORDER_MARK.length));
+  return marked ? bytes.subarray(BYTE_ORDER_MARK.length) : bytes;
 }
 
 class Content {
-  private readonly chunks: Buffer[] = [];
+  private buffer: Buffer;
   private bytes = 0;
 
-  add(chunk: Buffer): void {
-    this.bytes += chunk.length;
+  constructor(expectedBytes: number) {
+    this.buffer = Buffer.allocUnsafeSlow(Math.min(expectedBytes, MAX_TEXT_FILE_BYTES) + KIB);
+  }
+
+  get whole(): Buffer {
+    return this.buffer.subarray(0, this.bytes);
+  }
+
+  /** Where the next read goes. It is never empty. */
+  get room(): Buffer {
+    return this.buffer.subarray(this.bytes);
+  }
+
+  /** False at the end of the file. */
+  grewBy(bytes: number): boolean {
+    this.bytes += bytes;
     if (this.bytes > MAX_TEXT_FILE_BYTES) {
       throw new Failure(`it is larger than the limit of ${formatBytes(MAX_TEXT_FILE_BYTES)}`);
     }
-    this.chunks.push(chunk);
-  }
-
-  whole(): Buffer {
-    return Buffer.concat(this.chunks);
+    if (this.bytes === this.buffer.length) {
+      const length = Math.min(2 * this.bytes, MAX_TEXT_FILE_BYTES + 1);
+      this.buffer = Buffer.concat([this.buffer], length);
+    }
+    return bytes > 0;
   }
 }
 

@@ -1,3 +1,4 @@
+import { piecesOf } from './pieces.js';
 import type { Place, Problems } from './problems.js';
 
 export const MAX_TOKEN_LENGTH = 4096;
@@ -44,15 +45,21 @@ function isBlank(code: number): boolean {
 /** The tokens of a config, rules or replica file, with as much look-ahead as a parser asks for. */
 export class Tokenizer {
   private readonly ahead: Token[] = [];
+  private readonly pieces: Iterator<string | Buffer, void>;
+  /** The piece that is being read. No token reaches past one, as none reaches past its line. */
+  private source = '';
   private offset = 0;
   private line = 1;
   private lineStart = 0;
   private lastTokenLine = 0;
 
+  /** Bytes are valid UTF-8. */
   constructor(
-    private readonly source: string,
+    text: string | Buffer,
     private readonly errors: Problems,
-  ) {}
+  ) {
+    this.pieces = typeof text === 'string' ? [text].values() : piecesOf(text);
+  }
 
   peek(distance = 0): Token | undefined {
     while (this.ahead.length <= distance) {
@@ -107,8 +114,8 @@ export class Tokenizer {
   }
 
   private skipBlanksAndComments(): void {
-    const { source } = this;
-    while (this.offset < source.length) {
+    while (this.offset < this.source.length || this.nextPiece()) {
+      const { source } = this;
       const code = source.charCodeAt(this.offset);
       const next = code === SLASH ? source.charCodeAt(this.offset + 1) : 0;
       if (isBlank(code)) this.advance();
@@ -125,13 +132,23 @@ export class Tokenizer {
   }
 
   private skipBlockComment(): void {
-    const close = this.source.indexOf('*/', this.offset + 2);
-    if (close < 0) {
-      const place = { line: this.line, column: this.offset - this.lineStart + 1 };
-      this.errors.add(place, 'this comment is never closed; expected */');
-    }
-    const end = close < 0 ? this.source.length : close + 2;
-    while (this.offset < end) this.advance();
+    const place = { line: this.line, column: this.offset - this.lineStart + 1 };
+    this.offset += 2;
+    do {
+      const close = this.source.indexOf('*/', this.offset);
+      const end = close < 0 ? this.source.length : close + 2;
+      while (this.offset < end) this.advance();
+      if (close >= 0) return;
+    } while (this.nextPiece());
+    this.errors.add(place, 'this comment is never closed; expected */');
+  }
+
+  private nextPiece(): boolean {
+    const { value } = this.pieces.next();
+    if (!value) return false;
+    this.source = value.toString();
+    this.offset = this.lineStart = 0;
+    return true;
   }
 
   private advance(): void {

@@ -1,9 +1,13 @@
 import { inflateRawSync } from 'node:zlib';
-import { MIB } from '../bytes.js';
+import { KIB, MIB } from '../bytes.js';
 import { POLICY_PART_LENGTH, type PolicyHeader } from './agent.js';
 
 /** Room for the largest rules file, had it been saved in UTF-16. */
 const MAX_RULES_BYTES = 96 * MIB;
+
+/** A grant may have to wait behind a part, so parts are small as far as their number allows. */
+const SMALL_PART_LENGTH = 64 * KIB;
+const SMALL_PARTS = 128;
 
 /** Rules, zones and settings as they travel to an agent, and as it saves them. */
 export interface PackedPolicy {
@@ -11,15 +15,19 @@ export interface PackedPolicy {
   readonly parts: readonly string[];
 }
 
-export function cutIntoParts(deflatedRules: Buffer): string[] {
-  const data = deflatedRules.toString('base64');
-  const count = Math.ceil(data.length / POLICY_PART_LENGTH);
-  return Array.from({ length: count }, (_, i) =>
-    data.slice(i * POLICY_PART_LENGTH, (i + 1) * POLICY_PART_LENGTH),
-  );
+/** Appends more of the deflated rules, in base64. */
+export function addToParts(parts: string[], data: string): void {
+  for (let rest = data; rest !== '';) {
+    const length = parts.length <= SMALL_PARTS ? SMALL_PART_LENGTH : POLICY_PART_LENGTH;
+    const room = length - (parts.at(-1)?.length ?? length);
+    if (room === 0) parts.push('');
+    parts[parts.length - 1] += rest.slice(0, room);
+    rest = rest.slice(room);
+  }
 }
 
-export function rulesTextOf({ parts }: PackedPolicy): string {
+/** In UTF-8. */
+export function rulesTextOf({ parts }: PackedPolicy): Buffer {
   const deflated = Buffer.from(parts.join(''), 'base64');
-  return inflateRawSync(deflated, { maxOutputLength: MAX_RULES_BYTES }).toString();
+  return inflateRawSync(deflated, { maxOutputLength: MAX_RULES_BYTES });
 }

@@ -9,6 +9,14 @@ function warningsOf(rules: string, zones?: Set<number>) {
   return runAtOnce(lintRules(ruleSetOf('* * DENY', rules.replaceAll('; ', '\n')), zones));
 }
 
+test('each of two users with the same doubtful rules is warned of, and no sound one', () => {
+  const users = ['ann a DENY; ann a DENY', 'bob a DENY', 'eve a DENY; eve a DENY', 'joe a DENY'];
+  expect(warningsOf(users.join('; '))).toEqual([
+    expect.stringMatching(/:3:.*repeats line 2/),
+    expect.stringMatching(/:6:.*repeats line 5/),
+  ]);
+});
+
 test.each([
   ['ann * CHECK 0 0 - -', 2, /month limit of 0/],
   ['ann * CHECK 0 1g 2g -', 2, /day limit \(2 GiB\) is above its month \(1 GiB\)/],

@@ -108,7 +108,7 @@ test.each([6, 120])(
           const rules = [...others, { ...fallback, uid: '*', dst: '*' }];
           const ruleSet = ruleSetOf(...rules.map(write));
           // As on a master, which has decided nothing.
-          const fresh = ruleSetOf(...ruleSet.rules.map((rule) => rule.text));
+          const fresh = ruleSetOf(...ruleSet.rules.slice().map((rule) => rule.text));
           for (const [uid, dst] of asked) {
             const { decision, zone, units } = explain(ruleSet, uid, dst);
             expect({ decision, zone, units }).toEqual(model(rules, uid, dst));

@@ -103,21 +103,27 @@ test.each([
   ['"shadow=on" * DENY', '"shadow=on" * DENY'],
   [`${'😀'.repeat(255)} * DENY`, `${'😀'.repeat(255)} * DENY`],
 ])('the odd but valid rule %# is read', (written, text) => {
-  expect(ruleSetOf('* * CHECK 0 1h 1g - -', written).rules[1].text).toBe(text);
+  expect(ruleSetOf('* * CHECK 0 1h 1g - -', written).rules.at(1).text).toBe(text);
 });
 
 test.each(Object.entries(SAVES))('rules saved with %s read like clean ones', (_, save) => {
   const saved = ruleSetOf(decodeText(save(SAMPLE), 'rules.txt'));
-  expect(JSON.stringify(saved.rules)).toBe(JSON.stringify(ruleSetOf(SAMPLE).rules));
+  expect(JSON.stringify(saved.rules.slice())).toBe(JSON.stringify(ruleSetOf(SAMPLE).rules.slice()));
 });
 
 test('line breaks between tokens change nothing', () => {
-  const texts = ruleSetOf(SAMPLE).rules.map((rule) => rule.text);
+  const texts = ruleSetOf(SAMPLE)
+    .rules.slice()
+    .map((rule) => rule.text);
   const tokens = texts.join(' ').match(/"[^"]*"|\S+/g)!;
   fc.assert(
     fc.property(fc.infiniteStream(fc.constantFrom(' ', '\n')), (gaps) => {
       const source = tokens.map((token) => token + gaps.next().value).join('');
-      expect(ruleSetOf(source).rules.map((rule) => rule.text)).toEqual(texts);
+      expect(
+        ruleSetOf(source)
+          .rules.slice()
+          .map((rule) => rule.text),
+      ).toEqual(texts);
     }),
     { seed: 6, numRuns: 300 },
   );
@@ -137,7 +143,11 @@ test('damaged rules are read and linted, or refused with located errors', () => 
 test('350,000 users and 10,000 sites load in small steps, into little memory', () => {
   setFlagsFromString('--expose-gc');
   const collectGarbage = runInNewContext('gc');
-  const heapBytes = () => (collectGarbage(), process.memoryUsage().heapUsed);
+  const heapBytes = () => {
+    collectGarbage();
+    const { heapUsed, arrayBuffers } = process.memoryUsage();
+    return heapUsed + arrayBuffers;
+  };
   const load = () => {
     const lines = ['* * DENY'];
     for (let i = 0; i < 10_000; i++) {

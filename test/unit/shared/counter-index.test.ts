@@ -7,14 +7,18 @@ const name = fc.tuple(
   fc.constantFrom('*', 'a.example', '*.example'),
   fc.oneof(
     fc.nat(20).map(String),
+    fc.string({ unit: fc.constantFrom('a', '\0', 'ÿ'), maxLength: 8 }),
     fc.constantFrom('', '\0', 'ann', 'anne', 'Ann', 'é', '😀'.repeat(255)),
   ),
 );
 
 test('it agrees with a Map through any run of adds and deletes', () => {
   const toggles = fc.array(name, { maxLength: 600, size: 'max' });
-  const property = fc.property(toggles, (names) => {
+  const property = fc.property(toggles, fc.boolean(), (all, narrow) => {
+    const names = narrow ? all.filter(([, uid]) => !uid.includes('😀')) : all;
     const index = new CounterIndex();
+    for (const [unit, uid] of names.slice(0, 20).reverse()) index.findOrAdd(unit, uid);
+    index.clear();
     const rows = new Map<string, number>();
     let most = 0;
     for (const [unit, uid] of names) {

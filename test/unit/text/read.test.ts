@@ -1,4 +1,5 @@
-import { truncateSync } from 'node:fs';
+import { execFileSync } from 'node:child_process';
+import { truncateSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
@@ -6,17 +7,33 @@ import {
   decodeText,
   MAX_TEXT_FILE_BYTES,
   readTextFile,
-  readTextFileAsync,
+  readAsUtf8,
 } from '../../../shared/text/read.js';
+import { run } from '../../support/process.js';
 import { errorsOf, folderWith } from '../../support/text-files.js';
 
 describe.each([
   ['readTextFile', async (path: string) => readTextFile(path)],
-  ['readTextFileAsync', readTextFileAsync],
+  ['readAsUtf8', async (path: string) => (await readAsUtf8(path)).toString()],
 ])('%s', (_, read) => {
   test('reads a file of several chunks whole', async () => {
     const text = 'é用 '.repeat(500_000);
     expect((await read(join(folderWith({ f: `\ufeff${text}` }), 'f'))) === text).toBe(true);
+  });
+
+  test('reads UTF-16, and a pipe, which tells no size', async () => {
+    const text = 'é用\n'.repeat(5000);
+    const dir = folderWith({});
+    writeFileSync(join(dir, 'wide'), `\ufeff${text}`, 'utf16le');
+    execFileSync('mkfifo', [join(dir, 'pipe')]);
+    const writer = run('cp', ['wide', 'pipe'], { cwd: dir });
+    expect([await read(join(dir, 'pipe')), (await writer).status]).toEqual([text, 0]);
+  });
+
+  test('refuses what is not text, at its place', async () => {
+    await expect(read(join(folderWith({ f: '* * DENY\n\0' }), 'f'))).rejects.toThrow(
+      'f:2:1: a zero',
+    );
   });
 
   test('says why it cannot', async () => {

@@ -3,7 +3,7 @@ import { describe, expect, test } from 'vitest';
 import { MAX_PROBLEMS, Problems } from '../../../shared/text/problems.js';
 import { asToken, MAX_TOKEN_LENGTH, Tokenizer } from '../../../shared/text/tokenizer.js';
 
-function scan(source: string) {
+function scan(source: string | Buffer) {
   const errors = new Problems('f');
   const tokenizer = new Tokenizer(source, errors);
   const tokens = [];
@@ -12,6 +12,17 @@ function scan(source: string) {
 }
 
 describe('the tokenizer', () => {
+  test('reads a large file in pieces as it reads it whole', () => {
+    const bit = fc.constantFrom('a', '用', ' ', '\n', '\r\n', '\r', '/*', '*/', '#', '"', '\n\n');
+    const stretch = fc.array(bit, { maxLength: 12 }).map((bits) => bits.join(''));
+    // The first piece ends at the first line end after the padding.
+    const property = fc.property(stretch, stretch, (before, after) => {
+      const text = `${before}${' '.repeat(32 * 1024)}${after}`.repeat(3);
+      expect(scan(Buffer.from(text))).toEqual(scan(text));
+    });
+    fc.assert(property, { seed: 5, numRuns: 300 });
+  });
+
   test.each([
     ['a # b\nc // d\ne /* f\ng */ h', ['a', 'c', 'e', 'h']],
     ['http://host example.com/* a#b', ['http://host', 'example.com/*', 'a#b']],

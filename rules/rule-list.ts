@@ -1,0 +1,135 @@
+import { CounterIndex } from '../shared/columns/counter-index.js';
+import { NO_ROW, withRoom } from '../shared/columns/rows.js';
+import { type Body, Rule, type RuleType } from './rule.js';
+
+// A rule's cells.
+const USER = 0;
+/** For a rule of everyone's, its place in `siteRules` instead. */
+const DST = 1;
+const BODY = 2;
+const LINE = 3;
+const COLUMN = 4;
+/** The same user's rule before it. */
+const PREVIOUS = 5;
+const WIDTH = 6;
+const RULES_A_BLOCK = 2048;
+
+/** The index of users has one unit, which needs no name. */
+const UNIT = '';
+
+/** Gives each distinct item a number. */
+class Numbering<Item> {
+  readonly items: Item[] = [];
+  private readonly numbers = new Map<Item, number>();
+
+  numberOf(item: Item): number {
+    let number = this.numbers.get(item);
+    if (number === undefined) this.numbers.set(item, (number = this.items.push(item) - 1));
+    return number;
+  }
+}
+
+/**
+ * The rules of a file, by their place in it. Those that name a user, of which there may be a
+ * million, are kept in columns, and each look at one makes a new `Rule`.
+ */
+export class RuleList {
+  length = 0;
+  /** Those for the UID `*`. */
+  readonly siteRules: Rule[] = [];
+  /** The types of the others. */
+  readonly ownTypes = new Set<RuleType>();
+
+  private readonly blocks: Int32Array[] = [];
+  private readonly users: CounterIndex;
+  /** By user. */
+  private lastRules: Int32Array;
+  private readonly patternNumbers = new Numbering<string>();
+  private readonly bodyNumbers = new Numbering<Body>();
+
+  /** Room made beforehand spares the pauses of growing. */
+  constructor(expectedRules: number) {
+    this.users = new CounterIndex(expectedRules);
+    this.lastRules = new Int32Array(expectedRules);
+  }
+
+  /** Each once. */
+  get bodies(): readonly Body[] {
+    return this.bodyNumbers.items;
+  }
+
+  /** Those of the rules that name a user, each once. */
+  get ownPatterns(): readonly string[] {
+    return this.patternNumbers.items;
+  }
+
+  add(uid: string | undefined, dst: string, body: Body, line: number, column: number): void {
+    const at = WIDTH * (this.length++ % RULES_A_BLOCK);
+    if (at === 0) this.blocks.push(new Int32Array(WIDTH * RULES_A_BLOCK));
+    const cells = this.blocks.at(-1)!;
+    cells[at + BODY] = this.bodyNumbers.numberOf(body);
+    if (uid === undefined) {
+      cells[at + USER] = NO_ROW;
+      cells[at + DST] = this.siteRules.push(new Rule(uid, dst, body, line, column)) - 1;
+      return;
+    }
+    this.ownTypes.add(body.type);
+    const known = this.users.find(UNIT, uid);
+    const user = known === NO_ROW ? this.users.add(UNIT, uid) : known;
+    this.lastRules = withRoom(this.lastRules, user + 1);
+    cells[at + USER] = user;
+    cells[at + DST] = this.patternNumbers.numberOf(dst);
+    cells[at + LINE] = line;
+    cells[at + COLUMN] = column;
+    cells[at + PREVIOUS] = known === NO_ROW ? NO_ROW : this.lastRules[user]!;
+    this.lastRules[user] = this.length - 1;
+  }
+
+  at(place: number): Rule {
+    if (!this.namesUser(place)) return this.siteRules[this.cell(place, DST)]!;
+    return new Rule(
+      this.users.uid(this.cell(place, USER)),
+      this.ownPatterns[this.cell(place, DST)]!,
+      this.bodies[this.cell(place, BODY)]!,
+      this.cell(place, LINE),
+      this.cell(place, COLUMN),
+    );
+  }
+
+  slice(start = 0, end = Infinity): Rule[] {
+    const length = Math.min(end, this.length) - start;
+    return Array.from({ length }, (_, i) => this.at(start + i));
+  }
+
+  namesUser(place: number): boolean {
+    return this.cell(place, USER) !== NO_ROW;
+  }
+
+  /** The place of the user's last rule, or `NO_ROW`. */
+  lastOf(uid: string): number {
+    const user = this.users.find(UNIT, uid);
+    return user === NO_ROW ? NO_ROW : this.lastRules[user]!;
+  }
+
+  // The rest is for rules that name a user.
+
+  /** The place of that user's rule before this one, or `NO_ROW`. */
+  before(place: number): number {
+    return this.cell(place, PREVIOUS);
+  }
+
+  /** The place of that user's last rule. */
+  lastLike(place: number): number {
+    return this.lastRules[this.cell(place, USER)]!;
+  }
+
+  /** Equal for rules that differ only in the UID. */
+  clauseOf(place: number): number {
+    return this.cell(place, BODY) * this.ownPatterns.length + this.cell(place, DST);
+  }
+
+  private cell(place: number, cell: number): number {
+    const block = this.blocks[Math.floor(place / RULES_A_BLOCK)]!;
+    return block[WIDTH * (place % RULES_A_BLOCK) + cell]!;
+  }
+}
