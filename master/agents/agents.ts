@@ -137,11 +137,12 @@ export class Agents extends EventEmitter<{ change: [] }> implements Audience {
         return message.last ? this.declared(session, holder) : undefined;
       case 'requests':
         if (session.declaration !== 'done') throw new Error('requests before the declaration');
-        for (const item of message.items) {
-          if (item.type === 'release') this.grants.release(holder, item);
-          else this.ask(session, item);
-        }
-        return;
+        return this.parts.ledger.stored.together(() => {
+          for (const item of message.items) {
+            if (item.type === 'release') this.grants.release(holder, item);
+            else this.ask(session, item);
+          }
+        });
       case 'leave':
         this.expected.delete(session.name);
         this.parts.holders.forget(holder);
@@ -214,7 +215,9 @@ export class Agents extends EventEmitter<{ change: [] }> implements Audience {
     if (!this.granting) return;
     for (const session of this.waiting) {
       if (this.asksLeft <= 0) return;
-      for (const ask of session.postponed.splice(0, ASKS_A_SHARE)) this.serve(session, ask);
+      this.parts.ledger.stored.together(() => {
+        for (const ask of session.postponed.splice(0, ASKS_A_SHARE)) this.serve(session, ask);
+      });
       this.waiting.delete(session);
       if (session.postponed.length > 0) this.waiting.add(session);
     }

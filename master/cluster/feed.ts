@@ -1,8 +1,10 @@
 import { KIB, MIB } from '../../shared/bytes.js';
 import { coalesced } from '../../shared/clock.js';
+import { inPieces } from '../../shared/collections.js';
 import type { Channel } from '../../shared/link/channel.js';
 import type { Database } from '../../shared/sqlite.js';
 import type { Entry } from '../../shared/wire/entry.js';
+import { MAX_ROWS } from '../../shared/wire/fields.js';
 import type { FromFollower, ToFollower } from '../../shared/wire/peer.js';
 import type { Held, Holder } from '../grants/holders.js';
 import { EntrySet } from '../ledger/entry-set.js';
@@ -10,7 +12,7 @@ import { foldedPosition } from '../store/journal-table.js';
 import { readRuns } from '../store/runs.js';
 import { snapshotPages } from '../store/snapshot.js';
 import { HoldingsFeed } from './holdings-feed.js';
-import { runsInPieces, type Incarnation, type Replicated } from './parts.js';
+import type { Incarnation, Replicated } from './parts.js';
 
 /** Sent and not yet stored. Past this the feed waits, and the journal keeps the rest. */
 const WINDOW_BYTES = 8 * MIB;
@@ -246,7 +248,7 @@ export class Feed {
   }
 
   private sendRuns(set: EntrySet, then: ToFollower): void {
-    for (const runs of runsInPieces(set.list())) this.channel.send({ type: 'runs', runs });
+    for (const runs of inPieces(set.list(), MAX_ROWS)) this.channel.send({ type: 'runs', runs });
     this.channel.send(then);
   }
 

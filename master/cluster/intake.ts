@@ -1,5 +1,7 @@
 import { checkTimezone } from '../../shared/calendar.js';
+import { inPieces } from '../../shared/collections.js';
 import type { Channel } from '../../shared/link/channel.js';
+import { MAX_ROWS } from '../../shared/wire/fields.js';
 import type {
   FromFollower,
   HoldingsMessage,
@@ -10,7 +12,7 @@ import type {
 import { EntrySet } from '../ledger/entry-set.js';
 import { readRuns } from '../store/runs.js';
 import type { Staged } from '../store/snapshot.js';
-import { runsInPieces, type Incarnation, type Replicated } from './parts.js';
+import type { Incarnation, Replicated } from './parts.js';
 
 /** How long to wait for other servers to supply what would make a merge exact. */
 const EXACT_MERGE_WAIT_MS = 30_000;
@@ -95,7 +97,8 @@ export class Intake {
     const { journal } = this.owner.ledger;
     const list = journal.applied.list(runs);
     journal.whenDurable(() => {
-      for (const piece of runsInPieces(list)) this.channel.send({ type: 'have', runs: piece });
+      for (const piece of inPieces(list, MAX_ROWS))
+        this.channel.send({ type: 'have', runs: piece });
     });
   }
 

@@ -1,6 +1,7 @@
 import { Barrier } from '../../shared/barrier.js';
 import { MIB } from '../../shared/bytes.js';
 import { coalesced, type Clock } from '../../shared/clock.js';
+import { inPieces } from '../../shared/collections.js';
 import type { Entry } from '../../shared/wire/entry.js';
 import type { Count } from '../../shared/zone.js';
 import type { JobInput, JobName, JobResult } from '../store/jobs.js';
@@ -22,6 +23,8 @@ import { Unfolded } from './unfolded.js';
 const FOLD_PAUSE = { times: 4, leastMs: 2000, mostMs: 10_000 };
 /** The pause ends early when the sums that wait take this much memory. */
 const MAX_UNFOLDED_BYTES = 24 * MIB;
+/** A job is copied twice on its way to the disk, and thousands of entries may wait behind a fold. */
+const ENTRIES_A_JOB = 64;
 
 /**
  * Takes each entry once and gets it to disk. Appending is cheap, so acknowledgements wait for that
@@ -45,6 +48,7 @@ export class Journal {
   private jobsDone = 0;
   private readonly durable = new Barrier();
   private foldDueAtMs: number;
+  private spare: Unfolded | undefined;
   private readonly sendSoon: () => void;
 
   constructor(
@@ -75,7 +79,7 @@ export class Journal {
 
   /** Calls back once everything added or written so far is on disk, at once if it is. */
   whenDurable(done: () => void): void {
-    const job = this.jobsStarted + (this.unsent > 0 ? 1 : 0);
+    const job = this.jobsStarted + Math.ceil(this.unsent / ENTRIES_A_JOB);
     if (job === this.jobsDone) done();
     else this.durable.add(job, done);
   }
@@ -93,9 +97,10 @@ export class Journal {
   /** Calls back once the tables hold every entry so far. */
   fold(done?: () => void): void {
     const startMs = this.clock.monotonicMs();
-    this.unfolded.push(new Unfolded(this.count));
+    this.unfolded.push(this.spare ?? new Unfolded(this.count));
+    this.spare = undefined;
     this.write('fold', this.retention(), () => {
-      this.unfolded.shift();
+      this.spare = this.unfolded.shift()!.clear();
       const nowMs = this.clock.monotonicMs();
       const { times, leastMs, mostMs } = FOLD_PAUSE;
       this.foldDueAtMs = nowMs + Math.min(mostMs, Math.max(leastMs, times * (nowMs - startMs)));
@@ -119,9 +124,9 @@ export class Journal {
 
   private send(): void {
     if (this.unsent === 0) return;
-    const rows = this.tail.slice(-this.unsent);
+    const pieces = inPieces(this.tail.slice(-this.unsent), ENTRIES_A_JOB);
     this.unsent = 0;
-    this.start('append', rows, () => this.tail.splice(0, rows.length));
+    for (const rows of pieces) this.start('append', rows, () => this.tail.splice(0, rows.length));
   }
 
   private start<Name extends JobName>(

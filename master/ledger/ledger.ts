@@ -6,12 +6,18 @@ import { TOTAL } from '../../shared/uid.js';
 import type { Adjustment, Entry } from '../../shared/wire/entry.js';
 import type { UsageColumns } from '../../shared/wire/fields.js';
 import { chargedBytes, type Count } from '../../shared/zone.js';
-import { counterReader, newestQuarter, readAdjustments } from '../store/counter-queries.js';
+import {
+  CounterReader,
+  newestQuarter,
+  readAdjustments,
+  storedNames,
+} from '../store/counter-queries.js';
 import type { Staged } from '../store/snapshot.js';
 import type { Account, CurrentAccount } from './account.js';
 import { Accounts } from './accounts.js';
 import { balanceOf, NO_EXTRA, type Balance } from './balance.js';
 import type { Journal } from './journal.js';
+import { UsedNames } from './used-names.js';
 
 interface LedgerEvents {
   /** A new entry has been applied. */
@@ -25,14 +31,15 @@ interface LedgerEvents {
 /** The counters: read from the journal and the tables, and cached while they are in use. */
 export class Ledger extends EventEmitter<LedgerEvents> {
   readonly accounts: Accounts;
+  readonly stored: CounterReader;
   /** True while a report that has arrived may be only in a snapshot that is still being merged. */
   incomplete = false;
   private merging = false;
+  private readonly usedNames = new UsedNames();
   /** The latest with any usage. It is ahead of the clock only when some clock is, or was, wrong. */
   private newestQuarter: number;
   /** An account may have been read while it had usage in later quarters, up to this one. */
   private unseenThrough = 0;
-  private readonly readStored: ReturnType<typeof counterReader>;
 
   constructor(
     readonly journal: Journal,
@@ -44,7 +51,8 @@ export class Ledger extends EventEmitter<LedgerEvents> {
     super();
     this.accounts = new Accounts(calendar);
     this.newestQuarter = newestQuarter(journal.store.db);
-    this.readStored = counterReader(journal.store.db, count);
+    this.stored = new CounterReader(journal.store.db, count);
+    this.learnStoredNames();
   }
 
   /** Counts an entry, unless it has been counted. */
@@ -54,8 +62,13 @@ export class Ledger extends EventEmitter<LedgerEvents> {
       // Listeners may read an account afresh, so they hear only once the whole report is in.
       const touched: Account[] = [];
       for (const usage of entry.usage) this.charge(usage, touched);
-      for (const account of touched) this.emit('charged', account);
-    } else this.accounts.get(entry.unit, entry.uid)?.forgetSums();
+      this.stored.together(() => {
+        for (const account of touched) this.emit('charged', account);
+      });
+    } else {
+      this.usedNames.add(entry.unit, entry.uid);
+      this.accounts.get(entry.unit, entry.uid)?.forgetSums();
+    }
     this.emit('entry', entry);
   }
 
@@ -86,7 +99,10 @@ export class Ledger extends EventEmitter<LedgerEvents> {
 
   /** A counter with every entry so far, without bringing it into memory. */
   read(unit: string, uid: string, windows: Windows): Balance {
-    const { month, day, quarter, folded, adjusted } = this.readStored(unit, uid, windows);
+    if (!this.usedNames.mayHave(unit, uid, windows.month.start)) {
+      return balanceOf({ month: 0, day: 0, quarter: 0 }, [], windows);
+    }
+    const [month, day, quarter, folded, adjusted] = this.stored.read(unit, uid, windows);
     const charged = { month, day, quarter };
     const adjustments: Adjustment[] = adjusted
       ? readAdjustments(this.journal.store.db, unit, uid, windows.month.start)
@@ -107,11 +123,13 @@ export class Ledger extends EventEmitter<LedgerEvents> {
     // From here on its entries are duplicates, and their acknowledgements queue behind the merge.
     journal.applied.merge(staged.runs);
     this.merging = true;
+    this.usedNames.doubt();
     journal.fold();
     journal.write('installStaged', staged, () => {
       this.merging = this.incomplete = false;
       this.newestQuarter = Math.max(this.newestQuarter, newestQuarter(journal.store.db));
       this.accounts.forgetSums();
+      this.learnStoredNames();
       this.emit('replaced');
       done();
     });
@@ -119,7 +137,16 @@ export class Ledger extends EventEmitter<LedgerEvents> {
 
   tick(): void {
     this.journal.tick();
+    this.usedNames.tick();
     this.accounts.sweep(this.clock.monotonicMs());
+  }
+
+  /** From last month on, where a month with a `reset_day` may have begun. */
+  private learnStoredNames(): void {
+    const { calendar } = this;
+    const now = calendar.windowsAt(quarterAt(this.clock.wallMs()));
+    const { month, monthNumber } = calendar.windowsAt(now.month.start - 1);
+    this.usedNames.learn(storedNames(this.journal.store.db, monthNumber), month.start);
   }
 
   /**
@@ -138,6 +165,7 @@ export class Ledger extends EventEmitter<LedgerEvents> {
   private charge({ quarter, unit, uids, down, up }: UsageColumns, touched: Account[]): void {
     this.newestQuarter = Math.max(this.newestQuarter, quarter);
     const add = (uid: string, bytes: number): void => {
+      this.usedNames.add(unit, uid);
       const account = this.accounts.get(unit, uid);
       if (!account) return;
       touched.push(account);

@@ -19,11 +19,17 @@ export class Unfolded {
     else this.adjustments.push(entry);
   }
 
+  clear(): this {
+    this.usage.clear();
+    this.adjustments.length = this.through = 0;
+    return this;
+  }
+
   addTo(charged: PerWindow<number>, unit: string, uid: string, windows: Windows): void {
     for (const [quarter, sums] of this.usage.quarters) {
       const row = sums.counters.find(unit, uid);
       if (row === NO_ROW) continue;
-      const bytes = chargedBytes(this.count, sums.down[row]!, sums.up[row]!);
+      const bytes = chargedBytes(this.count, sums.down(row), sums.up(row));
       for (const window of WINDOWS) if (within(windows[window], quarter)) charged[window] += bytes;
     }
   }

@@ -1,28 +1,44 @@
 import { getOrAdd, sum } from '../../shared/collections.js';
+import { CounterIndex } from '../../shared/columns/counter-index.js';
+import { withRoom } from '../../shared/columns/rows.js';
 import { TOTAL } from '../../shared/uid.js';
 import type { UsageColumns } from '../../shared/wire/fields.js';
-import { CounterIndex } from '../../shared/columns/counter-index.js';
-import { NO_ROW, withRoom } from '../../shared/columns/rows.js';
+
+/** Columns that were filled to less than this share are not worth keeping. */
+const LEAST_USE = 1 / 8;
 
 /** Bytes by counter, in one quarter. */
 class QuarterSums {
   readonly counters = new CounterIndex();
-  down = new Float64Array(0);
-  up = new Float64Array(0);
+  /** Each row's bytes down, then up. */
+  private amounts = new Float64Array(0);
 
   get bytes(): number {
     return this.counters.bytes + 2 * this.counters.size * Float64Array.BYTES_PER_ELEMENT;
   }
 
+  get wellUsed(): boolean {
+    return 2 * this.counters.size >= LEAST_USE * this.amounts.length;
+  }
+
+  down(row: number): number {
+    return this.amounts[2 * row]!;
+  }
+
+  up(row: number): number {
+    return this.amounts[2 * row + 1]!;
+  }
+
   add(unit: string, uid: string, down: number, up: number): void {
-    let row = this.counters.find(unit, uid);
-    if (row === NO_ROW) row = this.counters.add(unit, uid);
-    if (row === this.down.length) {
-      this.down = withRoom(this.down, row + 1);
-      this.up = withRoom(this.up, row + 1);
-    }
-    this.down[row]! += down;
-    this.up[row]! += up;
+    const at = 2 * this.counters.findOrAdd(unit, uid);
+    const amounts = (this.amounts = withRoom(this.amounts, at + 2));
+    amounts[at]! += down;
+    amounts[at + 1]! += up;
+  }
+
+  clear(): void {
+    this.amounts.fill(0, 0, 2 * this.counters.size);
+    this.counters.clear();
   }
 }
 
@@ -31,12 +47,28 @@ export class UsageSums {
   readonly quarters = new Map<number, QuarterSums>();
   /** The memory that the sums need. */
   bytes = 0;
+  private spare: QuarterSums | undefined;
 
   add({ quarter, unit, uids, down, up }: UsageColumns): void {
-    const sums = getOrAdd(this.quarters, quarter, () => new QuarterSums());
+    const sums = getOrAdd(this.quarters, quarter, () => this.takeSpare());
     this.bytes -= sums.bytes;
-    uids.forEach((uid, i) => sums.add(unit, uid, down[i]!, up[i]!));
+    for (let i = 0; i < uids.length; i++) sums.add(unit, uids[i]!, down[i]!, up[i]!);
     sums.add(unit, TOTAL, sum(down), sum(up));
     this.bytes += sums.bytes;
+  }
+
+  /** Keeps the largest quarter's columns, as growing them again would hold up grants. */
+  clear(): void {
+    const [largest] = [...this.quarters.values()].sort((a, b) => b.bytes - a.bytes);
+    this.spare = largest?.wellUsed ? largest : undefined;
+    this.spare?.clear();
+    this.quarters.clear();
+    this.bytes = 0;
+  }
+
+  private takeSpare(): QuarterSums {
+    const sums = this.spare ?? new QuarterSums();
+    this.spare = undefined;
+    return sums;
   }
 }

@@ -2,7 +2,7 @@
 // keeps a transaction open after it has answered, so a slow client cannot make the WAL grow.
 import { parentPort, workerData } from 'node:worker_threads';
 import { explainDatabaseError, openForReading, type Database } from '../../shared/sqlite.js';
-import { keepCacheSmall } from '../store/thread.js';
+import { giveWayToGrants, keepCacheSmall } from '../store/thread.js';
 import { listCounters, listCountersOf, rankCounters, searchUids } from './counters.js';
 import { listHistory } from './history.js';
 import { listAdjustments, listShadowHits } from './records.js';
@@ -21,6 +21,7 @@ export type QueryName = keyof typeof QUERIES;
 export type ToReader = { name: QueryName; input: unknown } | 'close';
 export type FromReader = { result: unknown } | { trouble: string };
 
+giveWayToGrants();
 const port = parentPort!;
 const db = keepCacheSmall(openForReading(workerData as string));
 const reply = (message: FromReader): void => port.postMessage(message);

@@ -1,8 +1,10 @@
-import { DAY_MS, QUARTER_MS, type PerWindow, type Windows } from '../../shared/calendar.js';
-import { sql, type Database } from '../../shared/sqlite.js';
+import { DAY_MS, QUARTER_MS, type Windows } from '../../shared/calendar.js';
+import { sql, type Database, type Statement } from '../../shared/sqlite.js';
 import type { Adjustment } from '../../shared/wire/entry.js';
 import type { Count } from '../../shared/zone.js';
 import { SPAN } from './schema.js';
+
+const NAMES_A_PAGE = 500;
 
 export const CHARGED_COLUMN: Record<Count, string> = {
   both: 'down + up',
@@ -10,48 +12,66 @@ export const CHARGED_COLUMN: Record<Count, string> = {
   upload: 'up',
 };
 
-export interface StoredCounter extends PerWindow<number> {
+export type StoredCounter = [
+  month: number,
+  day: number,
+  quarter: number,
   /** The journal position that these sums include. */
-  readonly folded: number;
-  readonly adjusted: 0 | 1;
-}
+  folded: number,
+  adjusted: 0 | 1,
+];
 
 /** `month` picks the rows that make up the month. Without any, there is no day or quarter to read. */
 function counterQuery(count: Count, month: string): string {
-  const ofCounter = '(uid, unit) = (@uid, @unit)';
+  const ofCounter = '(uid, unit) = (?, ?)';
   const sum = `total(${CHARGED_COLUMN[count]})`;
-  const sumOf = (span: number, start: string): string =>
-    `iif(count(*) = 0, 0, (SELECT ${sum} FROM usage WHERE (span, start) = (${span}, ${start}) AND ${ofCounter}))`;
-  return `SELECT ${sum} AS month, ${sumOf(SPAN.day, '@day')} AS day,
-    ${sumOf(SPAN.quarter, '@quarter')} AS quarter,
-    (SELECT value + 0 FROM meta WHERE key = 'folded') AS folded,
-    EXISTS (SELECT 1 FROM adjustments WHERE ${ofCounter}) AS adjusted
+  const sumOf = (span: number): string =>
+    `iif(count(*) = 0, 0, (SELECT ${sum} FROM usage WHERE (span, start) = (${span}, ?) AND ${ofCounter}))`;
+  return `SELECT ${sum}, ${sumOf(SPAN.day)}, ${sumOf(SPAN.quarter)},
+    (SELECT value + 0 FROM meta WHERE key = 'folded'),
+    EXISTS (SELECT 1 FROM adjustments WHERE ${ofCounter})
     FROM usage WHERE ${month} AND ${ofCounter}`;
 }
 
-/** Reads one counter's charged bytes, in one statement so that a fold can't come in between. */
-export function counterReader(
-  db: Database,
-  count: Count,
-): (unit: string, uid: string, windows: Windows) => StoredCounter {
-  const byMonth = sql<StoredCounter>(
-    db,
-    counterQuery(count, `span = ${SPAN.month} AND start = @month`),
-  );
-  const byDays = sql<StoredCounter>(
-    db,
-    counterQuery(count, `span = ${SPAN.day} AND start IN (SELECT value FROM json_each(@month))`),
-  );
-  return (unit, uid, windows) => {
+/** Reads counters' charged bytes, each in one statement so that a fold can't come in between. */
+export class CounterReader {
+  private readonly byMonth: Statement<StoredCounter>;
+  private readonly byDays: Statement<StoredCounter>;
+  private sharing: 'no' | 'wanted' | 'begun' = 'no';
+
+  constructor(
+    private readonly db: Database,
+    count: Count,
+  ) {
+    const query = (month: string): Statement<StoredCounter> =>
+      sql<StoredCounter>(db, counterQuery(count, month)).raw();
+    this.byMonth = query(`span = ${SPAN.month} AND start = ?`);
+    this.byDays = query(`span = ${SPAN.day} AND start IN (SELECT value FROM json_each(?))`);
+  }
+
+  read(unit: string, uid: string, windows: Windows): StoredCounter {
+    if (this.sharing === 'wanted') {
+      sql(this.db, 'BEGIN').run();
+      this.sharing = 'begun';
+    }
     const calendarMonth = windows.resetDay === 1;
-    return (calendarMonth ? byMonth : byDays).get({
-      unit,
-      uid,
-      month: calendarMonth ? windows.monthNumber : JSON.stringify(daysOf(windows)),
-      day: windows.dayNumber,
-      quarter: windows.quarter.start,
-    })!;
-  };
+    const month = calendarMonth ? windows.monthNumber : JSON.stringify(daysOf(windows));
+    const { dayNumber: day, quarter } = windows;
+    const query = calendarMonth ? this.byMonth : this.byDays;
+    return query.get(day, uid, unit, quarter.start, uid, unit, uid, unit, month, uid, unit)!;
+  }
+
+  /** The reads in `work` share one transaction. Its locks are a third of what a read costs. */
+  together(work: () => void): void {
+    if (this.sharing !== 'no') return work();
+    this.sharing = 'wanted';
+    try {
+      work();
+    } finally {
+      this.sharing = 'no';
+      if (this.db.inTransaction) sql(this.db, 'COMMIT').run();
+    }
+  }
 }
 
 function daysOf({ month, firstDayNumber }: Windows): number[] {
@@ -79,4 +99,29 @@ export function readAdjustments(
 export interface CounterName {
   readonly unit: string;
   readonly uid: string;
+}
+
+/** Every counter with an adjustment, or with usage from a month on. Some come more than once. */
+export function* storedNames(db: Database, monthNumber: number): Generator<CounterName[]> {
+  const used = sql<CounterName & { start: number }>(
+    db,
+    `SELECT start, uid, unit FROM usage WHERE (span, start, uid, unit) >= (${SPAN.month}, ?, ?, ?)
+     ORDER BY span, start, uid, unit LIMIT ${NAMES_A_PAGE}`,
+  );
+  const adjusted = sql<CounterName>(
+    db,
+    `SELECT DISTINCT uid, unit FROM adjustments WHERE (uid, unit) >= (?, ?)
+     ORDER BY uid, unit LIMIT ${NAMES_A_PAGE}`,
+  );
+  const first = { start: monthNumber, uid: '', unit: '' };
+  yield* pagesFrom(first, ({ start, uid, unit }) => used.all(start, uid, unit));
+  yield* pagesFrom<CounterName>(first, ({ uid, unit }) => adjusted.all(uid, unit));
+}
+
+/** Each page starts with the last row of the one before. */
+function* pagesFrom<Row>(first: Row, read: (first: Row) => Row[]): Generator<Row[]> {
+  for (let page = read(first); ; page = read(page.at(-1)!)) {
+    yield page;
+    if (page.length < NAMES_A_PAGE) return;
+  }
 }

@@ -17,6 +17,8 @@ import type { FromWriter, ToWriter } from './writer-thread.js';
 
 /** What has not reached the disk by then was never acknowledged, so the agents still have it. */
 const CLOSE_WAIT_MS = 5000;
+/** A job is copied when it is handed to the writer, so further ones wait here. */
+const MAX_HANDED_OVER = 4;
 
 export class DiskStore implements Store {
   readonly db: Database;
@@ -26,7 +28,9 @@ export class DiskStore implements Store {
   private ending: NodeJS.Timeout | undefined;
   private readonly unlock: () => void;
   private readonly writer: Worker;
+  /** For each job that is not done. The last of them are still `queued`. */
   private readonly waiting: ((result: never) => void)[] = [];
+  private readonly queued: ToWriter[] = [];
 
   constructor(
     readonly path: string,
@@ -52,7 +56,8 @@ export class DiskStore implements Store {
     done: (result: JobResult<Name>) => void,
   ): void {
     this.waiting.push(done);
-    this.writer.postMessage({ name, input } satisfies ToWriter);
+    this.queued.push({ name, input });
+    this.handOver(MAX_HANDED_OVER);
   }
 
   freeze(): Database {
@@ -68,10 +73,18 @@ export class DiskStore implements Store {
     this.db.close();
     const exited = new Promise((resolve) => this.writer.once('exit', resolve));
     const deadline = setTimeout(() => void this.writer.terminate(), CLOSE_WAIT_MS);
+    this.handOver(Infinity);
     this.writer.postMessage('close' satisfies ToWriter);
     await exited;
     clearTimeout(deadline);
     this.unlock();
+  }
+
+  private handOver(most: number): void {
+    const { queued, waiting } = this;
+    while (queued.length > 0 && waiting.length - queued.length < most) {
+      this.writer.postMessage(queued.shift());
+    }
   }
 
   private openReader(): Database {
@@ -101,7 +114,10 @@ export class DiskStore implements Store {
       else this.log.info(`${this.path} takes writes again`);
     }
     this.trouble = trouble;
-    if ('result' in message) this.waiting.shift()!(message.result as never);
+    if (!('result' in message)) return;
+    const done = this.waiting.shift()!;
+    this.handOver(MAX_HANDED_OVER);
+    done(message.result as never);
   }
 }
 

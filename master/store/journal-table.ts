@@ -20,6 +20,8 @@ const PAGE_ROWS = 64;
 const MAX_SUMMED_BYTES = 48 * MIB;
 const MAX_TRIMMED_AT_ONCE = 50_000;
 
+/** Used again by each fold, as the collector would be slow to free a fresh one. */
+const sums = new UsageSums();
 const calendars = new WeakMap<Database, Calendar>();
 
 /** The calendar that the stored days and months follow. */
@@ -80,7 +82,7 @@ export function applyRows(
   wanted: (row: JournalRow) => boolean,
 ): void {
   const calendar = storedCalendar(db);
-  let sums = new UsageSums();
+  sums.clear();
   for (const row of rows) {
     if (!wanted(row)) continue;
     const entry = JSON.parse(row.body) as Entry;
@@ -88,7 +90,7 @@ export function applyRows(
     else saveAdjustment(db, entry);
     if (sums.bytes < MAX_SUMMED_BYTES) continue;
     writeUsage(db, table, calendar, sums);
-    sums = new UsageSums();
+    sums.clear();
   }
   writeUsage(db, table, calendar, sums);
 }

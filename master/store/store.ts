@@ -6,7 +6,10 @@ export interface Store {
   /** For short reads. It sees each job whole or not at all, and may see it before `done` runs. */
   readonly db: Database;
 
-  /** Jobs run in order, and `done` runs later, once on disk. One that fails is tried until it works. */
+  /**
+   * Jobs run in order, and `done` runs later, once on disk. One that fails is tried until it works.
+   * The input must not be changed meanwhile.
+   */
   write<Name extends JobName>(
     name: Name,
     input: JobInput<Name>,

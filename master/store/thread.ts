@@ -1,8 +1,11 @@
+import { getPriority, setPriority } from 'node:os';
 import { Worker } from 'node:worker_threads';
 import type { Database } from '../../shared/sqlite.js';
 
 const PAGE_CACHE_KIB = 2048;
 const THREAD_YOUNG_HEAP_MIB = 6;
+const NICER_BY = 10;
+const NICEST = 19;
 
 /**
  * Enough for the inner pages of the current windows. Folds and scans go in key order, and a reader
@@ -17,4 +20,15 @@ export function keepCacheSmall(db: Database): Database {
 export function startThread(script: URL, path: string): Worker {
   const resourceLimits = { maxYoungGenerationSizeMb: THREAD_YOUNG_HEAP_MIB };
   return new Worker(script, { workerData: path, resourceLimits });
+}
+
+/** Called in such a thread, this lets grants go first when cores are short. */
+export function giveWayToGrants(): void {
+  // Elsewhere a priority is the whole process's.
+  if (process.platform !== 'linux') return;
+  try {
+    setPriority(Math.min(getPriority() + NICER_BY, NICEST));
+  } catch {
+    // A sandbox may forbid it, and then grants share the cores evenly.
+  }
 }

@@ -18,14 +18,15 @@ export function writeUsage(
   calendar: Calendar,
   usage: UsageSums,
 ): void {
-  for (const [quarter, { counters, down, up }] of usage.quarters) {
+  for (const [quarter, sums] of usage.quarters) {
+    const { counters } = sums;
     const { dayNumber, monthNumber } = calendar.windowsAt(quarter);
     const rows = counters.sorted();
     for (let start = 0; start < rows.length; start += BATCH_ROWS) {
       const batch = rows.subarray(start, start + BATCH_ROWS);
       const values: (string | number)[] = [];
       for (const row of batch) {
-        values.push(counters.uid(row), counters.unit(row), down[row]!, up[row]!);
+        values.push(counters.uid(row), counters.unit(row), sums.down(row), sums.up(row));
       }
       sql(db, upsertText(table, batch.length)).run(quarter, dayNumber, monthNumber, values);
     }

@@ -4,13 +4,14 @@ import { parentPort, workerData } from 'node:worker_threads';
 import { explainDatabaseError, isDamage, openDatabase } from '../../shared/sqlite.js';
 import { runJob, type JobInput, type JobName } from './jobs.js';
 import { LEDGER_SCHEMA } from './schema.js';
-import { keepCacheSmall } from './thread.js';
+import { giveWayToGrants, keepCacheSmall } from './thread.js';
 
 export type ToWriter = { name: JobName; input: JobInput<JobName> } | 'close';
 export type FromWriter = { result: unknown } | { trouble: string; damaged: boolean };
 
 const RETRY_MS = 100;
 
+giveWayToGrants();
 const port = parentPort!;
 const db = keepCacheSmall(openDatabase(workerData as string, LEDGER_SCHEMA));
 const neverWoken = new Int32Array(new SharedArrayBuffer(4));

@@ -1,0 +1,87 @@
+import { expect, test, vi } from 'vitest';
+import { Journal } from '../../../master/ledger/journal.js';
+import { UsageSums } from '../../../master/ledger/usage-sums.js';
+import { runJob } from '../../../master/store/jobs.js';
+import { LEDGER_SCHEMA } from '../../../master/store/schema.js';
+import type { Store } from '../../../master/store/store.js';
+import { openDatabase } from '../../../shared/sqlite.js';
+import { ManualClock } from '../../support/manual-clock.js';
+import { ManualFleet } from '../../support/manual-fleet.js';
+import { numbered } from '../../support/seed.js';
+
+const SITE = 'site.example';
+
+test('new users cost no read of the database, and no stored user is taken for new', () => {
+  const fleet = new ManualFleet('* * CHECK 0 1h 1000 - - reset_day=20', {
+    at: '2026-05-25T12:01:00Z',
+  });
+  const edge = fleet.edge();
+  const users = numbered(1200);
+  for (const uid of users) edge.agent.charge({ uid, dst: SITE, down: 400, up: 0 });
+  fleet.jumpTo('2026-06-10T12:01:00Z');
+  const topup = { id: 'a', unit: '*', uid: 'vip', window: 'month', actor: '', note: '' } as const;
+  fleet.server.adjust({ type: 'topup', bytes: 500, ...topup }, () => {});
+  fleet.run(100);
+
+  fleet.restart();
+  const { ledger } = fleet.server;
+  const used = (uid: string) => ledger.read('*', uid, ledger.windowsOf('*', uid)).used.month;
+  for (let tick = 0; tick < 8; tick++) {
+    expect(users.filter((uid) => used(uid) !== 400)).toEqual([]);
+    fleet.run(50);
+  }
+  const read = vi.spyOn(ledger.stored, 'read');
+  expect(numbered(1000, 'new-').filter(used)).toEqual([]);
+  // One in 28,000 may be taken for an old name.
+  expect(read.mock.calls.length).toBeLessThan(5);
+  expect([edge.get('vip', 9000).bytes, edge.get(users[1199], 9000).bytes]).toEqual([1500, 600]);
+});
+
+test('a clock that is set back by months finds the usage of that time', () => {
+  const fleet = new ManualFleet('* * CHECK 0 1h 1000 - -', { at: '2026-01-10T12:01:00Z' });
+  fleet.edge().get('ann', 400);
+  fleet.jumpTo('2026-06-10T12:01:00Z');
+  fleet.restart();
+  fleet.run(1000);
+  fleet.jumpTo('2026-01-11T12:01:00Z');
+  expect(fleet.used('ann')).toBe(400);
+});
+
+test('each of many entries counts as durable only once it is on disk', () => {
+  const db = openDatabase(':memory:', LEDGER_SCHEMA);
+  const clock = new ManualClock();
+  const write: Store['write'] = (name, input, done) =>
+    clock.after(1, () => done(runJob(db, name, input)));
+  const journal = new Journal({ db, write, freeze: () => db }, clock, 'both');
+  const stored = db.prepare('SELECT count(*) FROM journal').pluck();
+  const onDisk: boolean[] = [];
+  for (let seq = 1; seq <= 200; seq++) {
+    journal.add({ type: 'report', run: 'r', seq, usage: [] });
+    journal.whenDurable(() => onDisk.push((stored.get() as number) >= seq));
+  }
+  clock.runTo(100);
+  expect(onDisk).toEqual(Array(200).fill(true));
+});
+
+test('sums that are used again start from nothing', () => {
+  const sums = new UsageSums();
+  const add = (quarter: number, unit: string, uids: string[]) =>
+    sums.add({ quarter, unit, uids, down: uids.map(() => 5), up: uids.map(() => 1) });
+  add(1, '*', numbered(100));
+  add(2, '*', ['ann']);
+  sums.clear();
+  add(3, SITE, ['李', 'ann', '李']);
+  const rows = [...sums.quarters].flatMap(([quarter, one]) =>
+    [...one.counters.sorted()].map((row) => [
+      quarter,
+      one.counters.uid(row),
+      one.down(row),
+      one.up(row),
+    ]),
+  );
+  expect(rows).toEqual([
+    [3, '', 15, 3],
+    [3, 'ann', 5, 1],
+    [3, '李', 10, 2],
+  ]);
+});
