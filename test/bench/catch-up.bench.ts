@@ -45,7 +45,7 @@ export default {
           return traffic.during(catchUp);
         },
       },
-      1,
+      3,
     );
     await loaded.check(master);
     await loaded.check(replica);

@@ -1,3 +1,4 @@
+import { setFlagsFromString } from 'node:v8';
 import * as v from 'valibot';
 import { Tally } from '../../../local/agent/tally.js';
 import { MIB } from '../../../shared/bytes.js';
@@ -10,11 +11,18 @@ import type { Answer, Ask, FromAgent, Release, ToAgent } from '../../../shared/w
 import { MAX_ROWS } from '../../../shared/wire/fields.js';
 import { newRunId } from '../../../shared/wire/run-id.js';
 
+// A pause of this process counts as a wait for a grant. After a burst of asks V8 would put all later
+// ones in its old generation, and its helper threads would wait for a core.
+setFlagsFromString('--no-allocation-site-pretenuring');
+setFlagsFromString('--no-parallel-scavenge');
+
 // As a real agent has them.
 const WINDOW_REPORTS = 128;
 const ASK_BYTES = MIB;
 
 const unit = '*';
+
+type Granted = (agent: LightAgent, uid: string, note: number) => void;
 
 /**
  * An agent's side of a real link, without the rules, the spool and the proxies, so that one process
@@ -33,7 +41,9 @@ export class LightAgent {
   private unacknowledged = 0;
   private tally = new Tally();
   private items: (Ask | Release)[] = [];
-  private readonly asked = new Map<string, () => void>();
+  /** Asks are answered in order. Those before `answeredCount` have been. */
+  private asked: { uid: string; granted: Granted; note: number }[] = [];
+  private answeredCount = 0;
   private arriving = { digest: '', parts: 0 };
   private fault: Error | undefined;
   private wake: (() => void)[] = [];
@@ -62,12 +72,9 @@ export class LightAgent {
     return agent;
   }
 
-  isAsking(uid: string) {
-    return this.asked.has(uid);
-  }
-
-  ask(uid: string, granted: () => void) {
-    this.asked.set(uid, granted);
+  /** `note` spares the caller a closure for each ask, whose collection would count as a wait. */
+  ask(uid: string, granted: Granted, note = 0) {
+    this.asked.push({ uid, granted, note });
     this.items.push({ type: 'ask', unit, uid, bytes: ASK_BYTES, urgent: true });
     this.sendSoon();
   }
@@ -98,7 +105,7 @@ export class LightAgent {
   }
 
   answered() {
-    return this.until(() => this.asked.size === 0);
+    return this.until(() => this.asked.length === 0);
   }
 
   /** Until every ask is answered, and every byte acknowledged. */
@@ -144,12 +151,12 @@ export class LightAgent {
   }
 
   private accept(answer: Answer) {
-    const granted = this.asked.get(answer.uid);
-    if (!granted || answer.type !== 'grant' || answer.bytes !== ASK_BYTES) {
+    const { uid, granted, note } = this.asked[this.answeredCount++] ?? {};
+    if (answer.uid !== uid || answer.type !== 'grant' || answer.bytes !== ASK_BYTES) {
       return this.fail(`Not the grant that was asked for: ${JSON.stringify(answer)}`);
     }
-    this.asked.delete(answer.uid);
-    granted();
+    if (this.answeredCount === this.asked.length) [this.asked, this.answeredCount] = [[], 0];
+    granted(this, uid, note);
   }
 
   private fail(reason: string) {
@@ -158,6 +165,6 @@ export class LightAgent {
   }
 
   private wakeAll() {
-    for (const wake of this.wake.splice(0)) wake();
+    if (this.wake.length > 0) for (const wake of this.wake.splice(0)) wake();
   }
 }

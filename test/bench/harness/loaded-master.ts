@@ -45,6 +45,10 @@ function folded(master: Master) {
   return master.api('history?uid=nobody&by=month');
 }
 
+export function spendSome(agent: LightAgent, uid: string) {
+  agent.spend(uid, 30_000, 500);
+}
+
 /** A real master, and light agents on real links to it. User N belongs to agent N modulo all. */
 export class LoadedMaster {
   readonly agents: LightAgent[] = [];
@@ -89,7 +93,7 @@ export class LoadedMaster {
           for (let row = 0; row < MAX_ROWS && user < users; row++, user += stride) {
             const uid = uidOf(user);
             if (user >= keep * stride) agent.release(uidOf(user - keep * stride));
-            agent.ask(uid, () => agent.spend(uid, 30_000, 500));
+            agent.ask(uid, spendSome);
           }
           await agent.answered();
           await agent.until(() => agent.hasRoom);

@@ -1,6 +1,7 @@
 import { percentile } from './statistics.js';
 import type { Bench } from './bench.js';
-import { uidOf, type LoadedMaster } from './loaded-master.js';
+import type { LightAgent } from './light-agent.js';
+import { spendSome, uidOf, type LoadedMaster } from './loaded-master.js';
 
 export const REQUESTS_A_SECOND = 20_000;
 /** One request in so many finds its user's grant running low. A prime, so that agents share them. */
@@ -13,6 +14,9 @@ const REPORT_EVERY_MS = 200;
  */
 export class SteadyTraffic {
   private readonly grantedIn: Int32Array;
+  /** When each user's open ask was due, or 0. */
+  private readonly askedAtMs: Float64Array;
+  private waitsMs: number[] = [];
   private requests = 0;
   private reports = 0;
 
@@ -21,19 +25,20 @@ export class SteadyTraffic {
     private readonly users: number,
   ) {
     this.grantedIn = new Int32Array(users).fill(loaded.agents[0].quarter);
+    this.askedAtMs = new Float64Array(users).fill(0);
   }
 
   /** Runs for as long as `work`, and gives the time that each grant took. */
   async during(work: () => Promise<unknown>) {
     const { agents } = this.loaded;
-    const waitsMs: number[] = [];
+    const waitsMs: number[] = (this.waitsMs = []);
     const startMs = performance.now();
     let sent = 0;
     this.reports = 0;
     const catchUp = () => {
       const elapsedMs = performance.now() - startMs;
       for (let dueMs; (dueMs = (sent * 1000) / REQUESTS_A_SECOND) <= elapsedMs; sent++) {
-        this.request(startMs + dueMs, waitsMs);
+        this.request(startMs + dueMs);
       }
       while (this.reports < (elapsedMs * agents.length) / REPORT_EVERY_MS) {
         agents[this.reports++ % agents.length].report();
@@ -47,19 +52,23 @@ export class SteadyTraffic {
     return { waitsMs, seconds };
   }
 
-  private request(dueMs: number, waitsMs: number[]) {
+  private request(dueMs: number) {
     const user = this.requests++ % this.users;
-    const [agent, uid] = [this.loaded.agentOf(user), uidOf(user)];
-    const spend = () => agent.spend(uid, 30_000, 500);
+    const agent = this.loaded.agentOf(user);
+    const uid = uidOf(user);
     const covered = this.grantedIn[user] === agent.quarter && this.requests % ASK_EVERY !== 0;
-    if (covered || agent.isAsking(uid)) return spend();
+    if (covered || this.askedAtMs[user] > 0) return spendSome(agent, uid);
+    this.askedAtMs[user] = dueMs;
     agent.release(uid);
-    agent.ask(uid, () => {
-      waitsMs.push(performance.now() - dueMs);
-      this.grantedIn[user] = agent.quarter;
-      spend();
-    });
+    agent.ask(uid, this.granted, user);
   }
+
+  private readonly granted = (agent: LightAgent, uid: string, user: number) => {
+    this.waitsMs.push(performance.now() - this.askedAtMs[user]);
+    this.askedAtMs[user] = 0;
+    this.grantedIn[user] = agent.quarter;
+    spendSome(agent, uid);
+  };
 }
 
 type Round = Awaited<ReturnType<SteadyTraffic['during']>>;
