@@ -45,16 +45,20 @@ export default {
     };
 
     const moved = new Moved(bench);
-    const { tcp_proxy: weir, ...peers } = await bench.warmRounds({
-      async tcp_proxy() {
-        const { wireBytes, mibPerSecond } = await curlDownload(`http://${ours}/bulk`);
-        moved.bytes += wireBytes;
-        return mibPerSecond;
+    const { tcp_proxy: weir, ...peers } = await bench.warmRounds(
+      {
+        async tcp_proxy() {
+          const { wireBytes, mibPerSecond } = await curlDownload(`http://${ours}/bulk`);
+          moved.bytes += wireBytes;
+          return mibPerSecond;
+        },
+        'HAProxy as it comes': await haproxy(),
+        'HAProxy with 256 KiB buffers': await haproxy(`tune.bufsize ${256 * KIB}`),
+        'HAProxy with 1 MiB buffers': await haproxy(`tune.bufsize ${MIB}`),
+        'HAProxy with splice': await haproxy(`tune.pipesize ${MIB}`, 'option splice-response'),
       },
-      'HAProxy as it comes': await haproxy(),
-      'HAProxy with 256 KiB buffers': await haproxy(`tune.bufsize ${256 * KIB}`),
-      'HAProxy with splice': await haproxy(`tune.pipesize ${MIB}`, 'option splice-response'),
-    });
+      11,
+    );
     bench.figure('tcp_proxy', weir, 'MiB/s');
     for (const [name, speeds] of Object.entries(peers)) {
       bench.figure(name, speeds, 'MiB/s');

@@ -1,22 +1,16 @@
 import type { Socket } from 'node:net';
-import { KIB, MIB } from '../../../shared/bytes.js';
 import type { Direction } from '../../../shared/zone.js';
 import type { Transfer } from '../../gate.js';
 import { ignoreError } from './client.js';
 import { readDirectly, writeDirectly } from './direct.js';
-
-const SMALL_READ_BYTES = 16 * KIB;
-const LARGE_READ_BYTES = 256 * KIB;
-/** When stalled tunnels hold this much between them, all tunnels fall back to small reads. */
-const MAX_BACKLOG_BYTES = 32 * MIB;
-const MAX_SPARES = 8;
-
-// Every tunnel reads into this one buffer, and copies out only what can't move on at once.
-const largeRead = Buffer.allocUnsafeSlow(LARGE_READ_BYTES);
-const smallRead = largeRead.subarray(0, SMALL_READ_BYTES);
-let backlogBytes = 0;
-/** Room for such copies. A fast tunnel makes thousands a second, and fresh memory is slow. */
-const spares: Buffer[] = [];
+import {
+  addToBacklog,
+  borrowSpare,
+  lastRead,
+  readAfter,
+  returnSpare,
+  smallRead,
+} from './read-buffers.js';
 
 /** Moves one direction of a tunnel, a read at a time, and exactly as far as the gate allows. */
 export class Pump {
@@ -34,7 +28,7 @@ export class Pump {
   private lent: Buffer | undefined;
   private writing = false;
   private stopped = false;
-  private readsLarge = false;
+  private nextRead = smallRead;
   private backlogBytes = 0;
 
   constructor(
@@ -43,7 +37,7 @@ export class Pump {
     private readonly transfer: Transfer,
   ) {
     const moved = readDirectly(source, {
-      buffer: () => (this.readsLarge && backlogBytes < MAX_BACKLOG_BYTES ? largeRead : smallRead),
+      buffer: () => this.nextRead,
       callback: (length) => this.readDirectly(length),
     });
     this.direct = moved !== undefined;
@@ -89,17 +83,18 @@ export class Pump {
   /** Returns false to pause the source. */
   private readDirectly(length: number): boolean {
     if (this.stopped) return true;
-    if (this.sink.writable) this.move(largeRead.subarray(0, length), true);
-    this.readsLarge = length >= SMALL_READ_BYTES && !this.waiting;
+    const sent = this.sink.writable ? this.move(lastRead(length), true) : 0;
+    this.nextRead = this.waiting ? smallRead : readAfter(length, sent);
     return !this.blocked;
   }
 
-  private move(chunk: Buffer, borrowed: boolean): void {
+  /** Gives the number of bytes that the sink took at once. */
+  private move(chunk: Buffer, borrowed: boolean): number {
     const spent = this.transfer.spend(this.direction, chunk.length);
     const whole = spent === chunk.length;
     const sent = spent > 0 ? writeDirectly(this.sink, whole ? chunk : chunk.subarray(0, spent)) : 0;
     if (spent > 0) this.moves++;
-    if (sent === chunk.length) return;
+    if (sent === chunk.length) return sent;
 
     const rest = borrowed ? this.copy(chunk.subarray(sent), whole) : chunk.subarray(sent);
     this.setBacklog((this.lent ?? rest).length);
@@ -107,24 +102,22 @@ export class Pump {
       this.writing = true;
       this.sink.write(rest.subarray(0, spent - sent), this.written);
     }
-    if (whole) return;
+    if (whole) return sent;
     this.waiting = true;
     if (this.direct) this.held = rest.subarray(spent - sent);
     else this.source.unshift(rest.subarray(spent - sent));
     this.transfer.wait(this.direction, this.allowed);
+    return sent;
   }
 
   /** A spare is only for bytes that are `allSpent`, since it is free again after one write. */
   private copy(bytes: Buffer, allSpent: boolean): Buffer {
-    if (!allSpent || bytes.length <= SMALL_READ_BYTES || backlogBytes >= MAX_BACKLOG_BYTES) {
-      return Buffer.from(bytes);
-    }
-    this.lent = spares.pop() ?? Buffer.allocUnsafeSlow(LARGE_READ_BYTES);
-    return this.lent.subarray(0, bytes.copy(this.lent));
+    this.lent = allSpent ? borrowSpare(bytes.length) : undefined;
+    return this.lent?.subarray(0, bytes.copy(this.lent)) ?? Buffer.from(bytes);
   }
 
   private readonly written = (): void => {
-    if (this.lent && spares.length < MAX_SPARES) spares.push(this.lent);
+    if (this.lent) returnSpare(this.lent);
     this.lent = undefined;
     this.writing = false;
     this.moves++;
@@ -137,7 +130,7 @@ export class Pump {
   };
 
   private setBacklog(bytes: number): void {
-    backlogBytes += bytes - this.backlogBytes;
+    addToBacklog(bytes - this.backlogBytes);
     this.backlogBytes = bytes;
   }
 }

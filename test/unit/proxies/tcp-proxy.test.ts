@@ -1,5 +1,4 @@
 import type { Socket } from 'node:net';
-import { setTimeout as pause } from 'node:timers/promises';
 import { expect, test } from 'vitest';
 import { KIB, MIB } from '../../../shared/bytes.js';
 import { freePort } from '../../support/ports.js';
@@ -120,11 +119,12 @@ test('a refused client and a dead upstream both get a close, and cost nothing', 
 });
 
 test('a drain takes no new client, serves the open ones, and ends with the last', async () => {
-  const { port, proxy } = await tcpProxy(await startEcho());
+  const { port, proxy, gate } = await tcpProxy(await startEcho());
   const wire = await (await Wire.open(port, 'one')).sees('one');
   const closed = proxy.close(600_000);
   await expect(Wire.open(port)).rejects.toThrow('ECONNREFUSED');
-  await pause(200);
+  // The gate now holds the last byte for longer than a drain waits for a client that was cut.
+  Object.assign(gate, { stepBytes: 2, waitMs: 200 });
   wire.socket.end('two');
   expect((await wire.done()).text).toBe('onetwo');
   await closed;
