@@ -18,10 +18,13 @@ export function uidOf(user: number) {
   return `user-${String((user * 6_180_343) % 10_000_000).padStart(7, '0')}`;
 }
 
-/** The default rule, and a rule each for so many users, who are on a hundred plans. */
-export function rulesFor(users: number, defaultRule = DEFAULT_RULE) {
-  const own = (_: unknown, i: number) => `${uidOf(i)} * CHECK 0 ${200 + (i % 100)}g 100g 10g`;
-  return [defaultRule, ...Array.from({ length: users }, own)].join('\n');
+/** The default rule, and so many more: one in 35 for a site, the rest for users on 100 plans. */
+export function rulesFor(count: number, defaultRule = DEFAULT_RULE) {
+  const rule = (_: unknown, i: number) =>
+    i % 35 === 0
+      ? `* *.site${i}.example HOSTING 0 1t - -`
+      : `${uidOf(i)} * CHECK 0 ${200 + (i % 100)}g 100g 10g`;
+  return [defaultRule, ...Array.from({ length: count }, rule)].join('\n');
 }
 
 /** Checks that the tables hold exactly these bytes, in each span, for users and for totals. */
