@@ -1,15 +1,17 @@
 import { MIB } from '../../shared/bytes.js';
 import { getOrAdd } from '../../shared/collections.js';
-import { hashOf } from '../../shared/columns/hash.js';
+import { hashOfWords } from '../../shared/columns/hash.js';
+import { withRoom } from '../../shared/columns/rows.js';
+import { MAX_UID_LENGTH } from '../../shared/uid.js';
 
-// A record's words. The UID follows them, a byte a character.
+// A record's words.
 export const CREDIT = 0;
 export const DOWN = 1;
 export const UP = 2;
 /** Records count from 0, in the order in which they were added. */
 export const NUMBER = 3;
-const UNIT_AND_LENGTH = 4;
-const HEAD_WORDS = 5;
+/** It goes on to the record's end. */
+const NAME = 4;
 
 /** No record starts here. */
 export const NO_TAB = 0;
@@ -19,7 +21,10 @@ const MAX_WORDS = (16 * MIB) / Int32Array.BYTES_PER_ELEMENT;
 /** A slot holds where a record starts, and in its other bits a part of the record's hash. */
 const PLACE_BITS = MAX_WORDS - 1;
 const LENGTH_BITS = 10;
-const WIDE = /[^\0-\xff]/;
+const WIDE = 1 << 31;
+
+/** The name that is being looked for. A character of a UID may take two UTF-16 units. */
+const name = new Int32Array(1 + MAX_UID_LENGTH);
 
 /**
  * A small record for each of some counters, with the name inside it. Among 100,000 users every
@@ -31,7 +36,6 @@ export class TabTable {
   /** Where each record starts, by its number. */
   readonly places: number[] = [];
 
-  private bytes = new Uint8Array(this.words.buffer);
   private end = NO_TAB + 1;
   private slots = new Int32Array(8);
   private readonly hashes: number[] = [];
@@ -39,44 +43,42 @@ export class TabTable {
 
   /** True when the next record may not fit. */
   get full(): boolean {
-    return this.places.length === MAX_RECORDS || this.end + 2 ** LENGTH_BITS > MAX_WORDS;
+    return this.places.length === MAX_RECORDS || this.end + NAME + name.length > MAX_WORDS;
   }
 
   /** Where the counter's record starts, or `NO_TAB`. */
   find(unit: string, uid: string): number {
     const unitId = this.unitIds.get(unit);
     if (unitId === undefined) return NO_TAB;
-    const { slots, words, bytes } = this;
-    const { length } = uid;
+    const length = packName(unitId, uid);
+    const { slots, words } = this;
     const mask = slots.length - 1;
-    const hash = hashOf(unitId, uid);
+    const hash = hashOfWords(name, length);
     for (let slot = hash & mask; ; slot = (slot + 1) & mask) {
       const held = slots[slot]!;
       if (held === NO_TAB) return NO_TAB;
       if (((held ^ hash) & ~PLACE_BITS) !== 0) continue;
       const place = held & PLACE_BITS;
-      if (words[place + UNIT_AND_LENGTH] !== ((unitId << LENGTH_BITS) | length)) continue;
-      const start = 4 * (place + HEAD_WORDS);
       let same = 0;
-      while (same < length && bytes[start + same] === uid.charCodeAt(same)) same++;
+      while (same < length && words[place + NAME + same] === name[same]) same++;
       if (same === length) return place;
     }
   }
 
-  /** For a counter that has no record, in a table that is not full. Only Latin-1 UIDs get one. */
+  /** For a counter that has no record, in a table that is not full. */
   add(unit: string, uid: string): number {
-    if (WIDE.test(uid)) return NO_TAB;
+    const { unitIds } = this;
+    const length = packName(
+      getOrAdd(unitIds, unit, () => unitIds.size),
+      uid,
+    );
     const place = this.end;
-    this.end += HEAD_WORDS + Math.ceil(uid.length / 4);
-    while (this.end > this.words.length) this.doubleWords();
-    const { words, bytes, unitIds } = this;
-    const unitId = getOrAdd(unitIds, unit, () => unitIds.size);
-    words.fill(0, place, place + HEAD_WORDS);
+    this.end += NAME + length;
+    const words = (this.words = withRoom(this.words, this.end));
+    words.fill(0, place, place + NAME);
     words[place + NUMBER] = this.places.push(place) - 1;
-    words[place + UNIT_AND_LENGTH] = (unitId << LENGTH_BITS) | uid.length;
-    const start = 4 * (place + HEAD_WORDS);
-    for (let i = 0; i < uid.length; i++) bytes[start + i] = uid.charCodeAt(i);
-    this.hashes.push(hashOf(unitId, uid));
+    words.set(name.subarray(0, length), place + NAME);
+    this.hashes.push(hashOfWords(name, length));
     if (2 * this.places.length > this.slots.length) this.doubleSlots();
     else this.takeSlot(this.places.length - 1);
     return place;
@@ -102,11 +104,30 @@ export class TabTable {
     this.slots = new Int32Array(2 * this.slots.length);
     for (let number = 0; number < this.places.length; number++) this.takeSlot(number);
   }
+}
 
-  private doubleWords(): void {
-    const old = this.words;
-    this.words = new Int32Array(2 * old.length);
-    this.words.set(old);
-    this.bytes = new Uint8Array(this.words.buffer);
+/**
+ * Puts a counter's name into `name`, and gives its length in words: the unit and the UID's length,
+ * then the UID, four characters to a word, or two if any needs that.
+ */
+function packName(unitId: number, uid: string): number {
+  const { length } = uid;
+  let end = 1;
+  let all = 0;
+  for (let i = 0; i < length;) {
+    let word = 0;
+    for (const stop = Math.min(i + 4, length); i < stop; i++) {
+      const code = uid.charCodeAt(i);
+      all |= code;
+      word = (word << 8) | code;
+    }
+    name[end++] = word;
   }
+  name[0] = (unitId << LENGTH_BITS) | length;
+  if (all <= 0xff) return end;
+  name[0] |= WIDE;
+  for (let i = 0; i < length; i += 2) {
+    name[1 + i / 2] = (uid.charCodeAt(i) << 16) | uid.charCodeAt(i + 1);
+  }
+  return 1 + Math.ceil(length / 2);
 }

@@ -20,13 +20,18 @@ type Counting = (purse: Purse, down: number, up: number, charged: number) => voi
  */
 export class Tabs {
   private countMode: Count = 'both';
+  /** That of all open tabs. */
+  private quarter = 0;
   private readonly table = new TabTable();
-  // These three go by the number of a tab's record.
+  // These go by the number of a tab's record, so that settling reads each from end to end.
   /** Undefined for a tab that is closed. */
   private readonly purses: (Purse | undefined)[] = [];
-  /** Its purse's row in the open tally, if that is known. */
+  private readonly units: string[] = [];
+  /** Undefined for a total, which has no row in a tally. */
+  private readonly uids: (string | undefined)[] = [];
+  /** Its row in the open tally. */
   private readonly rows: number[] = [];
-  /** Bytes that are in the tally, and still in the balance. */
+  /** Bytes that are settled, and still in the balance. */
   private readonly owed: number[] = [];
   private unsettled = false;
   /** The records of the present request. */
@@ -41,7 +46,9 @@ export class Tabs {
   }
 
   /** Puts a request on the tab of each of its counters, or on none. */
-  spend({ units }: Decision, uid: string, down: number, up: number): boolean {
+  spend({ units }: Decision, uid: string, quarter: number, down: number, up: number): boolean {
+    if (quarter !== this.quarter) this.closeAll();
+    this.quarter = quarter;
     const { table, found } = this;
     const { words } = table;
     let count = 0;
@@ -61,7 +68,7 @@ export class Tabs {
     return (this.unsettled = true);
   }
 
-  /** For a purse that has no open tab, no transfer, and nothing against it. */
+  /** After a `spend` that failed, for a purse with no open tab, no transfer, and nothing against it. */
   open(purse: Purse, countMode: Count): void {
     const { table } = this;
     const credit = purse.left ? purse.balance - Math.max(0, purse.lowWater) : Infinity;
@@ -69,10 +76,11 @@ export class Tabs {
     if (table.full) this.closeAll();
     const { unit, uid } = purse;
     const tab = table.find(unit, uid) || table.add(unit, uid);
-    if (tab === NO_TAB) return;
     table.words[tab + CREDIT] = Math.min(credit, MOST_CREDIT);
     const number = table.words[tab + NUMBER]!;
     this.purses[number] = purse;
+    this.units[number] = unit;
+    this.uids[number] = purse.isTotal ? undefined : uid;
     this.rows[number] = NO_ROW;
     this.owed[number] = 0;
     this.countMode = countMode;
@@ -83,25 +91,26 @@ export class Tabs {
     const { tab } = purse;
     if (tab === NO_TAB) return;
     const { words } = this.table;
-    const number = words[tab + NUMBER]!;
-    this.payPurse(number);
-    words[tab + CREDIT] = 0;
+    const [number, down, up] = [words[tab + NUMBER]!, words[tab + DOWN]!, words[tab + UP]!];
+    const charged = this.owed[number]! + chargedBytes(this.countMode, down, up);
+    words[tab + CREDIT] = words[tab + DOWN] = words[tab + UP] = 0;
     this.purses[number] = undefined;
     purse.tab = NO_TAB;
+    if (down + up + charged > 0) this.count(purse, down, up, charged);
   }
 
   closeAll(): void {
-    if (this.purses.length === 0) return;
-    for (const purse of this.purses) if (purse) this.close(purse);
-    this.purses.length = this.rows.length = this.owed.length = 0;
+    const { purses, units, uids, rows, owed } = this;
+    if (purses.length === 0) return;
+    for (const purse of purses) if (purse) this.close(purse);
+    for (const column of [purses, units, uids, rows, owed]) column.length = 0;
     this.table.clear();
   }
 
-  /** Only a tab's first bytes in a tally go by way of its purse, which gives them a row. */
   private settle(): void {
     if (!this.unsettled) return;
     this.unsettled = false;
-    const { rows, owed, countMode } = this;
+    const { rows, owed, countMode, units, uids, quarter } = this;
     const { places, words } = this.table;
     const { tally } = this.reporter;
     for (let number = 0; number < places.length; number++) {
@@ -109,25 +118,13 @@ export class Tabs {
       const down = words[tab + DOWN]!;
       const up = words[tab + UP]!;
       if (down + up === 0) continue;
-      if (rows[number] === NO_ROW) {
-        this.payPurse(number);
-        rows[number] = this.purses[number]!.row;
-      } else {
-        tally.addToRow(rows[number]!, down, up);
-        owed[number]! += chargedBytes(countMode, down, up);
-        words[tab + DOWN] = words[tab + UP] = 0;
-      }
+      words[tab + DOWN] = words[tab + UP] = 0;
+      owed[number]! += chargedBytes(countMode, down, up);
+      const uid = uids[number];
+      if (uid === undefined) continue;
+      if (rows[number] === NO_ROW) rows[number] = tally.addRow(quarter, units[number]!, uid);
+      tally.addToRow(rows[number]!, down, up);
     }
-  }
-
-  private payPurse(number: number): void {
-    const { places, words } = this.table;
-    const tab = places[number]!;
-    const down = words[tab + DOWN]!;
-    const up = words[tab + UP]!;
-    const charged = this.owed[number]! + chargedBytes(this.countMode, down, up);
-    if (down + up + charged === 0) return;
-    words[tab + DOWN] = words[tab + UP] = this.owed[number] = 0;
-    this.count(this.purses[number]!, down, up, charged);
+    this.reporter.grew();
   }
 }

@@ -34,9 +34,8 @@ export class Wallet {
 
   /** Purses refused for now, and when to ask again. */
   private readonly retries = new Map<Purse, number>();
-  /** Open only while the master is in reach, and all in one quarter. */
+  /** Open only while the master is in reach. */
   private readonly tabs: Tabs;
-  private tabsQuarter = 0;
   /** When the clock was last read, which is soon enough to tell how long a purse lies idle. */
   private second = 0;
   private evictedInEpoch = 0;
@@ -62,10 +61,8 @@ export class Wallet {
   /** As `Gate.consume`. */
   consume(decision: Decision, uid: string, quarter: number, down: number, up: number): boolean {
     if (!decision.allowed || decision.zone !== NO_ZONE) return false;
-    if (quarter !== this.tabsQuarter) this.tabs.closeAll();
-    this.tabsQuarter = quarter;
     return (
-      this.tabs.spend(decision, uid, down, up) ||
+      this.tabs.spend(decision, uid, quarter, down, up) ||
       this.pay(this.pursesFor(decision, uid, quarter), down, up)
     );
   }
@@ -231,8 +228,14 @@ export class Wallet {
     // During an outage a purse stays, as it remembers what its user has left.
     if (!this.requests.open) return this.noteLeftovers(SWEPT_A_TICK);
     this.purses.sweep(SWEPT_A_TICK, (purse) => {
-      if ((this.second - purse.usedAtSecond) * 1000 > purse.terms.idleMs) this.evict(purse);
+      // It learns of what was spent on its tab only when that closes.
+      if (this.isIdle(purse)) this.tabs.close(purse);
+      if (this.isIdle(purse)) this.evict(purse);
     });
+  }
+
+  private isIdle({ usedAtSecond, terms }: Purse): boolean {
+    return (this.second - usedAtSecond) * 1000 > terms.idleMs;
   }
 
   private recalled(recall: Recall): void {

@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { NO_TAB, TabTable } from '../../../local/agent/tab-table.js';
-import { KIB, MIB } from '../../../shared/bytes.js';
+import { GIB, KIB, MIB } from '../../../shared/bytes.js';
 import { ManualFleet } from '../../support/manual-fleet.js';
 import { zoneOf } from '../../support/zone.js';
 
@@ -73,11 +73,11 @@ test("many users' tabs are in each draft, and in the balances afterwards", () =>
   expect([fleet.used('user1'), fleet.used(null)]).toEqual([91, 1000 + 8999 * 91]);
 });
 
-test('a tab asks for more in time, so a steady user never waits', () => {
-  const { fleet, consume } = withTab('* * CHECK 0 1h 1g - -');
+test('a tab asks for more in time, and is not taken for idle, so a steady user never waits', () => {
+  const { fleet, consume } = withTab('* * CHECK 0 1s 1g - -');
   for (let i = 0; i < 500; i++) {
     expect(consume(10 * KIB)).toBe(true);
-    fleet.run(1);
+    fleet.run(100);
   }
   expect(fleet.used('ann')).toBe(300 + 5000 * KIB);
 });
@@ -109,6 +109,31 @@ test('only the counted direction comes out of the quota', () => {
   expect(fleet.used('ann')).toBe(5 * MIB);
 });
 
+test('a user without limits may move more than 32 bits hold, between two saves', () => {
+  const { fleet, consume } = withTab('* * ALLOW 0');
+  for (const bytes of [GIB - 1, GIB - 1, GIB - 1, 5 * GIB, 3]) expect(consume(bytes)).toBe(true);
+  expect(fleet.used('ann')).toBe(8 * GIB + 300);
+});
+
+test('a tab goes with its idle purse, and nothing is spent on the grant that was given back', () => {
+  const { fleet, edge, consume } = withTab('* * CHECK 0 1s 10m - -');
+  fleet.runUntil('the purse to leave', () => edge.agent.wallet.purses.size === 0);
+  expect(consume(1)).toBe(false);
+  expect(fleet.edge().get('ann', 11 * MIB).bytes).toBe(10 * MIB - 300);
+});
+
+test('no byte is lost when the table of tabs is full and starts afresh', () => {
+  const fleet = new ManualFleet('* * ALLOW 0');
+  const { agent } = fleet.edge();
+  const uidOf = (user: number) => `${user}`.padEnd(255, '.');
+  for (let user = 0; user < 62_000; user++) {
+    for (const bytes of [1, 2]) agent.consume(uidOf(user), SITE, bytes, 0);
+  }
+  expect(agent.wallet.purses.get('*', uidOf(0))!.tab).toBe(NO_TAB);
+  fleet.run(1000);
+  expect(fleet.used(null)).toBe(3 * 62_000);
+});
+
 test('an agent that restarts in an outage knows what its tabs had spent', () => {
   const { fleet, edge, consume } = withTab();
   consume(400 * KIB);
@@ -122,7 +147,8 @@ test('an agent that restarts in an outage knows what its tabs had spent', () => 
 
 test.each([
   ['records', (i: number) => `${i}`, 2 ** 18],
-  ['bytes', (i: number) => `${i}`.padEnd(252, 'é'), 61_666],
+  ['bytes', (i: number) => `${i}`.padEnd(252, 'é'), 61_678],
+  ['wide text', (i: number) => `${i}`.padStart(6, '李') + '😀'.repeat(249), 16_320],
 ])('the table finds all that it holds, until it is full of %s', (_, uidOf, most) => {
   const table = new TabTable();
   const unitOf = (i: number) => (i % 2 ? '*' : SITE);
