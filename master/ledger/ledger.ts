@@ -146,7 +146,7 @@ export class Ledger extends EventEmitter<LedgerEvents> {
     const { calendar } = this;
     const now = calendar.windowsAt(quarterAt(this.clock.wallMs()));
     const { month, monthNumber } = calendar.windowsAt(now.month.start - 1);
-    this.usedNames.learn(storedNames(this.journal.store.db, monthNumber), month.start);
+    this.usedNames.learn(() => storedNames(this.journal.store.db, monthNumber), month.start);
   }
 
   /**

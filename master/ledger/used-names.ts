@@ -4,6 +4,12 @@ import type { CounterName } from '../store/counter-queries.js';
 /** 4 MiB. Among a million users, one new name in 30 is taken for an old one. */
 const HASH_BITS = 25;
 
+interface Learning {
+  readonly list: () => Iterator<CounterName[]>;
+  readonly pages: Iterator<CounterName[]>;
+  readonly from: number;
+}
+
 /**
  * Tells, for most counters that have no usage and no adjustment, that they have none, so that a
  * flood of new UIDs does not read the database. It is a Bloom filter with one hash.
@@ -12,7 +18,7 @@ export class UsedNames {
   private readonly bits = new Int32Array(2 ** HASH_BITS / 32);
   /** It is complete for windows whose month starts in this quarter or later. */
   private completeFrom = Infinity;
-  private learning: { pages: Iterator<CounterName[]>; from: number } | undefined;
+  private learning: Learning | undefined;
 
   /** Owed for every counter of every entry. */
   add(unit: string, uid: string): void {
@@ -34,19 +40,25 @@ export class UsedNames {
   }
 
   /** Takes in, a page each tick, all that the tables have from a quarter on. */
-  learn(pages: Iterator<CounterName[]>, from: number): void {
-    this.learning = { pages, from };
+  learn(list: () => Iterator<CounterName[]>, from: number): void {
+    this.learning = { list, pages: list(), from };
   }
 
   tick(): void {
     const { learning } = this;
     if (!learning) return;
-    // After a read that throws, the pages would seem to be at their end.
-    this.learning = undefined;
-    const page = learning.pages.next();
-    if (page.done) return void (this.completeFrom = learning.from);
-    for (const { unit, uid } of page.value) this.add(unit, uid);
-    this.learning = learning;
+    let page: IteratorResult<CounterName[]>;
+    try {
+      page = learning.pages.next();
+    } catch {
+      // No one waits for this. A read that someone does wait for tells of a fault that lasts.
+      return this.learn(learning.list, learning.from);
+    }
+    if (!page.done) for (const { unit, uid } of page.value) this.add(unit, uid);
+    else {
+      this.completeFrom = learning.from;
+      this.learning = undefined;
+    }
   }
 }
 

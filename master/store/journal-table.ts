@@ -1,5 +1,6 @@
 import { MIB } from '../../shared/bytes.js';
 import { Calendar } from '../../shared/calendar.js';
+import { getOrAdd } from '../../shared/collections.js';
 import { readMeta, sql, writeMeta, type Database } from '../../shared/sqlite.js';
 import type { Adjustment, Entry } from '../../shared/wire/entry.js';
 import { EntrySet } from '../ledger/entry-set.js';
@@ -21,7 +22,7 @@ const MAX_SUMMED_BYTES = 48 * MIB;
 const MAX_TRIMMED_AT_ONCE = 50_000;
 
 /** Used again by each fold, as the collector would be slow to free a fresh one. */
-const sums = new UsageSums();
+const spareSums = new WeakMap<Database, UsageSums>();
 const calendars = new WeakMap<Database, Calendar>();
 
 /** The calendar that the stored days and months follow. */
@@ -82,6 +83,7 @@ export function applyRows(
   wanted: (row: JournalRow) => boolean,
 ): void {
   const calendar = storedCalendar(db);
+  const sums = getOrAdd(spareSums, db, () => new UsageSums());
   sums.clear();
   for (const row of rows) {
     if (!wanted(row)) continue;

@@ -1,8 +1,9 @@
 import { expect, test, vi } from 'vitest';
 import { Journal } from '../../../master/ledger/journal.js';
 import { UsageSums } from '../../../master/ledger/usage-sums.js';
+import { UsedNames } from '../../../master/ledger/used-names.js';
 import { runJob } from '../../../master/store/jobs.js';
-import { LEDGER_SCHEMA } from '../../../master/store/schema.js';
+import { LEDGER_SCHEMA, SPAN } from '../../../master/store/schema.js';
 import type { Store } from '../../../master/store/store.js';
 import { openDatabase } from '../../../shared/sqlite.js';
 import { ManualClock } from '../../support/manual-clock.js';
@@ -35,6 +36,35 @@ test('new users cost no read of the database, and no stored user is taken for ne
   // One in 28,000 may be taken for an old name.
   expect(read.mock.calls.length).toBeLessThan(5);
   expect([edge.get('vip', 9000).bytes, edge.get(users[1199], 9000).bytes]).toEqual([1500, 600]);
+});
+
+test('a user who comes with a snapshot is not taken for new', () => {
+  const fleet = new ManualFleet('* * CHECK 0 1h 1000 - -');
+  fleet.run(1000);
+  const { ledger } = fleet.server;
+  const windows = ledger.windowsOf('*', 'ann');
+  ledger.journal.write('stage', [[SPAN.month, windows.monthNumber, 'ann', '*', 400, 0]]);
+  const seen: number[] = [];
+  const look = () => seen.push(ledger.read('*', 'ann', windows).used.month);
+  ledger.mergeStaged({ runs: [], timezone: 'UTC' }, look);
+  fleet.run(1000);
+  look();
+  expect(seen).toEqual([400, 400]);
+});
+
+test('a read that fails while names are learnt is made again, and none counts as new meanwhile', () => {
+  const names = new UsedNames();
+  let failures = 2;
+  names.learn(function* () {
+    yield [{ unit: '*', uid: 'ann' }];
+    if (failures-- > 0) throw new Error('the disk is failing');
+    yield [{ unit: '*', uid: 'bob' }];
+  }, 0);
+  for (let tick = 0; tick < 10; tick++) {
+    expect(names.mayHave('*', 'bob', 0)).toBe(true);
+    names.tick();
+  }
+  expect(['eve', 'joe'].every((uid) => names.mayHave('*', uid, 0))).toBe(false);
 });
 
 test('a clock that is set back by months finds the usage of that time', () => {
