@@ -58,6 +58,7 @@ export class Pump {
   stop(): void {
     this.stopped = true;
     this.held = undefined;
+    this.nextRead = readAfter(this.nextRead, 0, 0);
     this.setBacklog(0);
     this.source.off('readable', this.flow).pause();
   }
@@ -84,7 +85,7 @@ export class Pump {
   private readDirectly(length: number): boolean {
     if (this.stopped) return true;
     const sent = this.sink.writable ? this.move(lastRead(length), true) : 0;
-    this.nextRead = this.waiting ? smallRead : readAfter(length, sent);
+    this.nextRead = readAfter(this.nextRead, this.waiting || this.stopped ? 0 : length, sent);
     return !this.blocked;
   }
 

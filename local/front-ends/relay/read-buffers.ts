@@ -6,6 +6,8 @@ const LARGE_BYTES = 256 * KIB;
 const LARGEST_BYTES = MIB;
 /** When stalled tunnels hold this much between them, all tunnels fall back to small reads. */
 const MAX_BACKLOG_BYTES = 32 * MIB;
+/** The size of a read is chosen before it, so this many could all stall with one past that bound. */
+const MAX_LARGEST_READERS = 32;
 const MAX_SPARES_A_SIZE = 8;
 
 const largestRead = Buffer.allocUnsafeSlow(LARGEST_BYTES);
@@ -13,6 +15,7 @@ const largeRead = largestRead.subarray(0, LARGE_BYTES);
 export const smallRead: Buffer = largestRead.subarray(0, SMALL_BYTES);
 
 let backlogBytes = 0;
+let largestReaders = 0;
 /** Room for the copies. A fast tunnel makes thousands a second, and fresh memory is slow. */
 const spares = new Map<number, Buffer[]>([
   [LARGE_BYTES, []],
@@ -24,10 +27,16 @@ export function lastRead(length: number): Buffer {
   return largestRead.subarray(0, length);
 }
 
-/** The buffer for a tunnel's next read, by how much its last one brought and passed on at once. */
-export function readAfter(readBytes: number, sentBytes: number): Buffer {
+/**
+ * The buffer for a tunnel's next read, in place of `last`, by how much that one brought and passed
+ * on at once. A tunnel that ends owes a call with no bytes.
+ */
+export function readAfter(last: Buffer, readBytes: number, sentBytes: number): Buffer {
+  if (last === largestRead) largestReaders--;
   if (readBytes < SMALL_BYTES || backlogBytes >= MAX_BACKLOG_BYTES) return smallRead;
-  return sentBytes < LARGE_BYTES ? largeRead : largestRead;
+  if (sentBytes < LARGE_BYTES || largestReaders === MAX_LARGEST_READERS) return largeRead;
+  largestReaders++;
+  return largestRead;
 }
 
 export function addToBacklog(bytes: number): void {
