@@ -2,7 +2,9 @@ import { setFlagsFromString } from 'node:v8';
 
 const HEAP_GROWTH_PERCENT = 20;
 
-/** Left to itself, V8 lets a heap grow to four times what is in use before it collects. */
 export function keepHeapTight(): void {
+  // Left to itself, V8 lets a heap grow to four times what is in use before it collects.
   setFlagsFromString(`--heap-growing-percent=${HEAP_GROWTH_PERCENT}`);
+  // After a burst in which requests wait, it would put those of calm times in its old generation too.
+  setFlagsFromString('--no-allocation-site-pretenuring');
 }
