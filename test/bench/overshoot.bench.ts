@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { setTimeout as pause } from 'node:timers/promises';
 import { pino } from 'pino';
 import { startAgent } from '../../local/library/index.js';
-import { MIB } from '../../shared/bytes.js';
+import { KIB, MIB } from '../../shared/bytes.js';
 import { download, type Download, totalBytes } from '../support/download.js';
 import { Fleet, type Master } from '../support/fleet.js';
 import { startNginx } from '../support/nginx.js';
@@ -21,6 +21,8 @@ const PARALLEL = 16;
 /** Without a pause, the figure of a front end that refuses late would only tell this machine's speed. */
 const PAUSE_MS = 500;
 const MAX_FOLLOW_UPS = 60;
+const HEADS_BYTES = 16 * KIB;
+const LUA_REDIS = 'nginx with Lua and Redis, without Weir';
 
 interface Setting {
   bench: Bench;
@@ -82,7 +84,7 @@ const FRONT_ENDS: Record<string, (setting: Setting) => Promise<number>> = {
     bench.defer((await startNginx({ dir, http })).stop);
     return port;
   },
-  async 'nginx with Lua and Redis, without Weir'({ bench, port, site }) {
+  async [LUA_REDIS]({ bench, port, site }) {
     const content = `proxy_pass http://${site};`;
     await startLuaRedis(bench, { listen: `127.0.0.1:${port}`, content, limitBytes: QUOTA_BYTES });
     return port;
@@ -110,10 +112,12 @@ const FRONT_ENDS: Record<string, (setting: Setting) => Promise<number>> = {
 
 const FORWARDING = ['forward_proxy', 'Squid'];
 const EXACT = ['reverse_proxy', 'forward_proxy', 'tcp_proxy', 'library'];
+/** One has no ledger, and a port's last bytes before its removal are never told of. */
+const UNCHECKED = [LUA_REDIS, 'shadowsocks'];
 const CLOSED: Download = { status: 0, bytes: 0, complete: false };
 
-/** Body bytes that a client gets, beyond the quota. */
-async function overshootBytes(get: (path: string) => Promise<Download>) {
+/** The body bytes that a client gets until it is refused. */
+async function receivedBytes(get: (path: string) => Promise<Download>) {
   await until('the front end', async () => (await get('/empty')).status === 200);
   const downloads = await Promise.all(Array.from({ length: PARALLEL }, () => get('/file')));
   do {
@@ -121,7 +125,47 @@ async function overshootBytes(get: (path: string) => Promise<Download>) {
     await pause(PAUSE_MS);
     downloads.push(await get('/file'));
   } while (downloads.at(-1)!.status === 200);
-  return totalBytes(downloads) - QUOTA_BYTES;
+  return totalBytes(downloads);
+}
+
+/** In path the ledger ends at the quota. After a log it has the bodies, and perhaps their heads. */
+async function checkLedger(name: string, master: Master, received: number) {
+  if (UNCHECKED.includes(name)) return;
+  const least = EXACT.includes(name) ? QUOTA_BYTES : received;
+  const most = EXACT.includes(name) ? least : least + HEADS_BYTES;
+  const counted = await master.usedOnce(least, null);
+  if (counted < least || counted > most) {
+    throw new Error(`${name}: the ledger has ${counted} bytes, and ${received} arrived`);
+  }
+}
+
+/** One round, with a master and a front end of its own. */
+async function overshootBytes(bench: Bench, name: string, sitePort: number) {
+  const part = new Bench(bench.quick);
+  bench.defer(() => part.close());
+  const fleet = new Fleet();
+  part.defer(() => fleet.close());
+  // Only downloads, so that what the client receives can be set against the quota.
+  const master = await fleet.master({ rules: '* * CHECK 0 1h 10m - -', config: 'count download' });
+  const [dir, free, site] = [part.scratch(), await freePort(), `127.0.0.1:${sitePort}`];
+  const port = await FRONT_ENDS[name]({
+    bench: part,
+    fleet,
+    master,
+    dir,
+    port: free,
+    site,
+    sitePort,
+  });
+  const received = await receivedBytes((path) =>
+    (FORWARDING.includes(name)
+      ? download(`http://127.0.0.1:${port}`, undefined, `http://${site}${path}`)
+      : download(`http://127.0.0.1:${port}${path}`)
+    ).catch(() => CLOSED),
+  );
+  await checkLedger(name, master, received);
+  await part.close();
+  return received - QUOTA_BYTES;
 }
 
 export default {
@@ -129,35 +173,16 @@ export default {
   needs: [...LUA_REDIS_PROGRAMS, 'caddy', 'squid', 'ss-manager', 'ss-tunnel'],
   async run(bench) {
     const sitePort = await freePort();
-    const site = `127.0.0.1:${sitePort}`;
     await serve(bench, sitePort, serveFile);
-    for (const [name, start] of Object.entries(FRONT_ENDS)) {
-      const samples: number[] = [];
-      for (let round = 0; round < bench.size(3, 1); round++) {
-        const part = new Bench(bench.quick);
-        bench.defer(() => part.close());
-        const fleet = new Fleet();
-        part.defer(() => fleet.close());
-        // Only downloads, so that what the client receives can be set against the quota.
-        const rules = '* * CHECK 0 1h 10m - -';
-        const master = await fleet.master({ rules, config: 'count download' });
-        const [dir, free] = [part.scratch(), await freePort()];
-        const port = await start({ bench: part, fleet, master, dir, port: free, site, sitePort });
-        const get = (path: string) =>
-          (FORWARDING.includes(name)
-            ? download(`http://127.0.0.1:${port}`, undefined, `http://${site}${path}`)
-            : download(`http://127.0.0.1:${port}${path}`)
-          ).catch(() => CLOSED);
-        samples.push(await overshootBytes(get));
-        await part.close();
-      }
-      if (!EXACT.includes(name))
-        bench.figure(
-          name,
-          samples.map((bytes) => bytes / MIB),
-          'MiB',
-        );
-      else bench.figure(name, samples, 'bytes', { atMost: 0 });
+    const contenders = Object.keys(FRONT_ENDS).map((name) => [
+      name,
+      () => overshootBytes(bench, name, sitePort),
+    ]);
+    const results = await bench.rounds<string, number>(Object.fromEntries(contenders), 3);
+    for (const [name, samples] of Object.entries(results)) {
+      const mib = samples.map((bytes) => bytes / MIB);
+      if (EXACT.includes(name)) bench.figure(name, samples, 'bytes', { atMost: 0 });
+      else bench.figure(name, mib, 'MiB');
     }
   },
 } satisfies Benchmark;
