@@ -192,7 +192,7 @@ export class Feed {
     if (this.closed || !this.follower || this.windowBytes >= WINDOW_BYTES) return;
     if (this.gap === 'unchecked') this.checkGap();
     if (this.gap === 'found') return this.sendSnapshotPage();
-    const { journal } = this.owner.ledger;
+    const { journal, merging } = this.owner.ledger;
     // A holding shrinks after the report of its bytes, and must reach the follower in that order.
     if (!this.holdings.empty) this.target = journal.head;
     const start = this.cursor;
@@ -202,8 +202,8 @@ export class Feed {
         this.channel.send(message);
         bytes += (message.items.length + 1) * ROW_BYTES;
       }
-      if (this.reconcileDue) this.sendRuns(journal.applied, { type: 'reconcile' });
-      this.reconcileDue = false;
+      if (this.reconcileDue && !merging) this.sendRuns(journal.applied, { type: 'reconcile' });
+      this.reconcileDue &&= merging;
     }
     const complete = this.gap === 'none' && this.cursor >= this.target && this.holdings.empty;
     if (bytes > 0 || this.cursor > start || (complete && this.markDue)) this.mark(bytes, complete);

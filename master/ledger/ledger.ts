@@ -34,7 +34,8 @@ export class Ledger extends EventEmitter<LedgerEvents> {
   readonly stored: CounterReader;
   /** True while a report that has arrived may be only in a snapshot that is still being merged. */
   incomplete = false;
-  private merging = false;
+  /** True while some entries count as applied, and are in neither the journal nor the tables. */
+  merging = false;
   private readonly usedNames = new UsedNames();
   /** The latest with any usage. It is ahead of the clock only when some clock is, or was, wrong. */
   private newestQuarter: number;

@@ -60,6 +60,10 @@ describe('the simulator', { timeout: TIMEOUT_MS }, () => {
     expect(simulate(8993).failure).toBeUndefined();
   });
 
+  it('holds no follower to the entries of a snapshot that is still being merged', () => {
+    expect(simulate(5068).failure).toBeUndefined();
+  });
+
   it('gives the same messages for the same seed, and others for another', () => {
     const digests = () => [1, 2, 3, 4, 5, 6].map((seed) => simulate(seed).digest);
     const first = digests();
