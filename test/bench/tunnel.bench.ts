@@ -6,8 +6,8 @@ import { findProgram } from '../support/programs.js';
 import { until } from '../support/wait.js';
 import type { Bench, Benchmark } from './harness/bench.js';
 import { curlDownload, freeAddress, Moved, startMaster, startSite } from './harness/edge.js';
+import { cpuMs } from './harness/gauges.js';
 
-/** Gives its address. */
 async function startHaproxy(bench: Bench, site: string, global = '', option = '') {
   const [file, address] = [join(bench.scratch(), 'haproxy.cfg'), await freeAddress()];
   writeFileSync(
@@ -28,7 +28,13 @@ async function startHaproxy(bench: Bench, site: string, global = '', option = ''
   const haproxy = new Child(findProgram('haproxy')!, ['-db', '-f', file]);
   bench.defer(() => haproxy.kill());
   await until('HAProxy to start', () => curlDownload(`http://${address}/empty`));
-  return address;
+  return { address, child: haproxy };
+}
+
+async function downloadThrough({ address, child }: { address: string; child: Child }) {
+  const beforeMs = cpuMs(child);
+  const download = await curlDownload(`http://${address}/bulk`);
+  return { ...download, cpuMsAGib: ((cpuMs(child) - beforeMs) * GIB) / download.bytes };
 }
 
 export default {
@@ -38,31 +44,40 @@ export default {
     const site = await startSite(bench, { bulk: bench.size(GIB, 16 * MIB), empty: 0 });
     const ours = await freeAddress();
     const { fleet, master } = await startMaster(bench);
-    await fleet.agent(master, { config: `tcp_proxy ${ours} ${site}` });
+    const { child } = await fleet.agent(master, { config: `tcp_proxy ${ours} ${site}` });
     const haproxy = async (global?: string, option?: string) => {
-      const address = await startHaproxy(bench, site, global, option);
-      return async () => (await curlDownload(`http://${address}/bulk`)).mibPerSecond;
+      const proxy = await startHaproxy(bench, site, global, option);
+      return () => downloadThrough(proxy);
     };
 
     const moved = new Moved(bench);
     const { tcp_proxy: weir, ...peers } = await bench.warmRounds(
       {
         async tcp_proxy() {
-          const { wireBytes, mibPerSecond } = await curlDownload(`http://${ours}/bulk`);
-          moved.bytes += wireBytes;
-          return mibPerSecond;
+          const download = await downloadThrough({ address: ours, child });
+          moved.bytes += download.wireBytes;
+          return download;
         },
         'HAProxy as it comes': await haproxy(),
         'HAProxy with 256 KiB buffers': await haproxy(`tune.bufsize ${256 * KIB}`),
         'HAProxy with 1 MiB buffers': await haproxy(`tune.bufsize ${MIB}`),
         'HAProxy with splice': await haproxy(`tune.pipesize ${MIB}`, 'option splice-response'),
       },
-      11,
+      21,
     );
-    bench.figure('tcp_proxy', weir, 'MiB/s');
-    for (const [name, speeds] of Object.entries(peers)) {
+    const show = (name: string, rounds: typeof weir) => {
+      const speeds = rounds.map(({ mibPerSecond }) => mibPerSecond);
       bench.figure(name, speeds, 'MiB/s');
-      bench.ratio(`tcp_proxy / ${name}`, weir, speeds, { atLeast: 1 });
+      bench.figure(
+        '  its processor time',
+        rounds.map(({ cpuMsAGib }) => cpuMsAGib),
+        'ms a GiB',
+      );
+      return speeds;
+    };
+    const speeds = show('tcp_proxy', weir);
+    for (const [name, rounds] of Object.entries(peers)) {
+      bench.ratio(`tcp_proxy / ${name}`, speeds, show(name, rounds), { atLeast: 1 });
     }
     await moved.checkLedger(master);
   },

@@ -1,6 +1,7 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { KIB } from '../../../shared/bytes.js';
 import type { Agent, Master } from '../../support/fleet.js';
+import type { Child } from '../../support/process.js';
 
 type Daemon = Master | Agent;
 
@@ -27,4 +28,10 @@ export async function timedMs(work: () => Promise<unknown>) {
   const startMs = performance.now();
   await work();
   return performance.now() - startMs;
+}
+
+/** The processor time of all its threads so far. Linux counts it in hundredths of a second. */
+export function cpuMs({ process }: Child) {
+  const fields = readFileSync(`/proc/${process.pid}/stat`, 'utf8').split(') ').at(-1)!.split(' ');
+  return 10 * (Number(fields[11]) + Number(fields[12]));
 }
