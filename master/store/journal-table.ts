@@ -18,7 +18,8 @@ export interface JournalRow {
 }
 
 const PAGE_ROWS = 64;
-const MAX_SUMMED_BYTES = 48 * MIB;
+/** A little more than a journal lets wait before it folds, so that a usual fold is one pass. */
+const MAX_SUMMED_BYTES = 25 * MIB;
 const MAX_TRIMMED_AT_ONCE = 50_000;
 
 /** Used again by each fold, as the collector would be slow to free a fresh one. */
