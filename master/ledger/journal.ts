@@ -1,7 +1,6 @@
 import { Barrier } from '../../shared/barrier.js';
 import { MIB } from '../../shared/bytes.js';
 import { coalesced, type Clock } from '../../shared/clock.js';
-import { inPieces } from '../../shared/collections.js';
 import type { Entry } from '../../shared/wire/entry.js';
 import type { Count } from '../../shared/zone.js';
 import type { JobInput, JobName, JobResult } from '../store/jobs.js';
@@ -24,7 +23,7 @@ const FOLD_PAUSE = { times: 4, leastMs: 2000, mostMs: 10_000 };
 /** The pause ends early when the sums that wait take this much memory. */
 const MAX_UNFOLDED_BYTES = 24 * MIB;
 /** A job is copied twice on its way to the disk, and thousands of entries may wait behind a fold. */
-const ENTRIES_A_JOB = 64;
+const JOB_BYTES = MIB;
 
 /**
  * Takes each entry once and gets it to disk. Appending is cheap, so acknowledgements wait for that
@@ -41,9 +40,10 @@ export class Journal {
   /** Asked at each fold. Null keeps the whole journal for now. */
   retention: () => Retention | null = () => ({ confirmed: Infinity, maxBytes: 0 });
 
-  /** Entries that are not on disk yet; the last `unsent` have not gone to the store either. */
+  /** Entries that are not on disk yet. */
   private readonly tail: JournalRow[] = [];
-  private unsent = 0;
+  /** The last of those, which have not gone to the store either, by the job that will take them. */
+  private readonly unsent: { rows: JournalRow[]; bytes: number }[] = [];
   private jobsStarted = 0;
   private jobsDone = 0;
   private readonly durable = new Barrier();
@@ -70,16 +70,14 @@ export class Journal {
     const { run, seq } = entry;
     if (this.applied.has(run, seq)) return false;
     this.applied.add(run, seq);
-    this.tail.push({ position: ++this.head, run, seq, body: JSON.stringify(entry) });
-    this.unsent++;
-    this.sendSoon();
+    this.queue({ position: ++this.head, run, seq, body: JSON.stringify(entry) });
     this.unfolded.at(-1)!.add(this.head, entry);
     return true;
   }
 
   /** Calls back once everything added or written so far is on disk, at once if it is. */
   whenDurable(done: () => void): void {
-    const job = this.jobsStarted + Math.ceil(this.unsent / ENTRIES_A_JOB);
+    const job = this.jobsStarted + this.unsent.length;
     if (job === this.jobsDone) done();
     else this.durable.add(job, done);
   }
@@ -122,11 +120,19 @@ export class Journal {
     if (full || this.clock.monotonicMs() >= this.foldDueAtMs) this.fold();
   }
 
+  private queue(row: JournalRow): void {
+    this.tail.push(row);
+    let job = this.unsent.at(-1);
+    if (!job || job.bytes >= JOB_BYTES) this.unsent.push((job = { rows: [], bytes: 0 }));
+    job.rows.push(row);
+    job.bytes += row.body.length;
+    this.sendSoon();
+  }
+
   private send(): void {
-    if (this.unsent === 0) return;
-    const pieces = inPieces(this.tail.slice(-this.unsent), ENTRIES_A_JOB);
-    this.unsent = 0;
-    for (const rows of pieces) this.start('append', rows, () => this.tail.splice(0, rows.length));
+    for (const { rows } of this.unsent.splice(0)) {
+      this.start('append', rows, () => this.tail.splice(0, rows.length));
+    }
   }
 
   private start<Name extends JobName>(

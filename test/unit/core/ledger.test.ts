@@ -77,20 +77,27 @@ test('a clock that is set back by months finds the usage of that time', () => {
   expect(fleet.used('ann')).toBe(400);
 });
 
-test('each of many entries counts as durable only once it is on disk', () => {
+test.each([
+  [1, 1],
+  [1000, 4],
+])('200 reports of %d rows take %d jobs, and each is durable only once on disk', (rows, jobs) => {
   const db = openDatabase(':memory:', LEDGER_SCHEMA);
   const clock = new ManualClock();
-  const write: Store['write'] = (name, input, done) =>
-    clock.after(1, () => done(runJob(db, name, input)));
+  const write = vi.fn<Store['write']>((name, input, done) =>
+    clock.after(1, () => done(runJob(db, name, input))),
+  );
+  const ones = Array(rows).fill(1);
+  const usage = [{ quarter: 1, unit: '*', uids: numbered(rows), down: ones, up: ones }];
   const journal = new Journal({ db, write, freeze: () => db }, clock, 'both');
   const stored = db.prepare('SELECT count(*) FROM journal').pluck();
   const onDisk: boolean[] = [];
   for (let seq = 1; seq <= 200; seq++) {
-    journal.add({ type: 'report', run: 'r', seq, usage: [] });
+    journal.add({ type: 'report', run: 'r', seq, usage });
     journal.whenDurable(() => onDisk.push((stored.get() as number) >= seq));
   }
   clock.runTo(100);
   expect(onDisk).toEqual(Array(200).fill(true));
+  expect(write).toHaveBeenCalledTimes(jobs);
 });
 
 test('sums that are used again start from nothing', () => {
