@@ -1,4 +1,4 @@
-import { getOrAdd } from '../shared/collections.js';
+import { Numbering } from '../shared/collections.js';
 import { NO_ROW } from '../shared/columns/rows.js';
 import type { Steps } from '../shared/steps.js';
 import { ANY } from './dst.js';
@@ -22,16 +22,16 @@ export class OwnRules {
   static *of(rules: RuleList): Steps<OwnRules> {
     const own = new OwnRules(rules);
     const pace = new Pace();
-    const clauseIds = new Map<number, number>();
-    const profileIds = new Map<number, number>();
+    const clauseIds = new Numbering<number>();
+    const profileIds = new Numbering<number>();
     const counts = new Uint8Array(rules.length);
     for (let place = 0; place < rules.length; place++) {
       if (pace.due()) yield;
       if (!rules.namesUser(place)) continue;
       const previous = rules.before(place);
       const before = previous === NO_ROW ? 0 : own.profiles[previous]! + 1;
-      const clause = idOf(clauseIds, rules.clauseOf(place));
-      own.profiles[place] = idOf(profileIds, before * rules.length + clause);
+      const clause = clauseIds.numberOf(rules.clauseOf(place));
+      own.profiles[place] = profileIds.numberOf(before * rules.length + clause);
 
       const earlier = previous === NO_ROW ? 0 : counts[previous]!;
       counts[place] = Math.min(earlier + 1, MAX_SCANNED_RULES);
@@ -87,8 +87,4 @@ export function addByPattern(byPattern: Map<string, Rule[]>, rule: Rule): void {
   const rules = byPattern.get(rule.dst);
   if (rules) rules.push(rule);
   else byPattern.set(rule.dst, [rule]);
-}
-
-function idOf<Key>(ids: Map<Key, number>, key: Key): number {
-  return getOrAdd(ids, key, () => ids.size);
 }

@@ -1,3 +1,4 @@
+import { Numbering } from '../shared/collections.js';
 import { CounterIndex } from '../shared/columns/counter-index.js';
 import { NO_ROW, withRoom } from '../shared/columns/rows.js';
 import { type Body, Rule, type RuleType } from './rule.js';
@@ -16,18 +17,6 @@ const RULES_A_BLOCK = 2048;
 
 /** The index of users has one unit, which needs no name. */
 const UNIT = '';
-
-/** Gives each distinct item a number. */
-class Numbering<Item> {
-  readonly items: Item[] = [];
-  private readonly numbers = new Map<Item, number>();
-
-  numberOf(item: Item): number {
-    let number = this.numbers.get(item);
-    if (number === undefined) this.numbers.set(item, (number = this.items.push(item) - 1));
-    return number;
-  }
-}
 
 /**
  * The rules of a file, by their place in it. Those that name a user, of which there may be a

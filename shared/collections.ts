@@ -10,6 +10,16 @@ export function getOrAdd<Key, Value>(map: Table<Key, Value>, key: Key, make: () 
   return value;
 }
 
+/** Gives each distinct item a number, from 0 on. */
+export class Numbering<Item> {
+  readonly items: Item[] = [];
+  private readonly numbers = new Map<Item, number>();
+
+  numberOf(item: Item): number {
+    return getOrAdd(this.numbers, item, () => this.items.push(item) - 1);
+  }
+}
+
 /** Pieces of at most `size` items; none for no items. */
 export function* inPieces<Item>(items: readonly Item[], size: number): Generator<Item[]> {
   for (let start = 0; start < items.length; start += size) yield items.slice(start, start + size);
