@@ -37,7 +37,7 @@ function counterQuery(count: Count, month: string): string {
 export class CounterReader {
   private readonly byMonth: Statement<StoredCounter>;
   private readonly byDays: Statement<StoredCounter>;
-  private sharing: 'no' | 'wanted' | 'begun' = 'no';
+  private sharing = false;
 
   constructor(
     private readonly db: Database,
@@ -50,10 +50,7 @@ export class CounterReader {
   }
 
   read(unit: string, uid: string, windows: Windows): StoredCounter {
-    if (this.sharing === 'wanted') {
-      sql(this.db, 'BEGIN').run();
-      this.sharing = 'begun';
-    }
+    if (this.sharing && !this.db.inTransaction) sql(this.db, 'BEGIN').run();
     const calendarMonth = windows.resetDay === 1;
     const month = calendarMonth ? windows.monthNumber : JSON.stringify(daysOf(windows));
     const { dayNumber: day, quarter } = windows;
@@ -63,12 +60,12 @@ export class CounterReader {
 
   /** The reads in `work` share one transaction. Its locks are a third of what a read costs. */
   together(work: () => void): void {
-    if (this.sharing !== 'no') return work();
-    this.sharing = 'wanted';
+    if (this.sharing) return work();
+    this.sharing = true;
     try {
       work();
     } finally {
-      this.sharing = 'no';
+      this.sharing = false;
       if (this.db.inTransaction) sql(this.db, 'COMMIT').run();
     }
   }
