@@ -7,6 +7,9 @@ export interface Gate {
   /** False until the agent has rules. Requests are then refused, and `charge` throws. */
   readonly ready: boolean;
 
+  /** True while no more usage can be kept. Requests are then refused, and sources should wait. */
+  readonly full: boolean;
+
   /**
    * Opens a transfer whose bytes pass through this process. For a known user `done` runs before
    * `admit` returns. Otherwise the result withdraws the request, for a client that has left.
@@ -35,6 +38,12 @@ export interface Gate {
 
   /** Calls back once all charges and marks so far are on disk. After an error they stay queued. */
   flush(done: (error?: Error) => void): void;
+
+  /**
+   * Tells the operator that a front end is not counting, in one sentence that the master shows.
+   * The sentence replaces the last one with the same key, and undefined withdraws it.
+   */
+  setWarning(key: string, sentence: string | undefined): void;
 }
 
 /** UID and DST come as the client spelt them; the gate makes them canonical. */

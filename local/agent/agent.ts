@@ -57,6 +57,7 @@ export class Agent implements Gate, Meter {
   zones: ReadonlyMap<number, Zone> = new Map();
   first: MeteredTransfer | undefined;
   openTransfers = 0;
+  readonly warnings = new Map<string, string>();
 
   private readonly time: MasterTime;
   private readonly patience: Patience;
@@ -112,6 +113,10 @@ export class Agent implements Gate, Meter {
 
   get ready(): boolean {
     return this.policy !== undefined;
+  }
+
+  get full(): boolean {
+    return this.reporter.full;
   }
 
   admit(request: Request, done: (outcome: Transfer | Refusal) => void): Cancel | undefined {
@@ -173,6 +178,11 @@ export class Agent implements Gate, Meter {
 
   flush(done: (error?: Error) => void): void {
     this.reporter.flush(done);
+  }
+
+  setWarning(key: string, sentence: string | undefined): void {
+    if (sentence === undefined) this.warnings.delete(key);
+    else this.warnings.set(key, sentence);
   }
 
   quarter(): number {

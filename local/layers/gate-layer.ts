@@ -9,6 +9,10 @@ export abstract class GateLayer implements Gate {
     return this.inner.ready;
   }
 
+  get full(): boolean {
+    return this.inner.full;
+  }
+
   abstract admit(request: Request, done: (outcome: Transfer | Refusal) => void): Cancel | undefined;
 
   abstract check(request: Request, done: (outcome: Pass | Refusal) => void): Cancel | undefined;
@@ -31,5 +35,9 @@ export abstract class GateLayer implements Gate {
 
   flush(done: (error?: Error) => void): void {
     this.inner.flush(done);
+  }
+
+  setWarning(key: string, sentence: string | undefined): void {
+    this.inner.setWarning(key, sentence);
   }
 }

@@ -7,6 +7,8 @@ export const PASS: Pass = { ok: true, uid: '', units: ['*'], zone: undefined, st
 /** A gate for front ends that check and charge. It records, and answers as `decide` says. */
 export class RecordingGate implements Gate {
   ready = true;
+  full = false;
+  readonly warnings = new Map<string, string>();
   readonly checks: Request[] = [];
   readonly charges: Usage[] = [];
   readonly marks = new Map<string, string>();
@@ -29,6 +31,11 @@ export class RecordingGate implements Gate {
     };
     this.held.add(answer);
     return () => void this.held.delete(answer);
+  }
+
+  setWarning(key: string, sentence: string | undefined) {
+    if (sentence === undefined) this.warnings.delete(key);
+    else this.warnings.set(key, sentence);
   }
 
   consume() {
