@@ -90,6 +90,9 @@ test('the auther names the user, and the secret is a token or in the URL', async
   for (const plugin of ['auther', 'bypass', 'limiter', 'observer?secret=s3cret']) {
     expect((await post(plugin, login)).status).toBe(401);
   }
+  await expect
+    .poll(() => fleet.logs())
+    .toMatch(/"user":"ann","client":"127.0.0.1".*gost: failed login/);
   expect(fleet.logs()).not.toContain('s3cret');
 });
 

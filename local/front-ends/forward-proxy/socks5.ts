@@ -67,7 +67,7 @@ export function greetSocks5(
       expect(parseRequest, requested);
     };
     if (!users) return accept();
-    users.verify(credentials, (verdict) => {
+    users.verify(credentials, client.address, (verdict) => {
       if (socket.destroyed) return;
       if (!verdict.ok) return refuse(loginReply(false));
       client.user = verdict.name;

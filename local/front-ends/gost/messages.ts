@@ -6,7 +6,8 @@ const Text = v.nullish(v.string(), '');
 const Service = v.pipe(v.string(), v.nonEmpty('is empty'));
 const Count = v.optional(v.pipe(v.number(), v.safeInteger(), v.minValue(0)), 0);
 
-export const Login = v.object({ username: Text, password: Text });
+/** `client` is the client's address and port. */
+export const Login = v.object({ username: Text, password: Text, client: Text });
 
 /** `client` is the id that the auther gave. */
 export const Destination = v.object({
@@ -30,6 +31,7 @@ export const Event = v.object({
   status: v.nullish(v.object({ state: Text })),
 });
 
+export type Login = v.InferOutput<typeof Login>;
 export type Destination = v.InferOutput<typeof Destination>;
 export type LimitQuestion = v.InferOutput<typeof LimitQuestion>;
 export type Event = v.InferOutput<typeof Event>;

@@ -22,9 +22,9 @@ export async function startGost(
   { usersFile, secretFile }: GostConfig,
   context: FrontEndContext,
 ): Promise<FrontEnd & { routes: Route[] }> {
-  const { gate, log } = context;
+  const { gate } = context;
   const secret = secretFile && digestOf(loadSecret(secretFile, 'gost_secret_file'));
-  const users = usersFile ? await openUsers(usersFile, log) : undefined;
+  const users = usersFile ? await openUsers(usersFile, 'gost', context) : undefined;
 
   const plugin = <Schema extends v.GenericSchema>(
     name: string,
@@ -53,7 +53,7 @@ export async function startGost(
   };
   return {
     routes: [
-      plugin('auther', Login, ({ username, password }) => logIn(users, username, password)),
+      plugin('auther', Login, (login) => logIn(users, login)),
       plugin('bypass', Destination, async (asked) => ({ ok: await isBlocked(gate, asked) })),
       plugin('limiter', LimitQuestion, (asked) => speedsOf(gate, asked)),
       plugin('observer', Batch, count, MAX_BATCH_BYTES),
@@ -63,9 +63,15 @@ export async function startGost(
 }
 
 /** A spent user still logs in, or their client would ask for another password. Bypass stops them. */
-async function logIn(users: Users | undefined, name: string, password: string): Promise<object> {
+async function logIn(
+  users: Users | undefined,
+  { username: name, password, client }: Login,
+): Promise<object> {
   if (!users) throw new HttpError(501, "the agent's config has no gost_users");
-  const verdict = await new Promise<Verdict>((done) => users.verify({ name, password }, done));
+  const address = client.replace(/^\[(.*)\]:\d+$|^([^:]*):\d+$/, '$1$2');
+  const verdict = await new Promise<Verdict>((done) =>
+    users.verify({ name, password }, address, done),
+  );
   return verdict.ok ? { ok: true, id: verdict.name } : { ok: false };
 }
 

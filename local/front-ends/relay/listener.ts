@@ -87,7 +87,7 @@ export class Listener implements FrontEnd {
         if (client.user !== undefined && names.has(client.user)) client.cut(REMOVED);
       }
     };
-    return this.own(await openUsers(file, this.context.log, cutRemoved));
+    return this.own(await openUsers(file, this.name, this.context, cutRemoved));
   }
 
   upstreamFailed(notice: Notice, cause: unknown): void {

@@ -41,7 +41,7 @@ export abstract class Passage implements Stage {
     client.enter(this);
     if (!login) return this.admit(ticket);
     client.user = undefined;
-    login.users.verify(login.credentials, (verdict) => {
+    login.users.verify(login.credentials, client.address, (verdict) => {
       if (this.over) return;
       if (!verdict.ok) return this.cut(verdict.busy ? LOGINS_BUSY : login.challenge);
       client.user = verdict.name;

@@ -1,9 +1,10 @@
 import { hash, randomUUID } from 'node:crypto';
-import type { Logger } from 'pino';
 import { loadLive } from '../../../shared/daemon/live-file.js';
 import { readTextFile } from '../../../shared/text/read.js';
+import type { FrontEndContext } from '../front-end.js';
 import type { Credentials } from '../http/identity.js';
 import { Bcrypt } from './bcrypt.js';
+import { FailedLogins } from './failed-logins.js';
 import { parseUsers, type Account } from './users-file.js';
 
 export type Verdict =
@@ -13,8 +14,12 @@ export type Verdict =
   | { readonly ok: false; readonly busy: boolean };
 
 export interface Users {
-  /** Calls `done` before returning, unless a hash has to be worked out. */
-  verify(credentials: Credentials | undefined, done: (verdict: Verdict) => void): void;
+  /** Calls `done` before returning, unless a hash has to be worked out. `address` is the client's. */
+  verify(
+    credentials: Credentials | undefined,
+    address: string,
+    done: (verdict: Verdict) => void,
+  ): void;
   close(): Promise<void>;
 }
 
@@ -27,16 +32,22 @@ interface Entry extends Account {
 const WRONG: Verdict = { ok: false, busy: false };
 const BUSY: Verdict = { ok: false, busy: true };
 
-/** Reads a users file and follows it. `removed` hears of the names that a change takes away. */
+/**
+ * Reads a users file and follows it. `frontEnd` names its reader in the log and in metrics.
+ * `removed` hears of the names that a change takes away.
+ */
 export async function openUsers(
   file: string,
-  log: Logger,
+  frontEnd: string,
+  context: Pick<FrontEndContext, 'log' | 'metrics'>,
   removed: (names: ReadonlySet<string>) => void = () => {},
 ): Promise<Users> {
+  const { log } = context;
+  const failures = new FailedLogins(frontEnd, context);
   const bcrypt = new Bcrypt();
   const salt = randomUUID();
   /** Those who wait for one hash and password, so that parallel requests pay once. */
-  const checks = new Map<string, ((verdict: Verdict) => void)[]>();
+  const checks = new Map<string, ((checked: boolean) => void)[]>();
   let entries = new Map<string, Entry>();
 
   /** Salted digests can be compared with `===`: how long that takes tells nothing of the password. */
@@ -55,26 +66,37 @@ export async function openUsers(
     if (gone.size > 0) removed(gone);
   }
 
-  function verify(credentials: Credentials | undefined, done: (verdict: Verdict) => void): void {
-    const entry = credentials && entries.get(credentials.name.normalize());
-    if (!entry) return done(WRONG);
+  function verify(
+    credentials: Credentials | undefined,
+    address: string,
+    done: (verdict: Verdict) => void,
+  ): void {
+    // Most clients first ask without credentials, to be challenged. That is no failed login.
+    if (!credentials || !(credentials.name || credentials.password)) return done(WRONG);
+    const entry = entries.get(credentials.name.normalize());
+    if (!entry) {
+      failures.add(credentials.name, address, 'unknown-user');
+      return done(WRONG);
+    }
     const digest = digestOf(entry.hashed ? credentials.password : credentials.password.normalize());
     if (!entry.hashed) entry.right ??= digestOf(entry.password.normalize());
     if (digest === entry.right) return done({ ok: true, name: entry.name });
-    if (!entry.hashed || digest === entry.wrong) return done(WRONG);
+    if (!entry.hashed || digest === entry.wrong) {
+      failures.add(entry.name, address, 'wrong-password');
+      return done(WRONG);
+    }
 
+    // Asked anew, because the file may have changed meanwhile.
+    const resume = (checked: boolean): void =>
+      checked ? verify(credentials, address, done) : done(BUSY);
     const key = digest + entry.name;
-    if (checks.get(key)?.push(done)) return;
-    checks.set(key, [done]);
+    if (checks.get(key)?.push(resume)) return;
+    checks.set(key, [resume]);
     bcrypt.compare(credentials.password, entry.password, (matches) => {
       const waiting = checks.get(key) ?? [];
       checks.delete(key);
       if (matches !== undefined) entry[matches ? 'right' : 'wrong'] = digest;
-      // Asked anew, because the file may have changed meanwhile.
-      for (const waiter of waiting) {
-        if (matches === undefined) waiter(BUSY);
-        else verify(credentials, waiter);
-      }
+      for (const waiter of waiting) waiter(matches !== undefined);
     });
   }
 

@@ -1,6 +1,7 @@
 import { writeFileSync } from 'node:fs';
 import { hashSync } from 'bcryptjs';
 import fc from 'fast-check';
+import { Registry } from 'prom-client';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { parseHosts, upstreamFor } from '../../../local/front-ends/reverse-proxy/hosts.js';
 import { parseUsers } from '../../../local/front-ends/users/users-file.js';
@@ -66,10 +67,12 @@ describe('a users file', () => {
     const file = fileWith(text);
     const { log, text: logged } = recordedLog();
     const removed: string[] = [];
-    const users = await openUsers(file, log, (names) => removed.push(...names));
+    const users = await openUsers(file, 'test', { log, metrics: new Registry() }, (names) =>
+      removed.push(...names),
+    );
     onTestFinished(() => users.close());
     const verify = (name: string, password: string) =>
-      new Promise<Verdict>((done) => users.verify({ name, password }, done));
+      new Promise<Verdict>((done) => users.verify({ name, password }, '::1', done));
     return { file, users, verify, removed, logged };
   }
 
@@ -114,7 +117,7 @@ describe('a users file', () => {
     expect(many.every(({ ok }) => ok)).toBe(true);
     expect((await verify('bob', HASH)).ok).toBe(false);
     let atOnce: Verdict | undefined;
-    users.verify({ name: 'bob', password: 'open sesame' }, (verdict) => (atOnce = verdict));
+    users.verify({ name: 'bob', password: 'open sesame' }, '::1', (verdict) => (atOnce = verdict));
     expect(atOnce?.ok).toBe(true);
   });
 

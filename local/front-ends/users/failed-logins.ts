@@ -1,0 +1,62 @@
+import { Counter, type Registry } from 'prom-client';
+import { MAX_UID_LENGTH } from '../../../shared/uid.js';
+import type { FrontEndContext } from '../front-end.js';
+
+const PERIOD_MS = 60_000;
+const MAX_LINES_A_PERIOD = 20;
+
+export type LoginFault = 'unknown-user' | 'wrong-password';
+
+/** Counts one front end's failed logins, and logs a sample, since any client can cause them. */
+export class FailedLogins {
+  private readonly counter: Counter;
+  /** The logins that have had their line in this period. */
+  private readonly logged = new Set<string>();
+  private periodEndMs = 0;
+  private unlogged = 0;
+
+  constructor(
+    private readonly frontEnd: string,
+    private readonly context: Pick<FrontEndContext, 'log' | 'metrics'>,
+  ) {
+    this.counter = failureCounter(context.metrics);
+    for (const reason of ['unknown-user', 'wrong-password']) {
+      this.counter.labels(frontEnd, reason).inc(0);
+    }
+  }
+
+  add(name: string, address: string, reason: LoginFault): void {
+    this.counter.labels(this.frontEnd, reason).inc();
+    if (performance.now() >= this.periodEndMs) {
+      this.periodEndMs = performance.now() + PERIOD_MS;
+      this.logged.clear();
+    }
+    const login = {
+      user: name.slice(0, MAX_UID_LENGTH),
+      client: address.slice(0, MAX_UID_LENGTH),
+      reason,
+    };
+    const key = JSON.stringify(login);
+    if (this.logged.has(key) || this.logged.size >= MAX_LINES_A_PERIOD) {
+      this.unlogged++;
+      return;
+    }
+    this.logged.add(key);
+    const unlogged = this.unlogged || undefined;
+    this.context.log.warn({ ...login, unlogged }, `${this.frontEnd}: failed login`);
+    this.unlogged = 0;
+  }
+}
+
+function failureCounter(registry: Registry): Counter {
+  const name = 'weir_login_failures_total';
+  return (
+    (registry.getSingleMetric(name) as Counter | undefined) ??
+    new Counter({
+      name,
+      help: 'Logins with an unknown name or a wrong password.',
+      labelNames: ['front_end', 'reason'],
+      registers: [registry],
+    })
+  );
+}
