@@ -5,6 +5,7 @@ import { SET_ASIDE_MS } from '../../shared/wire/agent.js';
 import { Fleet } from './fleet.js';
 import { pickProfile } from './profile.js';
 import { policyOf } from './rules.js';
+import { ETCD_HOST } from './world/etcd.js';
 import { World } from './world/world.js';
 
 const QUOTA = MIB;
@@ -61,6 +62,19 @@ describe('scripted faults', () => {
     world.run(3000);
     expect(late).not.toContain('answers');
     expect(got.bytes).toBe(QUOTA);
+  });
+
+  it('stops granting before etcd could give the lease to another server', () => {
+    const { world, fleet, agents } = start('etcd', 2);
+    const leaseWasHeld = [];
+    fleet.on('toAgent', (_from, _to, { type }) => {
+      if (type === 'answers') leaseWasHeld.push(fleet.etcd.view.holder !== undefined);
+    });
+    isolate(fleet, ETCD_HOST);
+    world.every(50, () => agents[0].agent.check({ uid: `${world.nowMs}`, dst: 'a' }, () => {}));
+    world.run(6000);
+    expect(fleet.etcd.view.holder).toBeUndefined();
+    expect(new Set(leaseWasHeld)).toEqual(new Set([true]));
   });
 
   it('spends no grant that lay unread in a frozen agent until the master had freed it', () => {
