@@ -2,12 +2,17 @@ import { formatBytes } from '../shared/bytes.js';
 import { WINDOWS } from '../shared/calendar.js';
 import type { Steps } from '../shared/steps.js';
 
-import { shown } from '../shared/text/words.js';
+import { counted, shown } from '../shared/text/words.js';
 import { NO_ZONE } from '../shared/zone.js';
+import { levelOf } from './levels.js';
+import { findLiftedLimits } from './lifted-limits.js';
 import { findOverlaps } from './overlaps.js';
 import { Pace } from './pace.js';
 import type { RuleSet } from './rule-set.js';
 import type { Body, LimitBytes } from './rule.js';
+
+/** A smaller limit that is written without a unit was more likely meant in megabytes or gigabytes. */
+const LEAST_PLAIN_BYTES = 1_000_000;
 
 /** Located warnings about rules that are valid but hardly what was meant. */
 export function* lintRules(ruleSet: RuleSet, definedZones?: ReadonlySet<number>): Steps<string[]> {
@@ -34,7 +39,9 @@ export function* lintRules(ruleSet: RuleSet, definedZones?: ReadonlySet<number>)
       );
     }
   }
-  yield* findOverlaps(ruleSet, warnings);
+  const site = yield* levelOf(ruleSet.rules.siteRules, ruleSet, pace);
+  yield* findLiftedLimits(ruleSet, site, warnings);
+  yield* findOverlaps(ruleSet, site, warnings);
   return warnings.lines();
 }
 
@@ -55,6 +62,12 @@ function doubtAboutUid(uid: string): string | undefined {
 }
 
 function* doubtsAboutBody(body: Body): Generator<string> {
+  const plain = writtenLimits(body).find(
+    (text) => /^\d+$/.test(text) && Number(text) > 0 && Number(text) < LEAST_PLAIN_BYTES,
+  );
+  if (plain) {
+    yield `a limit of ${plain} is ${counted(Number(plain), 'byte')}; add a unit, as in ${plain}m or ${plain}g, or write ${plain}b if bytes are meant`;
+  }
   if (body.user) yield* doubtsAboutLimits(body.user, '');
   if (body.total) yield* doubtsAboutLimits(body.total, 'total ');
   for (const window of WINDOWS) {
@@ -70,6 +83,11 @@ function* doubtsAboutBody(body: Body): Generator<string> {
   ) {
     yield 'exhausted= does nothing, as this rule has no limit';
   }
+}
+
+/** The limits follow the type, the zone and any idle time. */
+function writtenLimits({ text, idleMs }: Body): string[] {
+  return text.split(' ').slice(idleMs === undefined ? 2 : 3);
 }
 
 function* doubtsAboutLimits(limits: LimitBytes, kind: string): Generator<string> {

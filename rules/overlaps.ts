@@ -1,33 +1,19 @@
-import { getOrAdd } from '../shared/collections.js';
+import { WINDOWS } from '../shared/calendar.js';
 import { NO_ROW } from '../shared/columns/rows.js';
 import type { Steps } from '../shared/steps.js';
 import type { Problems } from '../shared/text/problems.js';
 import { NO_ZONE } from '../shared/zone.js';
-import { ANY, splitDst, splitPattern } from './dst.js';
+import { ANY } from './dst.js';
+import { coveringPatterns, firstIn, levelOf, SCOPES, type Level } from './levels.js';
 import { Pace } from './pace.js';
 import type { RuleSet } from './rule-set.js';
-import { inFileOrder, type Rule } from './rule.js';
+import type { Rule } from './rule.js';
 import { DEFAULT_RESET_DAY, effectOf, type Scope } from './terms.js';
 
-/** Stands for whatever a wildcard matches, as no host holds it. */
-const ANY_TEXT = '\0';
-const SCOPES = ['user', 'total'] as const;
-
-/** The first rule in each role among those with one UID and one DST. */
-type Group = Partial<Record<'allow' | 'deny' | 'zone' | Scope, Rule>>;
-
-/** The rules of one UID, or of everyone. */
-interface Level {
-  readonly groups: ReadonlyMap<string, Group>;
-  /** The patterns that cover an ALLOW, and so are open in part whatever denies them. */
-  readonly opened: ReadonlySet<string>;
-}
-
 /** Warns of rules that others cancel or overlap. Each meets only the groups that cover it. */
-export function* findOverlaps(ruleSet: RuleSet, warnings: Problems): Steps<void> {
+export function* findOverlaps(ruleSet: RuleSet, site: Level, warnings: Problems): Steps<void> {
   const pace = new Pace();
   const { rules: list, ownRules } = ruleSet;
-  const site = yield* levelOf(list.siteRules, ruleSet, pace);
   const someUserIsAllowed = list.ownTypes.has('ALLOW');
 
   // What gives no cause for doubt in one user's rules gives none in another's.
@@ -51,42 +37,6 @@ export function* findOverlaps(ruleSet: RuleSet, warnings: Problems): Steps<void>
     }
     if (sound && profile !== undefined) soundProfiles.add(profile);
   }
-}
-
-function* levelOf(rules: readonly Rule[], ruleSet: RuleSet, pace: Pace): Steps<Level> {
-  const groups = new Map<string, Group>();
-  const opened = new Set<string>();
-  for (const rule of rules) {
-    const { dst, body } = rule;
-    const group = getOrAdd(groups, dst, (): Group => ({}));
-    if (body.type === 'DENY') group.deny ??= rule;
-    if (body.type === 'ALLOW') {
-      group.allow ??= rule;
-      for (const pattern of coveringPatterns(dst, ruleSet)) opened.add(pattern);
-      if (rule.uid !== undefined) opened.add(ANY);
-    }
-    if (body.zone !== NO_ZONE) group.zone ??= rule;
-    for (const scope of SCOPES) if (body[scope]) group[scope] ??= rule;
-    if (pace.due()) yield;
-  }
-  return { groups, opened };
-}
-
-/** The patterns that match every DST that this one does: itself first, and `*` only for `*`. */
-function coveringPatterns(pattern: string, ruleSet: RuleSet): string[] {
-  if (pattern === ANY) return [ANY];
-  const { stem, openStart, openEnd } = splitPattern(pattern);
-  const [host, path] = splitDst((openStart ? ANY_TEXT : '') + stem + (openEnd ? ANY_TEXT : ''));
-  return [pattern, ...ruleSet.patternsMatching(host, path).filter((other) => other !== pattern)];
-}
-
-function firstIn(level: Level, patterns: readonly string[], role: keyof Group): Rule | undefined {
-  let first: Rule | undefined;
-  for (const pattern of patterns) {
-    const rule = level.groups.get(pattern)?.[role];
-    if (rule && (!first || inFileOrder(rule, first) < 0)) first = rule;
-  }
-  return first;
 }
 
 function doubtAbout(
@@ -123,9 +73,11 @@ function doubtAbout(
   if (body.zone !== NO_ZONE && zoned && zoned.body.zone !== body.zone) {
     return `zone ${body.zone} can never apply: line ${zoned.line} comes first and gives zone ${zoned.body.zone}`;
   }
-  if (body.type !== 'ALLOW') return doubtAboutLimits(rule, level, covering, own !== undefined);
+  if (body.type !== 'ALLOW') return doubtAboutLimits(rule, covering, site, own);
   const limiting = firstIn(level, peers, 'user');
-  if (limiting && !own && !deny && body.zone === NO_ZONE) {
+  // Under `* * DENY`, an ALLOW beside a site's limits says that the site is open on purpose.
+  const opens = limiting?.dst === dst && site.groups.get(ANY)?.deny;
+  if (limiting && !own && !deny && !opens && body.zone === NO_ZONE) {
     return `this ALLOW does not lift the limits at line ${limiting.line}, which cover it`;
   }
   return undefined;
@@ -138,11 +90,12 @@ function siteDenial(site: Level, covering: readonly string[]): Rule | undefined 
 
 function doubtAboutLimits(
   rule: Rule,
-  level: Level,
   covering: readonly string[],
-  own: boolean,
+  site: Level,
+  own: Level | undefined,
 ): string | undefined {
   const { dst, body } = rule;
+  const level = own ?? site;
   for (const scope of SCOPES) {
     if (!body[scope]) continue;
     for (const pattern of own ? [dst, ANY] : [dst]) {
@@ -152,7 +105,9 @@ function doubtAboutLimits(
       if (day && otherDay && day !== otherDay) {
         return `the month starts on day ${day} here, but on day ${otherDay} at line ${other.line}; the rule with the lowest month limit decides for both`;
       }
-      if (effectOf(body) === effectOf(other.body)) {
+      // Where a site rule makes the unit, this is how a user's limit in it is spelt out.
+      const spellsOut = pattern !== dst && site.groups.has(dst) && isNoHigher(rule, other);
+      if (effectOf(body) === effectOf(other.body) && !spellsOut) {
         return `this rule overlaps line ${other.line}: both limit the same counter, and the lowest limit holds`;
       }
     }
@@ -162,6 +117,12 @@ function doubtAboutLimits(
     }
   }
   return undefined;
+}
+
+function isNoHigher({ body }: Rule, other: Rule): boolean {
+  return WINDOWS.every(
+    (window) => body.user![window] === Infinity || body.user![window] <= other.body.user![window],
+  );
 }
 
 /** Undefined for a rule that has nothing to say about the month. */

@@ -6,7 +6,7 @@ import type { Ports } from './ports.js';
 
 const PREFIX = 'weir-demo-';
 
-const RULES = `# Save a change to this file, and both agents follow it at once.
+export const DEMO_RULES = `# Save a change to this file, and both agents follow it at once.
 #
 # UID    DST                     zone idle  month day quarter
 
@@ -17,10 +17,12 @@ const RULES = `# Save a change to this file, and both agents follow it at once.
 *        *.video.example MIXED   0    1h    2g    1g  -        8g - -
 carol    *.video.example CHECK   0          2m    -   -
 
-# A limit on trial: Weir records what it would refuse, and refuses nothing.
+# The second limit is on trial: Weir records what it would refuse, and refuses nothing.
+*        files.example   CHECK   0    1h    2g    -   -
 *        files.example   CHECK   0    1h    4m    -   -        shadow=on
 
-# Past the site's limit, its visitors are slowed to zone 1 instead of refused.
+# Past the site's total, its visitors are slowed to zone 1 instead of refused.
+*        blog.example    CHECK   0    1h    2g    -   -
 *        blog.example    HOSTING 0          256m  -   -        exhausted=1
 
 *        ads.example     DENY
@@ -54,7 +56,7 @@ export function writeFiles(folder: string, ports: Ports, sitePort: number): File
     return join(folder, name);
   };
   return {
-    rulesFile: write('rules.txt', RULES),
+    rulesFile: write('rules.txt', DEMO_RULES),
     masterConfig: write(
       'master.conf',
       `main_server_port ${ports.link}`,
