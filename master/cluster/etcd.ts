@@ -1,11 +1,19 @@
+import { once, setMaxListeners } from 'node:events';
+import { setTimeout as pause } from 'node:timers/promises';
 import { Agent, request } from 'undici';
 import * as v from 'valibot';
 import { codeOf, messageOf } from '../../shared/failure.js';
 import type { Tls } from '../../shared/link/credentials.js';
 import { LEASE_TTL_SECONDS, type Arbiter, type Reply, type View, type Write } from './lease.js';
 
-/** Short, so that the next URL gets its turn well within a lease. */
+/** Short, so that a call that fails can be made again well within a lease. */
 const CALL_TIMEOUT_MS = 900;
+/** While a call has no answer, every other URL is asked too within this time. */
+const LAST_TRY_MS = 400;
+
+const NO_GATEWAY =
+  "HTTP 404: etcd's JSON gateway is off, or this is not the client port of etcd 3.4 or later; " +
+  'set "enable-grpc-gateway: true" in its config file';
 
 const base64 = (text: string): string => Buffer.from(text).toString('base64');
 const text = (encoded: string): string => Buffer.from(encoded, 'base64').toString();
@@ -25,12 +33,13 @@ const members = v.array(v.object({ index: v.number(), store: v.string(), run: v.
 const granted = v.object({ ID: v.string() });
 const renewed = v.object({ result: v.object({ TTL: v.optional(v.string(), '0') }) });
 
-/** etcd, by its JSON gateway. After a failure it moves on to the next URL. */
+/** etcd, by its JSON gateway. Each call starts with the URL that answered last. */
 export class Etcd implements Arbiter {
   private readonly dispatcher: Agent;
   private readonly holderKey: string;
   private readonly membersKey: string;
   private readonly reads: object[];
+  private readonly calls = new Set<Promise<void>>();
   private place = 0;
 
   constructor(
@@ -39,7 +48,7 @@ export class Etcd implements Arbiter {
   ) {
     // A path in the URL keeps apart several clusters that share one etcd.
     const prefix = `/weir${new URL(urls[0]!).pathname.replace(/\/*$/, '/')}`;
-    this.dispatcher = new Agent({ connect: { ...tls } });
+    this.dispatcher = new Agent({ connect: { ...tls, timeout: CALL_TIMEOUT_MS } });
     this.holderKey = base64(`${prefix}master`);
     this.membersKey = base64(`${prefix}members`);
     this.reads = [this.holderKey, this.membersKey].map((key) => ({ request_range: { key } }));
@@ -78,40 +87,81 @@ export class Etcd implements Arbiter {
       { request_put: { key: membersKey, value: base64(JSON.stringify(write.members)) } },
       ...reads,
     ];
-    this.call('kv/txn', { compare, success, failure: reads }, viewOf, done);
+    // One URL only: a second copy would fail on the revision, and might be the first to answer.
+    this.call('kv/txn', { compare, success, failure: reads }, viewOf, done, 1);
   }
 
   /** Waits for the calls in hand, such as giving up the lease. */
-  close(): Promise<void> {
-    return this.dispatcher.close();
+  async close(): Promise<void> {
+    await Promise.all(this.calls);
+    await this.dispatcher.destroy();
   }
 
+  /** Asks up to `tries` URLs, each a moment after the one before, and takes the first answer. */
   private call<Result>(
     path: string,
     input: object,
     read: (body: unknown) => Result,
     done: Reply<Result>,
+    tries = this.urls.length,
   ): void {
-    const { place } = this;
-    const url = new URL(`/v3/${path}`, this.urls[place]);
-    const failed = (error: unknown): void => {
-      if (this.place === place) this.place = (place + 1) % this.urls.length;
-      done(new Error(`${url.origin}: ${codeOf(error) ?? messageOf(error)}`));
+    const { place: first, urls } = this;
+    const deadline = AbortSignal.timeout(CALL_TIMEOUT_MS);
+    const answered = new AbortController();
+    // Every URL listens to these, and Node would warn of more than ten listeners.
+    setMaxListeners(0, deadline, answered.signal);
+    const attempt = async (turn: number): Promise<[number, Result]> => {
+      const delayMs = (turn * LAST_TRY_MS) / Math.max(tries - 1, 2);
+      if (turn > 0) await pause(delayMs, undefined, { signal: answered.signal });
+      const place = (first + turn) % urls.length;
+      const url = new URL(`/v3/${path}`, urls[place]);
+      try {
+        // undici heeds a signal only once it has connected.
+        const body = await Promise.race([this.post(url, input, deadline), expiry(deadline)]);
+        return [place, read(body)];
+      } catch (error) {
+        const cause =
+          deadline.aborted && error === deadline.reason
+            ? 'no answer'
+            : (codeOf(error) ?? messageOf(error));
+        throw new Error(`${url.origin}: ${cause}`, { cause: error });
+      }
     };
-    this.post(url, input).then(read).then(done, failed);
+    const call = Promise.any(Array.from({ length: tries }, (_, turn) => attempt(turn)))
+      .then(
+        ([place, result]) => {
+          answered.abort();
+          this.place = place;
+          done(result);
+        },
+        ({ errors }: AggregateError) => {
+          if (this.place === first) this.place = (first + 1) % urls.length;
+          done(new Error(errors.map(messageOf).sort().join('; ')));
+        },
+      )
+      .finally(() => this.calls.delete(call));
+    this.calls.add(call);
   }
 
-  private async post(url: URL, input: object): Promise<unknown> {
+  private async post(url: URL, input: object, signal: AbortSignal): Promise<unknown> {
     const { statusCode, body } = await request(url, {
       method: 'POST',
       body: JSON.stringify(input),
       dispatcher: this.dispatcher,
-      signal: AbortSignal.timeout(CALL_TIMEOUT_MS),
+      signal,
     });
     const answer = await body.text();
+    // The gateway's own 404, for a lease that has ended, is JSON.
+    if (statusCode === 404 && !answer.startsWith('{')) throw new Error(NO_GATEWAY);
     if (statusCode !== 200) throw new Error(`HTTP ${statusCode} ${answer.slice(0, 200)}`);
     return JSON.parse(answer);
   }
+}
+
+/** Rejects with the signal's reason when it is aborted. */
+async function expiry(signal: AbortSignal): Promise<never> {
+  if (!signal.aborted) await once(signal, 'abort');
+  throw signal.reason;
 }
 
 function viewOf(body: unknown): View & { written: boolean } {

@@ -1,4 +1,6 @@
-import { expect, test } from 'vitest';
+import { once } from 'node:events';
+import { createServer } from 'node:net';
+import { expect, onTestFinished, test } from 'vitest';
 import { Etcd } from '../../master/cluster/etcd.js';
 import type { Reply, View } from '../../master/cluster/lease.js';
 import { MIB } from '../../shared/bytes.js';
@@ -27,11 +29,44 @@ async function untilMembers(url: string, count: number) {
   await etcd.close();
 }
 
+/** A URL at which connecting never ends, as where packets are dropped: TLS gets no answer. */
+async function silentUrl() {
+  const port = await freePort();
+  const server = createServer((socket) => socket.on('error', () => {}).resume());
+  await once(server.listen(port, '127.0.0.1'), 'listening');
+  onTestFinished(() => void server.close());
+  return `https://127.0.0.1:${port}`;
+}
+
+function client(...urls: string[]) {
+  const etcd = new Etcd(urls, undefined);
+  onTestFinished(() => etcd.close());
+  return { etcd, read: () => reply<View>((done) => etcd.read(done)) };
+}
+
 describeWith(['etcd'], 'election etcd', () => {
+  test('URLs that never connect do not hold up the one that answers', async () => {
+    const { url } = await startEtcd();
+    const silent = [await silentUrl(), await silentUrl()];
+    // Each try is a new client's first call, which starts with the silent URLs.
+    const view = await until('a first call to succeed', () => client(...silent, url).read());
+    expect(view).toMatchObject({ members: [] });
+  });
+
+  test('a call that fails names the cause at each URL', async () => {
+    const off = (await startEtcd('--enable-grpc-gateway=false')).url;
+    const [silent, closed] = [await silentUrl(), `http://127.0.0.1:${await freePort()}`];
+    const { message } = (await client(off, closed, silent)
+      .read()
+      .catch((error) => error)) as Error;
+    expect(message).toContain(`${silent}: no answer`);
+    expect(message).toContain(`${closed}: ECONNREFUSED`);
+    expect(message).toMatch(RegExp(`${off}: .*JSON gateway is off.*enable-grpc-gateway: true`));
+  });
+
   test('only one claim wins, stale writes fail, and a dead lease is not renewed', async () => {
     const { url } = await startEtcd();
     const etcd = new Etcd([`http://127.0.0.1:${await freePort()}`, url], undefined);
-    await expect(reply((done) => etcd.read(done))).rejects.toThrow('ECONNREFUSED');
     const grant = () => reply<string>((done) => etcd.grant(done));
     const write = (index: number, lease: string, claim: boolean, revision: string) => {
       const members = [{ index, store: 'store', run: 'run' }];
