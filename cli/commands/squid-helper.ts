@@ -1,6 +1,6 @@
 import { Command } from 'commander';
 import { AgentClient } from '../../local/front-ends/squid/agent-client.js';
-import { serveSquid } from '../../local/front-ends/squid/helper.js';
+import { serveSquid, type HelperOptions } from '../../local/front-ends/squid/helper.js';
 import type { AgentConfig } from '../../shared/config/types.js';
 import { parseEndpoint } from '../../shared/config/values.js';
 import { asArgument } from '../arguments.js';
@@ -17,13 +17,16 @@ export function squidHelperCommand(): Command {
     .description("answer Squid's external ACL lookups from an agent")
     .argument('<agent>', "the agent's API: host:port, or a socket's path", asArgument(parseApi))
     .addOption(failOption())
+    .option('--underscore', 'end the names of annotations in _, as Squid 6 and later expect')
     .addHelpText('after', EXAMPLES)
-    .action(async (api: AgentConfig['api'], { fail }: { fail: 'open' | 'closed' }) => {
-      const agent = new AgentClient(api);
-      const warn = (message: string): void => console.error(`weir squid-helper: ${message}`);
-      await serveSquid(process.stdin, process.stdout, { agent, fail, warn });
-      agent.close();
-    });
+    .action(
+      async (api: AgentConfig['api'], options: Pick<HelperOptions, 'fail' | 'underscore'>) => {
+        const agent = new AgentClient(api);
+        const warn = (message: string): void => console.error(`weir squid-helper: ${message}`);
+        await serveSquid(process.stdin, process.stdout, { ...options, agent, warn });
+        agent.close();
+      },
+    );
 }
 
 function parseApi(text: string): AgentConfig['api'] {

@@ -47,7 +47,15 @@ function squidConfig(agent: AgentConfig, { uid, dst, fail, log }: Options): stri
   const api = 'path' in agent.api ? agent.api.path : formatEndpoint(agent.api);
   // Without the #, Squid 5 passes a value as it is, spaces and all.
   const question = `%master_xaction ${uid === 'ip' ? '%#>a' : '%#ul'} %#>rd`;
-  const helper = [process.execPath, WEIR_SCRIPT, 'squid-helper', api, '--fail', fail]
+  const helper = [
+    process.execPath,
+    WEIR_SCRIPT,
+    'squid-helper',
+    api,
+    '--fail',
+    fail,
+    '--underscore',
+  ]
     .map(word)
     .join(' ');
   const statuses = new Set([...REFUSAL_STATUSES, agent.refuseStatus ?? 403]);
@@ -73,18 +81,18 @@ function squidConfig(agent: AgentConfig, { uid, dst, fail, log }: Options): stri
     'http_access deny weir_admits !all',
     ...[...statuses].map((status) =>
       lines(
-        `acl weir_${status} note weir_status ${status}`,
+        `acl weir_${status} note weir_status_ ${status}`,
         `deny_info ${status}:ERR_ACCESS_DENIED weir_${status}`,
         `http_access deny weir_${status}`,
       ),
     ),
-    'acl weir_admitted note weir_stamp',
+    'acl weir_admitted note weir_stamp_',
     'http_access deny !weir_admitted',
     '',
-    'acl weir_refused note weir_status',
-    'acl weir_may_retry note weir_retry',
-    `reply_header_add X-Weir-Reason "%'{weir_reason}note" weir_refused`,
-    'reply_header_add Retry-After "%{weir_retry}note" weir_may_retry',
+    'acl weir_refused note weir_status_',
+    'acl weir_may_retry note weir_retry_',
+    `reply_header_add X-Weir-Reason "%'{weir_reason_}note" weir_refused`,
+    'reply_header_add Retry-After "%{weir_retry_}note" weir_may_retry',
     '',
     `logformat weir ${LOG_TEMPLATE}`,
     `access_log stdio:${word(chooseLog(agent, log, 'squid'))} logformat=weir weir_admitted`,

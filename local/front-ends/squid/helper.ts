@@ -9,6 +9,11 @@ import type { AgentClient, Answer } from './agent-client.js';
 export interface HelperOptions {
   readonly agent: Pick<AgentClient, 'check'>;
   readonly fail: 'open' | 'closed';
+  /**
+   * Ends each annotation's name in `_`, without which Squid 6 and later log a warning for every
+   * request. A squid.conf that does not ask for it knows only the names without.
+   */
+  readonly underscore?: boolean;
   /** Squid copies the helper's standard error to its cache.log. */
   readonly warn: (message: string) => void;
 }
@@ -28,8 +33,9 @@ const AGENT_DOWN: Answer = {
 export async function serveSquid(
   input: Readable,
   output: Writable,
-  { agent, fail, warn }: HelperOptions,
+  { agent, fail, underscore, warn }: HelperOptions,
 ): Promise<void> {
+  const suffix = underscore ? '_' : '';
   let agentIsDown = false;
 
   async function answer([, uid, host, path]: string[]): Promise<string> {
@@ -38,7 +44,7 @@ export async function serveSquid(
     const asked = path?.startsWith('/') ? escapeHighBytes(bytesOf(path)) : '';
     const dst = headerText(bytesOf(host)) + asked;
     const stamp = newStamp(headerText(bytesOf(uid)), resolveDst(dst));
-    if (!stamp) return refusalReply(TOO_LONG_TO_STAMP);
+    if (!stamp) return refusalReply(TOO_LONG_TO_STAMP, suffix);
     let verdict: Answer;
     try {
       // The agent resolves the path itself, and resolving it twice would undo escapes twice.
@@ -50,7 +56,9 @@ export async function serveSquid(
       agentIsDown = true;
       verdict = fail === 'open' ? ADMITTED : AGENT_DOWN;
     }
-    return verdict.status === 204 ? `OK weir_stamp=${stamp.word}` : refusalReply(verdict);
+    return verdict.status === 204
+      ? `OK weir_stamp${suffix}=${stamp.word}`
+      : refusalReply(verdict, suffix);
   }
 
   // Squid's `concurrency=` bounds this.
@@ -67,15 +75,14 @@ export async function serveSquid(
   await Promise.all(open);
 }
 
-function refusalReply({
-  status,
-  message = 'The request was refused.',
-  retryAfter,
-}: Answer): string {
-  const retry = retryAfter ? ` weir_retry=${retryAfter}` : '';
+function refusalReply(
+  { status, message = 'The request was refused.', retryAfter }: Answer,
+  suffix: string,
+): string {
+  const retry = retryAfter ? ` weir_retry${suffix}=${retryAfter}` : '';
   // It goes into a header.
   const reason = encodeURIComponent(message.replace(/[^ -~]/g, '?'));
-  return `ERR weir_status=${status}${retry} weir_reason=${reason}`;
+  return `ERR weir_status${suffix}=${status}${retry} weir_reason${suffix}=${reason}`;
 }
 
 /** Undoes Squid's escapes, and gives the bytes as Latin-1. */

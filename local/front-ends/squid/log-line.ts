@@ -2,7 +2,7 @@ import type { LineFormat } from '../access-log/line-format.js';
 import { readStamp } from '../access-log/stamp.js';
 
 /** For `logformat`: sizes to the client and from it, each with its head's. */
-export const LOG_TEMPLATE = 'weir-squid1 %ts.%03tu %Ss %<st %<sh %>st %>sh %{weir_stamp}note';
+export const LOG_TEMPLATE = 'weir-squid1 %ts.%03tu %Ss %<st %<sh %>st %>sh %{weir_stamp_}note';
 
 const LINE = /^weir-squid1 (\d{1,11})\.(\d{3}) (\w+)((?: (?:\d{1,15}|-)){4}) ([\w-]+)$/;
 

@@ -18,6 +18,8 @@ interface Extra {
   /** The proxy's own config, before and after Weir's. */
   before?: string;
   after?: string;
+  /** Changes what was printed. */
+  edit?: (printed: string) => string;
   /** For the agent. */
   config?: string;
 }
@@ -40,9 +42,15 @@ export async function rig(rules: string, config?: string) {
     };
   }
 
-  async function squid({ options = [], before = '', after = '', config }: Extra = {}) {
+  async function squid({
+    options = [],
+    before = '',
+    after = '',
+    config,
+    edit = String,
+  }: Extra = {}) {
     const { dir, log, agent } = await loggingAgent(config);
-    const printed = await peers.glue('squid', agent, ...options);
+    const printed = edit(await peers.glue('squid', agent, ...options));
     const { port, stop, child } = await peers.startSquid(dir, [before, printed, after].join('\n'));
     onTestFinished(stop);
     const get = (user: string, path: string, { headers, body }: Ask = {}, host = 'a.example') =>
@@ -53,11 +61,17 @@ export async function rig(rules: string, config?: string) {
     return { agent, log, port, child, get };
   }
 
-  async function caddy({ options = [], before = '', after = '', config }: Extra = {}) {
+  async function caddy({
+    options = [],
+    before = '',
+    after = '',
+    config,
+    edit = String,
+  }: Extra = {}) {
     const { dir, log, agent } = await loggingAgent(config);
     const port = await freePort();
     const site = ['--site', `http://a.example:${port}`, '--upstream', `127.0.0.1:${sitePort}`];
-    const printed = await peers.glue('caddy', agent, ...site, ...options);
+    const printed = edit(await peers.glue('caddy', agent, ...site, ...options));
     const caddyfile =
       printed.replace(/^ +log$/m, `${before}\n$&`) + after.replace('PORT', `${port}`);
     onTestFinished((await peers.startCaddy(dir, caddyfile)).stop);

@@ -9,24 +9,34 @@ import { ANY_LOGIN, rig, untilStatus } from './rig.js';
 
 const LOGIN = { before: ANY_LOGIN, options: ['--uid', 'login'] };
 
+/** The config as release 0.2.0 printed it. */
+const withoutUnderscores = (printed: string) =>
+  printed.replace(' --underscore', '').replace(/\b(weir_[a-z]+)_\b/g, '$1');
+
 describeWith(['squid'], 'Squid', () => {
-  test('traffic is counted, a spent user is refused for free, and a top-up lets them in', async () => {
-    const { master, squid, topUp } = await rig('* * CHECK 0 1h 1m - -');
-    const { get } = await squid(LOGIN);
-    expect((await get('ann', `/bytes/${MIB}`)).status).toBe(200);
-    const { headers } = await untilStatus(429, () => get('ann', '/bytes/0'));
-    expect(Number(headers['retry-after'])).toBeGreaterThan(0);
-    expect(headers['x-weir-reason']).toMatch(/^Your monthly quota of 1 MiB is used up/);
+  test.each([
+    ['this release', String],
+    ['0.2.0', withoutUnderscores],
+  ])(
+    'as printed by %s, traffic is counted, a spent user is refused for free, and a top-up lets them in',
+    async (_, edit) => {
+      const { master, squid, topUp } = await rig('* * CHECK 0 1h 1m - -');
+      const { get } = await squid({ ...LOGIN, edit });
+      expect((await get('ann', `/bytes/${MIB}`)).status).toBe(200);
+      const { headers } = await untilStatus(429, () => get('ann', '/bytes/0'));
+      expect(Number(headers['retry-after'])).toBeGreaterThan(0);
+      expect(headers['x-weir-reason']).toMatch(/^Your monthly quota of 1 MiB is used up/);
 
-    const other = await get('bob', '/bytes/7', { headers: { 'x-weir-uid': 'ann' } });
-    expect(other.status).toBe(200);
-    expect(Object.keys(other.headers).join()).not.toMatch(/weir|retry/);
-    expect(await master.usedOnce(7, 'bob')).toBe(7);
-    expect(await master.used('ann')).toBe(MIB);
+      const other = await get('bob', '/bytes/7', { headers: { 'x-weir-uid': 'ann' } });
+      expect(other.status).toBe(200);
+      expect(Object.keys(other.headers).join()).not.toMatch(/weir|retry/);
+      expect(await master.usedOnce(7, 'bob')).toBe(7);
+      expect(await master.used('ann')).toBe(MIB);
 
-    await topUp('ann', '1m');
-    expect((await untilStatus(200, () => get('ann', '/bytes/5'))).complete).toBe(true);
-  });
+      await topUp('ann', '1m');
+      expect((await untilStatus(200, () => get('ann', '/bytes/5'))).complete).toBe(true);
+    },
+  );
 
   test('uploads and tunnels count both ways, by address', async () => {
     const { master, squid } = await rig('* * CHECK 0 1h - - -\n* b.example CHECK 0 1h - - -');

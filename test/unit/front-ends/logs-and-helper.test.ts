@@ -31,6 +31,25 @@ test("Caddy's line gives uploads where Caddy logs them", () => {
   );
 });
 
+test('with `underscore`, every annotation of the helper ends in one', async () => {
+  const [input, output] = [new PassThrough(), new PassThrough()];
+  const check = async ({ uid }: { uid: string }) =>
+    uid === 'ann' ? { status: 204 } : { status: 429, retryAfter: '3' };
+  input.end('1 1 ann a.example\n2 2 bob a.example\n');
+  await serveSquid(input, output, {
+    agent: { check },
+    fail: 'closed',
+    underscore: true,
+    warn() {},
+  });
+  expect(`${output.read()}`.match(/\w+(?==)/g)).toEqual([
+    'weir_stamp_',
+    'weir_status_',
+    'weir_retry_',
+    'weir_reason_',
+  ]);
+});
+
 test('the helper answers out of order, goes on after a bad line, and finishes its work', async () => {
   const [input, output] = [new PassThrough(), new PassThrough()];
   const replies: string[] = [];
