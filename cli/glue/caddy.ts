@@ -85,7 +85,8 @@ function globalPart(logFile: string): string {
     block(
       'log weir',
       'include http.log.access',
-      `output file ${quoted(logFile)}`,
+      '# Newer releases would keep the log from the agent. Those before 2.9 ignore the mode.',
+      block(`output file ${quoted(logFile)}`, 'mode 0640'),
       "# A client's headers could make a line too long to read.",
       block('format filter', 'wrap json', block('fields', 'request>headers delete')),
     ),
@@ -100,6 +101,7 @@ function sitePart(api: AgentConfig['api'], { uid, dst = 'host' }: Options): stri
     block(
       `forward_auth ${quoted('path' in api ? `unix/${api.path}` : formatEndpoint(api))}`,
       `uri ${quoted(`${ADMISSION_PATH}?dst=${encodeURIComponent(dst)}${source}`)}`,
+      `copy_headers ${STAMP_HEADER}`,
       'header_up Host localhost',
       'header_up X-Weir-Host {http.request.hostport}',
       'header_up X-Weir-Target {http.request.orig_uri}',
@@ -109,12 +111,12 @@ function sitePart(api: AgentConfig['api'], { uid, dst = 'host' }: Options): stri
     '# After an upgrade to HTTP/2, further requests would reach the site unjudged and uncounted.',
     `@weir_hides_requests header_regexp Upgrade (?i)${HIDES_REQUESTS.source}`,
     'request_header @weir_hides_requests -Upgrade',
+    "# Only an admitted request gets here, with the agent's stamp in place of any from the client.",
+    '# The matcher keeps the stamp, and the site sees none.',
+    `@weir_stamped header_regexp weir_stamp ${STAMP_HEADER} ^(.+)$`,
+    `request_header @weir_stamped -${STAMP_HEADER}`,
     "# The agent's stamp reaches the log as a response header. Without one, a line is free.",
-    block(
-      `map {http.reverse_proxy.header.${STAMP_HEADER}} {weir_stamp}`,
-      '~^([\\w-]+)$ "${1}"',
-      'default "-"',
-    ),
+    block('map {http.regexp.weir_stamp.1} {weir_stamp}', '~^([\\w-]+)$ "${1}"', 'default "-"'),
     block('header', `${STAMP_HEADER} {weir_stamp}`, 'defer'),
   );
 }
