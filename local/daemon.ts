@@ -1,4 +1,5 @@
 import type { Logger } from 'pino';
+import { systemClock } from '../shared/clock.js';
 import { loadAgentConfig } from '../shared/config/agent.js';
 import type { AgentConfig } from '../shared/config/types.js';
 import { keepHeapTight } from '../shared/daemon/heap.js';
@@ -9,11 +10,12 @@ import { startApi } from './api/server.js';
 import { startAccessLog } from './front-ends/access-log/follow.js';
 import { caddyRoute } from './front-ends/caddy/admission.js';
 import { startForwardProxy } from './front-ends/forward-proxy/forward-proxy.js';
-import type { FrontEnd, FrontEndContext } from './front-ends/front-end.js';
+import type { FrontEnd, WatchedContext } from './front-ends/front-end.js';
 import { startGost } from './front-ends/gost/plugins.js';
 import { startReverseProxy } from './front-ends/reverse-proxy/reverse-proxy.js';
 import { startShadowsocks } from './front-ends/shadowsocks/poller.js';
 import { startTcpProxy } from './front-ends/tcp-proxy/tcp-proxy.js';
+import { UsageWatch } from './monitoring/usage-watch.js';
 import { startRuntime } from './runtime.js';
 
 /** How long open transfers get to end when the agent is told to stop. */
@@ -22,7 +24,7 @@ const DRAIN_MS = 10_000;
 /** The API comes last, so that `/healthz` answers only when everything listens. */
 async function* startFrontEnds(
   config: AgentConfig,
-  context: FrontEndContext,
+  context: WatchedContext,
 ): AsyncGenerator<FrontEnd> {
   for (const proxy of config.reverseProxies) yield startReverseProxy(proxy, context);
   for (const proxy of config.forwardProxies) yield startForwardProxy(proxy, context);
@@ -31,7 +33,7 @@ async function* startFrontEnds(
   for (const manager of config.shadowsocks) yield startShadowsocks(manager, context);
   const gost = await startGost(config.gost, context);
   yield gost;
-  yield startApi(config, context, [caddyRoute(context.gate), ...gost.routes]);
+  yield startApi(config, context, [caddyRoute(context), ...gost.routes]);
 }
 
 /** Wires an agent to its front ends. */
@@ -42,7 +44,10 @@ export function startAgent(config: AgentConfig, log: Logger): Promise<Daemon> {
     teardown.defer(() => runtime.stop());
     const frontEnds: FrontEnd[] = [];
     teardown.defer(() => Promise.all(frontEnds.map((frontEnd) => frontEnd.close(DRAIN_MS))));
-    const context = { gate: runtime.gate, metrics: runtime.metrics, log };
+    const { gate, metrics } = runtime;
+    const watch = new UsageWatch({ gate, metrics, log }, systemClock);
+    teardown.defer(watch.stop);
+    const context = { gate, metrics, log, watch };
     for await (const frontEnd of startFrontEnds(config, context)) frontEnds.push(frontEnd);
     log.info({ name: config.name }, 'listening');
     return {

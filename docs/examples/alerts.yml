@@ -103,6 +103,12 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: '{{ $labels.instance }} refuses requests as "{{ $labels.outcome }}".'
+      - alert: WeirAgentNotCounting
+        expr: weir_agent_not_counting == 1
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: '{{ $labels.instance }} does not count the traffic of {{ $labels.source }}; weir status says why.'
       - alert: WeirAgentStorageFailing
         expr: weir_agent_storage_failing == 1
         for: 1m

@@ -1,5 +1,6 @@
 import { resolveDst, splitDst } from '../../rules/dst.js';
 import { HttpError } from '../../shared/net/http.js';
+import type { WatchedContext } from '../front-ends/front-end.js';
 import {
   escapeHighBytes,
   headerText,
@@ -7,12 +8,13 @@ import {
   queryValue,
 } from '../front-ends/http/identity.js';
 import { rateLimitFields } from '../front-ends/http/rate-limit.js';
-import type { Gate, Pass, Refusal } from '../gate.js';
+import { HELPER_USER_AGENT } from '../front-ends/squid/agent-client.js';
+import type { Pass, Refusal } from '../gate.js';
 import { MAX_ID_LENGTH } from '../shaping/known-requests.js';
 import { type Route, sendNotice, whileOpen } from './route.js';
 
 /** `GET /check`: may this user fetch from this destination now? */
-export function checkRoute(gate: Gate): Route {
+export function checkRoute({ gate, watch }: WatchedContext): Route {
   return {
     method: 'GET',
     path: '/check',
@@ -32,6 +34,8 @@ export function checkRoute(gate: Gate): Route {
       );
       if (!outcome) return;
       if (!outcome.ok) return sendNotice(response, outcome);
+      const fromSquid = headerValue(rawHeaders, 'user-agent') === HELPER_USER_AGENT;
+      if (!probe) watch.counts[fromSquid ? 'squid' : 'api'].admitted++;
       response.writeHead(204, [
         'Cache-Control',
         'no-store',

@@ -4,6 +4,7 @@ import { HttpError, refuseWebPages } from '../../shared/net/http.js';
 import { findRoute, pathOf, requestListener } from '../../shared/net/routing.js';
 import { type Route, sendNotice } from './route.js';
 
+const RETRY_AFTER_SECONDS = 5;
 const UNEXPECTED = { status: 500, message: "see the agent's log" };
 
 /** `checkHost` may be false where no browser can connect, as on a Unix socket. */
@@ -22,7 +23,8 @@ export function router(routes: readonly Route[], checkHost: boolean, log: Logger
     send(error, response) {
       const { status, message } = error instanceof HttpError ? error : UNEXPECTED;
       const reason = status < 500 ? 'bad-request' : 'unavailable';
-      sendNotice(response, { status, message, reason });
+      const retryAfterSeconds = status === 503 ? RETRY_AFTER_SECONDS : undefined;
+      sendNotice(response, { status, message, reason, retryAfterSeconds });
     },
   });
 }

@@ -2,7 +2,7 @@ import { createServer, type Server } from 'node:http';
 import type { Socket } from 'node:net';
 import type { AgentConfig } from '../../shared/config/types.js';
 import { listen } from '../../shared/net/listen.js';
-import type { FrontEnd, FrontEndContext } from '../front-ends/front-end.js';
+import type { FrontEnd, WatchedContext } from '../front-ends/front-end.js';
 import { admissionRoute, createAdmission } from '../front-ends/nginx/admission.js';
 import { FastPath } from '../front-ends/nginx/fast-path.js';
 import { checkRoute } from './check.js';
@@ -21,14 +21,14 @@ const DRAIN_POLL_MS = 20;
 /** Serves the agent's HTTP API, with `extraRoutes` beside its own. */
 export async function startApi(
   { api }: Pick<AgentConfig, 'api'>,
-  context: FrontEndContext,
+  context: WatchedContext,
   extraRoutes: readonly Route[] = [],
 ): Promise<FrontEnd> {
-  const { gate, log } = context;
-  const admit = createAdmission(gate, log);
+  const { log } = context;
+  const admit = createAdmission(context);
   const routes = [
-    checkRoute(gate),
-    usageRoute(gate),
+    checkRoute(context),
+    usageRoute(context),
     ...monitoringRoutes(context),
     admissionRoute(admit),
     ...extraRoutes,

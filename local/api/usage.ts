@@ -7,6 +7,7 @@ import { getOrAdd } from '../../shared/collections.js';
 import { messageOf } from '../../shared/failure.js';
 import { HttpError, readJson } from '../../shared/net/http.js';
 import { canonicalUid, MAX_UID_LENGTH } from '../../shared/uid.js';
+import type { WatchedContext } from '../front-ends/front-end.js';
 import { flushed } from '../front-ends/gate-promises.js';
 import type { Gate } from '../gate.js';
 import { MAX_ID_LENGTH } from '../shaping/known-requests.js';
@@ -58,7 +59,7 @@ const Entry = v.strictObject(
 type Entry = v.InferOutput<typeof Entry>;
 
 /** `POST /usage`: counts bytes that a proxy has moved. A request counts whole or not at all. */
-export function usageRoute(gate: Gate): Route {
+export function usageRoute({ gate, watch }: WatchedContext): Route {
   return {
     method: 'POST',
     path: '/usage',
@@ -66,7 +67,12 @@ export function usageRoute(gate: Gate): Route {
       const entries = parseEntries(await readJson(request, MAX_USAGE_BODY_BYTES));
       refuseSharedIds(entries);
       if (!gate.ready) throw new HttpError(503, 'the agent has no rules yet; nothing was counted');
-      for (const entry of entries) chargeOnce(gate, entry);
+      const fresh = uncounted(gate, entries);
+      if (gate.full && fresh.length > 0) {
+        throw new HttpError(503, 'the agent can keep no more usage now; nothing was counted');
+      }
+      for (const entry of fresh) charge(gate, entry);
+      if (fresh.length > 0) watch.reported('api');
       // A retry waits too: the first try may have charged and still be waiting for the disk.
       await flushed(gate).catch((error: unknown) => {
         const cause = messageOf(error);
@@ -104,9 +110,22 @@ function refuseSharedIds(entries: readonly Entry[]): void {
   });
 }
 
-function chargeOnce(gate: Gate, { uid, dst, down, up, id }: Entry): void {
-  const mark = id && `usage:${id}`;
-  if (mark && gate.getMark(mark) !== undefined) return;
+/** The entries that no earlier request, and no earlier entry of this one, has counted. */
+function uncounted(gate: Gate, entries: readonly Entry[]): Entry[] {
+  const ids = new Set<string>();
+  return entries.filter(({ id }) => {
+    if (!id) return true;
+    if (ids.has(id)) return false;
+    ids.add(id);
+    return gate.getMark(markOf(id)) === undefined;
+  });
+}
+
+function charge(gate: Gate, { uid, dst, down, up, id }: Entry): void {
   gate.charge({ uid: uid ?? undefined, dst, down, up, id: id ?? undefined });
-  if (mark) gate.setMark(mark, '1', USAGE_ID_KEEP_MS);
+  if (id) gate.setMark(markOf(id), '1', USAGE_ID_KEEP_MS);
+}
+
+function markOf(id: string): string {
+  return `usage:${id}`;
 }

@@ -1,5 +1,7 @@
 import { Registry } from 'prom-client';
 import type { Gate, Pass, Refusal, Request, Usage } from '../../local/gate.js';
+import { UsageWatch } from '../../local/monitoring/usage-watch.js';
+import { ManualClock } from './manual-clock.js';
 import { recordedLog } from './recorded-log.js';
 
 export const PASS: Pass = { ok: true, uid: '', units: ['*'], zone: undefined, standings: () => [] };
@@ -60,5 +62,9 @@ export class RecordingGate implements Gate {
 /** A front end's context around `gate`, with the messages that it logs. */
 export function recordingContext(gate = new RecordingGate()) {
   const { log, lines } = recordedLog();
-  return { gate, log, logged: lines, metrics: new Registry() };
+  const [metrics, clock] = [new Registry(), new ManualClock()];
+  const watch = new UsageWatch({ gate, log, metrics }, clock);
+  /** Lets time pass for the watch alone. */
+  const pass = (ms: number) => clock.runTo(clock.monotonicMs() + ms);
+  return { gate, log, logged: lines, metrics, watch, pass };
 }

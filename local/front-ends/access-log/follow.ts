@@ -1,11 +1,10 @@
 import { setTimeout as pause } from 'node:timers/promises';
 import type { AccessLogConfig } from '../../../shared/config/types.js';
-import { Failure, messageOf } from '../../../shared/failure.js';
-import type { FrontEnd, FrontEndContext } from '../front-end.js';
-import { LINE_FORMATS } from './formats.js';
+import { Failure } from '../../../shared/failure.js';
+import type { FrontEnd, WatchedContext } from '../front-end.js';
 import { LineCounter } from './line-counter.js';
-import type { LineFormat } from './line-format.js';
 import { LogFile } from './log-file.js';
+import { explainLogFault, LogHealth } from './log-health.js';
 import { Positions } from './positions.js';
 import { Reader } from './reader.js';
 import { RotatedFiles } from './rotated.js';
@@ -19,16 +18,15 @@ const MAX_OPEN_FILES = 16;
 /** Follows a proxy's log and charges each line once, across restarts and rotation. */
 export async function startAccessLog(
   { file }: AccessLogConfig,
-  context: FrontEndContext,
-  formats: readonly LineFormat[] = LINE_FORMATS,
+  context: WatchedContext,
 ): Promise<FrontEnd> {
   const first = await LogFile.open(file).catch((error: unknown) => {
-    throw new Failure(`cannot read ${file} (access_log): ${messageOf(error)}`);
+    throw new Failure(`cannot read ${file} (access_log): ${explainLogFault(error)}`);
   });
   if (first) await first.close();
   else context.log.info({ file }, 'the access log does not exist yet; waiting for it');
   const stop = new AbortController();
-  const running = new Follower(file, formats, context, stop.signal).run();
+  const running = new Follower(file, context, stop.signal).run();
   return {
     close() {
       stop.abort();
@@ -46,22 +44,23 @@ interface Followed {
 }
 
 class Follower {
+  private readonly health: LogHealth;
   private readonly positions: Positions;
   private readonly reader: Reader;
   private readonly rotated: RotatedFiles;
   /** Oldest first. The last is the one most recently found at the path. */
   private readonly files: Followed[] = [];
   private scanDueMs = 0;
-  private lastFault: string | undefined;
 
   constructor(
     private readonly path: string,
-    formats: readonly LineFormat[],
-    private readonly context: FrontEndContext,
+    private readonly context: WatchedContext,
     private readonly stopped: AbortSignal,
   ) {
     this.positions = new Positions(context.gate);
-    const counter = new LineCounter(path, formats, this.positions, context);
+    this.health = new LogHealth(path);
+    context.watch.addLog(this.health);
+    const counter = new LineCounter(this.health, this.positions, context);
     this.reader = new Reader(counter, this.positions, context.gate, stopped);
     this.rotated = new RotatedFiles(path, this.positions, this.reader, context.log, stopped);
   }
@@ -76,6 +75,11 @@ class Follower {
 
   /** True when more is waiting. */
   private async turn(): Promise<boolean> {
+    if (this.context.gate.full) {
+      // The lines wait in their files. An open file outlasts its rotation, and even its deletion.
+      if (this.files.length < MAX_OPEN_FILES) await this.openNewest();
+      return false;
+    }
     // The files already open are read even if their successor can't be.
     const fault = await this.openNewest().catch((error: unknown) => error);
     let more = false;
@@ -83,12 +87,13 @@ class Follower {
     if (performance.now() >= this.scanDueMs) await this.scan();
     await this.closeOldest();
     if (fault) this.report(fault);
-    else this.lastFault = undefined;
+    else this.health.fault = undefined;
     return more;
   }
 
   private async openNewest(): Promise<void> {
     const file = await LogFile.open(this.path);
+    this.health.missing = !file;
     if (!file) return;
     if (this.files.at(-1)?.file.inode === file.inode) return file.close();
     this.files.push({ file, activeMs: performance.now() });
@@ -142,11 +147,11 @@ class Follower {
   }
 
   private report(error: unknown): false {
-    const fault = messageOf(error);
-    if (fault !== this.lastFault && !this.stopped.aborted) {
+    const fault = explainLogFault(error);
+    if (fault !== this.health.fault && !this.stopped.aborted) {
       this.context.log.error({ file: this.path }, `cannot follow the access log: ${fault}`);
     }
-    this.lastFault = fault;
+    this.health.fault = fault;
     return false;
   }
 }

@@ -2,9 +2,11 @@ import { Counter } from 'prom-client';
 import { KIB } from '../../../shared/bytes.js';
 import { messageOf } from '../../../shared/failure.js';
 import { ANONYMOUS, canonicalUid } from '../../../shared/uid.js';
-import type { FrontEndContext } from '../front-end.js';
-import type { LineFormat } from './line-format.js';
+import type { WatchedContext } from '../front-end.js';
+import { LINE_FORMATS } from './formats.js';
+import type { LogHealth } from './log-health.js';
 import { type Positions, START } from './positions.js';
+import { StampLost } from './stamp.js';
 
 /** The longest line with its line end, and the most that is read in one turn. */
 export const MAX_LINE_BYTES = 256 * KIB;
@@ -21,10 +23,9 @@ export class LineCounter {
   private warnings = { sinceMs: -Infinity, count: 0 };
 
   constructor(
-    private readonly file: string,
-    private readonly formats: readonly LineFormat[],
+    private readonly health: LogHealth,
     private readonly positions: Positions,
-    private readonly context: FrontEndContext,
+    private readonly context: WatchedContext,
   ) {
     this.lines =
       (context.metrics.getSingleMetric(METRIC) as Counter | undefined) ??
@@ -67,7 +68,7 @@ export class LineCounter {
 
   private charge(line: string, offset: number, nowMs: number): Result {
     try {
-      for (const format of this.formats) {
+      for (const [asker, format] of LINE_FORMATS) {
         const entry = format(line);
         if (entry === undefined) continue;
         if (entry === 'free') return 'free';
@@ -76,27 +77,33 @@ export class LineCounter {
         const uid = canonicalUid(entry.uid) === undefined ? ANONYMOUS : entry.uid;
         const ageMs = Math.max(nowMs - entry.endedMs, 0);
         this.context.gate.charge({ uid, dst, down, up, id, ageMs });
+        this.context.watch.reported(asker);
+        this.health.counted();
         return 'counted';
       }
     } catch (error) {
-      return this.unreadable(offset, messageOf(error));
+      return this.unreadable(offset, messageOf(error), error instanceof StampLost);
     }
     return this.unreadable(offset, 'it is not in a format that `weir config` prints');
   }
 
   /** The line itself is not logged: one in a foreign format may hold a secret. */
-  private unreadable(offset: number, cause: string): Result {
+  private unreadable(offset: number, cause: string, stampLost = false): Result {
+    this.health.skipped(cause, stampLost);
     const nowMs = performance.now();
     if (nowMs - this.warnings.sinceMs > 60_000) this.warnings = { sinceMs: nowMs, count: 0 };
     if (this.warnings.count++ < MAX_WARNINGS_A_MINUTE) {
-      this.context.log.warn({ file: this.file, offset }, `skipped an access log line: ${cause}`);
+      this.context.log.warn(
+        { file: this.health.path, offset },
+        `skipped an access log line: ${cause}`,
+      );
     }
     return 'unreadable';
   }
 
   private record(results: Record<Result, number>): void {
     for (const [result, count] of Object.entries(results)) {
-      this.lines.inc({ file: this.file, result }, count);
+      this.lines.inc({ file: this.health.path, result }, count);
     }
   }
 }

@@ -1,6 +1,6 @@
 import type { Logger } from 'pino';
-import { messageOf } from '../../../shared/failure.js';
 import { LogFile } from './log-file.js';
+import { explainLogFault } from './log-health.js';
 import { neighboursOf } from './neighbours.js';
 import { FINISHED, type Positions } from './positions.js';
 import type { Reader } from './reader.js';
@@ -39,7 +39,10 @@ export class RotatedFiles {
       }).catch((error: unknown) => {
         // One bad file, such as a gzip that is still being written, must not hold up the others.
         this.stopped.throwIfAborted();
-        this.log.warn({ file: path }, `cannot read a rotated access log: ${messageOf(error)}`);
+        this.log.warn(
+          { file: path },
+          `cannot read a rotated access log: ${explainLogFault(error)}`,
+        );
       });
     }
     this.seen = seen;

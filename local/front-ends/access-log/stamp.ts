@@ -17,6 +17,9 @@ export interface Stamp {
   readonly dst: string;
 }
 
+/** A line shows that a request was served, and not for whom. */
+export class StampLost extends Error {}
+
 const Fields = v.strictTuple([v.string(), v.string(), v.string()]);
 
 /** A new request and its word, or undefined when that would be too long. */

@@ -3,8 +3,9 @@ import { parseUidSource } from '../../../shared/config/proxies.js';
 import { messageOf } from '../../../shared/failure.js';
 import { HttpError } from '../../../shared/net/http.js';
 import { type Route, sendNotice, whileOpen } from '../../api/route.js';
-import type { Gate, Pass, Refusal } from '../../gate.js';
+import type { Pass, Refusal } from '../../gate.js';
 import { newStamp, TOO_LONG_TO_STAMP } from '../access-log/stamp.js';
+import type { WatchedContext } from '../front-end.js';
 import { dstOf, headerValue, queryValue, uidOf } from '../http/identity.js';
 import { badRequest } from '../http/refusal.js';
 import { isAuthority } from '../http/target.js';
@@ -18,7 +19,7 @@ export const LOGIN_PLACEHOLDER = '{http.auth.user.id}';
  * `GET /caddy/admit?uid=SOURCE&dst=FORM`, for `forward_auth`. The query comes from the Caddyfile,
  * which also sets every `X-Weir-*` header that is read here, over any that the client sent.
  */
-export function caddyRoute(gate: Gate): Route {
+export function caddyRoute({ gate, watch }: WatchedContext): Route {
   return {
     method: 'GET',
     path: ADMISSION_PATH,
@@ -35,8 +36,9 @@ export function caddyRoute(gate: Gate): Route {
       const { word, ...asked } = stamp;
       const outcome = await whileOpen<Pass | Refusal>(response, (done) => gate.check(asked, done));
       if (!outcome) return;
-      if (outcome.ok) response.writeHead(204, [STAMP_HEADER, word]).end();
-      else sendNotice(response, outcome);
+      if (!outcome.ok) return sendNotice(response, outcome);
+      watch.counts.caddy.admitted++;
+      response.writeHead(204, [STAMP_HEADER, word]).end();
     },
   };
 }

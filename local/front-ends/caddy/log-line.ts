@@ -1,12 +1,16 @@
 import * as v from 'valibot';
 import type { LineFormat } from '../access-log/line-format.js';
-import { readStamp } from '../access-log/stamp.js';
+import { readStamp, StampLost } from '../access-log/stamp.js';
 import { STAMP_HEADER } from './admission.js';
+
+const STAMP_LOST =
+  'Caddy served the request and lost its stamp; print the config again with `weir config caddy`';
 
 const Bytes = v.pipe(v.number(), v.safeInteger(), v.minValue(0));
 
 const Line = v.object({
   ts: v.number(),
+  status: v.optional(v.number(), 0),
   size: Bytes,
   /** From Caddy 2.7 on. `Content-Length` is no stand-in: it is only what a client claims. */
   bytes_read: v.optional(Bytes, 0),
@@ -17,8 +21,10 @@ const Line = v.object({
 export const caddyLine: LineFormat = (line) => {
   const parsed = v.safeParse(Line, line.startsWith('{') && parseJson(line));
   if (!parsed.success) return undefined;
-  const { ts, size, bytes_read: up, resp_headers: headers } = parsed.output;
+  const { ts, status, size, bytes_read: up, resp_headers: headers } = parsed.output;
   const word = headers[STAMP_HEADER]?.[0];
+  // A metered site gives a dash for a request that was not admitted, and none of those succeeds.
+  if (word === '-' && status >= 200 && status < 300) throw new StampLost(STAMP_LOST);
   if (!word || word === '-') return 'free';
   return { ...readStamp(word), down: size, up, endedMs: Math.round(ts * 1000) };
 };

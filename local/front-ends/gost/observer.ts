@@ -3,7 +3,7 @@ import * as v from 'valibot';
 import { messageOf } from '../../../shared/failure.js';
 import { HttpError } from '../../../shared/net/http.js';
 import { ANONYMOUS, canonicalUid } from '../../../shared/uid.js';
-import type { FrontEndContext } from '../front-end.js';
+import type { WatchedContext } from '../front-end.js';
 import { flushed } from '../gate-promises.js';
 import { RunningTotals } from '../running-totals.js';
 import { Event } from './messages.js';
@@ -13,7 +13,7 @@ import { Event } from './messages.js';
  * have services of one name.
  */
 export async function observe(
-  { gate, log }: FrontEndContext,
+  { gate, log, watch }: WatchedContext,
   instance: string,
   events: readonly unknown[],
 ): Promise<void> {
@@ -23,8 +23,12 @@ export async function observe(
     if (!result.success) skipped++;
     return result.success ? [result.output] : [];
   });
-  if (!gate.ready && readable.some(isTraffic)) {
-    throw new HttpError(503, 'the agent has no rules yet; nothing was counted');
+  if (readable.some(isTraffic)) {
+    // GOST sends a refused batch again, and its totals keep growing meanwhile.
+    if (!gate.ready) throw new HttpError(503, 'the agent has no rules yet; nothing was counted');
+    if (gate.full)
+      throw new HttpError(503, 'the agent can keep no more usage now; nothing was counted');
+    watch.reported('gost');
   }
   if (skipped > 0) log.warn({ skipped }, "skipped events that are not in the shape of GOST's");
 

@@ -6,7 +6,7 @@ import type { GostConfig } from '../../../shared/config/types.js';
 import { loadSecret } from '../../../shared/link/credentials.js';
 import { HttpError, readJson, sendJson } from '../../../shared/net/http.js';
 import type { Route } from '../../api/route.js';
-import type { FrontEnd, FrontEndContext } from '../front-end.js';
+import type { FrontEnd, WatchedContext } from '../front-end.js';
 import { queryValue } from '../http/identity.js';
 import { openUsers, type Users, type Verdict } from '../users/users.js';
 import { isBlocked, speedsOf } from './decisions.js';
@@ -20,9 +20,9 @@ const MAX_BATCH_BYTES = 32 * MIB;
 /** GOST's four HTTP plugins, as routes for the agent's API. */
 export async function startGost(
   { usersFile, secretFile }: GostConfig,
-  context: FrontEndContext,
+  context: WatchedContext,
 ): Promise<FrontEnd & { routes: Route[] }> {
-  const { gate } = context;
+  const { gate, watch } = context;
   const secret = secretFile && digestOf(loadSecret(secretFile, 'gost_secret_file'));
   const users = usersFile ? await openUsers(usersFile, 'gost', context) : undefined;
 
@@ -47,6 +47,11 @@ export async function startGost(
     },
   });
 
+  const bypass = async (asked: Destination): Promise<object> => {
+    const blocked = await isBlocked(gate, asked);
+    if (!blocked) watch.counts.gost.admitted++;
+    return { ok: blocked };
+  };
   const count = async ({ events }: { events: unknown[] }, url: string): Promise<object> => {
     await observe(context, queryValue(url, 'instance') ?? '', events);
     return { ok: true };
@@ -54,7 +59,7 @@ export async function startGost(
   return {
     routes: [
       plugin('auther', Login, (login) => logIn(users, login)),
-      plugin('bypass', Destination, async (asked) => ({ ok: await isBlocked(gate, asked) })),
+      plugin('bypass', Destination, bypass),
       plugin('limiter', LimitQuestion, (asked) => speedsOf(gate, asked)),
       plugin('observer', Batch, count, MAX_BATCH_BYTES),
     ],

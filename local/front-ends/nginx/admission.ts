@@ -1,9 +1,9 @@
 import type { IncomingMessage } from 'node:http';
-import type { Logger } from 'pino';
 import { KIB } from '../../../shared/bytes.js';
 import type { Cancel } from '../../../shared/clock.js';
 import { type Route, whileOpen } from '../../api/route.js';
-import type { Gate, Pass, Refusal } from '../../gate.js';
+import type { Pass, Refusal } from '../../gate.js';
+import type { WatchedContext } from '../front-end.js';
 import { badRequest } from '../http/refusal.js';
 import { parseTicket } from './ticket.js';
 
@@ -38,7 +38,8 @@ const HELD_TOO_LONG = refusalVerdict({
 });
 const FAULT = refusalVerdict({ status: 500, message: 'The quota check failed.' });
 
-export function createAdmission(gate: Gate, log: Logger): Admission {
+export function createAdmission({ gate, log, watch }: WatchedContext): Admission {
+  const counts = watch.counts.nginx;
   return (text, done) => {
     const ticket = text.length > MAX_TICKET_BYTES ? undefined : parseTicket(text);
     if (!ticket) return void done(UNREADABLE);
@@ -49,6 +50,7 @@ export function createAdmission(gate: Gate, log: Logger): Admission {
       withdraw = gate.check(ticket, (outcome) => {
         answered = true;
         clearTimeout(hold);
+        if (outcome.ok) counts.admitted++;
         done(outcome.ok ? passVerdict(outcome) : refusalVerdict(outcome));
       });
     } catch (error) {

@@ -2,7 +2,7 @@ import { setTimeout as pause } from 'node:timers/promises';
 import type { ShadowsocksConfig } from '../../../shared/config/types.js';
 import { messageOf } from '../../../shared/failure.js';
 import { formatEndpoint } from '../../../shared/net/address.js';
-import type { FrontEnd, FrontEndContext } from '../front-end.js';
+import type { FrontEnd, WatchedContext } from '../front-end.js';
 import { Manager } from './manager.js';
 import { Ports } from './ports.js';
 
@@ -11,18 +11,28 @@ const POLL_MS = 250;
 /** Polls one ss-manager, which need not be running yet. */
 export function startShadowsocks(
   { manager, dst }: ShadowsocksConfig,
-  context: FrontEndContext,
+  context: WatchedContext,
 ): FrontEnd {
   const name = formatEndpoint(manager);
   const log = context.log.child({ manager: name });
   const ports = new Ports(name, dst, new Manager(manager), { gate: context.gate, log });
   let stopped = false;
+  /** The faults of the last poll. */
+  let known = new Set<string>();
+
+  context.watch.add(`shadowsocks ${name}`, {
+    problem() {
+      const [cause] = context.gate.full ? ['the agent can keep no more usage now'] : known;
+      return (
+        cause && `Not every port of ss-manager ${name} is being counted and limited: ${cause}.`
+      );
+    },
+  });
 
   async function run(): Promise<void> {
-    let known = new Set<string>();
     for (; !stopped; await pause(POLL_MS)) {
       // ss-manager keeps its totals meanwhile, and without rules no port can be judged.
-      if (!context.gate.ready) continue;
+      if (!context.gate.ready || context.gate.full) continue;
       const faults = new Set((await ports.poll().catch((error) => [error])).map(messageOf));
       for (const fault of faults) if (!known.has(fault)) log.error(`ss-manager: ${fault}`);
       if (faults.size === 0 && known.size > 0) log.info('ss-manager is in order again');

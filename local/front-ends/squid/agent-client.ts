@@ -12,6 +12,9 @@ const RETRY_MS = 100;
 /** Shorter than the API's, so that this side is the one that hangs up. */
 const IDLE_TIMEOUT_MS = 60_000;
 
+/** Tells the agent that this request's usage will come from Squid's log. */
+export const HELPER_USER_AGENT = 'weir-squid-helper';
+
 export interface Answer {
   readonly status: number;
   readonly message?: string;
@@ -51,7 +54,7 @@ export class AgentClient {
     const options = {
       ...('path' in api ? { socketPath: api.path } : api),
       path: `/check?id=${id}&uid=${encodeURIComponent(uid)}&dst=${encodeURIComponent(dst)}`,
-      headers: { accept: 'application/json' },
+      headers: { accept: 'application/json', 'user-agent': HELPER_USER_AGENT },
       agent: pool,
       signal,
     };

@@ -1,4 +1,6 @@
+import { once } from 'node:events';
 import { writeFileSync } from 'node:fs';
+import { createServer } from 'node:http';
 import { join } from 'node:path';
 import { hashSync } from 'bcryptjs';
 import { expect, onTestFinished, test } from 'vitest';
@@ -14,7 +16,46 @@ import { rig, untilStatus } from './rig.js';
 
 const BY_QUERY = { options: ['--uid', 'query:u'] };
 
+/** Release 0.2.0 read the stamp from the latest proxied response. */
+const asIn020 = (printed: string) =>
+  printed
+    .replace(/^.*(copy_headers|@weir_stamped).*\n/gm, '')
+    .replace('http.regexp.weir_stamp.1', 'http.reverse_proxy.header.X-Weir-Stamp');
+
+/**
+ * Config for a site that says which stamp it was sent. With `handle_response`, its response
+ * overwrites the placeholder of the agent's stamp, as every proxied response does from Caddy 2.11.3.
+ */
+async function stampWipingSite() {
+  const port = await freePort();
+  const server = createServer(({ headers }, response) =>
+    response.setHeader('X-Weir-Stamp', '?').end(headers['x-weir-stamp'] ?? 'none'),
+  );
+  await once(server.listen(port, '127.0.0.1'), 'listening');
+  onTestFinished(() => void server.close());
+  return `reverse_proxy /wipe 127.0.0.1:${port} {\nhandle_response {\ncopy_response\n}\n}`;
+}
+
 describeWith(['caddy'], 'Caddy', () => {
+  test('the stamp outlasts a proxied response, and the site sees none', async () => {
+    const { master, caddy } = await rig('* * CHECK 0 1h - - -');
+    const { get } = await caddy({ before: await stampWipingSite() });
+    const headers = { 'x-weir-stamp': newStamp('eve', 'a.example')!.word };
+    expect((await get('/wipe', { headers })).text).toBe('none');
+    expect(await master.usedOnce(4, '127.0.0.1')).toBe(4);
+  });
+
+  test("0.2.0's config counts, and the agent warns where it loses the stamp", async () => {
+    const { master, caddy } = await rig('* * CHECK 0 1h - - -');
+    const { get, agent, log } = await caddy({ before: await stampWipingSite(), edit: asIn020 });
+    await get('/bytes/10');
+    expect(await master.usedOnce(10, '127.0.0.1')).toBe(10);
+    await get('/wipe');
+    await expect
+      .poll(async () => (await fetch(`${agent.url}/metrics`)).text(), { timeout: 30_000 })
+      .toContain(`weir_agent_not_counting{source="access_log ${log}"} 1`);
+  });
+
   test('traffic is counted, a spent user is refused for free, and a top-up lets them in', async () => {
     const { master, caddy, topUp } = await rig('* * CHECK 0 1h 1m - -');
     const { get } = await caddy(BY_QUERY);
@@ -42,11 +83,12 @@ describeWith(['caddy'], 'Caddy', () => {
     });
     const stamp = newStamp('eve', 'b.example')!.word;
     const forged = { 'x-weir-stamp': stamp, 'x-weir-uid': 'eve', 'x-weir-target': '/' };
-    expect((await get('/a/..//%73hut/x', { headers: forged })).status).toBe(403);
+    const refused = await get('/a/..//%73hut/x', { headers: forged });
+    expect([refused.status, refused.headers['x-weir-stamp']]).toEqual([403, '-']);
     expect((await get('/moved', { headers: forged })).headers['x-weir-stamp']).toBe('-');
     const tries: Record<string, string>[] = [
       { ...forged, 'x-weir-host': 'b.example', 'x-forwarded-for': '192.0.2.1' },
-      { connection: 'x-weir-uid, x-weir-host, x-weir-target' },
+      { connection: 'x-weir-uid, x-weir-host, x-weir-target, x-weir-stamp' },
       { host: `A.Example:${port}` },
       { origin: 'https://b.example', 'sec-fetch-site': 'cross-site' },
       { origin: 'x'.repeat(300 * KIB), connection: 'origin' },

@@ -95,10 +95,11 @@ test('answers an over-long ticket, a fault and any message in a way that nginx c
 test('refuses a check that would outlast the patience of nginx', () => {
   vi.useFakeTimers();
   onTestFinished(() => void vi.useRealTimers());
-  const { gate, log } = recordingContext();
+  const context = recordingContext();
+  const { gate } = context;
   gate.decide = () => 'hold';
   const done = vi.fn();
-  createAdmission(gate, log)(ticket(), done);
+  createAdmission(context)(ticket(), done);
   vi.advanceTimersByTime(MAX_HOLD_MS);
   expect(done.mock.calls).toEqual([[{ status: 401, detail: expect.stringMatching(/^429 1 /) }]]);
   expect(gate.held.size).toBe(0);

@@ -1,0 +1,133 @@
+import type { Logger } from 'pino';
+import type { Registry } from 'prom-client';
+import { every, type Cancel, type Clock } from '../../shared/clock.js';
+import { expose } from '../../shared/metrics.js';
+import type { Gate } from '../gate.js';
+import { RequestCounts } from './request-counts.js';
+
+const CHECK_EVERY_MS = 2000;
+const MAX_SENTENCE_LENGTH = 400;
+/** A program may well send its usage in batches, so one that has sent any gets this long. */
+const API_BATCH_WAIT_MS = 15 * 60_000;
+
+/** The front ends that ask before a request, and tell of its bytes by another way. */
+const ASKERS = {
+  nginx: 'nginx',
+  squid: 'Squid',
+  caddy: 'Caddy',
+  gost: 'GOST',
+  api: 'GET /check',
+} as const;
+
+export type Asker = keyof typeof ASKERS;
+
+/** An access log or a poller, which may know by itself that it is not counting. */
+export interface Source {
+  /** A sentence for the operator, while something keeps it from counting. */
+  problem(): string | undefined;
+}
+
+export interface LogSource extends Source {
+  readonly path: string;
+  /** True while there is no file at the path. */
+  readonly missing: boolean;
+}
+
+/** Notices usage that does not arrive, and says so in the log, in a metric and to the master. */
+export class UsageWatch {
+  readonly counts: Readonly<Record<Asker, RequestCounts>> = {
+    nginx: new RequestCounts(),
+    squid: new RequestCounts(),
+    caddy: new RequestCounts(),
+    gost: new RequestCounts(),
+    api: new RequestCounts(),
+  };
+  readonly stop: Cancel;
+  private readonly logs: LogSource[] = [];
+  private readonly sources = new Map<string, Source>();
+  /** The sentence in force for each source that has one. */
+  private readonly warnings = new Map<string, string>();
+
+  constructor(
+    private readonly context: { gate: Gate; log: Logger; metrics: Registry },
+    private readonly clock: Clock,
+  ) {
+    for (const asker of Object.keys(ASKERS) as Asker[]) {
+      this.add(asker, { problem: () => this.problemOf(asker) });
+    }
+    expose(context.metrics, [
+      {
+        name: 'weir_agent_not_counting',
+        help: '1 while traffic of a front end, access log or poller is not being counted.',
+        label: 'source',
+        read: () =>
+          Object.fromEntries([...this.sources.keys()].map((key) => [key, this.warnings.has(key)])),
+      },
+    ]);
+    this.stop = every(clock, CHECK_EVERY_MS, () => this.check());
+  }
+
+  /** `key` names the source in the metric and in the log. */
+  add(key: string, source: Source): void {
+    this.sources.set(key, source);
+  }
+
+  addLog(source: LogSource): void {
+    this.logs.push(source);
+    this.add(`access_log ${source.path}`, source);
+  }
+
+  /** Notes that usage has arrived from a front end. */
+  reported(asker: Asker): void {
+    const { counts } = this;
+    counts[asker].reported++;
+    // A helper of release 0.2.0 runs until Squid is reconfigured, and asks like any other program.
+    if (asker === 'squid' && counts.squid.admitted === 0) counts.api.reported++;
+  }
+
+  private check(): void {
+    const { gate, log } = this.context;
+    for (const counts of Object.values(this.counts)) {
+      counts.sample(this.clock.monotonicMs(), gate.full);
+    }
+    for (const [source, state] of this.sources) {
+      const sentence = state.problem()?.slice(0, MAX_SENTENCE_LENGTH);
+      if (sentence === this.warnings.get(source)) continue;
+      gate.setWarning(source, sentence);
+      if (sentence === undefined) {
+        this.warnings.delete(source);
+        log.info({ source }, 'the warning about uncounted traffic is withdrawn');
+      } else {
+        this.warnings.set(source, sentence);
+        log.warn({ source }, sentence);
+      }
+    }
+  }
+
+  private problemOf(asker: Asker): string | undefined {
+    const counts = this.counts[asker];
+    const waitMs = asker === 'api' && counts.reported > 0 ? API_BATCH_WAIT_MS : undefined;
+    const overdue = counts.isOverdue(this.clock.monotonicMs(), waitMs);
+    const cause = this.causeOf(asker, overdue);
+    if (!counts.waiting || !cause) return undefined;
+    return `Requests are admitted for ${ASKERS[asker]}, but no bytes are counted: ${cause}.`;
+  }
+
+  /** A cause that is certain is given at once, and a likely one only when usage is `overdue`. */
+  private causeOf(asker: Asker, overdue: boolean): string | false {
+    if (asker === 'api') {
+      return overdue && 'no POST /usage follows. A program that only asks should add probe=1';
+    }
+    const compare = `Compare its config with what "weir config ${asker}" prints`;
+    if (asker === 'gost') return overdue && `its observer sends no traffic figures. ${compare}`;
+    if (this.logs.length === 0) return "the agent's config has no access_log line";
+    const pathsOf = (logs: LogSource[]): string => logs.map(({ path }) => path).join(' or ');
+    const missing = this.logs.filter((log) => log.missing);
+    // Caddy 2.6 makes its log only when the first response ends.
+    const certain = missing.length === this.logs.length && asker !== 'caddy';
+    if (missing.length > 0 && (certain || overdue)) {
+      return `there is no file ${pathsOf(missing)}. ${compare}`;
+    }
+    return overdue && `none of them has appeared in ${pathsOf(this.logs)}. ${compare}`;
+  }
+}
