@@ -92,7 +92,10 @@ class Follower {
   }
 
   private async openNewest(): Promise<void> {
-    const file = await LogFile.open(this.path);
+    const file = await LogFile.open(this.path).catch((error: unknown) => {
+      this.health.missing = false;
+      throw error;
+    });
     this.health.missing = !file;
     if (!file) return;
     if (this.files.at(-1)?.file.inode === file.inode) return file.close();

@@ -146,10 +146,12 @@ test('a wrong path is told at once, except to Caddy, which makes its log late', 
 });
 
 test('a log that cannot be read, or is in another format, is a warning', async () => {
-  const { file, report, warned, untilWarned } = await start();
-  rmSync(file);
+  const { file, ask, report, warned, untilWarned } = await start({ create: false });
+  await ask.nginx();
+  await untilWarned('nginx', 'there is no file');
   mkdirSync(file);
   await untilWarned(`access_log ${file}`, 'not a regular file');
+  expect(warned()).not.toHaveProperty('nginx');
   rmSync(file, { recursive: true });
   appendFileSync(file, '127.0.0.1 - - [01/Jan/2027] "GET /secret" 200 5\n');
   await untilWarned(`access_log ${file}`, 'not in a format');
