@@ -50,6 +50,7 @@ export function startRuntime(config: RuntimeConfig, log: Logger): Promise<Runtim
     const path = join(config.stateDir, 'agent.db');
     teardown.defer(lockDatabase(path));
     const spool = new Spool(explainReads(teardown.add(openDatabase(path, SPOOL_SCHEMA))));
+    spool.nameMigratedReports(config.name);
     const clock = systemClock;
     const parts = { run, settings: config, servers, spool, clock, log, random: Math.random };
     const agent = new Agent(parts);

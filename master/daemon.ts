@@ -70,7 +70,8 @@ export function startMaster(
     const credentials = loadCredentials(config);
     const reloader = teardown.add(new Reloader(config, log));
     const policy = await reloader.loadFirst();
-    const store = teardown.add(new DiskStore(ledgerPath(config.dbPrefix), config.timezone, log));
+    const settings = { timezone: config.timezone, count: config.count, wallMs: Date.now() };
+    const store = teardown.add(new DiskStore(ledgerPath(config.dbPrefix), settings, log));
     const { election } = config;
     const arbiter =
       election.kind === 'etcd'

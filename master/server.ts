@@ -1,11 +1,11 @@
 import type { Logger } from 'pino';
-import { Calendar } from '../shared/calendar.js';
 import { every, type Cancel, type Clock } from '../shared/clock.js';
 import { readMeta } from '../shared/sqlite.js';
-import type { Reset, Topup } from '../shared/wire/entry.js';
 import { Agents } from './agents/agents.js';
+import { Roster } from './agents/roster.js';
 import { Cluster, type ClusterSettings } from './cluster/cluster.js';
 import { Holders } from './grants/holders.js';
+import { Adjuster, type AdjustmentRequest } from './ledger/adjuster.js';
 import { Journal } from './ledger/journal.js';
 import { Ledger } from './ledger/ledger.js';
 import type { Policy } from './policy/policy.js';
@@ -25,32 +25,28 @@ export interface ServerParts {
   readonly log: Logger;
 }
 
-type Stamps = 'run' | 'seq' | 'atMs' | 'forgiven';
-export type AdjustmentRequest = Omit<Topup, Stamps> | Omit<Reset, Stamps>;
+export type { AdjustmentRequest };
 
 /** A master or a replica, without sockets, files or timers of its own. */
 export class Server {
   readonly ledger: Ledger;
   readonly holders: Holders;
+  readonly roster: Roster;
   readonly agents: Agents;
   readonly cluster: Cluster;
   policy: Policy;
 
-  private readonly run: string;
-  private readonly clock: Clock;
-  private seq = 0;
+  private readonly adjuster: Adjuster;
   private readonly stopTicking: Cancel;
 
   // The parts are not kept, as that would hold the first rules in memory for ever.
   constructor({ run, store, policy, cluster, clock, log }: ServerParts) {
-    this.run = run;
-    this.clock = clock;
     this.policy = policy;
-    const journal = new Journal(store, clock, policy.count);
-    const calendar = new Calendar(policy.timezone);
-    const ledger = (this.ledger = new Ledger(journal, calendar, policy.count, policy.rules, clock));
+    const journal = new Journal(store, clock);
+    const ledger = (this.ledger = new Ledger(journal, policy.rules, clock));
+    const roster = (this.roster = new Roster(journal, clock, log));
     const holders = (this.holders = new Holders(ledger.accounts, clock));
-    const shared = { ledger, holders, clock, log, policy: (): Policy => this.policy };
+    const shared = { ledger, holders, roster, clock, log, policy: (): Policy => this.policy };
     this.agents = new Agents({ ...shared, leadership: () => this.cluster });
     const self = {
       index: cluster.index,
@@ -58,11 +54,17 @@ export class Server {
       store: readMeta<string>(store.db, 'store_id')!,
     };
     this.cluster = new Cluster(cluster, { ...shared, self, agents: this.agents });
+    this.adjuster = new Adjuster(run, ledger, clock);
+    ledger.on('entry', (entry) => {
+      // A snapshot's resets arrive before the reports that they include.
+      if (entry.type === 'report' && !this.cluster.replication.installing)
+        this.adjuster.forgiveLate(entry);
+    });
 
     // Grants are not stored. The agents that may hold some are, and they say what they have.
-    const roster = readMeta<string[]>(store.db, 'agents') ?? [];
-    for (const name of roster) holders.seen(name);
-    this.agents.expect(roster, DECLARE_WAIT_MS);
+    const names = readMeta<string[]>(store.db, 'agents') ?? [];
+    for (const name of names) holders.seen(name);
+    this.agents.expect(names, DECLARE_WAIT_MS);
     holders.on('roster', () => {
       journal.write('setMeta', { key: 'agents', value: [...holders.byName.keys()] });
     });
@@ -76,21 +78,27 @@ export class Server {
     this.agents.pushPolicy();
   }
 
-  /** Tops up or resets a counter, and calls back once that is safe. An `id` counts only once. */
+  /** Tops up or resets a counter, or undoes that, and calls back once it is safe. */
   adjust(request: AdjustmentRequest, done: () => void): void {
-    const { unit, uid } = request;
-    const stamp = { run: this.run, seq: ++this.seq, atMs: this.clock.wallMs() };
-    if (request.type === 'topup') this.ledger.apply({ ...request, ...stamp });
-    else {
-      const { charged } = this.ledger.read(unit, uid, this.ledger.windowsOf(unit, uid));
-      this.ledger.apply({ ...request, ...stamp, forgiven: charged });
-    }
+    this.adjuster.make(request);
+    this.cluster.whenSafe(done);
+  }
+
+  /** Gives up an agent that is not linked: its grants are freed, and its reports are not waited for. */
+  retire(name: string, done: () => void): void {
+    const holder = this.holders.byName.get(name);
+    if (holder) this.holders.forget(holder);
+    this.roster.settle(name);
+    this.roster.save();
+    this.cluster.replication.announce();
     this.cluster.whenSafe(done);
   }
 
   stop(): void {
     this.stopTicking();
     this.agents.closeAll('the server is stopping');
+    this.roster.save();
+    this.cluster.replication.announce();
     this.cluster.stop();
   }
 
@@ -98,6 +106,7 @@ export class Server {
     this.cluster.tick();
     this.agents.tick();
     this.holders.tick();
+    this.roster.tick();
     this.ledger.tick();
   }
 }

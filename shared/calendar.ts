@@ -1,4 +1,5 @@
 import { DateTime } from 'luxon';
+import { getOrAdd } from './collections.js';
 
 export const WINDOWS = ['month', 'day', 'quarter'] as const;
 export type WindowName = (typeof WINDOWS)[number];
@@ -8,6 +9,9 @@ export const QUARTER_MS = 900_000;
 export const QUARTERS_A_DAY = 96;
 export const DAY_MS = QUARTER_MS * QUARTERS_A_DAY;
 const MAX_CACHED_QUARTERS = 4096;
+const MAX_CACHED_DAYS = 20_000;
+/** The days that a master describes to its agents, counted from the start of this month. */
+const ANNOUNCED_DAYS = { before: 70, after: 1120 };
 
 /**
  * Quarters are numbered from 1970. Every time zone in use is a whole number of them from UTC, so
@@ -36,6 +40,8 @@ export interface Windows extends Readonly<PerWindow<Span>> {
   readonly monthNumber: number;
   /** The day number on which `month` starts. */
   readonly firstDayNumber: number;
+  /** The day number on which the next `month` starts. */
+  readonly endDayNumber: number;
   readonly resetDay: number;
 }
 
@@ -48,11 +54,54 @@ export function checkTimezone(timezone: string): void {
   new Intl.DateTimeFormat('en', { timeZone: timezone });
 }
 
-/** Window bounds in one time zone. */
+/**
+ * The time zones that a ledger had before its present one, oldest first. Each decides when the days
+ * up to and including `lastDay` start, so that a new zone does not change a month that has ended.
+ */
+export type EarlierZones = readonly (readonly [lastDay: number, timezone: string])[];
+
+/** From each `firstDay` on, local midnight comes so many quarters before midnight in UTC. */
+export type DayStarts = readonly (readonly [firstDay: number, quartersAhead: number])[];
+
+export function checkZones({
+  timezone,
+  earlierZones,
+}: Pick<Calendar, 'timezone' | 'earlierZones'>): void {
+  for (const zone of [timezone, ...earlierZones.map(([, earlier]) => earlier)]) checkTimezone(zone);
+}
+
+const midnights = new Map<string, number>();
+
+/** The first quarter of a local date. */
+function midnightIn(zone: string, dayNumber: number): number {
+  if (midnights.size >= MAX_CACHED_DAYS) midnights.clear();
+  return getOrAdd(midnights, `${dayNumber} ${zone}`, () => {
+    const date = new Date(dayNumber * DAY_MS).toISOString().slice(0, 10);
+    // Where summer time repeats midnight, the day starts at the first of the two.
+    const times = DateTime.fromISO(date, { zone }).getPossibleOffsets();
+    return quarterAt(Math.min(...times.map((time) => time.toMillis())));
+  });
+}
+
+/** Gives the bounds of windows. They all follow from the quarter in which each day starts. */
 export class Calendar {
   private readonly cache = new Map<number, Windows>();
+  private announced: { monthNumber: number; days: DayStarts } | undefined;
 
-  constructor(readonly timezone: string) {}
+  constructor(
+    readonly timezone: string,
+    private earlier: EarlierZones = [],
+  ) {}
+
+  get earlierZones(): EarlierZones {
+    return this.earlier;
+  }
+
+  setEarlierZones(earlier: EarlierZones): void {
+    this.earlier = earlier;
+    this.announced = undefined;
+    this.cache.clear();
+  }
 
   /** The month starts on `resetDay`, or on the last day of a month that is shorter. */
   windowsAt(quarter: number, resetDay = 1): Windows {
@@ -68,30 +117,62 @@ export class Calendar {
 
   /** The first quarter of a local date. */
   startOfDay(dayNumber: number): number {
-    const date = new Date(dayNumber * DAY_MS).toISOString().slice(0, 10);
-    // Where summer time repeats midnight, the day starts at the first of the two.
-    const midnights = DateTime.fromISO(date, { zone: this.timezone }).getPossibleOffsets();
-    return quarterAt(Math.min(...midnights.map((time) => time.toMillis())));
+    const zone = this.earlier.find(([lastDay]) => dayNumber <= lastDay)?.[1] ?? this.timezone;
+    const start = midnightIn(zone, dayNumber);
+    // Zones lie up to 26 hours apart, so the last day of one may be left with no length.
+    const followsChange = this.earlier.some(([lastDay]) => lastDay === dayNumber - 1);
+    return followsChange ? Math.max(start, this.startOfDay(dayNumber - 1)) : start;
+  }
+
+  /** Describes the next three years for agents. It gives the same object for a whole month. */
+  dayStartsAround(quarter: number): DayStarts {
+    const { monthNumber, firstDayNumber } = this.windowsAt(quarter);
+    if (this.announced?.monthNumber === monthNumber) return this.announced.days;
+    const ahead = (day: number): number => day * QUARTERS_A_DAY - this.startOfDay(day);
+    const first = firstDayNumber - ANNOUNCED_DAYS.before;
+    const days: [number, number][] = [[first, ahead(first)]];
+    // No zone changes its clocks and changes them back within a week.
+    for (let week = first + 7; week <= firstDayNumber + ANNOUNCED_DAYS.after; week += 7) {
+      if (ahead(week) === days.at(-1)![1]) continue;
+      for (let day = week - 6; day <= week; day++) {
+        if (ahead(day) !== days.at(-1)![1]) days.push([day, ahead(day)]);
+      }
+    }
+    this.announced = { monthNumber, days };
+    return days;
   }
 
   private compute(quarter: number, resetDay: number): Windows {
-    const local = DateTime.fromMillis(quarter * QUARTER_MS, { zone: this.timezone });
-    const dayNumber = Date.UTC(local.year, local.month - 1, local.day) / DAY_MS;
-    const monthNumber = local.year * 12 + local.month - 1;
+    let dayNumber = Math.floor(quarter / QUARTERS_A_DAY);
+    while (this.startOfDay(dayNumber) > quarter) dayNumber--;
+    while (this.startOfDay(dayNumber + 1) <= quarter) dayNumber++;
+    const date = new Date(dayNumber * DAY_MS);
+    const monthNumber = date.getUTCFullYear() * 12 + date.getUTCMonth();
     const opening = dayNumber < resetDayIn(monthNumber, resetDay) ? monthNumber - 1 : monthNumber;
     const firstDayNumber = resetDayIn(opening, resetDay);
+    const endDayNumber = resetDayIn(opening + 1, resetDay);
     return {
-      month: {
-        start: this.startOfDay(firstDayNumber),
-        end: this.startOfDay(resetDayIn(opening + 1, resetDay)),
-      },
+      month: { start: this.startOfDay(firstDayNumber), end: this.startOfDay(endDayNumber) },
       day: { start: this.startOfDay(dayNumber), end: this.startOfDay(dayNumber + 1) },
       quarter: { start: quarter, end: quarter + 1 },
       dayNumber,
       monthNumber,
       firstDayNumber,
+      endDayNumber,
       resetDay,
     };
+  }
+}
+
+/** A master's calendar as an agent has it. It does not use this machine's time zone data. */
+export class AnnouncedCalendar extends Calendar {
+  constructor(private readonly days: DayStarts) {
+    super('UTC');
+  }
+
+  override startOfDay(dayNumber: number): number {
+    const [, ahead] = this.days.findLast(([firstDay]) => firstDay <= dayNumber) ?? this.days[0]!;
+    return dayNumber * QUARTERS_A_DAY - ahead;
   }
 }
 

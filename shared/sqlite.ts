@@ -15,7 +15,7 @@ export interface Schema {
   /** SQLite's `application_id`, which tells our files from others and from each other. */
   readonly id: number;
   /** Step N takes a database from version N to N + 1. Released steps never change. */
-  readonly migrations: readonly string[];
+  readonly migrations: readonly (string | ((db: Database) => void))[];
 }
 
 const WAL_LIMIT_BYTES = 16 * MIB;
@@ -149,7 +149,10 @@ function versionOf(path: string, schema: Schema): number {
 
 function migrate(db: Database, schema: Schema, version: number): void {
   db.transaction(() => {
-    for (const step of schema.migrations.slice(version)) db.exec(step);
+    for (const step of schema.migrations.slice(version)) {
+      if (typeof step === 'string') db.exec(step);
+      else step(db);
+    }
     db.pragma(`application_id = ${schema.id}`);
     db.pragma(`user_version = ${schema.migrations.length}`);
   }).immediate();

@@ -1,18 +1,31 @@
 import type { Logger } from 'pino';
-import { quarterAt } from '../../shared/calendar.js';
+import {
+  AnnouncedCalendar,
+  Calendar,
+  checkTimezone,
+  isoTime,
+  quarterAt,
+  type DayStarts,
+} from '../../shared/calendar.js';
 import { every, type Cancel, type Clock } from '../../shared/clock.js';
 import { Failure } from '../../shared/failure.js';
 import { canonicalUid } from '../../shared/uid.js';
-import { SET_ASIDE_MS, type FromAgent } from '../../shared/wire/agent.js';
+import {
+  SET_ASIDE_MS,
+  type FromAgent,
+  type PolicyHeader,
+  type Welcome,
+} from '../../shared/wire/agent.js';
 import { chargedBytes, type Count, type Zone } from '../../shared/zone.js';
 import type { Gate, Pass, Refusal, Request, Transfer, Usage } from '../gate.js';
 import { Allowance } from './allowance.js';
-import { MasterTime } from './master-time.js';
+import { MasterTime, WRONG_CLOCK_MS } from './master-time.js';
 import { Patience } from './patience.js';
 import { PolicyIntake, type AgentPolicy } from './policy-intake.js';
 import { LONG_UID, NO_ROOM, NO_RULES, STOPPING } from './refusals.js';
 import { Reporter } from './reporter.js';
 import type { Spool } from './spool.js';
+import { LOG_LAG_MS, StatusSender } from './status-sender.js';
 import { MeteredTransfer, type Meter } from './transfer.js';
 import { Uplink, type MasterMessage, type UplinkServer } from './uplink.js';
 import { Wallet } from './wallet.js';
@@ -57,11 +70,11 @@ export class Agent implements Gate, Meter {
   zones: ReadonlyMap<number, Zone> = new Map();
   first: MeteredTransfer | undefined;
   openTransfers = 0;
-  readonly warnings = new Map<string, string>();
 
   private readonly time: MasterTime;
   private readonly patience: Patience;
   private readonly intake: PolicyIntake;
+  private readonly status: StatusSender;
   private readonly timers: Cancel[];
   private ownZones: readonly Zone[];
   /** The link, until the grants have been declared on it. */
@@ -70,6 +83,15 @@ export class Agent implements Gate, Meter {
   private heardAtMs: number;
   private linkedAtMs: number;
   private savedSkewMs: number;
+  /** When the master's days start. A master of 0.2.0 does not say, and only names its time zone. */
+  private days: DayStarts | undefined;
+  /** The `count` that was in force before the present one, for log lines that are read late. */
+  private earlierCount: { count: Count; untilMs: number } | undefined;
+  /** Log lines from before this monotonic time are in the ledger, as the state is an old copy. */
+  private countedThroughMs = -Infinity;
+  private hasLinked = false;
+  /** When an ask last had to wait for this agent's own reports. */
+  private heldBackAtMs = -Infinity;
   private lastQuarter = 0;
   private stopping = false;
 
@@ -80,18 +102,27 @@ export class Agent implements Gate, Meter {
     this.ownZones = settings.zones;
     this.heardAtMs = this.linkedAtMs = clock.monotonicMs();
     this.patience = new Patience(settings.masterTimeoutMs, clock.monotonicMs());
-    this.savedSkewMs = spool.savedSkewMs();
-    this.time = new MasterTime(clock, this.savedSkewMs);
-    this.reporter = new Reporter(spool, parts.run, clock, log);
+    this.savedSkewMs = spool.saved('skew_ms') ?? 0;
+    this.time = new MasterTime(clock, this.savedSkewMs, spool.saved('time'));
+    if (Math.abs(this.time.jumpMs) >= WRONG_CLOCK_MS) {
+      log.warn(
+        `this machine's clock has jumped ${describeOffset(this.time.jumpMs)} since the agent last ran; ` +
+          `until the master says otherwise, the time is taken to be ${isoTime(this.time.nowMs())}`,
+      );
+    }
+    this.days = spool.saved('days') ?? undefined;
+    this.reporter = new Reporter(parts, this.time);
+    this.status = new StatusSender(this.reporter, this.time, clock);
     this.wallet = new Wallet(this.reporter, this.time, clock);
     this.allowance = new Allowance(settings.outageAllowanceBytes);
-    this.intake = new PolicyIntake(clock, log, (policy, packed) => {
+    const check = ({ timezone }: PolicyHeader): void => void (this.days ?? checkTimezone(timezone));
+    this.intake = new PolicyIntake(clock, log, check, (policy, packed) => {
       if (this.stopping) return;
       log.info({ digest: policy.header.digest, rules: policy.rules.size }, 'new rules in force');
-      this.reporter.remember('policy', packed);
+      this.reporter.remember({ policy: packed });
       this.install(policy);
     });
-    const saved = spool.savedPolicy();
+    const saved = spool.saved('policy');
     const policy = saved && this.intake.restore(saved);
     if (policy) this.install(policy);
     this.drawUnreported();
@@ -154,15 +185,30 @@ export class Agent implements Gate, Meter {
     }
     if (down + up === 0) return;
     const quarter = this.quarter();
-    const moved = ageMs > 0 ? Math.max(0, quarterAt(this.time.nowMs() - ageMs)) : quarter;
-    const charged = chargedBytes(this.count, down, up);
+    const nowMs = this.clock.monotonicMs();
+    if (nowMs - ageMs < this.countedThroughMs) return;
+    const atMs = Math.max(0, this.time.requestMs - ageMs);
+    const { earlierCount } = this;
+    const count =
+      earlierCount && nowMs - ageMs < earlierCount.untilMs ? earlierCount.count : this.count;
+    const charged = chargedBytes(count, down, up);
     const decision = this.policy.rules.decide(uid, dst);
-    const late = moved < quarter;
-    if (late)
-      for (const { unit } of decision.units) this.reporter.tally.add(moved, unit, uid, down, up);
+    const late = quarterAt(atMs) < quarter;
+    // A row has one time and one `count`, so older bytes can't join those of the present.
+    const ownRows = late || ageMs > LOG_LAG_MS || count !== this.count;
+    if (ageMs > LOG_LAG_MS) this.status.noteOldLine(atMs);
+    if (ownRows) {
+      const { batch } = this.reporter;
+      for (const { unit } of decision.units)
+        batch.addToRow(batch.addRow(unit, count, uid), down, up, atMs);
+      this.reporter.grew();
+    }
     let debt = 0;
     for (const purse of this.wallet.pursesFor(decision, uid, quarter)) {
-      debt = Math.max(debt, this.wallet.count(purse, late ? 0 : down, late ? 0 : up, charged));
+      debt = Math.max(
+        debt,
+        this.wallet.count(purse, ownRows ? 0 : down, ownRows ? 0 : up, charged, atMs),
+      );
       purse.transfers--;
     }
     if (debt > 0 && this.wallet.lost && !late) this.allowance.draw(uid, quarter, debt);
@@ -181,12 +227,12 @@ export class Agent implements Gate, Meter {
   }
 
   setWarning(key: string, sentence: string | undefined): void {
-    if (sentence === undefined) this.warnings.delete(key);
-    else this.warnings.set(key, sentence);
+    if (sentence === undefined) this.status.warnings.delete(key);
+    else this.status.warnings.set(key, sentence);
   }
 
   quarter(): number {
-    const quarter = this.time.quarter();
+    const quarter = this.time.startRequest();
     // After a long freeze a request may come before the next tick.
     if (quarter !== this.lastQuarter) this.checkSilence();
     return (this.lastQuarter = quarter);
@@ -210,10 +256,10 @@ export class Agent implements Gate, Meter {
       if (send && !reporter.drained && this.clock.monotonicMs() < deadlineMs) {
         return void this.clock.after(10, attempt);
       }
-      if (reporter.tally.rows > 0) {
+      if (reporter.unsavedRows > 0) {
         this.parts.log.error(`stopping with counted bytes unsaved: ${reporter.trouble}`);
       }
-      if (reporter.drained) send?.({ type: 'leave' });
+      if (reporter.drained) send?.({ type: 'leave', progress: this.status.progress });
       for (const cancel of this.timers) cancel();
       this.uplink.stop('the agent is stopping');
       // Saves that are already due run first, as the caller then closes the spool.
@@ -229,9 +275,16 @@ export class Agent implements Gate, Meter {
   }
 
   private install(policy: AgentPolicy): void {
+    if (this.policy && policy.header.count !== this.count) {
+      this.earlierCount = { count: this.count, untilMs: this.clock.monotonicMs() };
+    }
     this.policy = policy;
     this.count = policy.header.count;
-    this.wallet.follow(policy.calendar, this.count);
+    const calendar = this.days
+      ? new AnnouncedCalendar(this.days)
+      : new Calendar(policy.header.timezone);
+    this.wallet.follow(calendar, this.count);
+    this.status.zones = this.ownZones.map((zone) => zone.number);
     const zones = [...policy.header.zones, ...this.ownZones];
     this.zones = new Map(zones.map((zone) => [zone.number, zone]));
     for (const one of this.transfers()) one.follow(policy.rules.decide(one.uid, one.dst));
@@ -240,18 +293,65 @@ export class Agent implements Gate, Meter {
   /** What the last run spent unreported comes off the allowance, or a restart would renew it. */
   private drawUnreported(): void {
     const quarter = this.quarter();
-    const draw = (uid: string, down: number, up: number): void =>
-      this.allowance.draw(uid, quarter, chargedBytes(this.count, down, up));
-    for (const [uid, down, up] of this.parts.spool.backlogOf(quarter)) draw(uid, down, up);
+    for (const { usage } of this.reporter.leftBehind(quarter)) {
+      for (const { uids, down, up, count = this.count } of usage.filter(
+        (one) => one.quarter === quarter,
+      )) {
+        uids.forEach((uid, i) =>
+          this.allowance.draw(uid, quarter, chargedBytes(count, down[i]!, up[i]!)),
+        );
+      }
+    }
   }
 
-  private welcomed(send: (message: FromAgent) => void, masterMs: number): void {
+  private setDays(days: DayStarts | undefined): void {
+    if (JSON.stringify(days) === JSON.stringify(this.days)) return;
+    this.days = days;
+    this.reporter.remember({ days: days ?? null });
+    if (this.policy) this.install(this.policy);
+  }
+
+  private welcomed(send: (message: FromAgent) => void, welcome: Welcome): void {
     this.checkSilence();
     this.heardAtMs = this.clock.monotonicMs();
-    this.time.heard(masterMs, true);
+    const { confirmed } = this.time;
+    const errorMs = welcome.nowMs - this.time.nowMs();
+    this.time.heard(welcome.nowMs, true);
+    if (!this.hasLinked) this.correctThePast(welcome, errorMs, confirmed);
+    this.hasLinked = true;
     this.rememberSkew();
+    this.setDays(welcome.days);
     this.send = this.undeclared = send;
+    this.status.setLink(welcome.days && send);
     this.reporter.linked(send);
+  }
+
+  /** The first link shows whether this agent's clock was wrong, and whether its state is an old copy. */
+  private correctThePast({ nowMs, progress }: Welcome, errorMs: number, confirmed: boolean): void {
+    const { reporter, parts } = this;
+    const shiftMs = confirmed || Math.abs(errorMs) < WRONG_CLOCK_MS ? 0 : errorMs;
+    if (shiftMs !== 0 && this.policy) {
+      parts.log.warn(
+        `the agent's time was ${describeOffset(-errorMs)} from the master's; ` +
+          'the bytes that it counted meanwhile are dated again',
+      );
+    }
+    let countedBeforeMs = -Infinity;
+    if (
+      progress?.state.id === reporter.state.id &&
+      progress.state.generation > reporter.state.generation
+    ) {
+      const countedThroughMs = Math.min(progress.throughMs, nowMs);
+      // Only a log line can be older than this run, so no byte that this run has moved is dropped.
+      countedBeforeMs = Math.min(countedThroughMs - errorMs, this.time.startMs);
+      this.countedThroughMs = this.clock.monotonicMs() - (nowMs - countedThroughMs);
+      reporter.state = progress.state;
+      parts.log.warn(
+        `state_dir is an older copy: this agent has already reported through ${isoTime(countedThroughMs)}. ` +
+          'Its reports and log lines count once, but the running totals of GOST and shadowsocks may count again',
+      );
+    }
+    reporter.confirmTimes({ run: parts.run, shiftMs, nowMs, countedBeforeMs });
   }
 
   /** Runs just after a save, when the master has been sent every byte spent. */
@@ -263,6 +363,7 @@ export class Agent implements Gate, Meter {
 
   private unlinked(): void {
     this.send = this.undeclared = undefined;
+    this.status.setLink(undefined);
     this.reporter.unlinked();
     this.wallet.unlinked();
   }
@@ -278,7 +379,10 @@ export class Agent implements Gate, Meter {
         return;
       case 'ack':
         return this.reporter.acknowledge(message.run, message.seq);
+      case 'received':
+        return this.reporter.noteReceived(message.reports);
       case 'time':
+        if (message.days) this.setDays(message.days);
         return this.time.heardTick(message.nowMs);
       case 'policy':
         return this.intake.begin(message);
@@ -302,21 +406,33 @@ export class Agent implements Gate, Meter {
     wallet.tick();
     if (wallet.requests.overflowing) this.uplink.restart('the master is too far behind');
     if (wallet.requests.open) this.linkedAtMs = nowMs;
-    const waitedMs = Math.max(nowMs - this.linkedAtMs, wallet.waiting.longestWaitMs());
+    // A master that has not been asked is not lost, and the allowance would pass limits that it knows.
+    if (wallet.requests.heldBack) {
+      this.heldBackAtMs = nowMs;
+      wallet.waiting.timeOutAfter(parts.settings.masterTimeoutMs);
+    }
+    const unansweredMs = Math.min(wallet.waiting.longestWaitMs(), nowMs - this.heldBackAtMs);
+    const waitedMs = Math.max(nowMs - this.linkedAtMs, unansweredMs);
     if (this.patience.isSpent(nowMs, waitedMs) && !wallet.lost) {
       parts.log.warn('the master counts as lost; the outage allowance applies');
       wallet.loseMaster();
     }
     this.rememberSkew();
+    this.status.tick();
   }
 
   private rememberSkew(): void {
+    if (!this.time.confirmed) return;
     const skewMs = this.time.skewMs();
     if (Math.abs(skewMs - this.savedSkewMs) < SKEW_STEP_MS) return;
-    this.reporter.remember('skew_ms', (this.savedSkewMs = skewMs));
+    this.reporter.remember({ skew_ms: (this.savedSkewMs = skewMs) });
   }
 }
 
 function isByteCount(value: number): boolean {
   return Number.isSafeInteger(value) && value >= 0;
+}
+
+function describeOffset(aheadMs: number): string {
+  return `${Math.round(Math.abs(aheadMs) / 1000)} s ${aheadMs > 0 ? 'ahead' : 'behind'}`;
 }

@@ -5,14 +5,16 @@ import type { Reporter } from './reporter.js';
 /** Shorter than a usage id is kept, so that these go first when marks run short of room. */
 const KEEP_MS = 12 * 3_600_000;
 
+const PREFIX = 'left:';
+
 type Note = [terms: string, quarter: number, ...left: (number | null)[]];
 
 function markOf({ unit, uid }: Purse): string {
-  return `left:${JSON.stringify([unit, uid])}`;
+  return `${PREFIX}${JSON.stringify([unit, uid])}`;
 }
 
 /**
- * Saves what a counter has left, with the next tally. An agent that starts without its master has
+ * Saves what a counter has left, with the next batch. An agent that starts without its master has
  * nothing else to hold the outage allowance to.
  */
 export function noteLeftover(purse: Purse, reporter: Reporter): void {
@@ -21,6 +23,11 @@ export function noteLeftover(purse: Purse, reporter: Reporter): void {
   const note: Note = [terms.key, quarter, ...WINDOWS.map((window) => left[window] + balance)];
   reporter.setMark(markOf(purse), JSON.stringify(note), KEEP_MS);
   purse.noted = true;
+}
+
+/** Once the master is back the notes grow stale, as no top-up or answer would reach them. */
+export function dropLeftovers(reporter: Reporter): void {
+  reporter.dropMarks(PREFIX);
 }
 
 /** Takes a new purse back to its note, if it has one. The caller then turns it to the present. */

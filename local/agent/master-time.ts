@@ -1,5 +1,5 @@
 import { QUARTER_MS, quarterAt } from '../../shared/calendar.js';
-import type { Clock } from '../../shared/clock.js';
+import type { Boot, Clock } from '../../shared/clock.js';
 
 /** Readings that stay this far behind, for this long, are a clock set back and not slow messages. */
 const SET_BACK_MS = 2000;
@@ -7,18 +7,54 @@ const SET_BACK_PROOF_MS = 500;
 /** What each slow reading takes off, so that a fast local clock can't run away. */
 const SLEW_MS = 1;
 
+/** A clock that is further off than this is wrong, and not merely unadjusted. */
+export const WRONG_CLOCK_MS = 10_000;
+
+/** The master's time when the agent last wrote its state. */
+export interface SavedTime {
+  readonly masterMs: number;
+  readonly boot: Boot | undefined;
+}
+
 /** The master's wall clock, carried on by this machine's monotonic one. */
 export class MasterTime {
+  /** False while the time rests on this machine's wall clock, which may be wrong. */
+  confirmed: boolean;
+  /** How far this machine's wall clock was found to have jumped ahead since the last run. */
+  readonly jumpMs: number;
+  /** The time that this run took it to be when it started. */
+  readonly startMs: number;
+  /** The time of the request that is being counted, as `startRequest` read it. */
+  requestMs = 0;
+
   private offsetMs: number;
   private hasHeard = false;
   private behindSinceMs: number | undefined;
 
-  /** `skewMs` is how far the master's clock was ahead of this machine's when last heard. */
+  /**
+   * Until a master is heard, the time goes on from the saved one by the machine's uptime. After a
+   * reboot it comes from the wall clock and `skewMs`, but is never earlier than the saved time.
+   */
   constructor(
     private readonly clock: Clock,
     skewMs: number,
+    saved?: SavedTime,
   ) {
-    this.offsetMs = clock.wallMs() + skewMs - clock.monotonicMs();
+    const byWallMs = clock.wallMs() + skewMs;
+    const boot = clock.boot?.();
+    const sinceMs = boot && boot.id === saved?.boot?.id ? boot.uptimeMs - saved.boot.uptimeMs : -1;
+    const startMs = (this.startMs =
+      sinceMs >= 0 ? saved!.masterMs + sinceMs : Math.max(byWallMs, saved?.masterMs ?? 0));
+    this.offsetMs = startMs - clock.monotonicMs();
+    this.jumpMs = byWallMs - startMs;
+    // A virtual machine that was paused has an uptime that is behind, and a wall clock that is right.
+    this.confirmed = sinceMs >= 0 && this.jumpMs < WRONG_CLOCK_MS;
+  }
+
+  /** A guessed time is not saved, as it would hold the next run to the same error. */
+  toSave(): { time?: SavedTime } {
+    if (!this.confirmed) return {};
+    return { time: { masterMs: Math.floor(this.nowMs()), boot: this.clock.boot?.() } };
   }
 
   /** The first reading on a link is taken as it is, since it may come from another server. */
@@ -32,7 +68,7 @@ export class MasterTime {
     const slightly = this.hasHeard && behindMs <= SET_BACK_MS;
     const floorMs = slightly ? this.quarter() * QUARTER_MS + 1 : 0;
     if (first || behindMs < 0 || setBack) this.offsetMs = Math.max(masterMs, floorMs) - nowMs;
-    this.hasHeard = true;
+    this.hasHeard = this.confirmed = true;
   }
 
   /** Like `heard`, for the reading that comes once a second. */
@@ -49,7 +85,17 @@ export class MasterTime {
     return quarterAt(this.nowMs());
   }
 
+  /** Gives the quarter, and keeps the time for the rows that the request's bytes go to. */
+  startRequest(): number {
+    return quarterAt((this.requestMs = this.nowMs()));
+  }
+
   skewMs(): number {
     return Math.round(this.nowMs() - this.clock.wallMs());
   }
+}
+
+/** The time in a quarter that is nearest to `atMs`. */
+export function clampToQuarter(atMs: number, quarter: number): number {
+  return Math.min(Math.max(atMs, quarter * QUARTER_MS), (quarter + 1) * QUARTER_MS - 1);
 }

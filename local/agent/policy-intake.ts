@@ -1,7 +1,6 @@
 import type { Logger } from 'pino';
 import { parseRules } from '../../rules/parse.js';
 import type { RuleSet } from '../../rules/rule-set.js';
-import { Calendar, checkTimezone } from '../../shared/calendar.js';
 import type { Clock } from '../../shared/clock.js';
 import { messageOf } from '../../shared/failure.js';
 import { runAtOnce, runInTurns, type Steps } from '../../shared/steps.js';
@@ -11,14 +10,13 @@ import { rulesTextOf, type PackedPolicy } from '../../shared/wire/policy.js';
 export interface AgentPolicy {
   readonly header: PolicyHeader;
   readonly rules: RuleSet;
-  readonly calendar: Calendar;
 }
 
-function* unpack(packed: PackedPolicy): Steps<AgentPolicy> {
+function* unpack(packed: PackedPolicy, check: (header: PolicyHeader) => void): Steps<AgentPolicy> {
   const { header } = packed;
-  checkTimezone(header.timezone);
+  check(header);
   const rules = yield* parseRules(rulesTextOf(packed), "the master's rules");
-  return { header, rules, calendar: new Calendar(header.timezone) };
+  return { header, rules };
 }
 
 /** Puts a policy together from its messages, and parses it without holding up requests. */
@@ -33,12 +31,14 @@ export class PolicyIntake {
   constructor(
     private readonly clock: Clock,
     private readonly log: Logger,
+    /** It throws if the policy can't be used. */
+    private readonly check: (header: PolicyHeader) => void,
     private readonly install: (policy: AgentPolicy, packed: PackedPolicy) => void,
   ) {}
 
   restore(saved: PackedPolicy): AgentPolicy | undefined {
     try {
-      const policy = runAtOnce(unpack(saved));
+      const policy = runAtOnce(unpack(saved, this.check));
       this.digest = saved.header.digest;
       return policy;
     } catch (error) {
@@ -74,7 +74,7 @@ export class PolicyIntake {
       this.install(policy, packed);
       ended();
     };
-    runInTurns(this.clock, unpack(packed), parsed, (error) => {
+    runInTurns(this.clock, unpack(packed, this.check), parsed, (error) => {
       this.log.error(`cannot use the master's rules; is it a newer release? ${messageOf(error)}`);
       ended();
     });

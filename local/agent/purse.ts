@@ -32,7 +32,7 @@ export class Purse {
   /** True while the disk knows what is left. */
   noted = false;
   readonly isTotal: boolean;
-  /** The last tally with bytes of this purse, and its place there. */
+  /** The last batch with bytes of this purse, and its place there. */
   spentInEpoch = 0;
   row = NO_ROW;
   usedAtSecond = 0;
@@ -55,7 +55,7 @@ export class Purse {
   from = 0;
   until = 0;
   asking = false;
-  /** The last tally with bytes that no grant covered. */
+  /** The last batch with bytes that no grant covered. */
   debtInEpoch = 0;
   private askedBytes = SMALLEST_ASK_BYTES;
   private grantedAtMs = 0;

@@ -1,217 +1,338 @@
 import { EventEmitter } from 'node:events';
 import type { Logger } from 'pino';
+import { MIB } from '../../shared/bytes.js';
+import { QUARTER_MS } from '../../shared/calendar.js';
 import { coalesced, type Clock } from '../../shared/clock.js';
 import { Failure } from '../../shared/failure.js';
 import { explainDatabaseError } from '../../shared/sqlite.js';
-import type { Report } from '../../shared/wire/fields.js';
-import type { PackedPolicy } from '../../shared/wire/policy.js';
-import { MAX_SPOOL_BYTES, type Mark, type Spool } from './spool.js';
-import { Tally } from './tally.js';
+import type { Report, StateVersion } from '../../shared/wire/fields.js';
+import type { MasterTime } from './master-time.js';
+import { Outbox } from './outbox.js';
+import { redate, type Redating } from './redating.js';
+import {
+  MAX_SPOOL_BYTES,
+  type Mark,
+  type SavedValues,
+  type Spool,
+  type SpooledReport,
+} from './spool.js';
+import { UsageBatch } from './usage-batch.js';
 
-/** Reports sent and not acknowledged. Further bytes wait in the backlog. */
-const WINDOW_REPORTS = 128;
 /**
- * A tally this large stays open for a few more ticks, with a draft of it on disk. Users who come
+ * A batch this large stays open for a few more ticks, with a draft of it on disk. Users who come
  * again then share one row, where each tick's reports would have cost the master another.
  */
 const DRAFT_ROWS = 8000;
 const MAX_DRAFTS = 4;
-/** A tally is saved early at this many rows, which still fit the window. */
+/**
+ * While reports can't be sent, a batch stays open for longer as the spool grows, up to a quarter at
+ * this size. A long outage then takes little room, and a short one keeps exact times.
+ */
+const SPOOL_BYTES_FOR_A_QUARTER = 256 * MIB;
+/** A batch is closed early at this many rows, which still fit the window of reports. */
 const EARLY_SAVE_ROWS = 120_000;
-/** What memory holds for a disk that takes no writes, before requests are refused. */
-const MAX_UNSAVED_ROWS = 1_000_000;
+/** The rows and marks that memory holds for a disk that takes no writes. */
+const MAX_UNSAVED = 1_000_000;
 const TIDY_EVERY_MS = 60_000;
 
 interface ReporterEvents {
-  /** The tally is about to be written. Whoever has counted bytes elsewhere adds them now. */
+  /** The batch is about to be written. Whoever has counted bytes elsewhere adds them now. */
   saving: [];
-  /** A tally has reached the disk, and the next is open. */
+  /** A batch has reached the disk, and the next is open. */
   saved: [];
-  /** Every saved byte has gone out on the current link. */
+  /** Every counted byte has gone out on the current link. */
   sent: [];
+}
+
+export interface ReporterParts {
+  readonly run: string;
+  readonly spool: Spool;
+  readonly clock: Clock;
+  readonly log: Logger;
 }
 
 /** Gets each counted byte to disk, then to the master, and forgets it only when acknowledged. */
 export class Reporter extends EventEmitter<ReporterEvents> {
-  /** Where bytes are counted now. It is replaced each time it is saved. */
-  tally: Tally;
-  /** Counts the tallies, so that others can tell whether theirs is still open. */
+  /** Bytes are counted here. It is replaced each time it is closed. */
+  batch: UsageBatch;
+  /** Numbers the batches, so that others can tell whether theirs is still open. */
   epoch = 1;
+  /** The reports of all batches up to this epoch have been sent. */
+  sentEpoch = 0;
   /** Why the disk is taking no writes, while it is not. */
   trouble: string | undefined;
-  readonly unacknowledged: Report[];
-
-  private link: ((report: Report) => void) | undefined;
-  private seq = 0;
-  private drafts = 0;
-  private hasBacklog: boolean;
-  private spoolFull = false;
-  private tidiedAtMs = -Infinity;
-  private acknowledged: Report[] = [];
-  private readonly marks = new Map<string, Mark>();
-  private readonly settings = new Map<'policy' | 'skew_ms', PackedPolicy | number>();
-  private flushes: ((error?: Error) => void)[] = [];
+  /** The version of the state that is on disk. */
+  state: StateVersion;
+  readonly outbox: Outbox;
   readonly saveSoon: () => void;
 
+  private readonly tickSoon: () => void;
+  /** Batches that take no more bytes, and whose reports are not on disk yet. */
+  private closed: UsageBatch[];
+  private readonly closedBytes = { down: 0, up: 0 };
+  private redating: Redating | undefined;
+  private timesConfirmed = false;
+  private drafts = 0;
+  private openedAtMs: number;
+  private spoolFull = false;
+  private tidiedAtMs = -Infinity;
+  private readonly runningOffsetMs: number;
+  private readonly marks = new Map<string, Mark>();
+  private readonly droppedMarks = new Set<string>();
+  private values: Partial<SavedValues> = {};
+  private flushes: ((error?: Error) => void)[] = [];
+
   constructor(
-    private readonly spool: Spool,
-    private readonly run: string,
-    private readonly clock: Clock,
-    private readonly log: Logger,
+    private readonly parts: ReporterParts,
+    private readonly time: MasterTime,
   ) {
     super();
-    this.tally = spool.draft();
-    this.unacknowledged = spool.reports();
-    this.hasBacklog = spool.hasBacklog();
+    const { spool, clock, run } = parts;
+    const draft = spool.draft();
+    this.closed = draft ? [draft] : [];
+    this.batch = new UsageBatch({ run, firstSeq: 1, timesConfirmed: false });
+    this.outbox = new Outbox(spool);
+    this.state = spool.saved('state') ?? { id: run, generation: 0 };
+    this.openedAtMs = clock.monotonicMs();
+    this.runningOffsetMs = (spool.saved('running_ms') ?? clock.wallMs()) - clock.monotonicMs();
     this.saveSoon = coalesced(clock, () => this.save());
+    this.tickSoon = coalesced(clock, () => this.tick());
   }
 
-  /** True when every saved byte has gone out on the current link. */
+  /** True when every closed batch has gone out on the current link. */
   get caughtUp(): boolean {
-    return this.link !== undefined && !this.hasBacklog;
+    return this.outbox.caughtUp && this.closed.length === 0;
   }
 
   /** True when the master has acknowledged everything. */
   get drained(): boolean {
-    return !this.hasBacklog && this.unacknowledged.length === 0 && this.tally.rows === 0;
+    return this.outbox.unacknowledged === 0 && this.unsavedRows === 0;
+  }
+
+  /** The rows that are in no report on disk. */
+  get unsavedRows(): number {
+    return this.closed.reduce((rows, batch) => rows + batch.rows, this.batch.rows);
   }
 
   /** True when no more bytes can be kept, so none should move. */
   get full(): boolean {
-    return this.spoolFull || this.tally.rows >= MAX_UNSAVED_ROWS;
+    return this.spoolFull || this.batch.rows >= MAX_UNSAVED || this.marks.size >= MAX_UNSAVED;
+  }
+
+  /** All bytes that this process has counted. */
+  countedBytes(): { down: number; up: number } {
+    const bytes = { ...this.closedBytes };
+    this.batch.addTo(bytes);
+    return bytes;
+  }
+
+  /** The reports that earlier runs have left unacknowledged, from a quarter on. */
+  *leftBehind(quarter: number): Generator<Report> {
+    for (const { report } of this.parts.spool.reportsSince(quarter)) yield report;
+    for (const batch of this.closed) yield* batch.reports();
+  }
+
+  /** Corrects what was counted before the first link. Nothing is sent until that is on disk. */
+  confirmTimes(redating: Redating): void {
+    this.redating = redating;
+    this.timesConfirmed = true;
+    this.closed.push(this.batch);
+    this.openNextBatch();
   }
 
   linked(send: (report: Report) => void): void {
-    this.link = send;
-    for (const report of this.unacknowledged) send(report);
+    this.outbox.setLink(send);
     this.save();
   }
 
   unlinked(): void {
-    this.link = undefined;
+    this.outbox.setLink(undefined);
   }
 
   acknowledge(run: string, seq: number): void {
-    const index = this.unacknowledged.findIndex((one) => one.seq === seq && one.run === run);
-    if (index >= 0) this.acknowledged.push(...this.unacknowledged.splice(index, 1));
-    if (this.hasBacklog) this.saveSoon();
+    this.outbox.acknowledge(run, seq);
+    if (!this.caughtUp) this.tickSoon();
   }
 
-  /** To be called after adding rows to the tally. */
+  noteReceived(reports: number): void {
+    this.outbox.noteReceived(reports);
+    if (!this.caughtUp) this.tickSoon();
+  }
+
+  /** To be called after adding rows to the batch. */
   grew(): void {
-    if (this.tally.rows >= EARLY_SAVE_ROWS && !this.trouble) this.saveSoon();
+    if (this.batch.rows >= EARLY_SAVE_ROWS && !this.trouble) this.saveSoon();
   }
 
   setMark(key: string, value: string | undefined, keepMs?: number): void {
-    this.marks.set(key, {
-      value,
-      untilMs: keepMs ? Math.ceil(this.clock.wallMs() + keepMs) : null,
-    });
+    this.marks.set(key, { value, untilMs: keepMs ? this.runningMs() + keepMs : null });
   }
 
   getMark(key: string): string | undefined {
-    return this.marks.has(key) ? this.marks.get(key)!.value : this.spool.getMark(key);
+    if (this.marks.has(key)) return this.marks.get(key)!.value;
+    for (const prefix of this.droppedMarks) if (key.startsWith(prefix)) return undefined;
+    return this.parts.spool.getMark(key);
   }
 
-  /** Saved with the next tally. */
-  remember(key: 'policy' | 'skew_ms', value: PackedPolicy | number): void {
-    this.settings.set(key, value);
+  /** Deletes the marks whose keys start with `prefix`. */
+  dropMarks(prefix: string): void {
+    for (const key of this.marks.keys()) if (key.startsWith(prefix)) this.marks.delete(key);
+    this.droppedMarks.add(prefix);
+  }
+
+  /** The values are saved with the next batch. */
+  remember(values: Partial<SavedValues>): void {
+    Object.assign(this.values, values);
   }
 
   flush(done: (error?: Error) => void): void {
     this.flushes.push(done);
-    this.saveSoon();
+    this.tickSoon();
   }
 
-  /** Gets all that is counted to disk. */
+  /** Gets all that is counted to disk, as reports or as a draft. */
   tick(): void {
     this.emit('saving');
-    const { spool, tally } = this;
-    const mayWait = this.caughtUp && this.drafts < MAX_DRAFTS && this.flushes.length === 0;
-    if (!mayWait || tally.rows < DRAFT_ROWS) return this.save();
+    const wasBehind = !this.caughtUp;
+    // Once the old reports have gone out, the open batch must follow for the agent to catch up.
+    const hasCaughtUp = wasBehind && this.sendReports() && this.caughtUp;
+    if (hasCaughtUp || !this.mayStayOpen()) return this.save();
     try {
-      this.commit(() => spool.setDraft(tally));
-      this.drafts++;
+      if (this.batch.changed || this.hasChanges()) this.commit([], this.batch);
     } catch {
-      // It meets the same fault, and tells of it.
-      this.save();
+      // Saving meets the same fault, and tells of it.
+      return this.save();
     }
+    this.batch.changed = false;
+    this.drafts++;
+    for (const done of this.flushes.splice(0)) done();
   }
 
-  /** Closes the tally. Never call this from inside a front end's call, which may be between a charge and its mark. */
+  /**
+   * Closes the batch. This must not be called from inside a front end's call, which may be between
+   * a charge and its mark.
+   */
   save(): void {
     this.emit('saving');
-    const flushes = this.flushes;
-    this.flushes = [];
-    let reports: Report[];
+    const flushes = this.flushes.splice(0);
+    let fresh: SpooledReport[] = [];
     try {
-      reports = this.write();
+      this.tidy();
+      if (this.batch.rows > 0 || this.closed.length > 0 || this.hasChanges()) {
+        fresh = this.commit([...this.closed, this.batch], undefined);
+      }
     } catch (error) {
-      const trouble = `cannot write the agent's state: ${explainDatabaseError(error)}`;
-      if (trouble !== this.trouble) this.log.error(`${trouble}; counted bytes wait in memory`);
-      this.trouble = trouble;
-      for (const done of flushes) done(new Failure(trouble));
+      this.failed(error);
+      this.sendReports();
+      for (const done of flushes) done(new Failure(this.trouble!));
       return;
     }
-    if (this.trouble) this.log.info("the agent's state takes writes again");
+    if (this.trouble) this.parts.log.info("the agent's state takes writes again");
     this.trouble = undefined;
-    this.tally = new Tally(this.tally.rows);
-    this.drafts = 0;
-    this.epoch++;
-    this.unacknowledged.push(...reports);
-    for (const report of reports) this.link!(report);
+    this.openNextBatch();
+    this.sendReports(fresh);
     this.emit('saved');
-    if (this.caughtUp) this.emit('sent');
+    if (this.caughtUp) {
+      this.sentEpoch = this.epoch - 1;
+      this.emit('sent');
+    }
     for (const done of flushes) done();
   }
 
-  /** One transaction. It gives the new reports, and changes nothing in memory if it throws. */
-  private write(): Report[] {
-    const { spool, tally, marks, settings, acknowledged } = this;
-    const nowMs = this.clock.monotonicMs();
-    if (nowMs - this.tidiedAtMs >= TIDY_EVERY_MS) {
-      spool.tidy(this.clock.wallMs());
-      this.tidiedAtMs = nowMs;
+  private mayStayOpen(): boolean {
+    const { rows } = this.batch;
+    if (rows === 0 || rows >= EARLY_SAVE_ROWS || this.closed.length > 0 || this.trouble)
+      return false;
+    if (this.caughtUp) {
+      return rows >= DRAFT_ROWS && this.drafts < MAX_DRAFTS && this.flushes.length === 0;
     }
-    const room = this.link ? WINDOW_REPORTS - this.unacknowledged.length : 0;
-    const changes = tally.rows + marks.size + settings.size + acknowledged.length;
-    if (changes === 0 && !(this.hasBacklog && room > 0)) return [];
-
-    const reports: Report[] = [];
-    const number = (from: Tally): void => {
-      for (const usage of from.batches()) {
-        if (reports.length >= room) spool.addToBacklog(usage);
-        else {
-          // A write that fails may still have reached the disk, so its numbers are never reused.
-          reports.push({ type: 'report', run: this.run, seq: ++this.seq, usage });
-          spool.addReport(reports.at(-1)!);
-        }
-      }
-    };
-    const { hasBacklog, sizeBytes } = this.commit(() => {
-      spool.setDraft(undefined);
-      number(tally);
-      if (this.hasBacklog && room > reports.length)
-        number(spool.takeBacklog(room - reports.length));
-      return { hasBacklog: spool.hasBacklog(), sizeBytes: spool.sizeBytes() };
-    });
-    this.hasBacklog = hasBacklog;
-    this.spoolFull = sizeBytes >= MAX_SPOOL_BYTES;
-    return reports;
+    const share = Math.min(1, this.outbox.bytes / SPOOL_BYTES_FOR_A_QUARTER);
+    return this.parts.clock.monotonicMs() - this.openedAtMs < share * QUARTER_MS;
   }
 
-  /** Stores the tally by `store`, together with the marks that say how far it has counted. */
-  private commit<Result>(store: () => Result): Result {
-    const { spool, marks, settings } = this;
-    const result = spool.transaction(() => {
-      for (const report of this.acknowledged) spool.dropReport(report);
+  private hasChanges(): boolean {
+    const { marks, droppedMarks, values, outbox } = this;
+    return (
+      marks.size + droppedMarks.size + Object.keys(values).length > 0 || outbox.hasAcknowledged
+    );
+  }
+
+  private openNextBatch(): void {
+    const { batch } = this;
+    batch.addTo(this.closedBytes);
+    const identity = {
+      run: this.parts.run,
+      firstSeq: batch.nextSeq,
+      timesConfirmed: this.timesConfirmed,
+    };
+    this.batch = new UsageBatch(identity, batch.rows);
+    this.openedAtMs = this.parts.clock.monotonicMs();
+    this.drafts = 0;
+    this.epoch++;
+  }
+
+  /** Gives false if the reports can't be read, or must be corrected first. */
+  private sendReports(fresh?: readonly SpooledReport[]): boolean {
+    if (this.redating) return false;
+    try {
+      this.outbox.send(fresh);
+      return true;
+    } catch (error) {
+      this.failed(error);
+      return false;
+    }
+  }
+
+  private failed(error: unknown): void {
+    const trouble = `cannot write the agent's state: ${explainDatabaseError(error)}`;
+    if (trouble !== this.trouble) this.parts.log.error(`${trouble}; counted bytes wait in memory`);
+    this.trouble = trouble;
+  }
+
+  private runningMs(): number {
+    return Math.ceil(this.parts.clock.monotonicMs() + this.runningOffsetMs);
+  }
+
+  private tidy(): void {
+    const nowMs = this.parts.clock.monotonicMs();
+    if (nowMs - this.tidiedAtMs < TIDY_EVERY_MS) return;
+    this.parts.spool.tidy(this.runningMs());
+    this.tidiedAtMs = nowMs;
+    // An idle agent saves the time too, as it may not start from an earlier one.
+    this.remember({ running_ms: this.runningMs() });
+  }
+
+  /**
+   * Stores batches as reports, or one as a draft, in one transaction with the marks that say how
+   * far they have counted. It gives the new reports, and changes nothing in memory if it throws.
+   */
+  private commit(batches: readonly UsageBatch[], draft: UsageBatch | undefined): SpooledReport[] {
+    const { spool } = this.parts;
+    const { marks, droppedMarks, outbox, redating } = this;
+    const { id, generation } = this.state;
+    const state = { id, generation: generation + Number(outbox.linked) };
+    const [committed, sizeBytes] = spool.transaction(() => {
+      for (const prefix of droppedMarks) spool.dropMarks(prefix);
       for (const [key, mark] of marks) spool.setMark(key, mark);
-      for (const [key, value] of settings) spool.save(key, value);
-      return store();
+      spool.save({ ...this.values, ...this.time.toSave(), state, running_ms: this.runningMs() });
+      spool.setDraft(draft);
+      // A write that failed may still have reached the disk, and its reports are now replaced.
+      const committed = outbox.write(batches, this.closed.length > 0 || this.trouble !== undefined);
+      if (redating) {
+        for (const { position, report } of spool.unconfirmedReports()) {
+          spool.putReport({ position, report: redate(report, redating) }, true);
+        }
+      }
+      return [committed, spool.sizeBytes()];
     });
-    this.acknowledged = [];
+    this.state = state;
+    this.spoolFull = sizeBytes >= MAX_SPOOL_BYTES;
+    this.closed = [];
+    this.redating = undefined;
+    this.values = {};
     marks.clear();
-    settings.clear();
-    return result;
+    droppedMarks.clear();
+    const fresh = committed();
+    return redating ? [] : fresh;
   }
 }

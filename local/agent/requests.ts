@@ -45,6 +45,12 @@ export class Requests {
     return this.afterSave.length + this.afterSend.length > MAX_WAITING;
   }
 
+  /** True while items wait for reports that can't be saved or sent. The master is not to blame. */
+  get heldBack(): boolean {
+    const unsaved = this.reporter.trouble !== undefined && this.afterSave.length > 0;
+    return unsaved || this.afterSend.length > 0;
+  }
+
   reopen(link: ((message: FromAgent) => void) | undefined): void {
     this.link = link;
     this.afterSave = [];
@@ -52,13 +58,13 @@ export class Requests {
     this.due = [];
   }
 
-  /** `afterEpoch` is the tally that has to be reported first, or 0. With `hurry` it is saved now. */
+  /** `afterEpoch` is the batch that has to be reported first, or 0. With `hurry` it is saved now. */
   add(item: Item, afterEpoch: number, hurry: boolean): void {
     if (!this.link) return;
     if (afterEpoch === this.reporter.epoch) {
       this.afterSave.push(item);
       if (hurry) this.reporter.saveSoon();
-    } else if (afterEpoch > 0 && !this.reporter.caughtUp) this.afterSend.push(item);
+    } else if (afterEpoch > this.reporter.sentEpoch) this.afterSend.push(item);
     else {
       this.due.push(item);
       this.sendSoon();

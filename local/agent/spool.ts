@@ -1,68 +1,43 @@
+import { createHash } from 'node:crypto';
 import { GIB } from '../../shared/bytes.js';
-import {
-  readMeta,
-  shrinkWal,
-  sql,
-  writeMeta,
-  type Database,
-  type Schema,
-} from '../../shared/sqlite.js';
-import { MAX_ROWS, type Report, type UsageColumns } from '../../shared/wire/fields.js';
+import type { DayStarts } from '../../shared/calendar.js';
+import { readMeta, shrinkWal, sql, writeMeta, type Database } from '../../shared/sqlite.js';
+import { newestQuarterOf } from '../../shared/wire/entry.js';
+import type { Report, StateVersion, UsageColumns } from '../../shared/wire/fields.js';
 import type { PackedPolicy } from '../../shared/wire/policy.js';
 import { dropDraft, readDraft, writeDraft } from './draft.js';
-import { Tally } from './tally.js';
+import type { SavedTime } from './master-time.js';
+import { MIGRATED_RUN } from './spool-schema.js';
+import type { UsageBatch } from './usage-batch.js';
 
-export const SPOOL_SCHEMA: Schema = {
-  title: "a Weir agent's state",
-  id: 0x57656941,
-  migrations: [
-    `CREATE TABLE meta (key TEXT PRIMARY KEY, value TEXT NOT NULL) WITHOUT ROWID;
-
-     -- Numbered, perhaps sent, and not acknowledged.
-     CREATE TABLE reports (
-       run TEXT NOT NULL, seq INTEGER NOT NULL, usage TEXT NOT NULL, UNIQUE (run, seq)
-     );
-
-     -- Bytes that wait for a number. They are summed, so an outage costs a row a user and quarter.
-     CREATE TABLE backlog (
-       quarter INTEGER NOT NULL, unit TEXT NOT NULL, uid TEXT NOT NULL,
-       down INTEGER NOT NULL, up INTEGER NOT NULL,
-       PRIMARY KEY (quarter, unit, uid)
-     ) WITHOUT ROWID;
-
-     -- A copy of a tally that is still open, as JSON. It has one row or none.
-     CREATE TABLE draft (usage TEXT NOT NULL);
-
-     CREATE TABLE marks (key TEXT PRIMARY KEY, value TEXT NOT NULL, until_ms INTEGER) WITHOUT ROWID;
-     CREATE INDEX marks_by_time ON marks (until_ms) WHERE until_ms IS NOT NULL;`,
-
-    `-- The draft's columns become rows of the backlog.
-     WITH sheets AS MATERIALIZED (
-       SELECT key AS place, value ->> 'quarter' AS quarter, value ->> 'unit' AS unit, value AS sheet
-       FROM draft, json_each(usage)
-     )
-     INSERT INTO backlog
-     SELECT quarter, unit, max(iif(field.key = 'uids', cell.value, NULL)),
-       max(iif(field.key = 'down', cell.value, 0)), max(iif(field.key = 'up', cell.value, 0))
-     FROM sheets, json_each(sheet) AS field, json_each(iif(field.type = 'array', field.value, '[]')) AS cell
-     WHERE true GROUP BY place, cell.key
-     ON CONFLICT DO UPDATE SET down = down + excluded.down, up = up + excluded.up;
-     DROP TABLE draft;
-
-     -- A tally that is still open: its rows' names in parts, each with the number of sheets and rows
-     -- that it adds, and all their bytes as doubles in this machine's byte order.
-     CREATE TABLE draft_names (sheets INTEGER NOT NULL, rows INTEGER NOT NULL, names TEXT NOT NULL);
-     CREATE TABLE draft_bytes (id INTEGER PRIMARY KEY, bytes BLOB NOT NULL);`,
-  ],
-};
+export { SPOOL_SCHEMA } from './spool-schema.js';
 
 export const MAX_SPOOL_BYTES = GIB;
 /** Past this many marks with a time limit, those nearest to it go early. */
 const MAX_TIMED_MARKS = 1_000_000;
+const REPORTS_A_PAGE = 100;
 
 export interface Mark {
   readonly value: string | undefined;
   readonly untilMs: number | null;
+}
+
+/** The single values that an agent keeps. */
+export interface SavedValues {
+  policy: PackedPolicy;
+  days: DayStarts | null;
+  /** How far the master's clock was ahead of this machine's. */
+  skew_ms: number;
+  time: SavedTime;
+  /** The clock by which marks expire. It runs only while the agent does, so it never jumps. */
+  running_ms: number;
+  state: StateVersion;
+}
+
+/** A report, and its place in the order in which reports were made. */
+export interface SpooledReport {
+  readonly position: number;
+  readonly report: Report;
 }
 
 /** An agent's state on disk. Every method that writes belongs inside `transaction`. */
@@ -73,70 +48,67 @@ export class Spool {
     return this.db.transaction(work).immediate();
   }
 
-  /** In the order in which they were made. */
-  reports(): Report[] {
-    const text = 'SELECT run, seq, usage FROM reports ORDER BY rowid';
-    return sql<{ run: string; seq: number; usage: string }>(this.db, text)
-      .all()
-      .map(({ run, seq, usage }) => ({
-        type: 'report',
-        run,
-        seq,
-        usage: JSON.parse(usage) as UsageColumns[],
+  /** Two agents may have had equal backlogs, so migrated reports also need the agent's name. */
+  nameMigratedReports(agentName: string): void {
+    const migrated = `run GLOB '${MIGRATED_RUN}*'`;
+    if (!sql(this.db, `SELECT 1 FROM reports WHERE ${migrated}`).get()) return;
+    const prefix = createHash('sha256').update(agentName).digest('hex').slice(0, 16);
+    sql(this.db, `UPDATE reports SET run = ? || run WHERE ${migrated}`).run(prefix);
+  }
+
+  reportTotals(): { count: number; bytes: number; lastPosition: number } {
+    const text = `SELECT count(*) AS count, total(octet_length(usage)) AS bytes,
+      coalesce(max(rowid), 0) AS lastPosition FROM reports`;
+    return sql<ReturnType<Spool['reportTotals']>>(this.db, text).get()!;
+  }
+
+  reportsAfter(position: number, count: number, condition = 'true'): SpooledReport[] {
+    const text = `SELECT rowid, run, seq, usage FROM reports WHERE rowid > ? AND ${condition}
+      ORDER BY rowid LIMIT ?`;
+    return sql<[number, string, number, string]>(this.db, text)
+      .raw()
+      .all(position, count)
+      .map(([position, run, seq, usage]) => ({
+        position,
+        report: { type: 'report', run, seq, usage: JSON.parse(usage) as UsageColumns[] },
       }));
   }
 
-  addReport({ run, seq, usage }: Report): void {
-    sql(this.db, 'INSERT INTO reports VALUES (?, ?, ?)').run(run, seq, JSON.stringify(usage));
+  /** The reports that were made before the first link of their run. */
+  unconfirmedReports(): Generator<SpooledReport> {
+    return this.reportsWhere('NOT times_confirmed');
   }
 
-  dropReport({ run, seq }: Report): void {
-    sql(this.db, 'DELETE FROM reports WHERE run = ? AND seq = ?').run(run, seq);
+  /** The reports with bytes of this quarter or a later one. */
+  reportsSince(quarter: number): Generator<SpooledReport> {
+    return this.reportsWhere(`quarter >= ${quarter}`);
   }
 
-  /** Brings the draft up to date with its tally, or drops it. */
-  setDraft(tally: Tally | undefined): void {
-    if (tally) writeDraft(this.db, tally);
+  /** Adds or replaces a report, and gives its size. */
+  putReport({ position, report }: SpooledReport, timesConfirmed: boolean): number {
+    const usage = JSON.stringify(report.usage);
+    sql(
+      this.db,
+      `INSERT OR REPLACE INTO reports (rowid, run, seq, usage, quarter, times_confirmed)
+       VALUES (?, ?, ?, ?, ?, ?)`,
+    ).run(position, report.run, report.seq, usage, newestQuarterOf(report), Number(timesConfirmed));
+    return Buffer.byteLength(usage);
+  }
+
+  /** Gives the size of the report, or undefined if there was none. */
+  dropReport(run: string, seq: number): number | undefined {
+    const text = 'DELETE FROM reports WHERE run = ? AND seq = ? RETURNING octet_length(usage)';
+    return sql<number>(this.db, text).pluck().all(run, seq)[0];
+  }
+
+  /** Brings the draft up to date with its batch, or drops it. */
+  setDraft(batch: UsageBatch | undefined): void {
+    if (batch) writeDraft(this.db, batch);
     else dropDraft(this.db);
   }
 
-  draft(): Tally {
+  draft(): UsageBatch | undefined {
     return readDraft(this.db);
-  }
-
-  hasBacklog(): boolean {
-    return sql(this.db, 'SELECT 1 FROM backlog LIMIT 1').get() !== undefined;
-  }
-
-  addToBacklog(usage: Iterable<UsageColumns>): void {
-    const add = sql(
-      this.db,
-      `INSERT INTO backlog VALUES (?, ?, ?, ?, ?)
-       ON CONFLICT DO UPDATE SET down = down + excluded.down, up = up + excluded.up`,
-    );
-    for (const { quarter, unit, uids, down, up } of usage) {
-      uids.forEach((uid, i) => add.run(quarter, unit, uid, down[i], up[i]));
-    }
-  }
-
-  /** Removes the oldest rows, as many as fill so many reports. */
-  takeBacklog(reports: number): Tally {
-    const rows = sql<Parameters<Tally['add']>>(
-      this.db,
-      'SELECT * FROM backlog ORDER BY 1, 2, 3 LIMIT ?',
-    )
-      .raw()
-      .all(reports * MAX_ROWS);
-    const tally = new Tally();
-    for (const row of rows) tally.add(...row);
-    const last = rows.at(-1)?.slice(0, 3);
-    if (last) sql(this.db, 'DELETE FROM backlog WHERE (quarter, unit, uid) <= (?, ?, ?)').run(last);
-    return tally;
-  }
-
-  backlogOf(quarter: number): [uid: string, down: number, up: number][] {
-    const text = 'SELECT uid, down, up FROM backlog WHERE quarter = ?';
-    return sql<[string, number, number]>(this.db, text).raw().all(quarter);
   }
 
   getMark(key: string): string | undefined {
@@ -148,13 +120,19 @@ export class Spool {
     else sql(this.db, 'INSERT OR REPLACE INTO marks VALUES (?, ?, ?)').run(key, value, untilMs);
   }
 
-  /** Housekeeping, outside any transaction. */
-  tidy(wallMs: number): void {
+  /** Deletes the marks whose keys start with `prefix`. */
+  dropMarks(prefix: string): void {
+    const text = 'DELETE FROM marks WHERE key >= @prefix AND key < @prefix || char(0x10ffff)';
+    sql(this.db, text).run({ prefix });
+  }
+
+  /** Deletes expired marks and shrinks the log. It must run outside any transaction. */
+  tidy(runningMs: number): void {
     sql(
       this.db,
       `DELETE FROM marks WHERE until_ms <= max(?, coalesce((SELECT until_ms FROM marks
          WHERE until_ms IS NOT NULL ORDER BY until_ms DESC LIMIT 1 OFFSET ?), 0))`,
-    ).run(wallMs, MAX_TIMED_MARKS);
+    ).run(runningMs, MAX_TIMED_MARKS);
     shrinkWal(this.db);
   }
 
@@ -164,15 +142,22 @@ export class Spool {
     return sql<number>(this.db, text).pluck().get()!;
   }
 
-  savedPolicy(): PackedPolicy | undefined {
-    return readMeta<PackedPolicy>(this.db, 'policy');
+  saved<Key extends keyof SavedValues>(key: Key): SavedValues[Key] | undefined {
+    return readMeta<SavedValues[Key]>(this.db, key);
   }
 
-  savedSkewMs(): number {
-    return readMeta<number>(this.db, 'skew_ms') ?? 0;
+  save(values: Partial<SavedValues>): void {
+    for (const [key, value] of Object.entries(values)) writeMeta(this.db, key, value);
   }
 
-  save(key: 'policy' | 'skew_ms', value: PackedPolicy | number): void {
-    writeMeta(this.db, key, value);
+  private *reportsWhere(condition: string): Generator<SpooledReport> {
+    let page = this.reportsAfter(0, REPORTS_A_PAGE, condition);
+    for (
+      ;
+      page.length > 0;
+      page = this.reportsAfter(page.at(-1)!.position, REPORTS_A_PAGE, condition)
+    ) {
+      yield* page;
+    }
   }
 }

@@ -3,6 +3,7 @@ import { GIB } from '../../shared/bytes.js';
 import { NO_ROW } from '../../shared/columns/rows.js';
 import { TOTAL } from '../../shared/uid.js';
 import { chargedBytes, type Count } from '../../shared/zone.js';
+import { clampToQuarter, type MasterTime } from './master-time.js';
 import type { Purse } from './purse.js';
 import type { Reporter } from './reporter.js';
 import { CREDIT, DOWN, NO_TAB, NUMBER, TabTable, UP } from './tab-table.js';
@@ -15,7 +16,7 @@ type Counting = (purse: Purse, down: number, up: number, charged: number) => voi
 
 /**
  * Lets whole requests be charged without a look at their purses. A tab has credit for what its
- * purse can pay with no other effect. Its bytes reach the tally before each write to disk, and come
+ * purse can pay with no other effect. Its bytes reach the batch before each write to disk, and come
  * out of the balance by the time that it closes. The wallet owes a `close` before it looks at a purse.
  */
 export class Tabs {
@@ -27,9 +28,9 @@ export class Tabs {
   /** Undefined for a tab that is closed. */
   private readonly purses: (Purse | undefined)[] = [];
   private readonly units: string[] = [];
-  /** Undefined for a total, which has no row in a tally. */
+  /** Undefined for a total, which has no row in a batch. */
   private readonly uids: (string | undefined)[] = [];
-  /** Its row in the open tally. */
+  /** Its row in the open batch. */
   private readonly rows: number[] = [];
   /** Bytes that are settled, and still in the balance. */
   private readonly owed: number[] = [];
@@ -39,6 +40,7 @@ export class Tabs {
 
   constructor(
     private readonly reporter: Reporter,
+    private readonly time: MasterTime,
     private readonly count: Counting,
   ) {
     reporter.on('saving', () => this.settle());
@@ -112,7 +114,8 @@ export class Tabs {
     this.unsettled = false;
     const { rows, owed, countMode, units, uids, quarter } = this;
     const { places, words } = this.table;
-    const { tally } = this.reporter;
+    const { batch } = this.reporter;
+    const atMs = clampToQuarter(this.time.requestMs, quarter);
     for (let number = 0; number < places.length; number++) {
       const tab = places[number]!;
       const down = words[tab + DOWN]!;
@@ -122,8 +125,8 @@ export class Tabs {
       owed[number]! += chargedBytes(countMode, down, up);
       const uid = uids[number];
       if (uid === undefined) continue;
-      if (rows[number] === NO_ROW) rows[number] = tally.addRow(quarter, units[number]!, uid);
-      tally.addToRow(rows[number]!, down, up);
+      if (rows[number] === NO_ROW) rows[number] = batch.addRow(units[number]!, countMode, uid);
+      batch.addToRow(rows[number]!, down, up, atMs);
     }
     this.reporter.grew();
   }

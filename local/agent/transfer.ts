@@ -5,7 +5,7 @@ import { chargedBytes, NO_ZONE, type Count, type Direction, type Zone } from '..
 import type { Refusal, Standing, Transfer } from '../gate.js';
 import type { Allowance } from './allowance.js';
 import type { Purse } from './purse.js';
-import { addStandings, denied, NO_MASTER, noZone, quotaSpent } from './refusals.js';
+import { addStandings, denied, NO_MASTER, NO_ROOM, noZone, quotaSpent } from './refusals.js';
 import type { Waiter } from './waiting-room.js';
 import type { Wallet } from './wallet.js';
 
@@ -116,6 +116,10 @@ export class MeteredTransfer implements Transfer, Waiter {
 
   wake(): void {
     if (!this.ended && this.waiting) this.act(this.judge(this.meter.quarter()));
+  }
+
+  timeOut(): void {
+    this.refuse(NO_ROOM);
   }
 
   drawsInOrder(held: Purse, awaited: Purse): boolean {

@@ -3,7 +3,7 @@ import type { Cancel, Clock } from '../../shared/clock.js';
 import type { Endpoint } from '../../shared/config/types.js';
 import type { Channel, Dial, Receiver } from '../../shared/link/channel.js';
 import { formatEndpoint } from '../../shared/net/address.js';
-import type { FromAgent, Redirect, ToAgent } from '../../shared/wire/agent.js';
+import type { FromAgent, Redirect, ToAgent, Welcome } from '../../shared/wire/agent.js';
 
 const FIRST_RETRY_MS = 50;
 /** Short, because a master that has just started holds all grants back until its agents return. */
@@ -20,7 +20,7 @@ export type MasterMessage = Exclude<ToAgent, { type: 'welcome' | 'redirect' }>;
 export interface UplinkListener {
   /** Of the policy that the agent has. */
   digest(): string | null;
-  welcomed(send: (message: FromAgent) => void, masterMs: number): void;
+  welcomed(send: (message: FromAgent) => void, welcome: Welcome): void;
   message(message: MasterMessage): void;
   unlinked(): void;
 }
@@ -90,7 +90,13 @@ export class Uplink {
     this.channel = channel;
     this.cancel = clock.after(WELCOME_WAIT_MS, () => giveUp('it is not ready for agents'));
     const listed = this.servers.length > 1;
-    channel.send({ type: 'hello', listed, lost: this.lost, digest: this.listener.digest() });
+    channel.send({
+      type: 'hello',
+      listed,
+      lost: this.lost,
+      digest: this.listener.digest(),
+      receipts: true,
+    });
     return {
       message: (message) => {
         if ((message.type === 'welcome' || message.type === 'redirect') === !!this.master) {
@@ -106,7 +112,7 @@ export class Uplink {
           this.master = endpoint;
           this.complaints.clear();
           log.info({ server: formatEndpoint(endpoint) }, 'linked to the master');
-          this.listener.welcomed((out) => channel.send(out), message.nowMs);
+          this.listener.welcomed((out) => channel.send(out), message);
         } else this.listener.message(message);
       },
       closed: (reason) => {

@@ -9,6 +9,8 @@ const CRUMB_BYTES = 4 * KIB;
 /** A transfer that can't go on until a purse hears from the master. */
 export interface Waiter {
   wake(): void;
+  /** The wait has lasted too long, although the master is in reach. */
+  timeOut?(): void;
   /** True if it draws on both, and `held` comes first. */
   drawsInOrder?(held: Purse, awaited: Purse): boolean;
 }
@@ -44,6 +46,14 @@ export class WaitingRoom {
     const waiters = this.queues.get(purse)?.waiters;
     this.queues.delete(purse);
     for (const waiter of waiters ?? []) waiter.wake();
+  }
+
+  timeOutAfter(timeoutMs: number): void {
+    const oldestMs = this.clock.monotonicMs() - timeoutMs;
+    for (const { sinceMs, waiters } of this.queues.values()) {
+      if (sinceMs > oldestMs) return;
+      for (const waiter of waiters) waiter.timeOut?.();
+    }
   }
 
   longestWaitMs(): number {

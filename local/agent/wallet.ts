@@ -8,8 +8,8 @@ import { TOTAL } from '../../shared/uid.js';
 import type { Answer, Declaration, FromAgent, Recall } from '../../shared/wire/agent.js';
 import { MAX_ROWS } from '../../shared/wire/fields.js';
 import { chargedBytes, NO_ZONE, type Count } from '../../shared/zone.js';
-import { noteLeftover, restoreLeftover } from './leftovers.js';
-import type { MasterTime } from './master-time.js';
+import { dropLeftovers, noteLeftover, restoreLeftover } from './leftovers.js';
+import { clampToQuarter, type MasterTime } from './master-time.js';
 import { Purse } from './purse.js';
 import type { Reporter } from './reporter.js';
 import { Requests } from './requests.js';
@@ -47,13 +47,15 @@ export class Wallet {
   ) {
     this.requests = new Requests(reporter, clock);
     this.waiting = new WaitingRoom(clock);
-    this.tabs = new Tabs(reporter, this.count.bind(this));
+    this.tabs = new Tabs(reporter, time, this.count.bind(this));
     this.readClock();
   }
 
   /** Owed for new rules. */
   follow(calendar: Calendar, count: Count): void {
     this.tabs.closeAll();
+    // A row has one `count`, so later bytes need rows of their own.
+    if (count !== this.countMode) for (const purse of this.purses.values()) purse.row = NO_ROW;
     this.calendar = calendar;
     this.countMode = count;
   }
@@ -121,16 +123,22 @@ export class Wallet {
    * Counts bytes in the purse's quarter, of which `charged` come out of its grant. Gives how many
    * of those no grant covered.
    */
-  count(purse: Purse, down: number, up: number, charged: number): number {
+  count(
+    purse: Purse,
+    down: number,
+    up: number,
+    charged: number,
+    atMs = this.time.requestMs,
+  ): number {
     const { reporter } = this;
     if (purse.spentInEpoch !== reporter.epoch) purse.row = NO_ROW;
     if (!purse.isTotal && down + up > 0) {
-      const { tally } = reporter;
+      const { batch } = reporter;
       if (purse.row === NO_ROW) {
-        purse.row = tally.addRow(purse.quarter, purse.unit, purse.uid);
+        purse.row = batch.addRow(purse.unit, this.countMode, purse.uid);
         reporter.grew();
       }
-      tally.addToRow(purse.row, down, up);
+      batch.addToRow(purse.row, down, up, clampToQuarter(atMs, purse.quarter));
     }
     purse.spentInEpoch = reporter.epoch;
     purse.usedAtSecond = this.second;
@@ -143,11 +151,12 @@ export class Wallet {
     return debt;
   }
 
-  ask(purse: Purse, urgent: boolean): void {
+  /** An ask for 0 bytes only learns what is left. */
+  ask(purse: Purse, urgent: boolean, wantedBytes?: number): void {
     if (purse.asking || !this.requests.open) return;
     purse.asking = true;
     const { unit, uid } = purse;
-    const bytes = purse.nextAskBytes(this.clock.monotonicMs());
+    const bytes = wantedBytes ?? purse.nextAskBytes(this.clock.monotonicMs());
     this.release(purse);
     this.requests.add({ type: 'ask', unit, uid, bytes, urgent }, purse.debtInEpoch, true);
   }
@@ -178,12 +187,16 @@ export class Wallet {
   /** Tells a new link what this agent holds. Every byte spent must have gone out on it first. */
   declare(send: (message: FromAgent) => void): void {
     const holdings: Declaration[] = [];
+    const emptied: Purse[] = [];
     const quarter = this.time.quarter();
+    dropLeftovers(this.reporter);
     for (const purse of this.purses.values()) {
       if (purse.quarter !== quarter) this.turn(purse, quarter);
-      const { unit, uid, balance } = purse;
-      if (balance > 0) holdings.push({ unit, uid, bytes: balance });
+      const { unit, uid, balance, until } = purse;
+      if (balance > 0) holdings.push({ unit, uid, bytes: balance, until });
+      else if (purse.leastLeft === 0) emptied.push(purse);
       purse.unreleased = 0;
+      purse.noted = false;
       // A top-up may have gone unheard.
       purse.spent = undefined;
     }
@@ -194,6 +207,7 @@ export class Wallet {
     this.requests.reopen(send);
     this.lost = false;
     for (const purse of this.waiting.purses()) this.ask(purse, true);
+    for (const purse of emptied) this.ask(purse, false, 0);
   }
 
   unlinked(): void {
@@ -246,7 +260,7 @@ export class Wallet {
     if (awaited) return this.waiting.add(awaited, { wake: () => this.recalled(recall) });
     const spent = purse?.spent;
     purse?.lapse();
-    if (round === 0) return purse && this.release(purse);
+    if (round === 0) return this.adjusted(purse, uid === TOTAL);
     const bytes = purse?.unreleased ?? 0;
     if (purse) {
       purse.unreleased = 0;
@@ -257,6 +271,16 @@ export class Wallet {
     // The answer must follow any release of a purse that has just left memory.
     const epoch = Math.max(purse?.spentInEpoch ?? 0, this.evictedInEpoch);
     this.requests.add({ type: 'release', unit, uid, bytes, round }, epoch, true);
+  }
+
+  /** The counter has been topped up or reset, so what this agent knew to be left is out of date. */
+  private adjusted(purse: Purse | undefined, isTotal: boolean): void {
+    // Bytes from before a reset must not share a row with later ones.
+    if (purse || isTotal) this.reporter.saveSoon();
+    if (!purse) return;
+    purse.row = NO_ROW;
+    this.release(purse);
+    if (purse.left) this.ask(purse, false, 0);
   }
 
   private release(purse: Purse): void {

@@ -1,29 +1,12 @@
 import { Registry } from 'prom-client';
 import { expose, PROCESS_METRICS } from '../../shared/metrics.js';
 import type { Agent } from '../agent/agent.js';
-import type { Reporter } from '../agent/reporter.js';
 import type { Spool } from '../agent/spool.js';
 import type { CountedGate } from './counted-gate.js';
-
-/** Sums each tally once it is saved, so that spending bytes does no more for it. */
-function countSavedBytes(reporter: Reporter): { down: number; up: number } {
-  const bytes = { down: 0, up: 0 };
-  let open = reporter.tally;
-  reporter.on('saved', () => {
-    const pairs = open.bytes;
-    for (let at = 0; at < pairs.length; at += 2) {
-      bytes.down += pairs[at]!;
-      bytes.up += pairs[at + 1]!;
-    }
-    open = reporter.tally;
-  });
-  return bytes;
-}
 
 /** The registry behind an agent's `/metrics`. Front ends add their own to it. */
 export function agentMetrics(agent: Agent, gate: CountedGate, spool: Spool): Registry {
   const { reporter, wallet, uplink } = agent;
-  const bytes = countSavedBytes(reporter);
   const registry = new Registry();
   expose(registry, [
     ...PROCESS_METRICS,
@@ -48,7 +31,7 @@ export function agentMetrics(agent: Agent, gate: CountedGate, spool: Spool): Reg
       name: 'weir_agent_bytes_total',
       help: 'Bytes counted. Those that count in two units are here twice.',
       label: 'direction',
-      read: () => bytes,
+      read: () => reporter.countedBytes(),
     },
     {
       name: 'weir_agent_open_transfers',
@@ -63,7 +46,7 @@ export function agentMetrics(agent: Agent, gate: CountedGate, spool: Spool): Reg
     {
       name: 'weir_agent_reports_unacknowledged',
       help: 'Reports that the master has not acknowledged yet.',
-      read: () => reporter.unacknowledged.length,
+      read: () => reporter.outbox.unacknowledged,
     },
     {
       name: 'weir_agent_spool_bytes',

@@ -18,11 +18,13 @@ export type AuditEntry = {
 } & (
   | { readonly type: 'topup'; readonly window: WindowName; readonly bytes: number }
   | { readonly type: 'reset'; readonly forgiven: PerWindow<number> }
+  | { readonly type: 'undo'; readonly undoes: string }
 );
 
 export function auditEntryOf(adjustment: Adjustment): AuditEntry {
   const { id, atMs, unit, uid, actor, note } = adjustment;
   const common = { id, at: isoTime(atMs), unit, uid: shownUid(uid), actor, note };
+  if (adjustment.type === 'undo') return { type: 'undo', ...common, undoes: adjustment.undoes };
   return adjustment.type === 'topup'
     ? { type: 'topup', ...common, window: adjustment.window, bytes: adjustment.bytes }
     : { type: 'reset', ...common, forgiven: adjustment.forgiven };

@@ -67,7 +67,7 @@ export const topRoute = getRoute(
   },
   async ({ of, window, unit, limit: count }, { server: { ledger }, reader }): Promise<TopList> => {
     const start = startOf(ledger.windowsOf('*', TOTAL), window);
-    const ranking = { of, span: SPAN[window], start, unit, charged: ledger.count, count };
+    const ranking = { of, span: SPAN[window], start, unit, count };
     const ranked = await reader.ask('rankCounters', ranking);
     const items = await mapInTurns(
       ranked.filter(({ bytes }) => bytes > 0),

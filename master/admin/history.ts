@@ -4,7 +4,6 @@ import { getOrAdd } from '../../shared/collections.js';
 import { csvLine } from '../../shared/csv.js';
 import { HttpError } from '../../shared/net/http.js';
 import { shownUid, TOTAL } from '../../shared/uid.js';
-import { chargedBytes } from '../../shared/zone.js';
 import { parsePeriod, periodOf, type Period } from '../history/periods.js';
 import { FIRST_COUNTER } from '../reader/counters.js';
 import type { HistoryKey, HistoryListing } from '../reader/history.js';
@@ -35,7 +34,7 @@ export interface HistoryRow extends Period {
   readonly uid: string | null;
   readonly down: number;
   readonly up: number;
-  /** What `count` charges of the two. */
+  /** What `count` charged of the two, when they moved. */
   readonly charged: number;
 }
 
@@ -71,9 +70,8 @@ function historyReader(
     };
     const { rows, next } = await reader.ask('listHistory', listing);
     const periods = new Map<number, Period>();
-    const shown = rows.map(({ start, unit, uid, down, up }) => {
+    const shown = rows.map(({ start, unit, uid, down, up, charged }) => {
       const { period, starts_at } = getOrAdd(periods, start, () => periodOf(calendar, by, start));
-      const charged = chargedBytes(ledger.count, down, up);
       return { period, starts_at, unit, uid: shownUid(uid), down, up, charged };
     });
     return { rows: shown, next };

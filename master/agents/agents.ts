@@ -1,8 +1,11 @@
 import { EventEmitter } from 'node:events';
 import type { Logger } from 'pino';
+import { MIB } from '../../shared/bytes.js';
+import { quarterAt, type DayStarts } from '../../shared/calendar.js';
 import { coalesced, type Clock } from '../../shared/clock.js';
+import { messageOf } from '../../shared/failure.js';
 import type { Channel, Receiver } from '../../shared/link/channel.js';
-import type { Answer, Ask, FromAgent, ToAgent } from '../../shared/wire/agent.js';
+import type { Answer, Ask, FromAgent, Progress, ToAgent } from '../../shared/wire/agent.js';
 import type { Report } from '../../shared/wire/fields.js';
 import { Grants, type Audience } from '../grants/grants.js';
 import { MAX_HOLDINGS_AN_AGENT, type Holder, type Holders } from '../grants/holders.js';
@@ -10,12 +13,20 @@ import type { Ledger } from '../ledger/ledger.js';
 import type { Policy } from '../policy/policy.js';
 import type { Leadership } from './leadership.js';
 import { Courier } from './courier.js';
+import type { Roster } from './roster.js';
 import { Session } from './session.js';
 
 const TIME_EVERY_MS = 1000;
 const HELLO_WAIT_MS = 5000;
 /** Well above an agent's own window. It bounds the journal's queue against one that ignores it. */
 const MAX_UNACKNOWLEDGED = 256;
+/** When acknowledgements take this long, receipts let reports go on, so that limits still hold. */
+const RECEIPT_AFTER_MS = 1000;
+/** No receipts are given while this much waits for the disk. A report costs its text and a little more. */
+export const MAX_UNSTORED_BYTES = 128 * MIB;
+const REPORT_OVERHEAD_BYTES = 512;
+/** An agent of 0.2.0 does not tell its progress. While it keeps up, its bytes are at most this late. */
+const ASSUMED_LAG_MS = 2000;
 /** More wait for later turns, so that one agent's burst delays neither others nor heartbeats. */
 const ASKS_A_TURN = 200;
 const ASKS_A_SHARE = 50;
@@ -23,6 +34,7 @@ const ASKS_A_SHARE = 50;
 export interface AgentsParts {
   readonly ledger: Ledger;
   readonly holders: Holders;
+  readonly roster: Roster;
   readonly clock: Clock;
   readonly log: Logger;
   readonly policy: () => Policy;
@@ -41,6 +53,7 @@ export class Agents extends EventEmitter<{ change: [] }> implements Audience {
   private readonly waiting = new Set<Session>();
   /** No grant is made until these agents have declared theirs, or their time is up. */
   private readonly expected = new Map<string, number>();
+  private unacknowledged = 0;
   private timeSentAtMs = 0;
   private asksLeft = ASKS_A_TURN;
   private readonly courier: Courier;
@@ -100,6 +113,11 @@ export class Agents extends EventEmitter<{ change: [] }> implements Audience {
     return true;
   }
 
+  dismiss(holder: Holder, reason: string): void {
+    const session = this.sessions.get(holder.name);
+    if (session) this.closeSoon(session, reason);
+  }
+
   tellAll(answer: Answer): void {
     for (const session of this.sessions.values()) this.mail(session).queueAnswer(answer);
   }
@@ -110,12 +128,46 @@ export class Agents extends EventEmitter<{ change: [] }> implements Audience {
     for (const session of this.arriving) this.place(session);
     for (const [name, untilMs] of this.expected) if (nowMs >= untilMs) this.expected.delete(name);
     this.resume();
-    for (const name of this.sessions.keys()) holders.seen(name);
+    for (const session of this.sessions.values()) {
+      holders.seen(session.name);
+      this.giveReceipt(session, nowMs);
+    }
     if (this.sessions.size > 0) this.grants.tick();
-    if (nowMs - this.timeSentAtMs < TIME_EVERY_MS) return;
+    if (nowMs - this.timeSentAtMs < TIME_EVERY_MS || this.sessions.size === 0) return;
     this.timeSentAtMs = nowMs;
     const time = { type: 'time', nowMs: clock.wallMs() } as const;
-    for (const { channel } of this.sessions.values()) channel.send(time);
+    const days = this.dayStarts();
+    for (const session of this.sessions.values()) {
+      session.channel.send(session.days === days ? time : { ...time, days });
+      session.days = days;
+      if (!session.hello!.receipts && session.declaration === 'done') {
+        this.noteProgress(session, { throughMs: Math.max(0, time.nowMs - ASSUMED_LAG_MS) });
+      }
+    }
+  }
+
+  private dayStarts(): DayStarts {
+    const { ledger, clock } = this.parts;
+    return ledger.calendar.dayStartsAround(quarterAt(clock.wallMs()));
+  }
+
+  private giveReceipt({ hello, reports, awaitsAckSinceMs, channel }: Session, nowMs: number): void {
+    if (!hello!.receipts || reports.arrived === Math.max(reports.acknowledged, reports.receipted))
+      return;
+    const waitingBytes =
+      this.parts.ledger.journal.unstoredBytes + this.unacknowledged * REPORT_OVERHEAD_BYTES;
+    if (nowMs - awaitsAckSinceMs < RECEIPT_AFTER_MS || waitingBytes >= MAX_UNSTORED_BYTES) return;
+    channel.send({ type: 'received', reports: (reports.receipted = reports.arrived) });
+  }
+
+  private noteProgress(session: Session, progress: Partial<Progress>): void {
+    if (session.progressPending) return;
+    session.progressPending = true;
+    this.parts.leadership().whenSafe(() => {
+      session.progressPending = false;
+      if (this.sessions.get(session.name) === session)
+        this.parts.roster.progressed(session.name, progress);
+    });
   }
 
   private heard(session: Session, message: FromAgent): void {
@@ -129,6 +181,9 @@ export class Agents extends EventEmitter<{ change: [] }> implements Audience {
     switch (message.type) {
       case 'report':
         return this.report(session, message);
+      case 'status':
+        session.status = { warnings: message.warnings, zones: message.zones };
+        return this.noteProgress(session, message.progress ?? {});
       case 'declare':
         if (session.declaration === 'done') throw new Error('a second declaration');
         if (session.declaration === 'due') this.parts.holders.beginList(holder);
@@ -146,13 +201,15 @@ export class Agents extends EventEmitter<{ change: [] }> implements Audience {
       case 'leave':
         this.expected.delete(session.name);
         this.parts.holders.forget(holder);
+        this.parts.roster.progressed(session.name, message.progress ?? {});
+        this.parts.roster.settle(session.name);
         return this.close(session, 'it has stopped');
     }
   }
 
   private place(session: Session): void {
     const { hello, name, run, channel } = session;
-    const { clock, holders, log } = this.parts;
+    const { clock, holders, roster, log } = this.parts;
     const waitedMs = clock.monotonicMs() - session.openedAtMs;
     if (!hello) return waitedMs > HELLO_WAIT_MS ? this.close(session, 'no hello') : undefined;
     const placement = this.parts.leadership().place(hello, waitedMs);
@@ -178,19 +235,41 @@ export class Agents extends EventEmitter<{ change: [] }> implements Audience {
     this.arriving.delete(session);
     this.sessions.set(name, session);
     log.info({ agent: name }, 'agent linked');
+    roster.setLinked(name, true);
     this.emit('change');
-    channel.send({ type: 'welcome', nowMs: clock.wallMs() });
+    const days = (session.days = this.dayStarts());
+    channel.send({
+      type: 'welcome',
+      nowMs: clock.wallMs(),
+      days,
+      progress: roster.progressOf(name),
+    });
     this.courier.deliver(session, this.parts.policy());
   }
 
   private report(session: Session, report: Report): void {
-    if (++session.unacknowledged > MAX_UNACKNOWLEDGED) {
+    const { ledger, clock, log } = this.parts;
+    const { reports } = session;
+    if (reports.arrived === reports.acknowledged) session.awaitsAckSinceMs = clock.monotonicMs();
+    if (
+      ++reports.arrived - Math.max(reports.acknowledged, reports.receipted) >
+      MAX_UNACKNOWLEDGED
+    ) {
       throw new Error(`more than ${MAX_UNACKNOWLEDGED} unacknowledged reports`);
     }
     const { run, seq } = report;
-    this.parts.ledger.apply(report);
+    if (report.usage.length > 0 && ledger.journal.isTooOld(report)) {
+      log.warn(
+        { agent: session.name, run, seq },
+        'a report is too old to tell whether it was counted; it is dropped',
+      );
+    }
+    ledger.apply(report);
+    this.unacknowledged++;
     this.parts.leadership().whenSafe(() => {
-      session.unacknowledged--;
+      this.unacknowledged--;
+      reports.acknowledged++;
+      session.awaitsAckSinceMs = clock.monotonicMs();
       session.channel.send({ type: 'ack', run, seq });
     });
   }
@@ -226,7 +305,19 @@ export class Agents extends EventEmitter<{ change: [] }> implements Audience {
   private serve(session: Session, ask: Ask): void {
     this.asksLeft--;
     this.nextTurnSoon();
-    this.grants.ask(session.holder!, ask);
+    if (session.dismissed) return;
+    try {
+      this.grants.ask(session.holder!, ask);
+    } catch (error) {
+      // A postponed ask is served outside its own link's turn, where a throw would end the process.
+      this.closeSoon(session, `failed: ${messageOf(error)}`);
+    }
+  }
+
+  /** Ends a link after the work in hand, which may be in the middle of this agent's asks. */
+  private closeSoon(session: Session, reason: string): void {
+    if (!session.dismissed) this.parts.clock.soon(() => this.close(session, reason));
+    session.dismissed = true;
   }
 
   private mail(session: Session): Session {
@@ -255,6 +346,7 @@ export class Agents extends EventEmitter<{ change: [] }> implements Audience {
     if (this.sessions.get(session.name) !== session) return;
     this.sessions.delete(session.name);
     this.grants.unlinked(session.holder!);
+    this.parts.roster.setLinked(session.name, false);
     this.parts.log.info({ agent: session.name, reason }, 'agent unlinked');
     this.emit('change');
   }

@@ -1,6 +1,7 @@
+import type { DayStarts } from '../../shared/calendar.js';
 import { inPieces } from '../../shared/collections.js';
 import type { Channel } from '../../shared/link/channel.js';
-import type { Answer, Ask, Hello, ToAgent } from '../../shared/wire/agent.js';
+import type { AgentStatusMessage, Answer, Ask, Hello, ToAgent } from '../../shared/wire/agent.js';
 import { MAX_ROWS } from '../../shared/wire/fields.js';
 import type { Holder } from '../grants/holders.js';
 
@@ -13,7 +14,18 @@ export class Session {
   declaration: 'due' | 'arriving' | 'done' = 'due';
   /** Of the policy that it has, or has been sent. */
   digest: string | null = null;
-  unacknowledged = 0;
+  /** The day starts that it was last sent. */
+  days: DayStarts | undefined;
+  /** What it last said of itself. An agent of 0.2.0 says nothing. */
+  status: Pick<AgentStatusMessage, 'warnings' | 'zones'> | undefined;
+  /** True while its last progress waits for the disk. */
+  progressPending = false;
+  /** The reports on this link: all of them, those acknowledged, and those with a receipt. */
+  readonly reports = { arrived: 0, acknowledged: 0, receipted: 0 };
+  /** Since when its oldest unacknowledged report has been the oldest. */
+  awaitsAckSinceMs = 0;
+  /** True once its link is ending, after which nothing more is granted on it. */
+  dismissed = false;
   /** Asks that came while the master could not grant, or was busy. */
   readonly postponed: Ask[] = [];
 

@@ -23,7 +23,7 @@ export function levelsOf(
   const watched = limits.filter(({ effect }) => enforced || effect === 'shadow');
   if (watched.length === 0) return [];
   const windows = ledger.calendar.windowsAt(quarter, resetDay);
-  const { charged, used, extra } = ledger.read(unit, uid, windows);
+  const { used, extra, revisedAtMs } = ledger.read(unit, uid, windows);
   return watched
     .map(({ window, effect, bytes }): Level => {
       const limitBytes = raisedLimit(bytes, extra[window]);
@@ -37,7 +37,7 @@ export function levelsOf(
         percent: percentReached(used[window], limitBytes),
         usedBytes: used[window],
         limitBytes,
-        forgivenBytes: charged[window] - used[window],
+        revisedAtMs,
         atMs,
       };
     })

@@ -1,7 +1,7 @@
 // The jobs that keep the marks, the outbox and the shadow hits. They run on the writer's thread.
 import { createHash } from 'node:crypto';
 import type { Limit } from '../../rules/decision.js';
-import { isoTime, QUARTER_MS, type WindowName } from '../../shared/calendar.js';
+import { isoTime, QUARTER_MS, quarterAt, type WindowName } from '../../shared/calendar.js';
 import { sql, type Database } from '../../shared/sqlite.js';
 import { shownUid } from '../../shared/uid.js';
 
@@ -23,7 +23,8 @@ export interface Level {
   readonly usedBytes: number;
   /** With top-ups. */
   readonly limitBytes: number;
-  readonly forgivenBytes: number;
+  /** When the counter was last reset or had a change undone, or 0. */
+  readonly revisedAtMs: number;
   readonly atMs: number;
 }
 
@@ -48,10 +49,12 @@ export interface OutboxRow {
   readonly body: string;
 }
 
-const MARK = '(ends, uid, unit, window, effect) = (@ends, @uid, @unit, @window, @effect)';
+/** A mark holds for any window with its quarter in it, so a new `reset_day` repeats no event. */
+const MARKS = `FROM limit_marks WHERE (uid, unit, window, effect) = (@uid, @unit, @window, @effect)
+  AND made_in >= @starts AND made_in < @ends`;
 
 export function markedPercent(db: Database, level: Level): number {
-  return sql<number>(db, `SELECT percent FROM limit_marks WHERE ${MARK}`).pluck().get(level) ?? 0;
+  return sql<number | null>(db, `SELECT max(percent) ${MARKS}`).pluck().get(level) ?? 0;
 }
 
 /**
@@ -92,11 +95,17 @@ export function removeEventsBefore(db: Database, wallMs: number): void {
 
 function moveMark(db: Database, level: Level): void {
   const marked = markedPercent(db, level);
-  if (marked === level.percent) return;
+  if (
+    marked === level.percent &&
+    (marked === 0 || sql(db, `SELECT 1 ${MARKS} AND ends = @ends`).get(level))
+  )
+    return;
+  const madeIn = Math.max(level.starts, Math.min(quarterAt(level.atMs), level.ends - 1));
+  sql(db, `DELETE ${MARKS}`).run(level);
   sql(
     db,
-    'INSERT OR REPLACE INTO limit_marks VALUES (@ends, @uid, @unit, @window, @effect, @percent)',
-  ).run(level);
+    'INSERT OR REPLACE INTO limit_marks VALUES (@ends, @uid, @unit, @window, @effect, @percent, @madeIn)',
+  ).run({ ...level, madeIn });
   for (const percent of THRESHOLDS) {
     if (percent <= marked || percent > level.percent) continue;
     const event = eventOf(level, percent);
@@ -106,9 +115,9 @@ function moveMark(db: Database, level: Level): void {
 }
 
 function eventOf(level: Level, percent: number): LimitEvent {
-  const { unit, uid, window, effect, ends, limitBytes, forgivenBytes } = level;
+  const { unit, uid, window, effect, ends, limitBytes, revisedAtMs } = level;
   // Only what all servers agree on, so that whichever is master gives the event the same id.
-  const identity = [unit, uid, window, effect, ends, percent, limitBytes, forgivenBytes];
+  const identity = [unit, uid, window, effect, ends, percent, limitBytes, revisedAtMs];
   return {
     id: createHash('sha256').update(JSON.stringify(identity)).digest('hex').slice(0, 32),
     type: percent < 100 ? 'limit.nearing' : 'limit.reached',

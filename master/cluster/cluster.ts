@@ -1,3 +1,4 @@
+import { checkZones } from '../../shared/calendar.js';
 import type { Server } from '../../shared/config/types.js';
 import type { Channel, Receiver } from '../../shared/link/channel.js';
 import type { Hello } from '../../shared/wire/agent.js';
@@ -152,6 +153,7 @@ export class Cluster implements Leadership, Office {
       adminPort: this.settings.adminPort,
       settings: this.ownSettings(),
       agents: names.map((name) => ({ name, linked: agents.sessions.has(name) })),
+      earlierZones: this.parts.ledger.calendar.earlierZones,
     };
   }
 
@@ -165,6 +167,7 @@ export class Cluster implements Leadership, Office {
   heardStatus(index: number, status: PeerStatus, before: PeerStatus | undefined): void {
     const { agents, log } = this.parts;
     this.compare(index, status);
+    this.copyEarlierZones(status);
     if (this.serving && status.serving && !this.lease && index < this.settings.index) {
       log.warn(`server ${index} has agents too, and the lower index; handing ours over`);
       agents.closeAll(`server ${index} is the master`);
@@ -260,6 +263,18 @@ export class Cluster implements Leadership, Office {
     }
     for (const { name, linked } of agents)
       if (linked || !holders.byName.has(name)) holders.seen(name);
+  }
+
+  /** Servers may have changed their time zone in different months, or been added since. */
+  private copyEarlierZones({ serving, settings: { timezone }, earlierZones }: PeerStatus): void {
+    const { ledger } = this.parts;
+    const { calendar } = ledger;
+    if (!earlierZones || timezone !== calendar.timezone) return;
+    const isNew = ledger.startedEmpty && calendar.earlierZones.length === 0;
+    if (!isNew && (this.serving || !serving)) return;
+    if (JSON.stringify(earlierZones) === JSON.stringify(calendar.earlierZones)) return;
+    checkZones({ timezone, earlierZones });
+    ledger.adoptEarlierZones(earlierZones);
   }
 
   private ownSettings(): Settings {

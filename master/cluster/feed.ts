@@ -3,13 +3,14 @@ import { coalesced } from '../../shared/clock.js';
 import { inPieces } from '../../shared/collections.js';
 import type { Channel } from '../../shared/link/channel.js';
 import type { Database } from '../../shared/sqlite.js';
-import type { Entry } from '../../shared/wire/entry.js';
+import type { StoredEntry } from '../../shared/wire/entry.js';
 import { MAX_ROWS } from '../../shared/wire/fields.js';
 import type { FromFollower, ToFollower } from '../../shared/wire/peer.js';
 import type { Held, Holder } from '../grants/holders.js';
 import { EntrySet } from '../ledger/entry-set.js';
 import { foldedPosition } from '../store/journal-table.js';
 import { readRuns } from '../store/runs.js';
+import { readCalendar } from '../store/settings.js';
 import { snapshotPages } from '../store/snapshot.js';
 import { HoldingsFeed } from './holdings-feed.js';
 import type { Incarnation, Replicated } from './parts.js';
@@ -57,6 +58,8 @@ export class Feed {
   knownVersion = -1;
   /** Acknowledgements wait for it. */
   awaited = false;
+  /** When the follower was last sent the roster, and the roster's count of changes then. */
+  rosterSent = { atMs: -Infinity, changes: -1 };
 
   private readonly has = new EntrySet();
   private holdings: HoldingsFeed;
@@ -130,7 +133,7 @@ export class Feed {
   heard(message: FromFollower): void {
     switch (message.type) {
       case 'have':
-        return this.has.merge(message.runs);
+        return this.has.merge(message.runs, message.horizon);
       case 'start':
         this.follower = { index: this.index, store: message.store, run: message.run };
         break;
@@ -226,7 +229,7 @@ export class Feed {
       this.cursor = position;
       if (this.has.has(run, seq)) continue;
       this.has.add(run, seq);
-      this.channel.send(JSON.parse(body) as Entry);
+      this.channel.send(JSON.parse(body) as StoredEntry);
       bytes += body.length;
     }
     return bytes;
@@ -253,15 +256,17 @@ export class Feed {
   }
 
   private checkGap(): void {
-    const { journal, calendar } = this.owner.ledger;
+    const { journal } = this.owner.ledger;
     this.gap = this.has.covers(readRuns(journal.store.db, 'trimmed')) ? 'none' : 'found';
     if (this.gap === 'none') return;
     this.fallOutOfStep('it needs a snapshot');
     journal.fold(() => {
       if (this.closed) return;
       const db = journal.store.freeze();
-      this.snapshot = { db, included: readRuns(db, 'folded') };
-      this.sendRuns(this.snapshot.included, { type: 'offer', timezone: calendar.timezone });
+      const included = readRuns(db, 'folded');
+      const { timezone, earlierZones } = readCalendar(db);
+      this.snapshot = { db, included };
+      this.sendRuns(included, { type: 'offer', timezone, earlierZones, horizon: included.horizon });
     });
   }
 
@@ -288,7 +293,7 @@ export class Feed {
     const page = done ? { usage: [], adjustments: [] } : value;
     this.channel.send({ type: 'snapshot', ...page, last: done });
     if (done) {
-      this.has.merge(snapshot.included.list());
+      this.has.merge(snapshot.included.list(), snapshot.included.horizon);
       this.cursor = Math.max(this.cursor, foldedPosition(snapshot.db));
       snapshot.db.close();
       this.snapshot = undefined;

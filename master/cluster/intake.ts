@@ -1,6 +1,7 @@
-import { checkTimezone } from '../../shared/calendar.js';
+import { checkZones } from '../../shared/calendar.js';
 import { inPieces } from '../../shared/collections.js';
 import type { Channel } from '../../shared/link/channel.js';
+import { fromStored } from '../../shared/wire/entry.js';
 import { MAX_ROWS } from '../../shared/wire/fields.js';
 import type {
   FromFollower,
@@ -8,9 +9,12 @@ import type {
   PeerStatus,
   SnapshotPage,
   ToFollower,
+  UsageRow,
 } from '../../shared/wire/peer.js';
+import { chargedBytes, COUNTS } from '../../shared/zone.js';
 import { EntrySet } from '../ledger/entry-set.js';
 import { readRuns } from '../store/runs.js';
+import type { CalendarSettings } from '../store/settings.js';
 import type { Staged } from '../store/snapshot.js';
 import type { Incarnation, Replicated } from './parts.js';
 
@@ -56,12 +60,13 @@ export class Intake {
       case 'status': {
         const before = this.status;
         this.status = message;
+        if (message.roster) this.owner.roster.merge(message.roster);
         return this.owner.heardStatus(this.index, message, before);
       }
       case 'report':
       case 'topup':
       case 'reset':
-        return ledger.apply(message);
+        return ledger.apply(fromStored(message));
       case 'holdings':
         return this.copyHoldings(message);
       case 'mark':
@@ -75,8 +80,11 @@ export class Intake {
       case 'reconcile':
         if (ledger.journal.applied.covers(this.takeRuns())) return;
         throw new Error('a full reconciliation found entries missing; copying them');
-      case 'offer':
-        return this.consider(this.takeRuns(), message.timezone);
+      case 'offer': {
+        const { timezone, earlierZones = [], horizon } = message;
+        this.runs.merge([], horizon);
+        return this.consider(this.takeRuns(), { timezone, earlierZones });
+      }
       case 'snapshot':
         return this.stage(message);
     }
@@ -96,9 +104,10 @@ export class Intake {
   tellHave(runs: Iterable<string> | undefined): void {
     const { journal } = this.owner.ledger;
     const list = journal.applied.list(runs);
+    const { horizon } = journal.applied;
     journal.whenDurable(() => {
       for (const piece of inPieces(list, MAX_ROWS))
-        this.channel.send({ type: 'have', runs: piece });
+        this.channel.send({ type: 'have', runs: piece, horizon });
     });
   }
 
@@ -128,16 +137,17 @@ export class Intake {
     if (end) holders.endList(holder);
   }
 
-  private consider(included: EntrySet, timezone: string): void {
+  private consider(included: EntrySet, calendar: CalendarSettings): void {
     const { owner, channel } = this;
     const { journal } = owner.ledger;
-    checkTimezone(timezone);
+    checkZones(calendar);
     if (owner.installing) return channel.send({ type: 'verdict', accepted: false });
     owner.installing = this;
     // Once the jobs in hand are done, nothing more is trimmed.
     journal.write('clearStaged', undefined, () => {
       const accepted = !this.closed && this.canMerge(included);
-      if (accepted) this.snapshot = { runs: included.list(), timezone };
+      if (accepted)
+        this.snapshot = { runs: included.list(), horizon: included.horizon, ...calendar };
       else owner.installing = undefined;
       channel.send({ type: 'verdict', accepted });
     });
@@ -166,9 +176,20 @@ export class Intake {
     const { owner, snapshot } = this;
     const { ledger, log } = owner;
     if (!snapshot) throw new Error('a snapshot that was not accepted');
-    ledger.journal.write('stage', usage);
+    // A server of 0.2.0 stores no price, and charges all its usage by its present `count`.
+    const count = COUNTS.find((one) => one === this.status?.settings.count) ?? 'both';
+    const priced = usage.map(([span, start, uid, unit, down, up, charged]): UsageRow => [
+      span,
+      start,
+      uid,
+      unit,
+      down,
+      up,
+      charged ?? chargedBytes(count, down, up),
+    ]);
+    ledger.journal.write('stage', priced);
     // As entries, so that agents who were told that nothing is left hear of them.
-    for (const adjustment of adjustments) ledger.apply(adjustment);
+    for (const adjustment of adjustments) ledger.apply(fromStored(adjustment));
     if (!last) return;
     this.snapshot = undefined;
     ledger.mergeStaged(snapshot, () => {

@@ -1,5 +1,6 @@
 import type { Logger } from 'pino';
 import type { Clock } from '../../shared/clock.js';
+import type { Roster } from '../agents/roster.js';
 import type { Holders } from '../grants/holders.js';
 import type { Ledger } from '../ledger/ledger.js';
 
@@ -7,6 +8,7 @@ import type { Ledger } from '../ledger/ledger.js';
 export interface Replicated {
   readonly ledger: Ledger;
   readonly holders: Holders;
+  readonly roster: Roster;
   readonly clock: Clock;
   readonly log: Logger;
 }

@@ -8,6 +8,7 @@ import type { Incarnation, Replicated } from './parts.js';
 import { Peer, type PeerOwner } from './peer.js';
 
 const BEAT_MS = 250;
+const ROSTER_EVERY_MS = 2000;
 
 export interface PeerLink {
   readonly server: Server;
@@ -34,6 +35,7 @@ export interface Office {
 export class Replication implements PeerOwner {
   readonly ledger: Replicated['ledger'];
   readonly holders: Replicated['holders'];
+  readonly roster: Replicated['roster'];
   readonly clock: Replicated['clock'];
   readonly log: Replicated['log'];
   readonly peers: readonly Peer[];
@@ -53,7 +55,13 @@ export class Replication implements PeerOwner {
     private readonly settings: ReplicationSettings,
     private readonly office: Office,
   ) {
-    ({ ledger: this.ledger, holders: this.holders, clock: this.clock, log: this.log } = parts);
+    ({
+      ledger: this.ledger,
+      holders: this.holders,
+      roster: this.roster,
+      clock: this.clock,
+      log: this.log,
+    } = parts);
     this.retryMs = settings.retryMs;
     this.reconciledAtMs = this.clock.monotonicMs();
     this.peers = settings.peers.map(({ server, dial }) => new Peer(server, dial, this));
@@ -115,8 +123,18 @@ export class Replication implements PeerOwner {
 
   announce(): void {
     const feeds = this.feeds();
-    const status = feeds.length > 0 && Object.freeze(this.office.status());
-    if (status) for (const { channel } of feeds) channel.send(status);
+    if (feeds.length === 0) return;
+    const status = Object.freeze(this.office.status());
+    const [nowMs, { changes }] = [this.clock.monotonicMs(), this.roster];
+    let withRoster: PeerStatus | undefined;
+    for (const feed of feeds) {
+      const { atMs, changes: known } = feed.rosterSent;
+      const isDue = feed.inStep && (known !== changes || nowMs - atMs >= ROSTER_EVERY_MS);
+      if (isDue) feed.rosterSent = { atMs: nowMs, changes };
+      feed.channel.send(
+        isDue ? (withRoster ??= Object.freeze({ ...status, roster: this.roster.all() })) : status,
+      );
+    }
   }
 
   /** Gives the followers this server's holdings in place of theirs, or stops doing so. */

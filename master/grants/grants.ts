@@ -6,7 +6,7 @@ import { CounterMap } from '../../shared/collections.js';
 import type { Answer, Ask, Declaration, Release } from '../../shared/wire/agent.js';
 import type { Account, CurrentAccount } from '../ledger/account.js';
 import type { Ledger } from '../ledger/ledger.js';
-import type { Holder, Holders } from './holders.js';
+import { MAX_HOLDINGS_AN_AGENT, type Holder, type Holders } from './holders.js';
 import { ceilingOf, leftOf, lifeOf, roomOf, type Room } from './room.js';
 
 /** Grants halve towards the limit, but not below this, or its last bytes would take many trips. */
@@ -14,6 +14,7 @@ const SMALLEST_SHARE_BYTES = 256 * KIB;
 /** Well inside the default `master_timeout`, so that a recall is not mistaken for an outage. */
 const RECALL_WAIT_MS = 2000;
 const AUDITED_A_TICK = 500;
+const TOO_MANY = `more than ${MAX_HOLDINGS_AN_AGENT} grants for one agent`;
 
 /** The agents that can be reached. Answers to one agent arrive in order. */
 export interface Audience {
@@ -22,6 +23,8 @@ export interface Audience {
   /** False when the agent is not linked, or has not declared its grants yet. */
   tell(holder: Holder, answer: Answer): boolean;
   tellAll(answer: Answer): void;
+  /** Ends the agent's link, and no other. */
+  dismiss(holder: Holder, reason: string): void;
 }
 
 /** Urgent asks for a counter with nothing free, waiting for a recall. */
@@ -55,7 +58,8 @@ export class Grants {
       for (const row of ledger.accounts.holdings.heldAccountRows()) this.audits.add(row);
     });
     ledger.on('entry', (entry) => {
-      if (entry.type === 'report') return;
+      // An amendment only cancels the report before it, so agents have nothing new to learn.
+      if (entry.type === 'report' || (entry.type === 'reset' && entry.amended)) return;
       audience.tellAll({ type: 'recall', unit: entry.unit, uid: entry.uid, round: 0 });
     });
   }
@@ -80,9 +84,11 @@ export class Grants {
     this.review(contest);
   }
 
-  declare(holder: Holder, { unit, uid, bytes }: Declaration): void {
+  declare(holder: Holder, { unit, uid, bytes, until = 0 }: Declaration): void {
+    // Until the declaration ends, the holdings that it replaces are counted too.
+    if (holder.holdingCount >= 2 * MAX_HOLDINGS_AN_AGENT) throw new Error(TOO_MANY);
     const account = this.ledger.open(unit, uid);
-    this.holders.set(holder, account, bytes, quarterAt(this.clock.wallMs()));
+    this.holders.set(holder, account, bytes, Math.max(until - 1, quarterAt(this.clock.wallMs())));
     // It may come from before a reload, or from a master that knew of less usage.
     this.audits.add(account.row);
   }
@@ -191,15 +197,18 @@ export class Grants {
   }
 
   private grant(holder: Holder, account: CurrentAccount, { zone }: Room, bytes: number): void {
-    const { unit, uid, terms, windows } = account;
+    const { unit, uid, terms } = account;
+    const { start: from, end: until } = lifeOf(account);
     if (bytes > 0) {
       const held = holder.holdingOf(account);
-      const quarter = Math.max(windows.quarter.start, held?.quarter ?? 0);
+      if (!held && holder.holdingCount >= MAX_HOLDINGS_AN_AGENT)
+        return this.audience.dismiss(holder, TOO_MANY);
+      // If the windows change meanwhile, an agent that has not heard may spend it in a later one.
+      const quarter = Math.max(until - 1, held?.quarter ?? 0);
       this.holders.set(holder, account, (held?.bytes ?? 0) + bytes, quarter);
       this.totals.grants++;
     }
     account.zone = zone;
-    const { start: from, end: until } = lifeOf(account);
     const left = leftOf(account);
     const answer = { unit, uid, terms: terms.key, bytes, from, until, left, zone };
     this.audience.tell(holder, { type: 'grant', ...answer });

@@ -63,9 +63,6 @@ export class Holders extends EventEmitter<HolderEvents> {
     const { holdings } = this.accounts;
     const holding = holder.holdingOf(account);
     if (bytes > 0) {
-      if (!holding && holder.holdingCount >= MAX_HOLDINGS_AN_AGENT) {
-        throw new Error(`more than ${MAX_HOLDINGS_AN_AGENT} grants for one agent`);
-      }
       (holding ?? holdings.add(holder, account.row)).set(bytes, quarter);
     } else if (holding) holdings.delete(holding);
     else return;

@@ -26,7 +26,7 @@ export class Holding {
     return this.table.bytes[this.row]!;
   }
 
-  /** When it last grew. It does not count against a window that starts later. */
+  /** The last quarter in which it may be spent. It does not count against a window that starts later. */
   get quarter(): number {
     return this.table.quarters[this.row]!;
   }

@@ -1,6 +1,6 @@
 import { DAY_MS, QUARTER_MS, quarterAt } from '../../shared/calendar.js';
 import { readMeta, sql, writeMeta, type Database } from '../../shared/sqlite.js';
-import { storedCalendar } from '../store/journal-table.js';
+import { storedCalendar } from '../store/settings.js';
 import { SPAN } from '../store/schema.js';
 
 /** A month with a `reset_day` is summed from its days, and so is the one before for late reports. */

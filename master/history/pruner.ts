@@ -15,6 +15,7 @@ export function startPruning(journal: Journal, clock: Clock, historyDays: number
     const pruning = { wallMs: clock.wallMs(), elapsedMs: nowMs - lastMs, historyDays };
     lastMs = nowMs;
     journal.write('prune', pruning, (more) => {
+      if (!more && !stopped) journal.pruneRuns();
       if (!stopped) cancel = clock.after(more ? BUSY_PAUSE_MS : PRUNE_EVERY_MS, run);
     });
   };

@@ -60,7 +60,7 @@ export class Account implements PerWindow<number> {
     this.table.zones[this.row] = zone;
   }
 
-  setSums(windows: Windows, { used, extra }: Omit<Balance, 'charged'>): void {
+  setSums(windows: Windows, { used, extra }: Pick<Balance, 'used' | 'extra'>): void {
     const { table, row } = this;
     table.monthBytes[row] = used.month;
     table.dayBytes[row] = used.day;
@@ -87,6 +87,8 @@ export class Account implements PerWindow<number> {
   charge(quarter: number, bytes: number): void {
     const { table, row, windows } = this;
     if (!windows || !within(windows.month, quarter)) return;
+    // Only the stored adjustments can tell whether a reset has forgiven that quarter.
+    if (quarter < windows.quarter.start && table.extras.has(row)) return this.forgetSums();
     table.monthBytes[row]! += bytes;
     if (within(windows.day, quarter)) table.dayBytes[row]! += bytes;
     if (windows.quarter.start === quarter) table.quarterBytes[row]! += bytes;

@@ -1,11 +1,19 @@
+import type { ListedRun } from '../../shared/wire/peer.js';
+
 /** Sorted, separate, inclusive ranges of sequence numbers: `[first, last, first, last, …]`. */
 export type Ranges = number[];
 
 /** A set of entry identities. A run without gaps costs two numbers, however long it is. */
 export class EntrySet {
   private readonly runs = new Map<string, Ranges>();
+  /** The latest quarter that each run's entries speak of, or Infinity where that is not known. */
+  private readonly newest = new Map<string, number>();
 
-  constructor(runs: Iterable<readonly [string, Ranges]> = []) {
+  /** All that happened before the quarter `horizon` counts as being in the set, without a record. */
+  constructor(
+    runs: Iterable<ListedRun> = [],
+    public horizon = 0,
+  ) {
     this.merge(runs);
   }
 
@@ -13,18 +21,32 @@ export class EntrySet {
     return this.hasRange(run, seq, seq);
   }
 
-  add(run: string, seq: number): void {
+  add(run: string, seq: number, quarter = Infinity): void {
     this.addRange(run, seq, seq);
+    this.noteQuarter(run, quarter);
   }
 
-  merge(runs: Iterable<readonly [string, Ranges]>): void {
-    for (const [run, ranges] of runs) {
+  merge(runs: Iterable<ListedRun>, horizon = 0): void {
+    for (const [run, ranges, newest] of runs) {
       for (let i = 0; i < ranges.length; i += 2) this.addRange(run, ranges[i]!, ranges[i + 1]!);
+      this.noteQuarter(run, newest ?? Infinity);
+    }
+    this.horizon = Math.max(this.horizon, horizon);
+  }
+
+  /** Raises the horizon, and forgets the runs that lie wholly before it. */
+  prune(horizon: number): void {
+    this.horizon = Math.max(this.horizon, horizon);
+    for (const [run, newest] of this.newest) {
+      if (newest >= this.horizon) continue;
+      this.runs.delete(run);
+      this.newest.delete(run);
     }
   }
 
   covers(other: EntrySet): boolean {
     for (const [run, ranges] of other.runs) {
+      if (other.newest.get(run)! < this.horizon) continue;
       for (let i = 0; i < ranges.length; i += 2) {
         if (!this.hasRange(run, ranges[i]!, ranges[i + 1]!)) return false;
       }
@@ -33,8 +55,15 @@ export class EntrySet {
   }
 
   /** A copy of the named runs, or of all. */
-  list(runs: Iterable<string> = this.runs.keys()): [string, Ranges][] {
-    return Array.from(runs, (run) => [run, [...(this.runs.get(run) ?? [])]]);
+  list(runs: Iterable<string> = this.runs.keys()): ListedRun[] {
+    return Array.from(runs, (run) => {
+      const [ranges, newest] = [[...(this.runs.get(run) ?? [])], this.newest.get(run) ?? Infinity];
+      return (newest < Infinity ? [run, ranges, newest] : [run, ranges]) as ListedRun;
+    });
+  }
+
+  private noteQuarter(run: string, quarter: number): void {
+    this.newest.set(run, Math.max(quarter, this.newest.get(run) ?? 0));
   }
 
   private hasRange(run: string, first: number, last: number): boolean {

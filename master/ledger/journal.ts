@@ -1,8 +1,7 @@
 import { Barrier } from '../../shared/barrier.js';
 import { MIB } from '../../shared/bytes.js';
 import { coalesced, type Clock } from '../../shared/clock.js';
-import type { Entry } from '../../shared/wire/entry.js';
-import type { Count } from '../../shared/zone.js';
+import { encodeEntry, newestQuarterOf, type Entry } from '../../shared/wire/entry.js';
 import type { JobInput, JobName, JobResult } from '../store/jobs.js';
 import {
   foldedPosition,
@@ -29,7 +28,7 @@ const JOB_BYTES = MIB;
  * Takes each entry once and gets it to disk. Appending is cheap, so acknowledgements wait for that
  * alone; the usage table catches up in large folds, and memory covers the difference.
  *
- * The queue to the disk is bounded by the senders, who each have a window of unacknowledged entries.
+ * The queue to the disk is bounded by the senders, who each have a window of entries in flight.
  */
 export class Journal {
   readonly applied: EntrySet;
@@ -39,6 +38,9 @@ export class Journal {
   readonly unfolded: Unfolded[];
   /** Asked at each fold. Null keeps the whole journal for now. */
   retention: () => Retention | null = () => ({ confirmed: Infinity, maxBytes: 0 });
+
+  /** The size of the entries that are not on disk yet. */
+  unstoredBytes = 0;
 
   /** Entries that are not on disk yet. */
   private readonly tail: JournalRow[] = [];
@@ -54,23 +56,27 @@ export class Journal {
   constructor(
     readonly store: Store,
     private readonly clock: Clock,
-    private readonly count: Count,
   ) {
     this.applied = readRuns(store.db, 'folded');
     this.head = foldedPosition(store.db);
-    this.unfolded = [new Unfolded(count)];
+    this.unfolded = [new Unfolded()];
     this.foldDueAtMs = clock.monotonicMs() + FOLD_PAUSE.leastMs;
     this.sendSoon = coalesced(clock, () => {
       if (this.jobsDone === this.jobsStarted) this.send();
     });
   }
 
-  /** False for an entry that has been here before. */
+  /** Gives true for a report so old that its run may have been forgotten. It is not counted. */
+  isTooOld(entry: Entry): boolean {
+    return entry.type === 'report' && newestQuarterOf(entry) < this.applied.horizon;
+  }
+
+  /** Gives false for an entry that has been here before, or may have been. */
   add(entry: Entry): boolean {
     const { run, seq } = entry;
-    if (this.applied.has(run, seq)) return false;
-    this.applied.add(run, seq);
-    this.queue({ position: ++this.head, run, seq, body: JSON.stringify(entry) });
+    if (this.applied.has(run, seq) || this.isTooOld(entry)) return false;
+    this.applied.add(run, seq, newestQuarterOf(entry));
+    this.queue({ position: ++this.head, run, seq, body: encodeEntry(entry) });
     this.unfolded.at(-1)!.add(this.head, entry);
     return true;
   }
@@ -95,7 +101,7 @@ export class Journal {
   /** Calls back once the tables hold every entry so far. */
   fold(done?: () => void): void {
     const startMs = this.clock.monotonicMs();
-    this.unfolded.push(this.spare ?? new Unfolded(this.count));
+    this.unfolded.push(this.spare ?? new Unfolded());
     this.spare = undefined;
     this.write('fold', this.retention(), () => {
       this.spare = this.unfolded.shift()!.clear();
@@ -114,6 +120,10 @@ export class Journal {
     return stored.length > 0 ? stored : this.tail.slice(0, count);
   }
 
+  pruneRuns(): void {
+    this.write('pruneRuns', undefined, (horizon) => this.applied.prune(horizon));
+  }
+
   tick(): void {
     if (this.unfolded.length > 1) return;
     const full = this.unfolded[0]!.usage.bytes >= MAX_UNFOLDED_BYTES;
@@ -126,12 +136,16 @@ export class Journal {
     if (!job || job.bytes >= JOB_BYTES) this.unsent.push((job = { rows: [], bytes: 0 }));
     job.rows.push(row);
     job.bytes += row.body.length;
+    this.unstoredBytes += row.body.length;
     this.sendSoon();
   }
 
   private send(): void {
-    for (const { rows } of this.unsent.splice(0)) {
-      this.start('append', rows, () => this.tail.splice(0, rows.length));
+    for (const { rows, bytes } of this.unsent.splice(0)) {
+      this.start('append', rows, () => {
+        this.tail.splice(0, rows.length);
+        this.unstoredBytes -= bytes;
+      });
     }
   }
 

@@ -1,6 +1,5 @@
-import { WINDOWS, within, type PerWindow, type Windows } from '../../shared/calendar.js';
+import { within, type Span } from '../../shared/calendar.js';
 import type { Adjustment, Entry } from '../../shared/wire/entry.js';
-import { chargedBytes, type Count } from '../../shared/zone.js';
 import { NO_ROW } from '../../shared/columns/rows.js';
 import { UsageSums } from './usage-sums.js';
 
@@ -11,11 +10,11 @@ export class Unfolded {
   /** The position of its last entry. */
   through = 0;
 
-  constructor(private readonly count: Count) {}
-
+  /** A report must have its `count` by now. */
   add(position: number, entry: Entry): void {
     this.through = position;
-    if (entry.type === 'report') for (const usage of entry.usage) this.usage.add(usage);
+    if (entry.type === 'report')
+      for (const usage of entry.usage) this.usage.add(usage, usage.count!);
     else this.adjustments.push(entry);
   }
 
@@ -25,12 +24,13 @@ export class Unfolded {
     return this;
   }
 
-  addTo(charged: PerWindow<number>, unit: string, uid: string, windows: Windows): void {
+  /** The bytes that a counter was charged in these quarters. */
+  chargedIn(span: Span, unit: string, uid: string): number {
+    let bytes = 0;
     for (const [quarter, sums] of this.usage.quarters) {
-      const row = sums.counters.find(unit, uid);
-      if (row === NO_ROW) continue;
-      const bytes = chargedBytes(this.count, sums.down(row), sums.up(row));
-      for (const window of WINDOWS) if (within(windows[window], quarter)) charged[window] += bytes;
+      const row = within(span, quarter) ? sums.counters.find(unit, uid) : NO_ROW;
+      if (row !== NO_ROW) bytes += sums.charged(row);
     }
+    return bytes;
   }
 }

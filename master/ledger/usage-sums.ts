@@ -3,6 +3,7 @@ import { CounterIndex } from '../../shared/columns/counter-index.js';
 import { withRoom } from '../../shared/columns/rows.js';
 import { TOTAL } from '../../shared/uid.js';
 import type { UsageColumns } from '../../shared/wire/fields.js';
+import { chargedBytes, type Count } from '../../shared/zone.js';
 
 /** Columns that were filled to less than this share are not worth keeping. */
 const LEAST_USE = 1 / 8;
@@ -10,34 +11,39 @@ const LEAST_USE = 1 / 8;
 /** Bytes by counter, in one quarter. */
 class QuarterSums {
   readonly counters = new CounterIndex();
-  /** Each row's bytes down, then up. */
+  /** Each row's bytes down, up and charged. */
   private amounts = new Float64Array(0);
 
   get bytes(): number {
-    return this.counters.bytes + 2 * this.counters.size * Float64Array.BYTES_PER_ELEMENT;
+    return this.counters.bytes + 3 * this.counters.size * Float64Array.BYTES_PER_ELEMENT;
   }
 
   get wellUsed(): boolean {
-    return 2 * this.counters.size >= LEAST_USE * this.amounts.length;
+    return 3 * this.counters.size >= LEAST_USE * this.amounts.length;
   }
 
   down(row: number): number {
-    return this.amounts[2 * row]!;
+    return this.amounts[3 * row]!;
   }
 
   up(row: number): number {
-    return this.amounts[2 * row + 1]!;
+    return this.amounts[3 * row + 1]!;
   }
 
-  add(unit: string, uid: string, down: number, up: number): void {
-    const at = 2 * this.counters.findOrAdd(unit, uid);
-    const amounts = (this.amounts = withRoom(this.amounts, at + 2));
+  charged(row: number): number {
+    return this.amounts[3 * row + 2]!;
+  }
+
+  add(unit: string, uid: string, down: number, up: number, count: Count): void {
+    const at = 3 * this.counters.findOrAdd(unit, uid);
+    const amounts = (this.amounts = withRoom(this.amounts, at + 3));
     amounts[at]! += down;
     amounts[at + 1]! += up;
+    amounts[at + 2]! += chargedBytes(count, down, up);
   }
 
   clear(): void {
-    this.amounts.fill(0, 0, 2 * this.counters.size);
+    this.amounts.fill(0, 0, 3 * this.counters.size);
     this.counters.clear();
   }
 }
@@ -49,11 +55,11 @@ export class UsageSums {
   bytes = 0;
   private spare: QuarterSums | undefined;
 
-  add({ quarter, unit, uids, down, up }: UsageColumns): void {
+  add({ quarter, unit, uids, down, up }: UsageColumns, count: Count): void {
     const sums = getOrAdd(this.quarters, quarter, () => this.takeSpare());
     this.bytes -= sums.bytes;
-    for (let i = 0; i < uids.length; i++) sums.add(unit, uids[i]!, down[i]!, up[i]!);
-    sums.add(unit, TOTAL, sum(down), sum(up));
+    for (let i = 0; i < uids.length; i++) sums.add(unit, uids[i]!, down[i]!, up[i]!, count);
+    sums.add(unit, TOTAL, sum(down), sum(up), count);
     this.bytes += sums.bytes;
   }
 

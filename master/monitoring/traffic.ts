@@ -16,7 +16,7 @@ export interface Traffic {
 /** Sums the reports that this server applies, whether they come from agents or from a peer. */
 export class TrafficMeter {
   /** Since the start. Bytes that count in two units are here twice. */
-  readonly totals = { report: 0, topup: 0, reset: 0, down: 0, up: 0 };
+  readonly totals = { report: 0, topup: 0, reset: 0, undo: 0, down: 0, up: 0 };
 
   /** One more slot than is shown, for the second that is still filling. */
   private readonly ring = Array.from({ length: TRAFFIC_SECONDS + 1 }, () => ({
@@ -28,6 +28,7 @@ export class TrafficMeter {
   constructor(private readonly clock: Clock) {}
 
   add(entry: Entry): void {
+    if (entry.type === 'reset' && entry.amended) return;
     this.totals[entry.type]++;
     if (entry.type !== 'report') return;
     const second = this.second();

@@ -1,7 +1,6 @@
 import { sql, type Database } from '../../shared/sqlite.js';
 import { TOTAL } from '../../shared/uid.js';
-import type { Count } from '../../shared/zone.js';
-import { CHARGED_COLUMN, type CounterName } from '../store/counter-queries.js';
+import type { CounterName } from '../store/counter-queries.js';
 import { SPAN } from '../store/schema.js';
 import {
   filterTerms,
@@ -84,7 +83,6 @@ export interface Ranking {
   readonly span: number;
   readonly start: number;
   readonly unit: string | undefined;
-  readonly charged: Count;
   readonly count: number;
 }
 
@@ -97,10 +95,10 @@ export interface Ranked extends CounterName {
  * rewritten by every fold.
  */
 export function rankCounters(db: Database, ranking: Ranking): Ranked[] {
-  const { of, span, start, charged, count } = ranking;
+  const { of, span, start, count } = ranking;
   return sql<Ranked>(
     db,
-    `SELECT uid, unit, ${CHARGED_COLUMN[charged]} AS bytes FROM usage
+    `SELECT uid, unit, charged AS bytes FROM usage
      WHERE span = @span AND start = @start AND uid ${of === 'users' ? '>' : '='} '${TOTAL}'
        ${filterTerms(ranking)}
      ORDER BY bytes DESC LIMIT @count`,

@@ -14,6 +14,7 @@ export interface HistoryKey extends CounterName {
 export interface StoredHistory extends HistoryKey {
   readonly down: number;
   readonly up: number;
+  readonly charged: number;
 }
 
 /** Without a `uid` it lists all users and no totals. */
@@ -36,7 +37,7 @@ export function listHistory(
   ).pluck();
   const inWindow = sql<StoredHistory>(
     db,
-    `SELECT start, uid, unit, down, up FROM usage
+    `SELECT start, uid, unit, down, up, charged FROM usage
      WHERE span = @span AND start = @start AND ${onwardTerms(listing)}
        ${listing.uid === undefined ? `AND uid <> '${TOTAL}'` : ''}
      ORDER BY uid, unit LIMIT @wanted`,

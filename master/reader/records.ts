@@ -1,6 +1,6 @@
 import type { WindowName } from '../../shared/calendar.js';
 import { sql, type Database } from '../../shared/sqlite.js';
-import type { Adjustment } from '../../shared/wire/entry.js';
+import { decodeEntry, type Adjustment } from '../../shared/wire/entry.js';
 import type { CounterName } from '../store/counter-queries.js';
 import { filterTerms, filterValues, sliceOf, type CounterFilter, type Slice } from './slice.js';
 
@@ -27,7 +27,7 @@ export function listAdjustments(
   )
     .pluck()
     .all({ ...from, ...filterValues(listing), count })
-    .map((body) => JSON.parse(body) as Adjustment);
+    .map((body) => decodeEntry<Adjustment>(body));
   return sliceOf(rows, count, ({ atMs, id }) => ({ atMs, id }));
 }
 

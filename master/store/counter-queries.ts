@@ -1,16 +1,9 @@
-import { DAY_MS, QUARTER_MS, type Windows } from '../../shared/calendar.js';
+import { QUARTER_MS, type Windows } from '../../shared/calendar.js';
 import { sql, type Database, type Statement } from '../../shared/sqlite.js';
-import type { Adjustment } from '../../shared/wire/entry.js';
-import type { Count } from '../../shared/zone.js';
+import { decodeEntry, type Adjustment } from '../../shared/wire/entry.js';
 import { SPAN } from './schema.js';
 
 const NAMES_A_PAGE = 500;
-
-export const CHARGED_COLUMN: Record<Count, string> = {
-  both: 'down + up',
-  download: 'down',
-  upload: 'up',
-};
 
 export type StoredCounter = [
   month: number,
@@ -22,9 +15,9 @@ export type StoredCounter = [
 ];
 
 /** `month` picks the rows that make up the month. Without any, there is no day or quarter to read. */
-function counterQuery(count: Count, month: string): string {
+function counterQuery(month: string): string {
   const ofCounter = '(uid, unit) = (?, ?)';
-  const sum = `total(${CHARGED_COLUMN[count]})`;
+  const sum = 'total(charged)';
   const sumOf = (span: number): string =>
     `iif(count(*) = 0, 0, (SELECT ${sum} FROM usage WHERE (span, start) = (${span}, ?) AND ${ofCounter}))`;
   return `SELECT ${sum}, ${sumOf(SPAN.day)}, ${sumOf(SPAN.quarter)},
@@ -33,18 +26,36 @@ function counterQuery(count: Count, month: string): string {
     FROM usage WHERE ${month} AND ${ofCounter}`;
 }
 
+/** A counter's charged bytes around the quarter of a reset. */
+export interface StoredAround {
+  /** In that day, by its own row and by the rows of its quarters, which may have been pruned. */
+  readonly day: number;
+  readonly quartersOfDay: number;
+  /** From that quarter to the end of its day, and then to the end of the month. */
+  readonly restOfDay: number;
+  readonly laterDays: number;
+  /** The journal position that these sums include. */
+  readonly folded: number;
+}
+
+const AROUND_QUERY = `SELECT total(charged) AS quartersOfDay,
+    total(iif(start >= @quarter, charged, 0)) AS restOfDay,
+    (SELECT total(charged) FROM usage WHERE (span, start, uid, unit) = (${SPAN.day}, @day, @uid, @unit)) AS day,
+    (SELECT total(charged) FROM usage WHERE span = ${SPAN.day} AND (uid, unit) = (@uid, @unit)
+      AND start IN (SELECT value FROM json_each(@laterDays))) AS laterDays,
+    (SELECT value + 0 FROM meta WHERE key = 'folded') AS folded
+  FROM usage WHERE span = ${SPAN.quarter} AND (uid, unit) = (@uid, @unit)
+    AND start IN (SELECT value FROM json_each(@quarters))`;
+
 /** Reads counters' charged bytes, each in one statement so that a fold can't come in between. */
 export class CounterReader {
   private readonly byMonth: Statement<StoredCounter>;
   private readonly byDays: Statement<StoredCounter>;
   private sharing = false;
 
-  constructor(
-    private readonly db: Database,
-    count: Count,
-  ) {
+  constructor(private readonly db: Database) {
     const query = (month: string): Statement<StoredCounter> =>
-      sql<StoredCounter>(db, counterQuery(count, month)).raw();
+      sql<StoredCounter>(db, counterQuery(month)).raw();
     this.byMonth = query(`span = ${SPAN.month} AND start = ?`);
     this.byDays = query(`span = ${SPAN.day} AND start IN (SELECT value FROM json_each(?))`);
   }
@@ -52,10 +63,27 @@ export class CounterReader {
   read(unit: string, uid: string, windows: Windows): StoredCounter {
     if (this.sharing && !this.db.inTransaction) sql(this.db, 'BEGIN').run();
     const calendarMonth = windows.resetDay === 1;
-    const month = calendarMonth ? windows.monthNumber : JSON.stringify(daysOf(windows));
+    const month = calendarMonth
+      ? windows.monthNumber
+      : listOf(windows.firstDayNumber, windows.endDayNumber);
     const { dayNumber: day, quarter } = windows;
     const query = calendarMonth ? this.byMonth : this.byDays;
     return query.get(day, uid, unit, quarter.start, uid, unit, uid, unit, month, uid, unit)!;
+  }
+
+  readAround(
+    unit: string,
+    uid: string,
+    { quarter, day, dayNumber, endDayNumber }: Windows,
+  ): StoredAround {
+    return sql<StoredAround>(this.db, AROUND_QUERY).get({
+      unit,
+      uid,
+      quarter: quarter.start,
+      day: dayNumber,
+      quarters: listOf(day.start, day.end),
+      laterDays: listOf(dayNumber + 1, endDayNumber),
+    })!;
   }
 
   /** The reads in `work` share one transaction. Its locks are a third of what a read costs. */
@@ -71,9 +99,9 @@ export class CounterReader {
   }
 }
 
-function daysOf({ month, firstDayNumber }: Windows): number[] {
-  const length = Math.round(((month.end - month.start) * QUARTER_MS) / DAY_MS);
-  return Array.from({ length }, (_, i) => firstDayNumber + i);
+/** The numbers from `start` up to `end`, in JSON. SQLite seeks to each, where it would scan a range. */
+function listOf(start: number, end: number): string {
+  return JSON.stringify(Array.from({ length: end - start }, (_, i) => start + i));
 }
 
 export function newestQuarter(db: Database): number {
@@ -90,7 +118,18 @@ export function readAdjustments(
   return sql<string>(db, 'SELECT body FROM adjustments WHERE uid = ? AND unit = ? AND at_ms >= ?')
     .pluck()
     .all(uid, unit, fromQuarter * QUARTER_MS)
-    .map((body) => JSON.parse(body) as Adjustment);
+    .map((body) => decodeEntry<Adjustment>(body));
+}
+
+export function findAdjustment(db: Database, id: string): Adjustment | undefined {
+  const body = sql<string>(db, 'SELECT body FROM adjustments WHERE id = ?').pluck().get(id);
+  return body === undefined ? undefined : decodeEntry<Adjustment>(body);
+}
+
+/** The counters with an adjustment after `afterMs` and before `beforeMs`. */
+export function adjustedBetween(db: Database, afterMs: number, beforeMs: number): CounterName[] {
+  const text = 'SELECT uid, unit FROM adjustments WHERE at_ms > ? AND at_ms < ?';
+  return sql<CounterName>(db, text).all(afterMs, beforeMs);
 }
 
 export interface CounterName {

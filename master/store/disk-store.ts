@@ -10,6 +10,7 @@ import {
   type Database,
 } from '../../shared/sqlite.js';
 import { runJob, type JobInput, type JobName, type JobResult } from './jobs.js';
+import type { StartSettings } from './journal-table.js';
 import { LEDGER_SCHEMA } from './schema.js';
 import type { Store } from './store.js';
 import { keepCacheSmall, startThread } from './thread.js';
@@ -34,12 +35,12 @@ export class DiskStore implements Store {
 
   constructor(
     readonly path: string,
-    timezone: string,
+    settings: StartSettings,
     private readonly log: Logger,
   ) {
     this.unlock = lockDatabase(path);
     try {
-      recoverFile(path, timezone);
+      recoverFile(path, settings);
     } catch (error) {
       this.unlock();
       throw error;
@@ -121,11 +122,11 @@ export class DiskStore implements Store {
   }
 }
 
-function recoverFile(path: string, timezone: string): void {
+function recoverFile(path: string, settings: StartSettings): void {
   const db = openDatabase(path, LEDGER_SCHEMA);
   try {
     db.pragma('busy_timeout = 5000');
-    runJob(db, 'recover', timezone);
+    runJob(db, 'recover', settings);
   } catch (error) {
     throw new Failure(`cannot open ${path}: ${explainDatabaseError(error)}`);
   } finally {

@@ -2,6 +2,8 @@ import { shrinkWal, writeMeta, type Database } from '../../shared/sqlite.js';
 import { recordLevels, removeEvent, removeEventsBefore } from '../alerts/tables.js';
 import { prune } from '../history/prune.js';
 import { append, fold, recover, trim, type Retention } from './journal-table.js';
+import { pruneRuns } from './runs.js';
+import { setCalendar } from './settings.js';
 import { clearStaged, installStaged, stage } from './snapshot.js';
 
 /** Every way in which the database changes. Arguments and results cross between threads. */
@@ -15,6 +17,8 @@ const JOBS = {
   removeEvent,
   removeEventsBefore,
   prune,
+  pruneRuns,
+  setCalendar,
   fold(db: Database, retention: Retention | null): void {
     fold(db);
     if (retention) trim(db, retention);

@@ -1,12 +1,22 @@
 import { MIB } from '../../shared/bytes.js';
-import { Calendar } from '../../shared/calendar.js';
+import { quarterAt } from '../../shared/calendar.js';
 import { getOrAdd } from '../../shared/collections.js';
 import { readMeta, sql, writeMeta, type Database } from '../../shared/sqlite.js';
-import type { Adjustment, Entry } from '../../shared/wire/entry.js';
+import {
+  decodeEntry,
+  encodeEntry,
+  newestQuarterOf,
+  supersedes,
+  type Adjustment,
+  type Entry,
+} from '../../shared/wire/entry.js';
+import type { Count } from '../../shared/zone.js';
 import { EntrySet } from '../ledger/entry-set.js';
 import { UsageSums } from '../ledger/usage-sums.js';
-import { addRuns } from './runs.js';
-import { moveToTimezone, writeUsage, type UsageTable } from './usage-writer.js';
+import { findAdjustment, newestQuarter } from './counter-queries.js';
+import { addRuns, dateRuns } from './runs.js';
+import { countAt, followCount, followTimezone, readCounts, storedCalendar } from './settings.js';
+import { writeUsage, type UsageTable } from './usage-writer.js';
 
 export interface JournalRow {
   /** Counts from 1 without gaps. It means nothing on another server. */
@@ -24,14 +34,6 @@ const MAX_TRIMMED_AT_ONCE = 50_000;
 
 /** Used again by each fold, as the collector would be slow to free a fresh one. */
 const spareSums = new WeakMap<Database, UsageSums>();
-const calendars = new WeakMap<Database, Calendar>();
-
-/** The calendar that the stored days and months follow. */
-export function storedCalendar(db: Database): Calendar {
-  const timezone = readMeta<string>(db, 'timezone') ?? 'UTC';
-  if (calendars.get(db)?.timezone !== timezone) calendars.set(db, new Calendar(timezone));
-  return calendars.get(db)!;
-}
 
 export function foldedPosition(db: Database): number {
   return readMeta<number>(db, 'folded')!;
@@ -60,20 +62,11 @@ export function append(db: Database, rows: readonly JournalRow[]): void {
 }
 
 export function saveAdjustment(db: Database, adjustment: Adjustment): void {
-  // Two servers may each take one retried request during a split. Both keep the earlier.
-  sql(
-    db,
-    `INSERT INTO adjustments VALUES (?, ?, ?, ?, ?)
-     ON CONFLICT DO UPDATE SET at_ms = excluded.at_ms, uid = excluded.uid, unit = excluded.unit,
-       body = excluded.body
-     WHERE (excluded.at_ms, excluded.body) < (at_ms, body)`,
-  ).run(
-    adjustment.id,
-    adjustment.atMs,
-    adjustment.uid,
-    adjustment.unit,
-    JSON.stringify(adjustment),
-  );
+  const { id, atMs, uid, unit } = adjustment;
+  const stored = findAdjustment(db, id);
+  if (stored && !supersedes(adjustment, stored)) return;
+  const insert = sql(db, 'INSERT OR REPLACE INTO adjustments VALUES (?, ?, ?, ?, ?)');
+  insert.run(id, atMs, uid, unit, encodeEntry(adjustment));
 }
 
 /** Adds the rows that `wanted` picks to a usage table. */
@@ -81,16 +74,19 @@ export function applyRows(
   db: Database,
   table: UsageTable,
   rows: Iterable<JournalRow>,
-  wanted: (row: JournalRow) => boolean,
+  wanted: (row: JournalRow, entry: Entry) => boolean,
 ): void {
   const calendar = storedCalendar(db);
+  const counts = readCounts(db);
   const sums = getOrAdd(spareSums, db, () => new UsageSums());
   sums.clear();
   for (const row of rows) {
-    if (!wanted(row)) continue;
-    const entry = JSON.parse(row.body) as Entry;
-    if (entry.type === 'report') for (const usage of entry.usage) sums.add(usage);
-    else saveAdjustment(db, entry);
+    const entry = decodeEntry(row.body);
+    if (!wanted(row, entry)) continue;
+    if (entry.type !== 'report') saveAdjustment(db, entry);
+    else
+      for (const usage of entry.usage)
+        sums.add(usage, usage.count ?? countAt(counts, usage.quarter));
     if (sums.bytes < MAX_SUMMED_BYTES) continue;
     writeUsage(db, table, calendar, sums);
     sums.clear();
@@ -103,8 +99,8 @@ export function fold(db: Database): void {
   const folded = new EntrySet();
   const before = foldedPosition(db);
   let position = before;
-  applyRows(db, 'usage', journalAfter(db, before), (row) => {
-    folded.add(row.run, row.seq);
+  applyRows(db, 'usage', journalAfter(db, before), (row, entry) => {
+    folded.add(row.run, row.seq, newestQuarterOf(entry));
     position = row.position;
     return true;
   });
@@ -144,9 +140,18 @@ export function trim(db: Database, { confirmed, maxBytes }: Retention): void {
   writeMeta(db, 'journal_bytes', bytes);
 }
 
+export interface StartSettings {
+  readonly timezone: string;
+  readonly count: Count;
+  readonly wallMs: number;
+}
+
 /** Readies a database for a server that is starting. */
-export function recover(db: Database, timezone: string): void {
+export function recover(db: Database, { timezone, count, wallMs }: StartSettings): void {
+  const quarter = quarterAt(wallMs);
+  followCount(db, count, wallMs);
   fold(db);
-  moveToTimezone(db, 'usage', storedCalendar(db), new Calendar(timezone));
-  writeMeta(db, 'timezone', timezone);
+  followTimezone(db, timezone, wallMs);
+  dateRuns(db, Math.max(quarter, newestQuarter(db)));
+  sql(db, 'UPDATE limit_marks SET made_in = min(ends - 1, ?) WHERE made_in IS NULL').run(quarter);
 }

@@ -69,6 +69,18 @@ export const LEDGER_SCHEMA: Schema = {
        starts INTEGER NOT NULL, ends INTEGER NOT NULL, limit_bytes INTEGER NOT NULL,
        used_bytes INTEGER NOT NULL, at_ms INTEGER NOT NULL, UNIQUE (uid, unit, window, starts)
      );`,
+
+    `-- What the bytes were charged as when they moved. The first start fills it in for older rows.
+     ALTER TABLE usage ADD COLUMN charged INTEGER NOT NULL DEFAULT 0;
+     DELETE FROM staged_usage;
+     ALTER TABLE staged_usage ADD COLUMN charged INTEGER NOT NULL DEFAULT 0;
+
+     -- In a "folded" row, the latest quarter that the run's entries speak of.
+     ALTER TABLE runs ADD COLUMN newest INTEGER;
+
+     -- The quarter in which the mark was made. It holds for any window with that quarter in it.
+     ALTER TABLE limit_marks ADD COLUMN made_in INTEGER;
+     CREATE INDEX limit_marks_by_counter ON limit_marks (uid, unit, window, effect, made_in);`,
   ],
 };
 

@@ -1,21 +1,22 @@
 import { Calendar } from '../../shared/calendar.js';
 import { sql, type Database } from '../../shared/sqlite.js';
-import type { Adjustment } from '../../shared/wire/entry.js';
-import type { SnapshotPage, UsageRow } from '../../shared/wire/peer.js';
-import { EntrySet, type Ranges } from '../ledger/entry-set.js';
-import { applyRows, journalAfter, storedCalendar } from './journal-table.js';
+import { newestQuarterOf, type StoredAdjustment } from '../../shared/wire/entry.js';
+import type { ListedRun, SnapshotPage, UsageRow } from '../../shared/wire/peer.js';
+import { EntrySet } from '../ledger/entry-set.js';
+import { applyRows, journalAfter } from './journal-table.js';
 import { addRuns } from './runs.js';
-import { moveToTimezone } from './usage-writer.js';
+import { storedCalendar, type CalendarSettings } from './settings.js';
+import { moveToCalendar } from './usage-writer.js';
 
 /** Small enough that a page of the longest names fits a frame. */
 const PAGE_ROWS = 500;
 
 type Page = Pick<SnapshotPage, 'usage' | 'adjustments'>;
 
-/** The entries that a staged snapshot holds, and the time zone of its days and months. */
-export interface Staged {
-  readonly runs: [string, Ranges][];
-  readonly timezone: string;
+/** The entries that a staged snapshot holds, and the calendar of its days and months. */
+export interface Staged extends CalendarSettings {
+  readonly runs: ListedRun[];
+  readonly horizon: number;
 }
 
 /** All usage and adjustments. The caller owes a connection that is frozen while this is read. */
@@ -35,7 +36,7 @@ export function* snapshotPages(db: Database): Generator<Page> {
   ).raw();
   let rows = adjustmentsAfter.all(0);
   for (; rows.length > 0; rows = adjustmentsAfter.all(rows.at(-1)![0])) {
-    yield { usage: [], adjustments: rows.map(([, body]) => JSON.parse(body) as Adjustment) };
+    yield { usage: [], adjustments: rows.map(([, body]) => JSON.parse(body) as StoredAdjustment) };
   }
 }
 
@@ -44,7 +45,7 @@ export function clearStaged(db: Database): void {
 }
 
 export function stage(db: Database, usage: readonly UsageRow[]): void {
-  const insert = sql(db, 'INSERT OR REPLACE INTO staged_usage VALUES (?, ?, ?, ?, ?, ?)');
+  const insert = sql(db, 'INSERT OR REPLACE INTO staged_usage VALUES (?, ?, ?, ?, ?, ?, ?)');
   for (const row of usage) insert.run(row);
 }
 
@@ -55,14 +56,22 @@ export function stage(db: Database, usage: readonly UsageRow[]): void {
  * higher of the two values. That is exact when all those entries are still in the journal, and it
  * never counts a byte twice when they are not.
  */
-export function installStaged(db: Database, { runs, timezone }: Staged): void {
-  const included = new EntrySet(runs);
-  moveToTimezone(db, 'staged_usage', new Calendar(timezone), storedCalendar(db));
-  applyRows(db, 'staged_usage', journalAfter(db, 0), ({ run, seq }) => !included.has(run, seq));
+export function installStaged(
+  db: Database,
+  { runs, horizon, timezone, earlierZones }: Staged,
+): void {
+  const included = new EntrySet(runs, horizon);
+  moveToCalendar(db, 'staged_usage', new Calendar(timezone, earlierZones), storedCalendar(db));
+  applyRows(
+    db,
+    'staged_usage',
+    journalAfter(db, 0),
+    ({ run, seq }, entry) => !included.has(run, seq) && newestQuarterOf(entry) >= horizon,
+  );
   sql(
     db,
-    `INSERT INTO usage SELECT * FROM staged_usage WHERE true
-     ON CONFLICT DO UPDATE SET down = max(down, excluded.down), up = max(up, excluded.up)`,
+    `INSERT INTO usage SELECT * FROM staged_usage WHERE true ON CONFLICT DO UPDATE
+     SET down = max(down, excluded.down), up = max(up, excluded.up), charged = max(charged, excluded.charged)`,
   ).run();
   clearStaged(db);
   addRuns(db, 'folded', included);

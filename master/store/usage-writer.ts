@@ -6,7 +6,8 @@ import { SPAN } from './schema.js';
 
 export type UsageTable = 'usage' | 'staged_usage';
 
-const ADD = 'ON CONFLICT DO UPDATE SET down = down + excluded.down, up = up + excluded.up';
+const ADD = `ON CONFLICT DO UPDATE
+  SET down = down + excluded.down, up = up + excluded.up, charged = charged + excluded.charged`;
 
 /** Rows bound to one statement. Fewer calls into SQLite matter more than anything else here. */
 const BATCH_ROWS = 100;
@@ -26,7 +27,13 @@ export function writeUsage(
       const batch = rows.subarray(start, start + BATCH_ROWS);
       const values: (string | number)[] = [];
       for (const row of batch) {
-        values.push(counters.uid(row), counters.unit(row), sums.down(row), sums.up(row));
+        values.push(
+          counters.uid(row),
+          counters.unit(row),
+          sums.down(row),
+          sums.up(row),
+          sums.charged(row),
+        );
       }
       sql(db, upsertText(table, batch.length)).run(quarter, dayNumber, monthNumber, values);
     }
@@ -43,26 +50,27 @@ function upsertText(table: UsageTable, rowCount: number): string {
     () => `
       INSERT OR FAIL INTO ${table} SELECT spans.*, sums.*
       FROM (VALUES (${SPAN.quarter}, ?), (${SPAN.day}, ?), (${SPAN.month}, ?)) AS spans
-      CROSS JOIN (VALUES ${Array<string>(rowCount).fill('(?, ?, ?, ?)').join(', ')}) AS sums
+      CROSS JOIN (VALUES ${Array<string>(rowCount).fill('(?, ?, ?, ?, ?)').join(', ')}) AS sums
       WHERE true ${ADD}`,
   );
 }
 
-/** Moves each stored quarter into the day and month that it has in another time zone. */
-export function moveToTimezone(
+/** Moves each stored quarter into the day and month that it has in another calendar. */
+export function moveToCalendar(
   db: Database,
   table: UsageTable,
   from: Calendar,
   to: Calendar,
 ): void {
-  if (from.timezone === to.timezone) return;
+  const sameZones = JSON.stringify(from.earlierZones) === JSON.stringify(to.earlierZones);
+  if (from.timezone === to.timezone && sameZones) return;
   const next = sql<number | null>(
     db,
     `SELECT min(start) FROM ${table} WHERE span = ${SPAN.quarter} AND start > ?`,
   ).pluck();
   const shift = sql(
     db,
-    `INSERT INTO ${table} SELECT @span, @start, uid, unit, down * @sign, up * @sign
+    `INSERT INTO ${table} SELECT @span, @start, uid, unit, down * @sign, up * @sign, charged * @sign
      FROM ${table} WHERE span = ${SPAN.quarter} AND start = @quarter ${ADD}`,
   );
   for (let quarter = next.get(-1); typeof quarter === 'number'; quarter = next.get(quarter)) {

@@ -1,6 +1,7 @@
 // Every message between an agent and a server. Unknown fields are dropped, so that a later release
 // can add some. A counter is named by `unit` and `uid`, with an empty `uid` for the unit's total.
 import * as v from 'valibot';
+import type { DayStarts } from '../calendar.js';
 import * as field from './fields.js';
 
 const counter = { unit: field.unit, uid: field.uid };
@@ -22,6 +23,25 @@ const release = v.object({
   round: v.optional(field.count),
 });
 
+export const MAX_WARNINGS = 16;
+export const MAX_WARNING_LENGTH = 400;
+
+/** Every byte that moved before `throughMs` is in a report that was sent before this. */
+const progress = v.object({ throughMs: field.wallMs, state: field.stateVersion });
+
+/** It is sent once a second, to a master whose welcome had `days`. One of 0.2.0 would refuse it. */
+const status = v.object({
+  type: v.literal('status'),
+  progress: v.optional(progress),
+  /** Sentences about front ends that are not counting. */
+  warnings: v.pipe(
+    v.array(v.pipe(v.string(), v.maxLength(MAX_WARNING_LENGTH))),
+    v.maxLength(MAX_WARNINGS),
+  ),
+  /** The zones that the agent's own config defines. */
+  zones: field.rows(field.count),
+});
+
 export const fromAgent = v.variant('type', [
   v.object({
     type: v.literal('hello'),
@@ -30,17 +50,22 @@ export const fromAgent = v.variant('type', [
     /** The place in that list of the server whose link has just broken. */
     lost: v.nullable(field.count),
     digest: v.nullable(field.name),
+    /** The agent understands `received`. */
+    receipts: v.optional(v.boolean()),
   }),
   field.report,
+  status,
   /** Replaces all that the master has set aside for this agent. It follows the whole spool. */
   v.object({
     type: v.literal('declare'),
-    holdings: field.rows(v.object({ ...counter, bytes: field.count })),
+    holdings: field.rows(
+      v.object({ ...counter, bytes: field.count, until: v.optional(field.quarter) }),
+    ),
     last: v.boolean(),
   }),
   v.object({ type: v.literal('requests'), items: field.rows(v.variant('type', [ask, release])) }),
   /** A clean stop: everything is reported, and nothing more will be spent. */
-  v.object({ type: v.literal('leave') }),
+  v.object({ type: v.literal('leave'), progress: v.optional(progress) }),
 ]);
 
 const optionalCount = v.nullable(field.count);
@@ -105,8 +130,25 @@ const policy = v.object({
   parts: v.pipe(field.count, v.minValue(1), v.maxValue(MAX_POLICY_PARTS)),
 });
 
+/** When the master's days start, so that the agent's own time zone data does not matter. */
+const days = v.pipe(
+  field.rows(
+    v.tuple([field.wholeNumber, v.pipe(field.wholeNumber, v.minValue(-96), v.maxValue(96))]),
+  ),
+  v.minLength(1),
+  v.transform((list): DayStarts => list),
+);
+
+const welcome = v.object({
+  type: v.literal('welcome'),
+  nowMs: field.wallMs,
+  days: v.optional(days),
+  /** The last progress that the master has from an agent of this name. */
+  progress: v.optional(progress),
+});
+
 export const toAgent = v.variant('type', [
-  v.object({ type: v.literal('welcome'), nowMs: field.wallMs }),
+  welcome,
   /** The master is another server: its place in the replica list, and its address there. */
   v.object({
     type: v.literal('redirect'),
@@ -120,8 +162,10 @@ export const toAgent = v.variant('type', [
     type: v.literal('policy-part'),
     data: v.pipe(v.string(), v.maxLength(POLICY_PART_LENGTH)),
   }),
-  v.object({ type: v.literal('time'), nowMs: field.wallMs }),
+  v.object({ type: v.literal('time'), nowMs: field.wallMs, days: v.optional(days) }),
   v.object({ type: v.literal('ack'), ...field.identity }),
+  /** So many reports of this link count at the master, though its disk may not have them yet. */
+  v.object({ type: v.literal('received'), reports: field.count }),
   v.object({
     type: v.literal('answers'),
     nowMs: field.wallMs,
@@ -135,6 +179,9 @@ export type Hello = Extract<FromAgent, { type: 'hello' }>;
 export type Declaration = Extract<FromAgent, { type: 'declare' }>['holdings'][number];
 export type Redirect = Extract<ToAgent, { type: 'redirect' }>;
 export type PolicyHeader = v.InferOutput<typeof policy>;
+export type Welcome = v.InferOutput<typeof welcome>;
+export type Progress = v.InferOutput<typeof progress>;
+export type AgentStatusMessage = v.InferOutput<typeof status>;
 export type Ask = v.InferOutput<typeof ask>;
 export type Release = v.InferOutput<typeof release>;
 export type Grant = v.InferOutput<typeof grant>;

@@ -1,5 +1,6 @@
 // What a journal holds. Each entry counts once, in any order, by whichever server it arrives.
 import * as v from 'valibot';
+import { quarterAt } from '../calendar.js';
 import * as field from './fields.js';
 
 export const MAX_NOTE_LENGTH = 500;
@@ -23,17 +24,71 @@ const topup = v.object({
   bytes: field.count,
 });
 
+/** Forgives all that moved before `atMs`. */
 const reset = v.object({
   type: v.literal('reset'),
   ...common,
-  /** All that each window had been charged. Of several resets the highest holds. */
+  /** What each window had been charged before that moment. */
   forgiven: v.object({ month: field.sum, day: field.sum, quarter: field.sum }),
+  /** The reset is written again under its id, because bytes from before it were reported late. */
+  amended: v.optional(v.boolean()),
 });
 
-export const adjustment = v.variant('type', [topup, reset]);
-export const entry = v.variant('type', [field.report, adjustment]);
+export const storedAdjustment = v.variant('type', [topup, reset]);
+export const storedEntry = v.variant('type', [field.report, storedAdjustment]);
 
-export type Entry = v.InferOutput<typeof entry>;
 export type Topup = v.InferOutput<typeof topup>;
 export type Reset = v.InferOutput<typeof reset>;
-export type Adjustment = Topup | Reset;
+/** Takes back the top-up or reset whose id is `undoes`. Its own id is `undoId(undoes)`. */
+export type Undo = Omit<Topup, 'type' | 'window' | 'bytes'> & { type: 'undo'; undoes: string };
+export type Adjustment = Topup | Reset | Undo;
+export type Entry = field.Report | Adjustment;
+export type StoredAdjustment = v.InferOutput<typeof storedAdjustment>;
+export type StoredEntry = v.InferOutput<typeof storedEntry>;
+
+export const UNDO_PREFIX = 'undo:';
+
+export function undoId(id: string): string {
+  return UNDO_PREFIX + id;
+}
+
+/**
+ * Gives an entry as it is stored and sent. An undo is a top-up of no bytes there, so that a server
+ * of 0.2.0 keeps it and passes it on, and applies it once that server is upgraded.
+ */
+export function encodeEntry(entry: Entry): string {
+  if (entry.type !== 'undo') return JSON.stringify(entry);
+  return JSON.stringify({ ...entry, type: 'topup', window: 'month', bytes: 0, undoes: undefined });
+}
+
+export function fromStored(stored: StoredEntry): Entry {
+  if (stored.type !== 'topup' || stored.bytes > 0 || !stored.id.startsWith(UNDO_PREFIX)) {
+    return stored;
+  }
+  const { run, seq, id, atMs, unit, uid, actor, note } = stored;
+  const undoes = id.slice(UNDO_PREFIX.length);
+  return { type: 'undo', run, seq, id, atMs, unit, uid, actor, note, undoes };
+}
+
+export function decodeEntry<Kind extends Entry = Entry>(body: string): Kind {
+  return fromStored(JSON.parse(body) as StoredEntry) as Kind;
+}
+
+/**
+ * Chooses between two adjustments with one id, in the same way on every server. Of a request that
+ * two servers took during a split the earlier holds, and of a reset's amendments the fullest.
+ */
+export function supersedes(one: Adjustment, other: Adjustment): boolean {
+  const rank = (each: Adjustment): number[] =>
+    each.type === 'reset' ? [each.atMs, -each.forgiven.month] : [each.atMs, 0];
+  const [ours, theirs] = [rank(one), rank(other)];
+  const difference = ours[0]! - theirs[0]! || ours[1]! - theirs[1]!;
+  if (difference !== 0) return difference < 0;
+  return one.run === other.run ? one.seq < other.seq : one.run < other.run;
+}
+
+/** The latest quarter that an entry speaks of. */
+export function newestQuarterOf(entry: Entry): number {
+  if (entry.type !== 'report') return quarterAt(entry.atMs);
+  return entry.usage.reduce((newest, { quarter }) => Math.max(newest, quarter), 0);
+}

@@ -43,12 +43,21 @@ export const uid = v.custom<string>(isUid, 'expected a UID');
 export const unit = v.custom<string>((value) => isText(value, MAX_UNIT_LENGTH), 'expected a unit');
 export const window = v.picklist(WINDOWS);
 export const countMode = v.picklist(COUNTS);
+export const wholeNumber = v.pipe(v.number(), v.safeInteger());
+
+/** Names an agent's `state_dir`. The generation rises as it is written, so an older copy shows. */
+export const stateVersion = v.object({ id: name, generation: count });
+export type StateVersion = v.InferOutput<typeof stateVersion>;
 
 /** Bytes that moved in one quarter and unit, as columns. A UID may appear more than once. */
 const usage = v.pipe(
   v.object({
     quarter,
     unit,
+    /** The `count` that was in force when the bytes moved. Agents of 0.2.0 do not say. */
+    count: v.optional(countMode),
+    /** The master's time when the last of these bytes moved. Agents of 0.2.0 do not say. */
+    atMs: v.optional(wallMs),
     uids: column<string>((value) => value !== '' && isUid(value), 'UIDs'),
     down: column<number>(isCount, 'byte counts'),
     up: column<number>(isCount, 'byte counts'),

@@ -1,7 +1,8 @@
 // Every message between servers. Each server dials every other and feeds it over that link, so
 // one pair has two links, and on each the dialled side only replies.
 import * as v from 'valibot';
-import { adjustment, entry } from './entry.js';
+import type { EarlierZones } from '../calendar.js';
+import { storedAdjustment, storedEntry } from './entry.js';
 import * as field from './fields.js';
 
 const ranges = v.pipe(
@@ -11,7 +12,29 @@ const ranges = v.pipe(
     'expected pairs of numbers in order',
   ),
 );
-const runs = field.rows(v.tuple([field.name, ranges]));
+/** A run, its sequence numbers, and the latest quarter that its entries speak of, if known. */
+const runs = field.rows(v.tuple([field.name, ranges, v.nullish(field.quarter)]));
+/** Reports from before this quarter count as applied, and their runs may be forgotten. */
+const horizon = v.optional(field.quarter);
+
+const earlierZones = v.pipe(
+  field.rows(v.tuple([field.wholeNumber, field.name])),
+  v.transform((list): EarlierZones => list),
+);
+
+export const MAX_AGENT_RECORDS = 2000;
+
+/** What the servers remember of an agent. Of two records with one name, the higher version holds. */
+const agentRecord = v.object({
+  name: field.name,
+  version: field.count,
+  /** False once it has stopped with everything reported, or has been retired. */
+  mayOwe: v.boolean(),
+  lastContactMs: field.wallMs,
+  /** The ledger has every byte that moved at this agent before this time. */
+  completeThroughMs: v.nullable(field.wallMs),
+  state: v.optional(field.stateVersion),
+});
 
 const status = v.object({
   type: v.literal('status'),
@@ -29,14 +52,25 @@ const status = v.object({
     election: field.name,
   }),
   agents: field.rows(v.object({ name: field.name, linked: v.boolean() })),
+  earlierZones: v.optional(earlierZones),
+  /** It is sent now and then, and only to a follower that has the reports that it speaks of. */
+  roster: v.optional(v.pipe(v.array(agentRecord), v.maxLength(MAX_AGENT_RECORDS))),
 });
 
-/** Span, start, UID, unit, down, up. */
-const usageRow = v.tuple([field.count, field.quarter, field.uid, field.unit, field.sum, field.sum]);
+/** Span, start, UID, unit, down, up and charged. Servers of 0.2.0 leave out the last. */
+const usageRow = v.tuple([
+  field.count,
+  field.quarter,
+  field.uid,
+  field.unit,
+  field.sum,
+  field.sum,
+  v.optional(field.sum),
+]);
 
 export const toFollower = v.variant('type', [
   status,
-  entry,
+  storedEntry,
   /** With `begin` and `end`, the bounds of a full list of one agent's holdings. */
   v.object({
     type: v.literal('holdings'),
@@ -52,18 +86,23 @@ export const toFollower = v.variant('type', [
   /** The follower should have all of those. If not, it ends the link, and the feed starts afresh. */
   v.object({ type: v.literal('reconcile') }),
   /** The follower lacks entries that have left the journal. A snapshot would hold those. */
-  v.object({ type: v.literal('offer'), timezone: field.name }),
+  v.object({
+    type: v.literal('offer'),
+    timezone: field.name,
+    earlierZones: v.optional(earlierZones),
+    horizon,
+  }),
   v.object({
     type: v.literal('snapshot'),
     usage: field.rows(usageRow),
-    adjustments: field.rows(adjustment),
+    adjustments: field.rows(storedAdjustment),
     last: v.boolean(),
   }),
 ]);
 
 export const fromFollower = v.variant('type', [
   /** Entries that are on its disk. The first of these messages list them all. */
-  v.object({ type: v.literal('have'), runs }),
+  v.object({ type: v.literal('have'), runs, horizon }),
   /** Follows that first list. */
   v.object({ type: v.literal('start'), run: field.name, store: field.name }),
   v.object({ type: v.literal('heard'), mark: field.count }),
@@ -77,3 +116,5 @@ export type PeerStatus = v.InferOutput<typeof status>;
 export type HoldingsMessage = Extract<ToFollower, { type: 'holdings' }>;
 export type SnapshotPage = Extract<ToFollower, { type: 'snapshot' }>;
 export type UsageRow = v.InferOutput<typeof usageRow>;
+export type AgentRecord = v.InferOutput<typeof agentRecord>;
+export type ListedRun = v.InferOutput<typeof runs>[number];

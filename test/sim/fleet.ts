@@ -106,7 +106,11 @@ export class Fleet extends EventEmitter<FleetEvents> {
     const { world, network, profile, policy } = this;
     const { index, host, disk } = node;
     const process = new Process(world, host, node.skewMs);
-    runJob(disk, 'recover', profile.timezone);
+    runJob(disk, 'recover', {
+      timezone: profile.timezone,
+      count: profile.count,
+      wallMs: process.wallMs(),
+    });
     const store = new SimStore(disk, process);
     const peers = this.servers
       .filter((other) => other !== node)

@@ -1,13 +1,14 @@
 // The production Server and Agent over SQLite in memory, with time that moves only when told to.
+import Sqlite from 'better-sqlite3';
 import * as v from 'valibot';
 import { Agent, type AgentSettings } from '../../local/agent/agent.js';
 import { Spool, SPOOL_SCHEMA } from '../../local/agent/spool.js';
 import type { Refusal, Transfer } from '../../local/gate.js';
 import { readCounter, showUsage } from '../../master/admin/usage.js';
 import type { Settings } from '../../master/policy/policy.js';
-import { Server } from '../../master/server.js';
+import { Server, type AdjustmentRequest } from '../../master/server.js';
 import { runJob } from '../../master/store/jobs.js';
-import { LEDGER_SCHEMA } from '../../master/store/schema.js';
+import { LEDGER_SCHEMA, SPAN } from '../../master/store/schema.js';
 import type { Store } from '../../master/store/store.js';
 import { MIB } from '../../shared/bytes.js';
 import type { Clock } from '../../shared/clock.js';
@@ -53,7 +54,11 @@ export class ManualFleet {
   readonly logged = recordedLog();
   server!: Server;
 
-  private readonly db = openDatabase(':memory:', LEDGER_SCHEMA);
+  /** While this is set, no job reaches the master's disk. */
+  diskStuck = false;
+  readonly db = openDatabase(':memory:', LEDGER_SCHEMA);
+
+  private adjustments = 0;
   private readonly edges: ManualEdge[] = [];
   private settings: Settings = { timezone: 'UTC', count: 'both', zones: [] };
   private wallOffsetMs = 0;
@@ -74,10 +79,17 @@ export class ManualFleet {
     for (const edge of this.edges) edge.breakLink();
     this.settings = { ...this.settings, ...settings };
     const clock = machineClock(time, () => Math.floor(time.monotonicMs()) + this.wallOffsetMs);
-    runJob(db, 'recover', this.settings.timezone);
+    runJob(db, 'recover', { ...this.settings, wallMs: clock.wallMs() });
+    const jobs: (() => void)[] = [];
+    const work = () => {
+      if (!this.diskStuck) for (const job of jobs.splice(0)) job();
+      else clock.after(100, work);
+    };
     const store: Store = {
       db,
-      write: (name, input, done) => clock.after(1, () => done(runJob(db, name, input))),
+      write(name, input, done) {
+        if (jobs.push(() => done(runJob(db, name, input))) === 1) clock.after(1, work);
+      },
       freeze() {
         throw new Error('a server without replicas takes no snapshot');
       },
@@ -103,6 +115,25 @@ export class ManualFleet {
   jumpTo(iso: string) {
     this.wallOffsetMs = Date.parse(iso) - Math.floor(this.time.monotonicMs());
     this.run(3000);
+  }
+
+  /** Makes a top-up, a reset or an undo in the unit `*`, and gives its id. */
+  adjust(type: 'topup' | 'reset' | 'undo', uid: string | null, more = {}) {
+    const id = `change-${++this.adjustments}`;
+    const request = { type, id, unit: '*', uid: uid ?? TOTAL, actor: '', note: '', ...more };
+    this.server.adjust(request as AdjustmentRequest, () => {});
+    this.run(100);
+    return request.id;
+  }
+
+  /** A user's stored rows for calendar months, oldest first. */
+  months(uid: string) {
+    this.run(500);
+    this.server.ledger.journal.fold();
+    this.run(10);
+    const text = `SELECT printf('%d-%02d', start / 12, start % 12 + 1) AS month, down, up, charged
+      FROM usage WHERE span = ${SPAN.month} AND uid = ? ORDER BY start`;
+    return this.db.prepare(text).all(uid);
   }
 
   run(durationMs: number) {
@@ -142,8 +173,13 @@ class ManualEdge {
   loses: (message: ToAgent) => boolean = () => false;
   breakLink = () => {};
 
+  /** How far its wall clock has been moved since it was made. */
+  clockShiftMs = 0;
+  /** Names the present start of its machine, if the machine can tell. */
+  bootId: string | undefined;
+  db = openDatabase(':memory:', SPOOL_SCHEMA);
+
   private online = true;
-  private readonly db = openDatabase(':memory:', SPOOL_SCHEMA);
   private clock: ReturnType<typeof machineClock> | undefined;
 
   constructor(
@@ -160,7 +196,12 @@ class ManualEdge {
     this.clock?.switchOff();
     this.breakLink();
     const run = newRunId();
-    const clock = (this.clock = machineClock(time, () => Date.UTC(2001, 0) + time.monotonicMs()));
+    const clock = (this.clock = machineClock(
+      time,
+      () => Date.UTC(2001, 0) + time.monotonicMs() + this.clockShiftMs,
+    ));
+    const { bootId } = this;
+    if (bootId) clock.boot = () => ({ id: bootId, uptimeMs: time.monotonicMs() });
     const defaults = { masterTimeoutMs: 5000, outageAllowanceBytes: 16 * MIB, zones: [] };
     this.agent = new Agent({
       run,
@@ -171,6 +212,21 @@ class ManualEdge {
       log: logged.log,
       random: () => 0.5,
     });
+  }
+
+  /** Copies its state, and gives the function that puts the copy back and starts the agent on it. */
+  copyState() {
+    const copy = this.db.serialize();
+    return () => {
+      this.db = new Sqlite(copy);
+      this.restart();
+    };
+  }
+
+  /** Counts bytes that have already moved, as a log line does. */
+  use(uid: string, down: number, more: { up?: number; ageMs?: number } = {}) {
+    this.agent.charge({ uid, dst: 'site.example', down, up: 0, ...more });
+    this.fleet.run(400);
   }
 
   goOffline() {

@@ -6,6 +6,7 @@ import { LEDGER_SCHEMA } from '../../master/store/schema.js';
 import { quarterAt } from '../../shared/calendar.js';
 import { openDatabase, type Database } from '../../shared/sqlite.js';
 import { newRunId } from '../../shared/wire/run-id.js';
+import type { Count } from '../../shared/zone.js';
 
 export interface Seed {
   uids: string[];
@@ -18,8 +19,8 @@ export interface Seed {
 }
 
 /** Counts usage the way that reports are counted, at any date. */
-export function addUsage(db: Database, seeds: Seed[], timezone = 'UTC') {
-  runJob(db, 'recover', timezone);
+export function addUsage(db: Database, seeds: Seed[], timezone = 'UTC', count: Count = 'both') {
+  runJob(db, 'recover', { timezone, count, wallMs: Date.now() });
   const run = newRunId();
   const rows = seeds.map(({ uids, down, up = 0, unit = '*', at = Date.now() }, seq) => {
     const usage = {
@@ -37,11 +38,16 @@ export function addUsage(db: Database, seeds: Seed[], timezone = 'UTC') {
 }
 
 /** The same, in the database of a master that is not running. */
-export function seedMaster({ dbDir }: { dbDir: string }, seeds: Seed[], timezone?: string) {
+export function seedMaster(
+  { dbDir }: { dbDir: string },
+  seeds: Seed[],
+  timezone?: string,
+  count?: Count,
+) {
   mkdirSync(dbDir, { recursive: true });
   const db = openDatabase(join(dbDir, 'weir.db'), LEDGER_SCHEMA);
   try {
-    addUsage(db, seeds, timezone);
+    addUsage(db, seeds, timezone, count);
   } finally {
     db.close();
   }

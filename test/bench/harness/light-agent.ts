@@ -1,8 +1,8 @@
 import { setFlagsFromString } from 'node:v8';
 import * as v from 'valibot';
-import { Tally } from '../../../local/agent/tally.js';
+import { UsageBatch } from '../../../local/agent/usage-batch.js';
 import { MIB } from '../../../shared/bytes.js';
-import { quarterAt } from '../../../shared/calendar.js';
+import { QUARTER_MS, quarterAt } from '../../../shared/calendar.js';
 import { coalesced, systemClock } from '../../../shared/clock.js';
 import { inPieces } from '../../../shared/collections.js';
 import type { Channel } from '../../../shared/link/channel.js';
@@ -39,7 +39,7 @@ export class LightAgent {
   private readonly run = newRunId();
   private seq = 0;
   private unacknowledged = 0;
-  private tally = new Tally();
+  private batch = newBatch();
   private items: (Ask | Release)[] = [];
   /** Asks are answered in order. Those before `answeredCount` have been. */
   private asked: { uid: string; granted: Granted; note: number }[] = [];
@@ -86,7 +86,8 @@ export class LightAgent {
   }
 
   spend(uid: string, down: number, up: number) {
-    this.tally.add(this.quarter, unit, uid, down, up);
+    const { batch } = this;
+    batch.addToRow(batch.addRow(unit, 'both', uid), down, up, this.quarter * QUARTER_MS);
     this.reportedBytes += down + up;
   }
 
@@ -97,11 +98,11 @@ export class LightAgent {
   /** Sends what has been spent, unless the window is full. */
   report() {
     if (!this.hasRoom) return;
-    for (const usage of this.tally.batches()) {
+    for (const { usage } of this.batch.reports()) {
       this.unacknowledged++;
       this.channel.send({ type: 'report', run: this.run, seq: ++this.seq, usage });
     }
-    this.tally = new Tally();
+    this.batch = newBatch();
   }
 
   answered() {
@@ -167,4 +168,9 @@ export class LightAgent {
   private wakeAll() {
     if (this.wake.length > 0) for (const wake of this.wake.splice(0)) wake();
   }
+}
+
+/** Only its rows are used, as the light agent numbers its reports itself. */
+function newBatch() {
+  return new UsageBatch({ run: '', firstSeq: 1, timesConfirmed: true });
 }

@@ -3,6 +3,7 @@ import { percentReached } from '../../../master/alerts/levels.js';
 import * as tables from '../../../master/alerts/tables.js';
 import { runJob } from '../../../master/store/jobs.js';
 import { LEDGER_SCHEMA } from '../../../master/store/schema.js';
+import { QUARTER_MS } from '../../../shared/calendar.js';
 import { openDatabase } from '../../../shared/sqlite.js';
 import { numbered } from '../../support/seed.js';
 
@@ -16,7 +17,7 @@ const LEVEL: tables.Level = {
   percent: 80,
   usedBytes: 80,
   limitBytes: 100,
-  forgivenBytes: 0,
+  revisedAtMs: 0,
   atMs: 0,
 };
 
@@ -48,4 +49,15 @@ test('a full outbox drops its oldest events, and says how many', () => {
   expect(runJob(db, 'recordLevels', levels)).toBe(2);
   expect(tables.countEvents(db)).toBe(tables.MAX_OUTBOX_EVENTS);
   expect(JSON.parse(tables.nextEvent(db, 0)!.body).uid).toBe(uids[1]);
+});
+
+test('a month that gets other bounds repeats no event, and the month after it has its own', () => {
+  const db = openDatabase(':memory:', LEDGER_SCHEMA);
+  const record = (starts: number, ends: number, quarter: number) => {
+    const month = { window: 'month', starts, ends, percent: 100, atMs: quarter * QUARTER_MS };
+    runJob(db, 'recordLevels', [{ ...LEVEL, ...month }]);
+    return tables.countEvents(db);
+  };
+  expect([record(100, 400, 150), record(0, 300, 200), record(100, 400, 210)]).toEqual([2, 2, 2]);
+  expect([record(0, 300, 220), record(300, 600, 301)]).toEqual([2, 4]);
 });

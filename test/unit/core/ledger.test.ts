@@ -43,10 +43,10 @@ test('a user who comes with a snapshot is not taken for new', () => {
   fleet.run(1000);
   const { ledger } = fleet.server;
   const windows = ledger.windowsOf('*', 'ann');
-  ledger.journal.write('stage', [[SPAN.month, windows.monthNumber, 'ann', '*', 400, 0]]);
+  ledger.journal.write('stage', [[SPAN.month, windows.monthNumber, 'ann', '*', 400, 0, 400]]);
   const seen: number[] = [];
   const look = () => seen.push(ledger.read('*', 'ann', windows).used.month);
-  ledger.mergeStaged({ runs: [], timezone: 'UTC' }, look);
+  ledger.mergeStaged({ runs: [], horizon: 0, timezone: 'UTC', earlierZones: [] }, look);
   fleet.run(1000);
   look();
   expect(seen).toEqual([400, 400]);
@@ -88,7 +88,7 @@ test.each([
   );
   const ones = Array(rows).fill(1);
   const usage = [{ quarter: 1, unit: '*', uids: numbered(rows), down: ones, up: ones }];
-  const journal = new Journal({ db, write, freeze: () => db }, clock, 'both');
+  const journal = new Journal({ db, write, freeze: () => db }, clock);
   const stored = db.prepare('SELECT count(*) FROM journal').pluck();
   const onDisk: boolean[] = [];
   for (let seq = 1; seq <= 200; seq++) {
@@ -103,7 +103,7 @@ test.each([
 test('sums that are used again start from nothing', () => {
   const sums = new UsageSums();
   const add = (quarter: number, unit: string, uids: string[]) =>
-    sums.add({ quarter, unit, uids, down: uids.map(() => 5), up: uids.map(() => 1) });
+    sums.add({ quarter, unit, uids, down: uids.map(() => 5), up: uids.map(() => 1) }, 'both');
   add(1, '*', numbered(100));
   add(2, '*', ['ann']);
   sums.clear();

@@ -1,0 +1,142 @@
+import type { Logger } from 'pino';
+import type { Clock } from '../../shared/clock.js';
+import { readMeta } from '../../shared/sqlite.js';
+import type { Progress } from '../../shared/wire/agent.js';
+import { MAX_AGENT_RECORDS, type AgentRecord } from '../../shared/wire/peer.js';
+import type { Journal } from '../ledger/journal.js';
+
+/** How long an agent's progress may wait for the disk. An older figure is still a true one. */
+const SAVE_EVERY_MS = 5000;
+
+/**
+ * Every agent that the servers have met, and through when its bytes are in the ledger. An agent
+ * that goes silent may have unreported bytes, so it stays until it returns or is retired.
+ */
+export class Roster {
+  /** Counts the times that an agent has come or gone, which other servers should hear at once. */
+  changes = 0;
+
+  private readonly records = new Map<string, AgentRecord>();
+  private readonly linked = new Set<string>();
+  private saveAtMs = Infinity;
+  private saving = false;
+
+  constructor(
+    private readonly journal: Journal,
+    private readonly clock: Clock,
+    private readonly log: Logger,
+  ) {
+    const { db } = journal.store;
+    const saved = readMeta<AgentRecord[]>(db, 'roster');
+    for (const record of saved ?? []) this.records.set(record.name, record);
+    // A server of 0.2.0 kept only the names of agents that might hold grants.
+    if (!saved) for (const name of readMeta<string[]>(db, 'agents') ?? []) this.update(name, {});
+  }
+
+  /** The agents that are linked or may still owe reports. */
+  list(): AgentRecord[] {
+    return this.all().filter(({ mayOwe }) => mayOwe);
+  }
+
+  all(): AgentRecord[] {
+    return [...this.records.values()];
+  }
+
+  /** Every byte that moved before this time is in the ledger. It is null if some agent has not said. */
+  completeThroughMs(): number | null {
+    let throughMs = this.clock.wallMs();
+    for (const { completeThroughMs } of this.list()) {
+      if (completeThroughMs === null) return null;
+      throughMs = Math.min(throughMs, completeThroughMs);
+    }
+    return throughMs;
+  }
+
+  progressOf(name: string): Progress | undefined {
+    const { state, completeThroughMs: throughMs = null } = this.records.get(name) ?? {};
+    return state && throughMs !== null ? { throughMs, state } : undefined;
+  }
+
+  setLinked(name: string, linked: boolean): void {
+    if (linked) this.linked.add(name);
+    else this.linked.delete(name);
+    this.changed(name, { lastContactMs: this.clock.wallMs(), ...(linked && { mayOwe: true }) });
+  }
+
+  /** The reports that `throughMs` speaks of must be safely stored. */
+  progressed(name: string, { throughMs, state }: Partial<Progress>): void {
+    const progress = throughMs !== undefined && { completeThroughMs: throughMs, state };
+    this.update(name, { lastContactMs: this.clock.wallMs(), ...progress });
+  }
+
+  /** The agent has stopped with everything reported, or the operator has given it up. */
+  settle(name: string): void {
+    if (this.records.has(name)) this.changed(name, { mayOwe: false });
+  }
+
+  /** Takes in another server's records. For an agent that is linked here, this server's hold. */
+  merge(records: readonly AgentRecord[]): void {
+    for (const theirs of records) {
+      const ours = this.records.get(theirs.name);
+      if (ours && !isNewer(theirs, ours)) continue;
+      this.put(
+        ours && this.linked.has(ours.name) ? { ...ours, version: theirs.version + 1 } : theirs,
+      );
+    }
+  }
+
+  tick(): void {
+    if (!this.saving && this.clock.monotonicMs() >= this.saveAtMs) this.save();
+  }
+
+  save(): void {
+    if (this.saveAtMs === Infinity) return;
+    this.saveAtMs = Infinity;
+    this.saving = true;
+    this.journal.write(
+      'setMeta',
+      { key: 'roster', value: this.all() },
+      () => (this.saving = false),
+    );
+  }
+
+  private changed(name: string, fields: Partial<AgentRecord>): void {
+    this.update(name, fields);
+    this.changes++;
+    this.saveAtMs = 0;
+  }
+
+  private update(name: string, fields: Partial<AgentRecord>): void {
+    const fresh = {
+      name,
+      version: 0,
+      mayOwe: true,
+      lastContactMs: this.clock.wallMs(),
+      completeThroughMs: null,
+    };
+    const before = this.records.get(name) ?? fresh;
+    this.put({ ...before, ...fields, version: before.version + 1 });
+  }
+
+  private put(record: AgentRecord): void {
+    this.records.set(record.name, record);
+    this.saveAtMs = Math.min(this.saveAtMs, this.clock.monotonicMs() + SAVE_EVERY_MS);
+    if (this.records.size <= MAX_AGENT_RECORDS) return;
+    const [oldest] = this.all()
+      .filter(({ name }) => !this.linked.has(name))
+      .sort((a, b) => Number(a.mayOwe) - Number(b.mayOwe) || a.lastContactMs - b.lastContactMs);
+    this.records.delete(oldest!.name);
+    if (oldest!.mayOwe && oldest !== record) {
+      this.log.warn(
+        { agent: oldest!.name },
+        'too many agents are away; the one away longest is retired',
+      );
+    }
+  }
+}
+
+/** Two servers may reach one version apart, and all must then choose the same record. */
+function isNewer(one: AgentRecord, other: AgentRecord): boolean {
+  const rank = one.version - other.version || one.lastContactMs - other.lastContactMs;
+  return (rank || Number(one.mayOwe) - Number(other.mayOwe)) > 0;
+}

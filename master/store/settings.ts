@@ -1,0 +1,81 @@
+// The settings that the stored usage follows, and what a change of one does to it.
+import { Calendar, quarterAt, type EarlierZones } from '../../shared/calendar.js';
+import { readMeta, sql, writeMeta, type Database } from '../../shared/sqlite.js';
+import type { Count } from '../../shared/zone.js';
+import { SPAN } from './schema.js';
+import { moveToCalendar } from './usage-writer.js';
+
+/** Each `count` that a ledger has had, with the quarter from which it held. The newest is last. */
+export type CountHistory = readonly (readonly [fromQuarter: number, count: Count])[];
+
+/** Past this many changes of a setting, the oldest are forgotten. */
+const MAX_CHANGES = 200;
+
+const CHARGED_COLUMNS: Record<Count, string> = {
+  both: 'down + up',
+  download: 'down',
+  upload: 'up',
+};
+
+const calendars = new WeakMap<Database, { key: string; calendar: Calendar }>();
+
+export function readCalendar(db: Database): Calendar {
+  return new Calendar(
+    readMeta<string>(db, 'timezone') ?? 'UTC',
+    readMeta<EarlierZones>(db, 'earlier_zones'),
+  );
+}
+
+/** The calendar that the stored days and months follow. It is shared, and must not be changed. */
+export function storedCalendar(db: Database): Calendar {
+  const calendar = readCalendar(db);
+  const key = JSON.stringify([calendar.timezone, calendar.earlierZones]);
+  if (calendars.get(db)?.key !== key) calendars.set(db, { key, calendar });
+  return calendars.get(db)!.calendar;
+}
+
+export function readCounts(db: Database): CountHistory {
+  return readMeta<CountHistory>(db, 'counts') ?? [];
+}
+
+/** The `count` for bytes whose report does not give one, as those from agents of 0.2.0 do not. */
+export function countAt(counts: CountHistory, quarter: number): Count {
+  return counts.findLast(([from]) => from <= quarter)?.[1] ?? counts[0]?.[1] ?? 'both';
+}
+
+/** Notes the `count` from now on. Usage of 0.2.0, which stored no price, takes the first one. */
+export function followCount(db: Database, count: Count, wallMs: number): void {
+  const counts = readCounts(db);
+  if (counts.at(-1)?.[1] === count) return;
+  if (counts.length === 0) db.exec(`UPDATE usage SET charged = ${CHARGED_COLUMNS[count]}`);
+  writeMeta(db, 'counts', [...counts, [quarterAt(wallMs), count]].slice(-MAX_CHANGES));
+}
+
+/**
+ * Takes on another time zone. The running month keeps its start, and its later days move. So the
+ * months that have ended, which may have been billed, stay as they are.
+ */
+export function followTimezone(db: Database, timezone: string, wallMs: number): void {
+  const before = storedCalendar(db);
+  if (before.timezone === timezone) return;
+  const quarter = quarterAt(wallMs);
+  const lastDay = Math.min(
+    ...[before, new Calendar(timezone)].map((one) => one.windowsAt(quarter).firstDayNumber),
+  );
+  const earlier = before.earlierZones.filter(([day]) => day < lastDay);
+  const zone = before.earlierZones[earlier.length]?.[1] ?? before.timezone;
+  const isEmpty = !sql(db, `SELECT 1 FROM usage WHERE span = ${SPAN.month}`).get();
+  const earlierZones = isEmpty ? [] : [...earlier, [lastDay, zone] as const].slice(-MAX_CHANGES);
+  setCalendar(db, { timezone, earlierZones });
+}
+
+export interface CalendarSettings {
+  readonly timezone: string;
+  readonly earlierZones: EarlierZones;
+}
+
+export function setCalendar(db: Database, { timezone, earlierZones }: CalendarSettings): void {
+  moveToCalendar(db, 'usage', storedCalendar(db), new Calendar(timezone, earlierZones));
+  writeMeta(db, 'timezone', timezone);
+  writeMeta(db, 'earlier_zones', earlierZones);
+}
