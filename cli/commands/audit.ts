@@ -24,6 +24,8 @@ function cellsOf(entry: AuditEntry): string[] {
   const change =
     entry.type === 'topup'
       ? `${entry.window} +${formatBytes(entry.bytes)}`
-      : `reset at ${formatBytes(entry.forgiven.month)}`;
+      : entry.type === 'undo'
+        ? `undo ${entry.undoes}`
+        : `reset at ${formatBytes(entry.forgiven.month)}`;
   return [at, unit, uid ?? '(total)', change, actor, id, note];
 }

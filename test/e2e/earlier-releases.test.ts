@@ -33,8 +33,9 @@ async function copiesOf(release: string, time: string) {
   const places = { 'weir.db': master.dbFile, 'agent.db': agent.dbFile, 'access.log': log };
   for (const [name, place] of Object.entries(places)) cpSync(join(FIXTURES, release, name), place);
   const history = async (by: string) => {
-    type Page = { items: { period: string; down: number; up: number }[] };
-    const { items } = await master.api<Page>(`history?by=${by}&uid=ann&from=2027-01&to=2027-02`);
+    // The command reads every page. On a busy machine the API's first page may be short.
+    const args = ['--by', by, '--uid', 'ann', '--from', '2027-01', '--to', '2027-02', '--json'];
+    const items = JSON.parse((await master.cli('history', ...args)).stdout);
     return items.map(({ period, down, up }) => [period, down, up]);
   };
   return { master, agent, log, history };

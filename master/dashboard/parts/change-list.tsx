@@ -8,6 +8,7 @@ import { Table } from './table.js';
 import { Time } from './time.js';
 
 export function describeChange(entry: AuditEntry): string {
+  if (entry.type === 'undo') return `Undid ${entry.undoes}`;
   return entry.type === 'topup'
     ? `Added ${formatBytes(entry.bytes)} to the ${WINDOW_TITLES[entry.window].toLowerCase()}`
     : `Reset, forgiving ${formatBytes(entry.forgiven.month)}`;

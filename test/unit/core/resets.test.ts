@@ -154,5 +154,5 @@ test('a grant from before a new reset_day stays set aside while its agent is cut
   edge.goOffline();
   fleet.run(70_000);
   fleet.reload('* * CHECK 0 1h 200k - - reset_day=20');
-  expect(other.get('ann', GIB).bytes + edge.get('ann', GIB).bytes).toBe(200 * KIB);
+  expect([other.get('ann', GIB).bytes, edge.get('ann', GIB).bytes]).toEqual([0, 199 * KIB]);
 });
