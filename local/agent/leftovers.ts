@@ -1,4 +1,5 @@
 import { WINDOWS } from '../../shared/calendar.js';
+import type { Spent } from '../../shared/wire/agent.js';
 import type { Purse } from './purse.js';
 import type { Reporter } from './reporter.js';
 
@@ -7,7 +8,15 @@ const KEEP_MS = 12 * 3_600_000;
 
 const PREFIX = 'left:';
 
-type Note = [terms: string, quarter: number, ...left: (number | null)[]];
+type Left = number | null;
+type Note = [
+  terms: string,
+  quarter: number,
+  month: Left,
+  day: Left,
+  quarterLeft: Left,
+  spent?: Spent,
+];
 
 function markOf({ unit, uid }: Purse): string {
   return `${PREFIX}${JSON.stringify([unit, uid])}`;
@@ -18,9 +27,16 @@ function markOf({ unit, uid }: Purse): string {
  * nothing else to hold the outage allowance to.
  */
 export function noteLeftover(purse: Purse, reporter: Reporter): void {
-  const { left, balance, terms, quarter } = purse;
+  const { left, balance, terms, quarter, spent } = purse;
   if (!left) return;
-  const note: Note = [terms.key, quarter, ...WINDOWS.map((window) => left[window] + balance)];
+  const note: Note = [
+    terms.key,
+    quarter,
+    left.month + balance,
+    left.day + balance,
+    left.quarter + balance,
+  ];
+  if (spent && !spent.held) note[5] = spent;
   reporter.setMark(markOf(purse), JSON.stringify(note), KEEP_MS);
   purse.noted = true;
 }
@@ -35,10 +51,12 @@ export function restoreLeftover(purse: Purse, reporter: Reporter): void {
   const { left } = purse;
   const text = left && readMark(markOf(purse), reporter);
   if (!text) return;
-  const [terms, quarter, ...bytes] = JSON.parse(text) as Note;
+  const [terms, quarter, month, day, quarterLeft, spent] = JSON.parse(text) as Note;
+  const bytes = [month, day, quarterLeft];
   if (terms !== purse.terms.key) return;
   purse.quarter = quarter;
   WINDOWS.forEach((window, i) => (left[window] = bytes[i] ?? Infinity));
+  if (spent) purse.accept(spent, 0);
 }
 
 /** A failing disk is the reporter's to tell of. It must not fail a request. */

@@ -154,11 +154,15 @@ test('download and upload are stored apart, and count says which is charged', as
     await until('the agent to follow', () => policies() > before);
   };
   await restartCounting('download');
-  expect(await master.used('ann')).toBe(100);
-  await edge.use('ann', 0, { up: 500 });
-  expect((await edge.get('ann', MIB)).bytes).toBe(900);
+  expect(await master.used('ann')).toBe(120);
+  await edge.use('ann', 30, { up: 500 });
+  expect(await master.usedOnce(150, 'ann')).toBe(150);
 
   await restartCounting('upload');
-  expect(await master.usedOnce(520, 'ann')).toBe(520);
+  await edge.use('ann', 0, { up: 7 });
   expect(await edge.get('ann', MIB)).toMatchObject({ complete: true });
+  expect(await master.usedOnce(157, 'ann')).toBe(157);
+
+  await restartCounting('download');
+  expect((await edge.get('ann', MIB)).bytes).toBe(1000 - 157);
 });

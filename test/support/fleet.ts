@@ -21,6 +21,8 @@ export interface DaemonOptions {
   nodeArgs?: string[];
   /** Arguments from date.ts. A `clockAt` among `nodeArgs` overrides them. */
   clock?: string[];
+  /** The `weir` script of another release. */
+  script?: string;
   /** False leaves it to the caller to `start` or `spawn` it. */
   start?: boolean;
 }
@@ -34,7 +36,8 @@ abstract class Daemon {
     private readonly command: 'master' | 'local',
     readonly dir: string,
     private readonly base: string,
-    private readonly options: DaemonOptions,
+    /** A change holds from the next start. */
+    readonly options: DaemonOptions,
   ) {
     mkdirSync(dir, { recursive: true });
     this.configFile = join(dir, `${command}.conf`);
@@ -48,9 +51,9 @@ abstract class Daemon {
 
   /** A `launcher` is a command that becomes the one after it, such as `prlimit`. */
   spawn(launcher: string[] = []) {
-    const { clock = [], nodeArgs = [], env } = this.options;
+    const { clock = [], nodeArgs = [], env, script = WEIR } = this.options;
     const node = [process.execPath, ...clock, ...nodeArgs];
-    const [program, ...args] = [...launcher, ...node, WEIR, this.command, this.configFile];
+    const [program, ...args] = [...launcher, ...node, script, this.command, this.configFile];
     return (this.child = new Child(program, args, { env: { ...process.env, ...env } }));
   }
 

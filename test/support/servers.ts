@@ -8,6 +8,7 @@ interface Options {
   rules: string;
   count?: number;
   nodeArgs?: string[];
+  script?: string;
   config?: string | ((index: number) => Promise<string>);
   /** The port by which server `from` reaches server `to`, for putting a relay in between. */
   route?: (from: number, to: number, port: number) => Promise<number>;
@@ -16,7 +17,7 @@ interface Options {
 /** Servers that list each other, started and in step. */
 export async function startServers(
   fleet: Fleet,
-  { rules, count = 3, config = '', route, nodeArgs }: Options,
+  { rules, count = 3, config = '', route, nodeArgs, script }: Options,
 ) {
   const ports = await Promise.all(Array.from({ length: count }, freePort));
   const servers = await Promise.all(
@@ -29,7 +30,7 @@ export async function startServers(
       writeFileSync(list, (await Promise.all(lines)).join(''));
       const more = typeof config === 'string' ? config : await config(index);
       const own = `self_index ${index}\nreplica_list ${list}\nreplica_retry_sleep 1\n${more}`;
-      return fleet.master({ rules, port, config: own, nodeArgs });
+      return fleet.master({ rules, port, config: own, nodeArgs, script });
     }),
   );
   await untilInStep(servers);

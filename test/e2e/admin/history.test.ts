@@ -20,7 +20,7 @@ test("history follows the master's calendar, in every format", async () => {
       { uids: ['ann'], down: 20, up: 2, at: '2025-01-31T16:00:00Z' },
       { uids: ['ann'], down: 300, at: '2025-02-02T00:20:00Z', unit: 'a.example' },
     ],
-    { timezone: 'Asia/Shanghai', config: 'history_days 0\ncount download' },
+    { timezone: 'Asia/Shanghai', config: 'history_days 0', count: 'download' },
   );
   const rows = async (query: string) =>
     (await allPages<HistoryRow>(master, `history?limit=1&${query}`)).map(

@@ -1,16 +1,21 @@
 import type { Page } from '../../../master/admin/paging.js';
+import type { Count } from '../../../shared/zone.js';
 import { cluster } from '../../support/cluster.js';
 import { testNowMs } from '../../support/date.js';
 import type { Master } from '../../support/fleet.js';
 import { seedMaster, type Seed } from '../../support/seed.js';
 
 /** A running master that starts with some usage. */
-export async function seeded(rules: string, seeds: Seed[], { config = '', timezone = 'UTC' } = {}) {
+export async function seeded(
+  rules: string,
+  seeds: Seed[],
+  { config = '', timezone = 'UTC', count = 'both' as Count } = {},
+) {
   const fleet = cluster();
-  const settings = `timezone ${timezone}\n${config}`;
+  const settings = `timezone ${timezone}\ncount ${count}\n${config}`;
   const master = await fleet.master({ rules, config: settings, start: false });
   const dated = seeds.map((seed) => ({ at: testNowMs(), ...seed }));
-  seedMaster(master, dated, timezone);
+  seedMaster(master, dated, timezone, count);
   await master.start();
   return { fleet, master };
 }

@@ -142,3 +142,20 @@ test('only the master sends, and the next one sends what it could not, with its 
   expect(new Set(receiver.calls.map(({ event }) => event.id)).size).toBe(2);
   expect(receiver.signedWith('shared-secret')).toBe(true);
 });
+
+test('a new reset_day repeats no event', async () => {
+  const receiver = await startReceiver();
+  const { fleet, master } = await seeded(RULES, [], { config: receiver.directive });
+  const agent = await fleet.agent(master);
+  await agent.use('ann', 1000);
+  await receiver.events(2);
+  master.writeRules(`${RULES} reset_day=20`);
+  await master.api('reload', {});
+  await agent.use('ann', 1);
+  await agent.use('last', 800);
+  expect(await receiver.events(3)).toEqual([
+    'ann 80% of 1000',
+    'ann 100% of 1000',
+    'last 80% of 1000',
+  ]);
+});

@@ -27,7 +27,7 @@ describe('an agent that restarts without its master', () => {
     edge.goOffline();
     fleet.run(1000);
     Object.assign(edge, { clockShiftMs: days * DAY_MS, bootId }).restart();
-    expect(edge.get('spent', GIB).bytes).toBe(0);
+    expect(edge.get('spent', GIB)).toMatchObject({ bytes: 0, refusal: { status: 429 } });
     expect(edge.get('ann', 8 * MIB).bytes).toBe(8 * MIB);
     edge.goOnline();
     expect(fleet.months('ann')).toMatchObject([{ month: '2027-01', charged: 8 * MIB }]);
