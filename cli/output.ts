@@ -10,6 +10,16 @@ export function printable(text: string): string {
   return text.replace(/[\p{Cc}\p{Bidi_Control}]/gu, (c) => `\\u{${c.charCodeAt(0).toString(16)}}`);
 }
 
+/** Prints lines that may hold users' text. */
+export function printLines(lines: readonly string[]): Promise<void> {
+  return print(lines.map((line) => `${printable(line)}\n`).join(''));
+}
+
+/** Text as one word of a command that can be pasted into a shell. */
+export function shellWord(word: string): string {
+  return /^[\w./@+-]+$/.test(word) ? word : `'${word.replaceAll("'", `'\\''`)}'`;
+}
+
 /** Aligned columns. Each call gives lines; a column never narrows, so pages line up. */
 export function tableWriter(): (rows: readonly (readonly string[])[]) => string {
   const widths: number[] = [];

@@ -13,10 +13,13 @@ import { masterCommand } from './commands/master.js';
 import { reloadCommand } from './commands/reload.js';
 import { resetCommand } from './commands/reset.js';
 import { restoreCommand } from './commands/restore.js';
+import { retireCommand } from './commands/retire.js';
 import { squidHelperCommand } from './commands/squid-helper.js';
 import { statusCommand } from './commands/status.js';
 import { topupCommand } from './commands/topup.js';
+import { undoCommand } from './commands/undo.js';
 import { usageCommand } from './commands/usage.js';
+import { whyCommand } from './commands/why.js';
 
 const COMMANDS = [
   masterCommand,
@@ -24,13 +27,16 @@ const COMMANDS = [
   demoCommand,
   checkCommand,
   explainCommand,
+  whyCommand,
   usageCommand,
   statusCommand,
   reloadCommand,
   topupCommand,
   resetCommand,
+  undoCommand,
   auditCommand,
   historyCommand,
+  retireCommand,
   backupCommand,
   restoreCommand,
   configCommand,

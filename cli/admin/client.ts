@@ -40,6 +40,9 @@ export function withAdminOptions(command: Command): Command {
 /** The server has answered that the request is wrong, so it has changed nothing. */
 export class Refused extends Failure {}
 
+/** No answer came, so the server may be down. */
+export class Unreachable extends Failure {}
+
 export class AdminClient {
   private constructor(
     private readonly base: URL,
@@ -137,6 +140,6 @@ export class AdminClient {
 
   private unreachable(error: unknown): Failure {
     const cause = codeOf(error) === 'ECONNREFUSED' ? 'is it running?' : messageOf(error);
-    return new Failure(`cannot reach the master at ${this.base.origin}: ${cause}`);
+    return new Unreachable(`cannot reach the master at ${this.base.origin}: ${cause}`);
   }
 }

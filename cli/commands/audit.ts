@@ -8,7 +8,7 @@ const HEAD = ['AT', 'UNIT', 'UID', 'CHANGE', 'BY', 'ID', 'NOTE'];
 
 export function auditCommand(): Command {
   return withAdminOptions(new Command('audit'))
-    .description('list the top-ups and resets, newest first')
+    .description('list the top-ups, resets and undos, newest first')
     .option('--uid <uid>', "only this user's")
     .option('--unit <pattern>', "only this unit's")
     .option('--json', 'as a JSON array')
@@ -21,11 +21,14 @@ export function auditCommand(): Command {
 
 function cellsOf(entry: AuditEntry): string[] {
   const { at, unit, uid, actor, id, note } = entry;
+  return [at, unit, uid ?? '(total)', describeChange(entry), actor, id, note];
+}
+
+function describeChange(entry: AuditEntry): string {
+  if (entry.type === 'undo') return `undo of ${entry.undoes}`;
   const change =
     entry.type === 'topup'
       ? `${entry.window} +${formatBytes(entry.bytes)}`
-      : entry.type === 'undo'
-        ? `undo ${entry.undoes}`
-        : `reset at ${formatBytes(entry.forgiven.month)}`;
-  return [at, unit, uid ?? '(total)', change, actor, id, note];
+      : `reset at ${formatBytes(entry.forgiven.month)}`;
+  return entry.undone ? `${change} (undone)` : change;
 }

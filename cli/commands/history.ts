@@ -1,9 +1,11 @@
 import { Command, Option } from 'commander';
+import type { Completeness } from '../../master/admin/completeness.js';
 import type { HistoryRow } from '../../master/admin/history.js';
+import { someOf } from '../../master/admin/reasons.js';
 import { formatBytes } from '../../shared/bytes.js';
 import { WINDOWS } from '../../shared/calendar.js';
-import { AdminClient, withAdminOptions } from '../admin/client.js';
-import { print, printJsonArray, printTable } from '../output.js';
+import { AdminClient, withAdminOptions, type Query } from '../admin/client.js';
+import { print, printable, printJsonArray, printTable } from '../output.js';
 
 interface HistoryOptions {
   readonly by: string;
@@ -39,15 +41,40 @@ export function historyCommand(): Command {
       const client = AdminClient.from(command);
       const { by, from, to, uid, unit } = options;
       const query = { by, from, to, uid, unit, of: options.totals ? 'units' : 'users' };
-      if (options.csv) {
-        for await (const text of client.stream('history.csv', query)) await print(text);
-        return;
-      }
-      const pages = client.pages<HistoryRow>('history', query);
-      if (options.json) return printJsonArray(pages);
-      const head = [by.toUpperCase(), 'UNIT', 'UID', 'DOWN', 'UP', 'CHARGED'];
-      await printTable(pages, head, cellsOf, 'No usage in this period.');
+      // This is asked first, so that the rows which follow hold all that it promises.
+      const completeness = await client.get<Completeness>('history', { ...query, limit: '1' });
+      await printRows(client, query, options);
+      for (const line of describeCompleteness(completeness, to)) console.error(printable(line));
     });
+}
+
+async function printRows(
+  client: AdminClient,
+  query: Query,
+  { by, csv, json }: HistoryOptions,
+): Promise<void> {
+  if (csv) {
+    for await (const text of client.stream('history.csv', query)) await print(text);
+    return;
+  }
+  const pages = client.pages<HistoryRow>('history', query);
+  if (json) return printJsonArray(pages);
+  const head = [by.toUpperCase(), 'UNIT', 'UID', 'DOWN', 'UP', 'CHARGED'];
+  await printTable(pages, head, cellsOf, 'No usage in this period.');
+}
+
+function describeCompleteness(completeness: Completeness, to: string | undefined): string[] {
+  // A server of 0.2.0 gives none of these.
+  const { complete_through: through, complete, waiting_for: agents = [] } = completeness;
+  const lines = through ? [`Complete through ${through}.`] : [];
+  const warning = 'warning: this period is not complete';
+  if (complete) return lines;
+  if (agents.length > 0) {
+    const advice = 'Wait for them, or see weir status and weir retire.';
+    return [...lines, `${warning}: reports may still come from ${someOf(agents)}. ${advice}`];
+  }
+  if (!through) return ['warning: this server cannot tell whether all agents have reported.'];
+  return to === undefined ? lines : [...lines, `${warning}, as it ends after that time.`];
 }
 
 function cellsOf({ period, unit, uid, down, up, charged }: HistoryRow): string[] {

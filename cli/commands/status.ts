@@ -1,6 +1,7 @@
 import { Command } from 'commander';
 import type { Status } from '../../master/admin/status.js';
 import type { ReplicaStatus } from '../../master/cluster/overview.js';
+import type { AgentStatus } from '../../master/monitoring/agents.js';
 import { formatEndpoint } from '../../shared/net/address.js';
 import { counted } from '../../shared/text/words.js';
 import { AdminClient, withAdminOptions } from '../admin/client.js';
@@ -28,14 +29,25 @@ function describeReplica(replica: ReplicaStatus): string {
   return `${index} at ${formatEndpoint(replica)}: ${facts.join(', ')}`;
 }
 
+function describeAgent(agent: AgentStatus, { role }: Status): string {
+  const { name, linked, grants, last_contact: since, complete_through: through } = agent;
+  const held = counted(grants, 'grant');
+  if (linked) return `${name}: linked, ${held}`;
+  if (role !== 'master') return `${name}: not linked here, ${held}`;
+  const owed = through ? `may owe reports from ${through} on` : 'may owe reports';
+  return `${name}: not linked here, ${held}; AWAY${since ? ` since ${since}` : ''}, and ${owed}`;
+}
+
 function rowsOf(status: Status): string[][] {
   const { rules, agents } = status;
   const section = (title: string, lines: readonly string[]): string[][] =>
     lines.map((line, i) => [i === 0 ? title : '', line]);
-  const agentLines = agents.map(
-    ({ name, linked, grants }) =>
-      `${name}: ${linked ? 'linked' : 'not linked here'}, ${counted(grants, 'grant')}`,
+  const agentLines = agents.map((agent) => describeAgent(agent, status));
+  // A server of 0.2.0 gives neither warnings nor `complete_through`.
+  const warnings = agents.flatMap(({ name, warnings = [] }) =>
+    warnings.map((one) => `${name}: ${one}`),
   );
+  const through = status.complete_through;
   return [
     ['role', `${status.role}${status.ready ? '' : ', catching up'} (index ${status.index})`],
     ['rules', `${counted(rules.count, 'rule')} from ${rules.file}`],
@@ -44,6 +56,8 @@ function rowsOf(status: Status): string[][] {
     ...section('reload failed', status.last_reload_error?.split('\n') ?? []),
     ...section('cannot write', status.storage_error?.split('\n') ?? []),
     ...section('agents', agentLines.length > 0 ? agentLines : ['none']),
+    ...section('WARNINGS', warnings),
+    ['reports', through ? `complete through ${through}` : 'not known to be complete'],
     ...section('replicas', status.replicas.map(describeReplica)),
     ...section('no etcd', status.election_error?.split('\n') ?? []),
   ];

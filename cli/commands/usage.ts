@@ -1,9 +1,9 @@
 import { Command, Option } from 'commander';
-import type { CounterUsage, WindowUsage } from '../../master/admin/usage.js';
-import { formatBytes } from '../../shared/bytes.js';
+import type { CounterUsage } from '../../master/admin/usage.js';
 import { WINDOWS } from '../../shared/calendar.js';
 import { csvLine } from '../../shared/csv.js';
 import { AdminClient, withAdminOptions } from '../admin/client.js';
+import { COUNTER_HEAD, counterCells } from '../admin/counters.js';
 import { print, printJsonArray, printTable } from '../output.js';
 
 interface UsageOptions {
@@ -14,8 +14,6 @@ interface UsageOptions {
 }
 
 type Pages = AsyncIterable<CounterUsage[]>;
-
-const HEAD = ['UNIT', 'UID', 'MONTH', 'DAY', 'QUARTER'];
 
 const EXAMPLES = `
 Examples:
@@ -33,7 +31,7 @@ export function usageCommand(): Command {
     .action(({ uid, unit, json, csv }: UsageOptions, command: Command) => {
       const pages = AdminClient.from(command).pages<CounterUsage>('usage', { uid, unit });
       if (json || csv) return (json ? printJsonArray : printCsv)(pages);
-      return printTable(pages, HEAD, cellsOf, 'No usage this month.');
+      return printTable(pages, COUNTER_HEAD, counterCells, 'No usage this month.');
     });
 }
 
@@ -46,13 +44,4 @@ async function printCsv(pages: Pages): Promise<void> {
     await print(head + page.map(line).join(''));
     head = '';
   }
-}
-
-function describe({ used, limit }: WindowUsage): string {
-  if (limit === null) return formatBytes(used);
-  return `${formatBytes(used)} of ${formatBytes(limit)}${used >= limit ? ', spent' : ''}`;
-}
-
-function cellsOf(row: CounterUsage): string[] {
-  return [row.unit, row.uid ?? '(total)', ...WINDOWS.map((window) => describe(row[window]))];
 }

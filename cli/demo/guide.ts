@@ -1,5 +1,6 @@
 import { existsSync, realpathSync } from 'node:fs';
 import { delimiter, join } from 'node:path';
+import { shellWord } from '../output.js';
 import { WEIR_SCRIPT } from '../script.js';
 import type { Ports } from './ports.js';
 
@@ -12,7 +13,8 @@ interface Running {
 
 /** What the demo prints. Each indented line is a command that works as it stands. */
 export function guide({ ports, masterConfig, rulesFile, token }: Running): string {
-  const weir = (command: string): string => `${weirCommand()} ${command} -c ${quote(masterConfig)}`;
+  const weir = (command: string): string =>
+    `${weirCommand()} ${command} -c ${shellWord(masterConfig)}`;
   const curl = process.env.http_proxy || process.env.ALL_PROXY ? "curl --noproxy '*'" : 'curl';
   const download = `${curl} -sS -o /dev/null -w '%{size_download} bytes\\n'`;
   const [first, second] = ports.agents.map(({ proxy }) => `'http://127.0.0.1:${proxy}/6m?uid=ann'`);
@@ -48,9 +50,5 @@ function weirCommand(): string {
     .filter((folder) => !folder.includes('node_modules'))
     .map((folder) => join(folder, 'weir'))
     .find((path) => existsSync(path));
-  return found && realpathSync(found) === WEIR_SCRIPT ? 'weir' : `node ${quote(WEIR_SCRIPT)}`;
-}
-
-function quote(word: string): string {
-  return /^[\w./@+-]+$/.test(word) ? word : `'${word.replaceAll("'", `'\\''`)}'`;
+  return found && realpathSync(found) === WEIR_SCRIPT ? 'weir' : `node ${shellWord(WEIR_SCRIPT)}`;
 }

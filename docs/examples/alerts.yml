@@ -21,6 +21,18 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: Servers cannot reach each other, and each side grants the same quota.
+      - alert: WeirAgentWarns
+        expr: weir_agents_warnings > 0
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: An agent has a warning, and traffic may go uncounted. See weir status.
+      - alert: WeirAgentAway
+        expr: weir_agents_away > 0
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: An agent is away and may owe reports, so history is not complete. See weir status.
       - alert: WeirStorageFailing
         expr: weir_storage_failing == 1
         for: 1m

@@ -1,26 +1,24 @@
 import { randomUUID } from 'node:crypto';
 import { ANY } from '../../rules/dst.js';
-import { KIB } from '../../shared/bytes.js';
 import { WINDOWS, type WindowName } from '../../shared/calendar.js';
 import { Failure } from '../../shared/failure.js';
-import { HttpError, readJson } from '../../shared/net/http.js';
-import { sql } from '../../shared/sqlite.js';
+import { HttpError } from '../../shared/net/http.js';
 import { parseSize } from '../../shared/text/values.js';
 import { shown } from '../../shared/text/words.js';
 import { TOTAL } from '../../shared/uid.js';
-import { MAX_NOTE_LENGTH, type Adjustment } from '../../shared/wire/entry.js';
-import { adminUrlOf } from '../cluster/overview.js';
+import { MAX_NOTE_LENGTH, UNDO_PREFIX, undoId, type Adjustment } from '../../shared/wire/entry.js';
 import type { Ledger } from '../ledger/ledger.js';
-import type { AdjustmentRequest, Server } from '../server.js';
+import type { AdjustmentRequest } from '../server.js';
+import { warningsOf } from './adjust-warnings.js';
 import { auditEntryOf, type AuditEntry } from './audit.js';
+import { readBody, requireMaster } from './changes.js';
 import * as field from './fields.js';
-import { describeCounter, spentLimits } from './reasons.js';
-import { DetailedError, type AdminContext, type Call, type Route } from './route.js';
+import { describeCounter } from './reasons.js';
+import type { AdminContext, Call, Route } from './route.js';
 import { standingOf, type CounterStanding } from './standing.js';
 import { usageOf } from './usage.js';
 import { happensInTime } from './waiting.js';
 
-const MAX_BODY_BYTES = 16 * KIB;
 const MAX_NAME_LENGTH = 200;
 
 export interface ResetBody {
@@ -39,12 +37,19 @@ export interface TopupBody extends ResetBody {
   readonly window?: WindowName;
 }
 
+export interface UndoBody {
+  /** The id of the top-up or reset to take back. */
+  readonly id: string;
+  readonly actor?: string;
+  readonly note?: string;
+}
+
 export interface AdjustmentResult {
   readonly entry: AuditEntry;
   /** True when this `id` had been done before, and nothing has changed now. */
   readonly repeated: boolean;
   readonly counter: CounterStanding;
-  /** Why it may not have the effect that was hoped for, as sentences. */
+  /** Why it may be a mistake, or not have the effect that was hoped for, as sentences. */
   readonly warnings: readonly string[];
 }
 
@@ -54,10 +59,17 @@ export function parseTopupBytes(given: unknown): number {
   throw new Failure('expected a whole number of bytes above 0, or a size such as 1.5g');
 }
 
+function parseNewId(given: unknown): string {
+  const id = field.text(MAX_NAME_LENGTH)(given);
+  if (id.startsWith(UNDO_PREFIX))
+    throw new Failure(`ids that start with "${UNDO_PREFIX}" are kept for undoing`);
+  return id;
+}
+
 const RESET = {
   unit: field.unit,
   uid: field.optional(field.uid, TOTAL),
-  id: field.optional(field.text(MAX_NAME_LENGTH)),
+  id: field.optional(parseNewId),
   actor: field.optional(field.text(MAX_NAME_LENGTH)),
   note: (given: unknown) => field.optional(field.text(MAX_NOTE_LENGTH), '')(given || undefined),
 };
@@ -67,6 +79,8 @@ const TOPUP = {
   bytes: parseTopupBytes,
   window: field.optional(field.choice(WINDOWS), 'month'),
 };
+
+const UNDO = { id: field.text(255), actor: RESET.actor, note: RESET.note };
 
 export const topupRoute: Route = {
   method: 'POST',
@@ -84,68 +98,71 @@ export const resetRoute: Route = {
     adjust({ type: 'reset', ...(await readRequest(RESET, call)) }, context),
 };
 
+export const undoRoute: Route = {
+  method: 'POST',
+  path: '/api/undo',
+  fields: UNDO,
+  async handle(call, context) {
+    const { id, actor = actorOf(call), note } = await readBody(UNDO, call);
+    requireMaster(context.server);
+    const target = context.server.ledger.findAdjustment(id);
+    if (!target)
+      throw new HttpError(404, `no top-up or reset has the id ${shown(id)}; the audit lists them`);
+    if (target.type === 'undo') {
+      throw new HttpError(409, 'an undo cannot be undone; make the change again, with a new id');
+    }
+    const { unit, uid } = target;
+    return adjust({ type: 'undo', undoes: id, id: undoId(id), unit, uid, actor, note }, context);
+  },
+};
+
+function actorOf({ request }: Call): string {
+  return request.socket.remoteAddress ?? 'unknown';
+}
+
 async function readRequest<Taken extends typeof RESET>(
   fields: Taken,
-  { request }: Call,
+  call: Call,
 ): Promise<field.Values<Taken> & { id: string; actor: string }> {
-  const body = await readJson(request, MAX_BODY_BYTES);
-  if (typeof body !== 'object' || body === null || Array.isArray(body)) {
-    throw new HttpError(400, 'the body must be a JSON object');
-  }
-  const values = field.readFields(fields, Object.entries(body));
-  const actor = values.actor ?? request.socket.remoteAddress ?? 'unknown';
-  return { ...values, id: values.id ?? randomUUID(), actor };
+  const values = await readBody(fields, call);
+  return { ...values, id: values.id ?? randomUUID(), actor: values.actor ?? actorOf(call) };
 }
+
+const LOGGED = { topup: 'topped up', reset: 'reset', undo: 'undone' };
 
 async function adjust(
   request: AdjustmentRequest,
-  { server, log }: AdminContext,
+  context: AdminContext,
 ): Promise<AdjustmentResult> {
+  const { server, log } = context;
   const { ledger, cluster } = server;
-  checkRole(server);
+  requireMaster(server);
   // Nothing is awaited between this look-up and the entry, so racing retries make one entry.
-  const earlier = findAdjustment(ledger, request.id);
+  const earlier = ledger.findAdjustment(request.id);
   if (earlier) checkSameRequest(earlier, request);
-  else checkUnit(ledger, request);
+  else if (request.type !== 'undo') checkUnit(ledger, request);
   const safe = happensInTime((done) =>
     earlier ? cluster.whenSafe(done) : server.adjust(request, done),
   );
-  const entry = auditEntryOf(earlier ?? findAdjustment(ledger, request.id)!);
-  if (!earlier) log.info({ entry }, request.type === 'topup' ? 'topped up' : 'reset');
+  const change = earlier ?? ledger.findAdjustment(request.id)!;
+  const undone = ledger.findAdjustment(undoId(change.id)) !== undefined;
+  const entry = auditEntryOf({ ...change, undone });
+  if (!earlier) log.info({ entry }, LOGGED[request.type]);
   if (!(await safe)) {
     throw new HttpError(503, `it is in force but not yet safely stored, as id ${request.id}`);
   }
   const counter = standingOf(ledger, request);
-  const warnings = warningsOf(ledger, request, counter);
+  const warnings = undone
+    ? ['This change has been undone. To make it again, give it a new id.']
+    : await warningsOf(change, counter, context);
   return { entry, repeated: earlier !== undefined, counter, warnings };
-}
-
-function checkRole({ cluster }: Server): void {
-  if (!cluster.ready) throw new HttpError(503, 'this server is still catching up');
-  if (cluster.role === 'master') return;
-  if (!cluster.master) throw new HttpError(503, 'this server is a replica, and has no master now');
-  const { index, host, adminPort } = cluster.master;
-  const url = adminUrlOf(host, adminPort);
-  throw new DetailedError(
-    409,
-    `this server is a replica; send changes to the master, server ${index} at ${url}`,
-    { master: { index, url } },
-  );
-}
-
-function findAdjustment({ journal }: Ledger, id: string): Adjustment | undefined {
-  const stored = sql<string>(journal.store.db, 'SELECT body FROM adjustments WHERE id = ?')
-    .pluck()
-    .get(id);
-  if (stored) return JSON.parse(stored) as Adjustment;
-  return journal.unfolded.flatMap(({ adjustments }) => adjustments).find((one) => one.id === id);
 }
 
 function checkSameRequest(earlier: Adjustment, request: AdjustmentRequest): void {
   const effectOf = (one: AdjustmentRequest): string =>
-    JSON.stringify([one.unit, one.uid, one.type === 'topup' && [one.window, one.bytes]]);
+    JSON.stringify([one.type, one.unit, one.uid, one.type === 'topup' && [one.window, one.bytes]]);
   if (effectOf(earlier) === effectOf(request)) return;
-  const entry = auditEntryOf(earlier);
+  const entry = auditEntryOf({ ...earlier, undone: false });
   const what =
     entry.type === 'topup' ? `a ${entry.window} top-up of ${entry.bytes} bytes` : 'a reset';
   throw new HttpError(
@@ -168,23 +185,4 @@ function checkUnit(ledger: Ledger, request: AdjustmentRequest): void {
     `the rules have no unit ${shown(unit)}${whose}. A unit is a DST pattern as the rules write it; ` +
       `that site is counted in ${units.map(shown).join(' and ')}`,
   );
-}
-
-function warningsOf(
-  ledger: Ledger,
-  request: AdjustmentRequest,
-  counter: CounterStanding,
-): string[] {
-  const { unit, uid } = request;
-  const warnings: string[] = [];
-  if (request.type === 'topup' && counter[request.window].limit === null) {
-    const limited = WINDOWS.filter((window) => counter[window].limit !== null);
-    warnings.push(
-      `There is no ${request.window} limit for ${describeCounter(counter)}, so this top-up changes nothing.` +
-        (limited.length > 0 ? ` Top up the ${limited.join(' or the ')} instead.` : ''),
-    );
-  }
-  if (uid === TOTAL) return [...warnings, ...spentLimits([counter], ['refuse', 'slow'])];
-  const total = standingOf(ledger, { unit, uid: TOTAL });
-  return [...warnings, ...spentLimits([counter, total], ['refuse', 'slow'])];
 }

@@ -16,18 +16,23 @@ export type AuditEntry = {
   readonly actor: string;
   readonly note: string;
 } & (
-  | { readonly type: 'topup'; readonly window: WindowName; readonly bytes: number }
-  | { readonly type: 'reset'; readonly forgiven: PerWindow<number> }
+  | {
+      readonly type: 'topup';
+      readonly window: WindowName;
+      readonly bytes: number;
+      readonly undone: boolean;
+    }
+  | { readonly type: 'reset'; readonly forgiven: PerWindow<number>; readonly undone: boolean }
   | { readonly type: 'undo'; readonly undoes: string }
 );
 
-export function auditEntryOf(adjustment: Adjustment): AuditEntry {
-  const { id, atMs, unit, uid, actor, note } = adjustment;
+export function auditEntryOf(adjustment: Adjustment & { undone: boolean }): AuditEntry {
+  const { id, atMs, unit, uid, actor, note, undone } = adjustment;
   const common = { id, at: isoTime(atMs), unit, uid: shownUid(uid), actor, note };
   if (adjustment.type === 'undo') return { type: 'undo', ...common, undoes: adjustment.undoes };
   return adjustment.type === 'topup'
-    ? { type: 'topup', ...common, window: adjustment.window, bytes: adjustment.bytes }
-    : { type: 'reset', ...common, forgiven: adjustment.forgiven };
+    ? { type: 'topup', ...common, window: adjustment.window, bytes: adjustment.bytes, undone }
+    : { type: 'reset', ...common, forgiven: adjustment.forgiven, undone };
 }
 
 export const auditRoute = getRoute(

@@ -3,30 +3,17 @@ import { explain, type Explanation } from '../../rules/explain.js';
 import type { RuleSet } from '../../rules/rule-set.js';
 import { distinctRules, type Rule } from '../../rules/rule.js';
 import { ANONYMOUS, TOTAL } from '../../shared/uid.js';
-import type { Ledger } from '../ledger/ledger.js';
 import { FIRST_COUNTER } from '../reader/counters.js';
 import * as field from './fields.js';
-import { spentLimits } from './reasons.js';
 import { getRoute } from './route.js';
 import { standingOf, type CounterStanding, type RuleLine } from './standing.js';
 import { currentMonth, listUsage } from './usage.js';
+import { verdictOf, type Verdict } from './verdict.js';
 import { catchUp } from './waiting.js';
 
 const MAX_DST_LENGTH = 4096;
 /** The most units, and the most rules, shown for one user or unit. */
 const MAX_SHOWN = 100;
-
-/** Whether requests go through, and why not. */
-export interface Verdict {
-  /** `denied` is by a rule, and `blocked` by a spent limit. */
-  readonly state: 'ok' | 'slowed' | 'blocked' | 'denied';
-  /** Sentences for the operator, the weightiest first. */
-  readonly reasons: readonly string[];
-  /** The DENY rules behind `denied`. */
-  readonly denials: readonly RuleLine[];
-  /** For each unit the user's counter, and then the unit's total. */
-  readonly counters: readonly CounterStanding[];
-}
 
 export type LiveExplanation = Explanation & Verdict;
 
@@ -45,37 +32,18 @@ export interface UnitReport {
   readonly rules: readonly RuleLine[];
 }
 
-function verdictOf(
-  ledger: Ledger,
-  uid: string,
-  units: readonly string[],
-  denials: readonly Rule[],
-): Verdict {
-  const counters = units.flatMap((unit) => [
-    standingOf(ledger, { unit, uid }),
-    standingOf(ledger, { unit, uid: TOTAL }),
-  ]);
-  const states = counters.map(({ state }) => state);
-  const worst = (['blocked', 'slowed'] as const).find((state) => states.includes(state));
-  return {
-    state: denials.length > 0 ? 'denied' : (worst ?? 'ok'),
-    reasons: [
-      ...denials.map(({ line, text }) => `Line ${line} denies access: ${text}`),
-      ...spentLimits(counters, ['refuse', 'slow', 'shadow']),
-    ],
-    denials: denials.map((rule) => rule.toJSON()),
-    counters,
-  };
-}
-
 export const explainRoute = getRoute(
   '/api/explain',
   { uid: field.optional(field.uid, ANONYMOUS), dst: field.text(MAX_DST_LENGTH) },
-  ({ uid, dst }, { server: { ledger } }): LiveExplanation => {
+  ({ uid, dst }, context): LiveExplanation => {
+    const { ledger } = context.server;
     const explanation = explain(ledger.rules, uid, dst);
     const denials = denialsOf(ledger.rules, uid, resolveDst(dst));
     const units = explanation.units.map(({ unit }) => unit);
-    return { ...explanation, ...verdictOf(ledger, uid, units, denials) };
+    return {
+      ...explanation,
+      ...verdictOf(context, uid, [{ units, zone: explanation.zone }], denials),
+    };
   },
 );
 
@@ -99,9 +67,12 @@ export const userRoute = getRoute(
     // A pattern, read as a DST, stands for the sites that it matches.
     const patterns = [...units, ...rules.map(({ dst }) => dst)];
     const denials = distinctRules(patterns.flatMap((dst) => denialsOf(ledger.rules, uid, dst)));
+    const accesses = units
+      .slice(0, MAX_SHOWN)
+      .map((unit) => ({ units: [unit], zone: ledger.rules.decide(uid, unit).zone }));
     return {
       uid,
-      ...verdictOf(ledger, uid, units.slice(0, MAX_SHOWN), denials),
+      ...verdictOf(context, uid, accesses, denials),
       rules: rules.map((rule) => rule.toJSON()),
       more: next !== undefined || Math.max(own.length, units.length) > MAX_SHOWN,
     };

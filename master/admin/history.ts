@@ -1,14 +1,17 @@
 import { pipeline } from 'node:stream/promises';
-import { WINDOWS } from '../../shared/calendar.js';
+import * as v from 'valibot';
+import { QUARTER_MS, WINDOWS } from '../../shared/calendar.js';
 import { getOrAdd } from '../../shared/collections.js';
 import { csvLine } from '../../shared/csv.js';
 import { HttpError } from '../../shared/net/http.js';
 import { shownUid, TOTAL } from '../../shared/uid.js';
 import { parsePeriod, periodOf, type Period } from '../history/periods.js';
+import { completeThroughMs } from '../monitoring/agents.js';
 import { FIRST_COUNTER } from '../reader/counters.js';
 import type { HistoryKey, HistoryListing } from '../reader/history.js';
 import type { Slice } from '../reader/slice.js';
 import { SPAN, startOf } from '../store/schema.js';
+import { completenessOf, type Completeness } from './completeness.js';
 import { downloadHeaders } from './download.js';
 import {
   choice,
@@ -26,6 +29,8 @@ import { mustCatchUp } from './waiting.js';
 
 /** Few enough that turning them into text keeps a grant waiting for a millisecond or two. */
 const PAGE_ROWS = 500;
+/** The latest time that a `Date` can hold. */
+const LAST_DATE_MS = 8.64e15;
 
 /** The bytes of one counter in one calendar window. Resets and top-ups never change them. */
 export interface HistoryRow extends Period {
@@ -37,6 +42,8 @@ export interface HistoryRow extends Period {
   /** What `count` charged of the two, when they moved. */
   readonly charged: number;
 }
+
+export type HistoryPage = Page<HistoryRow> & Completeness;
 
 const COLUMNS = ['period', 'starts_at', 'unit', 'uid', 'down', 'up', 'charged'] as const;
 
@@ -78,18 +85,33 @@ function historyReader(
   };
 }
 
+/** When the last window of a checked selection ends. */
+function endMsOf({ by, to }: Values<typeof SELECTION>, { server }: AdminContext): number {
+  if (!to) return Infinity;
+  const { calendar } = server.ledger;
+  return calendar.windowsAt(parsePeriod(to, calendar.timezone).end - 1)[by].end * QUARTER_MS;
+}
+
 export const historyRoute = getRoute(
   '/api/history',
   {
     ...SELECTION,
     limit: limit(PAGE_ROWS, 1000),
-    cursor: cursor({ start: WHOLE_NUMBER, ...COUNTER_KEY }),
+    cursor: cursor({
+      start: WHOLE_NUMBER,
+      ...COUNTER_KEY,
+      throughMs: v.nullish(v.pipe(WHOLE_NUMBER, v.minValue(0), v.maxValue(LAST_DATE_MS)), null),
+    }),
   },
-  async (values, context): Promise<Page<HistoryRow>> => {
+  async (values, context): Promise<HistoryPage> => {
     const read = historyReader(values, context);
+    // It is taken before the tables catch up, and kept for later pages, so all rows include it.
+    const { server } = context;
+    const throughMs = values.cursor ? values.cursor.throughMs : completeThroughMs(server);
+    const completeness = completenessOf(server, throughMs, endMsOf(values, context));
     if (!values.cursor) await mustCatchUp(context);
     const { rows, next } = await read(values.cursor, values.limit);
-    return pageOf(rows, next);
+    return { ...pageOf(rows, next && { ...next, throughMs }), ...completeness };
   },
 );
 
@@ -99,8 +121,18 @@ export const historyCsvRoute = getRoute(
   SELECTION,
   async (values, context, { response }): Promise<void> => {
     const read = historyReader(values, context);
+    const { server } = context;
+    const { complete, complete_through } = completenessOf(
+      server,
+      completeThroughMs(server),
+      endMsOf(values, context),
+    );
     await mustCatchUp(context);
-    response.writeHead(200, downloadHeaders('text/csv; charset=utf-8', 'weir-history.csv'));
+    response.writeHead(200, {
+      ...downloadHeaders('text/csv; charset=utf-8', 'weir-history.csv'),
+      'Weir-Complete-Through': complete_through ?? 'unknown',
+      'Weir-Complete': String(complete),
+    });
     await pipeline(async function* () {
       yield csvLine(COLUMNS);
       let key: HistoryKey | undefined;

@@ -1,10 +1,11 @@
-import { resetRoute, topupRoute } from './adjust.js';
+import { resetRoute, topupRoute, undoRoute } from './adjust.js';
 import { auditRoute } from './audit.js';
 import { backupRoute } from './backup.js';
 import { explainRoute, unitRoute, userRoute } from './explain.js';
 import { searchRoute, topRoute } from './finding.js';
 import { historyCsvRoute, historyRoute } from './history.js';
 import { metricsRoute, trafficRoute } from './monitoring.js';
+import { retireRoute } from './retire.js';
 import type { Route } from './route.js';
 import { rulesRoute } from './rules.js';
 import { shadowRoute } from './shadow.js';
@@ -33,5 +34,7 @@ export const ROUTES: readonly Route[] = [
   backupRoute,
   topupRoute,
   resetRoute,
+  undoRoute,
+  retireRoute,
   reloadRoute,
 ];

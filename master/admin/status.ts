@@ -3,16 +3,15 @@ import { messageOf } from '../../shared/failure.js';
 import { HttpError, sendJson } from '../../shared/net/http.js';
 import type { Role } from '../agents/leadership.js';
 import { replicaStatuses, type ReplicaStatus } from '../cluster/overview.js';
+import {
+  agentStatuses,
+  completeThroughMs,
+  timeOrNull,
+  type AgentStatus,
+} from '../monitoring/agents.js';
 import { choice, optional, readFields } from './fields.js';
 import { pageOf, type Page } from './paging.js';
 import { getRoute, type AdminContext, type Route } from './route.js';
-
-export interface AgentStatus {
-  readonly name: string;
-  /** False for one that has gone silent, whose grants stay set aside for a while. */
-  readonly linked: boolean;
-  readonly grants: number;
-}
 
 export interface Status {
   readonly role: Role;
@@ -24,6 +23,8 @@ export interface Status {
   readonly last_reload_error: string | null;
   readonly storage_error: string | null;
   readonly agents: readonly AgentStatus[];
+  /** Every agent has reported all that it counted before this time. Null if that is unknown. */
+  readonly complete_through: string | null;
   /** The other servers in the replica list. */
   readonly replicas: readonly ReplicaStatus[];
   readonly election: 'index' | 'etcd';
@@ -32,7 +33,7 @@ export interface Status {
 }
 
 function statusOf({ config, server, store, reloader }: AdminContext): Status {
-  const { policy, cluster, holders, agents } = server;
+  const { policy, cluster } = server;
   return {
     role: cluster.role,
     ready: cluster.ready,
@@ -47,11 +48,8 @@ function statusOf({ config, server, store, reloader }: AdminContext): Status {
     },
     last_reload_error: reloader.error ?? null,
     storage_error: store.trouble ?? null,
-    agents: Array.from(holders.byName.values(), ({ name, holdingCount }) => ({
-      name,
-      linked: agents.sessions.has(name),
-      grants: holdingCount,
-    })).sort((a, b) => a.name.localeCompare(b.name)),
+    agents: agentStatuses(server),
+    complete_through: timeOrNull(completeThroughMs(server)),
     replicas: replicaStatuses(server),
     election: config.election.kind,
     election_error: cluster.lease?.trouble ?? null,

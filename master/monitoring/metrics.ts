@@ -5,6 +5,7 @@ import { clusterMetrics } from '../cluster/metrics.js';
 import type { Reloader } from '../policy/reloader.js';
 import type { Server } from '../server.js';
 import type { DiskStore } from '../store/disk-store.js';
+import { agentsAway, agentStatuses, completeThroughMs } from './agents.js';
 import type { TrafficMeter } from './traffic.js';
 
 export interface Measured {
@@ -39,6 +40,21 @@ export function serverMetrics({ server, store, reloader, traffic }: Measured): R
       }),
     },
     {
+      name: 'weir_agents_away',
+      help: 'Agents that have left the master and may owe reports, until they return or are retired.',
+      read: () => agentsAway(server).length,
+    },
+    {
+      name: 'weir_complete_through_seconds',
+      help: 'The time, since 1970, before which every agent has reported all. 0 if that is unknown.',
+      read: () => Math.floor((completeThroughMs(server) ?? 0) / 1000),
+    },
+    {
+      name: 'weir_agents_warnings',
+      help: 'Warnings that linked agents have raised, such as of a front end that is not counting.',
+      read: () => agentStatuses(server).reduce((sum, { warnings }) => sum + warnings.length, 0),
+    },
+    {
       name: 'weir_bytes_total',
       help: 'Bytes reported. Those that count in two units are here twice.',
       label: 'direction',
@@ -46,9 +62,14 @@ export function serverMetrics({ server, store, reloader, traffic }: Measured): R
     },
     {
       name: 'weir_entries_total',
-      help: 'Reports, top-ups and resets applied.',
+      help: 'Reports, top-ups, resets and undos applied.',
       label: 'type',
-      read: () => ({ report: totals.report, topup: totals.topup, reset: totals.reset }),
+      read: () => ({
+        report: totals.report,
+        topup: totals.topup,
+        reset: totals.reset,
+        undo: totals.undo,
+      }),
     },
     { name: 'weir_grants_total', help: 'Grants made.', read: () => agents.grants.totals.grants },
     {

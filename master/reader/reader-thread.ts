@@ -6,6 +6,7 @@ import { giveWayToGrants, keepCacheSmall } from '../store/thread.js';
 import { listCounters, listCountersOf, rankCounters, searchUids } from './counters.js';
 import { listHistory } from './history.js';
 import { listAdjustments, listShadowHits } from './records.js';
+import { lookUpUser } from './users.js';
 
 export const QUERIES = {
   listCounters,
@@ -15,6 +16,7 @@ export const QUERIES = {
   listHistory,
   listAdjustments,
   listShadowHits,
+  lookUpUser,
 };
 
 export type QueryName = keyof typeof QUERIES;

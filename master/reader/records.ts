@@ -1,6 +1,6 @@
 import type { WindowName } from '../../shared/calendar.js';
 import { sql, type Database } from '../../shared/sqlite.js';
-import { decodeEntry, type Adjustment } from '../../shared/wire/entry.js';
+import { decodeEntry, undoId, type Adjustment } from '../../shared/wire/entry.js';
 import type { CounterName } from '../store/counter-queries.js';
 import { filterTerms, filterValues, sliceOf, type CounterFilter, type Slice } from './slice.js';
 
@@ -18,8 +18,9 @@ export interface AuditKey {
 export function listAdjustments(
   db: Database,
   listing: RecordListing<AuditKey>,
-): Slice<Adjustment, AuditKey> {
+): Slice<Adjustment & { undone: boolean }, AuditKey> {
   const { from = { atMs: Number.MAX_SAFE_INTEGER, id: '' }, count } = listing;
+  const withId = sql(db, 'SELECT 1 FROM adjustments WHERE id = ?');
   const rows = sql<string>(
     db,
     `SELECT body FROM adjustments WHERE (at_ms, id) <= (@atMs, @id) ${filterTerms(listing)}
@@ -27,7 +28,8 @@ export function listAdjustments(
   )
     .pluck()
     .all({ ...from, ...filterValues(listing), count })
-    .map((body) => decodeEntry<Adjustment>(body));
+    .map((body) => decodeEntry<Adjustment>(body))
+    .map((one) => ({ ...one, undone: withId.get(undoId(one.id)) !== undefined }));
   return sliceOf(rows, count, ({ atMs, id }) => ({ atMs, id }));
 }
 

@@ -1,8 +1,8 @@
 import type { VNode } from 'preact';
 import type { WindowName } from '../../../shared/calendar.js';
-import type { CounterUsage } from '../../admin/answers.js';
+import type { AuditEntry, CounterUsage } from '../../admin/answers.js';
 import { tightestOf } from '../data/limits.js';
-import { openAdjustment } from './draft.js';
+import { openAdjustment, openUndo } from './draft.js';
 
 /** `mending` is the window whose spent limit the buttons stand beside. */
 export function AdjustButtons(props: { counter: CounterUsage; mending?: WindowName }): VNode {
@@ -22,4 +22,10 @@ export function AdjustButtons(props: { counter: CounterUsage; mending?: WindowNa
       <button onClick={() => openAdjustment('reset', counter, window)}>Reset</button>
     </div>
   );
+}
+
+/** Nothing for a change that cannot be undone. */
+export function UndoButton({ entry }: { entry: AuditEntry }): VNode | undefined {
+  if (entry.type === 'undo' || entry.undone) return undefined;
+  return <button onClick={() => openUndo(entry)}>Undo</button>;
 }

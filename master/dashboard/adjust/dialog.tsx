@@ -7,9 +7,12 @@ import { useStatus } from '../data/status.js';
 import { restoreFocus } from '../parts/focus.js';
 import { Name, SiteName } from '../parts/names.js';
 import { ReplicaNotice } from '../shell/alerts.js';
-import { draft, type Draft } from './draft.js';
+import { draft, type CounterDraft, type Draft } from './draft.js';
 import { AdjustForm } from './form.js';
 import { TopupForm } from './topup.js';
+import { UndoForm } from './undo.js';
+
+const TITLES = { topup: 'Top up', reset: 'Reset', undo: 'Undo a change for' };
 
 /** It lives outside the pages, so that no refresh can take it from under the operator. */
 export function AdjustDialog(): VNode | undefined {
@@ -29,12 +32,10 @@ function Dialog({ open }: { open: Draft }): VNode {
   const close = (): void => draft.set(undefined);
   // A form stays through a change of role, as it may hold a request that is in doubt.
   const { current: onReplica } = useRef(status.role === 'replica');
-  const Form = type === 'topup' ? TopupForm : ResetForm;
   return (
     <dialog ref={dialog} aria-labelledby="dialog-title" onClose={close}>
       <h2 id="dialog-title">
-        {type === 'topup' ? 'Top up ' : 'Reset '}
-        {counter.uid === null ? 'the total' : <Name text={counter.uid} />} in{' '}
+        {TITLES[type]} {counter.uid === null ? 'the total' : <Name text={counter.uid} />} in{' '}
         <SiteName unit={counter.unit} />
       </h2>
       {onReplica ? (
@@ -45,19 +46,24 @@ function Dialog({ open }: { open: Draft }): VNode {
           </footer>
         </>
       ) : (
-        <Form draft={open} />
+        formOf(open)
       )}
     </dialog>
   );
 }
 
-function ResetForm({ draft }: { draft: Draft }): VNode {
+function formOf(open: Draft): VNode {
+  if (open.type === 'undo') return <UndoForm draft={open} />;
+  return open.type === 'topup' ? <TopupForm draft={open} /> : <ResetForm draft={open} />;
+}
+
+function ResetForm({ draft }: { draft: CounterDraft }): VNode {
   const { uid, month } = draft.counter;
   return (
     <AdjustForm draft={draft} action="Reset to zero" send={(body) => post('reset', body)}>
       <p>
         This forgives the <b>{formatBytes(month.used)}</b> used this month, and zeroes the day and
-        the quarter hour too. <b>It cannot be undone.</b>
+        the quarter hour too. You can undo it under Changes.
       </p>
       <p class="muted">
         History stays as it is, and so{' '}

@@ -1,16 +1,27 @@
 import type { WindowName } from '../../../shared/calendar.js';
-import type { AdjustmentResult, CounterUsage } from '../../admin/answers.js';
+import type { AdjustmentResult, AuditEntry, CounterUsage } from '../../admin/answers.js';
 import { Cell } from '../data/cell.js';
 
-/** A top-up or reset that the operator is filling in. */
-export interface Draft {
-  readonly type: 'topup' | 'reset';
-  readonly counter: CounterUsage;
-  readonly window: WindowName;
-  /** Sent with every try, so that the server does it once. */
+interface Opened {
+  /** Sent with every try of a top-up or reset, so that the server does it once. */
   readonly id: string;
   readonly opener: Element | null;
 }
+
+export interface CounterDraft extends Opened {
+  readonly type: 'topup' | 'reset';
+  readonly counter: CounterUsage;
+  readonly window: WindowName;
+}
+
+export interface UndoDraft extends Opened {
+  readonly type: 'undo';
+  readonly counter: Pick<CounterUsage, 'unit' | 'uid'>;
+  readonly entry: AuditEntry;
+}
+
+/** A change that the operator is filling in. */
+export type Draft = CounterDraft | UndoDraft;
 
 export const draft = new Cell<Draft | undefined>(undefined);
 
@@ -18,7 +29,7 @@ export const draft = new Cell<Draft | undefined>(undefined);
 export const receipt = new Cell<AdjustmentResult | undefined>(undefined);
 
 export function openAdjustment(
-  type: Draft['type'],
+  type: CounterDraft['type'],
   counter: CounterUsage,
   window: WindowName,
 ): void {
@@ -27,4 +38,10 @@ export function openAdjustment(
   const id = Array.from(words, (word) => word.toString(16).padStart(8, '0')).join('');
   receipt.set(undefined);
   draft.set({ type, counter, window, id, opener: document.activeElement });
+}
+
+export function openUndo(entry: AuditEntry): void {
+  const { id, unit, uid } = entry;
+  draft.set({ type: 'undo', counter: { unit, uid }, entry, id, opener: document.activeElement });
+  receipt.set(undefined);
 }

@@ -18,7 +18,7 @@ interface Props {
   children: ComponentChildren;
 }
 
-/** What top-up and reset share: the note, the sending, and trying again. */
+/** What all changes share: the note, the sending, and trying again. */
 export function AdjustForm({ draft: mine, action, send, children }: Props): VNode {
   const { type, id, counter } = mine;
   const [note, setNote] = useState('');
@@ -62,12 +62,12 @@ export function AdjustForm({ draft: mine, action, send, children }: Props): VNod
         </Notice>
       )}
       <footer class="tools">
-        <button type="button" autofocus={type === 'reset'} onClick={() => draft.set(undefined)}>
+        <button type="button" autofocus={type !== 'topup'} onClick={() => draft.set(undefined)}>
           {sending || inDoubt ? 'Close' : 'Cancel'}
         </button>
         <button
           ref={button}
-          class={type === 'reset' ? 'danger' : 'primary'}
+          class={type === 'topup' ? 'primary' : 'danger'}
           aria-disabled={!send || sending}
         >
           {sending ? 'Sending…' : inDoubt ? 'Try again' : action}

@@ -4,6 +4,7 @@ import { describeChange } from '../parts/change-list.js';
 import { useKeptFocus } from '../parts/focus.js';
 import { Notice } from '../parts/layout.js';
 import { Name } from '../parts/names.js';
+import { UndoButton } from './buttons.js';
 import { receipt } from './draft.js';
 
 /** Says what has just been done, and if the server has doubts that it will help. */
@@ -16,7 +17,12 @@ export function Receipt(): VNode {
         <Notice
           tone={result.warnings.length > 0 ? 'warn' : 'good'}
           title={`${describeChange(result.entry)}.`}
-          tools={<button onClick={() => receipt.set(undefined)}>Dismiss</button>}
+          tools={
+            <div class="tools">
+              <UndoButton entry={result.entry} />
+              <button onClick={() => receipt.set(undefined)}>Dismiss</button>
+            </div>
+          }
         >
           {result.repeated && <p>An earlier try had gone through. It was counted once.</p>}
           {result.warnings.map((warning) => (

@@ -7,7 +7,7 @@ import { gaugeOf, suggestedTopup, WINDOW_TITLES, windowsOf, type Gauge } from '.
 import { Choice } from '../parts/choice.js';
 import { Field } from '../parts/field.js';
 import { Time } from '../parts/time.js';
-import type { Draft } from './draft.js';
+import type { CounterDraft } from './draft.js';
 import { AdjustForm } from './form.js';
 
 /** A size as the rules write it or as the dashboard shows it. Undefined for anything else. */
@@ -20,7 +20,7 @@ function bytesIn(amount: string): number | undefined {
   }
 }
 
-export function TopupForm({ draft }: { draft: Draft }): VNode {
+export function TopupForm({ draft }: { draft: CounterDraft }): VNode {
   const [window, setWindow] = useState(draft.window);
   const [typed, setTyped] = useState<string>();
   const gauge = gaugeOf(draft.counter, window);

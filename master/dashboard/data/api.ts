@@ -24,6 +24,7 @@ export interface Answers {
 interface Posts {
   topup: [answers.TopupBody, answers.AdjustmentResult];
   reset: [answers.ResetBody, answers.AdjustmentResult];
+  undo: [answers.UndoBody, answers.AdjustmentResult];
   reload: [object, { rules: number }];
 }
 

@@ -6,6 +6,7 @@ import { Badge, Page, Panel, type Tone } from '../parts/layout.js';
 import { Loaded } from '../parts/loaded.js';
 import { Name } from '../parts/names.js';
 import { Table } from '../parts/table.js';
+import { Time } from '../parts/time.js';
 
 type Replica = Status['replicas'][number];
 
@@ -88,9 +89,13 @@ function settingsOf({ role, differs }: Replica): VNode | string {
   return role ? 'the same' : 'unknown';
 }
 
-function Agents({ agents, role }: Status): VNode {
+function timeOf(at: string | null): VNode | string {
+  return at ? <Time at={at} /> : 'unknown';
+}
+
+function Agents({ agents, role, complete_through }: Status): VNode {
   // A replica knows the master's agents by their grants, and has no link to any.
-  const unlinked = role === 'master' ? <Badge tone="warn">silent</Badge> : 'not linked here';
+  const unlinked = role === 'master' ? <Badge tone="warn">away</Badge> : 'not linked here';
   return (
     <Panel title="Agents">
       <Table
@@ -101,8 +106,27 @@ function Agents({ agents, role }: Status): VNode {
           Name: ({ name }) => <Name text={name} />,
           State: ({ linked }) => (linked ? <Badge tone="good">linked</Badge> : unlinked),
           'Grants held': ({ grants }) => grants.toLocaleString('en'),
+          'Last contact': ({ linked, last_contact }) => (linked ? 'now' : timeOf(last_contact)),
+          'Reported through': (agent) => timeOf(agent.complete_through),
+          Warnings: agents.some(({ warnings }) => warnings.length > 0)
+            ? ({ warnings }) =>
+                warnings.map((text) => (
+                  <p class="bad">
+                    <Name text={text} />
+                  </p>
+                ))
+            : undefined,
         }}
       />
+      <p class="muted small">
+        History is complete through: {timeOf(complete_through)}.{' '}
+        {role === 'master' && agents.some(({ linked }) => !linked) && (
+          <>
+            If an agent is gone for good, <code>weir retire NAME</code> gives up what it has not
+            reported.
+          </>
+        )}
+      </p>
     </Panel>
   );
 }

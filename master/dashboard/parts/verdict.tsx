@@ -3,19 +3,17 @@ import type { CounterStanding, LimitStanding, Verdict } from '../../admin/answer
 import { AdjustButtons } from '../adjust/buttons.js';
 import { WINDOW_TITLES } from '../data/limits.js';
 import { linkTo } from '../data/place.js';
-import { useStatus } from '../data/status.js';
 import { visible } from '../text/words.js';
 import type { Tone } from './layout.js';
 import { SiteName } from './names.js';
 import { usedOf } from './quota-bar.js';
 import { Time, waitUntil } from './time.js';
 
-const HEADINGS: Record<Verdict['state'] | 'stranded', [Tone, string]> = {
-  ok: ['good', 'Not blocked'],
-  stranded: ['warn', 'May be blocked'],
-  slowed: ['warn', 'Slowed'],
-  blocked: ['bad', 'Blocked'],
-  denied: ['bad', 'Denied by a rule'],
+const TONES: Record<Verdict['state'], Tone> = {
+  ok: 'good',
+  slowed: 'warn',
+  blocked: 'bad',
+  denied: 'bad',
 };
 
 const OUTCOMES = {
@@ -26,7 +24,7 @@ const OUTCOMES = {
 
 /** The answer to "why is this user blocked?", with the remedy beside each cause. */
 export function VerdictBox(props: { verdict: Verdict; whenOk: ComponentChildren }): VNode {
-  const { state, denials, counters } = props.verdict;
+  const { state, uncertain, summary, causes, denials, counters } = props.verdict;
   const spent = Object.keys(OUTCOMES).flatMap((effect) =>
     counters.flatMap((counter) =>
       counter.limits
@@ -34,25 +32,12 @@ export function VerdictBox(props: { verdict: Verdict; whenOk: ComponentChildren 
         .map((limit) => ({ counter, limit })),
     ),
   );
-  const { role, agents } = useStatus();
-  const mayBeStranded =
-    state === 'ok' &&
-    role === 'master' &&
-    agents.some(({ linked, grants }) => !linked && grants > 0) &&
-    counters.some(isAllGranted);
-  const shown = mayBeStranded ? 'stranded' : state;
-  const [tone, heading] = HEADINGS[shown];
+  // Rules and limits are drawn from their own fields, with a remedy beside each.
+  const others = causes.filter(({ kind }) => kind !== 'rule' && kind !== 'limit');
   return (
-    <section class={`verdict ${tone}`} aria-label="Verdict">
-      <h2 aria-live="polite">{heading}</h2>
-      {shown === 'ok' && <p>{props.whenOk}</p>}
-      {mayBeStranded && (
-        <p>
-          <b>All that is left of a limit is granted to agents, and one of them is silent.</b> What
-          it holds stays set aside for a while, so requests may be refused.{' '}
-          <a href={linkTo('cluster')}>See the cluster</a>.
-        </p>
-      )}
+    <section class={`verdict ${uncertain ? 'warn' : TONES[state]}`} aria-label="Verdict">
+      <h2 aria-live="polite">{summary}</h2>
+      {state === 'ok' && !uncertain && <p>{props.whenOk}</p>}
       {denials.map(({ line, text }) => (
         <div class="cause">
           <div>
@@ -70,13 +55,15 @@ export function VerdictBox(props: { verdict: Verdict; whenOk: ComponentChildren 
           limit={limit}
         />
       ))}
+      {others.map(({ kind, effect, text }) => (
+        <div class="cause" key={text}>
+          <p class={effect === 'none' ? 'muted' : undefined}>
+            {visible(text)}{' '}
+            {kind === 'agent-away' && <a href={linkTo('cluster')}>See the cluster</a>}
+          </p>
+        </div>
+      ))}
     </section>
-  );
-}
-
-function isAllGranted({ limits, granted }: CounterStanding): boolean {
-  return limits.some(
-    ({ effect, spent, used, limit }) => effect === 'refuse' && !spent && used + granted >= limit,
   );
 }
 

@@ -3,8 +3,12 @@ import type { Status } from '../../admin/answers.js';
 import { refreshAll } from '../data/live.js';
 import { linkTo } from '../data/place.js';
 import { Notice } from '../parts/layout.js';
+import { Name } from '../parts/names.js';
 import { Time } from '../parts/time.js';
-import { sentence } from '../text/words.js';
+import { sentence, visible } from '../text/words.js';
+
+/** The cluster page has the warnings of the rest. */
+const AGENTS_SHOWN = 3;
 
 /** The status fields that hold an error, and what each means. */
 const TROUBLES = {
@@ -41,6 +45,7 @@ export function Alerts(props: { status: Status; atMs: number; error: string | un
           )
         );
       })}
+      <AgentAlerts status={status} tools={cluster} />
       {status.replicas.map(({ index, state, differs }) =>
         differs.length > 0 ? (
           <Notice
@@ -58,6 +63,44 @@ export function Alerts(props: { status: Status; atMs: number; error: string | un
         <Notice tone="warn" title="This server is catching up, so its figures may be behind." />
       )}
       {status.role === 'replica' && <ReplicaNotice status={status} />}
+    </>
+  );
+}
+
+function AgentAlerts({ status, tools }: { status: Status; tools: VNode }): VNode {
+  const { agents, role, complete_through: through } = status;
+  const warning = agents.filter(({ warnings }) => warnings.length > 0);
+  const away = role === 'master' ? agents.filter(({ linked }) => !linked) : [];
+  const subject = (some: Status['agents'], one: string, many: string): string =>
+    some.length === 1
+      ? `The agent ${visible(some[0]!.name)} ${one}.`
+      : `${some.length} agents ${many}.`;
+  return (
+    <>
+      {warning.length > 0 && (
+        <Notice tone="bad" title={subject(warning, 'has a warning', 'have warnings')} tools={tools}>
+          {warning.slice(0, AGENTS_SHOWN).flatMap(({ name, warnings }) =>
+            warnings.map((text) => (
+              <p>
+                <Name text={warning.length > 1 ? `${name}: ${text}` : text} />
+              </p>
+            )),
+          )}
+        </Notice>
+      )}
+      {away.length > 0 && (
+        <Notice tone="warn" title={subject(away, 'is away', 'are away')} tools={tools}>
+          <p>
+            Usage{' '}
+            {through && (
+              <>
+                after <Time at={through} />{' '}
+              </>
+            )}
+            may be missing, so do not bill it yet.
+          </p>
+        </Notice>
+      )}
     </>
   );
 }

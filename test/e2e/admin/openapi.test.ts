@@ -73,7 +73,9 @@ test('each route guards itself and answers as the file says', async () => {
   const rules = '* * CHECK 0 1h 1k - -\n* * HOSTING 0 1k - - shadow=on\neve * DENY';
   const [master] = await startServers(fleet, { rules, count: 2 });
   await (await fleet.agent(master)).use('ann', 2000);
-  await master.api('reset', { unit: '*', uid: 'bob' });
+  await (await fleet.agent(master, { name: 'gone' })).kill();
+  await master.api('reset', { unit: '*', uid: 'bob', id: 'first' });
+  await master.api('undo', { id: 'first' });
   await master.api('topup', { unit: '*', uid: 'ann', bytes: 1 });
   await until('a shadow hit', async () => (await master.api<{ items: [] }>('shadow')).items.length);
   await master.usedOnce(2000, 'ann');
@@ -86,6 +88,8 @@ test('each route guards itself and answers as the file says', async () => {
   const bodies: Record<string, string> = {
     '/api/topup': '{"unit":"*","bytes":"1k"}',
     '/api/reset': '{"unit":"*"}',
+    '/api/undo': '{"id":"first"}',
+    '/api/retire': '{"name":"gone"}',
   };
 
   for (const { method, path } of ROUTES) {

@@ -8,6 +8,7 @@ import { cluster, sharedCluster } from '../../support/cluster.js';
 import { startEdge } from '../../support/edge.js';
 import { describeWith } from '../../support/programs.js';
 import { soleMaster, startServers } from '../../support/servers.js';
+import { WARNING, warningAgent } from '../../support/warning-agent.js';
 import { sharedBrowser, shows } from './browser.js';
 
 vi.setConfig({ testTimeout: 120_000 });
@@ -363,6 +364,32 @@ describeWith(['chromium'], 'the dashboard', () => {
     await agent.kill();
     const page = await open(master);
     await page.visit('user', { uid: 'ann' });
-    await shows(page.panel('Verdict'), /^May be blocked .* one of them is silent/);
+    await shows(page.panel('Verdict'), /^May be blocked All that is left .* 1 agent is away/);
+    await shows(page.main, `The agent ${agent.name} is away.`);
+    await page.visit('cluster');
+    await shows(page.panel('Agents'), /away .*weir retire NAME/);
+  });
+
+  test("shows an agent's warning at the top of the page", async () => {
+    const fleet = cluster();
+    const master = await fleet.master({ rules: '* * ALLOW 0' });
+    const { name } = await warningAgent(fleet, master);
+    const page = await open(master);
+    await shows(page.getByRole('alert'), `The agent ${name} has a warning. ${WARNING}`);
+  });
+
+  test('undoes a top-up from the list of changes', async () => {
+    const master = await cluster().master({ rules: '* * CHECK 0 1h 1k - -' });
+    await master.api('topup', { unit: '*', uid: 'ann', bytes: '500g', id: 'order-1' });
+    const page = await open(master);
+    await page.visit('changes');
+    await page.button('Undo').click();
+    await shows(page.dialog, 'takes back the 500 GiB');
+    await page.button('Undo it').click();
+    await shows(page.panel('Top-ups and resets'), /Undid the change order-1 .* undone/);
+    expect(await page.button('Undo').count()).toBe(0);
+    expect(await master.api('user?uid=ann')).toMatchObject({
+      counters: [{ month: { limit: 1024 } }, {}],
+    });
   });
 });
