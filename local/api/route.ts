@@ -1,7 +1,8 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Cancel } from '../../shared/clock.js';
 import type { RouteKey } from '../../shared/net/routing.js';
-import { type Notice, refusalPage } from '../front-ends/http/refusal.js';
+import { refusalPage } from '../front-ends/http/refusal.js';
+import type { Notice } from '../front-ends/relay/notices.js';
 
 /** One method and path of the agent's API. */
 export interface Route extends RouteKey {

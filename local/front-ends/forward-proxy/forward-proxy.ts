@@ -8,13 +8,14 @@ import { headerFilter } from '../http/headers.js';
 import { basicCredentials, headerValue } from '../http/identity.js';
 import type { RequestHead } from '../http/plain-requests.js';
 import { rateLimitFields } from '../http/rate-limit.js';
-import { badRequest, formatHead, formatPage, refusalPage, type Notice } from '../http/refusal.js';
+import { badRequest, formatHead, formatPage, refusalPage } from '../http/refusal.js';
 import { httpServer, refuseAndClose } from '../http/server.js';
 import { endpointOfUrl, isAuthority, targetOf } from '../http/target.js';
 import { Upstreams } from '../http/upstreams.js';
 import type { Client } from '../relay/client.js';
 import { Listener } from '../relay/listener.js';
-import type { Ticket } from '../relay/passage.js';
+import type { Admission } from '../relay/metered-stage.js';
+import type { Notice } from '../relay/notices.js';
 import { TIMEOUTS, type Timeouts } from '../relay/timeouts.js';
 import { Tunnel } from '../relay/tunnel.js';
 import type { Users } from '../users/users.js';
@@ -84,7 +85,7 @@ function route(request: RequestHead, client: Client, users?: Users): Route | Ref
   const origin = `http://${formatEndpoint(endpoint)}`;
   return {
     ok: true,
-    ...ticket(request, client, endpoint, users),
+    ...admission(request, client, endpoint, users),
     origin,
     target,
     headers,
@@ -104,10 +105,15 @@ function connect(
     connect: (signal) => reach(target, signal),
     accepted: (transfer) => Buffer.from(formatHead(200, rateLimitFields(transfer.standings()))),
     refused: (notice) => Buffer.from(formatPage(refusalPage(notice, accept))),
-  }).open(ticket(request, client, target, users));
+  }).open(admission(request, client, target, users));
 }
 
-function ticket(request: RequestHead, client: Client, target: Endpoint, users?: Users): Ticket {
+function admission(
+  request: RequestHead,
+  client: Client,
+  target: Endpoint,
+  users?: Users,
+): Admission {
   const dst = formatEndpoint(target);
   if (!users) return { uid: client.address, dst };
   const credentials = basicCredentials(headerValue(request.rawHeaders, 'proxy-authorization'));

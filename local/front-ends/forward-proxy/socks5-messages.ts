@@ -1,7 +1,8 @@
 import ipaddr from 'ipaddr.js';
 import type { Endpoint } from '../../../shared/config/types.js';
-import { textOf, type Credentials } from '../http/identity.js';
+import { textOf } from '../http/identity.js';
 import { isAuthority } from '../http/target.js';
+import type { Credentials } from '../users/users.js';
 
 // SOCKS5 (RFC 1928) and its password login (RFC 1929). No message is longer than 513 bytes.
 

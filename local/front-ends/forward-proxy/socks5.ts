@@ -1,10 +1,9 @@
 import type { Endpoint } from '../../../shared/config/types.js';
-import type { Credentials } from '../http/identity.js';
-import type { Notice } from '../http/refusal.js';
 import type { Client } from '../relay/client.js';
 import { closeGently } from '../relay/closing.js';
+import type { Notice } from '../relay/notices.js';
 import type { Opening } from '../relay/tunnel.js';
-import type { Users } from '../users/users.js';
+import type { Credentials, Users } from '../users/users.js';
 import {
   loginReply,
   METHOD,

@@ -1,21 +1,21 @@
 import type { Transfer } from '../../gate.js';
-import { retire } from '../relay/closing.js';
-import { CLIENT_TIMEOUT, NoticeError, UPSTREAM_TIMEOUT } from '../relay/notices.js';
-import { Passage, type Ticket } from '../relay/passage.js';
+import { closeUpstream } from '../relay/closing.js';
+import { CLIENT_TIMEOUT, NoticeError, UPSTREAM_TIMEOUT, type Notice } from '../relay/notices.js';
+import { MeteredStage, type Admission } from '../relay/metered-stage.js';
 import { Tunnel } from '../relay/tunnel.js';
 import { formatFields, headerFilter } from './headers.js';
 import { headerValue } from './identity.js';
 import { rateLimitFields } from './rate-limit.js';
-import { formatHead, type Notice } from './refusal.js';
+import { formatHead } from './refusal.js';
 import type { Reply } from './reply.js';
 import { BadResponse, ResponseParser, type ResponseHead } from './response-parser.js';
 import { NO_BYTES, send } from './send.js';
 import type { Target } from './target.js';
 import { hasBody, isChunked, Upload } from './upload.js';
-import type { Reader, Upstream, Upstreams } from './upstreams.js';
+import type { UpstreamReader, Upstream, Upstreams } from './upstreams.js';
 
 /** Who asks, and what to send where once they are admitted. */
-export interface Route extends Ticket {
+export interface Route extends Admission {
   readonly ok: true;
   readonly origin: string;
   readonly target: Target;
@@ -28,13 +28,13 @@ const REPEATABLE_METHODS = new Set(['GET', 'HEAD', 'OPTIONS', 'PUT', 'DELETE']);
 const responseHeaders = headerFilter();
 
 /** One request on its way to an upstream, and the metered response. */
-export class Exchange extends Passage implements Reader {
+export class Exchange extends MeteredStage implements UpstreamReader {
   private readonly parser: ResponseParser;
   private upstream: Upstream | undefined;
   private upload: Upload | undefined;
   /** Whether a failure now would most likely be a kept-alive connection that had just been closed. */
   private mayRepeat = false;
-  /** Received, and not yet spent. */
+  /** Bytes of the response body that have been received and are not yet spent. */
   private held: Buffer | undefined;
   /** True while the gate holds bytes back. */
   private waiting = false;
@@ -66,7 +66,7 @@ export class Exchange extends Passage implements Reader {
   cut(notice: Notice): void {
     if (this.over) return;
     this.abandon();
-    if (this.reply.begun) this.reply.breakOff();
+    if (this.reply.begun) this.reply.abort();
     else this.reply.refuse(notice);
   }
 
@@ -102,19 +102,19 @@ export class Exchange extends Passage implements Reader {
 
   protected admitted(): void {
     const idle = this.upstreams.takeIdle(this.route.origin);
-    if (idle) this.ask(idle, true);
+    if (idle) this.sendRequest(idle, true);
     else this.connect();
   }
 
   private connect(): void {
     this.dial(
       (signal) => this.upstreams.open(this.route.origin, signal),
-      (upstream) => this.ask(upstream, false),
+      (upstream) => this.sendRequest(upstream, false),
       (upstream) => upstream.socket.destroy(),
     );
   }
 
-  private ask(upstream: Upstream, reused: boolean): void {
+  private sendRequest(upstream: Upstream, reused: boolean): void {
     const { request } = this.reply;
     const { target, headers } = this.route;
     const withBody = hasBody(request);
@@ -155,11 +155,11 @@ export class Exchange extends Passage implements Reader {
     headers.push('Connection', 'Upgrade', 'Upgrade', headerValue(head.headers, 'upgrade') ?? '');
     // The tunnel takes the transfer over, and finishes it.
     this.over = true;
-    const greeting = Buffer.from(formatHead(head.status, headers), 'latin1');
-    new Tunnel(client).relay(transfer, upstream.detach(this.parser.surplus), greeting);
+    const handshake = Buffer.from(formatHead(head.status, headers), 'latin1');
+    new Tunnel(client).relay(transfer, upstream.detach(this.parser.surplus), handshake);
   }
 
-  /** `body` may be overwritten after this, unless it is what was held. */
+  /** `body` may be overwritten after this call, unless it is `this.held`, so any rest is copied. */
   private deliver(body: Buffer): void {
     const { transfer, client, parser } = this;
     if (!transfer || !client.socket.writable) return this.abandon();
@@ -207,7 +207,7 @@ export class Exchange extends Passage implements Reader {
     upload?.stop();
     const sent = !upload || (upload.sent && upstream.socket.writableLength === 0);
     if (sent && parser.done && parser.reusable) this.upstreams.keep(this.route.origin, upstream);
-    else if (upload) retire(upstream.socket, this.client.listener.timeouts);
+    else if (upload) closeUpstream(upstream.socket, this.client.listener.timeouts);
     else upstream.socket.destroy();
   }
 }

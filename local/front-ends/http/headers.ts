@@ -3,7 +3,7 @@
 /** A pattern for any number of well-formed header lines, each after its line break. */
 export const FIELD_LINES = /(?:\r\n[\w!#$%&'*+.^`|~-]+:[\t -~\x80-\xff]*)*/.source;
 
-/** Headers that concern one connection only, or that the next one gets anew. */
+/** These headers concern one connection only, so the proxy writes its own for the next. */
 const HOP_BY_HOP = [
   'connection',
   'keep-alive',
@@ -35,7 +35,7 @@ export function headerFilter(...dropped: string[]): (headers: readonly string[])
   };
 }
 
-/** The caller owes text that matches `FIELD_LINES` between `from` and `to`. */
+/** The text between `from` and `to` must match `FIELD_LINES`. */
 export function parseFields(text: string, from: number, to: number): string[] {
   const headers: string[] = [];
   for (let at = from; at < to;) {
@@ -48,7 +48,7 @@ export function parseFields(text: string, from: number, to: number): string[] {
   return headers;
 }
 
-/** Not `trim`, which would take the byte A0 from the end of a UTF-8 character. */
+/** `trim` is not used, because it would take the byte A0 from the end of a UTF-8 character. */
 function withoutBlanks(text: string, start: number, end: number): string {
   while (start < end && text.charCodeAt(start) <= 0x20) start++;
   while (end > start && text.charCodeAt(end - 1) <= 0x20) end--;

@@ -1,23 +1,19 @@
 import { isUtf8 } from 'node:buffer';
 import { resolvePath } from '../../../rules/dst.js';
 import type { ReverseProxyConfig, UidSource } from '../../../shared/config/types.js';
+import type { Credentials } from '../users/users.js';
 
 /** The parts of a request that can name its user. An `IncomingMessage` is one. */
-export interface Asker {
+export interface RequestParts {
   readonly url?: string;
   readonly rawHeaders: readonly string[];
   readonly socket: { readonly remoteAddress?: string };
 }
 
-export interface Credentials {
-  readonly name: string;
-  readonly password: string;
-}
-
 const NON_ASCII = /[\u0080-\uffff]/;
 
 /** The UID as the client gave it, or undefined for no user. Of several, the first counts. */
-export function uidOf(request: Asker, source: UidSource): string | undefined {
+export function uidOf(request: RequestParts, source: UidSource): string | undefined {
   switch (source.from) {
     case 'ip':
       return request.socket.remoteAddress;
@@ -41,8 +37,8 @@ export function dstOf(
 }
 
 /**
- * For a path that was read as Latin-1. Its raw bytes then resolve like escaped ones, always as
- * UTF-8: a stray byte must not change how the rest of it reads, and so which rules it matches.
+ * Percent-encodes the raw bytes of a path that was read as Latin-1, so that they resolve like escaped
+ * ones. Otherwise one invalid byte could change how the rest is decoded, and which rules match it.
  */
 export function escapeHighBytes(latin1: string): string {
   if (!NON_ASCII.test(latin1)) return latin1;
@@ -78,7 +74,7 @@ export function headerText(latin1: string): string {
   return NON_ASCII.test(latin1) ? textOf(Buffer.from(latin1, 'latin1')) : latin1;
 }
 
-/** UTF-8 where the bytes are that, else Latin-1, which older clients send. */
+/** Decodes bytes as UTF-8 if they are valid, and otherwise as Latin-1, which older clients send. */
 export function textOf(bytes: Buffer): string {
   return bytes.toString(isUtf8(bytes) ? 'utf8' : 'latin1');
 }

@@ -2,14 +2,14 @@ import { KIB } from '../../../shared/bytes.js';
 import type { Client } from '../relay/client.js';
 import { readDirectly } from '../relay/direct.js';
 import { FIELD_LINES, parseFields } from './headers.js';
-import type { Asker } from './identity.js';
+import type { RequestParts } from './identity.js';
 
 // Node makes two streams for every request, which costs `reverse_proxy` much of its speed on small
 // responses (`npm run bench -- reverse-proxy`). So the plainest requests are read here. Nothing is
 // ever refused here: whatever else arrives goes to Node's parser, with the rest of its connection.
 
 /** A request, whoever parsed it. An `IncomingMessage` is one. */
-export interface RequestHead extends Asker {
+export interface RequestHead extends RequestParts {
   readonly method?: string;
   readonly httpVersion: string;
 }
@@ -24,7 +24,7 @@ const AFTER_URL = ' HTTP/1.1'.length;
 const sharedRead = Buffer.allocUnsafeSlow(MAX_PLAIN_BYTES);
 
 /** Undefined unless `text` is exactly one GET or HEAD that has no body and keeps its connection. */
-export function parsePlain(text: string, socket: Asker['socket']): RequestHead | undefined {
+export function parsePlain(text: string, socket: RequestParts['socket']): RequestHead | undefined {
   if (!PLAIN.test(text) || NOT_PLAIN.test(text)) return undefined;
   const method = text[0] === 'G' ? 'GET' : 'HEAD';
   const lineEnd = text.indexOf('\r');

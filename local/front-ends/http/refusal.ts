@@ -1,14 +1,8 @@
 import { STATUS_CODES } from 'node:http';
 import type { Refusal } from '../../gate.js';
+import type { Notice } from '../relay/notices.js';
 import { formatFields } from './headers.js';
 import { rateLimitFields } from './rate-limit.js';
-
-/** Why Weir answers a request itself: a `Refusal`, or a fault such as an upstream that is down. */
-export interface Notice extends Omit<Refusal, 'ok' | 'reason'> {
-  readonly reason: string;
-  /** More header names and values, in turn. */
-  readonly fields?: readonly string[];
-}
 
 export interface Page {
   readonly status: number;
@@ -21,7 +15,7 @@ export function badRequest(message: string): Refusal {
   return { ok: false, reason: 'bad-request', status: 400, message };
 }
 
-/** JSON for a client that asks for it, else plain text. Never HTML, so a UID can't be markup. */
+/** The page is JSON or plain text, and never HTML, so that a UID cannot be read as markup. */
 export function refusalPage(notice: Notice, accept: string | undefined): Page {
   const { status, retryAfterSeconds, limit, fields = [] } = notice;
   const json = accept !== undefined && /\bapplication\/([\w.-]+\+)?json\b/i.test(accept);
@@ -45,7 +39,7 @@ export function formatPage({ status, headers, body }: Page): string {
   return formatHead(status, [...headers, 'Connection', 'close']) + body;
 }
 
-/** The caller owes `headers` that hold no line breaks. */
+/** `headers` must hold no line breaks. */
 export function formatHead(status: number, headers: readonly string[]): string {
   return `HTTP/1.1 ${statusLine(status)}\r\n${formatFields(headers)}\r\n`;
 }

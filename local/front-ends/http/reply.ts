@@ -1,9 +1,10 @@
 import type { Client } from '../relay/client.js';
 import { closeGently } from '../relay/closing.js';
+import type { Notice } from '../relay/notices.js';
 import { formatFields } from './headers.js';
 import { headerValue } from './identity.js';
 import type { RequestHead } from './plain-requests.js';
-import { refusalPage, statusLine, type Notice } from './refusal.js';
+import { refusalPage, statusLine } from './refusal.js';
 import { chunkSize, LAST_CHUNK, NO_BYTES, send } from './send.js';
 import { hasBody } from './upload.js';
 
@@ -37,7 +38,7 @@ export class Reply {
     send(this.client.socket, 'HTTP/1.1 100 Continue\r\n\r\n', NO_BYTES, '');
   }
 
-  /** `sized` when the client can tell from `status` and `headers` where the body ends. */
+  /** `sized` is true when the client can tell from `status` and `headers` where the body ends. */
   setHead(status: string, headers: readonly string[], sized: boolean): void {
     this.head = `HTTP/1.1 ${status}${status.length === 3 ? ' ' : ''}\r\n${formatFields(headers)}`;
     this.framing = sized ? 'length' : this.request.httpVersion === '1.1' ? 'chunks' : 'close';
@@ -80,7 +81,7 @@ export class Reply {
   }
 
   /** Delivers what was written, then closes so that the client knows that more was due. */
-  breakOff(): void {
+  abort(): void {
     this.close(this.framing === 'close' ? 'reset' : 'end');
   }
 

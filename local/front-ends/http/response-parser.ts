@@ -1,5 +1,6 @@
 import { KIB } from '../../../shared/bytes.js';
 import { FIELD_LINES, parseFields } from './headers.js';
+import { NO_BYTES } from './send.js';
 
 // Written by hand because, with a general client, `reverse_proxy` is too slow on small responses
 // (`npm run bench -- proxy-fast-paths`). It is strict: what could be read two ways is an error.
@@ -12,7 +13,6 @@ const STATUS_LINE = /^HTTP\/1\.[01] [1-9]\d\d(?: [\t -~\x80-\xff]*)?/.source;
 const HEAD = new RegExp(`${STATUS_LINE}${FIELD_LINES}$`);
 const CHUNK_SIZE = /^0*([\da-f]{1,12})[ \t]*(?:;[^\r\n]*)?\r\n$/i;
 const END_OF_HEAD = Buffer.from('\r\n\r\n');
-const NOTHING: Buffer = Buffer.alloc(0);
 const LF = 0x0a;
 
 export class BadResponse extends Error {}
@@ -35,9 +35,9 @@ export class ResponseParser {
   /** Whether the connection can take another request once this response is done. */
   reusable = false;
   /** What followed the response in the last read. After 101, the start of the new protocol. */
-  surplus = NOTHING;
+  surplus = NO_BYTES;
   private state: State = 'head';
-  private unfinishedHead = NOTHING;
+  private unfinishedHead = NO_BYTES;
   private line = '';
   private leftBytes = 0;
 
@@ -89,9 +89,9 @@ export class ResponseParser {
       // Something that is not HTTP may never send an empty line.
       if (!'HTTP/1.'.startsWith(bytes.toString('latin1', 0, 7))) throw notHttp();
       this.unfinishedHead = bytes === input ? Buffer.from(input) : bytes;
-      return NOTHING;
+      return NO_BYTES;
     }
-    this.unfinishedHead = NOTHING;
+    this.unfinishedHead = NO_BYTES;
     this.takeHead(bytes.toString('latin1', 0, end));
     return bytes.subarray(end + END_OF_HEAD.length);
   }

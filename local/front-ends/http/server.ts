@@ -4,11 +4,12 @@ import { codeOf } from '../../../shared/failure.js';
 import type { Refusal } from '../../gate.js';
 import type { Client } from '../relay/client.js';
 import { closeGently } from '../relay/closing.js';
+import type { Notice } from '../relay/notices.js';
 import { Exchange, type Route } from './exchange.js';
 import { formatFields, HIDES_REQUESTS, withoutHeaders } from './headers.js';
 import { headerValue } from './identity.js';
 import { readPlainRequests, type RequestHead } from './plain-requests.js';
-import { badRequest, formatPage, refusalPage, type Notice } from './refusal.js';
+import { badRequest, formatPage, refusalPage } from './refusal.js';
 import { Reply } from './reply.js';
 import { hasBody } from './upload.js';
 import type { Upstreams } from './upstreams.js';
@@ -79,7 +80,7 @@ export function httpServer(proxy: HttpProxy): (client: Client) => void {
     else refuseAndClose(client, notice);
   });
 
-  /** Node lets go of such a socket even in the middle of an earlier response. */
+  /** Node hands over the socket of a CONNECT or an upgrade even in the middle of an earlier response. */
   function detach(socket: Socket, early: Buffer): Connection | undefined {
     const connection = connections.get(socket);
     if (connection?.client.stage) {
@@ -132,7 +133,7 @@ class Connection {
   }
 
   private readonly next = (): void => {
-    // Node keeps a request in memory until its response says this.
+    // Node keeps a request in memory until its response emits `finish`.
     this.response?.emit('finish');
     this.response = undefined;
     this.client.enter(undefined);
@@ -153,7 +154,7 @@ function framingFault({ rawHeaders }: RequestHead): Refusal | undefined {
   return badRequest('The only transfer coding that this proxy reads is chunked.');
 }
 
-/** For a connection on which no response is under way. */
+/** Answers and closes a connection. No response may be in progress on it. */
 export function refuseAndClose(client: Client, notice: Notice): void {
   client.socket.write(formatPage(refusalPage(notice, undefined)));
   closeGently(client);

@@ -35,10 +35,10 @@ export function targetOf(
   }
   // Servers disagree on where a path with a fragment ends.
   if (url.includes('#')) return badRequest('The request target has a # in it.');
-  if (url[0] === '/') return checked(undefined, at < 0 ? fallback : rawHeaders[at + 1], url);
+  if (url[0] === '/') return checked(url, at < 0 ? fallback : rawHeaders[at + 1]);
   const [, scheme, authority, rest = ''] = ABSOLUTE_URL.exec(url) ?? [];
   if (!scheme) return badRequest('The request target is neither a path nor a URL.');
-  return checked(scheme.toLowerCase(), authority, rest[0] === '/' ? rest : `/${rest}`);
+  return checked(rest[0] === '/' ? rest : `/${rest}`, authority, scheme.toLowerCase());
 }
 
 export function endpointOfUrl({ hostname, port, protocol }: URL): Endpoint {
@@ -46,11 +46,7 @@ export function endpointOfUrl({ hostname, port, protocol }: URL): Endpoint {
   return { host, port: Number(port || (protocol === 'https:' ? 443 : 80)) };
 }
 
-function checked(
-  scheme: string | undefined,
-  authority: string | undefined,
-  path: string,
-): Target | Refusal {
+function checked(path: string, authority?: string, scheme?: string): Target | Refusal {
   if (!authority) return badRequest('The request names no host.');
   if (!isAuthority(authority)) return badRequest("The request's host is not a host name.");
   return { ok: true, scheme, authority, path };

@@ -10,7 +10,7 @@ export function isChunked({ rawHeaders }: IncomingMessage): boolean {
   return headerValue(rawHeaders, 'transfer-encoding') !== undefined;
 }
 
-/** Only Node's parser reads requests that have one. */
+/** A request with a body is always an `IncomingMessage`, because only Node's parser reads bodies. */
 export function hasBody(request: RequestHead): request is IncomingMessage {
   if (!(request instanceof IncomingMessage)) return false;
   return Number(headerValue(request.rawHeaders, 'content-length')) > 0 || isChunked(request);

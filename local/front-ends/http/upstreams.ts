@@ -3,7 +3,7 @@ import { KIB } from '../../../shared/bytes.js';
 import { ignoreError } from '../relay/client.js';
 import { readDirectly } from '../relay/direct.js';
 
-/** Idle connections go after one to two of these: before the 5 s at which many servers close theirs. */
+/** An idle connection is closed after one or two sweeps, before the 5 s that many servers allow. */
 const IDLE_SWEEP_MS = 2_000;
 const MAX_IDLE_CONNECTIONS = 1024;
 
@@ -12,7 +12,7 @@ const sharedRead = Buffer.allocUnsafeSlow(64 * KIB);
 export type Connect = (origin: URL, signal: AbortSignal) => Promise<Socket>;
 
 /** Whoever is using an upstream connection. */
-export interface Reader {
+export interface UpstreamReader {
   /** `bytes` are overwritten once this returns. */
   received(bytes: Buffer): void;
   /** Without an error, the upstream closed in good order. */
@@ -22,7 +22,7 @@ export interface Reader {
 /** One connection to an HTTP server. While it has no reader, anything from the server ends it. */
 export class Upstream {
   readonly socket: Socket;
-  reader: Reader | undefined;
+  reader: UpstreamReader | undefined;
   /** The sweep after which it last became idle. */
   idleSince = 0;
 
@@ -49,7 +49,7 @@ export class Upstream {
   private readonly received = (bytes: Buffer): void => {
     if (this.reader) this.reader.received(bytes);
     else if (!this.socket.writableEnded) this.socket.destroy();
-    // It is being retired, and what it was sent must arrive first.
+    // The connection is being closed, and what was sent on it must arrive first.
     else this.socket.pause();
   };
 
@@ -68,7 +68,7 @@ export class Upstreams {
 
   constructor(private readonly connect: Connect) {}
 
-  /** The connection used last, so that those which a lull leaves unused can go. */
+  /** Takes the most recently used connection, so that the surplus ones stay idle and expire. */
   takeIdle(origin: string): Upstream | undefined {
     const waiting = this.idle.get(origin);
     for (let upstream; (upstream = waiting?.pop());) {
@@ -82,7 +82,7 @@ export class Upstreams {
     return new Upstream(await this.connect(new URL(origin), signal));
   }
 
-  /** The caller owes a connection that is between messages, and is not paused. */
+  /** The connection must be between messages, and not paused. */
   keep(origin: string, upstream: Upstream): void {
     if (this.idleCount >= MAX_IDLE_CONNECTIONS) return void upstream.socket.destroy();
     upstream.idleSince = this.sweeps;

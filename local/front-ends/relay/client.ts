@@ -1,6 +1,16 @@
 import type { Socket } from 'node:net';
-import type { Notice } from '../http/refusal.js';
-import type { Listener } from './listener.js';
+import type { Gate } from '../../gate.js';
+import type { Notice } from './notices.js';
+import type { Timeouts } from './timeouts.js';
+
+/** What a client's connection needs from the listener that accepted it. */
+export interface ClientOwner {
+  readonly gate: Gate;
+  readonly timeouts: Timeouts;
+  readonly draining: boolean;
+  upstreamFailed(notice: Notice, cause: unknown): void;
+  forget(client: Client): void;
+}
 
 /** What a client's connection is busy with: a request, a tunnel, or its own closing. */
 export interface Stage {
@@ -24,7 +34,7 @@ export class Client {
   private served = false;
 
   constructor(
-    readonly listener: Listener,
+    readonly listener: ClientOwner,
     public socket: Socket,
   ) {
     this.address = (socket.remoteAddress ?? '').replace(/^::ffff:(?=\d+\.)/, '');
@@ -37,7 +47,7 @@ export class Client {
     this.idleMs = 0;
   }
 
-  /** Another object now stands for the same connection. */
+  /** Follows the connection to a new socket object, such as the one that adds TLS. */
   replaceSocket(socket: Socket): void {
     this.socket.off('close', this.closed);
     this.socket = socket;
@@ -45,10 +55,10 @@ export class Client {
   }
 
   tick(): void {
-    const { tickMs, keepAliveMs, greetingMs } = this.listener.timeouts;
+    const { tickMs, keepAliveMs, handshakeMs } = this.listener.timeouts;
     this.idleMs += tickMs;
     if (this.stage) this.stage.tick();
-    else if (this.idleMs > (this.served ? keepAliveMs : greetingMs)) this.socket.destroy();
+    else if (this.idleMs > (this.served ? keepAliveMs : handshakeMs)) this.socket.destroy();
   }
 
   cut(notice: Notice): void {
@@ -66,5 +76,5 @@ export class Client {
   };
 }
 
-/** For a socket whose faults are all handled by the `close` that follows them. */
+/** Handles `error` on a socket whose faults are dealt with in the `close` event that follows. */
 export function ignoreError(): void {}

@@ -8,7 +8,7 @@ import type { Timeouts } from './timeouts.js';
  * unread sends a reset, and that throws away whatever the kernel has not yet delivered. So Weir
  * closes only its own side, and discards input until the client closes too.
  *
- * `reset` is for a response that would pass for complete after an orderly close. The kernel does
+ * `reset` is for a response that would look complete after an orderly close. The kernel does
  * not tell when the last byte has arrived, so the reset just comes a while later.
  */
 export function closeGently(client: Client, how: 'end' | 'reset' = 'end'): void {
@@ -45,7 +45,7 @@ class Closing implements Stage {
 }
 
 /** Closes an upstream's connection once the bytes spent on it have had time to arrive. */
-export function retire(upstream: Socket, { stallMs, flushMs }: Timeouts): void {
+export function closeUpstream(upstream: Socket, { stallMs, flushMs }: Timeouts): void {
   if (upstream.destroyed) return;
   const destroyAfter = (delayMs: number): void => {
     const timer = setTimeout(() => upstream.destroy(), delayMs).unref();

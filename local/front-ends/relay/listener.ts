@@ -6,18 +6,15 @@ import { formatEndpoint } from '../../../shared/net/address.js';
 import { listen } from '../../../shared/net/listen.js';
 import type { Gate } from '../../gate.js';
 import type { FrontEnd, FrontEndContext } from '../front-end.js';
-import type { Notice } from '../http/refusal.js';
 import { openUsers, type Users } from '../users/users.js';
 import { Client } from './client.js';
-import { REMOVED, STOPPING } from './notices.js';
+import { REMOVED, STOPPING, type Notice } from './notices.js';
 import type { Timeouts } from './timeouts.js';
 
 const MAX_CONNECTIONS = 20_000;
 const WARNING_INTERVAL_MS = 5_000;
 
-interface Resource {
-  close(): Promise<void>;
-}
+type Resource = { close(): Promise<void> };
 
 /** What the three proxies have in common: a port, its clients, their time-outs and the drain. */
 export class Listener implements FrontEnd {
@@ -67,7 +64,7 @@ export class Listener implements FrontEnd {
     return this;
   }
 
-  /** Has `resource` closed after the last client. */
+  /** Closes `resource` when the listener stops, after its last client has gone. */
   own<T extends Resource>(resource: T): T {
     this.resources.push(resource);
     return resource;
@@ -131,7 +128,7 @@ export class Listener implements FrontEnd {
     });
   }
 
-  /** Clients can cause these at will, so only a sample reaches the log. */
+  /** Clients can cause warnings at will, so only one in each interval reaches the log. */
   private warn(text: string): void {
     if (performance.now() - this.warnedAtMs < WARNING_INTERVAL_MS) return;
     this.warnedAtMs = performance.now();

@@ -1,37 +1,22 @@
 import { codeOf } from '../../../shared/failure.js';
-import type { Notice } from '../http/refusal.js';
+import type { Refusal } from '../../gate.js';
 
-export const STOPPING: Notice = {
-  reason: 'unavailable',
-  status: 503,
-  message: 'The proxy is stopping.',
-  retryAfterSeconds: 1,
-};
+/** Why Weir answers a request itself: a `Refusal`, or a fault such as an upstream that is down. */
+export interface Notice extends Omit<Refusal, 'ok' | 'reason'> {
+  readonly reason: string;
+  /** More header names and values, in turn. */
+  readonly fields?: readonly string[];
+}
 
-export const REMOVED: Notice = {
-  reason: 'denied',
-  status: 403,
-  message: 'This user has been removed.',
-};
-
-export const LOGINS_BUSY: Notice = {
-  reason: 'unavailable',
-  status: 503,
-  message: 'Too many passwords are waiting to be checked.',
-  retryAfterSeconds: 1,
-};
-
-export const CLIENT_TIMEOUT: Notice = {
-  reason: 'client-timeout',
-  status: 408,
-  message: 'The request body stopped arriving.',
-};
-
-export const UPSTREAM_TIMEOUT: Notice = {
-  reason: 'upstream-timeout',
-  status: 504,
-  message: 'The upstream server did not answer in time.',
-};
+export const STOPPING = unavailable('The proxy is stopping.');
+export const LOGINS_BUSY = unavailable('Too many passwords are waiting to be checked.');
+export const REMOVED = notice('denied', 403, 'This user has been removed.');
+export const CLIENT_TIMEOUT = notice('client-timeout', 408, 'The request body stopped arriving.');
+export const UPSTREAM_TIMEOUT = notice(
+  'upstream-timeout',
+  504,
+  'The upstream server did not answer in time.',
+);
 
 /** Thrown while connecting, to give the client a particular answer. */
 export class NoticeError extends Error {
@@ -47,15 +32,19 @@ export function upstreamNotice(error: unknown): Notice {
     case 'ETIMEDOUT':
       return UPSTREAM_TIMEOUT;
     case 'ECONNREFUSED':
-      return badGateway('upstream-refused', 'The upstream server refused the connection.');
+      return notice('upstream-refused', 502, 'The upstream server refused the connection.');
     case 'ENOTFOUND':
     case 'EAI_AGAIN':
-      return badGateway('upstream-unknown', "The upstream server's name was not found.");
+      return notice('upstream-unknown', 502, "The upstream server's name was not found.");
     default:
-      return badGateway('upstream-failed', 'The connection to the upstream server failed.');
+      return notice('upstream-failed', 502, 'The connection to the upstream server failed.');
   }
 }
 
-function badGateway(reason: string, message: string): Notice {
-  return { reason, status: 502, message };
+function unavailable(message: string): Notice {
+  return { reason: 'unavailable', status: 503, message, retryAfterSeconds: 1 };
+}
+
+function notice(reason: string, status: number, message: string): Notice {
+  return { reason, status, message };
 }

@@ -5,10 +5,10 @@ import { ignoreError } from './client.js';
 import { readDirectly, writeDirectly } from './direct.js';
 import {
   addToBacklog,
-  borrowSpare,
+  borrowBuffer,
   lastRead,
   readAfter,
-  returnSpare,
+  returnBuffer,
   smallRead,
 } from './read-buffers.js';
 
@@ -22,10 +22,10 @@ export class Pump {
   waiting = false;
   private readonly direct: boolean;
   private sink!: Socket;
-  /** Read directly, and not yet spent. A stream keeps such bytes itself. */
+  /** Bytes that were read directly and are not yet spent. A stream keeps such bytes itself. */
   private held: Buffer | undefined;
-  /** The spare that the write under way is from. */
-  private lent: Buffer | undefined;
+  /** The pooled buffer that holds the write in progress, and goes back to the pool after it. */
+  private pooled: Buffer | undefined;
   private writing = false;
   private stopped = false;
   private nextRead = smallRead;
@@ -98,7 +98,7 @@ export class Pump {
     if (sent === chunk.length) return sent;
 
     const rest = borrowed ? this.copy(chunk.subarray(sent), whole) : chunk.subarray(sent);
-    this.setBacklog((this.lent ?? rest).length);
+    this.setBacklog((this.pooled ?? rest).length);
     if (sent < spent) {
       this.writing = true;
       this.sink.write(rest.subarray(0, spent - sent), this.written);
@@ -111,15 +111,15 @@ export class Pump {
     return sent;
   }
 
-  /** A spare is only for bytes that are `allSpent`, since it is free again after one write. */
+  /** A pooled buffer is returned after one write, so it can hold only bytes that are `allSpent`. */
   private copy(bytes: Buffer, allSpent: boolean): Buffer {
-    this.lent = allSpent ? borrowSpare(bytes.length) : undefined;
-    return this.lent?.subarray(0, bytes.copy(this.lent)) ?? Buffer.from(bytes);
+    this.pooled = allSpent ? borrowBuffer(bytes.length) : undefined;
+    return this.pooled?.subarray(0, bytes.copy(this.pooled)) ?? Buffer.from(bytes);
   }
 
   private readonly written = (): void => {
-    if (this.lent) returnSpare(this.lent);
-    this.lent = undefined;
+    if (this.pooled) returnBuffer(this.pooled);
+    this.pooled = undefined;
     this.writing = false;
     this.moves++;
     this.flow();

@@ -1,7 +1,7 @@
 /** How long the proxies wait for a peer. None of these runs while Weir itself holds a transfer back. */
 export interface Timeouts {
   /** For a new connection's TLS or SOCKS5 handshake and its first request head, all together. */
-  readonly greetingMs: number;
+  readonly handshakeMs: number;
   /** From the end of one response to the end of the next request head. */
   readonly keepAliveMs: number;
   /** For resolving an upstream's name and connecting to it. */
@@ -19,7 +19,7 @@ export interface Timeouts {
 }
 
 export const TIMEOUTS: Timeouts = {
-  greetingMs: 30_000,
+  handshakeMs: 30_000,
   keepAliveMs: 75_000,
   connectMs: 10_000,
   stallMs: 60_000,

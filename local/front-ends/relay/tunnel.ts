@@ -1,12 +1,12 @@
 import type { Socket } from 'node:net';
 import type { Transfer } from '../../gate.js';
-import type { Notice } from '../http/refusal.js';
 import type { Client } from './client.js';
-import { closeGently, retire } from './closing.js';
-import { Passage } from './passage.js';
+import { closeGently, closeUpstream } from './closing.js';
+import { MeteredStage } from './metered-stage.js';
+import type { Notice } from './notices.js';
 import { Pump } from './pump.js';
 
-/** How a tunnel begins, in the protocol that asked for it. These words are not payload. */
+/** How a tunnel begins, in the protocol that asked for it. Its messages are not metered. */
 export interface Opening {
   connect(signal: AbortSignal): Promise<Socket>;
   accepted?(transfer: Transfer): Buffer;
@@ -14,7 +14,7 @@ export interface Opening {
 }
 
 /** A connection that is relayed both ways, every byte of it metered. */
-export class Tunnel extends Passage {
+export class Tunnel extends MeteredStage {
   private pumps: { readonly up: Pump; readonly down: Pump } | undefined;
   private movesSeen = 0;
 
@@ -25,18 +25,18 @@ export class Tunnel extends Passage {
     super(client);
   }
 
-  /** Relays between the client and an upstream that is connected, after `greeting` to the client. */
-  relay(transfer: Transfer, upstream: Socket, greeting: Buffer | undefined): void {
+  /** Relays between the client and an upstream that is connected, after `handshake` to the client. */
+  relay(transfer: Transfer, upstream: Socket, handshake: Buffer | undefined): void {
     const { client } = this;
     client.enter(this);
-    this.hold(transfer);
+    this.adopt(transfer);
     const up = new Pump(client.socket, 'up', transfer);
     const down = new Pump(upstream, 'down', transfer);
     this.pumps = { up, down };
     client.replaceSocket(up.source);
     // An upstream that closes in good order has ended both directions, and the client's close follows.
     down.source.on('close', (failed) => (failed || !down.source.readableEnded) && this.cut());
-    if (greeting) client.socket.write(greeting);
+    if (handshake) client.socket.write(handshake);
     up.start(down.source);
     down.start(up.source);
   }
@@ -65,7 +65,7 @@ export class Tunnel extends Passage {
     if (!this.pumps) return;
     this.pumps.up.stop();
     this.pumps.down.stop();
-    retire(this.pumps.down.source, this.client.listener.timeouts);
+    closeUpstream(this.pumps.down.source, this.client.listener.timeouts);
   }
 
   protected admitted(transfer: Transfer): void {

@@ -1,23 +1,26 @@
+import { createPrivateKey, X509Certificate } from 'node:crypto';
+import { readFileSync } from 'node:fs';
 import type { Socket } from 'node:net';
-import { TLSSocket, type SecureContext } from 'node:tls';
+import { createSecureContext, TLSSocket, type SecureContext } from 'node:tls';
 import type { ReverseProxyConfig } from '../../../shared/config/types.js';
 import { loadLive } from '../../../shared/daemon/live-file.js';
+import { Failure, messageOf } from '../../../shared/failure.js';
 import { readTextFile } from '../../../shared/text/read.js';
 import type { Refusal } from '../../gate.js';
 import type { FrontEnd, FrontEndContext } from '../front-end.js';
 import type { Route } from '../http/exchange.js';
 import { basicCredentials, dstOf, headerValue, uidOf } from '../http/identity.js';
 import type { RequestHead } from '../http/plain-requests.js';
-import { badRequest, type Notice } from '../http/refusal.js';
+import { badRequest } from '../http/refusal.js';
 import { httpServer, refuseAndClose } from '../http/server.js';
 import { endpointOfUrl, targetOf } from '../http/target.js';
 import { Upstreams } from '../http/upstreams.js';
 import type { Client } from '../relay/client.js';
 import { dial, dialTls } from '../relay/dial.js';
 import { Listener } from '../relay/listener.js';
+import type { Notice } from '../relay/notices.js';
 import { TIMEOUTS, type Timeouts } from '../relay/timeouts.js';
 import type { Users } from '../users/users.js';
-import { loadCertificate } from './certificate.js';
 import { forwarder } from './forwarding.js';
 import { parseHosts, upstreamFor, type Hosts } from './hosts.js';
 
@@ -58,6 +61,19 @@ export function startReverseProxy(
       serveHttp(client);
     };
   });
+}
+
+function loadCertificate({ cert, key }: { cert: string; key: string }): SecureContext {
+  try {
+    const pem = { cert: readFileSync(cert), key: readFileSync(key) };
+    // OpenSSL is content with an empty file, or a key of another type, and then fails every client.
+    if (!new X509Certificate(pem.cert).checkPrivateKey(createPrivateKey(pem.key))) {
+      throw new Error('the key belongs to another certificate');
+    }
+    return createSecureContext(pem);
+  } catch (error) {
+    throw new Failure(`cannot use cert=${cert} with key=${key}: ${messageOf(error)}`);
+  }
 }
 
 /** A certificate must name the upstream as it is configured, whatever `Host` the client sent. */

@@ -5,7 +5,7 @@ import { Listener } from '../relay/listener.js';
 import { TIMEOUTS, type Timeouts } from '../relay/timeouts.js';
 import { Tunnel, type Opening } from '../relay/tunnel.js';
 
-/** Relays every connection to one upstream. Plain TCP has no words for a refusal, so it is a close. */
+/** Relays every connection to one upstream. TCP cannot give a reason, so a refusal is a close. */
 export function startTcpProxy(
   config: TcpProxyConfig,
   context: FrontEndContext,

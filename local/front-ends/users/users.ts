@@ -2,9 +2,13 @@ import { hash, randomUUID } from 'node:crypto';
 import type { Logger } from 'pino';
 import { loadLive } from '../../../shared/daemon/live-file.js';
 import { readTextFile } from '../../../shared/text/read.js';
-import type { Credentials } from '../http/identity.js';
 import { Bcrypt } from './bcrypt.js';
 import { parseUsers, type Account } from './users-file.js';
+
+export interface Credentials {
+  readonly name: string;
+  readonly password: string;
+}
 
 export type Verdict =
   /** `name` is spelt as in the file. */

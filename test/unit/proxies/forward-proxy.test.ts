@@ -183,7 +183,7 @@ test('beyond loopback it does not start without users', async () => {
 });
 
 test('a handshake that stalls or is given up leaves no connection', async () => {
-  const { port, metrics } = await forwardProxy({ timeouts: { greetingMs: 200 } });
+  const { port, metrics } = await forwardProxy({ timeouts: { handshakeMs: 200 } });
   const starts = ['', '\x05', '\x05\x01\x00\x05', 'CONN'];
   const stalled = await Promise.all(starts.map((text) => Wire.open(port, text)));
   for (const text of starts) (await Wire.open(port, text)).socket.end();

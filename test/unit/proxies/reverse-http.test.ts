@@ -200,7 +200,7 @@ describe('connections', () => {
 
   test('silent peers are timed out', async () => {
     const upstream = await startSite((q, response) => q.url === '/quick' && response.end('ok'));
-    const timeouts = { greetingMs: 500, keepAliveMs: 500, stallMs: 500 };
+    const timeouts = { handshakeMs: 500, keepAliveMs: 500, stallMs: 500 };
     const { port, gate } = await reverseProxy(upstream, { timeouts });
     const close = 'Connection: close';
     const outcomes = [

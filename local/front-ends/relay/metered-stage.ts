@@ -1,10 +1,14 @@
 import type { Cancel } from '../../../shared/clock.js';
 import type { Refusal, Request, Transfer } from '../../gate.js';
-import type { Credentials } from '../http/identity.js';
-import type { Notice } from '../http/refusal.js';
-import type { Users } from '../users/users.js';
+import type { Credentials, Users } from '../users/users.js';
 import type { Client, Stage } from './client.js';
-import { LOGINS_BUSY, NoticeError, UPSTREAM_TIMEOUT, upstreamNotice } from './notices.js';
+import {
+  LOGINS_BUSY,
+  NoticeError,
+  UPSTREAM_TIMEOUT,
+  upstreamNotice,
+  type Notice,
+} from './notices.js';
 
 /** A password that must be right before the gate is asked. */
 export interface Login {
@@ -15,13 +19,13 @@ export interface Login {
 }
 
 /** Who asks for what. With a login and no UID, the UID is the name that logged in. */
-export interface Ticket extends Request {
+export interface Admission extends Request {
   readonly login?: Login;
 }
 
 /** A stage whose bytes are metered. It sees to it that every admitted transfer is finished. */
-export abstract class Passage implements Stage {
-  /** Set from admission until the passage is over. */
+export abstract class MeteredStage implements Stage {
+  /** Set from admission until the stage is over. */
   protected transfer: Transfer | undefined;
   protected over = false;
   /** Set while the upstream is being connected to. */
@@ -35,26 +39,26 @@ export abstract class Passage implements Stage {
   abstract abandon(): void;
   protected abstract admitted(transfer: Transfer): void;
 
-  open(ticket: Ticket): void {
+  open(admission: Admission): void {
     const { client } = this;
-    const { login } = ticket;
+    const { login } = admission;
     client.enter(this);
-    if (!login) return this.admit(ticket);
+    if (!login) return this.admit(admission);
     client.user = undefined;
     login.users.verify(login.credentials, (verdict) => {
       if (this.over) return;
       if (!verdict.ok) return this.cut(verdict.busy ? LOGINS_BUSY : login.challenge);
       client.user = verdict.name;
-      this.admit({ uid: ticket.uid || verdict.name, dst: ticket.dst });
+      this.admit({ uid: admission.uid || verdict.name, dst: admission.dst });
     });
   }
 
-  protected hold(transfer: Transfer): void {
+  protected adopt(transfer: Transfer): void {
     this.transfer = transfer;
     transfer.onCut = (refusal) => this.cut(refusal);
   }
 
-  /** Nothing may be spent after this. */
+  /** Finishes the transfer, so no bytes may be spent after this call. */
   protected release(): void {
     const { transfer } = this;
     this.over = true;
@@ -66,7 +70,7 @@ export abstract class Passage implements Stage {
     this.dialing = undefined;
   }
 
-  /** Opens a connection for `use`, or for `discard` if the passage ends first. */
+  /** Opens a connection for `use`, or for `discard` if the stage ends first. */
   protected dial<T>(
     open: (signal: AbortSignal) => Promise<T>,
     use: (opened: T) => void,
@@ -106,7 +110,7 @@ export abstract class Passage implements Stage {
     if (!outcome.ok) return this.cut(outcome);
     if (this.over) return outcome.finish();
     this.client.idleMs = 0;
-    this.hold(outcome);
+    this.adopt(outcome);
     this.admitted(outcome);
   }
 }
