@@ -2,21 +2,22 @@ import type { IncomingMessage } from 'node:http';
 import type { Registry } from 'prom-client';
 import { flushed } from '../front-ends/gate-promises.js';
 import type { Gate, Pass, Refusal } from '../gate.js';
-import { Admissions } from './admissions.js';
-import type {
-  Agent,
-  Consumed,
-  Middleware,
-  MiddlewareOptions,
-  Request,
-  Transfer,
-  Usage,
+import { OpenRequests } from './open-requests.js';
+import {
+  CutError,
+  type Agent,
+  type Consumed,
+  type Middleware,
+  type MiddlewareOptions,
+  type Request,
+  type Transfer,
+  type Usage,
 } from './api.js';
 import { checkedCount, checkedRequest } from './arguments.js';
-import { consumeThrough, PAID } from './consume.js';
 import { createMiddleware } from './http/middleware.js';
 
 const DRAIN_MS = 5000;
+const PAID: Consumed = Object.freeze({ ok: true });
 const PAID_AT_ONCE = Promise.resolve(PAID);
 
 interface Core {
@@ -25,14 +26,14 @@ interface Core {
   stop(): Promise<void>;
 }
 
-/** The agent's gate behind promises, with its arguments checked. */
+/** Gives an application the agent's gate as promises, and checks every argument. */
 export class EmbeddedAgent implements Agent {
-  private readonly admissions: Admissions;
+  private readonly requests: OpenRequests;
   private closed: Promise<void> | undefined;
   private stopping = false;
 
   constructor(private readonly core: Core) {
-    this.admissions = new Admissions(core.gate);
+    this.requests = new OpenRequests(core.gate);
   }
 
   get ready(): boolean {
@@ -47,7 +48,7 @@ export class EmbeddedAgent implements Agent {
         withdraw?.();
         reject(signal!.reason);
       };
-      const withdraw = this.admissions.admit(checkedRequest(request), (outcome) => {
+      const withdraw = this.requests.admit(checkedRequest(request), (outcome) => {
         signal?.removeEventListener('abort', abort);
         resolve(outcome);
       });
@@ -55,7 +56,7 @@ export class EmbeddedAgent implements Agent {
     });
   }
 
-  // Not `async`, which would make a promise for each request.
+  // This method is not `async`, because that would allocate a promise for each request.
   consume(usage: Usage): Promise<Consumed> {
     try {
       const { uid, dst } = checkedRequest(usage);
@@ -71,7 +72,7 @@ export class EmbeddedAgent implements Agent {
   check(request: Request): Promise<Pass | Refusal> {
     return new Promise((resolve) => {
       const probe = { ...checkedRequest(request), probe: true };
-      this.admissions.admit(probe, (outcome) => {
+      this.requests.admit(probe, (outcome) => {
         if (!outcome.ok) return resolve(outcome);
         const { uid, units, zone } = outcome;
         const standings = outcome.standings();
@@ -93,7 +94,7 @@ export class EmbeddedAgent implements Agent {
   }
 
   middleware<In extends IncomingMessage>(options: MiddlewareOptions<In> = {}): Middleware<In> {
-    return createMiddleware(this.admissions, options);
+    return createMiddleware(this.requests, options);
   }
 
   metrics(): Promise<string> {
@@ -101,10 +102,33 @@ export class EmbeddedAgent implements Agent {
   }
 
   async close({ drainMs = DRAIN_MS } = {}): Promise<void> {
-    this.closed ??= this.admissions.close(checkedCount('drainMs', drainMs)).then(() => {
+    this.closed ??= this.requests.close(checkedCount('drainMs', drainMs)).then(() => {
       this.stopping = true;
       return this.core.stop();
     });
     await this.closed;
+  }
+}
+
+/** Takes all of a request's bytes through a transfer, however long that has to wait. */
+async function consumeThrough(
+  admission: Promise<Transfer | Refusal>,
+  wanted: { readonly down: number; readonly up: number },
+): Promise<Consumed> {
+  const taken = { down: 0, up: 0 };
+  const transfer = await admission;
+  if (!transfer.ok) return { ...transfer, ...taken };
+  try {
+    for (const direction of ['up', 'down'] as const) {
+      while (taken[direction] < wanted[direction]) {
+        taken[direction] += await transfer.take(direction, wanted[direction] - taken[direction]);
+      }
+    }
+    return PAID;
+  } catch (error) {
+    if (error instanceof CutError) return { ...error.refusal, ...taken };
+    throw error;
+  } finally {
+    transfer.finish();
   }
 }

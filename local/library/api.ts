@@ -3,27 +3,27 @@ import type { Transform } from 'node:stream';
 import type { Direction } from '../../shared/zone.js';
 import type { Pass, Refusal } from '../gate.js';
 
-/** Who wants what. */
+/** A request names a user and a destination. */
 export interface Request {
-  /** Missing or empty for no user. */
+  /** A missing or empty UID means that the request has no user. */
   readonly uid?: string | undefined;
-  /** A host or any other name that the rules use, then optionally a path. */
+  /** The destination is a host or any other name that the rules use. A path may follow it. */
   readonly dst: string;
 }
 
-/** A request with its bytes. */
+/** A usage is a request together with the bytes that it moves in each direction. */
 export interface Usage extends Request {
   readonly down?: number;
   readonly up?: number;
 }
 
-/** All the bytes are paid for, or a refusal with those that were before the quota ran out. */
+/** Either all bytes were charged, or the refusal says how many were before the quota ran out. */
 export type Consumed =
   { readonly ok: true } | (Refusal & { readonly down: number; readonly up: number });
 
-/** A Weir agent inside this process. */
+/** This is a Weir agent that runs inside the application's process. */
 export interface Agent {
-  /** False until the agent has rules. Until then every request is refused with 503. */
+  /** This is false until the agent has rules. Until then every request is refused with 503. */
   readonly ready: boolean;
 
   /** Opens a transfer, which the caller must `finish`. Rejects only on bad arguments or `signal`. */
@@ -32,7 +32,7 @@ export interface Agent {
   /** Admits, charges and finishes a request whose size is known. It waits for grants and zones. */
   consume(usage: Usage): Promise<Consumed>;
 
-  /** How a user stands. It counts against no limit. */
+  /** Tells whether a request would be admitted, without counting it against any limit. */
   check(request: Request): Promise<Pass | Refusal>;
 
   /** Counts bytes after the fact, past the limit if need be. Resolves once they are on disk. */
@@ -43,35 +43,35 @@ export interface Agent {
     options?: MiddlewareOptions<In>,
   ): Middleware<In>;
 
-  /** The agent's metrics, as Prometheus text. */
+  /** Returns the agent's metrics as Prometheus text. */
   metrics(): Promise<string>;
 
   /** Refuses new requests, gives open transfers `drainMs` to end, cuts the rest, and stops. */
   close(options?: { drainMs?: number }): Promise<void>;
 }
 
-/** An admitted transfer. `down` is towards the user. */
+/** A transfer is a request that was admitted. The direction `down` is towards the user. */
 export interface Transfer extends Pass {
-  /** A stream that passes on what the limits allow, then fails with a `CutError`. */
+  /** Returns a stream that passes on what the limits allow, then fails with a `CutError`. */
   meter(direction?: Direction): Transform;
 
   /** Charges as many of `bytes` as may move now, perhaps none, and returns that number. */
   spend(direction: Direction, bytes: number): number;
 
-  /** Like `spend`, but waits until some bytes may move. Rejects with a `CutError`. */
+  /** Works like `spend`, but waits until some bytes may move. Rejects with a `CutError`. */
   take(direction: Direction, bytes: number): Promise<number>;
 
   /** Calls `listener` if the transfer is cut, or has been. */
   onCut(listener: (refusal: Refusal) => void): void;
 
-  /** Owed for every transfer, however it ends. Calling it again is harmless. */
+  /** Call this for every transfer, however it ends. Calling it again is harmless. */
   finish(): void;
 }
 
 export interface MiddlewareOptions<In extends IncomingMessage = IncomingMessage> {
-  /** Names the user. By default, the client's address. */
+  /** Names the user. The default is the client's address. */
   readonly uid?: (request: In) => string | undefined;
-  /** `host` by default. */
+  /** Names the destination. The default is `host`. */
   readonly dst?: 'host' | 'host+path' | ((request: In) => string);
   /** Answers a request that was not admitted, in place of Weir's page. It costs the user nothing. */
   readonly onRefusal?: (refusal: Refusal, request: In, response: ServerResponse) => void;

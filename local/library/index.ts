@@ -7,7 +7,7 @@ import { Failure } from '../../shared/failure.js';
 import { startRuntime } from '../runtime.js';
 import { EmbeddedAgent } from './agent.js';
 import type { Agent } from './api.js';
-import { checkedCount, wrong } from './arguments.js';
+import { checkedCount, invalidArgument } from './arguments.js';
 
 export { Failure };
 export { CutError } from './api.js';
@@ -28,7 +28,7 @@ const READY_POLL_MS = 10;
 export interface AgentOptions {
   /** By default the agent logs where its config says. */
   readonly log?: Logger;
-  /** How long to wait for the first rules; the config's `master_timeout` by default. */
+  /** The agent waits this long for its first rules. The default is `master_timeout`. */
   readonly readyWaitMs?: number;
 }
 
@@ -37,7 +37,7 @@ export interface AgentOptions {
  * them. Rejects with a `Failure` for a fault in the config or the state folder.
  */
 export async function startAgent(configFile: string, options: AgentOptions = {}): Promise<Agent> {
-  if (typeof configFile !== 'string') throw wrong('configFile', 'a path', configFile);
+  if (typeof configFile !== 'string') throw invalidArgument('configFile', 'a path', configFile);
   const { config, warnings } = loadAgentConfig(configFile);
   refuseFrontEnds(config);
   const waitMs = checkedCount(
@@ -54,7 +54,7 @@ export async function startAgent(configFile: string, options: AgentOptions = {})
   return new EmbeddedAgent(runtime);
 }
 
-/** Ignoring them would leave traffic unserved, or uncounted, without a word. */
+/** The library runs no front ends. Ignoring one would silently leave its traffic uncounted. */
 function refuseFrontEnds(config: AgentConfig): void {
   const frontEnds = {
     reverse_proxy: config.reverseProxies,

@@ -4,12 +4,12 @@ import type { Transfer as GateTransfer, Refusal } from '../gate.js';
 import { WrappedPass } from '../layers/wrapped-pass.js';
 import { CutError, type Transfer } from './api.js';
 import { checkDirection, checkedCount } from './arguments.js';
-import { Meter } from './meter.js';
+import { MeterStream } from './meter-stream.js';
 
-/** A gate's transfer made safe to share: any number of streams may wait on it, in any state. */
+/** Wraps a gate's transfer so that any number of streams may wait on it, even after it ends. */
 export class OpenTransfer extends WrappedPass implements Transfer {
   rosterIndex = 0;
-  /** Why nothing more may move. A `CutError` unless the caller finished it. */
+  /** Once this is set, no more bytes move. It is a `CutError` unless the caller finished. */
   private end: Error | 'finished' | undefined;
   private endListeners: Set<(error: Error) => void> | undefined;
   private waiters: Record<Direction, (() => void)[]> | undefined;
@@ -24,7 +24,7 @@ export class OpenTransfer extends WrappedPass implements Transfer {
 
   meter(direction: Direction = 'down'): Transform {
     checkDirection(direction);
-    return new Meter(this, direction);
+    return new MeterStream(this, direction);
   }
 
   spend(direction: Direction, bytes: number): number {
@@ -35,14 +35,14 @@ export class OpenTransfer extends WrappedPass implements Transfer {
 
   take(direction: Direction, bytes: number): Promise<number> {
     return new Promise((resolve, reject) => {
-      let forget: (() => void) | undefined;
+      let unsubscribe: (() => void) | undefined;
       const attempt = (): void => {
         const given = this.spend(direction, bytes);
         if (given > 0 || bytes === 0) {
-          forget?.();
+          unsubscribe?.();
           return resolve(given);
         }
-        forget ??= this.whenOver(reject);
+        unsubscribe ??= this.onEnd(reject);
         this.wait(direction, attempt);
       };
       attempt();
@@ -50,7 +50,7 @@ export class OpenTransfer extends WrappedPass implements Transfer {
   }
 
   onCut(listener: (refusal: Refusal) => void): void {
-    this.whenOver((error) => {
+    this.onEnd((error) => {
       // The caller's code must not throw into the agent.
       if (error instanceof CutError) queueMicrotask(() => listener(error.refusal));
     });
@@ -70,13 +70,13 @@ export class OpenTransfer extends WrappedPass implements Transfer {
     if (waiters.push(resume) > 1) return;
     this.inner.wait(direction, () => {
       for (const each of waiters.splice(0)) each();
-      // The first may have taken everything, so it goes last next time.
+      // The first waiter may have spent the whole grant, so it goes last next time.
       if (waiters.length > 1) waiters.push(waiters.shift()!);
     });
   }
 
-  /** Calls `listener` on a cut or a finish, at once if that is past. The result forgets it. */
-  whenOver(listener: (error: Error) => void): () => void {
+  /** Calls `listener` when the transfer ends, or at once if it has. The result unsubscribes. */
+  onEnd(listener: (error: Error) => void): () => void {
     if (this.end) listener(this.endError());
     else (this.endListeners ??= new Set()).add(listener);
     return () => void this.endListeners?.delete(listener);

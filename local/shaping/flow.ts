@@ -4,13 +4,13 @@ import type { Transfer } from '../gate.js';
 import { Bandwidth, type Share } from './bandwidth.js';
 import type { Group } from './groups.js';
 
-/** One direction of one transfer, under every rate that binds it. */
+/** Holds one direction of one transfer to every rate that applies to it. */
 export class Flow {
-  /** The transfer's own rate first, if it has one. */
+  /** The share of the transfer's own rate comes first, if it has one. */
   private shares: Share[] = [];
   private own: Share | undefined;
   private rateAfterBytes = 0;
-  /** Whether the last spend was cut short by a rate, rather than by the quota. */
+  /** This is true if the last spend was cut short by a rate, rather than by the quota. */
   throttled = false;
   private resume: (() => void) | undefined;
 
@@ -20,7 +20,7 @@ export class Flow {
     private readonly direction: Direction,
   ) {}
 
-  /** Moves to other rates. A waiting front end keeps waiting, under those. */
+  /** Switches to other rates. A front end that is waiting goes on waiting under the new ones. */
   bind(zone: Zone | undefined, groups: readonly Group[]): void {
     this.leaveQueues();
     const rate = zone?.rate[this.direction] ?? null;
@@ -76,7 +76,7 @@ export class Flow {
     });
   }
 
-  /** Queues at the first rate where it has no turn. False if it has one everywhere. */
+  /** Queues at the first rate where it has no turn. Returns false if it has one at all rates. */
   private queueForTurn(): boolean {
     const nowMs = this.clock.monotonicMs();
     const share = this.shares.find((share) => !share.bandwidth.hasTurn(share, nowMs));

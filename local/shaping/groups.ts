@@ -5,7 +5,7 @@ import type { Pass } from '../gate.js';
 import { Bandwidth } from './bandwidth.js';
 import { RequestBucket } from './request-bucket.js';
 
-/** Users and units remembered with nothing open. Past this, the oldest tenth is forgotten. */
+/** Past this many groups, the oldest tenth of the users with nothing open is forgotten. */
 export const MAX_GROUPS = 100_000;
 
 type Scope = 'user' | 'total';
@@ -25,11 +25,11 @@ function limitsOf(zone: Zone, scope: Scope): Limits | undefined {
   return { rate, requestsPerSecond, connections };
 }
 
-/** Those who share limits in one zone: one user's transfers, or everyone's in one unit. */
+/** A group shares the limits of one zone. It is one user's transfers, or all in one unit. */
 export class Group {
-  /** Open transfers, and requests that wait in a burst. */
+  /** This counts open transfers and requests that wait in a burst. */
   connections = 0;
-  /** How many of the connections are another proxy's, and may have ended unheard. */
+  /** This many of the connections are in another proxy, and may have ended without notice. */
   unconfirmed = 0;
   private readonly bandwidths: Partial<Record<Direction, Bandwidth>> = {};
   private bucket: RequestBucket | undefined;
@@ -37,7 +37,7 @@ export class Group {
   constructor(
     private readonly clock: Clock,
     readonly scope: Scope,
-    /** The UID or the unit. */
+    /** The name is the UID or the unit, depending on the scope. */
     readonly name: string,
     public limits: Limits,
   ) {}
@@ -64,7 +64,7 @@ export class Group {
   }
 }
 
-/** Every group that has something open or something still to leak out. */
+/** Keeps every group that has an open connection or a bucket that is not empty. */
 export class Groups {
   private readonly byKey = new Map<string, Group>();
   private evictAtSize = MAX_GROUPS;
@@ -75,7 +75,7 @@ export class Groups {
     return this.byKey.size;
   }
 
-  /** The groups whose limits bind this request, brought up to date with its zone. */
+  /** Returns the groups whose limits apply to a request, updated from its zone. */
   of(pass: Pass, zone: Zone): Group[] {
     if (this.byKey.size >= this.evictAtSize) this.evict();
     const user = limitsOf(zone, 'user');

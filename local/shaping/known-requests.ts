@@ -1,10 +1,10 @@
 import { detached } from '../../shared/text/words.js';
 import type { Group } from './groups.js';
 
-/** How long an id is remembered, and so how long a lost log line can hold a connection. */
+/** An id is remembered this long, so a lost log line can hold a connection no longer. */
 export const REQUEST_TIMEOUT_MS = 30_000;
 
-/** Past this, the oldest tenth is taken to have ended. */
+/** Past this many requests, the oldest tenth is taken to have ended. */
 export const MAX_KNOWN_REQUESTS = 100_000;
 
 /** A longer id is treated as none. */
@@ -16,16 +16,16 @@ interface Known {
   readonly holds: readonly Group[];
 }
 
-/** Requests that were counted under an id, and the connections they hold in other proxies. */
+/** Remembers requests that were counted under an id, and their connections in other proxies. */
 export class KnownRequests {
-  /** Oldest first. */
+  /** The oldest request comes first, which `expire` relies on. */
   private readonly byId = new Map<string, Known>();
-  private heardAtMs = -Infinity;
+  private lastEndAtMs = -Infinity;
   /**
-   * Set when a request timed out and no request at all was heard to end meanwhile. The log is then
+   * This is set when a request timed out and no other request ended meanwhile. The log is then
    * missing or stuck, and holding connections would lock out users who have none open.
    */
-  private deaf = false;
+  private logIsSilent = false;
 
   get size(): number {
     return this.byId.size;
@@ -40,14 +40,16 @@ export class KnownRequests {
     if (!id || id.length > MAX_ID_LENGTH) return;
     this.forget(id);
     if (this.byId.size >= MAX_KNOWN_REQUESTS) this.evict();
-    const holds = this.deaf ? [] : groups.filter((group) => group.limits.connections !== null);
+    const holds = this.logIsSilent
+      ? []
+      : groups.filter((group) => group.limits.connections !== null);
     this.byId.set(detached(id), { uid: detached(uid), sinceMs: nowMs, holds });
     this.hold(holds, 1);
   }
 
   ended(id: string, nowMs: number): void {
-    this.heardAtMs = nowMs;
-    this.deaf = false;
+    this.lastEndAtMs = nowMs;
+    this.logIsSilent = false;
     this.forget(id);
   }
 
@@ -61,7 +63,7 @@ export class KnownRequests {
   expire(nowMs: number): void {
     for (const [id, known] of this.byId) {
       if (nowMs - known.sinceMs < REQUEST_TIMEOUT_MS) return;
-      if (known.holds.length > 0 && this.heardAtMs < known.sinceMs) this.deaf = true;
+      if (known.holds.length > 0 && this.lastEndAtMs < known.sinceMs) this.logIsSilent = true;
       this.forget(id);
     }
   }

@@ -3,10 +3,10 @@ import type { Zone } from '../../shared/zone.js';
 import type { Gate, Pass, Refusal, Request, Transfer, Usage } from '../gate.js';
 import { GateLayer } from '../layers/gate-layer.js';
 import { Roster } from '../layers/roster.js';
-import { refuseConnection, refuseRequest, CountedRequest } from './admission.js';
+import { refuseConnection, refuseRequest, CountedRequest } from './request-limits.js';
 import { Groups, type Group } from './groups.js';
 import { KnownRequests } from './known-requests.js';
-import { ShapedTransfer, type Surroundings } from './shaped-transfer.js';
+import { ShapedTransfer, type ShapingContext } from './shaped-transfer.js';
 
 /** A change of zone reaches transfers that are idle or waiting within this time. */
 export const SWEEP_MS = 100;
@@ -22,14 +22,14 @@ const MAX_CHECKS_IN_GRACE = 1000;
 
 type Done<T> = (outcome: T | Refusal) => void;
 
-/** How to withdraw a request from whichever step it is waiting at. Empty once it is answered. */
+/** `cancel` withdraws a request from the step that it waits at, and is unset once answered. */
 interface Pending {
   cancel: Cancel | undefined;
 }
 
 /** Adds the speed, request and connection limits of zones to a gate that knows only quotas. */
 export class ShapedGate extends GateLayer {
-  private readonly around: Surroundings;
+  private readonly context: ShapingContext;
   private readonly known = new KnownRequests();
   private readonly delayed = new Set<CountedRequest>();
   private checksInGrace = 0;
@@ -41,12 +41,12 @@ export class ShapedGate extends GateLayer {
     private readonly clock: Clock,
   ) {
     super(inner);
-    this.around = { clock, groups: new Groups(clock), open: new Roster() };
+    this.context = { clock, groups: new Groups(clock), open: new Roster() };
   }
 
-  /** How many transfers, users, units and request ids are held in memory. */
+  /** Returns how many transfers, users, units and request ids are held in memory. */
   get size(): number {
-    return this.around.open.members.length + this.around.groups.size + this.known.size;
+    return this.context.open.members.length + this.context.groups.size + this.known.size;
   }
 
   admit(request: Request, done: Done<Transfer>): Cancel | undefined {
@@ -77,7 +77,7 @@ export class ShapedGate extends GateLayer {
     this.inner.charge(usage);
   }
 
-  /** Lets the process end. Owed once the front ends have closed. */
+  /** Stops the timer, so that the process can end. Call it once the front ends have closed. */
   stop(): void {
     this.cancelSweep?.();
     this.cancelSweep = undefined;
@@ -86,10 +86,10 @@ export class ShapedGate extends GateLayer {
   private open(request: Request, inner: Transfer, pending: Pending, done: Done<Transfer>): void {
     this.keepSweeping();
     const { zone } = inner;
-    if (!zone || request.probe) return done(new ShapedTransfer(inner, this.around));
+    if (!zone || request.probe) return done(new ShapedTransfer(inner, this.context));
 
     const nowMs = this.clock.monotonicMs();
-    const groups = this.around.groups.of(inner, zone);
+    const groups = this.context.groups.of(inner, zone);
     const counting = this.known.has(request.id, inner.uid) ? [] : groups;
     const refusal = refuseRequest(counting, zone, nowMs) ?? refuseConnection(groups);
     if (refusal) {
@@ -97,7 +97,7 @@ export class ShapedGate extends GateLayer {
       return done(refusal);
     }
 
-    const transfer = new ShapedTransfer(inner, this.around);
+    const transfer = new ShapedTransfer(inner, this.context);
     transfer.bind(zone, groups);
     if (counting.length > 0) this.known.add(request.id, inner.uid, [], nowMs);
     const withdraw = this.count(inner, zone, counting, () => {
@@ -128,7 +128,7 @@ export class ShapedGate extends GateLayer {
   ): void {
     const { zone } = pass;
     if (!zone || this.known.has(request.id, pass.uid)) return done(pass);
-    const groups = this.around.groups.of(pass, zone);
+    const groups = this.context.groups.of(pass, zone);
     if (groups.length === 0) return done(pass);
     this.keepSweeping();
 
@@ -154,8 +154,8 @@ export class ShapedGate extends GateLayer {
   }
 
   private mayAwaitLog(groups: readonly Group[]): boolean {
-    const hopeless = groups.some((group) => group.isFull() && group.unconfirmed === 0);
-    return !hopeless && this.checksInGrace < MAX_CHECKS_IN_GRACE;
+    const fullOfOwn = groups.some((group) => group.isFull() && group.unconfirmed === 0);
+    return !fullOfOwn && this.checksInGrace < MAX_CHECKS_IN_GRACE;
   }
 
   private awaitLog(request: Request, pending: Pending, done: Done<Pass>, graceMs: number): void {
@@ -202,7 +202,7 @@ export class ShapedGate extends GateLayer {
   }
 
   private sweep(): void {
-    const { groups, open } = this.around;
+    const { groups, open } = this.context;
     const nowMs = this.clock.monotonicMs();
     for (const transfer of open.members) transfer.followZone();
     for (const counted of this.delayed) counted.followZone(groups);
@@ -215,7 +215,7 @@ export class ShapedGate extends GateLayer {
   }
 }
 
-/** What `admit` and `check` return: nothing once answered, else a cancel that works once. */
+/** Returns nothing for a request that is answered, and otherwise a cancel that works once. */
 function withdrawal(pending: Pending, innerCancel: Cancel | undefined): Cancel | undefined {
   pending.cancel ??= innerCancel;
   if (!pending.cancel) return undefined;

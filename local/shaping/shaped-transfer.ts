@@ -6,8 +6,8 @@ import { WrappedPass } from '../layers/wrapped-pass.js';
 import { Flow } from './flow.js';
 import type { Group, Groups } from './groups.js';
 
-/** What all transfers of one gate have in common. */
-export interface Surroundings {
+/** All transfers of one gate share this context. */
+export interface ShapingContext {
   readonly clock: Clock;
   readonly groups: Groups;
   readonly open: Roster<ShapedTransfer>;
@@ -15,7 +15,7 @@ export interface Surroundings {
 
 const NO_GROUPS: readonly Group[] = [];
 
-/** A transfer under its zone's rates. Until it has a zone it only passes calls on. */
+/** Holds a transfer to its zone's rates. Until it has a zone it only passes calls on. */
 export class ShapedTransfer extends WrappedPass implements Transfer {
   onCut: ((refusal: Refusal) => void) | undefined;
   rosterIndex = 0;
@@ -29,10 +29,10 @@ export class ShapedTransfer extends WrappedPass implements Transfer {
 
   constructor(
     inner: Transfer,
-    private readonly around: Surroundings,
+    private readonly context: ShapingContext,
   ) {
     super(inner);
-    around.open.add(this);
+    context.open.add(this);
     inner.onCut = (refusal) => {
       this.stopFlows();
       this.onCut?.(refusal);
@@ -59,7 +59,7 @@ export class ShapedTransfer extends WrappedPass implements Transfer {
   finish(): void {
     if (this.finished) return;
     this.finished = true;
-    this.around.open.remove(this);
+    this.context.open.remove(this);
     if (this.flows) {
       this.stopFlows();
       this.join(NO_GROUPS);
@@ -67,15 +67,15 @@ export class ShapedTransfer extends WrappedPass implements Transfer {
     this.inner.finish();
   }
 
-  /** Notices a reload or a spent `exhausted=` limit. Never calls the front end. */
+  /** Notices a reload or a spent `exhausted=` limit. It never calls the front end. */
   followZone(): void {
     const { zone } = this.inner;
     if (zone === this.boundZone || this.finished) return;
-    this.bind(zone, zone ? this.around.groups.of(this.inner, zone) : NO_GROUPS);
+    this.bind(zone, zone ? this.context.groups.of(this.inner, zone) : NO_GROUPS);
   }
 
   bind(zone: Zone | undefined, groups: readonly Group[]): void {
-    const { clock } = this.around;
+    const { clock } = this.context;
     this.boundZone = zone;
     this.join(groups);
     this.flows ??= {

@@ -19,7 +19,7 @@ import type { Notice } from '../relay/notices.js';
 import { TIMEOUTS, type Timeouts } from '../relay/timeouts.js';
 import { Tunnel } from '../relay/tunnel.js';
 import type { Users } from '../users/users.js';
-import { guardedReach, type Reach } from './destinations.js';
+import { guardedDialer, type Dialer } from './destinations.js';
 import { SOCKS_VERSION } from './socks5-messages.js';
 import { greetSocks5, SOCKS5_ANSWERS } from './socks5.js';
 
@@ -45,19 +45,19 @@ export function startForwardProxy(
       throw new Failure(`forward_proxy ${address} would be an open relay: it needs users=FILE`);
     }
     const users = await listener.loadUsers(config.usersFile);
-    const reach = guardedReach(config);
+    const dialer = guardedDialer(config);
     const serveHttp = httpServer({
-      // A kept-alive connection was judged when it was made.
+      // The destination of a kept-alive connection was checked when that was opened.
       upstreams: listener.own(
-        new Upstreams((origin, signal) => reach(endpointOfUrl(origin), signal)),
+        new Upstreams((origin, signal) => dialer(endpointOfUrl(origin), signal)),
       ),
       servesPaths: false,
       route: (request, client) => route(request, client, users),
-      connect: (request, client) => connect(request, client, users, reach),
+      connect: (request, client) => connect(request, client, users, dialer),
     });
     const serveSocks5 = (client: Client): void =>
       greetSocks5(client, users, (target) => {
-        const opening = { ...SOCKS5_ANSWERS, connect: reach.bind(null, target) };
+        const opening = { ...SOCKS5_ANSWERS, connect: dialer.bind(null, target) };
         const uid = client.user ?? client.address;
         new Tunnel(client, opening).open({ uid, dst: formatEndpoint(target) });
       });
@@ -96,13 +96,13 @@ function connect(
   request: RequestHead,
   client: Client,
   users: Users | undefined,
-  reach: Reach,
+  dialer: Dialer,
 ): void {
   const target = endpointOf(request.url ?? '');
   if (!target) return refuseAndClose(client, badRequest('CONNECT takes host:port.'));
   const accept = headerValue(request.rawHeaders, 'accept');
   new Tunnel(client, {
-    connect: (signal) => reach(target, signal),
+    connect: (signal) => dialer(target, signal),
     accepted: (transfer) => Buffer.from(formatHead(200, rateLimitFields(transfer.standings()))),
     refused: (notice) => Buffer.from(formatPage(refusalPage(notice, accept))),
   }).open(admission(request, client, target, users));

@@ -4,7 +4,7 @@ type Address = ipaddr.IPv4 | ipaddr.IPv6;
 export type Range = readonly [Address, number];
 
 const GLOBAL_IPV6 = ipaddr.parseCIDR('2000::/3');
-/** Addresses that a gateway turns into the IPv4 address in their last four bytes. */
+/** A NAT64 gateway turns these addresses into the IPv4 address in their last four bytes. */
 const NAT64 = ipaddr.parseCIDR('64:ff9b::/96');
 
 /** Reads `allow=`. An address alone is a range of one. */
@@ -16,10 +16,7 @@ export function parseRanges(texts: readonly string[]): Range[] {
   });
 }
 
-/**
- * Whether the proxy may connect to an address: one on the public internet, or one that `allowed`
- * lists. So not only loopback, private and link-local ranges are refused, but every special one.
- */
+/** Every special range is refused, not only the private ones, unless `allowed` lists it. */
 export function mayReach(text: string, allowed: readonly Range[]): boolean {
   if (!ipaddr.isValid(text)) return false;
   const address = ipaddr.process(text);

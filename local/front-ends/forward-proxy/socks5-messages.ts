@@ -4,7 +4,7 @@ import { textOf } from '../http/identity.js';
 import { isAuthority } from '../http/target.js';
 import type { Credentials } from '../users/users.js';
 
-// SOCKS5 (RFC 1928) and its password login (RFC 1929). No message is longer than 513 bytes.
+// These are the messages of SOCKS5 (RFC 1928) and its login (RFC 1929), of 513 bytes at most.
 
 export const SOCKS_VERSION = 5;
 const LOGIN_VERSION = 1;
@@ -24,10 +24,10 @@ export const STATUS = {
   addressNotSupported: 8,
 } as const;
 
-/** A message and its length, or the answer with which to close, or undefined until more has come. */
+/** A parser returns a message and its length, a refusal to send, or undefined if it needs more. */
 export type Parsed<T> = { value: T; length: number } | { refusal: Buffer } | undefined;
 
-/** The login methods that a client offers. */
+/** Reads the login methods that a client offers. */
 export function parseGreeting(bytes: Buffer): Parsed<readonly number[]> {
   if (bytes.length > 0 && bytes[0] !== SOCKS_VERSION) {
     return { refusal: methodReply(METHOD.unacceptable) };
@@ -77,7 +77,7 @@ export function requestReply(status: number): Buffer {
   return Buffer.of(SOCKS_VERSION, status, 0, ADDRESS.ipv4, 0, 0, 0, 0, 0, 0);
 }
 
-/** The bytes that follow a length at `at`. */
+/** Reads a field whose length is in the byte at `at`. */
 function countedField(bytes: Buffer, at: number): Buffer | undefined {
   const end = at + 1 + (bytes[at] ?? Infinity);
   return end <= bytes.length ? bytes.subarray(at + 1, end) : undefined;

@@ -66,10 +66,10 @@ export function greetSocks5(
       expect(parseRequest, requested);
     };
     if (!users) return accept();
-    users.verify(credentials, (verdict) => {
+    users.verify(credentials, (result) => {
       if (socket.destroyed) return;
-      if (!verdict.ok) return refuse(loginReply(false));
-      client.user = verdict.name;
+      if (!result.ok) return refuse(loginReply(false));
+      client.user = result.name;
       accept();
     });
   }

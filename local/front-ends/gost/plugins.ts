@@ -8,7 +8,7 @@ import { HttpError, readJson, sendJson } from '../../../shared/net/http.js';
 import type { Route } from '../../api/route.js';
 import type { FrontEnd, FrontEndContext } from '../front-end.js';
 import { queryValue } from '../http/identity.js';
-import { openUsers, type Users, type Verdict } from '../users/users.js';
+import { openUsers, type Users, type LoginResult } from '../users/users.js';
 import { isBlocked, speedsOf } from './decisions.js';
 import { Batch, Destination, LimitQuestion, Login } from './messages.js';
 import { observe } from './observer.js';
@@ -65,7 +65,7 @@ export async function startGost(
 /** A spent user still logs in, or their client would ask for another password. Bypass stops them. */
 async function logIn(users: Users | undefined, name: string, password: string): Promise<object> {
   if (!users) throw new HttpError(501, "the agent's config has no gost_users");
-  const verdict = await new Promise<Verdict>((done) => users.verify({ name, password }, done));
+  const verdict = await new Promise<LoginResult>((done) => users.verify({ name, password }, done));
   return verdict.ok ? { ok: true, id: verdict.name } : { ok: false };
 }
 

@@ -9,7 +9,7 @@ const WORKER_SOURCE = `
   parentPort.on('message', ([password, hash]) => parentPort.postMessage(compareSync(password, hash)));
 `;
 
-/** Undefined when the password could not be checked just now. */
+/** `matches` is undefined when the password could not be checked just now. */
 type Done = (matches: boolean | undefined) => void;
 
 /** Checks bcrypt hashes on a thread of its own, as each would stall every transfer for many milliseconds. */

@@ -6,15 +6,15 @@ import { canonicalUid, MAX_UID_LENGTH } from '../../../shared/uid.js';
 // No message may show a password, nor a lone word, which could be one.
 
 export interface Account {
-  /** As the file spells it. This is the UID. */
+  /** The name, spelt as in the file, is the UID. */
   readonly name: string;
   readonly password: string;
   readonly hashed: boolean;
 }
 
-/** SOCKS5 can carry no longer one. */
+/** SOCKS5 cannot carry a longer password. */
 const MAX_PASSWORD_BYTES = 255;
-/** Each step doubles the time, and at this one a check takes seconds. */
+/** Each step of the cost doubles the time, and at this cost a check takes seconds. */
 const MAX_BCRYPT_COST = 14;
 
 const LINE_END = /\r\n|[\n\r\u0085\u2028\u2029]/;
@@ -25,7 +25,7 @@ const INVISIBLE = /(?![ \t\u200c\u200d])[\p{Cc}\p{Cf}\p{Zs}]/u;
 const QUOTES = /^["'‘“„«].*["'’”“»]$/;
 const MAKE_HASH = "make one with: htpasswd -nB NAME | tr : ' '";
 
-/** Accounts by their name in Unicode NFC. Throws every error of the file at once. */
+/** Returns the accounts, keyed by their name in Unicode NFC. Throws every error of the file at once. */
 export function parseUsers(
   text: string,
   file: string,

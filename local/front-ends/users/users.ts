@@ -10,7 +10,7 @@ export interface Credentials {
   readonly password: string;
 }
 
-export type Verdict =
+export type LoginResult =
   /** `name` is spelt as in the file. */
   | { readonly ok: true; readonly name: string }
   /** When `busy`, the password may be right, but could not be checked. */
@@ -18,20 +18,20 @@ export type Verdict =
 
 export interface Users {
   /** Calls `done` before returning, unless a hash has to be worked out. */
-  verify(credentials: Credentials | undefined, done: (verdict: Verdict) => void): void;
+  verify(credentials: Credentials | undefined, done: (result: LoginResult) => void): void;
   close(): Promise<void>;
 }
 
-/** An account and what its logins have shown. Two digests a user is all the cache there is. */
+/** An entry caches the digests of the last right and the last wrong password of an account. */
 interface Entry extends Account {
   right?: string;
   wrong?: string;
 }
 
-const WRONG: Verdict = { ok: false, busy: false };
-const BUSY: Verdict = { ok: false, busy: true };
+const WRONG: LoginResult = { ok: false, busy: false };
+const BUSY: LoginResult = { ok: false, busy: true };
 
-/** Reads a users file and follows it. `removed` hears of the names that a change takes away. */
+/** Reads a users file and follows it. `removed` is called with the names that a change deletes. */
 export async function openUsers(
   file: string,
   log: Logger,
@@ -39,8 +39,8 @@ export async function openUsers(
 ): Promise<Users> {
   const bcrypt = new Bcrypt();
   const salt = randomUUID();
-  /** Those who wait for one hash and password, so that parallel requests pay once. */
-  const checks = new Map<string, ((verdict: Verdict) => void)[]>();
+  /** Parallel logins with the same name and password wait here for one shared bcrypt check. */
+  const checks = new Map<string, ((result: LoginResult) => void)[]>();
   let entries = new Map<string, Entry>();
 
   /** Salted digests can be compared with `===`: how long that takes tells nothing of the password. */
@@ -59,7 +59,7 @@ export async function openUsers(
     if (gone.size > 0) removed(gone);
   }
 
-  function verify(credentials: Credentials | undefined, done: (verdict: Verdict) => void): void {
+  function verify(credentials: Credentials | undefined, done: (result: LoginResult) => void): void {
     const entry = credentials && entries.get(credentials.name.normalize());
     if (!entry) return done(WRONG);
     const digest = digestOf(entry.hashed ? credentials.password : credentials.password.normalize());
@@ -74,7 +74,7 @@ export async function openUsers(
       const waiting = checks.get(key) ?? [];
       checks.delete(key);
       if (matches !== undefined) entry[matches ? 'right' : 'wrong'] = digest;
-      // Asked anew, because the file may have changed meanwhile.
+      // Each login is verified again, because the file may have changed meanwhile.
       for (const waiter of waiting) {
         if (matches === undefined) waiter(BUSY);
         else verify(credentials, waiter);

@@ -7,22 +7,22 @@ import { badRequest, refusalPage } from '../../front-ends/http/refusal.js';
 import { targetOf } from '../../front-ends/http/target.js';
 import { hasBody } from '../../front-ends/http/upload.js';
 import type { Refusal, Request } from '../../gate.js';
-import type { Admissions } from '../admissions.js';
+import type { OpenRequests } from '../open-requests.js';
 import { CutError, type Middleware, type MiddlewareOptions } from '../api.js';
-import { checkedRequest, wrong } from '../arguments.js';
+import { checkedRequest, invalidArgument } from '../arguments.js';
 import type { OpenTransfer } from '../open-transfer.js';
-import { breakOff } from './break-off.js';
+import { abortResponse } from './abort-response.js';
 import { RequestBody } from './request-body.js';
 import { ResponseBody } from './response-body.js';
 
 export function createMiddleware<In extends IncomingMessage>(
-  admissions: Admissions,
+  requests: OpenRequests,
   options: MiddlewareOptions<In>,
 ): Middleware<In> {
   const { uid = addressOf, dst = 'host', onRefusal = sendRefusal } = options;
-  if (typeof uid !== 'function') throw wrong('uid', 'a function', uid);
+  if (typeof uid !== 'function') throw invalidArgument('uid', 'a function', uid);
   if (typeof dst !== 'function' && dst !== 'host' && dst !== 'host+path') {
-    throw wrong('dst', "'host', 'host+path' or a function", dst);
+    throw invalidArgument('dst', "'host', 'host+path' or a function", dst);
   }
 
   return (request, response, next) => {
@@ -35,14 +35,14 @@ export function createMiddleware<In extends IncomingMessage>(
     // The application runs in its own async context, and can't throw into the agent.
     const context = new AsyncResource('weir');
     const later = (task: () => void): void => context.runInAsyncScope(() => process.nextTick(task));
-    let forget: (() => void) | undefined = undefined;
-    const withdraw = admissions.admit(asked, (outcome) => {
-      forget?.();
+    let unsubscribe: (() => void) | undefined = undefined;
+    const withdraw = requests.admit(asked, (outcome) => {
+      unsubscribe?.();
       if (outcome.ok) return meter(outcome, response, body, () => later(next));
       body?.dump();
       later(() => onRefusal(outcome, request, response));
     });
-    if (withdraw) forget = whenClosed(request.socket, withdraw);
+    if (withdraw) unsubscribe = whenClosed(request.socket, withdraw);
   };
 }
 
@@ -77,19 +77,19 @@ function meter(
   const responseBody = new ResponseBody(response, transfer);
 
   const finish = (): void => transfer.finish();
-  const forget = whenClosed(request.socket, finish);
+  const unsubscribe = whenClosed(request.socket, finish);
   response.once('finish', () => {
     // An application may answer first and read on.
     if (requestBody?.wanted && !request.closed) return void request.once('close', finish);
     requestBody?.dump();
     finish();
   });
-  transfer.whenOver((error) => {
-    forget();
+  transfer.onEnd((error) => {
+    unsubscribe();
     responseBody.stop(error);
     requestBody?.stop(error);
     const unfinished = !responseBody.ended || requestBody?.ended === false;
-    if (error instanceof CutError && unfinished) breakOff(response, error.refusal);
+    if (error instanceof CutError && unfinished) abortResponse(response, error.refusal);
   });
 
   if (requestBody) requestBody.start(transfer, proceed);
@@ -109,7 +109,7 @@ function sendRefusal(refusal: Refusal, request: IncomingMessage, response: Serve
 
 const closeListeners = new WeakMap<Socket, Set<() => void>>();
 
-/** Pipelined responses hear nothing when their socket closes, and may be many. The result forgets. */
+/** Node tells pipelined responses nothing of a close, so they share one listener on the socket. */
 function whenClosed(socket: Socket, listener: () => void): () => void {
   const known = closeListeners.get(socket);
   const listeners = known ?? new Set();

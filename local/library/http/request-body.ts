@@ -1,6 +1,6 @@
 import type { IncomingMessage } from 'node:http';
 import type { OpenTransfer } from '../open-transfer.js';
-import { Valve } from '../valve.js';
+import { MeteredQueue } from '../metered-queue.js';
 
 /**
  * Stands between Node's parser and a request's stream, so that the body is paid for before the
@@ -8,17 +8,17 @@ import { Valve } from '../valve.js';
  * `_read` starts it again.
  */
 export class RequestBody {
-  /** True once the stream has been told of the body's end. */
+  /** This is true once the request's stream has been told that the body has ended. */
   ended: boolean;
-  /** True once the application has begun to read. */
+  /** This is true once the application has begun to read. */
   wanted: boolean;
-  /** What arrives before the request is admitted. One read of the socket at most. */
+  /** Chunks wait here until the request is admitted. They are one read of the socket at most. */
   private readonly early: (Buffer | null)[] = [];
-  /** What had arrived before the middleware ran. */
+  /** These bytes arrived before the middleware ran, so they could not be held back. */
   private readonly pastBytes: number;
   private readonly realPush: (chunk: Buffer | null) => boolean;
   private readonly readSocket: () => void;
-  private valve: Valve | undefined;
+  private queue: MeteredQueue | undefined;
   private state: 'metering' | 'dumping' | 'stopped' = 'metering';
 
   constructor(private readonly request: IncomingMessage) {
@@ -31,17 +31,17 @@ export class RequestBody {
     request.push = (chunk: Buffer | null) => this.push(chunk);
     request._read = () => {
       // The first read also tells Node that the body is wanted, and must not be thrown away.
-      if (!this.wanted || this.state !== 'metering' || this.valve?.clear) this.readSocket();
+      if (!this.wanted || this.state !== 'metering' || this.queue?.ready) this.readSocket();
       this.wanted = true;
-      this.valve?.drained();
+      this.queue?.drained();
     };
   }
 
-  /** Calls `paid` once the bytes that were beyond holding back are paid for. */
+  /** Calls `paid` once the bytes that arrived before the middleware ran are charged. */
   start(transfer: OpenTransfer, paid: () => void): void {
     const { pastBytes } = this;
-    this.valve = new Valve(transfer, 'up', this.readSocket);
-    this.valve.add({
+    this.queue = new MeteredQueue(transfer, 'up', this.readSocket);
+    this.queue.add({
       bytes: pastBytes,
       deliver(_, end) {
         if (end === pastBytes) paid();
@@ -50,10 +50,10 @@ export class RequestBody {
     });
     if (this.early.length === 0) return;
     for (const chunk of this.early.splice(0)) this.push(chunk);
-    if (this.valve.clear) this.readSocket();
+    if (this.queue.ready) this.readSocket();
   }
 
-  /** For a body that nobody wants. As Node would, it drops the rest and lets the stream end. */
+  /** Drops the rest of a body that nobody reads and lets the stream end, as Node would. */
   dump(): void {
     this.discard('dumping', new Error('The body was not read.'));
     if (this.request.complete && !this.ended) this.pass(null);
@@ -71,7 +71,7 @@ export class RequestBody {
   private discard(state: 'dumping' | 'stopped', error: Error): void {
     this.state = state;
     this.early.length = 0;
-    this.valve?.shut(error);
+    this.queue?.close(error);
     this.readSocket();
   }
 
@@ -81,17 +81,17 @@ export class RequestBody {
   }
 
   private push(chunk: Buffer | null): boolean {
-    const { valve } = this;
+    const { queue } = this;
     if (this.state === 'dumping' && chunk === null) return this.pass(null);
     if (this.state !== 'metering') return true;
-    if (!valve) {
+    if (!queue) {
       this.early.push(chunk);
       return false;
     }
-    valve.add({
+    queue.add({
       bytes: chunk?.length ?? 0,
       deliver: (start, end) => this.pass(chunk && chunk.subarray(start, end)),
     });
-    return valve.clear;
+    return queue.ready;
   }
 }

@@ -1,7 +1,7 @@
 import { EventEmitter } from 'node:events';
 import type { ServerResponse } from 'node:http';
 import type { OpenTransfer } from '../open-transfer.js';
-import { Valve } from '../valve.js';
+import { MeteredQueue } from '../metered-queue.js';
 
 type Callback = (error?: Error | null) => void;
 type Method<Result> = (...values: unknown[]) => Result;
@@ -10,11 +10,11 @@ const LISTENER_METHODS = ['on', 'addListener', 'prependListener', 'off', 'remove
 
 /** Takes over a response's `write` and `end`, so that its body is paid for before it leaves. */
 export class ResponseBody {
-  /** True once Node has the whole response. */
+  /** This is true once Node has the whole response. */
   ended = false;
   private endAsked = false;
   private failure: Error | undefined;
-  private readonly valve: Valve;
+  private readonly queue: MeteredQueue;
   private readonly realWrite: Method<boolean>;
   private readonly realEnd: Method<unknown>;
 
@@ -22,10 +22,10 @@ export class ResponseBody {
     private readonly response: ServerResponse,
     transfer: OpenTransfer,
   ) {
-    // The socket drains after every piece. A writer that heard that would outrun a slow zone.
+    // The socket drains after every piece. Passing that on would let a writer outrun its zone.
     const drains = new EventEmitter();
-    this.valve = new Valve(transfer, 'down', () => this.endAsked || drains.emit('drain'));
-    response.on('drain', () => this.valve.drained());
+    this.queue = new MeteredQueue(transfer, 'down', () => this.endAsked || drains.emit('drain'));
+    response.on('drain', () => this.queue.drained());
     for (const method of LISTENER_METHODS) {
       const real = response[method] as EventEmitter['on'];
       response[method] = (event: string, listener: (...values: never[]) => void) => {
@@ -44,14 +44,14 @@ export class ResponseBody {
     };
     Object.defineProperties(response, {
       writableEnded: { configurable: true, get: () => this.endAsked },
-      writableNeedDrain: { configurable: true, get: () => !this.endAsked && !this.valve.clear },
+      writableNeedDrain: { configurable: true, get: () => !this.endAsked && !this.queue.ready },
     });
   }
 
   /** Later writes fail quietly, as they do when the client has left. */
   stop(error: Error): void {
     this.failure = error;
-    this.valve.shut(error);
+    this.queue.close(error);
   }
 
   private write(values: unknown[]): boolean {
@@ -60,7 +60,7 @@ export class ResponseBody {
     if (this.failure) return refuse(callback, this.failure);
     if (this.endAsked) return refuse(callback, new Error('write after end'));
     this.send(body, callback, (piece) => this.realWrite(piece, callback));
-    return this.valve.clear;
+    return this.queue.ready;
   }
 
   private end(values: unknown[]): void {
@@ -86,17 +86,17 @@ export class ResponseBody {
   ): void {
     const { response } = this;
     const bytes = this.hasBody() ? body.length : 0;
-    this.valve.add({
+    this.queue.add({
       bytes,
       deliver: (start, end) =>
         end < bytes ? this.realWrite(body.subarray(start, end)) : sendLast(body.subarray(start)),
       drop: (error) => refuse(callback, error),
     });
     // The caller expects its first write to fix the head, even when the bytes have to wait.
-    if (!response.headersSent && !this.valve.clear) response.writeHead(response.statusCode);
+    if (!response.headersSent && !this.queue.ready) response.writeHead(response.statusCode);
   }
 
-  /** Node drops what is written to these. */
+  /** Node drops the body of a HEAD, 204 or 304 response, so it must not be charged. */
   private hasBody(): boolean {
     const { req, statusCode } = this.response;
     return req.method !== 'HEAD' && statusCode !== 204 && statusCode !== 304;

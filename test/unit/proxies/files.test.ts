@@ -4,7 +4,7 @@ import fc from 'fast-check';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { parseHosts, upstreamFor } from '../../../local/front-ends/reverse-proxy/hosts.js';
 import { parseUsers } from '../../../local/front-ends/users/users-file.js';
-import { openUsers, type Verdict } from '../../../local/front-ends/users/users.js';
+import { openUsers, type LoginResult } from '../../../local/front-ends/users/users.js';
 import { SourceErrors } from '../../../shared/text/problems.js';
 import { readTextFile } from '../../../shared/text/read.js';
 import { recordedLog } from '../../support/recorded-log.js';
@@ -69,7 +69,7 @@ describe('a users file', () => {
     const users = await openUsers(file, log, (names) => removed.push(...names));
     onTestFinished(() => users.close());
     const verify = (name: string, password: string) =>
-      new Promise<Verdict>((done) => users.verify({ name, password }, done));
+      new Promise<LoginResult>((done) => users.verify({ name, password }, done));
     return { file, users, verify, removed, logged };
   }
 
@@ -113,7 +113,7 @@ describe('a users file', () => {
     const many = await Promise.all(Array.from({ length: 999 }, () => verify('bob', 'open sesame')));
     expect(many.every(({ ok }) => ok)).toBe(true);
     expect((await verify('bob', HASH)).ok).toBe(false);
-    let atOnce: Verdict | undefined;
+    let atOnce: LoginResult | undefined;
     users.verify({ name: 'bob', password: 'open sesame' }, (verdict) => (atOnce = verdict));
     expect(atOnce?.ok).toBe(true);
   });

@@ -1,7 +1,7 @@
 import { writeFileSync } from 'node:fs';
 import { hashSync } from 'bcryptjs';
 import { describe, expect, test } from 'vitest';
-import { guardedReach } from '../../../local/front-ends/forward-proxy/destinations.js';
+import { guardedDialer } from '../../../local/front-ends/forward-proxy/destinations.js';
 import { MIB } from '../../../shared/bytes.js';
 import { ask, basic, head } from '../../support/http-client.js';
 import { freePort } from '../../support/ports.js';
@@ -165,7 +165,7 @@ describe('plain HTTP', () => {
 test('a name is resolved once, and only its permitted addresses are tried', async () => {
   const echo = await startEcho();
   let lookups = 0;
-  const reach = guardedReach({ allow: ['127.0.0.0/30'] }, async () => {
+  const reach = guardedDialer({ allow: ['127.0.0.0/30'] }, async () => {
     lookups++;
     return ['127.0.0.9', '127.0.0.2', '127.0.0.1'].map((address) => ({ address, family: 4 }));
   });

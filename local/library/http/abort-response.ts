@@ -10,7 +10,7 @@ import type { Refusal } from '../../gate.js';
  * due, or gets the refusal if it has had nothing. The response object is left alone, since the
  * application may still set headers on it.
  */
-export function breakOff(response: ServerResponse, refusal: Refusal): void {
+export function abortResponse(response: ServerResponse, refusal: Refusal): void {
   const { req: request } = response;
   const begun = response.headersSent;
   const close = (socket: Socket): void => {
@@ -37,7 +37,7 @@ function linger(socket: Socket, last: string): void {
   socket.end(last, () => after(TIMEOUTS.lingerMs, socket, destroy));
 }
 
-/** Where only the close marks a body's end, an orderly one would make it look whole. */
+/** A body without a length ends at the close, so only a reset shows that it is incomplete. */
 function reset(socket: Socket): void {
   const abort = (): void => {
     const plainTcp = !(socket instanceof TLSSocket) && socket.remotePort !== undefined;

@@ -1,15 +1,15 @@
-/** A pause longer than this was the user's own, and earns no time to make up. */
+/** After a longer pause the user counts as idle, and may not make up for the unused time. */
 const IDLE_MS = 100;
 
 /**
- * A leaky bucket, kept as the moment until which it is spoken for. Costs add up exactly, so late
+ * The bucket's level is kept as the time at which it will be empty. Costs add up exactly, so late
  * timers and rounding never drift the rate.
  */
-export class Pace {
+export class LeakyBucket {
   private busyUntilMs = -Infinity;
   private activeAtMs = -Infinity;
 
-  /** How long until everything charged has leaked out. Zero or less when there is room. */
+  /** Returns the time until the bucket is empty, which is zero or less if it is empty now. */
   debtMs(nowMs: number): number {
     return this.busyUntilMs - nowMs;
   }
@@ -25,8 +25,8 @@ export class Pace {
     this.busyUntilMs -= costMs;
   }
 
-  /** Says that somebody has been waiting until now, so the pause was ours. */
-  excuse(nowMs: number): void {
+  /** Records that a stream has been waiting until now, so the pause does not count as idle. */
+  markActive(nowMs: number): void {
     this.activeAtMs = nowMs;
   }
 
@@ -34,7 +34,7 @@ export class Pace {
     if (this.busyUntilMs > nowMs) this.busyUntilMs = nowMs + this.debtMs(nowMs) * factor;
   }
 
-  /** True when it is no different from a new one. */
+  /** An idle bucket behaves like a new one, so it may be forgotten. */
   isIdle(nowMs: number): boolean {
     return nowMs - Math.max(this.busyUntilMs, this.activeAtMs) > IDLE_MS;
   }

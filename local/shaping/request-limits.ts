@@ -3,7 +3,7 @@ import type { Pass, Refusal } from '../gate.js';
 import type { Group, Groups } from './groups.js';
 import type { RequestBucket } from './request-bucket.js';
 
-/** Nobody knows when a connection will end, so this is only a polite pause. */
+/** Nobody knows when a connection will end, so this `Retry-After` is only a guess. */
 const CONNECTIONS_RETRY_SECONDS = 1;
 
 /** Checks every request-rate limit and charges none. The refusal names the longest wait. */
@@ -46,11 +46,11 @@ function formatRequestRate(perSecond: number): string {
   return `${Number((perSecond * 60).toFixed(2))} a minute`;
 }
 
-/** A counted request. It may have to wait in the burst of one bucket or of several. */
+/** A request that was counted against request rates may have to wait in one or more queues. */
 export class CountedRequest {
   private readonly places = new Map<RequestBucket, () => void>();
 
-  /** `onTurn` is called only if it `isWaiting`, and never from here. */
+  /** `onTurn` is called only for a request that `isWaiting`, and never by the constructor. */
   constructor(
     private readonly pass: Pass,
     private zone: Zone,
@@ -78,7 +78,7 @@ export class CountedRequest {
     this.places.clear();
   }
 
-  /** After a change of zone, waits on at the new rates, or not at all where they are gone. */
+  /** After a change of zone, the request waits at the new rates and leaves those that are gone. */
   followZone(groups: Groups): void {
     const { zone } = this.pass;
     if (zone === this.zone) return;

@@ -10,8 +10,8 @@ const CLOSING: Refusal = {
   message: 'The server is shutting down.',
 };
 
-/** Every request that waits and every transfer that is open, so that closing can end them all. */
-export class Admissions {
+/** Tracks waiting requests and open transfers, so that closing the agent can end them all. */
+export class OpenRequests {
   private closing = false;
   private readonly open = new Roster<OpenTransfer>();
   private readonly waiting = new Set<() => void>();
@@ -19,7 +19,7 @@ export class Admissions {
 
   constructor(private readonly gate: Pick<Gate, 'admit'>) {}
 
-  /** As `Gate.admit`. */
+  /** Works like `Gate.admit`, but refuses every request once the agent is closing. */
   admit(request: Request, done: (outcome: OpenTransfer | Refusal) => void): Cancel | undefined {
     if (this.closing) return void done(CLOSING);
     let refuse: (() => void) | undefined = undefined;

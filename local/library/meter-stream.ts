@@ -2,25 +2,25 @@ import { Transform, type TransformCallback } from 'node:stream';
 import type { Direction } from '../../shared/zone.js';
 import { CutError } from './api.js';
 import type { OpenTransfer } from './open-transfer.js';
-import { Valve } from './valve.js';
+import { MeteredQueue } from './metered-queue.js';
 
 const NOTHING = Buffer.alloc(0);
 
 /** Passes on the bytes that a transfer pays for. After a cut it delivers those, and then fails. */
-export class Meter extends Transform {
-  private readonly valve: Valve;
+export class MeterStream extends Transform {
+  private readonly queue: MeteredQueue;
   private readonly destinations = new Set<NodeJS.WritableStream>();
   private readonly stopListening: () => void;
-  /** Set once the transfer is over. */
+  /** The stream will fail with this error. It is set when the transfer ends. */
   private failure: Error | undefined;
   private phase: 'passing' | 'emptying' | 'flushing' = 'passing';
 
   constructor(transfer: OpenTransfer, direction: Direction) {
     super();
-    this.valve = new Valve(transfer, direction, () => {});
-    this.stopListening = transfer.whenOver((error) => {
+    this.queue = new MeteredQueue(transfer, direction, () => {});
+    this.stopListening = transfer.onEnd((error) => {
       this.failure = error;
-      this.valve.shut(error);
+      this.queue.close(error);
       // An idle stream is cut too, but not one that has passed on all that it will ever get.
       if (error instanceof CutError && !this.writableEnded) this.fail();
     });
@@ -28,7 +28,7 @@ export class Meter extends Transform {
 
   override _transform(chunk: Buffer, _encoding: string, done: TransformCallback): void {
     if (this.failure) return this.fail();
-    this.valve.add({
+    this.queue.add({
       bytes: chunk.length,
       deliver: (start, end) => {
         const room = end === start || this.push(chunk.subarray(start, end));
@@ -40,13 +40,13 @@ export class Meter extends Transform {
   }
 
   override _read(size: number): void {
-    this.valve.drained();
+    this.queue.drained();
     super._read(size);
   }
 
   override _destroy(error: Error | null, done: (error: Error | null) => void): void {
     this.stopListening();
-    this.valve.shut(error ?? new Error('The meter was destroyed.'));
+    this.queue.close(error ?? new Error('The meter was destroyed.'));
     done(error);
   }
 
@@ -72,7 +72,7 @@ export class Meter extends Transform {
     setImmediate(() => this.failOnceEmpty());
   }
 
-  /** An error empties this stream's buffer, and `pipeline` then its destination's. Both go first. */
+  /** Failing discards what this stream and its destinations buffer, so they are flushed first. */
   private failOnceEmpty(): void {
     if (this.phase !== 'emptying' || this.destroyed || this.readableLength > 0) return;
     this.phase = 'flushing';
