@@ -8,7 +8,7 @@ import { HttpError, readJson, sendJson } from '../../../shared/net/http.js';
 import type { Route } from '../../api/route.js';
 import type { FrontEnd, WatchedContext } from '../front-end.js';
 import { queryValue } from '../http/identity.js';
-import { openUsers, type Users, type Verdict } from '../users/users.js';
+import { openUsers, type Users, type LoginResult } from '../users/users.js';
 import { isBlocked, speedsOf } from './decisions.js';
 import { Batch, Destination, LimitQuestion, Login } from './messages.js';
 import { observe } from './observer.js';
@@ -74,10 +74,10 @@ async function logIn(
 ): Promise<object> {
   if (!users) throw new HttpError(501, "the agent's config has no gost_users");
   const address = client.replace(/^\[(.*)\]:\d+$|^([^:]*):\d+$/, '$1$2');
-  const verdict = await new Promise<Verdict>((done) =>
+  const result = await new Promise<LoginResult>((done) =>
     users.verify({ name, password }, address, done),
   );
-  return verdict.ok ? { ok: true, id: verdict.name } : { ok: false };
+  return result.ok ? { ok: true, id: result.name } : { ok: false };
 }
 
 /** Older versions of GOST send no token, so the secret may be in the URL. */

@@ -2,12 +2,16 @@ import { hash, randomUUID } from 'node:crypto';
 import { loadLive } from '../../../shared/daemon/live-file.js';
 import { readTextFile } from '../../../shared/text/read.js';
 import type { FrontEndContext } from '../front-end.js';
-import type { Credentials } from '../http/identity.js';
 import { Bcrypt } from './bcrypt.js';
 import { FailedLogins } from './failed-logins.js';
 import { parseUsers, type Account } from './users-file.js';
 
-export type Verdict =
+export interface Credentials {
+  readonly name: string;
+  readonly password: string;
+}
+
+export type LoginResult =
   /** `name` is spelt as in the file. */
   | { readonly ok: true; readonly name: string }
   /** When `busy`, the password may be right, but could not be checked. */
@@ -18,23 +22,23 @@ export interface Users {
   verify(
     credentials: Credentials | undefined,
     address: string,
-    done: (verdict: Verdict) => void,
+    done: (result: LoginResult) => void,
   ): void;
   close(): Promise<void>;
 }
 
-/** An account and what its logins have shown. Two digests a user is all the cache there is. */
+/** An entry caches the digests of the last right and the last wrong password of an account. */
 interface Entry extends Account {
   right?: string;
   wrong?: string;
 }
 
-const WRONG: Verdict = { ok: false, busy: false };
-const BUSY: Verdict = { ok: false, busy: true };
+const WRONG: LoginResult = { ok: false, busy: false };
+const BUSY: LoginResult = { ok: false, busy: true };
 
 /**
  * Reads a users file and follows it. `frontEnd` names its reader in the log and in metrics.
- * `removed` hears of the names that a change takes away.
+ * `removed` is called with the names that a change deletes.
  */
 export async function openUsers(
   file: string,
@@ -46,7 +50,7 @@ export async function openUsers(
   const failures = new FailedLogins(frontEnd, context);
   const bcrypt = new Bcrypt();
   const salt = randomUUID();
-  /** Those who wait for one hash and password, so that parallel requests pay once. */
+  /** Parallel logins with the same name and password wait here for one shared bcrypt check. */
   const checks = new Map<string, ((checked: boolean) => void)[]>();
   let entries = new Map<string, Entry>();
 
@@ -69,7 +73,7 @@ export async function openUsers(
   function verify(
     credentials: Credentials | undefined,
     address: string,
-    done: (verdict: Verdict) => void,
+    done: (result: LoginResult) => void,
   ): void {
     // Most clients first ask without credentials, to be challenged. That is no failed login.
     if (!credentials || !(credentials.name || credentials.password)) return done(WRONG);
@@ -86,7 +90,7 @@ export async function openUsers(
       return done(WRONG);
     }
 
-    // Asked anew, because the file may have changed meanwhile.
+    // Each login is verified again, because the file may have changed meanwhile.
     const resume = (checked: boolean): void =>
       checked ? verify(credentials, address, done) : done(BUSY);
     const key = digest + entry.name;

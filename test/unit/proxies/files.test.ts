@@ -5,7 +5,7 @@ import { Registry } from 'prom-client';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { parseHosts, upstreamFor } from '../../../local/front-ends/reverse-proxy/hosts.js';
 import { parseUsers } from '../../../local/front-ends/users/users-file.js';
-import { openUsers, type Verdict } from '../../../local/front-ends/users/users.js';
+import { openUsers, type LoginResult } from '../../../local/front-ends/users/users.js';
 import { SourceErrors } from '../../../shared/text/problems.js';
 import { readTextFile } from '../../../shared/text/read.js';
 import { recordedLog } from '../../support/recorded-log.js';
@@ -72,7 +72,7 @@ describe('a users file', () => {
     );
     onTestFinished(() => users.close());
     const verify = (name: string, password: string) =>
-      new Promise<Verdict>((done) => users.verify({ name, password }, '::1', done));
+      new Promise<LoginResult>((done) => users.verify({ name, password }, '::1', done));
     return { file, users, verify, removed, logged };
   }
 
@@ -116,8 +116,8 @@ describe('a users file', () => {
     const many = await Promise.all(Array.from({ length: 999 }, () => verify('bob', 'open sesame')));
     expect(many.every(({ ok }) => ok)).toBe(true);
     expect((await verify('bob', HASH)).ok).toBe(false);
-    let atOnce: Verdict | undefined;
-    users.verify({ name: 'bob', password: 'open sesame' }, '::1', (verdict) => (atOnce = verdict));
+    let atOnce: LoginResult | undefined;
+    users.verify({ name: 'bob', password: 'open sesame' }, '::1', (result) => (atOnce = result));
     expect(atOnce?.ok).toBe(true);
   });
 
@@ -126,7 +126,7 @@ describe('a users file', () => {
     const verdicts = await Promise.all(
       Array.from({ length: 300 }, (_, i) => verify('bob', `${i}`)),
     );
-    expect(verdicts.filter((verdict) => !verdict.ok && verdict.busy)).toHaveLength(300 - 256);
+    expect(verdicts.filter((result) => !result.ok && result.busy)).toHaveLength(300 - 256);
   });
 
   test('is followed: a bad one changes nothing, a good one forgets old passwords', async () => {
