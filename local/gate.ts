@@ -33,10 +33,10 @@ export interface Gate {
    * the disk in one transaction with every `charge` of the same turn of the event loop, so a crash
    * keeps both or neither. Undefined deletes it; with `keepMs` it is deleted after that long.
    */
-  setMark(key: string, value: string | undefined, keepMs?: number): void;
-  getMark(key: string): string | undefined;
+  setCheckpoint(key: string, value: string | undefined, keepMs?: number): void;
+  getCheckpoint(key: string): string | undefined;
 
-  /** Calls back once all charges and marks so far are on disk. After an error they stay queued. */
+  /** Calls back once all charges and checkpoints so far are on disk. After an error they stay queued. */
   flush(done: (error?: Error) => void): void;
 
   /**

@@ -11,7 +11,7 @@ import { toAgent, type FromAgent, type ToAgent } from '../shared/wire/agent.js';
 import { newRunId } from '../shared/wire/run-id.js';
 import type { Zone } from '../shared/zone.js';
 import { Agent, type AgentSettings } from './agent/agent.js';
-import { Spool, SPOOL_SCHEMA } from './agent/spool.js';
+import { Spool, SPOOL_SCHEMA } from './spool/spool.js';
 import type { Gate } from './gate.js';
 import { CountedGate } from './monitoring/counted-gate.js';
 import { agentMetrics } from './monitoring/metrics.js';

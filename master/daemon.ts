@@ -20,14 +20,14 @@ import { serveAdmin } from './admin/server.js';
 import { startAlerts } from './alerts/start.js';
 import type { ClusterSettings } from './cluster/cluster.js';
 import type { Etcd } from './cluster/etcd.js';
-import { startPruning } from './history/pruner.js';
+import { startPruning } from './ledger/pruner.js';
 import { serverMetrics } from './monitoring/metrics.js';
 import { TrafficMeter } from './monitoring/traffic.js';
 import { Reloader } from './policy/reloader.js';
-import { Reader } from './reader/reader.js';
+import { QueryRunner } from './queries/query-runner.js';
 import { Server } from './server.js';
-import { DiskStore } from './store/disk-store.js';
-import { ledgerPath } from './store/schema.js';
+import { DiskStore } from './storage/disk-store.js';
+import { ledgerPath } from './storage/schema.js';
 
 function clusterSettings(
   config: MasterConfig,
@@ -73,19 +73,19 @@ export function startMaster(
     const settings = { timezone: config.timezone, count: config.count, wallMs: Date.now() };
     const store = teardown.add(new DiskStore(ledgerPath(config.dbPrefix), settings, log));
     const { election } = config;
-    const arbiter =
+    const leaseStore =
       election.kind === 'etcd'
         ? teardown.add(await openEtcd(election.urls, credentials))
         : undefined;
-    const cluster = { ...clusterSettings(config, credentials, log), arbiter };
+    const cluster = { ...clusterSettings(config, credentials, log), leaseStore };
     const server = new Server({ run: newRunId(), store, policy, cluster, clock: systemClock, log });
     teardown.defer(() => server.stop());
     reloader.deliverTo((fresh) => server.setPolicy(fresh));
-    const reader = teardown.add(new Reader(store.path));
+    const queries = teardown.add(new QueryRunner(store.path));
     const traffic = new TrafficMeter(systemClock);
     server.ledger.on('entry', (entry) => traffic.add(entry));
     const metrics = serverMetrics({ server, store, reloader, traffic });
-    const context = { config, server, store, reloader, reader, traffic, metrics, log, reopenLogs };
+    const context = { config, server, store, reloader, queries, traffic, metrics, log, reopenLogs };
     startAlerts(context, teardown);
     teardown.defer(startPruning(server.ledger.journal, systemClock, config.historyDays));
 

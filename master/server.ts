@@ -9,7 +9,7 @@ import { Adjuster, type AdjustmentRequest } from './ledger/adjuster.js';
 import { Journal } from './ledger/journal.js';
 import { Ledger } from './ledger/ledger.js';
 import type { Policy } from './policy/policy.js';
-import type { Store } from './store/store.js';
+import type { Store } from './storage/store.js';
 
 const TICK_MS = 50;
 /** Longer than an agent's slowest retry, and shorter than the default `master_timeout`. */
@@ -45,7 +45,7 @@ export class Server {
     const journal = new Journal(store, clock);
     const ledger = (this.ledger = new Ledger(journal, policy.rules, clock));
     const roster = (this.roster = new Roster(journal, clock, log));
-    const holders = (this.holders = new Holders(ledger.accounts, clock));
+    const holders = (this.holders = new Holders(ledger.counters, clock));
     const shared = { ledger, holders, roster, clock, log, policy: (): Policy => this.policy };
     this.agents = new Agents({ ...shared, leadership: () => this.cluster });
     const self = {

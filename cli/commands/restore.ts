@@ -1,6 +1,6 @@
 import { Command } from 'commander';
 import { restoreBackup } from '../../master/backup/restore.js';
-import { ledgerPath } from '../../master/store/schema.js';
+import { ledgerPath } from '../../master/storage/schema.js';
 import { DEFAULT_MASTER_CONFIG, loadMasterConfig } from '../../shared/config/master.js';
 import { print } from '../output.js';
 

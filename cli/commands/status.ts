@@ -1,6 +1,6 @@
 import { Command } from 'commander';
 import type { Status } from '../../master/admin/status.js';
-import type { ReplicaStatus } from '../../master/cluster/overview.js';
+import type { ReplicaStatus } from '../../master/monitoring/replicas.js';
 import type { AgentStatus } from '../../master/monitoring/agents.js';
 import { formatEndpoint } from '../../shared/net/address.js';
 import { counted } from '../../shared/text/words.js';

@@ -18,17 +18,17 @@ import {
 } from '../../shared/wire/agent.js';
 import { chargedBytes, type Count, type Zone } from '../../shared/zone.js';
 import type { Gate, Pass, Refusal, Request, Transfer, Usage } from '../gate.js';
-import { Allowance } from './allowance.js';
-import { MasterTime, WRONG_CLOCK_MS } from './master-time.js';
-import { Patience } from './patience.js';
-import { PolicyIntake, type AgentPolicy } from './policy-intake.js';
+import { Allowance } from '../grants/allowance.js';
+import { MasterTime, WRONG_CLOCK_MS } from '../link/master-time.js';
+import { MasterLossDetector } from '../link/master-loss-detector.js';
+import { PolicyReceiver, type AgentPolicy } from '../link/policy-receiver.js';
 import { LONG_UID, NO_ROOM, NO_RULES, STOPPING } from './refusals.js';
-import { Reporter } from './reporter.js';
-import type { Spool } from './spool.js';
-import { LOG_LAG_MS, StatusSender } from './status-sender.js';
+import { Reporter } from '../spool/reporter.js';
+import type { Spool } from '../spool/spool.js';
+import { LOG_LAG_MS, StatusSender } from '../spool/status-sender.js';
 import { MeteredTransfer, type Meter } from './transfer.js';
-import { Uplink, type MasterMessage, type UplinkServer } from './uplink.js';
-import { Wallet } from './wallet.js';
+import { Uplink, type MasterMessage, type UplinkServer } from '../link/uplink.js';
+import { GrantClient } from '../grants/grant-client.js';
 
 const TICK_MS = 50;
 /** With the time that a write takes, this keeps what a killed agent loses under 250 ms. */
@@ -61,7 +61,7 @@ export interface AgentParts {
 export class Agent implements Gate, Meter {
   readonly clock: Clock;
   readonly reporter: Reporter;
-  readonly wallet: Wallet;
+  readonly wallet: GrantClient;
   readonly allowance: Allowance;
   readonly uplink: Uplink;
   readonly refuseStatus: number | undefined;
@@ -72,8 +72,8 @@ export class Agent implements Gate, Meter {
   openTransfers = 0;
 
   private readonly time: MasterTime;
-  private readonly patience: Patience;
-  private readonly intake: PolicyIntake;
+  private readonly patience: MasterLossDetector;
+  private readonly intake: PolicyReceiver;
   private readonly status: StatusSender;
   private readonly timers: Cancel[];
   private ownZones: readonly Zone[];
@@ -101,7 +101,7 @@ export class Agent implements Gate, Meter {
     this.refuseStatus = settings.refuseStatus;
     this.ownZones = settings.zones;
     this.heardAtMs = this.linkedAtMs = clock.monotonicMs();
-    this.patience = new Patience(settings.masterTimeoutMs, clock.monotonicMs());
+    this.patience = new MasterLossDetector(settings.masterTimeoutMs, clock.monotonicMs());
     this.savedSkewMs = spool.saved('skew_ms') ?? 0;
     this.time = new MasterTime(clock, this.savedSkewMs, spool.saved('time'));
     if (Math.abs(this.time.jumpMs) >= WRONG_CLOCK_MS) {
@@ -113,10 +113,10 @@ export class Agent implements Gate, Meter {
     this.days = spool.saved('days') ?? undefined;
     this.reporter = new Reporter(parts, this.time);
     this.status = new StatusSender(this.reporter, this.time, clock);
-    this.wallet = new Wallet(this.reporter, this.time, clock);
+    this.wallet = new GrantClient(this.reporter, this.time, clock);
     this.allowance = new Allowance(settings.outageAllowanceBytes);
     const check = ({ timezone }: PolicyHeader): void => void (this.days ?? checkTimezone(timezone));
-    this.intake = new PolicyIntake(clock, log, check, (policy, packed) => {
+    this.intake = new PolicyReceiver(clock, log, check, (policy, packed) => {
       if (this.stopping) return;
       log.info({ digest: policy.header.digest, rules: policy.rules.size }, 'new rules in force');
       this.reporter.remember({ policy: packed });
@@ -204,22 +204,22 @@ export class Agent implements Gate, Meter {
       this.reporter.grew();
     }
     let debt = 0;
-    for (const purse of this.wallet.pursesFor(decision, uid, quarter)) {
+    for (const counter of this.wallet.countersFor(decision, uid, quarter)) {
       debt = Math.max(
         debt,
-        this.wallet.count(purse, ownRows ? 0 : down, ownRows ? 0 : up, charged, atMs),
+        this.wallet.count(counter, ownRows ? 0 : down, ownRows ? 0 : up, charged, atMs),
       );
-      purse.transfers--;
+      counter.transfers--;
     }
     if (debt > 0 && this.wallet.lost && !late) this.allowance.draw(uid, quarter, debt);
   }
 
-  setMark(key: string, value: string | undefined, keepMs?: number): void {
-    this.reporter.setMark(key, value, keepMs);
+  setCheckpoint(key: string, value: string | undefined, keepMs?: number): void {
+    this.reporter.setCheckpoint(key, value, keepMs);
   }
 
-  getMark(key: string): string | undefined {
-    return this.reporter.getMark(key);
+  getCheckpoint(key: string): string | undefined {
+    return this.reporter.getCheckpoint(key);
   }
 
   flush(done: (error?: Error) => void): void {

@@ -3,8 +3,8 @@ import { isoTime, QUARTER_MS, WINDOWS, type Calendar } from '../../shared/calend
 import { MAX_UID_LENGTH, TOTAL } from '../../shared/uid.js';
 import type { Spent } from '../../shared/wire/agent.js';
 import type { Refusal, Standing } from '../gate.js';
-import { refusingLimit, type Purse } from './purse.js';
-import { HELD_RETRY_MS } from './wallet.js';
+import { refusingLimit, type LocalCounter } from '../grants/local-counter.js';
+import { HELD_RETRY_MS } from '../grants/grant-client.js';
 
 const PERIODS = { month: 'monthly', day: 'daily', quarter: 'quarter-hour' };
 
@@ -59,13 +59,13 @@ export function quotaSpent(spent: Spent, nowMs: number, status = 429): Refusal {
 
 export function addStandings(
   to: Standing[],
-  purse: Purse,
+  counter: LocalCounter,
   calendar: Calendar,
   nowMs: number,
 ): void {
-  const { unit, uid, terms, left, balance } = purse;
+  const { unit, uid, terms, left, balance } = counter;
   if (!left) return;
-  const windows = calendar.windowsAt(purse.quarter, terms.resetDay);
+  const windows = calendar.windowsAt(counter.quarter, terms.resetDay);
   for (const window of WINDOWS) {
     const leftBytes = left[window] + balance;
     // A top-up can leave more than the rule gives.

@@ -3,15 +3,15 @@ import type { Clock } from '../../shared/clock.js';
 import type { Spent } from '../../shared/wire/agent.js';
 import { chargedBytes, NO_ZONE, type Count, type Direction, type Zone } from '../../shared/zone.js';
 import type { Refusal, Standing, Transfer } from '../gate.js';
-import type { Allowance } from './allowance.js';
-import type { Purse } from './purse.js';
+import type { Allowance } from '../grants/allowance.js';
+import type { LocalCounter } from '../grants/local-counter.js';
 import { addStandings, denied, NO_MASTER, NO_ROOM, noZone, quotaSpent } from './refusals.js';
-import type { Waiter } from './waiting-room.js';
-import type { Wallet } from './wallet.js';
+import type { Waiter } from '../grants/wait-queue.js';
+import type { GrantClient } from '../grants/grant-client.js';
 
 /** What all of an agent's transfers share. */
 export interface Meter {
-  readonly wallet: Wallet;
+  readonly wallet: GrantClient;
   readonly allowance: Allowance;
   readonly clock: Clock;
   readonly refuseStatus: number | undefined;
@@ -26,7 +26,7 @@ export interface Meter {
 
 type Verdict = 'go' | 'blocked' | Refusal;
 
-const NO_PURSES: readonly Purse[] = [];
+const NO_COUNTERS: readonly LocalCounter[] = [];
 
 /** One request, from its admission to its end. */
 export class MeteredTransfer implements Transfer, Waiter {
@@ -36,9 +36,9 @@ export class MeteredTransfer implements Transfer, Waiter {
 
   private previous: MeteredTransfer | undefined;
   private decision!: Decision;
-  private purses = NO_PURSES;
+  private counters = NO_COUNTERS;
   private ended = false;
-  private blockedOn: Purse | undefined;
+  private blockedOn: LocalCounter | undefined;
   private admitted: ((outcome: MeteredTransfer | Refusal) => void) | undefined;
   private resumeDown: (() => void) | undefined;
   private resumeUp: (() => void) | undefined;
@@ -76,31 +76,31 @@ export class MeteredTransfer implements Transfer, Waiter {
     this.decision = decision;
     if (!decision.allowed) return this.refuse(denied(this.meter.refuseStatus));
     const quarter = this.meter.quarter();
-    const purses = this.meter.wallet.pursesFor(decision, this.uid, quarter);
-    for (const purse of this.purses) purse.transfers--;
-    this.purses = purses;
+    const counters = this.meter.wallet.countersFor(decision, this.uid, quarter);
+    for (const counter of this.counters) counter.transfers--;
+    this.counters = counters;
     if (this.waiting) return this.act(this.judge(quarter));
     if (this.zoneIsMissing()) this.refuse(noZone(this.zoneNumber()));
   }
 
   spend(direction: Direction, bytes: number): number {
     if (this.ended || this.zoneIsMissing()) return 0;
-    const { meter, purses } = this;
+    const { meter, counters } = this;
     const { wallet } = meter;
     const quarter = meter.quarter();
     const isDown = direction === 'down';
     const isCharged = chargedBytes(meter.count, isDown ? 1 : 0, isDown ? 0 : 1) > 0;
-    for (const purse of purses) {
-      if (purse.quarter !== quarter) wallet.turn(purse, quarter);
-      if (isCharged && purse.left && purse.balance < bytes) {
-        bytes = Math.min(bytes, purse.balance + this.credit(purse, quarter));
+    for (const counter of counters) {
+      if (counter.quarter !== quarter) wallet.turn(counter, quarter);
+      if (isCharged && counter.left && counter.balance < bytes) {
+        bytes = Math.min(bytes, counter.balance + this.credit(counter, quarter));
       }
     }
     if (bytes <= 0) return 0;
     let debt = 0;
-    for (const purse of purses) {
+    for (const counter of counters) {
       const down = isDown ? bytes : 0;
-      debt = Math.max(debt, wallet.count(purse, down, bytes - down, isCharged ? bytes : 0));
+      debt = Math.max(debt, wallet.count(counter, down, bytes - down, isCharged ? bytes : 0));
     }
     if (debt > 0) meter.allowance.draw(this.uid, quarter, debt);
     return bytes;
@@ -122,16 +122,16 @@ export class MeteredTransfer implements Transfer, Waiter {
     this.refuse(NO_ROOM);
   }
 
-  drawsInOrder(held: Purse, awaited: Purse): boolean {
-    const place = this.purses.indexOf(held);
-    return place >= 0 && place < this.purses.indexOf(awaited);
+  drawsInOrder(held: LocalCounter, awaited: LocalCounter): boolean {
+    const place = this.counters.indexOf(held);
+    return place >= 0 && place < this.counters.indexOf(awaited);
   }
 
   standings(): Standing[] {
     const { calendar, time } = this.meter.wallet;
     const standings: Standing[] = [];
     const nowMs = time.nowMs();
-    for (const purse of this.purses) addStandings(standings, purse, calendar, nowMs);
+    for (const counter of this.counters) addStandings(standings, counter, calendar, nowMs);
     return standings;
   }
 
@@ -139,7 +139,7 @@ export class MeteredTransfer implements Transfer, Waiter {
     if (this.ended) return;
     this.ended = true;
     this.unblock();
-    for (const purse of this.purses) purse.transfers--;
+    for (const counter of this.counters) counter.transfers--;
     const { meter, previous, next } = this;
     if (previous) previous.next = next;
     else meter.first = next;
@@ -171,7 +171,7 @@ export class MeteredTransfer implements Transfer, Waiter {
   }
 
   private zoneNumber(): number {
-    for (const purse of this.purses) if (purse.zone !== NO_ZONE) return purse.zone;
+    for (const counter of this.counters) if (counter.zone !== NO_ZONE) return counter.zone;
     return this.decision.zone;
   }
 
@@ -181,9 +181,9 @@ export class MeteredTransfer implements Transfer, Waiter {
   }
 
   /** What may be spent beyond the balance. */
-  private credit(purse: Purse, quarter: number): number {
-    if (!this.meter.wallet.lost || purse.spent) return 0;
-    return Math.min(this.meter.allowance.left(this.uid, quarter), purse.leastLeft);
+  private credit(counter: LocalCounter, quarter: number): number {
+    if (!this.meter.wallet.lost || counter.spent) return 0;
+    return Math.min(this.meter.allowance.left(this.uid, quarter), counter.leastLeft);
   }
 
   /** Whether a byte could move now. If only the master can say, it is asked. */
@@ -192,10 +192,10 @@ export class MeteredTransfer implements Transfer, Waiter {
     this.unblock();
     let spent: Spent | undefined;
     let dry = false;
-    for (const purse of this.purses) {
-      if (purse.quarter !== quarter) wallet.turn(purse, quarter);
-      if (purse.spent && purse.spent.until > (spent?.until ?? 0)) spent = purse.spent;
-      dry ||= purse.left !== undefined && purse.balance === 0;
+    for (const counter of this.counters) {
+      if (counter.quarter !== quarter) wallet.turn(counter, quarter);
+      if (counter.spent && counter.spent.until > (spent?.until ?? 0)) spent = counter.spent;
+      dry ||= counter.left !== undefined && counter.balance === 0;
     }
     if (spent) return quotaSpent(spent, wallet.time.nowMs(), refuseStatus);
     if (this.zoneIsMissing()) return noZone(this.zoneNumber());
@@ -204,14 +204,14 @@ export class MeteredTransfer implements Transfer, Waiter {
 
   private askForMore(quarter: number): Verdict {
     const { wallet } = this.meter;
-    for (const purse of this.purses) {
-      if (!purse.left || purse.balance > 0) continue;
+    for (const counter of this.counters) {
+      if (!counter.left || counter.balance > 0) continue;
       // A known user who merely outran a grant is let in while the next is on its way.
-      const refilling = purse.asking && purse.lowWater >= 0 && purse.leastLeft > 0;
+      const refilling = counter.asking && counter.lowWater >= 0 && counter.leastLeft > 0;
       if (this.admitted && refilling) continue;
-      wallet.ask(purse, true);
-      if (!wallet.lost) this.blockedOn ??= purse;
-      else if (this.credit(purse, quarter) === 0) return NO_MASTER;
+      wallet.ask(counter, true);
+      if (!wallet.lost) this.blockedOn ??= counter;
+      else if (this.credit(counter, quarter) === 0) return NO_MASTER;
     }
     if (!this.blockedOn) return 'go';
     wallet.waiting.add(this.blockedOn, this);

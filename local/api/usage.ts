@@ -117,15 +117,15 @@ function uncounted(gate: Gate, entries: readonly Entry[]): Entry[] {
     if (!id) return true;
     if (ids.has(id)) return false;
     ids.add(id);
-    return gate.getMark(markOf(id)) === undefined;
+    return gate.getCheckpoint(checkpointOf(id)) === undefined;
   });
 }
 
 function charge(gate: Gate, { uid, dst, down, up, id }: Entry): void {
   gate.charge({ uid: uid ?? undefined, dst, down, up, id: id ?? undefined });
-  if (id) gate.setMark(markOf(id), '1', USAGE_ID_KEEP_MS);
+  if (id) gate.setCheckpoint(checkpointOf(id), '1', USAGE_ID_KEEP_MS);
 }
 
-function markOf(id: string): string {
+function checkpointOf(id: string): string {
   return `usage:${id}`;
 }

@@ -13,7 +13,7 @@ export interface Reading {
 const ZERO: Reading = { down: 0, up: 0 };
 
 /**
- * Charges what the running totals of a source have gained. The last reading is a mark, set in the
+ * Charges what the running totals of a source have gained. The last reading is a checkpoint, set in the
  * same turn as its charge, so a repeated reading or a killed agent neither loses nor doubles bytes.
  */
 export class RunningTotals {
@@ -25,21 +25,21 @@ export class RunningTotals {
   /** Returns the bytes charged. The caller owes a ready gate and readings in their order. */
   count(counter: string, owner: { uid: string; dst: string }, reading: Reading): number {
     const key = this.keyOf(counter);
-    const mark = this.gate.getMark(key);
+    const checkpoint = this.gate.getCheckpoint(key);
     const value = JSON.stringify(reading);
-    if (value === mark) return 0;
-    const last = mark === undefined ? ZERO : (JSON.parse(mark) as Reading);
+    if (value === checkpoint) return 0;
+    const last = checkpoint === undefined ? ZERO : (JSON.parse(checkpoint) as Reading);
     const base = continues(last, reading) ? last : ZERO;
     const [down, up] = [reading.down - base.down, reading.up - base.up];
     if (down + up > 0) this.gate.charge({ ...owner, down, up });
-    this.gate.setMark(key, value);
+    this.gate.setCheckpoint(key, value);
     return down + up;
   }
 
   /** For a counter that is known to start from zero next time. */
   forget(counter: string): void {
     const key = this.keyOf(counter);
-    if (this.gate.getMark(key) !== undefined) this.gate.setMark(key, undefined);
+    if (this.gate.getCheckpoint(key) !== undefined) this.gate.setCheckpoint(key, undefined);
   }
 
   private keyOf(counter: string): string {

@@ -25,12 +25,12 @@ export abstract class GateLayer implements Gate {
     this.inner.charge(usage);
   }
 
-  setMark(key: string, value: string | undefined, keepMs?: number): void {
-    this.inner.setMark(key, value, keepMs);
+  setCheckpoint(key: string, value: string | undefined, keepMs?: number): void {
+    this.inner.setCheckpoint(key, value, keepMs);
   }
 
-  getMark(key: string): string | undefined {
-    return this.inner.getMark(key);
+  getCheckpoint(key: string): string | undefined {
+    return this.inner.getCheckpoint(key);
   }
 
   flush(done: (error?: Error) => void): void {

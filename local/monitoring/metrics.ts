@@ -1,7 +1,7 @@
 import { Registry } from 'prom-client';
 import { expose, PROCESS_METRICS } from '../../shared/metrics.js';
 import type { Agent } from '../agent/agent.js';
-import type { Spool } from '../agent/spool.js';
+import type { Spool } from '../spool/spool.js';
 import type { CountedGate } from './counted-gate.js';
 
 /** The registry behind an agent's `/metrics`. Front ends add their own to it. */
@@ -41,7 +41,7 @@ export function agentMetrics(agent: Agent, gate: CountedGate, spool: Spool): Reg
     {
       name: 'weir_agent_counters_in_memory',
       help: 'Counters in memory.',
-      read: () => wallet.purses.size,
+      read: () => wallet.counters.size,
     },
     {
       name: 'weir_agent_reports_unacknowledged',

@@ -46,7 +46,7 @@ async function doubtAboutUser(
   const others = ledger.rules.rules.slice(0, RULES_COMPARED).flatMap((rule) => rule.uid ?? []);
   try {
     await catchUp(context);
-    const { seen, near } = await context.reader.ask('lookUpUser', { uid, others });
+    const { seen, near } = await context.queries.ask('lookUpUser', { uid, others });
     if (seen) return undefined;
     const hint = near ? `Did you mean ${shown(near)}?` : 'Check its spelling and letter case.';
     return `The UID ${shown(uid)} has never been seen, and no rule names it. ${hint}`;

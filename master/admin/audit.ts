@@ -44,7 +44,7 @@ export const auditRoute = getRoute(
   },
   async ({ uid, unit, limit: count, cursor: from }, context): Promise<Page<AuditEntry>> => {
     if (!from) await mustCatchUp(context);
-    const { rows, next } = await context.reader.ask('listAdjustments', { uid, unit, from, count });
+    const { rows, next } = await context.queries.ask('listAdjustments', { uid, unit, from, count });
     return pageOf(rows.map(auditEntryOf), next);
   },
 );

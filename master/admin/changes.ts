@@ -1,7 +1,7 @@
 // What the routes that change the master's data have in common.
 import { KIB } from '../../shared/bytes.js';
 import { HttpError, readJson } from '../../shared/net/http.js';
-import { adminUrlOf } from '../cluster/overview.js';
+import { adminUrlOf } from '../monitoring/replicas.js';
 import type { Server } from '../server.js';
 import { readFields, type Fields, type Values } from './fields.js';
 import { DetailedError, type Call } from './route.js';

@@ -3,7 +3,7 @@ import { explain, type Explanation } from '../../rules/explain.js';
 import type { RuleSet } from '../../rules/rule-set.js';
 import { distinctRules, type Rule } from '../../rules/rule.js';
 import { ANONYMOUS, TOTAL } from '../../shared/uid.js';
-import { FIRST_COUNTER } from '../reader/counters.js';
+import { FIRST_COUNTER } from '../queries/counters.js';
 import * as field from './fields.js';
 import { getRoute } from './route.js';
 import { standingOf, type CounterStanding, type RuleLine } from './standing.js';
@@ -54,7 +54,7 @@ export const userRoute = getRoute(
     const { ledger } = context.server;
     await catchUp(context);
     const listing = { uid, monthNumber: currentMonth(ledger), from: FIRST_COUNTER };
-    const { rows, next } = await context.reader.ask('listCounters', {
+    const { rows, next } = await context.queries.ask('listCounters', {
       ...listing,
       count: MAX_SHOWN,
     });

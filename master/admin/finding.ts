@@ -1,7 +1,7 @@
 import { WINDOWS } from '../../shared/calendar.js';
 import { canonicalUid, MAX_UID_LENGTH, TOTAL } from '../../shared/uid.js';
 import { traitsOf } from '../policy/rule-traits.js';
-import { SPAN, startOf } from '../store/schema.js';
+import { SPAN, startOf } from '../storage/schema.js';
 import { choice, limit, optional, text, unit } from './fields.js';
 import { getRoute } from './route.js';
 import {
@@ -40,18 +40,18 @@ export interface TopList {
 export const searchRoute = getRoute(
   '/api/search',
   { q: text(MAX_UID_LENGTH), limit: limit(20, 100) },
-  async ({ q, limit: count }, { server: { ledger }, reader }): Promise<SearchResult> => {
+  async ({ q, limit: count }, { server: { ledger }, queries }): Promise<SearchResult> => {
     const monthNumber = currentMonth(ledger);
     const matchesOf = async (uids: string[]): Promise<Match[]> => {
       const listing = { uids, monthNumber, count: MAX_COUNTERS_A_MATCH };
-      const counters = await listUsage(ledger, await reader.ask('listCountersOf', listing));
+      const counters = await listUsage(ledger, await queries.ask('listCountersOf', listing));
       return uids.map((uid) => ({ uid, counters: counters.filter((one) => one.uid === uid) }));
     };
     const exact = (await matchesOf([canonicalUid(q)!]))[0]!;
     const known = exact.counters.length > 0 || ledger.rules.rulesOfUser(exact.uid).length > 0;
     const monthNumbers = [monthNumber];
     if (traitsOf(ledger.rules).resetDay) monthNumbers.push(monthNumber - 1);
-    const found = await reader.ask('searchUids', { text: q, monthNumbers, count: count + 1 });
+    const found = await queries.ask('searchUids', { text: q, monthNumbers, count: count + 1 });
     const uids = [...new Set(known ? [exact.uid, ...found] : found)];
     return { items: await matchesOf(uids.slice(0, count)), more: uids.length > count };
   },
@@ -65,10 +65,10 @@ export const topRoute = getRoute(
     unit: optional(unit),
     limit: limit(10, 100),
   },
-  async ({ of, window, unit, limit: count }, { server: { ledger }, reader }): Promise<TopList> => {
+  async ({ of, window, unit, limit: count }, { server: { ledger }, queries }): Promise<TopList> => {
     const start = startOf(ledger.windowsOf('*', TOTAL), window);
     const ranking = { of, span: SPAN[window], start, unit, count };
-    const ranked = await reader.ask('rankCounters', ranking);
+    const ranked = await queries.ask('rankCounters', ranking);
     const items = await mapInTurns(
       ranked.filter(({ bytes }) => bytes > 0),
       (row) => ({ ...showUsage(ledger, readCounter(ledger, row)), bytes: row.bytes }),

@@ -5,12 +5,12 @@ import { getOrAdd } from '../../shared/collections.js';
 import { csvLine } from '../../shared/csv.js';
 import { HttpError } from '../../shared/net/http.js';
 import { shownUid, TOTAL } from '../../shared/uid.js';
-import { parsePeriod, periodOf, type Period } from '../history/periods.js';
+import { parsePeriod, periodOf, type Period } from './periods.js';
 import { completeThroughMs } from '../monitoring/agents.js';
-import { FIRST_COUNTER } from '../reader/counters.js';
-import type { HistoryKey, HistoryListing } from '../reader/history.js';
-import type { Slice } from '../reader/slice.js';
-import { SPAN, startOf } from '../store/schema.js';
+import { FIRST_COUNTER } from '../queries/counters.js';
+import type { HistoryKey, HistoryListing } from '../queries/history.js';
+import type { Slice } from '../queries/slice.js';
+import { SPAN, startOf } from '../storage/schema.js';
 import { completenessOf, type Completeness } from './completeness.js';
 import { downloadHeaders } from './download.js';
 import {
@@ -58,7 +58,7 @@ const SELECTION = {
 /** Checks a selection, and gives the function that reads it from a key on. */
 function historyReader(
   { by, of, from, to, uid, unit }: Values<typeof SELECTION>,
-  { server: { ledger }, reader }: AdminContext,
+  { server: { ledger }, queries }: AdminContext,
 ): (key: HistoryKey | undefined, count: number) => Promise<Slice<HistoryRow, HistoryKey>> {
   const { calendar } = ledger;
   const period = parsed((given) => parsePeriod(given, calendar.timezone));
@@ -75,7 +75,7 @@ function historyReader(
       from: key ?? { ...FIRST_COUNTER, start },
       count,
     };
-    const { rows, next } = await reader.ask('listHistory', listing);
+    const { rows, next } = await queries.ask('listHistory', listing);
     const periods = new Map<number, Period>();
     const shown = rows.map(({ start, unit, uid, down, up, charged }) => {
       const { period, starts_at } = getOrAdd(periods, start, () => periodOf(calendar, by, start));

@@ -1,6 +1,6 @@
 import * as v from 'valibot';
 import { Failure } from '../../shared/failure.js';
-import type { Slice } from '../reader/slice.js';
+import type { Slice } from '../queries/slice.js';
 import { optional, parsed, type Field } from './fields.js';
 
 export interface Page<Item> {

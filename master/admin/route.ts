@@ -6,9 +6,9 @@ import { HttpError } from '../../shared/net/http.js';
 import type { RouteKey } from '../../shared/net/routing.js';
 import type { TrafficMeter } from '../monitoring/traffic.js';
 import type { Reloader } from '../policy/reloader.js';
-import type { Reader } from '../reader/reader.js';
+import type { QueryRunner } from '../queries/query-runner.js';
 import type { Server } from '../server.js';
-import type { DiskStore } from '../store/disk-store.js';
+import type { DiskStore } from '../storage/disk-store.js';
 import { readFields, type Fields, type Values } from './fields.js';
 
 /** The running server, as the admin routes see it. */
@@ -17,7 +17,7 @@ export interface AdminContext {
   readonly server: Server;
   readonly store: DiskStore;
   readonly reloader: Reloader;
-  readonly reader: Reader;
+  readonly queries: QueryRunner;
   readonly traffic: TrafficMeter;
   readonly metrics: Registry;
   readonly log: Logger;

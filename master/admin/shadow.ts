@@ -29,8 +29,8 @@ export interface ShadowPage extends Page<ShadowHit> {
 export const shadowRoute = getRoute(
   '/api/shadow',
   { ...counterFilter, limit: limit(100, 1000), cursor: cursor({ position: WHOLE_NUMBER }) },
-  async ({ uid, unit, limit: count, cursor: from }, { server, reader }): Promise<ShadowPage> => {
-    const { rows, next } = await reader.ask('listShadowHits', { uid, unit, from, count });
+  async ({ uid, unit, limit: count, cursor: from }, { server, queries }): Promise<ShadowPage> => {
+    const { rows, next } = await queries.ask('listShadowHits', { uid, unit, from, count });
     const items = rows.map((hit) => ({
       unit: hit.unit,
       uid: shownUid(hit.uid),

@@ -2,7 +2,7 @@ import type { Limit } from '../../rules/decision.js';
 import { isoTime, QUARTER_MS, type WindowName } from '../../shared/calendar.js';
 import { raisedLimit } from '../ledger/balance.js';
 import type { Ledger } from '../ledger/ledger.js';
-import type { CounterName } from '../store/counter-queries.js';
+import type { CounterName } from '../storage/counter-queries.js';
 import { readCounter, showUsage, type CounterUsage } from './usage.js';
 
 export interface RuleLine {
@@ -49,7 +49,7 @@ export function standingOf(ledger: Ledger, name: CounterName): CounterStanding {
   });
   const spent = limits.filter((one) => one.spent).map((one) => one.effect);
   let granted = 0;
-  for (let held = ledger.accounts.get(unit, uid)?.holdings; held; held = held.next) {
+  for (let held = ledger.counters.get(unit, uid)?.holdings; held; held = held.next) {
     granted += held.bytes;
   }
   return {

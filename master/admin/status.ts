@@ -2,7 +2,7 @@ import { isoTime } from '../../shared/calendar.js';
 import { messageOf } from '../../shared/failure.js';
 import { HttpError, sendJson } from '../../shared/net/http.js';
 import type { Role } from '../agents/leadership.js';
-import { replicaStatuses, type ReplicaStatus } from '../cluster/overview.js';
+import { replicaStatuses, type ReplicaStatus } from '../monitoring/replicas.js';
 import {
   agentStatuses,
   completeThroughMs,

@@ -12,8 +12,8 @@ import { inPieces } from '../../shared/collections.js';
 import { shownUid, TOTAL } from '../../shared/uid.js';
 import { raisedLimit, type Balance } from '../ledger/balance.js';
 import type { Ledger } from '../ledger/ledger.js';
-import { FIRST_COUNTER } from '../reader/counters.js';
-import type { CounterName } from '../store/counter-queries.js';
+import { FIRST_COUNTER } from '../queries/counters.js';
+import type { CounterName } from '../storage/counter-queries.js';
 import { counterFilter, limit } from './fields.js';
 import { COUNTER_KEY, cursor, pageOf, type Page } from './paging.js';
 import { getRoute } from './route.js';
@@ -93,7 +93,7 @@ export const usageRoute = getRoute(
     const { ledger } = context.server;
     // Without a disk the values are still exact, and only the newest counters may be missing.
     if (!from) await catchUp(context);
-    const { rows, next } = await context.reader.ask('listCounters', {
+    const { rows, next } = await context.queries.ask('listCounters', {
       uid,
       unit,
       monthNumber: currentMonth(ledger),

@@ -5,7 +5,7 @@ import { formatBytes } from '../../shared/bytes.js';
 import { counted } from '../../shared/text/words.js';
 import { TOTAL } from '../../shared/uid.js';
 import { NO_ZONE } from '../../shared/zone.js';
-import { adminUrlOf } from '../cluster/overview.js';
+import { adminUrlOf } from '../monitoring/replicas.js';
 import { agentsAway, agentStatuses } from '../monitoring/agents.js';
 import type { Server } from '../server.js';
 import { describeCounter, MAX_NAMED, someOf, spentLimits, WITHOUT_MASTER } from './reasons.js';
@@ -170,7 +170,7 @@ function grantsOutOfReach({ ledger, agents, cluster }: Server, counter: CounterS
     if (effect !== 'refuse' || spent) return [];
     const names: string[] = [];
     let bytes = 0;
-    for (let held = ledger.accounts.get(counter.unit, uid)?.holdings; held; held = held.next) {
+    for (let held = ledger.counters.get(counter.unit, uid)?.holdings; held; held = held.next) {
       if (agents.sessions.has(held.holder.name) || held.quarter < windows[window].start) continue;
       names.push(held.holder.name);
       bytes += held.bytes;

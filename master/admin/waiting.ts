@@ -17,8 +17,8 @@ export function happensInTime(start: (done: () => void) => void): Promise<boolea
 /** Brings the tables, which lists are read from, up to this moment. False if the disk will not. */
 export async function catchUp({ server, store }: AdminContext): Promise<boolean> {
   const { journal } = server.ledger;
-  if (journal.unfolded.every(({ through }) => through === 0)) return true;
-  return !store.trouble && happensInTime((done) => journal.fold(done));
+  if (journal.pending.every(({ through }) => through === 0)) return true;
+  return !store.trouble && happensInTime((done) => journal.rollUp(done));
 }
 
 /** For answers that would mislead if they were behind, such as a bill. */

@@ -7,12 +7,12 @@ import { messageOf } from '../../shared/failure.js';
 import type { Channel, Receiver } from '../../shared/link/channel.js';
 import type { Answer, Ask, FromAgent, Progress, ToAgent } from '../../shared/wire/agent.js';
 import type { Report } from '../../shared/wire/fields.js';
-import { Grants, type Audience } from '../grants/grants.js';
+import { Grants, type AgentLinks } from '../grants/grants.js';
 import { MAX_HOLDINGS_AN_AGENT, type Holder, type Holders } from '../grants/holders.js';
 import type { Ledger } from '../ledger/ledger.js';
 import type { Policy } from '../policy/policy.js';
 import type { Leadership } from './leadership.js';
-import { Courier } from './courier.js';
+import { PolicySender } from './policy-sender.js';
 import type { Roster } from './roster.js';
 import { Session } from './session.js';
 
@@ -42,13 +42,13 @@ export interface AgentsParts {
 }
 
 /** The master's side of all agents' links. It emits `change` when one is accepted or ends. */
-export class Agents extends EventEmitter<{ change: [] }> implements Audience {
+export class Agents extends EventEmitter<{ change: [] }> implements AgentLinks {
   readonly grants: Grants;
   /** Accepted agents, by name. */
   readonly sessions = new Map<string, Session>();
 
   private readonly arriving = new Set<Session>();
-  private readonly withMail = new Set<Session>();
+  private readonly withOutput = new Set<Session>();
   /** Those with postponed asks, in the order of their turns. */
   private readonly waiting = new Set<Session>();
   /** No grant is made until these agents have declared theirs, or their time is up. */
@@ -56,14 +56,16 @@ export class Agents extends EventEmitter<{ change: [] }> implements Audience {
   private unacknowledged = 0;
   private timeSentAtMs = 0;
   private asksLeft = ASKS_A_TURN;
-  private readonly courier: Courier;
+  private readonly policySender: PolicySender;
   private readonly sendSoon: () => void;
   private readonly nextTurnSoon: () => void;
 
   constructor(private readonly parts: AgentsParts) {
     super();
     this.grants = new Grants(parts.ledger, parts.holders, this, parts.clock);
-    this.courier = new Courier(parts.clock, (to, message) => this.mail(to).queueMessage(message));
+    this.policySender = new PolicySender(parts.clock, (to, message) =>
+      this.willSendTo(to).queueMessage(message),
+    );
     this.sendSoon = coalesced(parts.clock, () => this.send());
     this.nextTurnSoon = coalesced(parts.clock, () => {
       this.asksLeft = ASKS_A_TURN;
@@ -80,7 +82,7 @@ export class Agents extends EventEmitter<{ change: [] }> implements Audience {
     const session = new Session(caller.name, caller.run, channel, this.parts.clock.monotonicMs());
     this.arriving.add(session);
     return {
-      message: (message) => this.heard(session, message),
+      message: (message) => this.receive(session, message),
       closed: (reason) => this.ended(session, reason),
     };
   }
@@ -96,7 +98,7 @@ export class Agents extends EventEmitter<{ change: [] }> implements Audience {
 
   pushPolicy(): void {
     for (const session of this.sessions.values())
-      this.courier.deliver(session, this.parts.policy());
+      this.policySender.deliver(session, this.parts.policy());
   }
 
   closeAll(reason: string): void {
@@ -109,7 +111,7 @@ export class Agents extends EventEmitter<{ change: [] }> implements Audience {
   tell(holder: Holder, answer: Answer): boolean {
     const session = this.sessions.get(holder.name);
     if (session?.declaration !== 'done') return false;
-    this.mail(session).queueAnswer(answer);
+    this.willSendTo(session).queueAnswer(answer);
     return true;
   }
 
@@ -119,7 +121,7 @@ export class Agents extends EventEmitter<{ change: [] }> implements Audience {
   }
 
   tellAll(answer: Answer): void {
-    for (const session of this.sessions.values()) this.mail(session).queueAnswer(answer);
+    for (const session of this.sessions.values()) this.willSendTo(session).queueAnswer(answer);
   }
 
   tick(): void {
@@ -170,7 +172,7 @@ export class Agents extends EventEmitter<{ change: [] }> implements Audience {
     });
   }
 
-  private heard(session: Session, message: FromAgent): void {
+  private receive(session: Session, message: FromAgent): void {
     if (message.type === 'hello') {
       if (session.hello) throw new Error('a second hello');
       session.hello = message;
@@ -244,7 +246,7 @@ export class Agents extends EventEmitter<{ change: [] }> implements Audience {
       days,
       progress: roster.progressOf(name),
     });
-    this.courier.deliver(session, this.parts.policy());
+    this.policySender.deliver(session, this.parts.policy());
   }
 
   private report(session: Session, report: Report): void {
@@ -320,17 +322,17 @@ export class Agents extends EventEmitter<{ change: [] }> implements Audience {
     session.dismissed = true;
   }
 
-  private mail(session: Session): Session {
-    this.withMail.add(session);
+  private willSendTo(session: Session): Session {
+    this.withOutput.add(session);
     this.sendSoon();
     return session;
   }
 
   private send(): void {
-    const letters = Array.from(this.withMail, (session) => session.takeOutbox());
-    this.withMail.clear();
+    const sends = Array.from(this.withOutput, (session) => session.takeOutbox());
+    this.withOutput.clear();
     this.parts.leadership().whenKnown(() => {
-      for (const send of letters) send(this.parts.clock.wallMs());
+      for (const send of sends) send(this.parts.clock.wallMs());
     });
   }
 
@@ -342,7 +344,7 @@ export class Agents extends EventEmitter<{ change: [] }> implements Audience {
   private ended(session: Session, reason: string): void {
     this.arriving.delete(session);
     this.waiting.delete(session);
-    this.courier.forget(session);
+    this.policySender.forget(session);
     if (this.sessions.get(session.name) !== session) return;
     this.sessions.delete(session.name);
     this.grants.unlinked(session.holder!);

@@ -1,6 +1,6 @@
 import { raisedLimit } from '../ledger/balance.js';
 import type { Ledger } from '../ledger/ledger.js';
-import type { CounterName } from '../store/counter-queries.js';
+import type { CounterName } from '../storage/counter-queries.js';
 import { THRESHOLDS, type Level } from './tables.js';
 
 /** Exact for all byte counts, which a product of two would not be. */

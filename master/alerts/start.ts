@@ -10,9 +10,11 @@ const SECRET = 'webhook secret';
 
 /** Starts what records shadow rules' hits and, with a `webhook`, what sends its events. */
 export function startAlerts(context: AdminContext, teardown: Teardown): void {
-  const { config, server, store, reader, metrics, log } = context;
+  const { config, server, store, queries, metrics, log } = context;
   const { webhook } = config;
-  const watcher = teardown.add(new LimitWatcher(server.ledger, reader, webhook !== undefined, log));
+  const watcher = teardown.add(
+    new LimitWatcher(server.ledger, queries, webhook !== undefined, log),
+  );
   if (!webhook) return;
 
   if (!webhook.secretFile && config.servers.length > 1) {

@@ -50,11 +50,11 @@ export interface OutboxRow {
 }
 
 /** A mark holds for any window with its quarter in it, so a new `reset_day` repeats no event. */
-const MARKS = `FROM limit_marks WHERE (uid, unit, window, effect) = (@uid, @unit, @window, @effect)
+const NOTIFIED = `FROM limit_marks WHERE (uid, unit, window, effect) = (@uid, @unit, @window, @effect)
   AND made_in >= @starts AND made_in < @ends`;
 
-export function markedPercent(db: Database, level: Level): number {
-  return sql<number | null>(db, `SELECT max(percent) ${MARKS}`).pluck().get(level) ?? 0;
+export function notifiedPercent(db: Database, level: Level): number {
+  return sql<number | null>(db, `SELECT max(percent) ${NOTIFIED}`).pluck().get(level) ?? 0;
 }
 
 /**
@@ -64,7 +64,7 @@ export function markedPercent(db: Database, level: Level): number {
 export function recordLevels(db: Database, levels: readonly Level[]): number {
   for (const level of levels) {
     if (level.effect === 'shadow') recordShadowHit(db, level);
-    else moveMark(db, level);
+    else recordLevel(db, level);
   }
   keepNewest(db, 'shadow_hits', MAX_SHADOW_HITS);
   return keepNewest(db, 'outbox', MAX_OUTBOX_EVENTS);
@@ -93,21 +93,21 @@ export function removeEventsBefore(db: Database, wallMs: number): void {
   sql(db, 'DELETE FROM outbox WHERE at_ms < ?').run(wallMs);
 }
 
-function moveMark(db: Database, level: Level): void {
-  const marked = markedPercent(db, level);
+function recordLevel(db: Database, level: Level): void {
+  const notified = notifiedPercent(db, level);
   if (
-    marked === level.percent &&
-    (marked === 0 || sql(db, `SELECT 1 ${MARKS} AND ends = @ends`).get(level))
+    notified === level.percent &&
+    (notified === 0 || sql(db, `SELECT 1 ${NOTIFIED} AND ends = @ends`).get(level))
   )
     return;
   const madeIn = Math.max(level.starts, Math.min(quarterAt(level.atMs), level.ends - 1));
-  sql(db, `DELETE ${MARKS}`).run(level);
+  sql(db, `DELETE ${NOTIFIED}`).run(level);
   sql(
     db,
     'INSERT OR REPLACE INTO limit_marks VALUES (@ends, @uid, @unit, @window, @effect, @percent, @madeIn)',
   ).run({ ...level, madeIn });
   for (const percent of THRESHOLDS) {
-    if (percent <= marked || percent > level.percent) continue;
+    if (percent <= notified || percent > level.percent) continue;
     const event = eventOf(level, percent);
     const insert = sql(db, 'INSERT INTO outbox VALUES (NULL, ?, ?, ?)');
     insert.run(event.id, Math.floor(level.atMs), JSON.stringify(event));

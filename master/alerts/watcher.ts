@@ -7,11 +7,11 @@ import { TOTAL } from '../../shared/uid.js';
 import type { Entry } from '../../shared/wire/entry.js';
 import type { Ledger } from '../ledger/ledger.js';
 import { traitsOf } from '../policy/rule-traits.js';
-import { FIRST_COUNTER } from '../reader/counters.js';
-import type { Reader } from '../reader/reader.js';
-import type { CounterName } from '../store/counter-queries.js';
+import { FIRST_COUNTER } from '../queries/counters.js';
+import type { QueryRunner } from '../queries/query-runner.js';
+import type { CounterName } from '../storage/counter-queries.js';
 import { levelsOf } from './levels.js';
-import { markedPercent, type Level } from './tables.js';
+import { notifiedPercent, type Level } from './tables.js';
 
 const ROUND_MS = 100;
 const AFTER_FAULT_MS = 10_000;
@@ -44,11 +44,11 @@ export class LimitWatcher {
 
   constructor(
     private readonly ledger: Ledger,
-    private readonly reader: Reader,
+    private readonly queries: QueryRunner,
     private readonly hasWebhook: boolean,
     private readonly log: Logger,
   ) {
-    ledger.on('entry', (entry) => this.heard(entry));
+    ledger.on('entry', (entry) => this.receive(entry));
     ledger.on('replaced', () => this.sweepAgain());
     void this.run();
   }
@@ -65,7 +65,7 @@ export class LimitWatcher {
     this.sweptRules = undefined;
   }
 
-  private heard(entry: Entry): void {
+  private receive(entry: Entry): void {
     if (!this.active) return;
     // At once, or the next report could hide that the counter was below a threshold in between.
     if (entry.type !== 'report') return void this.levels.push(...this.levelsOf(entry));
@@ -118,14 +118,14 @@ export class LimitWatcher {
       if (this.sweptRules === ledger.rules) return;
       this.sweptRules = ledger.rules;
       this.sweepFrom = FIRST_COUNTER;
-      await new Promise<void>((done) => ledger.journal.fold(done));
+      await new Promise<void>((done) => ledger.journal.rollUp(done));
     }
     const { monthNumber } = ledger.windowsOf('*', TOTAL);
     const listing = { monthNumber, from: this.sweepFrom, count: SWEPT_A_ROUND };
-    const { rows, next } = await this.reader.ask('listCounters', listing);
+    const { rows, next } = await this.queries.ask('listCounters', listing);
     this.closing.signal.throwIfAborted();
     const matters = (level: Level): boolean =>
-      level.percent > 0 || markedPercent(ledger.journal.store.db, level) > 0;
+      level.percent > 0 || notifiedPercent(ledger.journal.store.db, level) > 0;
     for (const name of rows) {
       this.levels.push(...this.levelsOf(name).filter(matters));
       if (++this.looks % LOOKS_A_TURN === 0) await this.giveWay();

@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { existsSync, renameSync, rmSync } from 'node:fs';
 import { Failure, messageOf } from '../../shared/failure.js';
 import { lockDatabase, openDatabase, openForReading, writeMeta } from '../../shared/sqlite.js';
-import { LEDGER_SCHEMA } from '../store/schema.js';
+import { LEDGER_SCHEMA } from '../storage/schema.js';
 import { writeCopy } from './copy.js';
 
 /** A database and the files that SQLite keeps beside it, which belong to that database alone. */

@@ -6,10 +6,10 @@ import type { FromFollower, PeerStatus, ToFollower } from '../../shared/wire/pee
 import type { Agents } from '../agents/agents.js';
 import type { Leadership, Placement, Role } from '../agents/leadership.js';
 import { shortDigest, type Policy } from '../policy/policy.js';
-import { Lease, type Arbiter } from './lease.js';
-import type { Incarnation, Replicated } from './parts.js';
+import { Lease, type LeaseStore } from './lease.js';
+import type { ServerInstance, ReplicationParts } from './parts.js';
 import type { Peer } from './peer.js';
-import { Replication, type Office, type ReplicationSettings } from './replication.js';
+import { Replication, type ElectionState, type ReplicationSettings } from './replication.js';
 import { claimDelayMs, wantedMembers } from './succession.js';
 
 /** How long a server that starts waits for a peer to answer, and for one that has to dial back. */
@@ -31,11 +31,11 @@ export interface ClusterSettings extends ReplicationSettings {
   readonly index: number;
   readonly adminPort: number;
   /** With one, the election is etcd's. */
-  readonly arbiter?: Arbiter;
+  readonly leaseStore?: LeaseStore;
 }
 
-export interface ClusterParts extends Replicated {
-  readonly self: Incarnation;
+export interface ClusterParts extends ReplicationParts {
+  readonly self: ServerInstance;
   readonly agents: Agents;
   readonly policy: () => Policy;
 }
@@ -43,7 +43,7 @@ export interface ClusterParts extends Replicated {
 type Settings = PeerStatus['settings'];
 
 /** This server's place among the others: whether it has caught up, and whether it is the master. */
-export class Cluster implements Leadership, Office {
+export class Cluster implements Leadership, ElectionState {
   readonly replication: Replication;
   readonly lease: Lease | undefined;
   ready: boolean;
@@ -66,8 +66,8 @@ export class Cluster implements Leadership, Office {
     this.ready = peers.length === 0;
     this.joinedAtMs = this.tickedAtMs = clock.monotonicMs();
     this.lease =
-      settings.arbiter &&
-      new Lease(settings.arbiter, {
+      settings.leaseStore &&
+      new Lease(settings.leaseStore, {
         self,
         clock,
         log,
@@ -164,7 +164,7 @@ export class Cluster implements Leadership, Office {
     return status ? names.filter((name) => status.settings[name] !== own[name]) : [];
   }
 
-  heardStatus(index: number, status: PeerStatus, before: PeerStatus | undefined): void {
+  receiveStatus(index: number, status: PeerStatus, before: PeerStatus | undefined): void {
     const { agents, log } = this.parts;
     this.compare(index, status);
     this.copyEarlierZones(status);
@@ -216,13 +216,14 @@ export class Cluster implements Leadership, Office {
 
   private get copying(): boolean {
     const { peers, installing } = this.replication;
-    return installing !== undefined || peers.some(({ intake }) => intake && !intake.caughtUp);
+    return installing !== undefined || peers.some(({ receiver }) => receiver && !receiver.caughtUp);
   }
 
   private hasCaughtUp(waitedMs: number): boolean {
-    if (this.peers.some(({ intake, status }) => intake?.caughtUp && status?.serving)) return true;
-    return this.peers.every(({ intake, feed }) =>
-      intake ? intake.caughtUp : waitedMs > (feed ? DIAL_BACK_WAIT_MS : JOIN_WAIT_MS),
+    if (this.peers.some(({ receiver, status }) => receiver?.caughtUp && status?.serving))
+      return true;
+    return this.peers.every(({ receiver, sender }) =>
+      receiver ? receiver.caughtUp : waitedMs > (sender ? DIAL_BACK_WAIT_MS : JOIN_WAIT_MS),
     );
   }
 

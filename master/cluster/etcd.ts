@@ -4,7 +4,7 @@ import { Agent, request } from 'undici';
 import * as v from 'valibot';
 import { codeOf, messageOf } from '../../shared/failure.js';
 import type { Tls } from '../../shared/link/credentials.js';
-import { LEASE_TTL_SECONDS, type Arbiter, type Reply, type View, type Write } from './lease.js';
+import { LEASE_TTL_SECONDS, type LeaseStore, type Reply, type View, type Write } from './lease.js';
 
 /** Short, so that a call that fails can be made again well within a lease. */
 const CALL_TIMEOUT_MS = 900;
@@ -34,7 +34,7 @@ const granted = v.object({ ID: v.string() });
 const renewed = v.object({ result: v.object({ TTL: v.optional(v.string(), '0') }) });
 
 /** etcd, by its JSON gateway. Each call starts with the URL that answered last. */
-export class Etcd implements Arbiter {
+export class Etcd implements LeaseStore {
   private readonly dispatcher: Agent;
   private readonly holderKey: string;
   private readonly membersKey: string;

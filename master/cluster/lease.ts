@@ -1,6 +1,6 @@
 import type { Logger } from 'pino';
 import type { Clock } from '../../shared/clock.js';
-import type { Incarnation } from './parts.js';
+import type { ServerInstance } from './parts.js';
 
 export const LEASE_TTL_SECONDS = 3;
 /** The holder stops this long before etcd could end the lease, for clocks that run unevenly. */
@@ -12,7 +12,7 @@ const READ_EVERY_MS = 200;
 export interface View {
   readonly holder: { readonly index: number; readonly lease: string } | undefined;
   /** The servers that have all that any master has acknowledged or granted. */
-  readonly members: readonly Incarnation[];
+  readonly members: readonly ServerInstance[];
   /** Changes whenever the members are written. */
   readonly revision: string;
 }
@@ -23,14 +23,14 @@ export interface Write {
   /** True to become the holder where there is none, false to write as the holder. */
   readonly claim: boolean;
   readonly revision: string;
-  readonly members: readonly Incarnation[];
+  readonly members: readonly ServerInstance[];
 }
 
 /** Runs once and later. After an error the call may still have taken effect, or may yet. */
 export type Reply<Result> = (result: Result | Error) => void;
 
 /** The few things that an election needs of etcd. */
-export interface Arbiter {
+export interface LeaseStore {
   grant(done: Reply<string>): void;
   /** False when the lease has ended. */
   renew(lease: string, done: Reply<boolean>): void;
@@ -41,13 +41,13 @@ export interface Arbiter {
 }
 
 export interface LeaseOwner {
-  readonly self: Incarnation;
+  readonly self: ServerInstance;
   readonly clock: Clock;
   readonly log: Logger;
   /** How long to leave a vacancy to better servers; Infinity when this one may not take it. */
-  claimDelayMs(members: readonly Incarnation[]): number;
+  claimDelayMs(members: readonly ServerInstance[]): number;
   /** Who the members should be, given who they are. */
-  wantedMembers(members: readonly Incarnation[]): Incarnation[];
+  wantedMembers(members: readonly ServerInstance[]): ServerInstance[];
   leaseChanged(): void;
 }
 
@@ -74,7 +74,7 @@ export class Lease {
   private stopped = false;
 
   constructor(
-    private readonly arbiter: Arbiter,
+    private readonly leaseStore: LeaseStore,
     private readonly owner: LeaseOwner,
   ) {}
 
@@ -92,7 +92,7 @@ export class Lease {
     if (write) this.write(write);
     else if (nowMs >= this.readAtMs) {
       this.calling = true;
-      this.arbiter.read((view) => this.saw(view));
+      this.leaseStore.read((view) => this.saw(view));
     }
   }
 
@@ -106,7 +106,7 @@ export class Lease {
     const { id } = this;
     this.id = undefined;
     this.owner.leaseChanged();
-    if (id !== undefined) this.arbiter.revoke(id);
+    if (id !== undefined) this.leaseStore.revoke(id);
   }
 
   private renew(sentAtMs: number): void {
@@ -123,8 +123,8 @@ export class Lease {
     };
     this.renewing = true;
     this.renewAtMs = sentAtMs + RENEW_EVERY_MS;
-    if (id === undefined) this.arbiter.grant(answered);
-    else this.arbiter.renew(id, answered);
+    if (id === undefined) this.leaseStore.grant(answered);
+    else this.leaseStore.renew(id, answered);
   }
 
   private nextWrite(nowMs: number): Write | undefined {
@@ -141,7 +141,7 @@ export class Lease {
   private write(write: Write): void {
     this.calling = this.unsure = true;
     for (const { index } of write.members) this.members.add(index);
-    this.arbiter.write(write, (result) => {
+    this.leaseStore.write(write, (result) => {
       // This revision is now past, so no earlier write can land any more.
       if (!(result instanceof Error) && result.written) this.unsure = false;
       this.saw(result);

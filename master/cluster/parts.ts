@@ -5,7 +5,7 @@ import type { Holders } from '../grants/holders.js';
 import type { Ledger } from '../ledger/ledger.js';
 
 /** What both directions of replication work on. */
-export interface Replicated {
+export interface ReplicationParts {
   readonly ledger: Ledger;
   readonly holders: Holders;
   readonly roster: Roster;
@@ -14,7 +14,7 @@ export interface Replicated {
 }
 
 /** One life of one server. `store` changes when its database is lost, and `run` at each start. */
-export interface Incarnation {
+export interface ServerInstance {
   readonly index: number;
   readonly store: string;
   readonly run: string;

@@ -2,25 +2,25 @@ import type { Cancel } from '../../shared/clock.js';
 import type { Server } from '../../shared/config/types.js';
 import type { Channel, Dial, Receiver } from '../../shared/link/channel.js';
 import type { FromFollower, PeerStatus, ToFollower } from '../../shared/wire/peer.js';
-import { Feed, type FeedOwner } from './feed.js';
-import { Intake, type IntakeOwner } from './intake.js';
+import { ReplicationSender, type SenderOwner } from './replication-sender.js';
+import { ReplicationReceiver, type ReceiverOwner } from './replication-receiver.js';
 
 /** A link that has just broken is tried again this soon, once. */
 const FIRST_RETRY_MS = 100;
 
-export interface PeerOwner extends FeedOwner, IntakeOwner {
+export interface PeerOwner extends SenderOwner, ReceiverOwner {
   readonly retryMs: number;
-  feedOpened(feed: Feed): void;
+  senderOpened(sender: ReplicationSender): void;
 }
 
 /** Another server in the replica list, and the two links with it. */
 export class Peer {
-  feed: Feed | undefined;
-  intake: Intake | undefined;
+  sender: ReplicationSender | undefined;
+  receiver: ReplicationReceiver | undefined;
 
   private confirmedBefore = 0;
   private cancel: Cancel = () => {};
-  private resting = false;
+  private retrying = false;
   private complaint: string | undefined;
 
   constructor(
@@ -30,28 +30,28 @@ export class Peer {
   ) {}
 
   get status(): PeerStatus | undefined {
-    return this.intake?.status;
+    return this.receiver?.status;
   }
 
   /** The position up to which it was last known to have this server's journal. */
   get confirmed(): number {
-    return this.feed?.confirmed ?? this.confirmedBefore;
+    return this.sender?.confirmed ?? this.confirmedBefore;
   }
 
   connect(): void {
     const { owner } = this;
     this.cancel();
-    this.resting = false;
+    this.retrying = false;
     this.cancel = this.dial(
       (channel) => {
-        const feed = (this.feed = new Feed(this.server.index, channel, owner));
-        owner.feedOpened(feed);
+        const sender = (this.sender = new ReplicationSender(this.server.index, channel, owner));
+        owner.senderOpened(sender);
         return {
-          message: (message) => feed.heard(message),
+          message: (message) => sender.receive(message),
           closed: (reason) => {
-            const worked = feed.awaited;
+            const worked = sender.awaited;
             if (worked) this.complaint = undefined;
-            this.dropFeed();
+            this.dropSender();
             this.rest(reason, worked ? FIRST_RETRY_MS : owner.retryMs);
           },
         };
@@ -62,22 +62,26 @@ export class Peer {
 
   /** Takes a link that the other server has dialled. */
   accept(channel: Channel<FromFollower>): Receiver<ToFollower> {
-    this.dropIntake('it has a newer link');
-    const intake = (this.intake = new Intake(this.server.index, channel, this.owner));
+    this.dropReceiver('it has a newer link');
+    const receiver = (this.receiver = new ReplicationReceiver(
+      this.server.index,
+      channel,
+      this.owner,
+    ));
     // A server that has just started is waiting to copy the counters.
-    if (this.resting) this.connect();
+    if (this.retrying) this.connect();
     return {
-      message: (message) => intake.heard(message),
-      closed: (reason) => this.dropIntake(reason),
+      message: (message) => receiver.receive(message),
+      closed: (reason) => this.dropReceiver(reason),
     };
   }
 
   disconnect(reason: string): void {
     this.cancel();
-    this.resting = false;
-    this.feed?.channel.close(reason);
-    this.dropFeed();
-    this.dropIntake(reason);
+    this.retrying = false;
+    this.sender?.channel.close(reason);
+    this.dropSender();
+    this.dropReceiver(reason);
   }
 
   private rest(reason: string, delayMs: number): void {
@@ -86,20 +90,20 @@ export class Peer {
       log.warn({ reason }, `no link to server ${this.server.index}; trying on`);
     }
     this.complaint = reason;
-    this.resting = true;
+    this.retrying = true;
     this.cancel = clock.after(delayMs, () => this.connect());
   }
 
-  private dropFeed(): void {
+  private dropSender(): void {
     this.confirmedBefore = this.confirmed;
-    this.feed?.close();
-    this.feed = undefined;
+    this.sender?.close();
+    this.sender = undefined;
     this.owner.progressed();
   }
 
-  private dropIntake(reason: string): void {
-    this.intake?.channel.close(reason);
-    this.intake?.close();
-    this.intake = undefined;
+  private dropReceiver(reason: string): void {
+    this.receiver?.channel.close(reason);
+    this.receiver?.close();
+    this.receiver = undefined;
   }
 }

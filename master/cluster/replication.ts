@@ -2,9 +2,9 @@ import { Barrier } from '../../shared/barrier.js';
 import type { Server } from '../../shared/config/types.js';
 import type { Dial } from '../../shared/link/channel.js';
 import type { FromFollower, PeerStatus, ToFollower } from '../../shared/wire/peer.js';
-import type { Feed } from './feed.js';
-import type { Intake } from './intake.js';
-import type { Incarnation, Replicated } from './parts.js';
+import type { ReplicationSender } from './replication-sender.js';
+import type { ReplicationReceiver } from './replication-receiver.js';
+import type { ServerInstance, ReplicationParts } from './parts.js';
 import { Peer, type PeerOwner } from './peer.js';
 
 const BEAT_MS = 250;
@@ -23,25 +23,25 @@ export interface ReplicationSettings {
 }
 
 /** What replication needs of the election. */
-export interface Office {
+export interface ElectionState {
   readonly serving: boolean;
   /** Servers that must be waited for even when they are out of step. */
   readonly members: ReadonlySet<number> | undefined;
   status(): PeerStatus;
-  heardStatus(index: number, status: PeerStatus, before: PeerStatus | undefined): void;
+  receiveStatus(index: number, status: PeerStatus, before: PeerStatus | undefined): void;
 }
 
 /** Keeps every other server supplied with this one's entries and, on a master, its holdings. */
 export class Replication implements PeerOwner {
-  readonly ledger: Replicated['ledger'];
-  readonly holders: Replicated['holders'];
-  readonly roster: Replicated['roster'];
-  readonly clock: Replicated['clock'];
-  readonly log: Replicated['log'];
+  readonly ledger: ReplicationParts['ledger'];
+  readonly holders: ReplicationParts['holders'];
+  readonly roster: ReplicationParts['roster'];
+  readonly clock: ReplicationParts['clock'];
+  readonly log: ReplicationParts['log'];
   readonly peers: readonly Peer[];
   readonly retryMs: number;
   version = 0;
-  installing: Intake | undefined;
+  installing: ReplicationReceiver | undefined;
 
   private readonly stored = new Barrier();
   private readonly known = new Barrier();
@@ -50,10 +50,10 @@ export class Replication implements PeerOwner {
   private reconciledAtMs: number;
 
   constructor(
-    readonly self: Incarnation,
-    parts: Replicated,
+    readonly self: ServerInstance,
+    parts: ReplicationParts,
     private readonly settings: ReplicationSettings,
-    private readonly office: Office,
+    private readonly election: ElectionState,
   ) {
     ({
       ledger: this.ledger,
@@ -69,18 +69,18 @@ export class Replication implements PeerOwner {
   }
 
   get serving(): boolean {
-    return this.office.serving;
+    return this.election.serving;
   }
 
   get linkedAbove(): number {
-    return this.peers.filter(({ server, intake }) => intake && server.index > this.self.index)
+    return this.peers.filter(({ server, receiver }) => receiver && server.index > this.self.index)
       .length;
   }
 
   whenSafe(done: () => void): void {
     const { journal } = this.ledger;
     const { head } = journal;
-    for (const feed of this.feeds()) feed.push(head);
+    for (const sender of this.senders()) sender.push(head);
     journal.whenDurable(() => {
       this.stored.add(head, done);
       this.progressed();
@@ -88,50 +88,50 @@ export class Replication implements PeerOwner {
   }
 
   whenKnown(done: () => void): void {
-    for (const feed of this.feeds()) feed.push(this.ledger.journal.head);
+    for (const sender of this.senders()) sender.push(this.ledger.journal.head);
     this.known.add(this.version, done);
     this.progressed();
   }
 
   progressed(): void {
-    const { members } = this.office;
+    const { members } = this.election;
     let [position, version] = [Infinity, Infinity];
-    for (const { server, feed } of this.peers) {
-      if (!feed?.awaited && !members?.has(server.index)) continue;
-      position = Math.min(position, feed?.confirmed ?? -1);
-      version = Math.min(version, feed?.knownVersion ?? -1);
+    for (const { server, sender } of this.peers) {
+      if (!sender?.awaited && !members?.has(server.index)) continue;
+      position = Math.min(position, sender?.confirmed ?? -1);
+      version = Math.min(version, sender?.knownVersion ?? -1);
     }
     this.stored.reach(position);
     this.known.reach(version);
   }
 
-  feedOpened(feed: Feed): void {
-    feed.channel.send(this.office.status());
-    if (this.serving) feed.pushLists(this.holders.byName.values());
+  senderOpened(sender: ReplicationSender): void {
+    sender.channel.send(this.election.status());
+    if (this.serving) sender.pushLists(this.holders.byName.values());
   }
 
-  heardStatus(index: number, status: PeerStatus, before: PeerStatus | undefined): void {
-    this.office.heardStatus(index, status, before);
+  receiveStatus(index: number, status: PeerStatus, before: PeerStatus | undefined): void {
+    this.election.receiveStatus(index, status, before);
   }
 
   installed(): void {
-    for (const { feed, intake } of this.peers) {
-      feed?.recheck();
-      intake?.tellHave(undefined);
+    for (const { sender, receiver } of this.peers) {
+      sender?.recheck();
+      receiver?.tellHave(undefined);
     }
   }
 
   announce(): void {
-    const feeds = this.feeds();
-    if (feeds.length === 0) return;
-    const status = Object.freeze(this.office.status());
+    const senders = this.senders();
+    if (senders.length === 0) return;
+    const status = Object.freeze(this.election.status());
     const [nowMs, { changes }] = [this.clock.monotonicMs(), this.roster];
     let withRoster: PeerStatus | undefined;
-    for (const feed of feeds) {
-      const { atMs, changes: known } = feed.rosterSent;
-      const isDue = feed.inStep && (known !== changes || nowMs - atMs >= ROSTER_EVERY_MS);
-      if (isDue) feed.rosterSent = { atMs: nowMs, changes };
-      feed.channel.send(
+    for (const sender of senders) {
+      const { atMs, changes: known } = sender.rosterSent;
+      const isDue = sender.inStep && (known !== changes || nowMs - atMs >= ROSTER_EVERY_MS);
+      if (isDue) sender.rosterSent = { atMs: nowMs, changes };
+      sender.channel.send(
         isDue ? (withRoster ??= Object.freeze({ ...status, roster: this.roster.all() })) : status,
       );
     }
@@ -140,29 +140,29 @@ export class Replication implements PeerOwner {
   /** Gives the followers this server's holdings in place of theirs, or stops doing so. */
   restartHoldings(): void {
     this.version++;
-    for (const feed of this.feeds())
-      feed.pushLists(this.serving ? this.holders.byName.values() : []);
+    for (const sender of this.senders())
+      sender.pushLists(this.serving ? this.holders.byName.values() : []);
   }
 
   tick(): void {
     const nowMs = this.clock.monotonicMs();
-    for (const { feed, intake } of this.peers) {
-      feed?.tick();
-      intake?.tick();
+    for (const { sender, receiver } of this.peers) {
+      sender?.tick();
+      receiver?.tick();
     }
     if (nowMs - this.beatAtMs < BEAT_MS) return;
     this.beatAtMs = nowMs;
     this.announce();
     // What came from another server is passed on a beat late, when the others mostly have it.
-    for (const feed of this.feeds()) feed.push(this.headAtBeat);
+    for (const sender of this.senders()) sender.push(this.headAtBeat);
     this.headAtBeat = this.ledger.journal.head;
     if (nowMs - this.reconciledAtMs < this.settings.reconcileEveryMs) return;
     this.reconciledAtMs = nowMs;
-    for (const feed of this.feeds()) feed.reconcile();
+    for (const sender of this.senders()) sender.reconcile();
   }
 
-  private feeds(): Feed[] {
-    return this.peers.flatMap(({ feed }) => feed ?? []);
+  private senders(): ReplicationSender[] {
+    return this.peers.flatMap(({ sender }) => sender ?? []);
   }
 
   private watch(): void {
@@ -173,12 +173,12 @@ export class Replication implements PeerOwner {
       return { confirmed, maxBytes: this.settings.backlogBytes };
     };
     ledger.on('entry', ({ run }) => {
-      for (const { intake } of peers) intake?.gained(run);
+      for (const { receiver } of peers) receiver?.gained(run);
     });
     holders.on('holding', (holder, held) => {
       if (!this.serving) return;
       this.version++;
-      for (const { feed } of peers) feed?.pushHolding(holder, held);
+      for (const { sender } of peers) sender?.pushHolding(holder, held);
     });
   }
 }

@@ -1,5 +1,5 @@
 // Who may take a vacant etcd lease, and how soon.
-import type { Incarnation } from './parts.js';
+import type { ServerInstance } from './parts.js';
 import type { Peer } from './peer.js';
 
 /** Longer than a server takes to notice a vacancy and claim it. */
@@ -8,16 +8,16 @@ const TURN_MS = 500;
 const RESTARTED_WAIT_MS = 2000;
 
 export function claimDelayMs(
-  self: Incarnation,
-  members: readonly Incarnation[],
+  self: ServerInstance,
+  members: readonly ServerInstance[],
   peers: readonly Peer[],
 ): number {
   const running = (run: string | undefined): boolean =>
     members.length === 0 || members.some((member) => member.run === run);
   // Once it has copied from every member, a server has all that is still to be had.
   const copiedAll = peers.every(
-    ({ server, intake }) =>
-      intake?.caughtUp || !members.some(({ index }) => index === server.index),
+    ({ server, receiver }) =>
+      receiver?.caughtUp || !members.some(({ index }) => index === server.index),
   );
   if (!copiedAll && !members.some(({ store }) => store === self.store)) return Infinity;
   const before = peers.filter(
@@ -29,15 +29,15 @@ export function claimDelayMs(
 
 /** A member stays while it is waited for. A server joins once it is in step. */
 export function wantedMembers(
-  self: Incarnation,
-  members: readonly Incarnation[],
+  self: ServerInstance,
+  members: readonly ServerInstance[],
   peers: readonly Peer[],
   holdsLease: boolean,
-): Incarnation[] {
-  const followers = peers.flatMap(({ feed }) => {
-    if (!feed?.follower || !feed.awaited) return [];
-    const stays = members.some(({ run }) => run === feed.follower?.run);
-    return stays || (holdsLease && feed.inStep) ? [feed.follower] : [];
+): ServerInstance[] {
+  const followers = peers.flatMap(({ sender }) => {
+    if (!sender?.follower || !sender.awaited) return [];
+    const stays = members.some(({ run }) => run === sender.follower?.run);
+    return stays || (holdsLease && sender.inStep) ? [sender.follower] : [];
   });
   return [self, ...followers].sort((a, b) => a.index - b.index);
 }

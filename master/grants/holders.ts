@@ -1,9 +1,9 @@
 import { EventEmitter } from 'node:events';
 import type { Clock } from '../../shared/clock.js';
 import { SET_ASIDE_MS } from '../../shared/wire/agent.js';
-import type { Account } from '../ledger/account.js';
-import type { Accounts } from '../ledger/accounts.js';
-import type { CounterName } from '../store/counter-queries.js';
+import type { CachedCounter } from '../ledger/account.js';
+import type { CounterCache } from '../ledger/counter-cache.js';
+import type { CounterName } from '../storage/counter-queries.js';
 import type { Holding } from './holdings.js';
 
 export const MAX_AGENTS = 1000;
@@ -23,8 +23,8 @@ export class Holder {
 
   constructor(readonly name: string) {}
 
-  holdingOf(account: Account): Holding | undefined {
-    let holding = account.holdings;
+  holdingOf(counter: CachedCounter): Holding | undefined {
+    let holding = counter.holdings;
     while (holding && holding.holder !== this) holding = holding.next;
     return holding;
   }
@@ -41,7 +41,7 @@ export class Holders extends EventEmitter<HolderEvents> {
   readonly byName = new Map<string, Holder>();
 
   constructor(
-    private readonly accounts: Accounts,
+    private readonly counters: CounterCache,
     private readonly clock: Clock,
   ) {
     super();
@@ -59,21 +59,21 @@ export class Holders extends EventEmitter<HolderEvents> {
     return holder;
   }
 
-  set(holder: Holder, account: Account, bytes: number, quarter: number): void {
-    const { holdings } = this.accounts;
-    const holding = holder.holdingOf(account);
+  set(holder: Holder, counter: CachedCounter, bytes: number, quarter: number): void {
+    const { holdings } = this.counters;
+    const holding = holder.holdingOf(counter);
     if (bytes > 0) {
-      (holding ?? holdings.add(holder, account.row)).set(bytes, quarter);
+      (holding ?? holdings.add(holder, counter.row)).set(bytes, quarter);
     } else if (holding) holdings.delete(holding);
     else return;
-    const { unit, uid } = account;
+    const { unit, uid } = counter;
     this.emit('holding', holder, { unit, uid, bytes: Math.max(0, bytes), quarter });
   }
 
   /** It may be read over many turns. A holding that is added meanwhile may be missed. */
   *heldBy(holder: Holder): Generator<Held> {
-    for (const { accountRow, bytes, quarter } of this.accounts.holdings.of(holder)) {
-      const { unit, uid } = this.accounts.at(accountRow);
+    for (const { counterRow, bytes, quarter } of this.counters.holdings.of(holder)) {
+      const { unit, uid } = this.counters.at(counterRow);
       yield { unit, uid, bytes, quarter };
     }
   }
@@ -84,8 +84,8 @@ export class Holders extends EventEmitter<HolderEvents> {
   }
 
   endList(holder: Holder): void {
-    for (const { accountRow, generation } of this.accounts.holdings.of(holder)) {
-      if (generation !== holder.generation) this.set(holder, this.accounts.at(accountRow), 0, 0);
+    for (const { counterRow, generation } of this.counters.holdings.of(holder)) {
+      if (generation !== holder.generation) this.set(holder, this.counters.at(counterRow), 0, 0);
     }
   }
 

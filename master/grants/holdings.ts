@@ -5,7 +5,7 @@ import type { Holder } from './holders.js';
 const END = 0;
 
 /**
- * Bytes of one account that are set aside for one agent: unspent, or spent and not released. This
+ * Bytes of one counter that are set aside for one agent: unspent, or spent and not released. This
  * is a view of a row, and must not be kept past a change to the holdings.
  */
 export class Holding {
@@ -18,8 +18,8 @@ export class Holding {
     return this.table.holders[this.row]!;
   }
 
-  get accountRow(): number {
-    return this.table.accountRows[this.row]!;
+  get counterRow(): number {
+    return this.table.counterRows[this.row]!;
   }
 
   get bytes(): number {
@@ -36,7 +36,7 @@ export class Holding {
     return this.table.generations[this.row]!;
   }
 
-  /** Of the same account. */
+  /** Of the same counter. */
   get next(): Holding | undefined {
     return this.table.at(this.table.nextRows[this.row]!);
   }
@@ -49,17 +49,17 @@ export class Holding {
   }
 }
 
-/** All holdings, in a list for each account's row. The columns are for `Holding`. */
+/** All holdings, in a list for each counter's row. The columns are for `Holding`. */
 export class Holdings {
   readonly holders: (Holder | undefined)[] = [undefined];
-  accountRows = new Int32Array(0);
+  counterRows = new Int32Array(0);
   bytes = new Float64Array(0);
   quarters = new Int32Array(0);
   generations = new Int32Array(0);
   nextRows = new Int32Array(0);
 
   private readonly rows = new RowPool();
-  /** By account row. */
+  /** By counter row. */
   private firstRows = new Int32Array(0);
 
   constructor() {
@@ -70,15 +70,15 @@ export class Holdings {
     return row === END ? undefined : new Holding(this, row);
   }
 
-  has(accountRow: number): boolean {
-    return accountRow < this.firstRows.length && this.firstRows[accountRow] !== END;
+  has(counterRow: number): boolean {
+    return counterRow < this.firstRows.length && this.firstRows[counterRow] !== END;
   }
 
-  firstOf(accountRow: number): Holding | undefined {
-    return this.has(accountRow) ? this.at(this.firstRows[accountRow]!) : undefined;
+  firstOf(counterRow: number): Holding | undefined {
+    return this.has(counterRow) ? this.at(this.firstRows[counterRow]!) : undefined;
   }
 
-  *heldAccountRows(): Generator<number> {
+  *heldCounterRows(): Generator<number> {
     for (let row = 0; row < this.firstRows.length; row++) if (this.has(row)) yield row;
   }
 
@@ -91,28 +91,28 @@ export class Holdings {
   }
 
   /** The caller owes a `set`. */
-  add(holder: Holder, accountRow: number): Holding {
+  add(holder: Holder, counterRow: number): Holding {
     const row = this.rows.take();
     if (row >= this.bytes.length) {
-      this.accountRows = withRoom(this.accountRows, row + 1);
+      this.counterRows = withRoom(this.counterRows, row + 1);
       this.bytes = withRoom(this.bytes, row + 1);
       this.quarters = withRoom(this.quarters, row + 1);
       this.generations = withRoom(this.generations, row + 1);
       this.nextRows = withRoom(this.nextRows, row + 1);
     }
-    this.firstRows = withRoom(this.firstRows, accountRow + 1);
+    this.firstRows = withRoom(this.firstRows, counterRow + 1);
     this.holders[row] = holder;
-    this.accountRows[row] = accountRow;
-    this.nextRows[row] = this.firstRows[accountRow]!;
-    this.firstRows[accountRow] = row;
+    this.counterRows[row] = counterRow;
+    this.nextRows[row] = this.firstRows[counterRow]!;
+    this.firstRows[counterRow] = row;
     holder.holdingCount++;
     return new Holding(this, row);
   }
 
-  delete({ row, holder, accountRow }: Holding): void {
+  delete({ row, holder, counterRow }: Holding): void {
     const { firstRows, nextRows } = this;
-    let before = firstRows[accountRow]!;
-    if (before === row) firstRows[accountRow] = nextRows[row]!;
+    let before = firstRows[counterRow]!;
+    if (before === row) firstRows[counterRow] = nextRows[row]!;
     else {
       while (nextRows[before] !== row) before = nextRows[before]!;
       nextRows[before] = nextRows[row]!;

@@ -1,7 +1,7 @@
 import type { Terms } from '../../rules/decision.js';
 import { WINDOWS, within, type PerWindow, type Windows } from '../../shared/calendar.js';
 import type { Holding } from '../grants/holdings.js';
-import type { Accounts } from './accounts.js';
+import type { CounterCache } from './counter-cache.js';
 import { NO_EXTRA, type Balance } from './balance.js';
 
 /** In place of a reset day, while the sums have to be read again. */
@@ -11,12 +11,12 @@ export const UNREAD = 0;
  * A view of one counter's row in memory. `month`, `day` and `quarter` are its used bytes in
  * `windows`. It must not be kept past a tick, which may give the row to another counter.
  */
-export class Account implements PerWindow<number> {
+export class CachedCounter implements PerWindow<number> {
   /** Set on this view by a refresh. */
   terms: Terms | undefined;
 
   constructor(
-    private readonly table: Accounts,
+    private readonly table: CounterCache,
     readonly row: number,
     readonly unit: string,
     readonly uid: string,
@@ -46,7 +46,7 @@ export class Account implements PerWindow<number> {
     return table.calendar.windowsAt(table.quarters[row]!, resetDay);
   }
 
-  /** The first of a linked list, as most accounts have one holding or none. */
+  /** The first of a linked list, as most counters have one holding or none. */
   get holdings(): Holding | undefined {
     return this.table.holdings.firstOf(this.row);
   }
@@ -95,5 +95,5 @@ export class Account implements PerWindow<number> {
   }
 }
 
-/** An account whose sums and terms are those of this moment. */
-export type CurrentAccount = Account & { windows: Windows; terms: Terms };
+/** A counter whose sums and terms are those of this moment. */
+export type CurrentCounter = CachedCounter & { windows: Windows; terms: Terms };

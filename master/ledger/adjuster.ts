@@ -5,7 +5,7 @@ import { TOTAL } from '../../shared/uid.js';
 import type { Reset, Topup, Undo } from '../../shared/wire/entry.js';
 import type { Report, UsageColumns } from '../../shared/wire/fields.js';
 import { chargedBytes } from '../../shared/zone.js';
-import { adjustedBetween, type CounterName } from '../store/counter-queries.js';
+import { adjustedBetween, type CounterName } from '../storage/counter-queries.js';
 import { inForce } from './balance.js';
 import type { Ledger } from './ledger.js';
 
@@ -64,8 +64,8 @@ export class Adjuster {
   }
 
   private adjustedBetween(afterMs: number, beforeMs: number): CounterMap<CounterName> {
-    const { store, unfolded } = this.ledger.journal;
-    const waiting = unfolded.flatMap(({ adjustments }) =>
+    const { store, pending } = this.ledger.journal;
+    const waiting = pending.flatMap(({ adjustments }) =>
       adjustments.filter(({ atMs }) => atMs > afterMs),
     );
     const names = new CounterMap<CounterName>();

@@ -2,31 +2,31 @@ import { Barrier } from '../../shared/barrier.js';
 import { MIB } from '../../shared/bytes.js';
 import { coalesced, type Clock } from '../../shared/clock.js';
 import { encodeEntry, newestQuarterOf, type Entry } from '../../shared/wire/entry.js';
-import type { JobInput, JobName, JobResult } from '../store/jobs.js';
+import type { JobInput, JobName, JobResult } from '../storage/jobs.js';
 import {
-  foldedPosition,
+  rolledUpPosition,
   readJournal,
   type JournalRow,
   type Retention,
-} from '../store/journal-table.js';
-import { readRuns } from '../store/runs.js';
-import type { Store } from '../store/store.js';
-import type { EntrySet } from './entry-set.js';
-import { Unfolded } from './unfolded.js';
+} from '../storage/journal-table.js';
+import { readRuns } from '../storage/runs.js';
+import type { Store } from '../storage/store.js';
+import type { EntrySet } from '../storage/entry-set.js';
+import { PendingRollup } from './pending-rollup.js';
 
 /**
- * The pause after a fold is a few times what the fold took, within these bounds. A fold writes every
+ * The pause after a rollup is a few times what the rollup took, within these bounds. A rollup writes every
  * page that it touches, so among many users a small one costs nearly as much as a large one.
  */
-const FOLD_PAUSE = { times: 4, leastMs: 2000, mostMs: 10_000 };
+const ROLLUP_PAUSE = { times: 4, leastMs: 2000, mostMs: 10_000 };
 /** The pause ends early when the sums that wait take this much memory. */
-const MAX_UNFOLDED_BYTES = 24 * MIB;
-/** A job is copied twice on its way to the disk, and thousands of entries may wait behind a fold. */
+const MAX_PENDING_BYTES = 24 * MIB;
+/** A job is copied twice on its way to the disk, and thousands of entries may wait behind a rollup. */
 const JOB_BYTES = MIB;
 
 /**
  * Takes each entry once and gets it to disk. Appending is cheap, so acknowledgements wait for that
- * alone; the usage table catches up in large folds, and memory covers the difference.
+ * alone; the usage table catches up in large rollups, and memory covers the difference.
  *
  * The queue to the disk is bounded by the senders, who each have a window of entries in flight.
  */
@@ -35,8 +35,8 @@ export class Journal {
   /** The position of the newest entry. */
   head: number;
   /** Oldest first. The last is still growing. */
-  readonly unfolded: Unfolded[];
-  /** Asked at each fold. Null keeps the whole journal for now. */
+  readonly pending: PendingRollup[];
+  /** Asked at each rollup. Null keeps the whole journal for now. */
   retention: () => Retention | null = () => ({ confirmed: Infinity, maxBytes: 0 });
 
   /** The size of the entries that are not on disk yet. */
@@ -49,8 +49,8 @@ export class Journal {
   private jobsStarted = 0;
   private jobsDone = 0;
   private readonly durable = new Barrier();
-  private foldDueAtMs: number;
-  private spare: Unfolded | undefined;
+  private rollupDueAtMs: number;
+  private spare: PendingRollup | undefined;
   private readonly sendSoon: () => void;
 
   constructor(
@@ -58,9 +58,9 @@ export class Journal {
     private readonly clock: Clock,
   ) {
     this.applied = readRuns(store.db, 'folded');
-    this.head = foldedPosition(store.db);
-    this.unfolded = [new Unfolded()];
-    this.foldDueAtMs = clock.monotonicMs() + FOLD_PAUSE.leastMs;
+    this.head = rolledUpPosition(store.db);
+    this.pending = [new PendingRollup()];
+    this.rollupDueAtMs = clock.monotonicMs() + ROLLUP_PAUSE.leastMs;
     this.sendSoon = coalesced(clock, () => {
       if (this.jobsDone === this.jobsStarted) this.send();
     });
@@ -77,7 +77,7 @@ export class Journal {
     if (this.applied.has(run, seq) || this.isTooOld(entry)) return false;
     this.applied.add(run, seq, newestQuarterOf(entry));
     this.queue({ position: ++this.head, run, seq, body: encodeEntry(entry) });
-    this.unfolded.at(-1)!.add(this.head, entry);
+    this.pending.at(-1)!.add(this.head, entry);
     return true;
   }
 
@@ -99,15 +99,15 @@ export class Journal {
   }
 
   /** Calls back once the tables hold every entry so far. */
-  fold(done?: () => void): void {
+  rollUp(done?: () => void): void {
     const startMs = this.clock.monotonicMs();
-    this.unfolded.push(this.spare ?? new Unfolded());
+    this.pending.push(this.spare ?? new PendingRollup());
     this.spare = undefined;
-    this.write('fold', this.retention(), () => {
-      this.spare = this.unfolded.shift()!.clear();
+    this.write('rollUp', this.retention(), () => {
+      this.spare = this.pending.shift()!.clear();
       const nowMs = this.clock.monotonicMs();
-      const { times, leastMs, mostMs } = FOLD_PAUSE;
-      this.foldDueAtMs = nowMs + Math.min(mostMs, Math.max(leastMs, times * (nowMs - startMs)));
+      const { times, leastMs, mostMs } = ROLLUP_PAUSE;
+      this.rollupDueAtMs = nowMs + Math.min(mostMs, Math.max(leastMs, times * (nowMs - startMs)));
       done?.();
     });
   }
@@ -125,9 +125,9 @@ export class Journal {
   }
 
   tick(): void {
-    if (this.unfolded.length > 1) return;
-    const full = this.unfolded[0]!.usage.bytes >= MAX_UNFOLDED_BYTES;
-    if (full || this.clock.monotonicMs() >= this.foldDueAtMs) this.fold();
+    if (this.pending.length > 1) return;
+    const full = this.pending[0]!.usage.bytes >= MAX_PENDING_BYTES;
+    if (full || this.clock.monotonicMs() >= this.rollupDueAtMs) this.rollUp();
   }
 
   private queue(row: JournalRow): void {

@@ -18,11 +18,11 @@ import {
   newestQuarter,
   readAdjustments,
   storedNames,
-} from '../store/counter-queries.js';
-import { countAt, readCalendar, readCounts, type CountHistory } from '../store/settings.js';
-import type { Staged } from '../store/snapshot.js';
-import type { Account, CurrentAccount } from './account.js';
-import { Accounts } from './accounts.js';
+} from '../storage/counter-queries.js';
+import { countAt, readCalendar, readCounts, type CountHistory } from '../storage/settings.js';
+import type { Staged } from '../storage/snapshot.js';
+import type { CachedCounter, CurrentCounter } from './account.js';
+import { CounterCache } from './counter-cache.js';
 import { balanceOf, NO_EXTRA, type Balance } from './balance.js';
 import type { Journal } from './journal.js';
 import { UsedNames } from './used-names.js';
@@ -30,8 +30,8 @@ import { UsedNames } from './used-names.js';
 interface LedgerEvents {
   /** A new entry has been applied. */
   entry: [Entry];
-  /** A report has touched an account that is in memory. */
-  charged: [Account];
+  /** A report has touched a counter that is in memory. */
+  charged: [CachedCounter];
   /** Any counter may have changed. */
   replaced: [];
 }
@@ -39,7 +39,7 @@ interface LedgerEvents {
 /** The counters: read from the journal and the tables, and cached while they are in use. */
 export class Ledger extends EventEmitter<LedgerEvents> {
   readonly calendar: Calendar;
-  readonly accounts: Accounts;
+  readonly counters: CounterCache;
   readonly stored: CounterReader;
   /** True while a report that has arrived may be only in a snapshot that is still being merged. */
   incomplete = false;
@@ -52,7 +52,7 @@ export class Ledger extends EventEmitter<LedgerEvents> {
   private readonly usedNames = new UsedNames();
   /** The latest with any usage. It is ahead of the clock only when some clock is, or was, wrong. */
   private newestQuarter: number;
-  /** An account may have been read while it had usage in later quarters, up to this one. */
+  /** A counter may have been read while it had usage in later quarters, up to this one. */
   private unseenThrough = 0;
 
   constructor(
@@ -64,7 +64,7 @@ export class Ledger extends EventEmitter<LedgerEvents> {
     const { db } = journal.store;
     this.calendar = readCalendar(db);
     this.counts = readCounts(db);
-    this.accounts = new Accounts(this.calendar);
+    this.counters = new CounterCache(this.calendar);
     this.newestQuarter = newestQuarter(db);
     this.startedEmpty = this.newestQuarter === 0;
     this.stored = new CounterReader(db);
@@ -79,36 +79,36 @@ export class Ledger extends EventEmitter<LedgerEvents> {
     }
     if (!this.journal.add(entry)) return void (this.incomplete ||= this.merging);
     if (entry.type === 'report') {
-      // Listeners may read an account afresh, so they hear only once the whole report is in.
-      const touched: Account[] = [];
+      // Listeners may read a counter afresh, so they hear only once the whole report is in.
+      const touched: CachedCounter[] = [];
       for (const usage of entry.usage) this.charge(usage, touched);
       this.stored.together(() => {
-        for (const account of touched) this.emit('charged', account);
+        for (const counter of touched) this.emit('charged', counter);
       });
     } else {
       this.usedNames.add(entry.unit, entry.uid);
-      this.accounts.get(entry.unit, entry.uid)?.forgetSums();
+      this.counters.get(entry.unit, entry.uid)?.forgetSums();
     }
     this.emit('entry', entry);
   }
 
-  /** The account, without reading the database. It stays in memory while it has holdings. */
-  open(unit: string, uid: string): Account {
+  /** The counter, without reading the database. It stays in memory while it has holdings. */
+  open(unit: string, uid: string): CachedCounter {
     const { idleMs } = this.rules.termsOf(unit, uid);
-    return this.accounts.open(unit, uid, this.clock.monotonicMs() + idleMs);
+    return this.counters.open(unit, uid, this.clock.monotonicMs() + idleMs);
   }
 
-  refresh(account: Account): CurrentAccount {
-    const { unit, uid } = account;
-    const { resetDay } = (account.terms = this.rules.termsOf(unit, uid));
+  refresh(counter: CachedCounter): CurrentCounter {
+    const { unit, uid } = counter;
+    const { resetDay } = (counter.terms = this.rules.termsOf(unit, uid));
     const quarter = quarterAt(this.clock.wallMs());
-    const known = this.advance(account, quarter);
+    const known = this.advance(counter, quarter);
     if (known?.quarter.start !== quarter || known.resetDay !== resetDay) {
       const windows = this.calendar.windowsAt(quarter, resetDay);
-      account.setSums(windows, this.read(unit, uid, windows));
+      counter.setSums(windows, this.read(unit, uid, windows));
       if (this.newestQuarter > quarter) this.unseenThrough = this.newestQuarter;
     }
-    return account as CurrentAccount;
+    return counter as CurrentCounter;
   }
 
   /** The windows that a counter is in now. */
@@ -123,14 +123,14 @@ export class Ledger extends EventEmitter<LedgerEvents> {
       const none = { month: 0, day: 0, quarter: 0 };
       return { charged: none, used: none, extra: NO_EXTRA, revisedAtMs: 0 };
     }
-    const [month, day, quarter, folded, adjusted] = this.stored.read(unit, uid, windows);
-    const unfolded = (span: Span): number => this.unfoldedBytes(unit, uid, span, folded);
-    // Most counters have nothing that waits for a fold, and the month's sum shows that.
-    const waiting = unfolded(windows.month);
+    const [month, day, quarter, rolledUp, adjusted] = this.stored.read(unit, uid, windows);
+    const pending = (span: Span): number => this.pendingBytes(unit, uid, span, rolledUp);
+    // Most counters have nothing that waits for a rollup, and the month's sum shows that.
+    const waiting = pending(windows.month);
     const charged = {
       month: month + waiting,
-      day: day + (waiting && unfolded(windows.day)),
-      quarter: quarter + (waiting && unfolded(windows.quarter)),
+      day: day + (waiting && pending(windows.day)),
+      quarter: quarter + (waiting && pending(windows.quarter)),
     };
     const adjustments = this.adjustmentsOf(unit, uid, windows.month.start, adjusted === 1);
     return balanceOf(charged, adjustments, windows, (reset) =>
@@ -141,17 +141,17 @@ export class Ledger extends EventEmitter<LedgerEvents> {
   /** A counter's adjustments from a quarter on. Some may be older, and some listed twice. */
   adjustmentsOf(unit: string, uid: string, fromQuarter: number, anyStored = true): Adjustment[] {
     const found = anyStored ? readAdjustments(this.journal.store.db, unit, uid, fromQuarter) : [];
-    for (const { adjustments } of this.journal.unfolded) {
+    for (const { adjustments } of this.journal.pending) {
       for (const one of adjustments) if (one.uid === uid && one.unit === unit) found.push(one);
     }
     return found;
   }
 
   findAdjustment(id: string): Adjustment | undefined {
-    const { store, unfolded } = this.journal;
+    const { store, pending } = this.journal;
     return (
       findAdjustment(store.db, id) ??
-      unfolded.flatMap(({ adjustments }) => adjustments).find((one) => one.id === id)
+      pending.flatMap(({ adjustments }) => adjustments).find((one) => one.id === id)
     );
   }
 
@@ -163,7 +163,7 @@ export class Ledger extends EventEmitter<LedgerEvents> {
     this.journal.write('setCalendar', { timezone: calendar.timezone, earlierZones }, () => {
       this.movingCalendar = false;
       calendar.setEarlierZones(earlierZones);
-      this.accounts.forgetSums();
+      this.counters.forgetSums();
       this.emit('replaced');
     });
   }
@@ -175,11 +175,11 @@ export class Ledger extends EventEmitter<LedgerEvents> {
     journal.applied.merge(staged.runs, staged.horizon);
     this.merging = true;
     this.usedNames.doubt();
-    journal.fold();
+    journal.rollUp();
     journal.write('installStaged', staged, () => {
       this.merging = this.incomplete = false;
       this.newestQuarter = Math.max(this.newestQuarter, newestQuarter(journal.store.db));
-      this.accounts.forgetSums();
+      this.counters.forgetSums();
       this.learnStoredNames();
       this.emit('replaced');
       done();
@@ -189,14 +189,14 @@ export class Ledger extends EventEmitter<LedgerEvents> {
   tick(): void {
     this.journal.tick();
     this.usedNames.tick();
-    this.accounts.sweep(this.clock.monotonicMs());
+    this.counters.sweep(this.clock.monotonicMs());
   }
 
-  /** The bytes in a span that are in the journal after the position `folded`. */
-  private unfoldedBytes(unit: string, uid: string, span: Span, folded: number): number {
+  /** The bytes in a span that are in the journal after the position `rolledUp`. */
+  private pendingBytes(unit: string, uid: string, span: Span, rolledUp: number): number {
     let bytes = 0;
-    for (const stretch of this.journal.unfolded) {
-      if (stretch.through > folded) bytes += stretch.chargedIn(span, unit, uid);
+    for (const rollup of this.journal.pending) {
+      if (rollup.through > rolledUp) bytes += rollup.chargedIn(span, unit, uid);
     }
     return bytes;
   }
@@ -208,15 +208,15 @@ export class Ledger extends EventEmitter<LedgerEvents> {
   ): { sameDay: number; laterDays: number } {
     const then = this.calendar.windowsAt(quarterAt(atMs), resetDay);
     const stored = this.stored.readAround(unit, uid, then);
-    const unfolded = (start: number, end: number): number =>
-      this.unfoldedBytes(unit, uid, { start, end }, stored.folded);
+    const pending = (start: number, end: number): number =>
+      this.pendingBytes(unit, uid, { start, end }, stored.rolledUp);
     const quartersArePruned = stored.quartersOfDay < stored.day;
     const sameDay = quartersArePruned
-      ? stored.day + unfolded(then.day.start, then.day.end) - forgiven.day
-      : stored.restOfDay + unfolded(then.quarter.start, then.day.end) - forgiven.quarter;
+      ? stored.day + pending(then.day.start, then.day.end) - forgiven.day
+      : stored.restOfDay + pending(then.quarter.start, then.day.end) - forgiven.quarter;
     return {
       sameDay: Math.max(0, sameDay),
-      laterDays: stored.laterDays + unfolded(then.day.end, then.month.end),
+      laterDays: stored.laterDays + pending(then.day.end, then.month.end),
     };
   }
 
@@ -229,27 +229,30 @@ export class Ledger extends EventEmitter<LedgerEvents> {
   }
 
   /**
-   * Brings an account that is behind up to a quarter, and gives its windows. Where it can, it does
-   * so from memory, as all accounts need it at the same moment.
+   * Brings a counter that is behind up to a quarter, and gives its windows. Where it can, it does
+   * so from memory, as all counters need it at the same moment.
    */
-  private advance(account: Account, quarter: number): Windows | undefined {
-    const { windows } = account;
+  private advance(counter: CachedCounter, quarter: number): Windows | undefined {
+    const { windows } = counter;
     if (!windows || windows.quarter.start >= quarter) return windows;
-    if (windows.quarter.start < this.unseenThrough || account.extra !== NO_EXTRA) {
-      account.forgetSums();
-    } else account.turn(windows, this.calendar.windowsAt(quarter, windows.resetDay));
-    return account.windows;
+    if (windows.quarter.start < this.unseenThrough || counter.extra !== NO_EXTRA) {
+      counter.forgetSums();
+    } else counter.turn(windows, this.calendar.windowsAt(quarter, windows.resetDay));
+    return counter.windows;
   }
 
-  private charge({ quarter, unit, count, uids, down, up }: UsageColumns, touched: Account[]): void {
+  private charge(
+    { quarter, unit, count, uids, down, up }: UsageColumns,
+    touched: CachedCounter[],
+  ): void {
     this.newestQuarter = Math.max(this.newestQuarter, quarter);
     const add = (uid: string, bytes: number): void => {
       this.usedNames.add(unit, uid);
-      const account = this.accounts.get(unit, uid);
-      if (!account) return;
-      touched.push(account);
-      this.advance(account, quarter);
-      account.charge(quarter, bytes);
+      const counter = this.counters.get(unit, uid);
+      if (!counter) return;
+      touched.push(counter);
+      this.advance(counter, quarter);
+      counter.charge(quarter, bytes);
     };
     let total = 0;
     uids.forEach((uid, i) => {

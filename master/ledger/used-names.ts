@@ -1,5 +1,5 @@
 import { hashOf } from '../../shared/columns/hash.js';
-import type { CounterName } from '../store/counter-queries.js';
+import type { CounterName } from '../storage/counter-queries.js';
 
 /** 4 MiB. Among a million users, one new name in 30 is taken for an old one. */
 const HASH_BITS = 25;

@@ -1,10 +1,10 @@
 import { statSync } from 'node:fs';
 import { Registry } from 'prom-client';
 import { expose, PROCESS_METRICS } from '../../shared/metrics.js';
-import { clusterMetrics } from '../cluster/metrics.js';
+import { clusterMetrics } from './cluster-metrics.js';
 import type { Reloader } from '../policy/reloader.js';
 import type { Server } from '../server.js';
-import type { DiskStore } from '../store/disk-store.js';
+import type { DiskStore } from '../storage/disk-store.js';
 import { agentsAway, agentStatuses, completeThroughMs } from './agents.js';
 import type { TrafficMeter } from './traffic.js';
 
@@ -90,7 +90,7 @@ export function serverMetrics({ server, store, reloader, traffic }: Measured): R
     {
       name: 'weir_counters_in_memory',
       help: 'Counters in memory.',
-      read: () => ledger.accounts.size,
+      read: () => ledger.counters.size,
     },
     { name: 'weir_rules', help: 'Rules in force.', read: () => server.policy.rules.size },
     {

@@ -1,6 +1,6 @@
 import { once } from 'node:events';
 import { connect, createServer, type Socket } from 'node:net';
-import { MAX_PURSES } from '../../local/agent/wallet.js';
+import { MAX_LOCAL_COUNTERS } from '../../local/grants/grant-client.js';
 import { KIB } from '../../shared/bytes.js';
 import { inPieces } from '../../shared/collections.js';
 import { freePort } from '../support/ports.js';
@@ -56,7 +56,7 @@ async function flood(bench: Bench, site: string, link: 'linked' | 'away') {
   const label = `${moved.bytes / KIB} new users, master ${link}`;
   bench.figure(label, [peakMib(agent)], 'MiB', { atMost: 300 });
   const counters = [await metric(agent, 'weir_agent_counters_in_memory')];
-  bench.figure('counters in memory', counters, 'counters', { atMost: MAX_PURSES });
+  bench.figure('counters in memory', counters, 'counters', { atMost: MAX_LOCAL_COUNTERS });
   if (link === 'away') await master.start();
   await moved.checkLedger(master);
   await fleet.close();

@@ -15,7 +15,7 @@ export default {
   async run(bench) {
     const users = bench.size(1_000_000, 20_000);
     const rules = rulesFor(bench.size(350_000, 5000));
-    // Longer than the pause between folds, so that each round has one.
+    // Longer than the pause between rollups, so that each round has one.
     const roundMs = bench.size(12_000, 500);
     const preload = `data:text/javascript,${encodeURIComponent(SKIP_A_QUARTER)}`;
     const nodeArgs = [...quietClock(), '--import', preload];

@@ -77,9 +77,9 @@ function split(fleet: Fleet): () => void {
 function loseDisk(life: ServerLife, fleet: Fleet): ReturnType<Injection> {
   const { nowMs } = fleet.world;
   const copied = life.server.cluster.peers.some(
-    ({ server, feed }) =>
-      feed?.inStep &&
-      feed.follower?.store === readMeta(fleet.servers[server.index]!.disk, 'store_id'),
+    ({ server, sender }) =>
+      sender?.inStep &&
+      sender.follower?.store === readMeta(fleet.servers[server.index]!.disk, 'store_id'),
   );
   if (!copied || nowMs < (diskLostAtMs.get(fleet) ?? 0) + BETWEEN_DISK_LOSSES_MS) return undefined;
   diskLostAtMs.set(fleet, nowMs);

@@ -1,10 +1,10 @@
 import { EventEmitter } from 'node:events';
 import { Agent } from '../../local/agent/agent.js';
-import { SPOOL_SCHEMA } from '../../local/agent/spool.js';
+import { SPOOL_SCHEMA } from '../../local/spool/spool.js';
 import type { Policy } from '../../master/policy/policy.js';
 import { Server } from '../../master/server.js';
-import { runJob } from '../../master/store/jobs.js';
-import { LEDGER_SCHEMA } from '../../master/store/schema.js';
+import { runJob } from '../../master/storage/jobs.js';
+import { LEDGER_SCHEMA } from '../../master/storage/schema.js';
 import { every } from '../../shared/clock.js';
 import type { Opener } from '../../shared/link/channel.js';
 import { writeMeta, type Database } from '../../shared/sqlite.js';
@@ -129,7 +129,7 @@ export class Fleet extends EventEmitter<FleetEvents> {
       retryMs: 2000,
       reconcileEveryMs: 5000,
       backlogBytes: profile.backlogBytes,
-      arbiter: profile.election === 'etcd' ? this.etcd.arbiterFor(process) : undefined,
+      leaseStore: profile.election === 'etcd' ? this.etcd.leaseStoreFor(process) : undefined,
     };
     const run = this.newName(host);
     const server = new Server({ run, store, policy, cluster, clock: process, log: process.log });

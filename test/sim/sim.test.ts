@@ -1,7 +1,7 @@
 import { setImmediate } from 'node:timers/promises';
 import { afterEach, describe, expect, it, vi } from 'vitest';
 import { Holders } from '../../master/grants/holders.js';
-import { EntrySet } from '../../master/ledger/entry-set.js';
+import { EntrySet } from '../../master/storage/entry-set.js';
 import { CHANGES, FAULTS } from './profile.js';
 import { addCounts, simulate } from './simulate.js';
 
@@ -82,8 +82,8 @@ describe('the simulator', { timeout: TIMEOUT_MS }, () => {
 
   it('catches a master that grants one byte more than it sets aside', () => {
     const { set } = Holders.prototype;
-    vi.spyOn(Holders.prototype, 'set').mockImplementation(function (holder, account, bytes, when) {
-      set.call(this, holder, account, bytes - 1, when);
+    vi.spyOn(Holders.prototype, 'set').mockImplementation(function (holder, counter, bytes, when) {
+      set.call(this, holder, counter, bytes - 1, when);
     });
     expect(firstFailure(/ is \d+ bytes over its /)).toMatch(/^seed \d+ failed/);
   });

@@ -125,7 +125,7 @@ class Run {
   private allCounted(): string | undefined {
     const { fleet, traffic, limits } = this;
     if (fleet.liveAgents.length > 0) return 'an agent has not stopped';
-    for (const { server } of fleet.liveServers) server.ledger.journal.fold();
+    for (const { server } of fleet.liveServers) server.ledger.journal.rollUp();
     this.world.run(100);
     return (
       ledgersExact(fleet, traffic) ??

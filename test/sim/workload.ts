@@ -10,7 +10,7 @@ import { ROOMY_SITE, SITES, USERS } from './rules.js';
 
 const CLIENTS_AN_AGENT = 3;
 const CHUNK_EVERY_MS = 250;
-const LOG_MARK = 'log';
+const LOG_CHECKPOINT = 'log';
 
 interface LogLine {
   readonly uid: string;
@@ -164,12 +164,12 @@ export class Workload {
     });
   }
 
-  /** A proxy that tells of its bytes afterwards. The mark says how far its log has been counted. */
+  /** A proxy that tells of its bytes afterwards. The checkpoint says how far its log has been counted. */
   private followLog(life: AgentLife): void {
     const { world } = this.fleet;
     const { node, process, agent } = life;
     const log = this.logs.get(node)!;
-    log.read = Number(agent.getMark(LOG_MARK) ?? 0);
+    log.read = Number(agent.getCheckpoint(LOG_CHECKPOINT) ?? 0);
     if (log.read !== log.saved) world.fail(`${node.host} saved a mark apart from its bytes`);
     every(process, 600, () => {
       if (!agent.ready || this.mood !== 'paced' || this.restLeftMs > 0) return;
@@ -188,7 +188,7 @@ export class Workload {
         this.traffic.record({ life, uid, units, quarter, direction: 'down', bytes });
         world.count('charges afterwards');
       }
-      agent.setMark(LOG_MARK, String(log.read));
+      agent.setCheckpoint(LOG_CHECKPOINT, String(log.read));
       const { read } = log;
       agent.flush((error) => {
         if (!error && log.saved < read) world.fail(`${node.host} confirmed a flush too early`);

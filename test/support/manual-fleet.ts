@@ -2,14 +2,14 @@
 import Sqlite from 'better-sqlite3';
 import * as v from 'valibot';
 import { Agent, type AgentSettings } from '../../local/agent/agent.js';
-import { Spool, SPOOL_SCHEMA } from '../../local/agent/spool.js';
+import { Spool, SPOOL_SCHEMA } from '../../local/spool/spool.js';
 import type { Refusal, Transfer } from '../../local/gate.js';
 import { readCounter, showUsage } from '../../master/admin/usage.js';
 import type { Settings } from '../../master/policy/policy.js';
 import { Server, type AdjustmentRequest } from '../../master/server.js';
-import { runJob } from '../../master/store/jobs.js';
-import { LEDGER_SCHEMA, SPAN } from '../../master/store/schema.js';
-import type { Store } from '../../master/store/store.js';
+import { runJob } from '../../master/storage/jobs.js';
+import { LEDGER_SCHEMA, SPAN } from '../../master/storage/schema.js';
+import type { Store } from '../../master/storage/store.js';
 import { MIB } from '../../shared/bytes.js';
 import type { Clock } from '../../shared/clock.js';
 import type { Dial, Receiver } from '../../shared/link/channel.js';
@@ -129,7 +129,7 @@ export class ManualFleet {
   /** A user's stored rows for calendar months, oldest first. */
   months(uid: string) {
     this.run(500);
-    this.server.ledger.journal.fold();
+    this.server.ledger.journal.rollUp();
     this.run(10);
     const text = `SELECT printf('%d-%02d', start / 12, start % 12 + 1) AS month, down, up, charged
       FROM usage WHERE span = ${SPAN.month} AND uid = ? ORDER BY start`;

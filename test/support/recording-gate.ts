@@ -13,7 +13,7 @@ export class RecordingGate implements Gate {
   readonly warnings = new Map<string, string>();
   readonly checks: Request[] = [];
   readonly charges: Usage[] = [];
-  readonly marks = new Map<string, string>();
+  readonly checkpoints = new Map<string, string>();
   /** Answers to checks for which `decide` said `hold`, until they are given or withdrawn. */
   readonly held = new Set<(outcome: Pass | Refusal) => void>();
   decide: (request: Request) => Pass | Refusal | 'hold' = () => PASS;
@@ -49,13 +49,13 @@ export class RecordingGate implements Gate {
     this.charges.push(usage);
   }
 
-  setMark(key: string, value: string | undefined) {
-    if (value === undefined) this.marks.delete(key);
-    else this.marks.set(key, value);
+  setCheckpoint(key: string, value: string | undefined) {
+    if (value === undefined) this.checkpoints.delete(key);
+    else this.checkpoints.set(key, value);
   }
 
-  getMark(key: string) {
-    return this.marks.get(key);
+  getCheckpoint(key: string) {
+    return this.checkpoints.get(key);
   }
 }
 

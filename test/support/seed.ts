@@ -1,8 +1,8 @@
 import { mkdirSync } from 'node:fs';
 import { join } from 'node:path';
-import { runJob } from '../../master/store/jobs.js';
-import { foldedPosition } from '../../master/store/journal-table.js';
-import { LEDGER_SCHEMA } from '../../master/store/schema.js';
+import { runJob } from '../../master/storage/jobs.js';
+import { rolledUpPosition } from '../../master/storage/journal-table.js';
+import { LEDGER_SCHEMA } from '../../master/storage/schema.js';
 import { quarterAt } from '../../shared/calendar.js';
 import { openDatabase, type Database } from '../../shared/sqlite.js';
 import { newRunId } from '../../shared/wire/run-id.js';
@@ -31,10 +31,10 @@ export function addUsage(db: Database, seeds: Seed[], timezone = 'UTC', count: C
       up: uids.map(() => up),
     };
     const body = JSON.stringify({ type: 'report', run, seq, usage: [usage] });
-    return { position: foldedPosition(db) + seq + 1, run, seq, body };
+    return { position: rolledUpPosition(db) + seq + 1, run, seq, body };
   });
   runJob(db, 'append', rows);
-  runJob(db, 'fold', { confirmed: Infinity, maxBytes: 0 });
+  runJob(db, 'rollUp', { confirmed: Infinity, maxBytes: 0 });
 }
 
 /** The same, in the database of a master that is not running. */

@@ -1,6 +1,6 @@
 import { existsSync, readFileSync, statSync } from 'node:fs';
 import { dirname } from 'node:path';
-import { ledgerPath } from '../../../master/store/schema.js';
+import { ledgerPath } from '../../../master/storage/schema.js';
 import type { AgentConfig, DaemonConfig, MasterConfig } from '../../../shared/config/types.js';
 
 /** What a daemon must be able to reach from inside its sandbox. */

@@ -31,17 +31,17 @@ export const START: Position = { offset: 0 };
 /** For a compressed file with nothing left to count, so that it is not unpacked again. */
 export const FINISHED: Position = { offset: Number.MAX_SAFE_INTEGER };
 
-/** How far each file is counted, kept in marks so that it reaches the disk with the charges. */
+/** How far each file is counted, kept in checkpoints so that it reaches the disk with the charges. */
 export class Positions {
   constructor(private readonly gate: Gate) {}
 
   get(print: string): Position | undefined {
-    const mark = this.gate.getMark(`log-position:${print}`);
-    return mark === undefined ? undefined : (JSON.parse(mark) as Position);
+    const checkpoint = this.gate.getCheckpoint(`log-position:${print}`);
+    return checkpoint === undefined ? undefined : (JSON.parse(checkpoint) as Position);
   }
 
   set(print: string, position: Position): void {
-    this.gate.setMark(`log-position:${print}`, JSON.stringify(position), KEEP_MS);
+    this.gate.setCheckpoint(`log-position:${print}`, JSON.stringify(position), KEEP_MS);
   }
 
   /** Keeps the position of a file that still exists from being forgotten. */
@@ -52,10 +52,10 @@ export class Positions {
 
   /** The fingerprint last seen at `path`: empty for none, undefined if it was never followed. */
   lastAt(path: string): string | undefined {
-    return this.gate.getMark(`log-file:${path}`);
+    return this.gate.getCheckpoint(`log-file:${path}`);
   }
 
   setLastAt(path: string, print: string): void {
-    this.gate.setMark(`log-file:${path}`, print, KEEP_MS);
+    this.gate.setCheckpoint(`log-file:${path}`, print, KEEP_MS);
   }
 }

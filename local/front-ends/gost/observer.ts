@@ -36,7 +36,7 @@ export async function observe(
     const { service, client, stats, status } = event;
     const source = `gost:${JSON.stringify([instance, service])}`;
     // A service is `running` once, when it is made. It is `ready` again after any fault.
-    if (status?.state === 'running') gate.setMark(source, randomUUID());
+    if (status?.state === 'running') gate.setCheckpoint(source, randomUUID());
     if (!stats || !isTraffic(event)) continue;
     // Bytes that got through under an over-long id still belong in totals.
     const owner = { uid: canonicalUid(client) ?? ANONYMOUS, dst: service };
@@ -44,7 +44,7 @@ export async function observe(
       down: stats.outputBytes,
       up: stats.inputBytes,
       events: stats.totalConns,
-      life: gate.getMark(source),
+      life: gate.getCheckpoint(source),
     });
   }
   await flushed(gate).catch((error: unknown) => {

@@ -31,7 +31,7 @@ export class Declined extends Error {}
 export class Manager {
   constructor(private readonly address: Endpoint) {}
 
-  /** Nothing marks the last datagram of the totals, but the list after them has an end. */
+  /** Nothing checkpoints the last datagram of the totals, but the list after them has an end. */
   async snapshot(): Promise<Snapshot> {
     const replies = await this.exchange(['ping', 'list'], (reply) => reply.endsWith('\n]'));
     const listAt = replies.findIndex((reply) => reply.startsWith('['));

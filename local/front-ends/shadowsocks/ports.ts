@@ -14,7 +14,7 @@ type Remote = Pick<Manager, 'snapshot' | 'add' | 'remove'>;
 /** Counts the ports of one ss-manager, removes those that are refused, and brings them back. */
 export class Ports {
   private readonly totals: RunningTotals;
-  private readonly markKey: string;
+  private readonly checkpointKey: string;
   /** Removed by this agent. It is on disk before a port goes, and until the port is back. */
   private readonly removed: Map<string, PortKey>;
   /** When each open port's total last grew, and since when it has been refused. */
@@ -29,8 +29,8 @@ export class Ports {
     private readonly nowMs: () => number = () => performance.now(),
   ) {
     this.totals = new RunningTotals(context.gate, `shadowsocks:${name}`);
-    this.markKey = `shadowsocks-removed:${name}`;
-    const saved = context.gate.getMark(this.markKey) ?? '[]';
+    this.checkpointKey = `shadowsocks-removed:${name}`;
+    const saved = context.gate.getCheckpoint(this.checkpointKey) ?? '[]';
     this.removed = new Map(JSON.parse(saved) as [string, PortKey][]);
   }
 
@@ -110,7 +110,7 @@ export class Ports {
 
   private save(): Promise<void> {
     const { gate } = this.context;
-    gate.setMark(this.markKey, JSON.stringify([...this.removed]));
+    gate.setCheckpoint(this.checkpointKey, JSON.stringify([...this.removed]));
     return flushed(gate);
   }
 }

@@ -1,6 +1,6 @@
 import { setFlagsFromString } from 'node:v8';
 import * as v from 'valibot';
-import { UsageBatch } from '../../../local/agent/usage-batch.js';
+import { UsageBatch } from '../../../local/spool/usage-batch.js';
 import { MIB } from '../../../shared/bytes.js';
 import { QUARTER_MS, quarterAt } from '../../../shared/calendar.js';
 import { coalesced, systemClock } from '../../../shared/clock.js';

@@ -1,4 +1,4 @@
-import { SPAN } from '../../../master/store/schema.js';
+import { SPAN } from '../../../master/storage/schema.js';
 import { sum } from '../../../shared/collections.js';
 import { openForReading } from '../../../shared/sqlite.js';
 import { MAX_ROWS } from '../../../shared/wire/fields.js';
@@ -29,7 +29,7 @@ export function rulesFor(count: number, defaultRule = DEFAULT_RULE) {
 
 /** Checks that the tables hold exactly these bytes, in each span, for users and for totals. */
 export async function checkLedger(master: Master, bytes: number) {
-  await folded(master);
+  await rolledUp(master);
   const db = openForReading(master.dbFile);
   const sums = db
     .prepare(
@@ -44,7 +44,7 @@ export async function checkLedger(master: Master, bytes: number) {
 }
 
 /** History is refused unless the tables hold every entry. */
-function folded(master: Master) {
+function rolledUp(master: Master) {
   return master.api('history?uid=nobody&by=month');
 }
 
@@ -110,7 +110,7 @@ export class LoadedMaster {
   /** Until all that was spent is acknowledged, and in the usage table. */
   async settle() {
     await Promise.all(this.agents.map((agent) => agent.drain()));
-    await folded(this.master);
+    await rolledUp(this.master);
   }
 
   async check(server = this.master) {

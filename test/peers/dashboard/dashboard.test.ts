@@ -2,7 +2,7 @@
 import Database from 'better-sqlite3';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import type { AuditEntry, Page } from '../../../master/admin/answers.js';
-import { ledgerPath } from '../../../master/store/schema.js';
+import { ledgerPath } from '../../../master/storage/schema.js';
 import { GIB, MIB } from '../../../shared/bytes.js';
 import { cluster, sharedCluster } from '../../support/cluster.js';
 import { startEdge } from '../../support/edge.js';

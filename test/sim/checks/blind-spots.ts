@@ -142,10 +142,11 @@ export class BlindSpots {
       if (!outOfSight && !known && acknowledged) hidden += this.bytesIn(report, counter, span);
     }
     if (!unheard) return hidden;
-    const purse = node.life?.agent.wallet.purses.get(counter.unit, counter.uid);
+    const counter = node.life?.agent.wallet.counters.get(counter.unit, counter.uid);
     const last = record.grants.findLast(({ grant }) => nameOf(grant) === nameOf(counter));
-    const inFlight = purse?.asking && last && this.mayBeInFlight(last.atMs) ? last.grant.bytes : 0;
-    return hidden + (purse?.balance ?? 0) + inFlight;
+    const inFlight =
+      counter?.asking && last && this.mayBeInFlight(last.atMs) ? last.grant.bytes : 0;
+    return hidden + (counter?.balance ?? 0) + inFlight;
   }
 
   /** It has not declared its grants to this master, and the master could not have known them. */

@@ -1,5 +1,5 @@
 // Each check gives its complaint, or nothing.
-import { SPAN, startOf } from '../../../master/store/schema.js';
+import { SPAN, startOf } from '../../../master/storage/schema.js';
 import { Calendar, WINDOWS } from '../../../shared/calendar.js';
 import { sql } from '../../../shared/sqlite.js';
 import type { Fleet, ServerLife } from '../fleet.js';
@@ -28,7 +28,7 @@ export function allInStep({ liveServers }: Fleet): Complaint {
   for (const { node, server } of liveServers) {
     const { ready, peers } = server.cluster;
     if (!ready) return `${node.host} is not ready`;
-    const late = peers.find(({ feed }) => !feed?.inStep);
+    const late = peers.find(({ sender }) => !sender?.inStep);
     if (late) return `${late.server.host} is not in step with ${node.host}`;
     const members = server.cluster.members?.size ?? Infinity;
     if (members <= peers.length) return `etcd names only ${members} members`;
@@ -38,10 +38,10 @@ export function allInStep({ liveServers }: Fleet): Complaint {
 
 export function nothingSetAside({ liveServers }: Fleet): Complaint {
   for (const { node, server } of liveServers) {
-    for (const account of server.ledger.accounts.values()) {
-      const { holdings } = account;
+    for (const counter of server.ledger.counters.values()) {
+      const { holdings } = counter;
       if (holdings)
-        return `${node.host} keeps ${nameOf(account)} aside for ${holdings.holder.name}`;
+        return `${node.host} keeps ${nameOf(counter)} aside for ${holdings.holder.name}`;
     }
   }
   return undefined;
@@ -52,13 +52,13 @@ export function memoryAgrees({ node, server }: ServerLife): Complaint {
   const { ledger, cluster } = server;
   // A snapshot is in the tables a moment before the server hears that it is.
   if (cluster.replication.installing) return undefined;
-  for (const account of ledger.accounts.values()) {
-    if (!account.windows) continue;
-    const { used, extra } = ledger.read(account.unit, account.uid, account.windows);
-    const wrong = WINDOWS.find((w) => account[w] !== used[w] || account.extra[w] !== extra[w]);
+  for (const counter of ledger.counters.values()) {
+    if (!counter.windows) continue;
+    const { used, extra } = ledger.read(counter.unit, counter.uid, counter.windows);
+    const wrong = WINDOWS.find((w) => counter[w] !== used[w] || counter.extra[w] !== extra[w]);
     if (wrong) {
-      const counter = `the ${wrong} of ${nameOf(account)}`;
-      return `${node.host} has ${account[wrong]} in memory for ${counter}, and ${used[wrong]} stored`;
+      const counter = `the ${wrong} of ${nameOf(counter)}`;
+      return `${node.host} has ${counter[wrong]} in memory for ${counter}, and ${used[wrong]} stored`;
     }
   }
   return undefined;
@@ -90,7 +90,7 @@ function deliveredUsage({ saved }: Traffic, calendar: Calendar): Map<string, num
   return usage;
 }
 
-/** Every byte once, on every server. The caller owes folded journals. */
+/** Every byte once, on every server. The caller owes rolled up journals. */
 export function ledgersExact(fleet: Fleet, traffic: Traffic): Complaint {
   const delivered = deliveredUsage(traffic, new Calendar(fleet.profile.timezone));
   const ledgers = fleet.liveServers.map(storedUsage);

@@ -1,7 +1,12 @@
 import Sqlite from 'better-sqlite3';
-import { Spool } from '../../../local/agent/spool.js';
-import { runJob, type JobInput, type JobName, type JobResult } from '../../../master/store/jobs.js';
-import type { Store } from '../../../master/store/store.js';
+import { Spool } from '../../../local/spool/spool.js';
+import {
+  runJob,
+  type JobInput,
+  type JobName,
+  type JobResult,
+} from '../../../master/storage/jobs.js';
+import type { Store } from '../../../master/storage/store.js';
 import { getOrAdd } from '../../../shared/collections.js';
 import { openDatabase, type Database, type Schema } from '../../../shared/sqlite.js';
 import type { Process } from './process.js';

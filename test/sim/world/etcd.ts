@@ -1,6 +1,6 @@
 import {
   LEASE_TTL_SECONDS,
-  type Arbiter,
+  type LeaseStore,
   type Reply,
   type View,
   type Write,
@@ -31,7 +31,7 @@ export class SimEtcd {
       : this.state;
   }
 
-  arbiterFor(process: Process): Arbiter {
+  leaseStoreFor(process: Process): LeaseStore {
     const extend = (lease: string): string => {
       const { nowMs, random } = process.world;
       // etcd looks for ended leases twice a second.

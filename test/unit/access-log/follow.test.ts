@@ -29,7 +29,7 @@ function setUp(file = join(scratch(), 'weir.log')) {
     append: (count: number, to = file) => fs.appendFileSync(to, lines(count)),
     async start() {
       follower = await startAccessLog({ file }, context);
-      await until('the first scan', () => context.gate.marks.size > 0 || !context.gate.ready);
+      await until('the first scan', () => context.gate.checkpoints.size > 0 || !context.gate.ready);
     },
     compress(from: string, to = `${from}.gz`) {
       fs.writeFileSync(to, gzipSync(fs.readFileSync(from)));

@@ -1,8 +1,8 @@
 import { expect, test } from 'vitest';
 import { percentReached } from '../../../master/alerts/levels.js';
 import * as tables from '../../../master/alerts/tables.js';
-import { runJob } from '../../../master/store/jobs.js';
-import { LEDGER_SCHEMA } from '../../../master/store/schema.js';
+import { runJob } from '../../../master/storage/jobs.js';
+import { LEDGER_SCHEMA } from '../../../master/storage/schema.js';
 import { QUARTER_MS } from '../../../shared/calendar.js';
 import { openDatabase } from '../../../shared/sqlite.js';
 import { numbered } from '../../support/seed.js';

@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest';
-import { runJob } from '../../../master/store/jobs.js';
-import { saveAdjustment } from '../../../master/store/journal-table.js';
-import { LEDGER_SCHEMA, SPAN } from '../../../master/store/schema.js';
+import { runJob } from '../../../master/storage/jobs.js';
+import { saveAdjustment } from '../../../master/storage/journal-table.js';
+import { LEDGER_SCHEMA, SPAN } from '../../../master/storage/schema.js';
 import { DAY_MS, type WindowName } from '../../../shared/calendar.js';
 import { openDatabase } from '../../../shared/sqlite.js';
 import { addUsage, numbered } from '../../support/seed.js';

@@ -63,13 +63,13 @@ describe('an agent that restarts without its master', () => {
 
   test('forgets no usage id because a clock has jumped ahead', () => {
     const { fleet, edge } = start();
-    edge.agent.setMark('id', '1', 120_000);
+    edge.agent.setCheckpoint('id', '1', 120_000);
     fleet.jumpTo('2027-06-01T00:00:00Z');
     Object.assign(edge, { clockShiftMs: 40 * DAY_MS }).restart();
     fleet.run(61_000);
-    expect(edge.agent.getMark('id')).toBe('1');
+    expect(edge.agent.getCheckpoint('id')).toBe('1');
     fleet.run(120_000);
-    expect(edge.agent.getMark('id')).toBeUndefined();
+    expect(edge.agent.getCheckpoint('id')).toBeUndefined();
   });
 });
 
@@ -156,7 +156,7 @@ describe('a user who was spent and has been topped up gets the allowance in an o
         topUp(fleet);
         edge.get('ann', KIB);
         fleet.run(30_000);
-        expect(edge.agent.wallet.purses.size).toBe(0);
+        expect(edge.agent.wallet.counters.size).toBe(0);
       },
     ],
     ['without having come since', topUp],

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { Allowance } from '../../../local/agent/allowance.js';
+import { Allowance } from '../../../local/grants/allowance.js';
 
 test('a quarter that comes round again does not renew the allowance', () => {
   const allowance = new Allowance(100);

@@ -21,7 +21,7 @@ test('a large tally waits as a draft, with its marks, and counts once across a k
   const users = numbered(9000);
   const visit = (position: string) => {
     for (const uid of users) edge.agent.charge({ uid, dst: 'site.example', down: 1, up: 0 });
-    edge.agent.setMark('log', position);
+    edge.agent.setCheckpoint('log', position);
     fleet.run(200);
   };
   let rows = 0;
@@ -33,7 +33,7 @@ test('a large tally waits as a draft, with its marks, and counts once across a k
   expect(rows).toBe(0);
 
   edge.restart();
-  expect(edge.agent.getMark('log')).toBe('second');
+  expect(edge.agent.getCheckpoint('log')).toBe('second');
   expect([fleet.used(null), rows]).toEqual([18_000, 9000]);
   edge.restart();
   fleet.run(500);

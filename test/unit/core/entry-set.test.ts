@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { EntrySet } from '../../../master/ledger/entry-set.js';
+import { EntrySet } from '../../../master/storage/entry-set.js';
 
 const RUNS = ['a', 'b'];
 const LAST = 20;

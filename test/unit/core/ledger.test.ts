@@ -1,10 +1,10 @@
 import { expect, test, vi } from 'vitest';
 import { Journal } from '../../../master/ledger/journal.js';
-import { UsageSums } from '../../../master/ledger/usage-sums.js';
+import { UsageSums } from '../../../master/storage/usage-sums.js';
 import { UsedNames } from '../../../master/ledger/used-names.js';
-import { runJob } from '../../../master/store/jobs.js';
-import { LEDGER_SCHEMA, SPAN } from '../../../master/store/schema.js';
-import type { Store } from '../../../master/store/store.js';
+import { runJob } from '../../../master/storage/jobs.js';
+import { LEDGER_SCHEMA, SPAN } from '../../../master/storage/schema.js';
+import type { Store } from '../../../master/storage/store.js';
 import { openDatabase } from '../../../shared/sqlite.js';
 import { ManualClock } from '../../support/manual-clock.js';
 import { ManualFleet } from '../../support/manual-fleet.js';

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { MasterTime } from '../../../local/agent/master-time.js';
+import { MasterTime } from '../../../local/link/master-time.js';
 import { QUARTER_MS } from '../../../shared/calendar.js';
 import { systemClock } from '../../../shared/clock.js';
 

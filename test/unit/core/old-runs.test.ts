@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
-import { EntrySet } from '../../../master/ledger/entry-set.js';
-import { readRuns } from '../../../master/store/runs.js';
+import { EntrySet } from '../../../master/storage/entry-set.js';
+import { readRuns } from '../../../master/storage/runs.js';
 import { DAY_MS, quarterAt } from '../../../shared/calendar.js';
 import { ManualFleet } from '../../support/manual-fleet.js';
 
@@ -22,7 +22,7 @@ function pruned(days: number, wallMs = NOW_MS) {
   const all = () => Array.from({ length: days }, (_, ago) => report(`run ${ago}`, 1, ago));
   const { ledger } = fleet.server;
   for (const one of all()) ledger.apply(one);
-  ledger.journal.fold();
+  ledger.journal.rollUp();
   ledger.journal.write('setMeta', { key: 'horizon_ms', value: wallMs });
   ledger.journal.pruneRuns();
   const total = () => fleet.months('ann').reduce((sum, { charged }) => sum + charged, 0);

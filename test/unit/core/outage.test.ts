@@ -25,7 +25,7 @@ test('the allowance is for each user and quarter', () => {
 test('0 spends the grants in hand and no more, and leaves users without a limit alone', () => {
   const { edge } = fleetOfOne('1g', 0);
   edge.get('ann', KIB);
-  const { balance } = edge.agent.wallet.purses.get('*', 'ann')!;
+  const { balance } = edge.agent.wallet.counters.get('*', 'ann')!;
   edge.goOffline();
   expect(edge.get('ann', GIB)).toMatchObject({ bytes: balance, refusal: { status: 503 } });
   expect(edge.get('bob', 1)).toMatchObject({ bytes: 0, refusal: { status: 503 } });

@@ -1,7 +1,7 @@
 import { join } from 'node:path';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { runJob } from '../../../master/store/jobs.js';
-import { LEDGER_SCHEMA } from '../../../master/store/schema.js';
+import { runJob } from '../../../master/storage/jobs.js';
+import { LEDGER_SCHEMA } from '../../../master/storage/schema.js';
 import { GIB, MIB } from '../../../shared/bytes.js';
 import { AnnouncedCalendar, Calendar, quarterAt } from '../../../shared/calendar.js';
 import { openDatabase } from '../../../shared/sqlite.js';

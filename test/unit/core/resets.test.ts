@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest';
-import { runJob } from '../../../master/store/jobs.js';
+import { runJob } from '../../../master/storage/jobs.js';
 import { GIB, KIB, MIB } from '../../../shared/bytes.js';
 import { undoId } from '../../../shared/wire/entry.js';
 import { ManualFleet } from '../../support/manual-fleet.js';

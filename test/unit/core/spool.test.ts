@@ -1,7 +1,7 @@
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
-import { Spool, SPOOL_SCHEMA } from '../../../local/agent/spool.js';
-import { UsageBatch } from '../../../local/agent/usage-batch.js';
+import { Spool, SPOOL_SCHEMA } from '../../../local/spool/spool.js';
+import { UsageBatch } from '../../../local/spool/usage-batch.js';
 import { QUARTER_MS } from '../../../shared/calendar.js';
 import { openDatabase, writeMeta } from '../../../shared/sqlite.js';
 import { scratch } from '../../support/scratch.js';
@@ -19,13 +19,13 @@ test('a draft that is written again as its batch grows reads back as that batch'
     add(batch, '*', `ann ${round}`, 2 ** 40 + round, 7 * QUARTER_MS);
     add(batch, '*.shop', '"李"', round, (7 + (round % 3)) * QUARTER_MS);
     batch.addToRow(0, 5, 6, 7 * QUARTER_MS + round);
-    spool.setDraft(batch);
+    spool.setOpenBatch(batch);
     batch.addToRow(1, 1, 1, 0);
-    spool.setDraft(batch);
-    expect(spool.draft()!.reports()).toEqual(batch.reports());
+    spool.setOpenBatch(batch);
+    expect(spool.openBatch()!.reports()).toEqual(batch.reports());
   }
-  spool.setDraft(undefined);
-  expect(spool.draft()).toBeUndefined();
+  spool.setOpenBatch(undefined);
+  expect(spool.openBatch()).toBeUndefined();
 });
 
 test('a row stays in the same report however its batch grows', () => {
@@ -61,7 +61,7 @@ function migrated(version: number, fill: (db) => void, name = 'edge') {
   onTestFinished(() => void db.close());
   const spool = new Spool(db);
   spool.nameMigratedReports(name);
-  expect(spool.draft()).toBeUndefined();
+  expect(spool.openBatch()).toBeUndefined();
   return spool.reportsAfter(0, 100).map(({ report }) => report);
 }
 

@@ -209,7 +209,7 @@ test('a full agent takes no usage, answers a retry, blames nobody, and then lose
   expect(refused.text).toContain('nothing was counted');
   expect((await call('/usage', old)).status).toBe(204);
   expect((await report.gost()).status).toBe(503);
-  expect(gate.marks.has('usage:2')).toBe(false);
+  expect(gate.checkpoints.has('usage:2')).toBe(false);
   expect(warned(10 * MINUTE_MS)).toEqual({});
 
   // The follower looks at `full` on each of its turns.

@@ -1,0 +1,76 @@
+import { KIB } from '../../shared/bytes.js';
+import type { Clock } from '../../shared/clock.js';
+import { getOrAdd } from '../../shared/collections.js';
+import type { LocalCounter } from './local-counter.js';
+
+/** The master splits a larger remainder among those who want it. */
+const LAST_BYTES = 4 * KIB;
+
+/** A transfer that can't go on until a counter hears from the master. */
+export interface Waiter {
+  wake(): void;
+  /** The wait has lasted too long, although the master is in reach. */
+  timeOut?(): void;
+  /** True if it draws on both, and `held` comes first. */
+  drawsInOrder?(held: LocalCounter, awaited: LocalCounter): boolean;
+}
+
+interface Queue {
+  readonly sinceMs: number;
+  readonly waiters: Set<Waiter>;
+}
+
+/** Who waits for the master's word on which counter. */
+export class WaitQueue {
+  /** The longest wait comes first. */
+  private readonly queues = new Map<LocalCounter, Queue>();
+
+  constructor(private readonly clock: Clock) {}
+
+  counters(): LocalCounter[] {
+    return [...this.queues.keys()];
+  }
+
+  /** The waiter is woken at the next word on this counter, or when the master counts as lost. */
+  add(counter: LocalCounter, waiter: Waiter): void {
+    const fresh = (): Queue => ({ sinceMs: this.clock.monotonicMs(), waiters: new Set() });
+    getOrAdd(this.queues, counter, fresh).waiters.add(waiter);
+  }
+
+  remove(counter: LocalCounter, waiter: Waiter): void {
+    const waiters = this.queues.get(counter)?.waiters;
+    if (waiters?.delete(waiter) && waiters.size === 0) this.queues.delete(counter);
+  }
+
+  wake(counter: LocalCounter): void {
+    const waiters = this.queues.get(counter)?.waiters;
+    this.queues.delete(counter);
+    for (const waiter of waiters ?? []) waiter.wake();
+  }
+
+  timeOutAfter(timeoutMs: number): void {
+    const oldestMs = this.clock.monotonicMs() - timeoutMs;
+    for (const { sinceMs, waiters } of this.queues.values()) {
+      if (sinceMs > oldestMs) return;
+      for (const waiter of waiters) waiter.timeOut?.();
+    }
+  }
+
+  longestWaitMs(): number {
+    for (const { sinceMs } of this.queues.values()) return this.clock.monotonicMs() - sinceMs;
+    return 0;
+  }
+
+  /**
+   * A transfer under two limits needs the last byte of each at once, and two agents could swap
+   * those for ever. So, as with locks, they are taken in order: one keeps the earlier while it
+   * waits for the later. This gives the counter that it waits for.
+   */
+  awaitedWith(held: LocalCounter): LocalCounter | undefined {
+    if (held.balance === 0 || held.balance > LAST_BYTES) return undefined;
+    for (const [awaited, { waiters }] of this.queues) {
+      for (const waiter of waiters) if (waiter.drawsInOrder?.(held, awaited)) return awaited;
+    }
+    return undefined;
+  }
+}

@@ -1,0 +1,50 @@
+// A copy on disk of a batch that is still open. It is brought up to date five times a second, so
+// each row's name is written once, and only the numbers are written again.
+import { readMeta, sql, writeMeta, type Database } from '../../shared/sqlite.js';
+import { UsageBatch, VALUES_A_ROW, type BatchIdentity, type RowGroup } from './usage-batch.js';
+
+/** What a batch has gained since the last part of its draft. */
+type Names = [groups: RowGroup[], groupNumbers: number[], uids: string[]];
+
+/** The draft, if there is one, must be of this batch. */
+export function writeOpenBatch(db: Database, batch: UsageBatch): void {
+  const saved = 'SELECT total(groups), total(rows) FROM draft_names';
+  const [groups, rows] = sql<[number, number]>(db, saved).raw().get()!;
+  if (rows === 0) writeMeta(db, 'draft', batch.identity);
+  if (rows < batch.rows) {
+    const names: Names = [
+      batch.groups.slice(groups),
+      batch.groupNumbers.slice(rows),
+      batch.uids.slice(rows),
+    ];
+    const insert = sql(db, 'INSERT INTO draft_names VALUES (?, ?, ?)');
+    insert.run(names[0].length, names[2].length, JSON.stringify(names));
+  }
+  const { buffer, byteOffset, byteLength } = batch.values;
+  const bytes = Buffer.from(buffer, byteOffset, byteLength);
+  sql(db, 'INSERT OR REPLACE INTO draft_bytes VALUES (1, ?)').run(bytes);
+}
+
+export function dropOpenBatch(db: Database): void {
+  sql(db, 'DELETE FROM draft_names').run();
+  sql(db, 'DELETE FROM draft_bytes').run();
+}
+
+export function readOpenBatch(db: Database): UsageBatch | undefined {
+  const blob = sql<Buffer>(db, 'SELECT bytes FROM draft_bytes').pluck().get();
+  if (!blob) return undefined;
+  const batch = new UsageBatch(readMeta<BatchIdentity>(db, 'draft')!);
+  const values = new Float64Array(new Uint8Array(blob).buffer);
+  const groups: RowGroup[] = [];
+  const parts = sql<string>(db, 'SELECT names FROM draft_names ORDER BY rowid').pluck().all();
+  for (const text of parts) {
+    const [added, groupNumbers, uids] = JSON.parse(text) as Names;
+    for (const group of added) groups.push(group);
+    uids.forEach((uid, i) => {
+      const row = batch.addRow(...groups[groupNumbers[i]!]!, uid);
+      const at = VALUES_A_ROW * row;
+      batch.addToRow(row, values[at]!, values[at + 1]!, values[at + 2]!);
+    });
+  }
+  return batch;
+}

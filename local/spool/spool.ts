@@ -1,0 +1,163 @@
+import { createHash } from 'node:crypto';
+import { GIB } from '../../shared/bytes.js';
+import type { DayStarts } from '../../shared/calendar.js';
+import { readMeta, shrinkWal, sql, writeMeta, type Database } from '../../shared/sqlite.js';
+import { newestQuarterOf } from '../../shared/wire/entry.js';
+import type { Report, StateVersion, UsageColumns } from '../../shared/wire/fields.js';
+import type { PackedPolicy } from '../../shared/wire/policy.js';
+import { dropOpenBatch, readOpenBatch, writeOpenBatch } from './open-batch.js';
+import type { SavedTime } from '../link/master-time.js';
+import { MIGRATED_RUN } from './schema.js';
+import type { UsageBatch } from './usage-batch.js';
+
+export { SPOOL_SCHEMA } from './schema.js';
+
+export const MAX_SPOOL_BYTES = GIB;
+/** Past this many checkpoints with a time limit, those nearest to it go early. */
+const MAX_TIMED_CHECKPOINTS = 1_000_000;
+const REPORTS_A_PAGE = 100;
+
+export interface Checkpoint {
+  readonly value: string | undefined;
+  readonly untilMs: number | null;
+}
+
+/** The single values that an agent keeps. */
+export interface SavedValues {
+  policy: PackedPolicy;
+  days: DayStarts | null;
+  /** How far the master's clock was ahead of this machine's. */
+  skew_ms: number;
+  time: SavedTime;
+  /** The clock by which checkpoints expire. It runs only while the agent does, so it never jumps. */
+  running_ms: number;
+  state: StateVersion;
+}
+
+/** A report, and its place in the order in which reports were made. */
+export interface SpooledReport {
+  readonly position: number;
+  readonly report: Report;
+}
+
+/** An agent's state on disk. Every method that writes belongs inside `transaction`. */
+export class Spool {
+  constructor(private readonly db: Database) {}
+
+  transaction<Result>(work: () => Result): Result {
+    return this.db.transaction(work).immediate();
+  }
+
+  /** Two agents may have had equal backlogs, so migrated reports also need the agent's name. */
+  nameMigratedReports(agentName: string): void {
+    const migrated = `run GLOB '${MIGRATED_RUN}*'`;
+    if (!sql(this.db, `SELECT 1 FROM reports WHERE ${migrated}`).get()) return;
+    const prefix = createHash('sha256').update(agentName).digest('hex').slice(0, 16);
+    sql(this.db, `UPDATE reports SET run = ? || run WHERE ${migrated}`).run(prefix);
+  }
+
+  reportTotals(): { count: number; bytes: number; lastPosition: number } {
+    const text = `SELECT count(*) AS count, total(octet_length(usage)) AS bytes,
+      coalesce(max(rowid), 0) AS lastPosition FROM reports`;
+    return sql<ReturnType<Spool['reportTotals']>>(this.db, text).get()!;
+  }
+
+  reportsAfter(position: number, count: number, condition = 'true'): SpooledReport[] {
+    const text = `SELECT rowid, run, seq, usage FROM reports WHERE rowid > ? AND ${condition}
+      ORDER BY rowid LIMIT ?`;
+    return sql<[number, string, number, string]>(this.db, text)
+      .raw()
+      .all(position, count)
+      .map(([position, run, seq, usage]) => ({
+        position,
+        report: { type: 'report', run, seq, usage: JSON.parse(usage) as UsageColumns[] },
+      }));
+  }
+
+  /** The reports that were made before the first link of their run. */
+  unconfirmedReports(): Generator<SpooledReport> {
+    return this.reportsWhere('NOT times_confirmed');
+  }
+
+  /** The reports with bytes of this quarter or a later one. */
+  reportsSince(quarter: number): Generator<SpooledReport> {
+    return this.reportsWhere(`quarter >= ${quarter}`);
+  }
+
+  /** Adds or replaces a report, and gives its size. */
+  putReport({ position, report }: SpooledReport, timesConfirmed: boolean): number {
+    const usage = JSON.stringify(report.usage);
+    sql(
+      this.db,
+      `INSERT OR REPLACE INTO reports (rowid, run, seq, usage, quarter, times_confirmed)
+       VALUES (?, ?, ?, ?, ?, ?)`,
+    ).run(position, report.run, report.seq, usage, newestQuarterOf(report), Number(timesConfirmed));
+    return Buffer.byteLength(usage);
+  }
+
+  /** Gives the size of the report, or undefined if there was none. */
+  dropReport(run: string, seq: number): number | undefined {
+    const text = 'DELETE FROM reports WHERE run = ? AND seq = ? RETURNING octet_length(usage)';
+    return sql<number>(this.db, text).pluck().all(run, seq)[0];
+  }
+
+  /** Brings the draft up to date with its batch, or drops it. */
+  setOpenBatch(batch: UsageBatch | undefined): void {
+    if (batch) writeOpenBatch(this.db, batch);
+    else dropOpenBatch(this.db);
+  }
+
+  openBatch(): UsageBatch | undefined {
+    return readOpenBatch(this.db);
+  }
+
+  getCheckpoint(key: string): string | undefined {
+    return sql<string>(this.db, 'SELECT value FROM marks WHERE key = ?').pluck().get(key);
+  }
+
+  setCheckpoint(key: string, { value, untilMs }: Checkpoint): void {
+    if (value === undefined) sql(this.db, 'DELETE FROM marks WHERE key = ?').run(key);
+    else sql(this.db, 'INSERT OR REPLACE INTO marks VALUES (?, ?, ?)').run(key, value, untilMs);
+  }
+
+  /** Deletes the checkpoints whose keys start with `prefix`. */
+  dropCheckpoints(prefix: string): void {
+    const text = 'DELETE FROM marks WHERE key >= @prefix AND key < @prefix || char(0x10ffff)';
+    sql(this.db, text).run({ prefix });
+  }
+
+  /** Deletes expired checkpoints and shrinks the log. It must run outside any transaction. */
+  tidy(runningMs: number): void {
+    sql(
+      this.db,
+      `DELETE FROM marks WHERE until_ms <= max(?, coalesce((SELECT until_ms FROM marks
+         WHERE until_ms IS NOT NULL ORDER BY until_ms DESC LIMIT 1 OFFSET ?), 0))`,
+    ).run(runningMs, MAX_TIMED_CHECKPOINTS);
+    shrinkWal(this.db);
+  }
+
+  sizeBytes(): number {
+    const text = `SELECT (page_count - freelist_count) * page_size
+      FROM pragma_page_count, pragma_freelist_count, pragma_page_size`;
+    return sql<number>(this.db, text).pluck().get()!;
+  }
+
+  saved<Key extends keyof SavedValues>(key: Key): SavedValues[Key] | undefined {
+    return readMeta<SavedValues[Key]>(this.db, key);
+  }
+
+  save(values: Partial<SavedValues>): void {
+    for (const [key, value] of Object.entries(values)) writeMeta(this.db, key, value);
+  }
+
+  private *reportsWhere(condition: string): Generator<SpooledReport> {
+    let page = this.reportsAfter(0, REPORTS_A_PAGE, condition);
+    for (
+      ;
+      page.length > 0;
+      page = this.reportsAfter(page.at(-1)!.position, REPORTS_A_PAGE, condition)
+    ) {
+      yield* page;
+    }
+  }
+}

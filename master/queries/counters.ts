@@ -1,0 +1,106 @@
+import { sql, type Database } from '../../shared/sqlite.js';
+import { TOTAL } from '../../shared/uid.js';
+import type { CounterName } from '../storage/counter-queries.js';
+import { SPAN } from '../storage/schema.js';
+import {
+  filterTerms,
+  filterValues,
+  onwardTerms,
+  sliceOf,
+  type CounterFilter,
+  type Slice,
+} from './slice.js';
+
+export const FIRST_COUNTER: CounterName = { uid: TOTAL, unit: '' };
+
+export interface CounterListing extends CounterFilter {
+  readonly monthNumber: number;
+  readonly from: CounterName;
+  readonly count: number;
+}
+
+/**
+ * The counters that may have a current value, in UID order. A month that starts on a later day
+ * reaches into the previous calendar month.
+ */
+export function listCounters(
+  db: Database,
+  listing: CounterListing,
+): Slice<CounterName, CounterName> {
+  const { monthNumber, from, count } = listing;
+  const wanted = onwardTerms(listing);
+  const rows = sql<CounterName>(
+    db,
+    `SELECT uid, unit FROM usage WHERE span = ${SPAN.month} AND start = @monthNumber AND ${wanted}
+     UNION SELECT uid, unit FROM usage
+       WHERE span = ${SPAN.month} AND start = @monthNumber - 1 AND ${wanted}
+     UNION SELECT uid, unit FROM adjustments WHERE ${wanted}
+     ORDER BY uid, unit LIMIT @count + 1`,
+  ).all({ ...from, ...filterValues(listing), monthNumber, count });
+  return sliceOf(rows, count, (name) => name);
+}
+
+/** Up to `count` counters of each of these users. */
+export function listCountersOf(
+  db: Database,
+  { uids, monthNumber, count }: { uids: string[]; monthNumber: number; count: number },
+): CounterName[] {
+  return uids.flatMap(
+    (uid) => listCounters(db, { uid, monthNumber, from: FIRST_COUNTER, count }).rows,
+  );
+}
+
+export interface Search {
+  readonly text: string;
+  /** The calendar months to look in, in turn. */
+  readonly monthNumbers: readonly number[];
+  readonly count: number;
+}
+
+/** UIDs that begin with the text, which the key finds, and then those that a scan finds it in. */
+export function searchUids(db: Database, { text, monthNumbers, count }: Search): string[] {
+  const found = new Set<string>();
+  const pattern = `%${text.replace(/[%_\\]/g, '\\$&')}%`;
+  for (const matching of [
+    'uid >= @text AND uid < @text || char(0x10ffff)',
+    "uid LIKE @pattern ESCAPE '\\'",
+  ]) {
+    const query = sql<string>(
+      db,
+      `SELECT DISTINCT uid FROM usage WHERE span = ${SPAN.month} AND start = @month AND ${matching}`,
+    ).pluck();
+    for (const month of monthNumbers) {
+      for (const uid of query.iterate({ text, pattern, month })) {
+        if (uid !== TOTAL && found.add(uid).size === count) return [...found];
+      }
+    }
+  }
+  return [...found];
+}
+
+export interface Ranking {
+  readonly of: 'users' | 'units';
+  readonly span: number;
+  readonly start: number;
+  readonly unit: string | undefined;
+  readonly count: number;
+}
+
+export interface Ranked extends CounterName {
+  readonly bytes: number;
+}
+
+/**
+ * The counters with the most bytes in one window. It is a scan, since an index by size would be
+ * rewritten by every rollup.
+ */
+export function rankCounters(db: Database, ranking: Ranking): Ranked[] {
+  const { of, span, start, count } = ranking;
+  return sql<Ranked>(
+    db,
+    `SELECT uid, unit, charged AS bytes FROM usage
+     WHERE span = @span AND start = @start AND uid ${of === 'users' ? '>' : '='} '${TOTAL}'
+       ${filterTerms(ranking)}
+     ORDER BY bytes DESC LIMIT @count`,
+  ).all({ ...filterValues(ranking), span, start, count });
+}

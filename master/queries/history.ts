@@ -1,0 +1,58 @@
+import { sql, type Database } from '../../shared/sqlite.js';
+import { TOTAL } from '../../shared/uid.js';
+import type { CounterName } from '../storage/counter-queries.js';
+import { FIRST_COUNTER } from './counters.js';
+import { filterValues, onwardTerms, sliceOf, type CounterFilter, type Slice } from './slice.js';
+
+/** A page ends after this long, however few rows its filter has let through. */
+const PAGE_TIME_MS = 50;
+
+export interface HistoryKey extends CounterName {
+  readonly start: number;
+}
+
+export interface StoredHistory extends HistoryKey {
+  readonly down: number;
+  readonly up: number;
+  readonly charged: number;
+}
+
+/** Without a `uid` it lists all users and no totals. */
+export interface HistoryListing extends CounterFilter {
+  readonly span: number;
+  readonly from: HistoryKey;
+  readonly lastStart: number;
+  readonly count: number;
+}
+
+/** Goes window by window, so that one user's rows cost a seek each rather than a scan. */
+export function listHistory(
+  db: Database,
+  listing: HistoryListing,
+): Slice<StoredHistory, HistoryKey> {
+  const { span, lastStart, count } = listing;
+  const firstStart = sql<number | null>(
+    db,
+    'SELECT min(start) FROM usage WHERE span = ? AND start BETWEEN ? AND ?',
+  ).pluck();
+  const inWindow = sql<StoredHistory>(
+    db,
+    `SELECT start, uid, unit, down, up, charged FROM usage
+     WHERE span = @span AND start = @start AND ${onwardTerms(listing)}
+       ${listing.uid === undefined ? `AND uid <> '${TOTAL}'` : ''}
+     ORDER BY uid, unit LIMIT @wanted`,
+  );
+  const deadlineMs = performance.now() + PAGE_TIME_MS;
+  let rows: StoredHistory[] = [];
+  let { from } = listing;
+  while (rows.length <= count) {
+    const start = firstStart.get(span, from.start, lastStart);
+    if (typeof start !== 'number') break;
+    if (start > from.start) from = { ...FIRST_COUNTER, start };
+    const wanted = count + 1 - rows.length;
+    rows = rows.concat(inWindow.all({ ...from, ...filterValues(listing), span, wanted }));
+    from = { ...FIRST_COUNTER, start: start + 1 };
+    if (rows.length <= count && performance.now() > deadlineMs) return { rows, next: from };
+  }
+  return sliceOf(rows, count, ({ start, uid, unit }) => ({ start, uid, unit }));
+}

@@ -1,0 +1,39 @@
+import { once } from 'node:events';
+import type { Worker } from 'node:worker_threads';
+import { Failure } from '../../shared/failure.js';
+import { startThread } from '../storage/thread.js';
+import type { FromQueryThread, QUERIES, QueryName, ToQueryThread } from './query-thread.js';
+
+type Query<Name extends QueryName> = (typeof QUERIES)[Name];
+
+const MAX_WAITING_QUERIES = 64;
+
+/** Runs the long reads on a thread of their own. They see the tables as of the last rollup. */
+export class QueryRunner {
+  private readonly worker: Worker;
+  private readonly waiting: ((answer: FromQueryThread) => void)[] = [];
+
+  constructor(path: string) {
+    this.worker = startThread(new URL('./query-thread.js', import.meta.url), path);
+    this.worker.on('message', (answer: FromQueryThread) => this.waiting.shift()!(answer));
+  }
+
+  /** Fails with a Failure when too many are waiting, or the database cannot be read. */
+  async ask<Name extends QueryName>(
+    name: Name,
+    input: Parameters<Query<Name>>[1],
+  ): Promise<ReturnType<Query<Name>>> {
+    if (this.waiting.length >= MAX_WAITING_QUERIES) {
+      throw new Failure(`${MAX_WAITING_QUERIES} queries are waiting already; try again shortly`);
+    }
+    this.worker.postMessage({ name, input } satisfies ToQueryThread);
+    const answer = await new Promise<FromQueryThread>((resolve) => this.waiting.push(resolve));
+    if ('trouble' in answer) throw new Failure(`cannot read the database: ${answer.trouble}`);
+    return answer.result as ReturnType<Query<Name>>;
+  }
+
+  async close(): Promise<void> {
+    this.worker.postMessage('close' satisfies ToQueryThread);
+    await once(this.worker, 'exit');
+  }
+}

@@ -1,0 +1,59 @@
+import type { WindowName } from '../../shared/calendar.js';
+import { sql, type Database } from '../../shared/sqlite.js';
+import { decodeEntry, undoId, type Adjustment } from '../../shared/wire/entry.js';
+import type { CounterName } from '../storage/counter-queries.js';
+import { filterTerms, filterValues, sliceOf, type CounterFilter, type Slice } from './slice.js';
+
+/** Newest first, from `from` on. */
+export interface RecordListing<Key> extends CounterFilter {
+  readonly from: Key | undefined;
+  readonly count: number;
+}
+
+export interface AuditKey {
+  readonly atMs: number;
+  readonly id: string;
+}
+
+export function listAdjustments(
+  db: Database,
+  listing: RecordListing<AuditKey>,
+): Slice<Adjustment & { undone: boolean }, AuditKey> {
+  const { from = { atMs: Number.MAX_SAFE_INTEGER, id: '' }, count } = listing;
+  const withId = sql(db, 'SELECT 1 FROM adjustments WHERE id = ?');
+  const rows = sql<string>(
+    db,
+    `SELECT body FROM adjustments WHERE (at_ms, id) <= (@atMs, @id) ${filterTerms(listing)}
+     ORDER BY at_ms DESC, id DESC LIMIT @count + 1`,
+  )
+    .pluck()
+    .all({ ...from, ...filterValues(listing), count })
+    .map((body) => decodeEntry<Adjustment>(body))
+    .map((one) => ({ ...one, undone: withId.get(undoId(one.id)) !== undefined }));
+  return sliceOf(rows, count, ({ atMs, id }) => ({ atMs, id }));
+}
+
+export interface StoredShadowHit extends CounterName {
+  readonly position: number;
+  readonly window: WindowName;
+  readonly starts: number;
+  readonly ends: number;
+  readonly limitBytes: number;
+  readonly usedBytes: number;
+  readonly atMs: number;
+}
+
+export function listShadowHits(
+  db: Database,
+  listing: RecordListing<{ position: number }>,
+): Slice<StoredShadowHit, { position: number }> {
+  const { from = { position: Number.MAX_SAFE_INTEGER }, count } = listing;
+  const rows = sql<StoredShadowHit>(
+    db,
+    `SELECT position, uid, unit, window, starts, ends,
+       limit_bytes AS limitBytes, used_bytes AS usedBytes, at_ms AS atMs
+     FROM shadow_hits WHERE position <= @position ${filterTerms(listing)}
+     ORDER BY position DESC LIMIT @count + 1`,
+  ).all({ ...from, ...filterValues(listing), count });
+  return sliceOf(rows, count, ({ position }) => ({ position }));
+}

@@ -1,0 +1,163 @@
+import { QUARTER_MS, type Windows } from '../../shared/calendar.js';
+import { sql, type Database, type Statement } from '../../shared/sqlite.js';
+import { decodeEntry, type Adjustment } from '../../shared/wire/entry.js';
+import { SPAN } from './schema.js';
+
+const NAMES_A_PAGE = 500;
+
+export type StoredCounter = [
+  month: number,
+  day: number,
+  quarter: number,
+  /** The journal position that these sums include. */
+  rolledUp: number,
+  adjusted: 0 | 1,
+];
+
+/** `month` picks the rows that make up the month. Without any, there is no day or quarter to read. */
+function counterQuery(month: string): string {
+  const ofCounter = '(uid, unit) = (?, ?)';
+  const sum = 'total(charged)';
+  const sumOf = (span: number): string =>
+    `iif(count(*) = 0, 0, (SELECT ${sum} FROM usage WHERE (span, start) = (${span}, ?) AND ${ofCounter}))`;
+  return `SELECT ${sum}, ${sumOf(SPAN.day)}, ${sumOf(SPAN.quarter)},
+    (SELECT value + 0 FROM meta WHERE key = 'folded'),
+    EXISTS (SELECT 1 FROM adjustments WHERE ${ofCounter})
+    FROM usage WHERE ${month} AND ${ofCounter}`;
+}
+
+/** A counter's charged bytes around the quarter of a reset. */
+export interface StoredAround {
+  /** In that day, by its own row and by the rows of its quarters, which may have been pruned. */
+  readonly day: number;
+  readonly quartersOfDay: number;
+  /** From that quarter to the end of its day, and then to the end of the month. */
+  readonly restOfDay: number;
+  readonly laterDays: number;
+  /** The journal position that these sums include. */
+  readonly rolledUp: number;
+}
+
+const AROUND_QUERY = `SELECT total(charged) AS quartersOfDay,
+    total(iif(start >= @quarter, charged, 0)) AS restOfDay,
+    (SELECT total(charged) FROM usage WHERE (span, start, uid, unit) = (${SPAN.day}, @day, @uid, @unit)) AS day,
+    (SELECT total(charged) FROM usage WHERE span = ${SPAN.day} AND (uid, unit) = (@uid, @unit)
+      AND start IN (SELECT value FROM json_each(@laterDays))) AS laterDays,
+    (SELECT value + 0 FROM meta WHERE key = 'folded') AS folded
+  FROM usage WHERE span = ${SPAN.quarter} AND (uid, unit) = (@uid, @unit)
+    AND start IN (SELECT value FROM json_each(@quarters))`;
+
+/** Reads counters' charged bytes, each in one statement so that a rollup can't come in between. */
+export class CounterReader {
+  private readonly byMonth: Statement<StoredCounter>;
+  private readonly byDays: Statement<StoredCounter>;
+  private sharing = false;
+
+  constructor(private readonly db: Database) {
+    const query = (month: string): Statement<StoredCounter> =>
+      sql<StoredCounter>(db, counterQuery(month)).raw();
+    this.byMonth = query(`span = ${SPAN.month} AND start = ?`);
+    this.byDays = query(`span = ${SPAN.day} AND start IN (SELECT value FROM json_each(?))`);
+  }
+
+  read(unit: string, uid: string, windows: Windows): StoredCounter {
+    if (this.sharing && !this.db.inTransaction) sql(this.db, 'BEGIN').run();
+    const calendarMonth = windows.resetDay === 1;
+    const month = calendarMonth
+      ? windows.monthNumber
+      : listOf(windows.firstDayNumber, windows.endDayNumber);
+    const { dayNumber: day, quarter } = windows;
+    const query = calendarMonth ? this.byMonth : this.byDays;
+    return query.get(day, uid, unit, quarter.start, uid, unit, uid, unit, month, uid, unit)!;
+  }
+
+  readAround(
+    unit: string,
+    uid: string,
+    { quarter, day, dayNumber, endDayNumber }: Windows,
+  ): StoredAround {
+    return sql<StoredAround>(this.db, AROUND_QUERY).get({
+      unit,
+      uid,
+      quarter: quarter.start,
+      day: dayNumber,
+      quarters: listOf(day.start, day.end),
+      laterDays: listOf(dayNumber + 1, endDayNumber),
+    })!;
+  }
+
+  /** The reads in `work` share one transaction. Its locks are a third of what a read costs. */
+  together(work: () => void): void {
+    if (this.sharing) return work();
+    this.sharing = true;
+    try {
+      work();
+    } finally {
+      this.sharing = false;
+      if (this.db.inTransaction) sql(this.db, 'COMMIT').run();
+    }
+  }
+}
+
+/** The numbers from `start` up to `end`, in JSON. SQLite seeks to each, where it would scan a range. */
+function listOf(start: number, end: number): string {
+  return JSON.stringify(Array.from({ length: end - start }, (_, i) => start + i));
+}
+
+export function newestQuarter(db: Database): number {
+  const text = `SELECT max(start) FROM usage WHERE span = ${SPAN.quarter}`;
+  return sql<number | null>(db, text).pluck().get() ?? 0;
+}
+
+export function readAdjustments(
+  db: Database,
+  unit: string,
+  uid: string,
+  fromQuarter: number,
+): Adjustment[] {
+  return sql<string>(db, 'SELECT body FROM adjustments WHERE uid = ? AND unit = ? AND at_ms >= ?')
+    .pluck()
+    .all(uid, unit, fromQuarter * QUARTER_MS)
+    .map((body) => decodeEntry<Adjustment>(body));
+}
+
+export function findAdjustment(db: Database, id: string): Adjustment | undefined {
+  const body = sql<string>(db, 'SELECT body FROM adjustments WHERE id = ?').pluck().get(id);
+  return body === undefined ? undefined : decodeEntry<Adjustment>(body);
+}
+
+/** The counters with an adjustment after `afterMs` and before `beforeMs`. */
+export function adjustedBetween(db: Database, afterMs: number, beforeMs: number): CounterName[] {
+  const text = 'SELECT uid, unit FROM adjustments WHERE at_ms > ? AND at_ms < ?';
+  return sql<CounterName>(db, text).all(afterMs, beforeMs);
+}
+
+export interface CounterName {
+  readonly unit: string;
+  readonly uid: string;
+}
+
+/** Every counter with an adjustment, or with usage from a month on. Some come more than once. */
+export function* storedNames(db: Database, monthNumber: number): Generator<CounterName[]> {
+  const used = sql<CounterName & { start: number }>(
+    db,
+    `SELECT start, uid, unit FROM usage WHERE (span, start, uid, unit) >= (${SPAN.month}, ?, ?, ?)
+     ORDER BY span, start, uid, unit LIMIT ${NAMES_A_PAGE}`,
+  );
+  const adjusted = sql<CounterName>(
+    db,
+    `SELECT DISTINCT uid, unit FROM adjustments WHERE (uid, unit) >= (?, ?)
+     ORDER BY uid, unit LIMIT ${NAMES_A_PAGE}`,
+  );
+  const first = { start: monthNumber, uid: '', unit: '' };
+  yield* pagesFrom(first, ({ start, uid, unit }) => used.all(start, uid, unit));
+  yield* pagesFrom<CounterName>(first, ({ uid, unit }) => adjusted.all(uid, unit));
+}
+
+/** Each page starts with the last row of the one before. */
+function* pagesFrom<Row>(first: Row, read: (first: Row) => Row[]): Generator<Row[]> {
+  for (let page = read(first); ; page = read(page.at(-1)!)) {
+    yield page;
+    if (page.length < NAMES_A_PAGE) return;
+  }
+}

@@ -1,0 +1,135 @@
+import type { Worker } from 'node:worker_threads';
+import type { Logger } from 'pino';
+import { Failure, messageOf } from '../../shared/failure.js';
+import {
+  explainDatabaseError,
+  explainReads,
+  lockDatabase,
+  openDatabase,
+  openForReading,
+  type Database,
+} from '../../shared/sqlite.js';
+import { runJob, type JobInput, type JobName, type JobResult } from './jobs.js';
+import type { StartSettings } from './journal-table.js';
+import { LEDGER_SCHEMA } from './schema.js';
+import type { Store } from './store.js';
+import { keepCacheSmall, startThread } from './thread.js';
+import type { FromWriter, ToWriter } from '../writer-thread.js';
+
+/** What has not reached the disk by then was never acknowledged, so the agents still have it. */
+const CLOSE_WAIT_MS = 5000;
+/** A job is copied when it is handed to the writer, so further ones wait here. */
+const MAX_HANDED_OVER = 4;
+
+export class DiskStore implements Store {
+  readonly db: Database;
+  /** Why writes are failing, while they are. */
+  trouble: string | undefined;
+
+  private ending: NodeJS.Timeout | undefined;
+  private readonly unlock: () => void;
+  private readonly writer: Worker;
+  /** For each job that is not done. The last of them are still `queued`. */
+  private readonly waiting: ((result: never) => void)[] = [];
+  private readonly queued: ToWriter[] = [];
+
+  constructor(
+    readonly path: string,
+    settings: StartSettings,
+    private readonly log: Logger,
+  ) {
+    this.unlock = lockDatabase(path);
+    try {
+      recoverFile(path, settings);
+    } catch (error) {
+      this.unlock();
+      throw error;
+    }
+    this.db = this.openReader();
+    this.writer = startThread(new URL('../writer-thread.js', import.meta.url), path);
+    this.writer.on('message', (message: FromWriter) => this.receive(message));
+    this.writer.on('error', (error) => this.endProcess(new Failure(messageOf(error))));
+  }
+
+  write<Name extends JobName>(
+    name: Name,
+    input: JobInput<Name>,
+    done: (result: JobResult<Name>) => void,
+  ): void {
+    this.waiting.push(done);
+    this.queued.push({ name, input });
+    this.handOver(MAX_HANDED_OVER);
+  }
+
+  freeze(): Database {
+    const db = this.openReader();
+    db.exec('BEGIN; SELECT 1 FROM meta');
+    return db;
+  }
+
+  async close(): Promise<void> {
+    clearTimeout(this.ending);
+    // The writer closes last, so that it rollups the WAL into the file and removes it.
+    this.writer.removeAllListeners('message');
+    this.db.close();
+    const exited = new Promise((resolve) => this.writer.once('exit', resolve));
+    const deadline = setTimeout(() => void this.writer.terminate(), CLOSE_WAIT_MS);
+    this.handOver(Infinity);
+    this.writer.postMessage('close' satisfies ToWriter);
+    await exited;
+    clearTimeout(deadline);
+    this.unlock();
+  }
+
+  private handOver(most: number): void {
+    const { queued, waiting } = this;
+    while (queued.length > 0 && waiting.length - queued.length < most) {
+      this.writer.postMessage(queued.shift());
+    }
+  }
+
+  private openReader(): Database {
+    return explainReads(keepCacheSmall(openForReading(this.path)), (failure) =>
+      this.endProcess(failure),
+    );
+  }
+
+  /**
+   * A server that went on with a damaged database would keep its agents from a replica, and from
+   * their outage allowance. The throw has a turn of its own, where no caller can catch it.
+   */
+  private endProcess(failure: Failure): void {
+    this.ending ??= setTimeout(() => {
+      throw failure;
+    });
+  }
+
+  private receive(message: FromWriter): void {
+    if ('damaged' in message && message.damaged) {
+      return this.endProcess(new Failure(`cannot write ${this.path}: ${message.trouble}`));
+    }
+    const trouble = 'trouble' in message ? message.trouble : undefined;
+    if (trouble !== this.trouble) {
+      if (trouble)
+        this.log.error(`cannot write ${this.path}: ${trouble}; agents keep their reports`);
+      else this.log.info(`${this.path} takes writes again`);
+    }
+    this.trouble = trouble;
+    if (!('result' in message)) return;
+    const done = this.waiting.shift()!;
+    this.handOver(MAX_HANDED_OVER);
+    done(message.result as never);
+  }
+}
+
+function recoverFile(path: string, settings: StartSettings): void {
+  const db = openDatabase(path, LEDGER_SCHEMA);
+  try {
+    db.pragma('busy_timeout = 5000');
+    runJob(db, 'recover', settings);
+  } catch (error) {
+    throw new Failure(`cannot open ${path}: ${explainDatabaseError(error)}`);
+  } finally {
+    db.close();
+  }
+}

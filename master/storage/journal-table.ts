@@ -1,0 +1,157 @@
+import { MIB } from '../../shared/bytes.js';
+import { quarterAt } from '../../shared/calendar.js';
+import { getOrAdd } from '../../shared/collections.js';
+import { readMeta, sql, writeMeta, type Database } from '../../shared/sqlite.js';
+import {
+  decodeEntry,
+  encodeEntry,
+  newestQuarterOf,
+  supersedes,
+  type Adjustment,
+  type Entry,
+} from '../../shared/wire/entry.js';
+import type { Count } from '../../shared/zone.js';
+import { EntrySet } from './entry-set.js';
+import { UsageSums } from './usage-sums.js';
+import { findAdjustment, newestQuarter } from './counter-queries.js';
+import { addRuns, dateRuns } from './runs.js';
+import { countAt, followCount, followTimezone, readCounts, storedCalendar } from './settings.js';
+import { writeUsage, type UsageTable } from './usage-writer.js';
+
+export interface JournalRow {
+  /** Counts from 1 without gaps. It means nothing on another server. */
+  readonly position: number;
+  readonly run: string;
+  readonly seq: number;
+  /** The entry as JSON. */
+  readonly body: string;
+}
+
+const PAGE_ROWS = 64;
+/** A little more than a journal lets wait before it rollups, so that a usual rollup is one pass. */
+const MAX_SUMMED_BYTES = 25 * MIB;
+const MAX_TRIMMED_AT_ONCE = 50_000;
+
+/** Used again by each rollup, as the collector would be slow to free a fresh one. */
+const spareSums = new WeakMap<Database, UsageSums>();
+
+export function rolledUpPosition(db: Database): number {
+  return readMeta<number>(db, 'folded')!;
+}
+
+export function readJournal(db: Database, after: number, count: number): JournalRow[] {
+  const text = 'SELECT * FROM journal WHERE position > ? ORDER BY position LIMIT ?';
+  return sql<JournalRow>(db, text).all(after, count);
+}
+
+export function* journalAfter(db: Database, after: number): Generator<JournalRow> {
+  for (let page; (page = readJournal(db, after, PAGE_ROWS)).length > 0;) {
+    yield* page;
+    after = page.at(-1)!.position;
+  }
+}
+
+export function append(db: Database, rows: readonly JournalRow[]): void {
+  const insert = sql(db, 'INSERT INTO journal VALUES (?, ?, ?, ?)');
+  let bytes = readMeta<number>(db, 'journal_bytes')!;
+  for (const { position, run, seq, body } of rows) {
+    insert.run(position, run, seq, body);
+    bytes += Buffer.byteLength(body);
+  }
+  writeMeta(db, 'journal_bytes', bytes);
+}
+
+export function saveAdjustment(db: Database, adjustment: Adjustment): void {
+  const { id, atMs, uid, unit } = adjustment;
+  const stored = findAdjustment(db, id);
+  if (stored && !supersedes(adjustment, stored)) return;
+  const insert = sql(db, 'INSERT OR REPLACE INTO adjustments VALUES (?, ?, ?, ?, ?)');
+  insert.run(id, atMs, uid, unit, encodeEntry(adjustment));
+}
+
+/** Adds the rows that `wanted` picks to a usage table. */
+export function applyRows(
+  db: Database,
+  table: UsageTable,
+  rows: Iterable<JournalRow>,
+  wanted: (row: JournalRow, entry: Entry) => boolean,
+): void {
+  const calendar = storedCalendar(db);
+  const counts = readCounts(db);
+  const sums = getOrAdd(spareSums, db, () => new UsageSums());
+  sums.clear();
+  for (const row of rows) {
+    const entry = decodeEntry(row.body);
+    if (!wanted(row, entry)) continue;
+    if (entry.type !== 'report') saveAdjustment(db, entry);
+    else
+      for (const usage of entry.usage)
+        sums.add(usage, usage.count ?? countAt(counts, usage.quarter));
+    if (sums.bytes < MAX_SUMMED_BYTES) continue;
+    writeUsage(db, table, calendar, sums);
+    sums.clear();
+  }
+  writeUsage(db, table, calendar, sums);
+}
+
+/** Brings the usage and adjustment tables up to the end of the journal. */
+export function rollUp(db: Database): void {
+  const rolledUp = new EntrySet();
+  const before = rolledUpPosition(db);
+  let position = before;
+  applyRows(db, 'usage', journalAfter(db, before), (row, entry) => {
+    rolledUp.add(row.run, row.seq, newestQuarterOf(entry));
+    position = row.position;
+    return true;
+  });
+  if (position === before) return;
+  addRuns(db, 'folded', rolledUp);
+  writeMeta(db, 'folded', position);
+}
+
+/** What the journal keeps for peers. */
+export interface Retention {
+  /** Every peer has the entries up to here. */
+  readonly confirmed: number;
+  /** Past this size the oldest go anyway, and a peer that lacks them needs a snapshot. */
+  readonly maxBytes: number;
+}
+
+export function trim(db: Database, { confirmed, maxBytes }: Retention): void {
+  const oldest = sql<[number, string, number, number]>(
+    db,
+    'SELECT position, run, seq, octet_length(body) FROM journal WHERE position <= ? LIMIT ?',
+  ).raw();
+  const trimmed = new EntrySet();
+  let bytes = readMeta<number>(db, 'journal_bytes')!;
+  let through = 0;
+  for (const [position, run, seq, size] of oldest.iterate(
+    rolledUpPosition(db),
+    MAX_TRIMMED_AT_ONCE,
+  )) {
+    if (position > confirmed && bytes <= maxBytes) break;
+    trimmed.add(run, seq);
+    bytes -= size;
+    through = position;
+  }
+  if (through === 0) return;
+  sql(db, 'DELETE FROM journal WHERE position <= ?').run(through);
+  addRuns(db, 'trimmed', trimmed);
+  writeMeta(db, 'journal_bytes', bytes);
+}
+
+export interface StartSettings {
+  readonly timezone: string;
+  readonly count: Count;
+  readonly wallMs: number;
+}
+
+/** Readies a database for a server that is starting. */
+export function recover(db: Database, { timezone, count, wallMs }: StartSettings): void {
+  const quarter = quarterAt(wallMs);
+  followCount(db, count, wallMs);
+  rollUp(db);
+  followTimezone(db, timezone, wallMs);
+  dateRuns(db, Math.max(quarter, newestQuarter(db)));
+  sql(db, 'UPDATE limit_marks SET made_in = min(ends - 1, ?) WHERE made_in IS NULL').run(quarter);
+}

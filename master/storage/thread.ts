@@ -1,0 +1,34 @@
+import { getPriority, setPriority } from 'node:os';
+import { Worker } from 'node:worker_threads';
+import type { Database } from '../../shared/sqlite.js';
+
+const PAGE_CACHE_KIB = 2048;
+const THREAD_YOUNG_HEAP_MIB = 6;
+const NICER_BY = 10;
+const NICEST = 19;
+
+/**
+ * Enough for the inner pages of the current windows. Rollups and scans go in key order, and a reader
+ * loses its cache at every commit, so more would only take memory.
+ */
+export function keepCacheSmall(db: Database): Database {
+  db.pragma(`cache_size = -${PAGE_CACHE_KIB}`);
+  return db;
+}
+
+/** A thread on the database at `path`. It keeps little, and has no use for V8's 48 MiB nursery. */
+export function startThread(script: URL, path: string): Worker {
+  const resourceLimits = { maxYoungGenerationSizeMb: THREAD_YOUNG_HEAP_MIB };
+  return new Worker(script, { workerData: path, resourceLimits });
+}
+
+/** Called in such a thread, this lets grants go first when cores are short. */
+export function giveWayToGrants(): void {
+  // Elsewhere a priority is the whole process's.
+  if (process.platform !== 'linux') return;
+  try {
+    setPriority(Math.min(getPriority() + NICER_BY, NICEST));
+  } catch {
+    // A sandbox may forbid it, and then grants share the cores evenly.
+  }
+}

@@ -1,0 +1,88 @@
+import type { Calendar } from '../../shared/calendar.js';
+import { getOrAdd } from '../../shared/collections.js';
+import { sql, type Database } from '../../shared/sqlite.js';
+import type { UsageSums } from './usage-sums.js';
+import { SPAN } from './schema.js';
+
+export type UsageTable = 'usage' | 'staged_usage';
+
+const ADD = `ON CONFLICT DO UPDATE
+  SET down = down + excluded.down, up = up + excluded.up, charged = charged + excluded.charged`;
+
+/** Rows bound to one statement. Fewer calls into SQLite matter more than anything else here. */
+const BATCH_ROWS = 100;
+
+/** Adds sums to a usage table in key order, which is many times faster than any other. */
+export function writeUsage(
+  db: Database,
+  table: UsageTable,
+  calendar: Calendar,
+  usage: UsageSums,
+): void {
+  for (const [quarter, sums] of usage.quarters) {
+    const { counters } = sums;
+    const { dayNumber, monthNumber } = calendar.windowsAt(quarter);
+    const rows = counters.sorted();
+    for (let start = 0; start < rows.length; start += BATCH_ROWS) {
+      const batch = rows.subarray(start, start + BATCH_ROWS);
+      const values: (string | number)[] = [];
+      for (const row of batch) {
+        values.push(
+          counters.uid(row),
+          counters.unit(row),
+          sums.down(row),
+          sums.up(row),
+          sums.charged(row),
+        );
+      }
+      sql(db, upsertText(table, batch.length)).run(quarter, dayNumber, monthNumber, values);
+    }
+  }
+}
+
+const upsertTexts = new Map<string, string>();
+
+/** A failed job is undone whole, so OR FAIL spares SQLite a copy of each page for the statement. */
+function upsertText(table: UsageTable, rowCount: number): string {
+  return getOrAdd(
+    upsertTexts,
+    table + rowCount,
+    () => `
+      INSERT OR FAIL INTO ${table} SELECT spans.*, sums.*
+      FROM (VALUES (${SPAN.quarter}, ?), (${SPAN.day}, ?), (${SPAN.month}, ?)) AS spans
+      CROSS JOIN (VALUES ${Array<string>(rowCount).fill('(?, ?, ?, ?, ?)').join(', ')}) AS sums
+      WHERE true ${ADD}`,
+  );
+}
+
+/** Moves each stored quarter into the day and month that it has in another calendar. */
+export function moveToCalendar(
+  db: Database,
+  table: UsageTable,
+  from: Calendar,
+  to: Calendar,
+): void {
+  const sameZones = JSON.stringify(from.earlierZones) === JSON.stringify(to.earlierZones);
+  if (from.timezone === to.timezone && sameZones) return;
+  const next = sql<number | null>(
+    db,
+    `SELECT min(start) FROM ${table} WHERE span = ${SPAN.quarter} AND start > ?`,
+  ).pluck();
+  const shift = sql(
+    db,
+    `INSERT INTO ${table} SELECT @span, @start, uid, unit, down * @sign, up * @sign, charged * @sign
+     FROM ${table} WHERE span = ${SPAN.quarter} AND start = @quarter ${ADD}`,
+  );
+  for (let quarter = next.get(-1); typeof quarter === 'number'; quarter = next.get(quarter)) {
+    const [before, after] = [from.windowsAt(quarter), to.windowsAt(quarter)];
+    for (const [span, old, now] of [
+      [SPAN.day, before.dayNumber, after.dayNumber],
+      [SPAN.month, before.monthNumber, after.monthNumber],
+    ]) {
+      if (old === now) continue;
+      shift.run({ span, start: old, sign: -1, quarter });
+      shift.run({ span, start: now, sign: 1, quarter });
+    }
+  }
+  sql(db, `DELETE FROM ${table} WHERE span > ${SPAN.quarter} AND down = 0 AND up = 0`).run();
+}
