@@ -1,0 +1,45 @@
+/**
+ * Each list goes from the lowest part to the highest, and a part may import only those before it.
+ * docs/architecture.md says what the layers are for.
+ */
+const ORDERS = {
+  '': ['shared/', 'rules/', '(master|local)/', 'cli/', 'test/'],
+  'master/': [
+    ...['storage/', 'queries/', 'backup/'],
+    ...['policy/', 'ledger/', 'grants/', 'agents/', 'cluster/', 'server.ts'],
+    ...['monitoring/', 'alerts/', 'admin/', 'dashboard/'],
+    '(daemon|writer-thread).ts',
+  ],
+  'local/': [
+    'gate.ts',
+    ...['link/', 'spool/', 'grants/', 'agent/'],
+    ...['layers/', 'shaping/', 'monitoring/', 'runtime.ts'],
+    ...['front-ends/', 'api/', 'library/'],
+    'daemon.ts',
+  ],
+};
+
+const layers = Object.entries(ORDERS).flatMap(([root, parts]) =>
+  parts.slice(0, -1).map((part, place) => ({
+    name: 'imports-a-higher-layer',
+    from: { path: `^${root}${part}` },
+    to: { path: `^${root}(${parts.slice(place + 1).join('|')})` },
+  })),
+);
+
+const forbidden = [
+  ...layers,
+  { name: 'master-imports-agent', from: { path: '^master/' }, to: { path: '^local/' } },
+  { name: 'agent-imports-master', from: { path: '^local/' }, to: { path: '^master/' } },
+  { name: 'circle-of-files', from: {}, to: { circular: true } },
+  { name: 'circle-of-folders', scope: 'folder', from: {}, to: { circular: true } },
+];
+
+export default {
+  forbidden: forbidden.map((rule) => ({ ...rule, severity: 'error' })),
+  options: {
+    includeOnly: '^(cli|local|master|rules|shared|test)/',
+    // An import of a type counts too, because a reader has to follow it.
+    tsPreCompilationDeps: true,
+  },
+};
