@@ -70,7 +70,7 @@ function describeCompleteness(completeness: Completeness, to: string | undefined
   const warning = 'warning: this period is not complete';
   if (complete) return lines;
   if (agents.length > 0) {
-    const advice = 'Wait for them, or see weir status and weir retire.';
+    const advice = 'See weir status.';
     return [...lines, `${warning}: reports may still come from ${someOf(agents)}. ${advice}`];
   }
   if (!through) return ['warning: this server cannot tell whether all agents have reported.'];

@@ -32,7 +32,8 @@ function describeReplica(replica: ReplicaStatus): string {
 function describeAgent(agent: AgentStatus, { role }: Status): string {
   const { name, linked, grants, last_contact: since, complete_through: through } = agent;
   const held = counted(grants, 'grant');
-  if (linked) return `${name}: linked, ${held}`;
+  if (linked)
+    return `${name}: linked, ${held}${through === null ? '; has not said how far it has reported' : ''}`;
   if (role !== 'master') return `${name}: not linked here, ${held}`;
   const owed = through ? `may owe reports from ${through} on` : 'may owe reports';
   return `${name}: not linked here, ${held}; AWAY${since ? ` since ${since}` : ''}, and ${owed}`;

@@ -23,13 +23,17 @@ export type AuditEntry = {
       readonly undone: boolean;
     }
   | { readonly type: 'reset'; readonly forgiven: PerWindow<number>; readonly undone: boolean }
-  | { readonly type: 'undo'; readonly undoes: string }
+  | { readonly type: 'undo'; readonly undoes: string; readonly forgiven: PerWindow<number> }
 );
 
 export function auditEntryOf(adjustment: Adjustment & { undone: boolean }): AuditEntry {
   const { id, atMs, unit, uid, actor, note, undone } = adjustment;
   const common = { id, at: isoTime(atMs), unit, uid: shownUid(uid), actor, note };
-  if (adjustment.type === 'undo') return { type: 'undo', ...common, undoes: adjustment.undoes };
+  if (adjustment.type === 'undo') {
+    // Clients of 0.2.0 read `forgiven` from every entry that is not a top-up.
+    const forgiven = { month: 0, day: 0, quarter: 0 };
+    return { type: 'undo', ...common, undoes: adjustment.undoes, forgiven };
+  }
   return adjustment.type === 'topup'
     ? { type: 'topup', ...common, window: adjustment.window, bytes: adjustment.bytes, undone }
     : { type: 'reset', ...common, forgiven: adjustment.forgiven, undone };

@@ -60,7 +60,7 @@ test('an undone reset counts its bytes again, also on the replica that takes ove
   expect(await refusal(replica, 'undo', { id: 'nothing' })).toMatch(/^404 no top-up or reset/);
   expect(await refusal(replica, 'reset', { unit: '*', id: 'undo:1' })).toMatch(/^400 id/);
   expect(await allPages(replica, 'audit?limit=1')).toMatchObject([
-    { type: 'undo', undoes: id },
+    { type: 'undo', undoes: id, forgiven: { month: 0 } },
     { type: 'reset', undone: true },
   ]);
 });

@@ -11,7 +11,11 @@ import { seeded } from './setup.js';
 /** Waits for a verdict, holds that the routes and the command agree on it, and gives the text. */
 async function why(master: Master, uid: string, summary: string) {
   const explain = () => master.api<Api.LiveExplanation>(`explain?uid=${uid}&dst=site.example`);
-  await until(`"${summary}" for ${uid}`, async () => (await explain()).summary === summary);
+  await until(`"${summary}" for ${uid}`, async () => {
+    // An agent tells of its zones a moment after it has linked.
+    const verdict = await explain();
+    return verdict.summary === summary && !verdict.reasons.join().includes('are not known');
+  });
   const { state, causes } = await explain();
   expect(await master.api(`user?uid=${uid}`)).toMatchObject({ state, summary, causes });
   const { status, stdout } = await master.cli('why', uid);
