@@ -1,13 +1,19 @@
 import { readMeta } from '../../shared/sqlite.js';
 import { SET_ASIDE_MS } from '../../shared/wire/agent.js';
-import type { AgentLife, Fleet, ServerLife } from './fleet.js';
-import { outagesOf, type Fault } from './profile.js';
+import type { AgentLife, Copy, Fleet, ServerLife } from './fleet.js';
+import { outagesOf, TIMEZONES, type Fault } from './profile.js';
+import type { Config } from './rules.js';
+import type { Workload } from './workload.js';
+import { copyOf } from './world/disks.js';
 import { ETCD_HOST } from './world/etcd.js';
 
 /** Time for what a lost disk held to be on two servers again. */
 const BETWEEN_DISK_LOSSES_MS = 4000;
 /** What a master without replicas can be away for, and fail no request. */
 const LONE_OUTAGE_MS = 1500;
+const CLOCK_ERRORS_MS = [30_000, 3_600_000, 40 * 86_400_000];
+/** Users come back this long before a long stall ends. */
+const BUSY_STALL_MS = 12_000;
 
 /** Starts a fault, and gives what ends it; or nothing, if it can't happen now. */
 type Injection = (fleet: Fleet) => (() => void) | undefined;
@@ -88,6 +94,91 @@ function loseDisk(life: ServerLife, fleet: Fleet): ReturnType<Injection> {
   return restart;
 }
 
+function stopAgent(life: AgentLife, fleet: Fleet, done: () => void): void {
+  stopping.add(life);
+  fleet.stopAgent(life, done);
+}
+
+function stopOrKill(life: AgentLife, fleet: Fleet, done: () => void): void {
+  if (fleet.world.secondRandom.chance(0.7)) return stopAgent(life, fleet, done);
+  fleet.kill(life);
+  done();
+}
+
+function failWrites({ node }: AgentLife): () => void {
+  node.disk.pragma('query_only = 1');
+  return () => node.disk.pragma('query_only = 0');
+}
+
+/** Restarts all servers with other settings: at the same moment, or one after another. */
+function restartWith(changes: Partial<Config>, fleet: Fleet): () => void {
+  const { world, liveServers } = fleet;
+  const gapMs = liveServers.length > 1 ? world.secondRandom.pick([0, 300, 1500]) : 0;
+  fleet.configure(changes);
+  liveServers.forEach((life, place) =>
+    world.after(place * gapMs, () => {
+      if (!life.process.alive) return;
+      if (life.process.running) life.server.stop();
+      fleet.kill(life);
+      world.after(world.secondRandom.between(20, 500), () => fleet.startServer(life.node));
+    }),
+  );
+  return () => {};
+}
+
+/** The clock is set right again at the end, or stays wrong. */
+function jumpClock({ node }: AgentLife, { world }: Fleet): () => void {
+  const random = world.secondRandom;
+  const jump = (byMs: number): void => {
+    world.note(node.host, `sets its clock ahead by ${byMs} ms`);
+    node.skewMs += byMs;
+    if (node.life) node.life.process.skewMs = node.skewMs;
+  };
+  const jumpMs = random.pick([-1, 1]) * random.pick(CLOCK_ERRORS_MS);
+  jump(jumpMs);
+  return () => void (random.chance(0.7) && jump(-jumpMs));
+}
+
+/** The agent starts again while it is cut off from every server. */
+function restartWithWrongClock(life: AgentLife, fleet: Fleet): () => void {
+  const { node } = life;
+  const heal = fleet.network.cut((from, to) => from === node.host || to === node.host);
+  const setRight = jumpClock(life, fleet);
+  stopOrKill(life, fleet, () => {
+    if (fleet.world.secondRandom.chance(0.5)) fleet.reboot(node);
+    fleet.startAgent(node);
+  });
+  return () => {
+    heal();
+    setRight();
+  };
+}
+
+/** Copies the disk of a running or a stopped agent, and puts the copy back at the end. */
+function copyState(life: AgentLife, fleet: Fleet): () => void {
+  const { node } = life;
+  const { world } = fleet;
+  let copy: Copy | undefined;
+  const take = (): void => void (copy = { node, disk: copyOf(node.disk), takenAtMs: world.nowMs });
+  if (world.secondRandom.chance(0.5)) take();
+  else {
+    stopAgent(life, fleet, () => {
+      take();
+      fleet.startAgent(node);
+    });
+  }
+  return () => {
+    const last = node.life;
+    if (!copy || !last?.process.running || stopping.has(last)) return void copy?.disk.close();
+    stopOrKill(last, fleet, () => {
+      const allReported = last.agent.reporter.drained;
+      world.count(`copies put back, ${allReported ? 'after' : 'before'} all was reported`);
+      fleet.putBack(copy!, allReported);
+      fleet.startAgent(node);
+    });
+  };
+}
+
 const INJECTIONS: Record<Fault, Injection> = {
   congestion: ({ network }) => during(network, 'congestion'),
   disconnect(fleet) {
@@ -103,15 +194,11 @@ const INJECTIONS: Record<Fault, Injection> = {
     // It starts again once it has both stopped and been away for its time.
     let awaited = 2;
     const restart = (): void => void (--awaited === 0 && fleet.startAgent(life.node));
-    stopping.add(life);
-    fleet.stopAgent(life, restart);
+    stopAgent(life, fleet, restart);
     return restart;
   }),
   'agent freeze': onAgent(freeze),
-  'agent disk failure': onAgent(({ node }) => {
-    node.disk.pragma('query_only = 1');
-    return () => node.disk.pragma('query_only = 0');
-  }),
+  'agent disk failure': onAgent(failWrites),
   'server kill': onServer(killServer),
   'server stop': onServer((life, fleet) => {
     life.server.stop();
@@ -128,6 +215,13 @@ const INJECTIONS: Record<Fault, Injection> = {
     return () => (process.skewMs -= jumpMs);
   }),
   'etcd trouble': ({ etcd }) => during(etcd, 'flaky'),
+  'new count': (fleet) =>
+    restartWith({ count: fleet.world.secondRandom.pick(['both', 'download', 'upload']) }, fleet),
+  'new timezone': (fleet) =>
+    restartWith({ timezone: fleet.world.secondRandom.pick(TIMEZONES) }, fleet),
+  'agent clock jump': onAgent(jumpClock),
+  'agent restart with a wrong clock': onAgent(restartWithWrongClock),
+  'copied state': onAgent(copyState),
 };
 
 function inject(fleet: Fleet, forMs: number): void {
@@ -181,4 +275,26 @@ export function runLongOutage(fleet: Fleet, rest: (forMs: number) => void): void
   rest(SET_ASIDE_MS - 10_000);
   world.run(SET_ASIDE_MS + world.random.between(-5000, 20_000));
   end?.();
+}
+
+/**
+ * A disk takes no write for up to three minutes, while one agent reports a few bytes at every save.
+ * For its last seconds the users come back, and `busyAgain` is called.
+ */
+export function runLongStall(fleet: Fleet, workload: Workload, busyAgain: () => void): void {
+  const { world, profile, liveServers, liveAgents } = fleet;
+  const busy = world.secondRandom.pick(liveAgents);
+  const wanted = profile.longStall === 'master';
+  const { store } = liveServers.find(({ server }) => server.cluster.serving === wanted) ?? {};
+  const end = profile.longStall === 'agent' ? failWrites(busy) : during(store!, 'failing');
+  const lightMs = world.secondRandom.spread(30_000, 170_000);
+  world.count(`long stalls: ${profile.longStall}`);
+  world.note('stall', `${profile.longStall}, with reports from ${busy.node.host}`);
+  workload.rest(lightMs);
+  const stopTrickle = world.every(200, () => workload.trickle(busy));
+  world.run(lightMs);
+  stopTrickle();
+  busyAgain();
+  world.run(BUSY_STALL_MS);
+  end();
 }

@@ -6,15 +6,16 @@ import { Server } from '../../master/server.js';
 import { runJob } from '../../master/store/jobs.js';
 import { LEDGER_SCHEMA } from '../../master/store/schema.js';
 import { every } from '../../shared/clock.js';
-import type { Opener } from '../../shared/link/channel.js';
+import type { Dial, Opener } from '../../shared/link/channel.js';
 import { writeMeta, type Database } from '../../shared/sqlite.js';
 import { fromAgent, toAgent, type FromAgent, type ToAgent } from '../../shared/wire/agent.js';
 import { fromFollower, toFollower } from '../../shared/wire/peer.js';
 import type { Profile } from './profile.js';
+import { policyOf, type Config } from './rules.js';
 import { newDisk, SimStore, WatchedSpool } from './world/disks.js';
 import { SimEtcd } from './world/etcd.js';
 import { Network, type Listener } from './world/network.js';
-import { Process } from './world/process.js';
+import { Process, type Boot } from './world/process.js';
 import type { World } from './world/world.js';
 
 export const SERVER_SKEW_MS = 400;
@@ -38,9 +39,17 @@ export interface ServerLife {
 
 export interface AgentNode {
   readonly host: string;
-  readonly skewMs: number;
-  readonly disk: Database;
+  skewMs: number;
+  boot: Boot;
+  disk: Database;
   life?: AgentLife;
+}
+
+/** A copy of an agent's disk. */
+export interface Copy {
+  readonly node: AgentNode;
+  readonly disk: Database;
+  readonly takenAtMs: number;
 }
 
 export interface AgentLife {
@@ -50,9 +59,18 @@ export interface AgentLife {
 }
 
 interface FleetEvents {
+  configured: [];
+  serverStarted: [ServerLife];
+  /** A server has taken in a snapshot that lacks some of its own entries. */
+  ledgersMerged: [];
   agentStarted: [AgentLife];
-  agentSaved: [AgentNode];
-  agentEnded: [AgentLife];
+  agentSaved: [AgentNode, asDraft: boolean];
+  agentEnded: [AgentLife, cleanly: boolean];
+  copyPutBack: [Copy, allReported: boolean];
+  /** At the agent's end of a link: as it sends, just before it handles, and when the link ends. */
+  agentSent: [AgentLife, FromAgent];
+  agentHeard: [AgentLife, ToAgent];
+  agentUnlinked: [AgentLife];
   /** As the server sends it, and as the server has just handled it. */
   toAgent: [ServerLife, AgentNode, ToAgent];
   fromAgent: [ServerLife, AgentNode, FromAgent];
@@ -64,15 +82,17 @@ export class Fleet extends EventEmitter<FleetEvents> {
   readonly etcd: SimEtcd;
   readonly servers: ServerNode[];
   readonly agents: AgentNode[];
+  policy: Policy;
   private names = 0;
 
   constructor(
     readonly world: World,
     readonly profile: Profile,
-    /** What the rules file of every server says now. */
-    public policy: Policy,
+    /** What the files of every server say now. */
+    public config: Config,
   ) {
     super();
+    this.policy = policyOf(config);
     this.network = new Network(world, profile.latencyMs);
     this.etcd = new SimEtcd(this.network);
     this.servers = Array.from({ length: profile.servers }, (_, index) => ({
@@ -85,6 +105,7 @@ export class Fleet extends EventEmitter<FleetEvents> {
     this.agents = Array.from({ length: profile.agents }, (_, index) => ({
       host: `a${index}`,
       skewMs: world.random.pick([0, 0, 300, -7000, 3_600_000, -40 * 86_400_000]),
+      boot: { id: 'first', atMs: -60_000 },
       disk: newDisk(SPOOL_SCHEMA),
     }));
   }
@@ -102,16 +123,21 @@ export class Fleet extends EventEmitter<FleetEvents> {
     for (const node of this.agents) this.startAgent(node);
   }
 
+  /** Changes the files. A server reads the rules at a reload, and the rest when it starts. */
+  configure(changes: Partial<Config>): void {
+    this.config = { ...this.config, ...changes };
+    this.policy = policyOf(this.config);
+    this.world.note('config', JSON.stringify(changes));
+    this.emit('configured');
+  }
+
   startServer(node: ServerNode): void {
     const { world, network, profile, policy } = this;
     const { index, host, disk } = node;
     const process = new Process(world, host, node.skewMs);
-    runJob(disk, 'recover', {
-      timezone: profile.timezone,
-      count: profile.count,
-      wallMs: process.wallMs(),
-    });
-    const store = new SimStore(disk, process);
+    const { timezone, count } = policy;
+    runJob(disk, 'recover', { timezone, count, wallMs: process.wallMs() });
+    const store = new SimStore(disk, process, () => this.emit('ledgersMerged'));
     const peers = this.servers
       .filter((other) => other !== node)
       .map((other) => ({
@@ -133,12 +159,12 @@ export class Fleet extends EventEmitter<FleetEvents> {
     };
     const run = this.newName(host);
     const server = new Server({ run, store, policy, cluster, clock: process, log: process.log });
-    node.life = { node, process, store, server };
+    this.emit('serverStarted', (node.life = { node, process, store, server }));
   }
 
   startAgent(node: AgentNode): void {
     const { world, network, profile } = this;
-    const process = new Process(world, node.host, node.skewMs);
+    const process = new Process(world, node.host, node.skewMs, node.boot);
     const run = this.newName(node.host);
     const addresses = profile.floating
       ? [{ endpoint: { host: 'floating', port: 8005 }, find: this.floatingAddress(process) }]
@@ -152,9 +178,12 @@ export class Fleet extends EventEmitter<FleetEvents> {
       },
       servers: addresses.map(({ endpoint, find }) => ({
         endpoint,
-        dial: network.dialer(process, toAgent, () => this.listenerFor(find(), node, run)),
+        dial: this.watched(
+          node,
+          network.dialer(process, toAgent, () => this.listenerFor(find(), node, run)),
+        ),
       })),
-      spool: new WatchedSpool(node.disk, () => this.emit('agentSaved', node)),
+      spool: new WatchedSpool(node.disk, (asDraft) => this.emit('agentSaved', node, asDraft)),
       clock: process,
       log: process.log,
       random: () => world.random.next(),
@@ -164,17 +193,29 @@ export class Fleet extends EventEmitter<FleetEvents> {
 
   /** With `silently` the machine goes too, and its links are left to time out. */
   kill(life: ServerLife | AgentLife, silently = false): void {
-    life.process.alive = false;
-    life.node.life = undefined;
-    this.network.drop(life.process, silently);
-    if ('agent' in life) this.emit('agentEnded', life);
+    this.end(life, silently);
+    if ('agent' in life) this.emit('agentEnded', life, false);
   }
 
   stopAgent(life: AgentLife, done: () => void): void {
     life.agent.stop(() => {
-      this.kill(life);
+      this.end(life, false);
+      this.emit('agentEnded', life, true);
       done();
     });
+  }
+
+  reboot(node: AgentNode): void {
+    this.world.count('reboots');
+    node.boot = { id: this.newName('boot'), atMs: this.world.nowMs };
+  }
+
+  /** The agent must be down. */
+  putBack(copy: Copy, allReported: boolean): void {
+    this.world.note(copy.node.host, `has its disk of ${copy.takenAtMs.toFixed(1)} again`);
+    copy.node.disk.close();
+    copy.node.disk = copy.disk;
+    this.emit('copyPutBack', copy, allReported);
   }
 
   wipe(node: ServerNode): void {
@@ -184,6 +225,39 @@ export class Fleet extends EventEmitter<FleetEvents> {
 
   close(): void {
     for (const { disk } of [...this.servers, ...this.agents]) disk.close();
+  }
+
+  private end(life: ServerLife | AgentLife, silently: boolean): void {
+    life.process.alive = false;
+    life.node.life = undefined;
+    this.network.drop(life.process, silently);
+  }
+
+  private watched(node: AgentNode, dial: Dial<ToAgent, FromAgent>): Dial<ToAgent, FromAgent> {
+    return (opened, failed) =>
+      dial((channel) => {
+        const life = node.life!;
+        const receiver = opened({
+          send: (message) => {
+            this.emit('agentSent', life, message);
+            channel.send(message);
+          },
+          close: (reason) => {
+            this.emit('agentUnlinked', life);
+            channel.close(reason);
+          },
+        });
+        return {
+          message: (message) => {
+            this.emit('agentHeard', life, message);
+            receiver.message(message);
+          },
+          closed: (reason) => {
+            this.emit('agentUnlinked', life);
+            receiver.closed(reason);
+          },
+        };
+      }, failed);
   }
 
   private newName(prefix: string): string {

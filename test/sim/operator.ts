@@ -1,22 +1,27 @@
-import type { Policy } from '../../master/policy/policy.js';
-import { WINDOWS } from '../../shared/calendar.js';
+import { DAY_MS, quarterAt, WINDOWS } from '../../shared/calendar.js';
 import { TOTAL } from '../../shared/uid.js';
-import type { Entry } from '../../shared/wire/entry.js';
+import { undoId } from '../../shared/wire/entry.js';
+import type { Adjustment } from './checks/adjustments.js';
 import type { Limits } from './checks/limits.js';
-import type { Fleet } from './fleet.js';
+import type { Fleet, ServerLife } from './fleet.js';
 import type { Change } from './profile.js';
-import { SITES, USERS } from './rules.js';
+import { policyOf, SITES, USERS, withResetDay } from './rules.js';
 import type { Workload } from './workload.js';
 
-/** Reloads, tops up, resets, and lets a crowd in. */
+/** The days on either side of each turn that a run may meet. */
+const RESET_DAYS = [1, 10, 11, 25, 26, 28, 31];
+const AUDIT = { actor: 'operator', note: '' };
+
+/** Reloads, tops up, resets, undoes, and lets a crowd in. */
 export class Operator {
   private requests = 0;
+  private resetDay: number | undefined;
 
   constructor(
     private readonly fleet: Fleet,
     private readonly limits: Limits,
     private readonly workload: Workload,
-    private readonly nextPolicy: () => Policy,
+    private readonly nextRules: () => string,
   ) {}
 
   /** Spreads the profile's changes over its duration. */
@@ -28,42 +33,94 @@ export class Operator {
   }
 
   private make(change: Change): void {
-    this.fleet.world.count(change);
-    this.fleet.world.note('operator', change);
-    if (change === 'reload') this.reload();
-    else if (change === 'crowd') this.workload.crowd();
-    else this.adjust(change);
-  }
-
-  private reload(): void {
-    const { fleet } = this;
-    this.limits.reloaded((fleet.policy = this.nextPolicy()));
-    for (const { process, server } of fleet.liveServers) {
-      process.after(fleet.world.random.between(0, 200), () => server.setPolicy(fleet.policy));
+    const { world, config } = this.fleet;
+    world.count(change);
+    world.note('operator', change);
+    switch (change) {
+      case 'reload':
+        return this.reload(this.nextRules());
+      case 'crowd':
+        return this.workload.crowd();
+      case 'top-up':
+      case 'reset':
+        return this.adjust(change);
+      case 'undo':
+        return this.undo();
+      case 'new reset day':
+        this.resetDay = world.secondRandom.pick(RESET_DAYS);
+        return this.reload(config.rules);
+      case 'renewal':
+        this.adjust('reset');
+        this.resetDay = this.today() ?? this.resetDay;
+        return this.reload(config.rules);
     }
   }
 
-  private adjust(change: Change): void {
-    const { world, profile, policy, liveServers } = this.fleet;
-    const { random } = world;
-    const master = liveServers.find(
+  private get master(): ServerLife | undefined {
+    return this.fleet.liveServers.find(
       ({ process, server: { cluster } }) =>
         process.running && cluster.ready && cluster.role === 'master',
     );
+  }
+
+  private today(): number | undefined {
+    const quarter = quarterAt(this.fleet.world.wallMs());
+    const windows = this.master?.server.ledger.calendar.windowsAt(quarter);
+    return windows && new Date(windows.dayNumber * DAY_MS).getUTCDate();
+  }
+
+  private reload(rules: string): void {
+    const { fleet, resetDay } = this;
+    fleet.configure({ rules: resetDay ? withResetDay(rules, resetDay) : rules });
+    for (const { process, server } of fleet.liveServers) {
+      const { timezone, count } = server.policy;
+      process.after(fleet.world.random.between(0, 200), () =>
+        server.setPolicy(policyOf({ rules: fleet.config.rules, timezone, count })),
+      );
+    }
+  }
+
+  private adjust(change: 'top-up' | 'reset'): void {
+    const { master, limits } = this;
+    const { world, profile, policy } = this.fleet;
+    const { random } = world;
     if (!master) return;
-    const uid = random.pick(USERS);
-    const { unit, user } = random.pick(policy.rules.decide(uid, random.pick(SITES)).units);
-    const id = `request ${++this.requests}`;
-    const common = { id, unit, uid: user.limited ? uid : TOTAL, actor: 'operator', note: '' };
+    const name = random.pick(USERS);
+    const { unit, user } = random.pick(policy.rules.decide(name, random.pick(SITES)).units);
+    const common = { id: `request ${++this.requests}`, unit, uid: user.limited ? name : TOTAL };
     const bytes = Math.ceil(profile.quotaBytes * random.between(0.01, 0.5));
-    const made = (entry: Entry): void =>
-      void (entry.type === 'report' || this.limits.adjusted(entry));
-    master.server.ledger.once('entry', made);
+    const topup = change === 'top-up' ? { window: random.pick(WINDOWS), bytes } : undefined;
+    const times = { atMs: master.process.wallMs(), madeAtMs: world.nowMs };
+    // A reset that lies ahead of a clock that was set back forgives only what it found.
+    const forgivesBeforeMs = profile.faults.includes('server clock jump') ? -Infinity : times.atMs;
+    const made: Adjustment = { ...common, ...times, topup, forgivesBeforeMs, confirmed: false };
+    world.note(master.node.host, JSON.stringify(made));
+    limits.adjustments.push(made);
+    limits.changed();
     master.server.adjust(
-      change === 'reset'
-        ? { type: 'reset', ...common }
-        : { type: 'topup', ...common, window: random.pick(WINDOWS), bytes },
-      () => this.limits.confirm(id),
+      topup
+        ? { type: 'topup', ...common, ...topup, ...AUDIT }
+        : { type: 'reset', ...common, ...AUDIT },
+      () => (made.confirmed = true),
+    );
+  }
+
+  /** With nothing to undo, it makes the mistake that a later call can undo. */
+  private undo(): void {
+    const { master, limits } = this;
+    const { world } = this.fleet;
+    const random = world.secondRandom;
+    const mistake = random.pick(limits.adjustments.filter((one) => one.confirmed && !one.undo));
+    if (!mistake) return this.adjust(random.pick(['top-up', 'reset']));
+    const { id, unit, uid, topup } = mistake;
+    if (!master?.server.ledger.findAdjustment(id)) return;
+    const undo = (mistake.undo = { id: undoId(id), confirmed: false });
+    world.count(topup ? 'top-ups undone' : 'resets undone');
+    world.note(master.node.host, `undoes ${id}`);
+    limits.changed();
+    master.server.adjust(
+      { type: 'undo', undoes: id, id: undo.id, unit, uid, ...AUDIT },
+      () => (undo.confirmed = true),
     );
   }
 }

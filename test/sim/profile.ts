@@ -1,8 +1,9 @@
 import { KIB, MIB } from '../../shared/bytes.js';
 import type { Count } from '../../shared/zone.js';
 import type { Random } from './world/random.js';
+import type { World } from './world/world.js';
 
-export const FAULTS = [
+const FIRST_FAULTS = [
   'congestion',
   'disconnect',
   'split',
@@ -18,6 +19,14 @@ export const FAULTS = [
   'server clock jump',
   'etcd trouble',
 ] as const;
+const SECOND_FAULTS = [
+  'new count',
+  'new timezone',
+  'agent clock jump',
+  'agent restart with a wrong clock',
+  'copied state',
+] as const;
+export const FAULTS = [...FIRST_FAULTS, ...SECOND_FAULTS];
 export type Fault = (typeof FAULTS)[number];
 
 /** One at a time, these cost no byte and fail no request. */
@@ -31,7 +40,10 @@ const SURVIVABLE: readonly Fault[] = [
   'server disk loss',
 ];
 
-export const CHANGES = ['reload', 'top-up', 'reset', 'crowd'] as const;
+const FIRST_CHANGES = ['reload', 'top-up', 'reset', 'crowd'] as const;
+/** A renewal is a reset, and then a `reset_day` of that day. */
+const SECOND_CHANGES = ['new reset day', 'renewal', 'undo'] as const;
+export const CHANGES = [...FIRST_CHANGES, ...SECOND_CHANGES];
 export type Change = (typeof CHANGES)[number];
 
 /** Ends of a quarter, a day and a month in the time zone beside them. */
@@ -42,6 +54,8 @@ const TURNS = [
   ['Asia/Kathmandu', '2027-02-28T18:15:00Z'],
   ['Europe/Berlin', '2026-10-25T23:00:00Z'],
 ] as const;
+
+export const TIMEZONES = ['UTC', 'Asia/Kathmandu', 'Europe/Berlin', 'America/New_York'];
 
 /** All that a seed decides before its run begins. */
 export interface Profile {
@@ -57,6 +71,8 @@ export interface Profile {
   readonly durationMs: number;
   /** Between two such durations, one fault lasts about as long as grants are set aside. */
   readonly longOutage: boolean;
+  /** Before the faults begin, this disk takes no write for up to some minutes. */
+  readonly longStall?: 'master' | 'replica' | 'agent';
   readonly latencyMs: number;
   /** About the size of the limits. */
   readonly quotaBytes: number;
@@ -78,7 +94,7 @@ export function pickProfile(random: Random): Profile {
   const election = random.pick(['alone', 'alone', 'index', 'index', 'etcd', 'etcd'] as const);
   const share = random.pick([0, 0.15, 0.3, 0.3, 0.6, 0.6, 1]);
   const strict = share === 0 || random.chance(0.3);
-  const possible = FAULTS.filter(
+  const possible = FIRST_FAULTS.filter(
     (fault) =>
       (fault !== 'etcd trouble' || election === 'etcd') &&
       (fault !== 'server disk loss' || election !== 'alone') &&
@@ -96,7 +112,7 @@ export function pickProfile(random: Random): Profile {
     floating: election === 'index' && random.chance(0.25),
     faults,
     strict: strict || faults.length === 0,
-    changes: CHANGES.filter((change) => random.chance(change === 'crowd' ? 0.02 : 0.3)),
+    changes: FIRST_CHANGES.filter((change) => random.chance(change === 'crowd' ? 0.02 : 0.3)),
     durationMs,
     longOutage:
       !strict && outagesOf(faults).length > 0 && random.chance(election === 'alone' ? 0.04 : 0.004),
@@ -110,4 +126,31 @@ export function pickProfile(random: Random): Profile {
     timezone,
     epochMs: Date.parse(turn) - Math.round(untilTurnMs),
   };
+}
+
+/** Adds changes of settings, wrong clocks, copied state and long stalls to some profiles. */
+function widen(profile: Profile, random: Random): Profile {
+  const { election, faults, changes } = profile;
+  if (random.chance(0.3)) return profile;
+  const disks = ['master', 'agent', election === 'alone' ? 'master' : 'replica'] as const;
+  const longStall = random.chance(0.04) ? random.pick(disks) : undefined;
+  const strict = profile.strict && longStall !== 'agent';
+  // A lone server is back from a restart with new settings before any request fails.
+  const survivable = (fault: Fault): boolean => election === 'alone' && fault.startsWith('new');
+  const more = SECOND_FAULTS.filter(
+    (fault) => random.chance(0.3) && (!strict || survivable(fault)),
+  );
+  return {
+    ...profile,
+    strict,
+    longStall,
+    // Each counts twice, or it would be rare among many other faults.
+    faults: [...faults, ...more, ...more],
+    changes: [...changes, ...SECOND_CHANGES.filter(() => random.chance(0.35))],
+    chargesAfterwards: profile.chargesAfterwards || longStall !== undefined || random.chance(0.15),
+  };
+}
+
+export function profileOf({ random, secondRandom }: World): Profile {
+  return widen(pickProfile(random), secondRandom);
 }

@@ -25,8 +25,13 @@ const SLOW_ZONE: Zone = {
   totalConnections: null,
 };
 
+/** What the files of a server say. */
+export interface Config extends Pick<Profile, 'timezone' | 'count'> {
+  readonly rules: string;
+}
+
 /** Picks the shape of the rules. Each call of the result gives that shape with other limits. */
-export function pickRules(random: Random, profile: Profile): () => Policy {
+export function pickRules(random: Random, profile: Profile): () => string {
   const { quotaBytes } = profile;
   const limits = (scale: number): (() => string) => {
     const always = random.pick([0, 1, 2]);
@@ -50,9 +55,15 @@ export function pickRules(random: Random, profile: Profile): () => Policy {
   ];
   if (random.chance(0.5)) lines.push(rule('a.example', 0.6, ''));
   if (random.chance(0.25)) lines.push(rule('b.example', 0.3, `exhausted=${SLOW_ZONE.number}`));
-  return () => policyOf(lines.map((line) => line()).join('\n'), profile);
+  return () => lines.map((line) => line()).join('\n');
 }
 
-export function policyOf(text: string, { timezone, count }: Profile): Policy {
-  return policyFrom(text, { timezone, count, zones: [SLOW_ZONE] });
+export function withResetDay(rules: string, day: number): string {
+  return rules
+    .replace(/ reset_day=\d+/g, '')
+    .replace(/^\* \S+example .*$/gm, `$& reset_day=${day}`);
+}
+
+export function policyOf({ rules, timezone, count }: Config): Policy {
+  return policyFrom(rules, { timezone, count, zones: [SLOW_ZONE] });
 }

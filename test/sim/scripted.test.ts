@@ -2,9 +2,9 @@
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { MIB } from '../../shared/bytes.js';
 import { SET_ASIDE_MS } from '../../shared/wire/agent.js';
+import { allInStep, mergedInexactly, oneMaster } from './checks/convergence.js';
 import { Fleet } from './fleet.js';
 import { pickProfile } from './profile.js';
-import { policyOf } from './rules.js';
 import { ETCD_HOST } from './world/etcd.js';
 import { World } from './world/world.js';
 
@@ -16,7 +16,8 @@ function start(election, servers, more = {}) {
   const limits = { allowanceBytes: 0, masterTimeoutMs: 5000, backlogBytes: MIB };
   const profile = { ...pickProfile(world.random), ...fixed, ...limits, election, servers, ...more };
   world.epochMs = Date.parse('2027-03-10T10:00:00Z');
-  const fleet = new Fleet(world, profile, policyOf(`* * CHECK 0 900 ${QUOTA} - -`, profile));
+  const rules = `* * CHECK 0 ${more.idleSeconds ?? 900} ${QUOTA} - -`;
+  const fleet = new Fleet(world, profile, { ...fixed, rules });
   onTestFinished(() => fleet.close());
   fleet.start();
   world.run(3000);
@@ -91,6 +92,60 @@ describe('scripted faults', () => {
     agents[0].process.thaw();
     world.run(3000);
     expect([frozen.bytes, other.bytes]).toEqual([0, QUOTA]);
+  });
+
+  it('keeps a grant that arrives after a freeze longer than the idle time', () => {
+    const { world, agents } = start('alone', 1, { idleSeconds: 2 });
+    const [{ agent, process }] = agents;
+    const answers = [];
+    const check = () => agent.check({ uid: 'ann', dst: 'a.example' }, ({ ok }) => answers.push(ok));
+    check();
+    process.freeze();
+    world.run(4000);
+    process.thaw();
+    world.settle(3000, () => (answers.length > 0 ? undefined : 'no grant has arrived'));
+    world.run(300);
+    check();
+    expect(answers).toEqual([true, true]);
+  });
+
+  it('lets one server at a time merge when three have all overflowed their backlogs', () => {
+    const { world, fleet, servers, agents } = start('index', 3, { agents: 3, backlogBytes: 1 });
+    const cuts = [0, 1, 2].map((index) => isolate(fleet, `s${index}`, `a${index}`));
+    world.run(10_000);
+    agents.forEach((agent, index) => download(agent, 1000 * (index + 1)));
+    world.run(6000);
+    const errors = servers.map(({ process }) => vi.spyOn(process.log, 'error'));
+    for (const heal of cuts) heal();
+    world.settle(60_000, () => (mergedInexactly(world) ? undefined : 'no server has merged'));
+    world.run(5000);
+    expect(errors.map(({ mock }) => /too low/.test(mock.calls.join()))).toEqual([
+      false,
+      false,
+      true,
+    ]);
+    world.settle(100_000, () => oneMaster(fleet) ?? allInStep(fleet));
+    const used = servers.map(
+      ({ server: { ledger } }) => ledger.read('*', 'ann', ledger.windowsOf('*', 'ann')).used.month,
+    );
+    expect(used).toEqual([3000, 3000, 3000]);
+  });
+
+  it('holds no follower to the entries of a snapshot that is still being merged', () => {
+    const { world, fleet, servers, agents } = start('index', 3, { backlogBytes: 1 });
+    const [{ store, server }] = servers;
+    const rejoin = isolate(fleet, 's1', 'a1');
+    world.run(10_000);
+    download(agents[1], 1000);
+    world.run(6000);
+    failDuringMerge(store);
+    fleet.network.cut((from, to) => [from, to].sort().join() === 's1,s2');
+    rejoin();
+    world.settle(10_000, () => (store.failing > 0 ? undefined : 'no merge has begun'));
+    const { feed } = server.cluster.peers[1];
+    world.run(11_000);
+    expect(feed.inStep).toBe(true);
+    expect(server.cluster.peers[1].feed).toBe(feed);
   });
 
   it('tells agents of a top-up that reaches their master in a snapshot', () => {

@@ -1,11 +1,20 @@
 import { setImmediate } from 'node:timers/promises';
 import { afterEach, describe, expect, it, vi } from 'vitest';
+import { Requests } from '../../local/agent/requests.js';
+import { Agents } from '../../master/agents/agents.js';
 import { Holders } from '../../master/grants/holders.js';
+import { inForce } from '../../master/ledger/balance.js';
+import { Adjuster } from '../../master/ledger/adjuster.js';
 import { EntrySet } from '../../master/ledger/entry-set.js';
-import { CHANGES, FAULTS } from './profile.js';
+import { Ledger } from '../../master/ledger/ledger.js';
+import { quarterAt, within } from '../../shared/calendar.js';
+import { CHANGES, FAULTS, profileOf } from './profile.js';
 import { addCounts, simulate } from './simulate.js';
+import { World } from './world/world.js';
 
 const SEEDS = 200;
+/** A run with a long stall costs several times as much as another. */
+const STALLED_SEEDS = 20;
 const TIMEOUT_MS = 600_000;
 
 /** A run that reaches none of these proves little. */
@@ -24,12 +33,23 @@ const PATHS = [
   'decisions from memory',
   'spends over a limit, within the formula',
   'snapshots',
+  'reboots',
+  'top-ups undone',
+  'resets undone',
+  'long stalls: master',
+  'long stalls: replica',
+  'long stalls: agent',
+  'copies put back, after all was reported',
+  'copies put back, before all was reported',
+  'log lines that must not count again',
   'spends while the master was lost',
 ];
 
 /** A fault can break several promises, and a seed ends at the first. */
-function firstFailure(wanted) {
-  for (let seed = 1; seed <= SEEDS; seed++) {
+function firstFailure(wanted, suits = () => true, seeds = SEEDS) {
+  for (let seed = 1, tried = 0; tried < seeds; seed++) {
+    if (!suits(profileOf(new World(seed)))) continue;
+    tried++;
     const { failure } = simulate(seed);
     if (failure && wanted.test(failure)) return failure;
   }
@@ -48,20 +68,6 @@ describe('the simulator', { timeout: TIMEOUT_MS }, () => {
       await setImmediate();
     }
     expect(PATHS.filter((path) => !totals.has(path))).toEqual([]);
-  });
-
-  it('ends with equal counters when three servers have all overflowed their backlogs', () => {
-    const { failure, counts } = simulate(8166);
-    expect(failure).toBeUndefined();
-    expect([...counts.keys()].join()).toContain('may be too low');
-  });
-
-  it('keeps a grant that arrives after a freeze longer than the idle time', () => {
-    expect(simulate(8993).failure).toBeUndefined();
-  });
-
-  it('holds no follower to the entries of a snapshot that is still being merged', () => {
-    expect(simulate(5068).failure).toBeUndefined();
   });
 
   it('gives the same messages for the same seed, and others for another', () => {
@@ -86,5 +92,43 @@ describe('the simulator', { timeout: TIMEOUT_MS }, () => {
       set.call(this, holder, account, bytes - 1, when);
     });
     expect(firstFailure(/ is \d+ bytes over its /)).toMatch(/^seed \d+ failed/);
+  });
+
+  it('catches a reset that forgives an amount, whichever month the counter has by then', () => {
+    const { read } = Ledger.prototype;
+    vi.spyOn(Ledger.prototype, 'read').mockImplementation(function (unit, uid, windows) {
+      const balance = read.call(this, unit, uid, windows);
+      const resets = inForce(this.adjustmentsOf(unit, uid, windows.month.start)).filter(
+        ({ type, atMs }) => type === 'reset' && within(windows.month, quarterAt(atMs)),
+      );
+      const forgiven = Math.max(0, ...resets.map((reset) => reset.forgiven.month));
+      const month = Math.max(0, balance.charged.month - forgiven);
+      return { ...balance, used: { ...balance.used, month } };
+    });
+    const renews = ({ changes, election }) => election === 'alone' && changes.includes('renewal');
+    expect(firstFailure(/ the month of | month limit/, renews)).toMatch(/^seed \d+ failed/);
+  });
+
+  it('catches a reset that does not forgive bytes which are reported late', () => {
+    vi.spyOn(Adjuster.prototype, 'forgiveLate').mockImplementation(() => {});
+    expect(
+      firstFailure(/moved since any reset/, ({ changes }) => changes.includes('reset')),
+    ).toMatch(/^seed \d+ failed/);
+  });
+
+  it('catches a master that sends no receipts while its disk is stuck', () => {
+    vi.spyOn(Agents.prototype, 'giveReceipt').mockImplementation(() => {});
+    const stalls = ({ longStall, strict }) => strict && longStall === 'master';
+    expect(firstFailure(/ refused .* without need/, stalls, STALLED_SEEDS)).toMatch(
+      /^seed \d+ failed/,
+    );
+  });
+
+  it('catches an agent that takes the master for lost while its own reports wait', () => {
+    vi.spyOn(Requests.prototype, 'heldBack', 'get').mockReturnValue(false);
+    const stalls = ({ longStall }) => longStall === 'agent';
+    expect(firstFailure(/takes the master for lost/, stalls, STALLED_SEEDS)).toMatch(
+      /^seed \d+ failed/,
+    );
   });
 });

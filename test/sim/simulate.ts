@@ -1,18 +1,13 @@
 import { quarterAt } from '../../shared/calendar.js';
-import {
-  adjustmentsKept,
-  allInStep,
-  ledgersExact,
-  memoryAgrees,
-  nothingSetAside,
-  oneMaster,
-} from './checks/convergence.js';
+import { Calendars } from './checks/calendars.js';
+import { allInStep, memoryAgrees, nothingSetAside, oneMaster } from './checks/convergence.js';
+import { adjustmentsKept, balancesExact, usageExact } from './checks/ledgers.js';
 import { Limits } from './checks/limits.js';
 import { Traffic } from './checks/traffic.js';
-import { runFaults, runLongOutage } from './faults.js';
+import { runFaults, runLongOutage, runLongStall } from './faults.js';
 import { Fleet, HEALTH_CHECK_MS } from './fleet.js';
 import { Operator } from './operator.js';
-import { pickProfile } from './profile.js';
+import { profileOf } from './profile.js';
 import { pickRules, SITES, USERS } from './rules.js';
 import { Workload } from './workload.js';
 import { BrokenPromise, World } from './world/world.js';
@@ -33,23 +28,29 @@ export interface Outcome {
 class Run {
   readonly fleet: Fleet;
   private readonly traffic: Traffic;
+  private readonly calendars: Calendars;
   private readonly limits: Limits;
   private readonly workload: Workload;
   private readonly operator: Operator;
 
   constructor(private readonly world: World) {
-    const profile = pickProfile(world.random);
+    const profile = profileOf(world);
     world.epochMs = profile.epochMs;
     world.note('profile', JSON.stringify(profile));
     world.count(`runs: ${profile.election}${profile.strict ? ', strict' : ''}`);
-    const nextPolicy = pickRules(world.random, profile);
-    this.fleet = new Fleet(world, profile, nextPolicy());
+    const nextRules = pickRules(world.random, profile);
+    this.fleet = new Fleet(world, profile, {
+      rules: nextRules(),
+      timezone: profile.timezone,
+      count: profile.count,
+    });
+    this.calendars = new Calendars(this.fleet);
     this.traffic = new Traffic(this.fleet);
-    this.limits = new Limits(this.fleet, this.traffic);
+    this.limits = new Limits(this.fleet, this.traffic, this.calendars);
     // Not drawn at random, which would change the runs of the seeds that tests name.
     const consumes = world.seed % 4 === 0;
     this.workload = new Workload(this.fleet, this.traffic, this.limits, consumes);
-    this.operator = new Operator(this.fleet, this.limits, this.workload, nextPolicy);
+    this.operator = new Operator(this.fleet, this.limits, this.workload, nextRules);
   }
 
   play(): void {
@@ -58,7 +59,10 @@ class Run {
     fleet.start();
     world.every(1000, () => this.checkMemory());
     world.run(500);
-    this.operator.plan();
+    if (fleet.profile.longStall) {
+      heal();
+      runLongStall(fleet, this.workload, () => this.operator.plan());
+    } else this.operator.plan();
     runFaults(fleet, heal);
     if (fleet.profile.longOutage) {
       runLongOutage(fleet, (forMs) => this.workload.rest(forMs));
@@ -94,7 +98,13 @@ class Run {
   }
 
   private allStarted(): string | undefined {
-    return this.fleet.agents.some(({ life }) => !life) ? 'an agent has not stopped' : undefined;
+    const { agents, servers, config } = this.fleet;
+    const late = servers.find(({ life }) => {
+      const policy = life?.server.policy;
+      return policy?.timezone !== config.timezone || policy.count !== config.count;
+    });
+    if (late) return `${late.host} has not restarted`;
+    return agents.some(({ life }) => !life) ? 'an agent has not stopped' : undefined;
   }
 
   /** Users who keep trying get their quota, and are then refused from each agent's memory. */
@@ -123,16 +133,14 @@ class Run {
   }
 
   private allCounted(): string | undefined {
-    const { fleet, traffic, limits } = this;
+    const { fleet, traffic, limits, calendars } = this;
     if (fleet.liveAgents.length > 0) return 'an agent has not stopped';
     for (const { server } of fleet.liveServers) server.ledger.journal.fold();
     this.world.run(100);
     return (
-      ledgersExact(fleet, traffic) ??
-      adjustmentsKept(
-        fleet,
-        limits.confirmed.map(({ id }) => id),
-      ) ??
+      usageExact(fleet, traffic.book, calendars.now) ??
+      adjustmentsKept(fleet, limits.adjustments) ??
+      balancesExact(fleet, traffic.book, calendars.now, limits.adjustments) ??
       nothingSetAside(fleet) ??
       oneMaster(fleet)
     );

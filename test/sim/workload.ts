@@ -1,30 +1,21 @@
 import type { Refusal, Transfer } from '../../local/gate.js';
-import { quarterAt } from '../../shared/calendar.js';
 import { every } from '../../shared/clock.js';
 import { MAX_ROWS } from '../../shared/wire/fields.js';
 import type { Direction } from '../../shared/zone.js';
 import type { Limits } from './checks/limits.js';
 import type { Traffic } from './checks/traffic.js';
-import type { AgentLife, AgentNode, Fleet } from './fleet.js';
+import type { AgentLife, Fleet } from './fleet.js';
+import { ProxyLog } from './proxy-log.js';
 import { ROOMY_SITE, SITES, USERS } from './rules.js';
 
 const CLIENTS_AN_AGENT = 3;
 const CHUNK_EVERY_MS = 250;
-const LOG_MARK = 'log';
-
-interface LogLine {
-  readonly uid: string;
-  readonly dst: string;
-  readonly bytes: number;
-  readonly atMs: number;
-}
 
 /** The users. They are `paced`, so that limits are reached amid the faults, until they turn greedy. */
 export class Workload {
   mood: 'paced' | 'greedy' | 'gone' = 'paced';
   private restsUntilMs = 0;
   private readonly chunkBytes: number;
-  private readonly logs = new Map<AgentNode, { lines: LogLine[]; saved: number; read: number }>();
 
   constructor(
     private readonly fleet: Fleet,
@@ -36,12 +27,11 @@ export class Workload {
     const { world, profile } = fleet;
     const chunks = (profile.agents * CLIENTS_AN_AGENT * profile.durationMs) / CHUNK_EVERY_MS;
     this.chunkBytes = (USERS.length * profile.quotaBytes * world.random.spread(0.7, 6)) / chunks;
-    for (const node of fleet.agents) this.logs.set(node, { lines: [], saved: 0, read: 0 });
-    fleet.on('agentSaved', (node) => (this.logs.get(node)!.saved = this.logs.get(node)!.read));
+    const logs = new Map(fleet.agents.map((node) => [node, new ProxyLog(fleet, node, traffic)]));
     fleet.on('agentStarted', (life) => {
       for (let i = 0; i < CLIENTS_AN_AGENT; i++) this.comeLater(life);
       this.probe(life);
-      if (profile.chargesAfterwards) this.followLog(life);
+      if (profile.chargesAfterwards) this.followLog(life, logs.get(life.node)!);
     });
   }
 
@@ -63,6 +53,14 @@ export class Workload {
 
   rest(forMs: number): void {
     this.restsUntilMs = this.fleet.world.nowMs + forMs;
+  }
+
+  /** A few bytes that are charged afterwards, and are enough to make a report. */
+  trickle(life: AgentLife): void {
+    const uid = 'regular';
+    life.agent.charge({ uid, dst: ROOMY_SITE, down: 10, up: 0 });
+    const units = this.unitsOf(uid, ROOMY_SITE);
+    this.traffic.record({ life, uid, units, direction: 'down', bytes: 10, path: 'afterwards' });
   }
 
   private get restLeftMs(): number {
@@ -98,9 +96,9 @@ export class Workload {
       const down = direction === 'down' ? bytes : 0;
       if (!agent.consume(uid, dst, down, bytes - down)) return;
       const units = agent.policy!.rules.decide(uid, dst).units.map(({ unit }) => unit);
-      const movement = { life, uid, units, quarter: agent.quarter(), direction, bytes } as const;
-      this.traffic.record(movement);
-      this.limits.spent(movement, false);
+      this.limits.spent(
+        this.traffic.record({ life, uid, units, direction, bytes, path: 'full speed' }),
+      );
       world.count('whole requests');
     }
   }
@@ -136,9 +134,8 @@ export class Workload {
     const bytes = transfer.spend(direction, wanted);
     if (bytes === 0) return 0;
     const { uid, units, zone } = transfer;
-    const movement = { life, uid, units, quarter: life.agent.quarter(), direction, bytes };
-    this.traffic.record(movement);
-    this.limits.spent(movement, zone !== undefined);
+    const path = zone ? 'slowed' : 'full speed';
+    this.limits.spent(this.traffic.record({ life, uid, units, direction, bytes, path }));
     return bytes;
   }
 
@@ -147,8 +144,10 @@ export class Workload {
     const { world, profile } = this.fleet;
     // A grant dies with its window, also with one that a wrong clock has ended.
     if (profile.faults.includes('server clock jump')) return;
-    let knownIn: number | undefined;
+    let knownIn: string | undefined;
     let probedAtMs = 0;
+    // A grant may also die with the time zone that its window was in.
+    const period = (): string => `${agent.quarter()} ${agent.policy?.header.timezone}`;
     every(process, 700, () => {
       if (this.restLeftMs > 0) return;
       // A grant does not outlast a long outage.
@@ -157,42 +156,26 @@ export class Workload {
       let decided = false;
       agent.check({ uid: 'regular', dst: ROOMY_SITE }, ({ ok }) => {
         decided = true;
-        knownIn = ok && !agent.wallet.lost ? agent.quarter() : undefined;
+        knownIn = ok && !agent.wallet.lost ? period() : undefined;
       });
       if (decided) world.count('decisions from memory');
-      else if (knownIn === agent.quarter()) world.fail(`${node.host} asked about a known user`);
+      else if (knownIn === period()) world.fail(`${node.host} asked about a known user`);
     });
   }
 
-  /** A proxy that tells of its bytes afterwards. The mark says how far its log has been counted. */
-  private followLog(life: AgentLife): void {
+  /** A proxy that tells of its bytes afterwards. */
+  private followLog(life: AgentLife, log: ProxyLog): void {
     const { world } = this.fleet;
-    const { node, process, agent } = life;
-    const log = this.logs.get(node)!;
-    log.read = Number(agent.getMark(LOG_MARK) ?? 0);
-    if (log.read !== log.saved) world.fail(`${node.host} saved a mark apart from its bytes`);
-    every(process, 600, () => {
-      if (!agent.ready || this.mood !== 'paced' || this.restLeftMs > 0) return;
-      log.lines.push({
+    log.open(life);
+    every(life.process, 600, () => {
+      if (!life.agent.ready || this.mood !== 'paced' || this.restLeftMs > 0) return;
+      log.write({
         uid: world.random.pick(USERS),
         dst: world.random.pick(SITES),
         bytes: Math.ceil(world.random.between(0.01, 3) * this.chunkBytes),
         atMs: world.nowMs - world.random.pick([0, 0, 3000]),
       });
-      for (; log.read < log.lines.length; log.read++) {
-        const { uid, dst, bytes, atMs } = log.lines[log.read]!;
-        const ageMs = world.nowMs - atMs;
-        agent.charge({ uid, dst, down: bytes, up: 0, ageMs });
-        const quarter = quarterAt(agent.wallet.time.nowMs() - ageMs);
-        const units = this.unitsOf(uid, dst);
-        this.traffic.record({ life, uid, units, quarter, direction: 'down', bytes });
-        world.count('charges afterwards');
-      }
-      agent.setMark(LOG_MARK, String(log.read));
-      const { read } = log;
-      agent.flush((error) => {
-        if (!error && log.saved < read) world.fail(`${node.host} confirmed a flush too early`);
-      });
+      log.count(life);
     });
   }
 }

@@ -4,7 +4,7 @@ import { SET_ASIDE_MS, type Grant, type ToAgent } from '../../../shared/wire/age
 import type { Report } from '../../../shared/wire/fields.js';
 import { chargedBytes } from '../../../shared/zone.js';
 import type { AgentNode, Fleet, ServerLife } from '../fleet.js';
-import { nameOf, type Counter } from './books.js';
+import { nameOf, possiblyIn, type Booking, type Counter } from './books.js';
 import type { Traffic } from './traffic.js';
 
 /** An agent may take this long to get over a hindrance: a dead link, then a dial that fails. */
@@ -135,7 +135,9 @@ export class BlindSpots {
     const unheard = this.mayBeUnheard(record, life);
     const outOfSight = unheard || this.isForgotten(record);
     if (!outOfSight && this.fleet.profile.election !== 'index') return 0;
-    let hidden = outOfSight ? this.traffic.byAgent.get(node)!.sum(counter, span) : 0;
+    const itsOwn = (one: Booking): boolean =>
+      one.life.node === node && one.state !== 'lost' && possiblyIn(span, one);
+    let hidden = outOfSight ? this.traffic.book.sum(counter, itsOwn) : 0;
     for (const { report, acknowledged } of record.reports.values()) {
       const known = applied.has(report.run, report.seq);
       if (outOfSight && known) hidden -= this.bytesIn(report, counter, span);
@@ -163,11 +165,11 @@ export class BlindSpots {
 
   private bytesIn({ usage }: Report, counter: Counter, { start, end }: Span): number {
     let bytes = 0;
-    for (const { quarter, unit, uids, down, up } of usage) {
+    for (const { quarter, unit, uids, down, up, count } of usage) {
       if (unit !== counter.unit || quarter < start || quarter >= end) continue;
       uids.forEach((uid, i) => {
         if (counter.uid !== uid && counter.uid !== TOTAL) return;
-        bytes += chargedBytes(this.fleet.profile.count, down[i]!, up[i]!);
+        bytes += chargedBytes(count ?? this.fleet.profile.count, down[i]!, up[i]!);
       });
     }
     return bytes;

@@ -1,6 +1,8 @@
-import { within, type Span } from '../../../shared/calendar.js';
+import { quarterAt, within, type Span } from '../../../shared/calendar.js';
 import { getOrAdd } from '../../../shared/collections.js';
 import { TOTAL } from '../../../shared/uid.js';
+import type { Direction } from '../../../shared/zone.js';
+import type { AgentLife } from '../fleet.js';
 
 export interface Counter {
   readonly unit: string;
@@ -9,30 +11,80 @@ export interface Counter {
 
 export const nameOf = ({ unit, uid }: Counter): string => `${unit} ${uid || '(total)'}`;
 
-/** Bytes by counter and quarter. It shares no code with the ledger that it is compared with. */
-export class Book {
-  private readonly counters = new Map<string, Map<number, number>>();
+/** Bytes that moved, as the workload tells of them. */
+export interface Movement {
+  readonly life: AgentLife;
+  readonly uid: string;
+  readonly units: readonly string[];
+  readonly direction: Direction;
+  readonly bytes: number;
+  readonly path: 'full speed' | 'slowed' | 'afterwards';
+  /** How long before they were counted the bytes moved. */
+  readonly ageMs?: number;
+}
 
-  /** Adds to a user's counter and to the unit's total. */
-  add({ unit, uid }: Counter, quarter: number, bytes: number): void {
-    for (const whose of [uid, TOTAL]) {
-      const key = nameOf({ unit, uid: whose });
-      const quarters = getOrAdd(this.counters, key, () => new Map<number, number>());
-      quarters.set(quarter, (quarters.get(quarter) ?? 0) + bytes);
+/** A movement, with what the checker knows of it. */
+export interface Booking extends Movement {
+  readonly charged: number;
+  /** True if the agent can't know which `count` was in force, and may charge nothing. */
+  readonly mayBeFree: boolean;
+  /** When the bytes moved and when they were counted, both by `World.nowMs`. */
+  readonly movedAtMs: number;
+  readonly countedAtMs: number;
+  /** The dates that the bytes may get. These differ only while their agent's clock is in doubt. */
+  earliestMs: number;
+  latestMs: number;
+  /** The latest date of any byte that may share a row of a report with these. */
+  rowEndMs: number;
+  /** Bytes are `lost` with their agent, and `dropped` when it finds that they were counted before. */
+  state: 'unsaved' | 'saved' | 'lost' | 'dropped';
+  /** True if the ledgers are right both with and without these bytes. */
+  optional: boolean;
+  /** The part of `charged` that the outage allowance may have covered. */
+  allowed: number;
+}
+
+export function surelyIn(span: Span, { earliestMs, latestMs }: Booking): boolean {
+  return within(span, quarterAt(earliestMs)) && within(span, quarterAt(latestMs));
+}
+
+export function possiblyIn({ start, end }: Span, { earliestMs, latestMs }: Booking): boolean {
+  return quarterAt(latestMs) >= start && quarterAt(earliestMs) < end;
+}
+
+export function surelyCharged({ state, optional, mayBeFree }: Booking): boolean {
+  return state === 'saved' && !optional && !mayBeFree;
+}
+
+/** Bookings by counter. It shares no code with the ledger that it is compared with. */
+export class Book {
+  private readonly byName = new Map<string, Counter & { bookings: Booking[] }>();
+
+  /** Adds to the user's counter and to the total, in each unit. */
+  add(booking: Booking): void {
+    for (const unit of booking.units) {
+      for (const uid of [booking.uid, TOTAL]) {
+        const fresh = () => ({ unit, uid, bookings: [] as Booking[] });
+        getOrAdd(this.byName, nameOf({ unit, uid }), fresh).bookings.push(booking);
+      }
     }
   }
 
-  sum(counter: Counter, span: Span): number {
+  counters(): Iterable<Counter> {
+    return this.byName.values();
+  }
+
+  sum(
+    counter: Counter,
+    wanted: (booking: Booking) => boolean,
+    field: 'charged' | 'allowed' = 'charged',
+  ): number {
     let sum = 0;
-    for (const [quarter, bytes] of this.counters.get(nameOf(counter)) ?? []) {
-      if (within(span, quarter)) sum += bytes;
-    }
+    for (const one of this.of(counter)) if (wanted(one)) sum += one[field];
     return sum;
   }
 
-  *rows(): Generator<[counter: string, quarter: number, bytes: number]> {
-    for (const [counter, quarters] of this.counters) {
-      for (const [quarter, bytes] of quarters) if (bytes > 0) yield [counter, quarter, bytes];
-    }
+  of(counter: Counter): readonly Booking[] {
+    return this.byName.get(nameOf(counter))?.bookings ?? [];
   }
 }

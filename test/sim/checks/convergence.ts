@@ -1,13 +1,10 @@
 // Each check gives its complaint, or nothing.
-import { SPAN, startOf } from '../../../master/store/schema.js';
-import { Calendar, WINDOWS } from '../../../shared/calendar.js';
-import { sql } from '../../../shared/sqlite.js';
+import { WINDOWS } from '../../../shared/calendar.js';
 import type { Fleet, ServerLife } from '../fleet.js';
 import type { World } from '../world/world.js';
 import { nameOf } from './books.js';
-import type { Traffic } from './traffic.js';
 
-type Complaint = string | undefined;
+export type Complaint = string | undefined;
 
 /** Whether a server has said that `replica_backlog` was too small on both sides of a split. */
 export function mergedInexactly(world: World): boolean {
@@ -62,55 +59,4 @@ export function memoryAgrees({ node, server }: ServerLife): Complaint {
     }
   }
   return undefined;
-}
-
-function storedUsage({ store }: ServerLife): Map<string, number> {
-  const usage = new Map<string, number>();
-  type Row = { span: number; start: number; uid: string; unit: string; down: number; up: number };
-  for (const row of sql<Row>(store.db, 'SELECT * FROM usage').all()) {
-    for (const direction of ['down', 'up'] as const) {
-      const key = `${nameOf(row)} ${direction} in ${row.span}/${row.start}`;
-      if (row[direction] > 0) usage.set(key, row[direction]);
-    }
-  }
-  return usage;
-}
-
-function deliveredUsage({ saved }: Traffic, calendar: Calendar): Map<string, number> {
-  const usage = new Map<string, number>();
-  for (const direction of ['down', 'up'] as const) {
-    for (const [counter, quarter, bytes] of saved[direction].rows()) {
-      for (const window of WINDOWS) {
-        const start = startOf(calendar.windowsAt(quarter), window);
-        const key = `${counter} ${direction} in ${SPAN[window]}/${start}`;
-        usage.set(key, (usage.get(key) ?? 0) + bytes);
-      }
-    }
-  }
-  return usage;
-}
-
-/** Every byte once, on every server. The caller owes folded journals. */
-export function ledgersExact(fleet: Fleet, traffic: Traffic): Complaint {
-  const delivered = deliveredUsage(traffic, new Calendar(fleet.profile.timezone));
-  const ledgers = fleet.liveServers.map(storedUsage);
-  const mayBeLow = mergedInexactly(fleet.world);
-  for (const key of new Set([delivered, ...ledgers].flatMap((usage) => [...usage.keys()]))) {
-    const bytes = delivered.get(key) ?? 0;
-    const counted = ledgers.map((usage) => usage.get(key) ?? 0);
-    if (counted.some((one) => one !== counted[0] || one > bytes || (one < bytes && !mayBeLow))) {
-      return `the ledgers have ${counted.join(', ')} for ${key}, and ${bytes} bytes moved`;
-    }
-  }
-  return undefined;
-}
-
-/** All servers have the same top-ups and resets, and every one that was confirmed. */
-export function adjustmentsKept({ liveServers }: Fleet, confirmed: readonly string[]): Complaint {
-  const lists = liveServers.map(({ store }) =>
-    sql<string>(store.db, 'SELECT id FROM adjustments ORDER BY id').pluck().all(),
-  );
-  if (lists.some((ids) => ids.join() !== lists[0]!.join())) return 'the adjustments differ';
-  const lost = confirmed.find((id) => !lists[0]!.includes(id));
-  return lost && `the adjustment ${lost} was confirmed and is gone`;
 }

@@ -1,22 +1,22 @@
 import { STOPPING } from '../../../local/agent/refusals.js';
 import type { Refusal } from '../../../local/gate.js';
-import type { Policy } from '../../../master/policy/policy.js';
 import type { Limit } from '../../../rules/decision.js';
-import { Calendar, quarterAt, within, type Span } from '../../../shared/calendar.js';
+import type { RuleSet } from '../../../rules/rule-set.js';
+import { QUARTER_MS, quarterAt, type Calendar, type Span } from '../../../shared/calendar.js';
 import { getOrAdd } from '../../../shared/collections.js';
 import { TOTAL } from '../../../shared/uid.js';
-import type { Adjustment } from '../../../shared/wire/entry.js';
-import { SERVER_SKEW_MS, type AgentLife, type Fleet } from '../fleet.js';
+import type { AgentLife, Fleet } from '../fleet.js';
+import { Effect, type Adjustment } from './adjustments.js';
 import { BlindSpots } from './blind-spots.js';
-import { Book, nameOf, type Counter } from './books.js';
+import { nameOf, possiblyIn, surelyIn, type Booking, type Counter } from './books.js';
+import type { Calendars } from './calendars.js';
 import { mergedInexactly } from './convergence.js';
-import { enter, type Movement, type Traffic } from './traffic.js';
+import { Outages } from './outages.js';
+import type { Traffic } from './traffic.js';
 
 /** New rules, top-ups and resets reach every agent within this long: with links up, and otherwise. */
 const NEWS_MS = { calm: 1000, faulty: 6000 };
 const LEAST_SHARE = 0.99;
-/** How far an agent's idea of the time may be from the truth: with links up, and after a freeze. */
-const TIME_ERROR_MS = { calm: SERVER_SKEW_MS + 100, faulty: 12_000 };
 
 /** One limit of one counter, in one window. */
 interface Bound extends Counter {
@@ -27,61 +27,61 @@ interface Bound extends Counter {
 /**
  * "No byte over" and "outages are bounded". In every window of every counter:
  *
- *     bytes through Weir's proxies ≤ limit + top-ups + what resets forgave
- *       + outage_allowance, for each run of an agent, user and quarter with the master lost
- *       + what agents had not saved when they died
+ *     bytes through Weir's proxies since the last reset ≤ limit + top-ups
+ *       + outage_allowance, for each run of an agent, user and quarter without a master
+ *       + what agents had not saved when they died, or not reported when their disk was replaced
  *       + what was hidden from the master (see BlindSpots)
  *
  * In a strict run the last three terms are zero, and nobody is refused below 99%.
  */
 export class Limits {
-  private readonly calendar: Calendar;
+  readonly adjustments: Adjustment[] = [];
   private readonly blindSpots: BlindSpots;
-  private readonly policies: Policy[];
-  private readonly adjustments: Adjustment[] = [];
-  /** The others may have been lost with their server, so nobody is owed their bytes. */
-  readonly confirmed: Adjustment[] = [];
+  private readonly outages: Outages;
+  private readonly ruleSets: RuleSet[];
   private changedAtMs = -Infinity;
-  /** An `exhausted=` limit bounds the bytes that move at full speed. */
-  private readonly inPath = { refuse: new Book(), slow: new Book() };
-  private readonly allowed = new Book();
   private readonly drawn = new Map<AgentLife, Map<string, number>>();
 
   constructor(
     private readonly fleet: Fleet,
     private readonly traffic: Traffic,
+    private readonly calendars: Calendars,
   ) {
-    this.calendar = new Calendar(fleet.profile.timezone);
     this.blindSpots = new BlindSpots(fleet, traffic);
-    this.policies = [fleet.policy];
+    this.outages = new Outages(fleet);
+    this.ruleSets = [fleet.policy.rules];
+    fleet.on('ledgersMerged', () => {
+      // A snapshot tells the quarter in which bytes moved, and no finer time.
+      for (const one of this.adjustments) {
+        one.forgivesBeforeMs = Math.min(one.forgivesBeforeMs, quarterAt(one.atMs) * QUARTER_MS);
+      }
+    });
+    fleet.on('configured', () => {
+      this.ruleSets.push(fleet.policy.rules);
+      this.changed();
+    });
   }
 
-  reloaded(policy: Policy): void {
-    this.policies.push(policy);
+  /** To be called for whatever agents need a moment to hear of. */
+  changed(): void {
     this.changedAtMs = this.fleet.world.nowMs;
-  }
-
-  adjusted(adjustment: Adjustment): void {
-    this.adjustments.push(adjustment);
-    this.changedAtMs = this.fleet.world.nowMs;
-  }
-
-  confirm(id: string): void {
-    this.confirmed.push(this.adjustments.find((one) => one.id === id)!);
   }
 
   /** Bytes have passed through a proxy of Weir's. */
-  spent(movement: Movement, slowed: boolean): void {
-    const { life, uid, units, quarter } = movement;
-    this.checkQuarter(movement);
-    const bytes = this.traffic.charged(movement);
-    if (bytes === 0) return;
-    enter(this.inPath.refuse, movement, bytes);
-    if (!slowed) enter(this.inPath.slow, movement, bytes);
-    else this.checkSlowed(movement);
-    if (life.agent.wallet.lost) this.draw(movement, bytes);
+  spent(booking: Booking): void {
+    const { life, uid, units, path, earliestMs, latestMs } = booking;
+    if (booking.charged === 0) return;
+    if (this.outages.withoutMaster(life)) this.draw(booking);
+    else if (life.agent.wallet.lost) {
+      this.fleet.world.fail(
+        `${life.node.host} takes the master for lost, and has not waited for it`,
+      );
+    }
+    if (path === 'slowed') this.checkSlowed(booking);
+    const quarter = quarterAt(earliestMs);
+    if (quarter !== quarterAt(latestMs)) return;
     for (const bound of this.bounds(units, uid, quarter)) {
-      if (bound.limit.effect === 'refuse' || !slowed) this.checkBound(bound);
+      if (bound.limit.effect === 'refuse' || path !== 'slowed') this.checkBound(bound, quarter);
     }
   }
 
@@ -101,98 +101,100 @@ export class Limits {
   }
 
   private isReached(bound: Bound): boolean {
-    const ceiling = bound.limit.bytes + this.raise(bound, this.confirmed);
-    return this.traffic.moved.sum(bound, bound.span) >= LEAST_SHARE * ceiling;
+    const { limit, span } = bound;
+    const owed = this.adjustments.filter(({ confirmed, undo }) => confirmed && !undo);
+    const effect = new Effect(owed, bound, limit.window, span);
+    const counts = (one: Booking): boolean => possiblyIn(span, one) && effect.possiblyCounts(one);
+    return this.traffic.book.sum(bound, counts) >= LEAST_SHARE * (limit.bytes + effect.extraBytes);
   }
 
-  private checkSlowed({ life, uid, units, quarter }: Movement): void {
+  private checkSlowed({ life, uid, units }: Booking): void {
     const { world } = this.fleet;
     world.count('slowed spends');
     if (!this.exacting) return;
-    const due = this.bounds(units, uid, quarter).some(
+    const due = this.bounds(units, uid, life.agent.quarter()).some(
       (bound) => bound.limit.effect === 'slow' && this.isReached(bound),
     );
     if (!due) world.fail(`${life.node.host} slows ${uid} in ${units} before any limit is spent`);
   }
 
-  private get weather(): 'calm' | 'faulty' {
-    return this.fleet.profile.faults.length === 0 ? 'calm' : 'faulty';
-  }
-
   /** True in a strict run, once every agent should have heard of the last change. */
   private get exacting(): boolean {
     const { world, profile } = this.fleet;
-    return profile.strict && world.nowMs - this.changedAtMs > NEWS_MS[this.weather];
+    const calm = profile.faults.length === 0 && !profile.longStall;
+    return profile.strict && world.nowMs - this.changedAtMs > NEWS_MS[calm ? 'calm' : 'faulty'];
   }
 
-  private checkQuarter({ life, quarter }: Movement): void {
+  private draw(booking: Booking): void {
     const { world, profile } = this.fleet;
-    if (profile.faults.includes('server clock jump')) return;
-    const [nowMs, errorMs] = [world.wallMs(), TIME_ERROR_MS[this.weather]];
-    if (quarter >= quarterAt(nowMs - errorMs) && quarter <= quarterAt(nowMs + errorMs)) return;
-    world.fail(`${life.node.host} counts in quarter ${quarter}, and it is ${quarterAt(nowMs)}`);
+    const { life, uid, units, charged } = booking;
+    world.count('spends while the master was lost');
+    if (profile.strict) return;
+    const drawn = getOrAdd(this.drawn, life, () => new Map<string, number>());
+    const key = `${units} ${uid} ${life.agent.quarter()}`;
+    const before = drawn.get(key) ?? 0;
+    booking.allowed = Math.min(profile.allowanceBytes - before, charged);
+    drawn.set(key, before + booking.allowed);
   }
 
-  private draw(movement: Movement, bytes: number): void {
-    this.fleet.world.count('spends while the master was lost');
-    const drawn = getOrAdd(this.drawn, movement.life, () => new Map<string, number>());
-    for (const unit of movement.units) {
-      const key = `${unit} ${movement.uid} ${movement.quarter}`;
-      const before = drawn.get(key) ?? 0;
-      const after = Math.min(this.fleet.profile.allowanceBytes, before + bytes);
-      drawn.set(key, after);
-      this.allowed.add({ unit, uid: movement.uid }, movement.quarter, after - before);
+  /** An agent that is cut off goes by the settings that it last heard, so any of them will do. */
+  private checkBound(bound: Bound, quarter: number): void {
+    const complaint = this.complaintAbout(bound);
+    if (!complaint) return;
+    const { window, effect } = bound.limit;
+    for (const rules of this.exacting ? [] : this.ruleSets) {
+      for (const calendar of this.calendars.all) {
+        const earlier = boundsOf(bound, quarter, rules, calendar).find(
+          ({ limit }) => limit.window === window && limit.effect === effect,
+        );
+        if (!this.complaintAbout(earlier!)) return;
+      }
     }
+    this.fleet.world.fail(complaint);
   }
 
-  private checkBound(bound: Bound): void {
+  private complaintAbout(bound: Bound): string | undefined {
     const { world } = this.fleet;
+    const { book } = this.traffic;
     const { limit, span } = bound;
-    const bytes = this.inPath[limit.effect as 'refuse' | 'slow'].sum(bound, span);
-    const limitBytes = this.exacting ? limit.bytes : this.highestEver(bound);
-    const over = bytes - limitBytes - this.raise(bound, this.adjustments);
-    if (over <= 0 || mergedInexactly(world)) return;
+    const possible = this.adjustments.filter(({ undo }) => !(this.exacting && undo?.confirmed));
+    const effect = new Effect(possible, bound, limit.window, span);
+    // An `exhausted=` limit bounds the bytes that move at full speed.
+    const bounded = ({ path }: Booking): boolean =>
+      path === 'full speed' || (path === 'slowed' && limit.effect === 'refuse');
+    const counts = (one: Booking): boolean =>
+      bounded(one) && surelyIn(span, one) && effect.surelyCounts(one);
+    const over = book.sum(bound, counts) - limit.bytes - effect.extraBytes;
+    if (over <= 0 || mergedInexactly(world)) return undefined;
     const excuses = {
-      allowance: this.fleet.profile.strict ? 0 : this.allowed.sum(bound, span),
-      unsaved: this.traffic.forgotten.sum(bound, span),
+      allowance: book.sum(bound, (one) => possiblyIn(span, one), 'allowed'),
+      unsaved: book.sum(bound, (one) => counts(one) && (one.state === 'lost' || one.optional)),
       hidden: this.blindSpots.hiddenBytes(bound, span),
     };
     if (over <= excuses.allowance + excuses.unsaved + excuses.hidden) {
-      return world.count('spends over a limit, within the formula');
+      return void world.count('spends over a limit, within the formula');
     }
-    world.fail(
+    return (
       `${nameOf(bound)} is ${over} bytes over its ${limit.window} limit (${limit.effect}) of ` +
-        `${limitBytes}, and the formula allows ${JSON.stringify(excuses)}`,
+      `${limit.bytes}, and the formula allows ${JSON.stringify(excuses)}`
     );
   }
 
-  /** An agent that is cut off goes by the rules that it last heard. */
-  private highestEver({ unit, uid, limit }: Bound): number {
-    const alike = this.policies
-      .flatMap(({ rules }) => rules.termsOf(unit, uid).limits)
-      .filter(({ window, effect }) => window === limit.window && effect === limit.effect);
-    return Math.max(...alike.map(({ bytes }) => bytes));
-  }
-
-  private raise({ unit, uid, limit, span }: Bound, adjustments: readonly Adjustment[]): number {
-    let [extra, forgiven] = [0, 0];
-    for (const one of adjustments) {
-      if (one.unit !== unit || one.uid !== uid || !within(span, quarterAt(one.atMs))) continue;
-      if (one.type === 'reset') forgiven = Math.max(forgiven, one.forgiven[limit.window]);
-      else if (one.window === limit.window) extra += one.bytes;
-    }
-    return extra + forgiven;
-  }
-
   private bounds(units: readonly string[], user: string, quarter: number): Bound[] {
-    const bounds: Bound[] = [];
-    for (const unit of units) {
-      for (const uid of [user, TOTAL]) {
-        const { limits, resetDay } = this.fleet.policy.rules.termsOf(unit, uid);
-        const windows = this.calendar.windowsAt(quarter, resetDay);
-        for (const limit of limits) bounds.push({ unit, uid, limit, span: windows[limit.window] });
-      }
-    }
-    return bounds;
+    const { rules } = this.fleet.policy;
+    return units.flatMap((unit) =>
+      [user, TOTAL].flatMap((uid) => boundsOf({ unit, uid }, quarter, rules, this.calendars.now)),
+    );
   }
+}
+
+function boundsOf(
+  { unit, uid }: Counter,
+  quarter: number,
+  rules: RuleSet,
+  calendar: Calendar,
+): Bound[] {
+  const { limits, resetDay } = rules.termsOf(unit, uid);
+  const windows = calendar.windowsAt(quarter, resetDay);
+  return limits.map((limit) => ({ unit, uid, limit, span: windows[limit.window] }));
 }

@@ -1,73 +1,110 @@
-import { getOrAdd } from '../../../shared/collections.js';
-import { chargedBytes, type Direction } from '../../../shared/zone.js';
 import type { AgentLife, AgentNode, Fleet } from '../fleet.js';
-import { Book } from './books.js';
+import { AgentViews } from './agent-views.js';
+import { Book, type Booking, type Movement } from './books.js';
 
 const MAX_UNSAVED_MS = 250;
+/** A log line that is older than this has a row of its own, and its time is kept to a second. */
+const OLD_LINE = { ageMs: 2000, stepMs: 1000 };
 
-export interface Movement {
-  readonly life: AgentLife;
-  readonly uid: string;
-  readonly units: readonly string[];
-  readonly quarter: number;
-  readonly direction: Direction;
-  readonly bytes: number;
+/** An agent's bookings, by what is still to happen to them. */
+class Records {
+  unsaved: Booking[] = [];
+  /** Later bytes may still join their rows. */
+  open: Booking[] = [];
+  /** These were counted before the first link, and their dates are not corrected on disk yet. */
+  unconfirmed: { booking: Booking; ownMs: number }[] = [];
+  readonly saved: { booking: Booking; atMs: number }[] = [];
 }
 
-/** What really moved, and so what the ledgers must say. */
+/** What really moved, and what became of its record. */
 export class Traffic {
-  /** Charged bytes: all, by agent, and those that died with an agent. */
-  readonly moved = new Book();
-  readonly byAgent = new Map<AgentNode, Book>();
-  readonly forgotten = new Book();
-  /** What reached an agent's disk. */
-  readonly saved = { down: new Book(), up: new Book() };
-
-  private readonly unsaved = new Map<AgentNode, { sinceMs: number; movements: Movement[] }>();
+  readonly book = new Book();
+  private readonly views: AgentViews;
+  private readonly records: Map<AgentNode, Records>;
 
   constructor(private readonly fleet: Fleet) {
-    for (const node of fleet.agents) this.byAgent.set(node, new Book());
-    fleet.on('agentSaved', (node) => {
-      for (const one of this.takeUnsaved(node)) enter(this.saved[one.direction], one, one.bytes);
+    this.views = new AgentViews(fleet);
+    this.records = new Map(fleet.agents.map((node) => [node, new Records()]));
+    fleet.on('agentSaved', ({ life }, asDraft) => life && this.committed(life, asDraft));
+    fleet.on('agentEnded', (life, cleanly) => this.ended(life, cleanly));
+    fleet.on('copyPutBack', ({ node, takenAtMs }, allReported) => {
+      if (allReported) return;
+      // What the original had not reported went with its disk.
+      for (const { booking, atMs } of this.records.get(node)!.saved) {
+        booking.optional ||= atMs >= takenAtMs;
+      }
     });
-    fleet.on('agentEnded', ({ node }) => this.ended(node));
   }
 
-  charged({ direction, bytes }: Movement): number {
-    const down = direction === 'down' ? bytes : 0;
-    return chargedBytes(this.fleet.profile.count, down, bytes - down);
+  record(movement: Movement): Booking {
+    const { life, uid, units, direction, bytes, path, ageMs = 0 } = movement;
+    const { nowMs } = this.fleet.world;
+    const count = this.views.countAt(life, ageMs);
+    const { ownMs, earliestMs, latestMs } = this.views.timeAt(life);
+    const booking: Booking = {
+      life,
+      uid,
+      units,
+      direction,
+      bytes,
+      path,
+      charged: !count || count === 'both' || count === `${direction}load` ? bytes : 0,
+      mayBeFree: !count,
+      movedAtMs: nowMs - ageMs,
+      countedAtMs: nowMs,
+      earliestMs: earliestMs - ageMs,
+      latestMs: latestMs - ageMs,
+      rowEndMs: Infinity,
+      state: 'unsaved',
+      optional: false,
+      allowed: 0,
+    };
+    const records = this.records.get(life.node)!;
+    records.unsaved.push(booking);
+    if (ageMs > OLD_LINE.ageMs) booking.rowEndMs = booking.latestMs + OLD_LINE.stepMs;
+    else records.open.push(booking);
+    if (!this.views.isWelcomed(life)) records.unconfirmed.push({ booking, ownMs: ownMs - ageMs });
+    this.book.add(booking);
+    return booking;
   }
 
-  record(movement: Movement): void {
-    const { node } = movement.life;
-    const fresh = () => ({ sinceMs: this.fleet.world.nowMs, movements: [] as Movement[] });
-    getOrAdd(this.unsaved, node, fresh).movements.push(movement);
-    enter(this.moved, movement, this.charged(movement));
-    enter(this.byAgent.get(node)!, movement, this.charged(movement));
+  private committed(life: AgentLife, asDraft: boolean): void {
+    const records = this.records.get(life.node)!;
+    for (const booking of records.unsaved.splice(0)) {
+      booking.state = 'saved';
+      records.saved.push({ booking, atMs: this.fleet.world.nowMs });
+    }
+    if (asDraft) return;
+    this.closeRows(life);
+    if (this.views.isWelcomed(life)) records.unconfirmed = [];
   }
 
-  private ended(node: AgentNode): void {
+  private closeRows(life: AgentLife): void {
+    const bookings = this.records.get(life.node)!.open.splice(0);
+    if (bookings.length === 0) return;
+    const times = [this.views.timeAt(life), ...bookings].map(({ latestMs }) => latestMs);
+    const endMs = Math.max(...times);
+    for (const booking of bookings) booking.rowEndMs = endMs;
+  }
+
+  private ended(life: AgentLife, cleanly: boolean): void {
     const { world, profile } = this.fleet;
-    const ageMs = world.nowMs - (this.unsaved.get(node)?.sinceMs ?? Infinity);
+    const { node } = life;
+    const records = this.records.get(node)!;
+    const lost = records.unsaved.splice(0);
+    for (const booking of lost) booking.state = 'lost';
+    records.open = records.open.filter(({ state }) => state === 'saved');
+    for (const booking of records.open.splice(0)) booking.rowEndMs = life.agent.wallet.time.nowMs();
+    // No later run knows how wrong this one's clock was.
+    for (const { booking, ownMs } of records.unconfirmed.splice(0)) {
+      booking.rowEndMs = Math.max(booking.rowEndMs, booking.rowEndMs + ownMs - booking.earliestMs);
+      booking.earliestMs = Math.min(booking.earliestMs, ownMs);
+      booking.latestMs = Math.max(booking.latestMs, ownMs);
+    }
     const hindered = profile.faults.some((f) => f === 'agent freeze' || f === 'agent disk failure');
-    if (ageMs > MAX_UNSAVED_MS && !hindered)
-      world.fail(`${node.host} lost ${ageMs} ms of counting`);
-    if (ageMs >= 0 && !hindered && !profile.faults.includes('agent kill')) {
-      world.fail(`${node.host} lost bytes in a clean stop`);
-    }
-    for (const one of this.takeUnsaved(node)) {
-      enter(this.forgotten, one, this.charged(one));
-      enter(this.byAgent.get(node)!, one, -this.charged(one));
-    }
+    if (lost.length === 0 || hindered) return;
+    const ageMs = world.nowMs - lost[0]!.countedAtMs;
+    if (ageMs > MAX_UNSAVED_MS) world.fail(`${node.host} lost ${ageMs} ms of counting`);
+    if (cleanly) world.fail(`${node.host} lost bytes in a clean stop`);
   }
-
-  private takeUnsaved(node: AgentNode): Movement[] {
-    const movements = this.unsaved.get(node)?.movements ?? [];
-    this.unsaved.delete(node);
-    return movements;
-  }
-}
-
-export function enter(book: Book, { units, uid, quarter }: Movement, bytes: number): void {
-  for (const unit of units) book.add({ unit, uid }, quarter, bytes);
 }

@@ -1,6 +1,8 @@
 import Sqlite from 'better-sqlite3';
 import { Spool } from '../../../local/agent/spool.js';
+import { EntrySet } from '../../../master/ledger/entry-set.js';
 import { runJob, type JobInput, type JobName, type JobResult } from '../../../master/store/jobs.js';
+import { readRuns } from '../../../master/store/runs.js';
 import type { Store } from '../../../master/store/store.js';
 import { getOrAdd } from '../../../shared/collections.js';
 import { openDatabase, type Database, type Schema } from '../../../shared/sqlite.js';
@@ -14,6 +16,10 @@ export function newDisk(schema: Schema): Database {
   return new Sqlite(getOrAdd(blanks, schema, () => openDatabase(':memory:', schema).serialize()));
 }
 
+export function copyOf(disk: Database): Database {
+  return new Sqlite(disk.serialize());
+}
+
 /** The writer thread: jobs run in order, each after a while, and are heard of later still. */
 export class SimStore implements Store {
   /** While above zero, each job takes far longer, or none gets through. */
@@ -24,6 +30,7 @@ export class SimStore implements Store {
   constructor(
     readonly db: Database,
     private readonly process: Process,
+    private readonly mergingOwnEntries: () => void,
   ) {}
 
   write<Name extends JobName>(
@@ -32,15 +39,20 @@ export class SimStore implements Store {
     done: (result: JobResult<Name>) => void,
   ): void {
     const job = (): void => {
+      if (name === 'installStaged') this.installing(input as JobInput<'installStaged'>);
       const result = runJob(this.db, name, input);
-      if (name === 'installStaged') this.process.world.count('snapshots');
       this.process.after(0.5, () => done(result));
     };
     if (this.jobs.push(job) === 1) this.work();
   }
 
   freeze(): Database {
-    return new Sqlite(this.db.serialize());
+    return copyOf(this.db);
+  }
+
+  private installing({ runs }: JobInput<'installStaged'>): void {
+    this.process.world.count('snapshots');
+    if (!new EntrySet(runs).covers(readRuns(this.db, 'folded'))) this.mergingOwnEntries();
   }
 
   private work(): void {
@@ -55,16 +67,23 @@ export class SimStore implements Store {
 
 /** A spool that says when it has committed. */
 export class WatchedSpool extends Spool {
+  private hasDraft = false;
+
   constructor(
     db: Database,
-    private readonly committed: () => void,
+    private readonly committed: (asDraft: boolean) => void,
   ) {
     super(db);
   }
 
+  override setDraft(draft: Parameters<Spool['setDraft']>[0]): void {
+    this.hasDraft = draft !== undefined;
+    super.setDraft(draft);
+  }
+
   override transaction<Result>(work: () => Result): Result {
     const result = super.transaction(work);
-    this.committed();
+    this.committed(this.hasDraft);
     return result;
   }
 }

@@ -5,6 +5,12 @@ import type { World } from './world.js';
 /** A turn of the event loop. Input can arrive between a call of `soon` and its task. */
 const TURN_MS = 0.1;
 
+/** One start of a machine. */
+export interface Boot {
+  readonly id: string;
+  readonly atMs: number;
+}
+
 /** One life of a daemon: its clock and its log, and whether it gets to run. */
 export class Process implements Clock {
   alive = true;
@@ -19,6 +25,7 @@ export class Process implements Clock {
     readonly host: string,
     /** How far its wall clock is ahead. */
     public skewMs: number,
+    private readonly booted: Boot = { id: host, atMs: 0 },
   ) {
     this.startedAtMs = world.nowMs - world.random.between(50, 500);
     const write = (fields: object | string, text?: string): void => {
@@ -38,6 +45,10 @@ export class Process implements Clock {
 
   monotonicMs(): number {
     return this.world.nowMs - this.startedAtMs;
+  }
+
+  boot(): { id: string; uptimeMs: number } {
+    return { id: this.booted.id, uptimeMs: Math.floor(this.world.nowMs - this.booted.atMs) };
   }
 
   after(delayMs: number, task: () => void): Cancel {

@@ -19,6 +19,8 @@ export class BrokenPromise extends Error {}
 /** True time, the events that are due in it, and the record of what happened. */
 export class World {
   readonly random: Random;
+  /** For changes of settings, clocks and disks. A seed that has none draws nothing more from `random`. */
+  readonly secondRandom: Random;
   readonly counts = new Map<string, number>();
   /** Since the run began. */
   nowMs = 0;
@@ -35,6 +37,7 @@ export class World {
     readonly print?: (line: string) => void,
   ) {
     this.random = new Random(seed);
+    this.secondRandom = new Random(-seed);
   }
 
   wallMs(): number {
