@@ -28,6 +28,10 @@ export class Adjuster {
   make(request: AdjustmentRequest): void {
     const { ledger } = this;
     const stamp = { run: this.run, seq: ++this.seq, atMs: this.clock.wallMs() };
+    if (request.type === 'undo') {
+      // A counter's adjustments are read from the start of its month, which must include the undo.
+      stamp.atMs = Math.max(stamp.atMs, ledger.findAdjustment(request.undoes)?.atMs ?? 0);
+    }
     if (request.type !== 'reset') return ledger.apply({ ...request, ...stamp });
     const { unit, uid } = request;
     const windows = ledger.calendar.windowsAt(

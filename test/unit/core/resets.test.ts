@@ -146,6 +146,18 @@ test('an undo takes back a top-up or a reset, also from an agent that holds its 
   });
 });
 
+test('an undo holds when it is made by a clock that is still in the month before', () => {
+  const { fleet, edge } = start(RULES, '2027-02-01T00:00:01Z');
+  edge.get('ann', MIB);
+  fleet.run(500);
+  const reset = fleet.adjust('reset', 'ann');
+  fleet.jumpTo('2027-01-31T23:59:40Z');
+  fleet.adjust('undo', 'ann', { id: undoId(reset), undoes: reset });
+  fleet.jumpTo('2027-02-01T00:01:00Z');
+  fleet.restart();
+  expect(fleet.used('ann')).toBe(MIB);
+});
+
 test('a grant from before a new reset_day stays set aside while its agent is cut off', () => {
   const { fleet, edge } = start('* * CHECK 0 1h 200k - -', '2027-01-19T23:59:00Z');
   const other = fleet.edge();
