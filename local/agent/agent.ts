@@ -336,21 +336,24 @@ export class Agent implements Gate, Meter {
           'the bytes that it counted meanwhile are dated again',
       );
     }
-    let countedBeforeMs = -Infinity;
+    // The last run may have ended before it had read the log up to that time.
+    let countedThroughMs = parts.spool.saved('counted_through_ms') ?? -Infinity;
+    if (countedThroughMs > nowMs) countedThroughMs = -Infinity;
     if (
       progress?.state.id === reporter.state.id &&
       progress.state.generation > reporter.state.generation
     ) {
-      const countedThroughMs = Math.min(progress.throughMs, nowMs);
-      // Only a log line can be older than this run, so no byte that this run has moved is dropped.
-      countedBeforeMs = Math.min(countedThroughMs - errorMs, this.time.startMs);
-      this.countedThroughMs = this.clock.monotonicMs() - (nowMs - countedThroughMs);
+      countedThroughMs = Math.min(progress.throughMs, nowMs);
       reporter.state = progress.state;
+      reporter.remember({ counted_through_ms: countedThroughMs });
       parts.log.warn(
         `state_dir is an older copy: this agent has already reported through ${isoTime(countedThroughMs)}. ` +
           'Its reports and log lines count once, but the running totals of GOST and shadowsocks may count again',
       );
     }
+    this.countedThroughMs = this.clock.monotonicMs() - (nowMs - countedThroughMs);
+    // Only a log line can be older than this run, so no byte that this run has moved is dropped.
+    const countedBeforeMs = Math.min(countedThroughMs - errorMs, this.time.startMs);
     reporter.confirmTimes({ run: parts.run, shiftMs, nowMs, countedBeforeMs });
   }
 

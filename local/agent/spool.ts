@@ -32,6 +32,8 @@ export interface SavedValues {
   /** The clock by which marks expire. It runs only while the agent does, so it never jumps. */
   running_ms: number;
   state: StateVersion;
+  /** The state was found to be an old copy, and log lines from before this time are in the ledger. */
+  counted_through_ms: number;
 }
 
 /** A report, and its place in the order in which reports were made. */

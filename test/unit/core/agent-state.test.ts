@@ -115,6 +115,19 @@ describe('a copy of the state that is put back', () => {
     expect(warnings()).toContain('state_dir is an older copy');
   });
 
+  test('counts no log line again after a restart that comes before it has read them', () => {
+    const { fleet, edge } = start();
+    const putBack = edge.copyState();
+    edge.use('ann', 100);
+    fleet.run(10_000);
+    putBack();
+    fleet.run(500);
+    edge.restart();
+    edge.use('ann', 100, { ageMs: 10_500 });
+    edge.use('ann', 3);
+    expect(fleet.used('ann')).toBe(103);
+  });
+
   test('is not suspected of a state that was only restarted', () => {
     const { fleet, edge, warnings } = start();
     edge.use('ann', 100);
