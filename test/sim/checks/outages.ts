@@ -4,11 +4,13 @@ import { nameOf } from './books.js';
 
 /** An agent looks at its link once a tick, and an ask may first wait for a save. */
 const EARLY_MS = 100;
+/** A link that ends sooner than this does not end a wait, and nor does an ask that is sent by then. */
+const NEW_LINK_MS = 250;
 
 interface Link {
   /** Since when the agent has had no link on which its grants are declared. */
   downSinceMs: number | undefined;
-  /** The last such time, which the asks that follow a declaration have already waited. */
+  /** The last declaration, and since when the agent had waited for that link. */
   declared?: { atMs: number; downSinceMs: number };
   /** Since when each ask that went out has been waiting for its answer. */
   readonly asks: Map<string, number>;
@@ -27,7 +29,7 @@ export class Outages {
     fleet.on('agentHeard', (life, message) => this.heard(this.links.get(life)!, message));
     fleet.on('agentUnlinked', (life) => {
       const link = this.links.get(life)!;
-      link.downSinceMs = Math.min(world.nowMs, waitingSince(link));
+      link.downSinceMs = Math.min(this.startOfWait(link), waitingSince(link));
       link.asks.clear();
     });
   }
@@ -38,6 +40,11 @@ export class Outages {
     return world.nowMs - waitingSince(this.links.get(life)!) > profile.masterTimeoutMs - EARLY_MS;
   }
 
+  private startOfWait({ declared }: Link): number {
+    const { nowMs } = this.fleet.world;
+    return declared && nowMs - declared.atMs < NEW_LINK_MS ? declared.downSinceMs : nowMs;
+  }
+
   private sent(link: Link, message: FromAgent): void {
     const { nowMs } = this.fleet.world;
     if (message.type === 'declare' && message.last) {
@@ -45,9 +52,8 @@ export class Outages {
       link.downSinceMs = undefined;
     }
     if (message.type !== 'requests') return;
-    const { atMs, downSinceMs } = link.declared!;
     for (const item of message.items) {
-      if (item.type === 'ask') link.asks.set(nameOf(item), nowMs - atMs < 1 ? downSinceMs : nowMs);
+      if (item.type === 'ask') link.asks.set(nameOf(item), this.startOfWait(link));
     }
   }
 
@@ -58,7 +64,6 @@ export class Outages {
 }
 
 function waitingSince({ downSinceMs = Infinity, asks }: Link): number {
-  // The first ask is the oldest.
-  for (const sinceMs of asks.values()) return Math.min(downSinceMs, sinceMs);
+  for (const sinceMs of asks.values()) downSinceMs = Math.min(downSinceMs, sinceMs);
   return downSinceMs;
 }
