@@ -82,7 +82,8 @@ describe('the simulator', { timeout: TIMEOUT_MS }, () => {
       // It remembers only the newest entry of each run.
       return this.list([run])[0][1].at(-1) === seq;
     });
-    const failure = firstFailure(/the ledgers have/);
+    // Several servers would pass such entries round for ever.
+    const failure = firstFailure(/the ledgers have/, ({ election }) => election === 'alone');
     expect(failure).toMatch(/^seed (\d+) .*\n {2}replay: npm run sim -- --from \1 --seeds 1/);
   });
 
