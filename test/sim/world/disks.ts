@@ -1,11 +1,13 @@
 import Sqlite from 'better-sqlite3';
 import { Spool } from '../../../local/spool/spool.js';
+import { EntrySet } from '../../../master/storage/entry-set.js';
 import {
   runJob,
   type JobInput,
   type JobName,
   type JobResult,
 } from '../../../master/storage/jobs.js';
+import { readRuns } from '../../../master/storage/runs.js';
 import type { Store } from '../../../master/storage/store.js';
 import { getOrAdd } from '../../../shared/collections.js';
 import { openDatabase, type Database, type Schema } from '../../../shared/sqlite.js';
@@ -19,6 +21,10 @@ export function newDisk(schema: Schema): Database {
   return new Sqlite(getOrAdd(blanks, schema, () => openDatabase(':memory:', schema).serialize()));
 }
 
+export function copyOf(disk: Database): Database {
+  return new Sqlite(disk.serialize());
+}
+
 /** The writer thread: jobs run in order, each after a while, and are heard of later still. */
 export class SimStore implements Store {
   /** While above zero, each job takes far longer, or none gets through. */
@@ -29,6 +35,7 @@ export class SimStore implements Store {
   constructor(
     readonly db: Database,
     private readonly process: Process,
+    private readonly mergingOwnEntries: () => void,
   ) {}
 
   write<Name extends JobName>(
@@ -37,15 +44,20 @@ export class SimStore implements Store {
     done: (result: JobResult<Name>) => void,
   ): void {
     const job = (): void => {
+      if (name === 'installStaged') this.installing(input as JobInput<'installStaged'>);
       const result = runJob(this.db, name, input);
-      if (name === 'installStaged') this.process.world.count('snapshots');
       this.process.after(0.5, () => done(result));
     };
     if (this.jobs.push(job) === 1) this.work();
   }
 
   freeze(): Database {
-    return new Sqlite(this.db.serialize());
+    return copyOf(this.db);
+  }
+
+  private installing({ runs }: JobInput<'installStaged'>): void {
+    this.process.world.count('snapshots');
+    if (!new EntrySet(runs).covers(readRuns(this.db, 'folded'))) this.mergingOwnEntries();
   }
 
   private work(): void {
@@ -60,16 +72,23 @@ export class SimStore implements Store {
 
 /** A spool that says when it has committed. */
 export class WatchedSpool extends Spool {
+  private hasDraft = false;
+
   constructor(
     db: Database,
-    private readonly committed: () => void,
+    private readonly committed: (asDraft: boolean) => void,
   ) {
     super(db);
   }
 
+  override setOpenBatch(openBatch: Parameters<Spool['setDraft']>[0]): void {
+    this.hasDraft = openBatch !== undefined;
+    super.setOpenBatch(openBatch);
+  }
+
   override transaction<Result>(work: () => Result): Result {
     const result = super.transaction(work);
-    this.committed();
+    this.committed(this.hasDraft);
     return result;
   }
 }
