@@ -13,7 +13,7 @@ const ORDERS = {
   'local/': [
     'gate.ts',
     ...['link/', 'spool/', 'grants/', 'agent/'],
-    ...['layers/', 'shaping/', 'monitoring/', 'runtime.ts'],
+    ...['gate-wrappers.ts', 'shaping/', 'monitoring/', 'runtime.ts'],
     ...['front-ends/', 'api/', 'library/'],
     'daemon.ts',
   ],

@@ -13,8 +13,7 @@ import type { Zone } from '../shared/zone.js';
 import { Agent, type AgentSettings } from './agent/agent.js';
 import { Spool, SPOOL_SCHEMA } from './spool/spool.js';
 import type { Gate } from './gate.js';
-import { CountedGate } from './monitoring/counted-gate.js';
-import { agentMetrics } from './monitoring/metrics.js';
+import { CountedGate, agentMetrics } from './monitoring/metrics.js';
 import { ShapedGate } from './shaping/shaped-gate.js';
 
 export type RuntimeConfig = AgentSettings &

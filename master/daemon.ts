@@ -1,8 +1,7 @@
 import type { Logger } from 'pino';
 import { systemClock } from '../shared/clock.js';
 import type { MasterConfig } from '../shared/config/types.js';
-import { keepHeapTight } from '../shared/daemon/heap.js';
-import type { Daemon } from '../shared/daemon/run.js';
+import { keepHeapTight, type Daemon } from '../shared/daemon/run.js';
 import { Teardown } from '../shared/daemon/teardown.js';
 import { loadCredentials, type Credentials } from '../shared/link/credentials.js';
 import { dialer } from '../shared/link/dial.js';

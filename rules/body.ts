@@ -64,12 +64,8 @@ export function readBody(
   const idleMs = form.values.includes('idle') ? next(parseTimeMs) : undefined;
   const user = type === 'CHECK' || type === 'MIXED' ? limits() : undefined;
   const total = type === 'HOSTING' || type === 'MIXED' ? limits() : undefined;
-  const options = readOptions(
-    parts.options,
-    form.options as typeof RULE_OPTIONS,
-    form.name,
-    errors,
-  );
+  const known = form.options as typeof RULE_OPTIONS;
+  const options = readOptions(parts.options, known, form.name, errors);
   if (errors.count > errorsBefore || rest.some((token) => token.broken)) return undefined;
   return {
     type,

@@ -23,7 +23,7 @@ export interface Terms {
   readonly key: string;
 }
 
-export interface UnitTerms {
+interface UnitTerms {
   readonly unit: string;
   readonly user: Terms;
   readonly total: Terms;

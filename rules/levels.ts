@@ -1,8 +1,8 @@
 import { getOrAdd } from '../shared/collections.js';
-import type { Steps } from '../shared/steps.js';
+import type { Steps, StepCounter } from '../shared/steps.js';
+import type { Problems } from '../shared/text/problems.js';
 import { NO_ZONE } from '../shared/zone.js';
 import { ANY, splitDst, splitPattern } from './dst.js';
-import type { Pace } from './pace.js';
 import type { RuleSet } from './rule-set.js';
 import { inFileOrder, type Rule } from './rule.js';
 import type { Scope } from './terms.js';
@@ -26,7 +26,19 @@ export interface Level {
   readonly opened: ReadonlySet<string>;
 }
 
-export function* levelOf(rules: readonly Rule[], ruleSet: RuleSet, pace: Pace): Steps<Level> {
+export interface LintContext {
+  readonly ruleSet: RuleSet;
+  /** This level holds the rules for the UID `*`. */
+  readonly site: Level;
+  readonly warnings: Problems;
+  readonly step: StepCounter;
+}
+
+export function* levelOf(
+  rules: readonly Rule[],
+  ruleSet: RuleSet,
+  step: StepCounter,
+): Steps<Level> {
   const groups = new Map<string, Group>();
   const opened = new Set<string>();
   for (const rule of rules) {
@@ -42,7 +54,7 @@ export function* levelOf(rules: readonly Rule[], ruleSet: RuleSet, pace: Pace): 
     for (const scope of SCOPES) if (body[scope]) group[scope] ??= rule;
     if (body.user && !body.shadow) group.enforcedUser ??= rule;
     if (body.total && !body.shadow) group.enforcedTotal ??= rule;
-    if (pace.due()) yield;
+    if (step.due()) yield;
   }
   return { groups, opened };
 }

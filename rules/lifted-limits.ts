@@ -1,11 +1,9 @@
 // A more specific rule takes the place of the general ones, so a rule that was meant to restrict
 // can give more than there was before. The decision is right, and these warnings point it out.
 import type { Steps } from '../shared/steps.js';
-import type { Problems } from '../shared/text/problems.js';
 import { counted, shown } from '../shared/text/words.js';
 import { ANY } from './dst.js';
-import { coveringPatterns, firstIn, levelOf, type Level } from './levels.js';
-import { Pace } from './pace.js';
+import { type LintContext, coveringPatterns, firstIn, levelOf, type Level } from './levels.js';
 import type { RuleSet } from './rule-set.js';
 import type { Rule } from './rule.js';
 import type { Scope } from './terms.js';
@@ -17,14 +15,14 @@ interface Defaults {
   readonly total: Rule | undefined;
 }
 
-export function* findLiftedLimits(ruleSet: RuleSet, site: Level, warnings: Problems): Steps<void> {
-  const pace = new Pace();
+export function* findLiftedLimits(lint: LintContext): Steps<void> {
+  const { ruleSet, site, warnings, step } = lint;
   const defaults = defaultsOf(ruleSet, site);
-  const { plans, shadows } = yield* ownChecksOf(ruleSet, pace);
+  const { plans, shadows } = yield* ownChecksOf(lint);
   // A pattern that a wider one covers adds nothing to a plan, as its bytes count in both units.
   const widestSites: Rule[] = [];
   for (const dst of site.groups.keys()) {
-    if (pace.due()) yield;
+    if (step.due()) yield;
     if (dst === ANY) continue;
     const covering = coveringPatterns(dst, ruleSet);
     const allowed = firstIn(site, covering, 'allow');
@@ -32,11 +30,11 @@ export function* findLiftedLimits(ruleSet: RuleSet, site: Level, warnings: Probl
     const rule = ruleSet.siteRulesOf(dst)[0]!;
     if (!covering.slice(1).some((wider) => site.groups.has(wider))) widestSites.push(rule);
     if (allowed) continue;
-    const doubt = doubtAboutSite(covering, site, defaults, plans.length > 0);
-    if (doubt) warnings.add(rule, doubt);
+    const warning = warningAboutSite(covering, site, defaults, plans.length > 0);
+    if (warning) warnings.add(rule, warning);
   }
-  yield* findMultipliedPlans(ruleSet, plans, widestSites, warnings, pace);
-  yield* findLoneShadows(ruleSet, shadows, site, defaults, warnings, pace);
+  yield* findMultipliedPlans(lint, plans, widestSites);
+  yield* findLoneShadows(lint, shadows, defaults);
 }
 
 function limits({ body }: Rule, scope: Scope): boolean {
@@ -51,14 +49,12 @@ function defaultsOf(ruleSet: RuleSet, site: Level): Defaults {
 }
 
 /** The places in the file of the `UID *` rules that limit, and of users' own shadow rules. */
-function* ownChecksOf(
-  { rules }: RuleSet,
-  pace: Pace,
-): Steps<{ plans: number[]; shadows: number[] }> {
+function* ownChecksOf(lint: LintContext): Steps<{ plans: number[]; shadows: number[] }> {
+  const { rules } = lint.ruleSet;
   const plans: number[] = [];
   const shadows: number[] = [];
   for (let place = 0; place < rules.length; place++) {
-    if (pace.due()) yield;
+    if (lint.step.due()) yield;
     if (!rules.namesUser(place)) continue;
     const rule = rules.at(place);
     if (rule.body.shadow) shadows.push(place);
@@ -68,7 +64,7 @@ function* ownChecksOf(
 }
 
 /** For a site that is open without an ALLOW. `covering` starts with its pattern. */
-function doubtAboutSite(
+function warningAboutSite(
   covering: readonly string[],
   site: Level,
   { deny, user, total }: Defaults,
@@ -90,24 +86,19 @@ function doubtAboutSite(
 }
 
 /** One warning stands for all users, as a file may have a million with the same cause. */
-function* findMultipliedPlans(
-  ruleSet: RuleSet,
-  plans: readonly number[],
-  sites: readonly Rule[],
-  warnings: Problems,
-  pace: Pace,
-): Steps<void> {
+function* findMultipliedPlans(lint: LintContext, plans: number[], sites: Rule[]): Steps<void> {
+  const { ruleSet, warnings, step } = lint;
   if (sites.length === 0) return;
   let first: { plan: Rule; site: Rule } | undefined;
   let others = 0;
   for (const [plan, own] of usersAt(ruleSet, plans)) {
-    const { groups } = yield* levelOf(own, ruleSet, pace);
+    const { groups } = yield* levelOf(own, ruleSet, step);
     if (groups.get(ANY)!.deny && !groups.get(ANY)!.allow) continue;
     // The search passes only sites that this user has a rule for, which keeps the whole linear.
     const site = sites.find(({ dst }) => !groups.has(dst));
     if (site && first) others++;
     else if (site) first = { plan, site };
-    if (pace.due()) yield;
+    if (step.due()) yield;
   }
   if (!first) return;
   const { plan, site } = first;
@@ -119,19 +110,13 @@ function* findMultipliedPlans(
 }
 
 /** A user's own CHECK replaces the site's limits even when it is only a shadow rule. */
-function* findLoneShadows(
-  ruleSet: RuleSet,
-  shadows: readonly number[],
-  site: Level,
-  defaults: Defaults,
-  warnings: Problems,
-  pace: Pace,
-): Steps<void> {
+function* findLoneShadows(lint: LintContext, shadows: number[], defaults: Defaults): Steps<void> {
+  const { ruleSet, site, warnings, step } = lint;
   const anyLimit = defaults.user ?? ruleSet.rules.siteRules.find((rule) => limits(rule, 'user'));
   for (const [, rules] of usersAt(ruleSet, shadows)) {
-    const own = yield* levelOf(rules, ruleSet, pace);
+    const own = yield* levelOf(rules, ruleSet, step);
     for (const [dst, { user: rule }] of own.groups) {
-      if (pace.due()) yield;
+      if (step.due()) yield;
       if (!rule?.body.shadow) continue;
       const covering = coveringPatterns(dst, ruleSet);
       const decided = ['enforcedUser', 'allow', 'deny'] as const;
@@ -153,7 +138,7 @@ function* usersAt(ruleSet: RuleSet, places: readonly number[]): Generator<[Rule,
   const { rules } = ruleSet;
   const seen = new Uint8Array(rules.length);
   for (const place of places) {
-    const last = rules.lastLike(place);
+    const last = rules.lastOfSameUser(place);
     if (seen[last]) continue;
     seen[last] = 1;
     const rule = rules.at(place);

@@ -1,13 +1,11 @@
 import { formatBytes } from '../shared/bytes.js';
 import { WINDOWS } from '../shared/calendar.js';
-import type { Steps } from '../shared/steps.js';
-
+import { type Steps, StepCounter } from '../shared/steps.js';
 import { counted, shown } from '../shared/text/words.js';
 import { NO_ZONE } from '../shared/zone.js';
 import { levelOf } from './levels.js';
 import { findLiftedLimits } from './lifted-limits.js';
 import { findOverlaps } from './overlaps.js';
-import { Pace } from './pace.js';
 import type { RuleSet } from './rule-set.js';
 import type { Body, LimitBytes } from './rule.js';
 
@@ -17,19 +15,19 @@ const LEAST_PLAIN_BYTES = 1_000_000;
 /** Located warnings about rules that are valid but hardly what was meant. */
 export function* lintRules(ruleSet: RuleSet, definedZones?: ReadonlySet<number>): Steps<string[]> {
   const warnings = ruleSet.doubts.copy();
-  const pace = new Pace();
+  const step = new StepCounter();
   const seenBodies = new Set<Body>();
   const seenZones = new Set([NO_ZONE]);
   for (let place = 0; place < ruleSet.size; place++) {
-    if (pace.due()) yield;
+    if (step.due()) yield;
     const rule = ruleSet.rules.at(place);
     const { uid, body } = rule;
-    const uidDoubt = uid && doubtAboutUid(uid);
-    if (uidDoubt) warnings.add(rule, uidDoubt);
+    const uidWarning = uid && warningAboutUid(uid);
+    if (uidWarning) warnings.add(rule, uidWarning);
     // One plan that many users share is worth one warning.
     if (seenBodies.has(body)) continue;
     seenBodies.add(body);
-    for (const doubt of doubtsAboutBody(body)) warnings.add(rule, doubt);
+    for (const warning of warningsAboutBody(body)) warnings.add(rule, warning);
     for (const zone of [body.zone, body.exhaustedZone ?? NO_ZONE]) {
       if (!definedZones || definedZones.has(zone) || seenZones.has(zone)) continue;
       seenZones.add(zone);
@@ -39,13 +37,13 @@ export function* lintRules(ruleSet: RuleSet, definedZones?: ReadonlySet<number>)
       );
     }
   }
-  const site = yield* levelOf(ruleSet.rules.siteRules, ruleSet, pace);
-  yield* findLiftedLimits(ruleSet, site, warnings);
-  yield* findOverlaps(ruleSet, site, warnings);
+  const site = yield* levelOf(ruleSet.rules.siteRules, ruleSet, step);
+  yield* findLiftedLimits({ ruleSet, site, warnings, step });
+  yield* findOverlaps({ ruleSet, site, warnings, step });
   return warnings.lines();
 }
 
-function doubtAboutUid(uid: string): string | undefined {
+function warningAboutUid(uid: string): string | undefined {
   if (/^[\w.@-]+$/.test(uid)) return undefined;
   if (uid.includes('*')) return `the UID ${shown(uid)} names one user: only a lone * is a wildcard`;
   if (uid !== uid.trim()) return `the UID ${shown(uid)} begins or ends with white space`;
@@ -61,15 +59,15 @@ function doubtAboutUid(uid: string): string | undefined {
   return undefined;
 }
 
-function* doubtsAboutBody(body: Body): Generator<string> {
+function* warningsAboutBody(body: Body): Generator<string> {
   const plain = writtenLimits(body).find(
     (text) => /^\d+$/.test(text) && Number(text) > 0 && Number(text) < LEAST_PLAIN_BYTES,
   );
   if (plain) {
     yield `a limit of ${plain} is ${counted(Number(plain), 'byte')}; add a unit, as in ${plain}m or ${plain}g, or write ${plain}b if bytes are meant`;
   }
-  if (body.user) yield* doubtsAboutLimits(body.user, '');
-  if (body.total) yield* doubtsAboutLimits(body.total, 'total ');
+  if (body.user) yield* warningsAboutLimits(body.user, '');
+  if (body.total) yield* warningsAboutLimits(body.total, 'total ');
   for (const window of WINDOWS) {
     const [user, total] = [body.user?.[window] ?? Infinity, body.total?.[window] ?? Infinity];
     if (user !== Infinity && user > total) {
@@ -78,9 +76,8 @@ function* doubtsAboutBody(body: Body): Generator<string> {
   }
   if (body.exhaustedZone === undefined) return;
   if (body.shadow) yield 'exhausted= does nothing while shadow=on';
-  if (
-    Math.min(...Object.values(body.user ?? {}), ...Object.values(body.total ?? {})) === Infinity
-  ) {
+  const limits = [body.user, body.total].flatMap((each) => Object.values(each ?? {}));
+  if (!limits.some(Number.isFinite)) {
     yield 'exhausted= does nothing, as this rule has no limit';
   }
 }
@@ -90,7 +87,7 @@ function writtenLimits({ text, idleMs }: Body): string[] {
   return text.split(' ').slice(idleMs === undefined ? 2 : 3);
 }
 
-function* doubtsAboutLimits(limits: LimitBytes, kind: string): Generator<string> {
+function* warningsAboutLimits(limits: LimitBytes, kind: string): Generator<string> {
   for (const [i, window] of WINDOWS.entries()) {
     const bytes = limits[window];
     if (bytes === 0)

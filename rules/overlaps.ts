@@ -1,60 +1,57 @@
 import { WINDOWS } from '../shared/calendar.js';
 import { NO_ROW } from '../shared/columns/rows.js';
 import type { Steps } from '../shared/steps.js';
-import type { Problems } from '../shared/text/problems.js';
 import { NO_ZONE } from '../shared/zone.js';
 import { ANY } from './dst.js';
-import { coveringPatterns, firstIn, levelOf, SCOPES, type Level } from './levels.js';
-import { Pace } from './pace.js';
+import {
+  type LintContext,
+  coveringPatterns,
+  firstIn,
+  levelOf,
+  SCOPES,
+  type Level,
+} from './levels.js';
 import type { RuleSet } from './rule-set.js';
 import type { Rule } from './rule.js';
 import { DEFAULT_RESET_DAY, effectOf, type Scope } from './terms.js';
 
 /** Warns of rules that others cancel or overlap. Each meets only the groups that cover it. */
-export function* findOverlaps(ruleSet: RuleSet, site: Level, warnings: Problems): Steps<void> {
-  const pace = new Pace();
+export function* findOverlaps({ ruleSet, site, warnings, step }: LintContext): Steps<void> {
   const { rules: list, ownRules } = ruleSet;
-  const someUserIsAllowed = list.ownTypes.has('ALLOW');
 
-  // What gives no cause for doubt in one user's rules gives none in another's.
-  const soundProfiles = new Set<number>();
+  // What gives no cause for warning in one user's rules gives none in another's.
+  const cleanProfiles = new Set<number>();
   for (let place = 0; place < list.length; place++) {
-    if (pace.due()) yield;
+    if (step.due()) yield;
     const profile = list.namesUser(place) ? ownRules.profileAt(place) : undefined;
-    if (profile !== undefined && (list.before(place) !== NO_ROW || soundProfiles.has(profile))) {
+    if (profile !== undefined && (list.before(place) !== NO_ROW || cleanProfiles.has(profile))) {
       continue;
     }
     const first = list.at(place);
     const rules = first.uid === undefined ? [first] : ruleSet.rulesOfUser(first.uid);
-    const own = first.uid === undefined ? undefined : yield* levelOf(rules, ruleSet, pace);
-    let sound = true;
+    const own = first.uid === undefined ? undefined : yield* levelOf(rules, ruleSet, step);
+    let clean = true;
     for (const rule of rules) {
-      const covering = coveringPatterns(rule.dst, ruleSet);
-      const doubt = doubtAbout(rule, covering, site, own, someUserIsAllowed);
-      if (doubt) warnings.add(rule, doubt);
-      sound &&= !doubt;
-      if (pace.due()) yield;
+      const warning = warningAbout(rule, ruleSet, site, own);
+      if (warning) warnings.add(rule, warning);
+      clean &&= !warning;
+      if (step.due()) yield;
     }
-    if (sound && profile !== undefined) soundProfiles.add(profile);
+    if (clean && profile !== undefined) cleanProfiles.add(profile);
   }
 }
 
-function doubtAbout(
-  rule: Rule,
-  covering: readonly string[],
-  site: Level,
-  own: Level | undefined,
-  someUserIsAllowed: boolean,
-): string | undefined {
+function warningAbout(rule: Rule, ruleSet: RuleSet, site: Level, own?: Level): string | undefined {
   const { dst, body } = rule;
+  const covering = coveringPatterns(dst, ruleSet);
   const level = own ?? site;
   // `UID *` covers all of a user's rules, but `* *` gives way to every other rule.
   const peers = own ? [...covering, ANY] : covering;
   const allow = firstIn(level, peers, 'allow');
   const deny = firstIn(level, peers, 'deny');
 
-  const twin = Object.values(level.groups.get(dst)!).find((other) => other.body === body);
-  if (twin && twin !== rule) return `this rule repeats line ${twin.line}`;
+  const duplicate = Object.values(level.groups.get(dst)!).find((other) => other.body === body);
+  if (duplicate && duplicate !== rule) return `this rule repeats line ${duplicate.line}`;
   if (body.type === 'DENY') {
     return (
       allow &&
@@ -63,7 +60,7 @@ function doubtAbout(
   }
   if (body.type !== 'ALLOW' && !allow && !level.opened.has(dst)) {
     // A total also binds the users whom their own rules let in.
-    const bindsOthers = body.total && (someUserIsAllowed || dst === ANY);
+    const bindsOthers = body.total && (ruleSet.rules.ownTypes.has('ALLOW') || dst === ANY);
     const closed = deny ?? (own && dst !== ANY ? siteDenial(site, covering) : undefined);
     if (closed && !bindsOthers) {
       return `this ${body.type} can never apply: the DENY at line ${closed.line} covers it, and only an ALLOW lifts that`;
@@ -73,7 +70,7 @@ function doubtAbout(
   if (body.zone !== NO_ZONE && zoned && zoned.body.zone !== body.zone) {
     return `zone ${body.zone} can never apply: line ${zoned.line} comes first and gives zone ${zoned.body.zone}`;
   }
-  if (body.type !== 'ALLOW') return doubtAboutLimits(rule, covering, site, own);
+  if (body.type !== 'ALLOW') return warningAboutLimits(rule, covering, site, own);
   const limiting = firstIn(level, peers, 'user');
   // Under `* * DENY`, an ALLOW beside a site's limits says that the site is open on purpose.
   const opens = limiting?.dst === dst && site.groups.get(ANY)?.deny;
@@ -88,7 +85,7 @@ function siteDenial(site: Level, covering: readonly string[]): Rule | undefined 
   return firstIn(site, covering, 'deny');
 }
 
-function doubtAboutLimits(
+function warningAboutLimits(
   rule: Rule,
   covering: readonly string[],
   site: Level,

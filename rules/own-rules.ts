@@ -1,8 +1,7 @@
 import { Numbering } from '../shared/collections.js';
 import { NO_ROW } from '../shared/columns/rows.js';
-import type { Steps } from '../shared/steps.js';
+import { type Steps, StepCounter } from '../shared/steps.js';
 import { ANY } from './dst.js';
-import { Pace } from './pace.js';
 import type { RuleList } from './rule-list.js';
 import { inFileOrder, type Rule } from './rule.js';
 
@@ -13,7 +12,7 @@ const MAX_SCANNED_RULES = 16;
 export class OwnRules {
   /** For each rule, the profile that it makes with its user's earlier ones. */
   private readonly profiles: Int32Array;
-  private readonly crowded = new Map<string, Map<string, Rule[]>>();
+  private readonly indexedUsers = new Map<string, Map<string, Rule[]>>();
 
   private constructor(private readonly rules: RuleList) {
     this.profiles = new Int32Array(rules.length);
@@ -21,12 +20,12 @@ export class OwnRules {
 
   static *of(rules: RuleList): Steps<OwnRules> {
     const own = new OwnRules(rules);
-    const pace = new Pace();
+    const step = new StepCounter();
     const clauseIds = new Numbering<number>();
     const profileIds = new Numbering<number>();
     const counts = new Uint8Array(rules.length);
     for (let place = 0; place < rules.length; place++) {
-      if (pace.due()) yield;
+      if (step.due()) yield;
       if (!rules.namesUser(place)) continue;
       const previous = rules.before(place);
       const before = previous === NO_ROW ? 0 : own.profiles[previous]! + 1;
@@ -35,7 +34,7 @@ export class OwnRules {
 
       const earlier = previous === NO_ROW ? 0 : counts[previous]!;
       counts[place] = Math.min(earlier + 1, MAX_SCANNED_RULES);
-      if (earlier === MAX_SCANNED_RULES) own.addToCrowded(place);
+      if (earlier === MAX_SCANNED_RULES) own.addToIndex(place);
     }
     return own;
   }
@@ -48,12 +47,12 @@ export class OwnRules {
 
   /** The same for the user whom the rule at this place names. */
   profileAt(place: number): number {
-    return this.profiles[this.rules.lastLike(place)]!;
+    return this.profiles[this.rules.lastOfSameUser(place)]!;
   }
 
   /** The user's rules whose DST is `*` or one of the patterns, in file order. */
   among(uid: string, patterns: readonly string[]): Rule[] {
-    const byPattern = this.crowded.get(uid);
+    const byPattern = this.indexedUsers.get(uid);
     if (!byPattern) return this.all(uid).filter(({ dst }) => dst === ANY || patterns.includes(dst));
     return [...new Set([ANY, ...patterns])]
       .flatMap((dst) => byPattern.get(dst) ?? [])
@@ -74,11 +73,11 @@ export class OwnRules {
     return rules.reverse();
   }
 
-  private addToCrowded(place: number): void {
+  private addToIndex(place: number): void {
     const rule = this.rules.at(place);
-    let byPattern = this.crowded.get(rule.uid!);
+    let byPattern = this.indexedUsers.get(rule.uid!);
     const added = byPattern ? [rule] : this.upTo(place);
-    if (!byPattern) this.crowded.set(rule.uid!, (byPattern = new Map()));
+    if (!byPattern) this.indexedUsers.set(rule.uid!, (byPattern = new Map()));
     for (const each of added) addByPattern(byPattern, each);
   }
 }

@@ -1,5 +1,5 @@
 import { Failure } from '../shared/failure.js';
-import type { Steps } from '../shared/steps.js';
+import { type Steps, StepCounter } from '../shared/steps.js';
 import { MAX_ERRORS_READ, Problems } from '../shared/text/problems.js';
 import { isKnownOption, looksLikeOption, valueOf } from '../shared/text/statement.js';
 import { type Token, Tokenizer } from '../shared/text/tokenizer.js';
@@ -7,8 +7,7 @@ import { detached, either, nearest, shown, suggestion } from '../shared/text/wor
 import { canonicalUid, MAX_UID_LENGTH } from '../shared/uid.js';
 import { formOf, readBody, RULE_OPTIONS, type RuleForm } from './body.js';
 import { ANY, canonicalUnit } from './dst.js';
-import { Pace } from './pace.js';
-import { doubtAboutPattern } from './pattern-doubts.js';
+import { warningAboutPattern } from './pattern-warnings.js';
 import { RuleList } from './rule-list.js';
 import { RuleSet } from './rule-set.js';
 import { type Body, RULE_TYPES, type RuleType } from './rule.js';
@@ -28,18 +27,18 @@ const TYPES = new Map<string, RuleType>(RULE_TYPES.map((type) => [type, type]));
 /** Throws SourceErrors with all that is wrong. `file` names the text, or its UTF-8, in messages. */
 export function* parseRules(text: string | Buffer, file: string): Steps<RuleSet> {
   const parser = new RuleParser(text, file, yield* expectedRules(text));
-  const pace = new Pace();
-  while (parser.readRule()) if (pace.due()) yield;
+  const step = new StepCounter();
+  while (parser.readRule()) if (step.due()) yield;
   return yield* RuleSet.of(parser.finish(), parser.doubts);
 }
 
 /** Most files have a rule a line. */
 function* expectedRules(text: string | Buffer): Steps<number> {
-  const pace = new Pace();
+  const step = new StepCounter();
   const most = Math.min(MAX_RULES, text.length / SHORTEST_RULE.length);
   let lines = 0;
   for (let at = 0; lines < most && (at = text.indexOf('\n', at) + 1) > 0; lines++) {
-    if (pace.due()) yield;
+    if (step.due()) yield;
   }
   return lines + 1;
 }
@@ -218,8 +217,8 @@ class RuleParser {
     pattern = valueOf(token, (text) => detached(canonicalUnit(text)), this.errors);
     if (pattern === undefined) return undefined;
     this.patterns.set(token.text, pattern);
-    const doubt = doubtAboutPattern(token.text, pattern);
-    if (doubt) this.doubts.add(token, doubt);
+    const doubt = warningAboutPattern(token.text, pattern);
+    if (doubt) this.doubts.add(token, `${shown(token.text)} ${doubt}`);
     return pattern;
   }
 

@@ -1,6 +1,5 @@
-import type { Steps } from '../shared/steps.js';
+import { type Steps, StepCounter } from '../shared/steps.js';
 import { ANY, splitPattern } from './dst.js';
-import { Pace } from './pace.js';
 
 const MAX_TABLE_BITS = 24;
 const SLOTS_A_CHARACTER = 8;
@@ -39,7 +38,7 @@ export class PatternIndex {
 
   /** The patterns are canonical, and the caller leaves the set unchanged from now on. */
   static *of(patterns: ReadonlySet<string>): Steps<PatternIndex> {
-    const pace = new Pace();
+    const step = new StepCounter();
     const wildcards: string[] = [];
     let characters = 0;
     for (const pattern of patterns) {
@@ -47,12 +46,12 @@ export class PatternIndex {
         wildcards.push(pattern);
         characters += pattern.length;
       }
-      if (pace.due()) yield;
+      if (step.due()) yield;
     }
     const index = new PatternIndex(patterns, characters);
     for (const pattern of wildcards) {
       index.mark(pattern);
-      if (pace.due()) yield;
+      if (step.due()) yield;
     }
     return index;
   }

@@ -13,7 +13,7 @@ const COLUMN = 4;
 /** The same user's rule before it. */
 const PREVIOUS = 5;
 const WIDTH = 6;
-const RULES_A_BLOCK = 2048;
+const RULES_PER_BLOCK = 2048;
 
 /** The index of users has one unit, which needs no name. */
 const UNIT = '';
@@ -53,8 +53,8 @@ export class RuleList {
   }
 
   add(uid: string | undefined, dst: string, body: Body, line: number, column: number): void {
-    const at = WIDTH * (this.length++ % RULES_A_BLOCK);
-    if (at === 0) this.blocks.push(new Int32Array(WIDTH * RULES_A_BLOCK));
+    const at = WIDTH * (this.length++ % RULES_PER_BLOCK);
+    if (at === 0) this.blocks.push(new Int32Array(WIDTH * RULES_PER_BLOCK));
     const cells = this.blocks.at(-1)!;
     cells[at + BODY] = this.bodyNumbers.numberOf(body);
     if (uid === undefined) {
@@ -108,7 +108,7 @@ export class RuleList {
   }
 
   /** The place of that user's last rule. */
-  lastLike(place: number): number {
+  lastOfSameUser(place: number): number {
     return this.lastRules[this.cell(place, USER)]!;
   }
 
@@ -118,7 +118,7 @@ export class RuleList {
   }
 
   private cell(place: number, cell: number): number {
-    const block = this.blocks[Math.floor(place / RULES_A_BLOCK)]!;
-    return block[WIDTH * (place % RULES_A_BLOCK) + cell]!;
+    const block = this.blocks[Math.floor(place / RULES_PER_BLOCK)]!;
+    return block[WIDTH * (place % RULES_PER_BLOCK) + cell]!;
   }
 }

@@ -1,4 +1,4 @@
-import type { Steps } from '../shared/steps.js';
+import { type Steps, StepCounter } from '../shared/steps.js';
 import type { Problems } from '../shared/text/problems.js';
 import { detached } from '../shared/text/words.js';
 import { TOTAL } from '../shared/uid.js';
@@ -6,7 +6,6 @@ import { NO_ZONE } from '../shared/zone.js';
 import type { Decision, Terms } from './decision.js';
 import { ANY, canonicalHost, splitDst } from './dst.js';
 import { addByPattern, OwnRules } from './own-rules.js';
-import { Pace } from './pace.js';
 import { PatternIndex } from './pattern-index.js';
 import type { RuleList } from './rule-list.js';
 import { distinctRules, inFileOrder, type Rule, type RuleType } from './rule.js';
@@ -49,17 +48,17 @@ export class RuleSet {
   }
 
   static *of(rules: RuleList, doubts: Problems): Steps<RuleSet> {
-    const pace = new Pace();
+    const step = new StepCounter();
     const siteRules = new Map<string, Rule[]>();
     const patterns = new Set<string>();
     for (const rule of rules.siteRules) {
       patterns.add(rule.dst);
       addByPattern(siteRules, rule);
-      if (pace.due()) yield;
+      if (step.due()) yield;
     }
     for (const pattern of rules.ownPatterns) {
       patterns.add(pattern);
-      if (pace.due()) yield;
+      if (step.due()) yield;
     }
     const ownRules = yield* OwnRules.of(rules);
     return new RuleSet(rules, doubts, siteRules, ownRules, yield* PatternIndex.of(patterns));

@@ -63,7 +63,27 @@ export class CounterMap<Value extends { readonly unit: string; readonly uid: str
 }
 
 export function sum(values: readonly number[]): number {
-  let total = 0;
-  for (const value of values) total += value;
-  return total;
+  return values.reduce((total, value) => total + value, 0);
+}
+
+/** A set in no order, whose members remember their place. Several times cheaper than a `Set`. */
+export class IndexedSet<Member extends { indexInSet: number }> {
+  private readonly list: Member[] = [];
+
+  /** Copy it before any step that may remove one. */
+  get members(): readonly Member[] {
+    return this.list;
+  }
+
+  add(member: Member): void {
+    member.indexInSet = this.list.push(member) - 1;
+  }
+
+  /** Only for a member, and only once. */
+  remove(member: Member): void {
+    const last = this.list.pop()!;
+    if (last === member) return;
+    last.indexInSet = member.indexInSet;
+    this.list[last.indexInSet] = last;
+  }
 }

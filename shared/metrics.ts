@@ -2,14 +2,14 @@ import type { ServerResponse } from 'node:http';
 import { Counter, Gauge, type Registry } from 'prom-client';
 
 /** One value, or one for each value of the metric's label. No label may name a user. */
-type Reading = number | boolean | Readonly<Record<string, number | boolean>>;
+type MetricValue = number | boolean | Readonly<Record<string, number | boolean>>;
 
 export interface MetricSpec {
   /** It starts with `weir_`. One that ends in `_total` is a counter, and any other a gauge. */
   readonly name: string;
   readonly help: string;
   readonly label?: string;
-  read(): Reading;
+  read(): MetricValue;
 }
 
 /** Registers metrics that are read at each scrape, so that hot paths keep only plain numbers. */
@@ -24,13 +24,8 @@ export function expose(registry: Registry, specs: readonly MetricSpec[]): void {
         metric.inc({ [label!]: key }, Number(value));
       }
     };
-    const options = {
-      name,
-      help,
-      labelNames: label ? [label] : [],
-      registers: [registry],
-      collect,
-    };
+    const labelNames = label ? [label] : [];
+    const options = { name, help, labelNames, registers: [registry], collect };
     const metric = name.endsWith('_total') ? new Counter(options) : new Gauge(options);
   }
 }

@@ -1,5 +1,7 @@
 import type { Clock } from './clock.js';
 
+const ITEMS_PER_STEP = 128;
+
 /** Long work that yields about every millisecond, so that grants and requests get their turn. */
 export type Steps<Result> = Generator<void, Result, void>;
 
@@ -24,4 +26,13 @@ export function runInTurns<Result>(
   }
   if (step.done) done(step.value);
   else clock.soon(() => runInTurns(clock, steps, done, failed));
+}
+
+/** Tells a loop over rules or patterns when it has worked for about a millisecond. */
+export class StepCounter {
+  private items = 0;
+
+  due(): boolean {
+    return ++this.items % ITEMS_PER_STEP === 0;
+  }
 }

@@ -4,7 +4,7 @@ import { setTimeout as pause } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
 import { Failure } from '../../shared/failure.js';
 
-const TETHERED = fileURLToPath(new URL('./tethered.js', import.meta.url));
+const CHILD_SCRIPT = fileURLToPath(new URL('./child.js', import.meta.url));
 const POLL_MS = 50;
 const HEALTH_WAIT_MS = 2000;
 const KEPT_ERROR_LENGTH = 2000;
@@ -24,7 +24,7 @@ export class Daemons {
   /** Resolves once it is healthy, or has ended. */
   async start(command: 'master' | 'local', config: string, healthPort: number): Promise<void> {
     // In a group of its own, it is still there to clean up when the demo's whole group is killed.
-    const child = spawn(process.execPath, [TETHERED, command, config], {
+    const child = spawn(process.execPath, [CHILD_SCRIPT, command, config], {
       detached: true,
       stdio: ['pipe', 'ignore', 'pipe'],
     });

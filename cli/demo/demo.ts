@@ -6,8 +6,7 @@ import { Daemons } from './daemons.js';
 import { makeFolder, removeFolder, writeFiles } from './files.js';
 import { guide } from './guide.js';
 import { choosePorts } from './ports.js';
-import { startSite } from './site.js';
-import { startTraffic } from './traffic.js';
+import { startSite, startTraffic } from './traffic.js';
 
 const STOP_SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
 

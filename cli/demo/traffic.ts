@@ -1,12 +1,16 @@
 import { randomInt } from 'node:crypto';
-import { get } from 'node:http';
+import { once } from 'node:events';
+import { createServer, type IncomingMessage, type ServerResponse, get } from 'node:http';
+import type { AddressInfo } from 'node:net';
+import { Readable } from 'node:stream';
 import { setTimeout as pause } from 'node:timers/promises';
+import { GIB, KIB, MIB } from '../../shared/bytes.js';
 import type { Cancel } from '../../shared/clock.js';
 
 type Visit = readonly [uid: string, host: string, kib: number];
 
 /** These come at once: carol runs into her limit, and dave past the shadow rule's. */
-const OPENING: readonly Visit[] = [
+const FIRST_VISITS: readonly Visit[] = [
   ['carol', 'eu.video.example', 3072],
   ['dave', 'files.example', 5120],
   ['bob', 'eu.video.example', 4096],
@@ -14,7 +18,7 @@ const OPENING: readonly Visit[] = [
 ];
 
 /** Then one of these at a time, of up to that size. None is ann, whom the guide leaves to the user. */
-const REGULARS: readonly Visit[] = [
+const LATER_VISITS: readonly Visit[] = [
   ['bob', 'eu.video.example', 512],
   ['bob', 'blog.example', 32],
   ['carol', 'us.video.example', 256],
@@ -42,10 +46,10 @@ export function startTraffic(proxyPorts: readonly number[]): Cancel {
         .on('close', over);
     });
   const run = async (): Promise<void> => {
-    for (const one of OPENING) await visit(one);
+    for (const one of FIRST_VISITS) await visit(one);
     for (let i = 0; i < MAX_VISITS; i++) {
       await pause(PAUSE_MS, undefined, { signal });
-      const [uid, host, kib] = pick(REGULARS);
+      const [uid, host, kib] = pick(LATER_VISITS);
       await visit([uid, host, 1 + randomInt(kib)]);
     }
   };
@@ -56,4 +60,31 @@ export function startTraffic(proxyPorts: readonly number[]): Cancel {
 
 function pick<Item>(items: readonly Item[]): Item {
   return items[randomInt(items.length)]!;
+}
+
+const SUFFIXES: Record<string, number> = { '': 1, k: KIB, m: MIB, g: GIB };
+const BLOCK = Buffer.alloc(64 * KIB, 'A sample file, served through Weir.\n');
+const HINT = 'This sample site serves a file of any size, such as /100k?uid=ann or /6m?uid=bob\n';
+
+/** A site whose paths name the size of the file that they give. */
+export async function startSite(): Promise<{ port: number; close(): void }> {
+  const server = createServer(serve);
+  await once(server.listen(0, '127.0.0.1'), 'listening');
+  return {
+    port: (server.address() as AddressInfo).port,
+    close: () => server.close().closeAllConnections(),
+  };
+}
+
+function serve(request: IncomingMessage, response: ServerResponse): void {
+  const size = /^\/(\d{1,6})([kmg]?)(?:\?|$)/.exec(request.url!.toLowerCase());
+  response.setHeader('Content-Type', 'text/plain');
+  if (!size) return void response.end(HINT);
+  const bytes = Number(size[1]) * SUFFIXES[size[2]!]!;
+  response.setHeader('Content-Length', bytes);
+  Readable.from(blocks(request.method === 'HEAD' ? 0 : bytes)).pipe(response);
+}
+
+function* blocks(bytes: number): Generator<Buffer> {
+  for (let left = bytes; left > 0; left -= BLOCK.length) yield BLOCK.subarray(0, left);
 }

@@ -47,17 +47,8 @@ function squidConfig(agent: AgentConfig, { uid, dst, fail, log }: Options): stri
   const api = 'path' in agent.api ? agent.api.path : formatEndpoint(agent.api);
   // Without the #, Squid 5 passes a value as it is, spaces and all.
   const question = `%master_xaction ${uid === 'ip' ? '%#>a' : '%#ul'} %#>rd`;
-  const helper = [
-    process.execPath,
-    WEIR_SCRIPT,
-    'squid-helper',
-    api,
-    '--fail',
-    fail,
-    '--underscore',
-  ]
-    .map(word)
-    .join(' ');
+  const weir = [process.execPath, WEIR_SCRIPT].map(word).join(' ');
+  const helper = `${weir} squid-helper ${word(api)} --fail ${fail} --underscore`;
   const statuses = new Set([...REFUSAL_STATUSES, agent.refuseStatus ?? 403]);
   return lines(
     '# Goes after any auth_param, and before the first "http_access allow". It allows nobody.',

@@ -1,6 +1,7 @@
 import { resolveDst, splitDst } from '../../rules/dst.js';
 import { HttpError } from '../../shared/net/http.js';
 import type { WatchedContext } from '../front-ends/front-end.js';
+import { type ApiRoute, sendNotice, whileOpen } from '../front-ends/http/api-route.js';
 import {
   escapeHighBytes,
   headerText,
@@ -11,10 +12,9 @@ import { rateLimitFields } from '../front-ends/http/rate-limit.js';
 import { HELPER_USER_AGENT } from '../front-ends/squid/agent-client.js';
 import type { Pass, Refusal } from '../gate.js';
 import { MAX_ID_LENGTH } from '../shaping/known-requests.js';
-import { type Route, sendNotice, whileOpen } from './route.js';
 
 /** `GET /check`: may this user fetch from this destination now? */
-export function checkRoute({ gate, watch }: WatchedContext): Route {
+export function checkRoute({ gate, watch }: WatchedContext): ApiRoute {
   return {
     method: 'GET',
     path: '/check',

@@ -1,14 +1,20 @@
 import type { IncomingMessage, RequestListener, ServerResponse } from 'node:http';
 import type { Logger } from 'pino';
-import { HttpError, refuseWebPages } from '../../shared/net/http.js';
+import { sendMetrics } from '../../shared/metrics.js';
+import { sendJson, HttpError, refuseWebPages } from '../../shared/net/http.js';
 import { findRoute, pathOf, requestListener } from '../../shared/net/routing.js';
-import { type Route, sendNotice } from './route.js';
+import type { FrontEndContext } from '../front-ends/front-end.js';
+import { type ApiRoute, sendNotice } from '../front-ends/http/api-route.js';
 
 const RETRY_AFTER_SECONDS = 5;
 const UNEXPECTED = { status: 500, message: "see the agent's log" };
 
 /** `checkHost` may be false where no browser can connect, as on a Unix socket. */
-export function router(routes: readonly Route[], checkHost: boolean, log: Logger): RequestListener {
+export function router(
+  routes: readonly ApiRoute[],
+  checkHost: boolean,
+  log: Logger,
+): RequestListener {
   const dispatch = async (request: IncomingMessage, response: ServerResponse): Promise<void> => {
     refuseWebPages(request.headers, checkHost);
     await findRoute(routes, request, response).handle(request, response);
@@ -27,4 +33,21 @@ export function router(routes: readonly Route[], checkHost: boolean, log: Logger
       sendNotice(response, { status, message, reason, retryAfterSeconds });
     },
   });
+}
+
+/** `GET /healthz` and `GET /metrics`. */
+export function monitoringRoutes({ gate, metrics }: FrontEndContext): ApiRoute[] {
+  return [
+    {
+      method: 'GET',
+      path: '/healthz',
+      handle: (_request, response) =>
+        sendJson(response, gate.ready ? 200 : 503, { status: gate.ready ? 'ok' : 'no rules yet' }),
+    },
+    {
+      method: 'GET',
+      path: '/metrics',
+      handle: (_request, response) => sendMetrics(response, metrics),
+    },
+  ];
 }

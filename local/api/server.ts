@@ -6,9 +6,8 @@ import type { FrontEnd, WatchedContext } from '../front-ends/front-end.js';
 import { admissionRoute, createAdmission } from '../front-ends/nginx/admission.js';
 import { FastPath } from '../front-ends/nginx/fast-path.js';
 import { checkRoute } from './check.js';
-import { monitoringRoutes } from './monitoring.js';
-import type { Route } from './route.js';
-import { router } from './router.js';
+import { monitoringRoutes, router } from './router.js';
+import type { ApiRoute } from '../front-ends/http/api-route.js';
 import { listenOnPath } from './unix-socket.js';
 import { usageRoute } from './usage.js';
 
@@ -22,7 +21,7 @@ const DRAIN_POLL_MS = 20;
 export async function startApi(
   { api }: Pick<AgentConfig, 'api'>,
   context: WatchedContext,
-  extraRoutes: readonly Route[] = [],
+  extraRoutes: readonly ApiRoute[] = [],
 ): Promise<FrontEnd> {
   const { log } = context;
   const admit = createAdmission(context);

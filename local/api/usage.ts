@@ -7,11 +7,10 @@ import { getOrAdd } from '../../shared/collections.js';
 import { messageOf } from '../../shared/failure.js';
 import { HttpError, readJson } from '../../shared/net/http.js';
 import { canonicalUid, MAX_UID_LENGTH } from '../../shared/uid.js';
-import type { WatchedContext } from '../front-ends/front-end.js';
-import { flushed } from '../front-ends/gate-promises.js';
+import { type WatchedContext, flushed } from '../front-ends/front-end.js';
+import type { ApiRoute } from '../front-ends/http/api-route.js';
 import type { Gate } from '../gate.js';
 import { MAX_ID_LENGTH } from '../shaping/known-requests.js';
-import type { Route } from './route.js';
 
 export const MAX_USAGE_BODY_BYTES = MIB;
 export const MAX_USAGE_ENTRIES = 10_000;
@@ -59,7 +58,7 @@ const Entry = v.strictObject(
 type Entry = v.InferOutput<typeof Entry>;
 
 /** `POST /usage`: counts bytes that a proxy has moved. A request counts whole or not at all. */
-export function usageRoute({ gate, watch }: WatchedContext): Route {
+export function usageRoute({ gate, watch }: WatchedContext): ApiRoute {
   return {
     method: 'POST',
     path: '/usage',

@@ -1,6 +1,6 @@
 import type { IncomingMessage } from 'node:http';
 import type { Registry } from 'prom-client';
-import { flushed } from '../front-ends/gate-promises.js';
+import { flushed } from '../front-ends/front-end.js';
 import type { Gate, Pass, Refusal } from '../gate.js';
 import { OpenRequests } from './open-requests.js';
 import {

@@ -1,10 +1,14 @@
 import { Transform, type TransformCallback } from 'node:stream';
 import type { Direction } from '../../shared/zone.js';
+import type { Transfer } from '../gate.js';
 import { CutError } from './api.js';
-import type { OpenTransfer } from './open-transfer.js';
 import { MeteredQueue } from './metered-queue.js';
 
 const NOTHING = Buffer.alloc(0);
+
+interface MeteredTransfer extends Pick<Transfer, 'spend' | 'wait'> {
+  onEnd(listener: (error: Error) => void): () => void;
+}
 
 /** Passes on the bytes that a transfer pays for. After a cut it delivers those, and then fails. */
 export class MeterStream extends Transform {
@@ -15,7 +19,7 @@ export class MeterStream extends Transform {
   private failure: Error | undefined;
   private phase: 'passing' | 'emptying' | 'flushing' = 'passing';
 
-  constructor(transfer: OpenTransfer, direction: Direction) {
+  constructor(transfer: MeteredTransfer, direction: Direction) {
     super();
     this.queue = new MeteredQueue(transfer, direction, () => {});
     this.stopListening = transfer.onEnd((error) => {

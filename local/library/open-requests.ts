@@ -1,6 +1,6 @@
 import type { Cancel } from '../../shared/clock.js';
 import type { Gate, Refusal, Request } from '../gate.js';
-import { Roster } from '../layers/roster.js';
+import { IndexedSet } from '../../shared/collections.js';
 import { OpenTransfer } from './open-transfer.js';
 
 const CLOSING: Refusal = {
@@ -13,7 +13,7 @@ const CLOSING: Refusal = {
 /** Tracks waiting requests and open transfers, so that closing the agent can end them all. */
 export class OpenRequests {
   private closing = false;
-  private readonly open = new Roster<OpenTransfer>();
+  private readonly open = new IndexedSet<OpenTransfer>();
   private readonly waiting = new Set<() => void>();
   private onEmpty: (() => void) | undefined;
 

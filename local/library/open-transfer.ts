@@ -1,14 +1,14 @@
 import type { Transform } from 'node:stream';
 import type { Direction } from '../../shared/zone.js';
 import type { Transfer as GateTransfer, Refusal } from '../gate.js';
-import { WrappedPass } from '../layers/wrapped-pass.js';
+import { WrappedPass } from '../gate-wrappers.js';
 import { CutError, type Transfer } from './api.js';
 import { checkDirection, checkedCount } from './arguments.js';
 import { MeterStream } from './meter-stream.js';
 
 /** Wraps a gate's transfer so that any number of streams may wait on it, even after it ends. */
 export class OpenTransfer extends WrappedPass implements Transfer {
-  rosterIndex = 0;
+  indexInSet = 0;
   /** Once this is set, no more bytes move. It is a `CutError` unless the caller finished. */
   private end: Error | 'finished' | undefined;
   private endListeners: Set<(error: Error) => void> | undefined;

@@ -11,7 +11,7 @@ const MAX_SENTENCE_LENGTH = 400;
 const API_BATCH_WAIT_MS = 15 * 60_000;
 
 /** The front ends that ask before a request, and tell of its bytes by another way. */
-const ASKERS = {
+const EXTERNAL_PROXIES = {
   nginx: 'nginx',
   squid: 'Squid',
   caddy: 'Caddy',
@@ -19,7 +19,7 @@ const ASKERS = {
   api: 'GET /check',
 } as const;
 
-export type Asker = keyof typeof ASKERS;
+export type ExternalProxy = keyof typeof EXTERNAL_PROXIES;
 
 /** An access log or a poller, which may know by itself that it is not counting. */
 export interface Source {
@@ -35,7 +35,7 @@ export interface LogSource extends Source {
 
 /** Notices usage that does not arrive, and says so in the log, in a metric and to the master. */
 export class UsageWatch {
-  readonly counts: Readonly<Record<Asker, RequestCounts>> = {
+  readonly counts: Readonly<Record<ExternalProxy, RequestCounts>> = {
     nginx: new RequestCounts(),
     squid: new RequestCounts(),
     caddy: new RequestCounts(),
@@ -52,8 +52,8 @@ export class UsageWatch {
     private readonly context: { gate: Gate; log: Logger; metrics: Registry },
     private readonly clock: Clock,
   ) {
-    for (const asker of Object.keys(ASKERS) as Asker[]) {
-      this.add(asker, { problem: () => this.problemOf(asker) });
+    for (const proxy of Object.keys(EXTERNAL_PROXIES) as ExternalProxy[]) {
+      this.add(proxy, { problem: () => this.problemOf(proxy) });
     }
     expose(context.metrics, [
       {
@@ -78,11 +78,11 @@ export class UsageWatch {
   }
 
   /** Notes that usage has arrived from a front end. */
-  reported(asker: Asker): void {
+  reported(proxy: ExternalProxy): void {
     const { counts } = this;
-    counts[asker].reported++;
+    counts[proxy].reported++;
     // A helper of release 0.2.0 runs until Squid is reconfigured, and asks like any other program.
-    if (asker === 'squid' && counts.squid.admitted === 0) counts.api.reported++;
+    if (proxy === 'squid' && counts.squid.admitted === 0) counts.api.reported++;
   }
 
   private check(): void {
@@ -104,27 +104,27 @@ export class UsageWatch {
     }
   }
 
-  private problemOf(asker: Asker): string | undefined {
-    const counts = this.counts[asker];
-    const waitMs = asker === 'api' && counts.reported > 0 ? API_BATCH_WAIT_MS : undefined;
+  private problemOf(proxy: ExternalProxy): string | undefined {
+    const counts = this.counts[proxy];
+    const waitMs = proxy === 'api' && counts.reported > 0 ? API_BATCH_WAIT_MS : undefined;
     const overdue = counts.isOverdue(this.clock.monotonicMs(), waitMs);
-    const cause = this.causeOf(asker, overdue);
+    const cause = this.causeOf(proxy, overdue);
     if (!counts.waiting || !cause) return undefined;
-    return `Requests are admitted for ${ASKERS[asker]}, but no bytes are counted: ${cause}.`;
+    return `Requests are admitted for ${EXTERNAL_PROXIES[proxy]}, but no bytes are counted: ${cause}.`;
   }
 
   /** A cause that is certain is given at once, and a likely one only when usage is `overdue`. */
-  private causeOf(asker: Asker, overdue: boolean): string | false {
-    if (asker === 'api') {
+  private causeOf(proxy: ExternalProxy, overdue: boolean): string | false {
+    if (proxy === 'api') {
       return overdue && 'no POST /usage follows. A program that only asks should add probe=1';
     }
-    const compare = `Compare its config with what "weir config ${asker}" prints`;
-    if (asker === 'gost') return overdue && `its observer sends no traffic figures. ${compare}`;
+    const compare = `Compare its config with what "weir config ${proxy}" prints`;
+    if (proxy === 'gost') return overdue && `its observer sends no traffic figures. ${compare}`;
     if (this.logs.length === 0) return "the agent's config has no access_log line";
     const pathsOf = (logs: LogSource[]): string => logs.map(({ path }) => path).join(' or ');
     const missing = this.logs.filter((log) => log.missing);
     // Caddy 2.6 makes its log only when the first response ends.
-    const certain = missing.length === this.logs.length && asker !== 'caddy';
+    const certain = missing.length === this.logs.length && proxy !== 'caddy';
     if (missing.length > 0 && (certain || overdue)) {
       return `there is no file ${pathsOf(missing)}. ${compare}`;
     }

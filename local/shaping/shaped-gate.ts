@@ -1,8 +1,8 @@
 import { every, type Cancel, type Clock } from '../../shared/clock.js';
 import type { Zone } from '../../shared/zone.js';
 import type { Gate, Pass, Refusal, Request, Transfer, Usage } from '../gate.js';
-import { GateLayer } from '../layers/gate-layer.js';
-import { Roster } from '../layers/roster.js';
+import { WrappedGate } from '../gate-wrappers.js';
+import { IndexedSet } from '../../shared/collections.js';
 import { refuseConnection, refuseRequest, CountedRequest } from './request-limits.js';
 import { Groups, type Group } from './groups.js';
 import { KnownRequests } from './known-requests.js';
@@ -28,7 +28,7 @@ interface Pending {
 }
 
 /** Adds the speed, request and connection limits of zones to a gate that knows only quotas. */
-export class ShapedGate extends GateLayer {
+export class ShapedGate extends WrappedGate {
   private readonly context: ShapingContext;
   private readonly known = new KnownRequests();
   private readonly delayed = new Set<CountedRequest>();
@@ -41,7 +41,7 @@ export class ShapedGate extends GateLayer {
     private readonly clock: Clock,
   ) {
     super(inner);
-    this.context = { clock, groups: new Groups(clock), open: new Roster() };
+    this.context = { clock, groups: new Groups(clock), open: new IndexedSet() };
   }
 
   /** Returns how many transfers, users, units and request ids are held in memory. */

@@ -1,8 +1,8 @@
 import type { Clock } from '../../shared/clock.js';
 import type { Direction, Zone } from '../../shared/zone.js';
 import type { Refusal, Transfer } from '../gate.js';
-import type { Roster } from '../layers/roster.js';
-import { WrappedPass } from '../layers/wrapped-pass.js';
+import type { IndexedSet } from '../../shared/collections.js';
+import { WrappedPass } from '../gate-wrappers.js';
 import { Flow } from './flow.js';
 import type { Group, Groups } from './groups.js';
 
@@ -10,7 +10,7 @@ import type { Group, Groups } from './groups.js';
 export interface ShapingContext {
   readonly clock: Clock;
   readonly groups: Groups;
-  readonly open: Roster<ShapedTransfer>;
+  readonly open: IndexedSet<ShapedTransfer>;
 }
 
 const NO_GROUPS: readonly Group[] = [];
@@ -18,7 +18,7 @@ const NO_GROUPS: readonly Group[] = [];
 /** Holds a transfer to its zone's rates. Until it has a zone it only passes calls on. */
 export class ShapedTransfer extends WrappedPass implements Transfer {
   onCut: ((refusal: Refusal) => void) | undefined;
-  rosterIndex = 0;
+  indexInSet = 0;
 
   private finished = false;
   private boundZone: Zone | undefined;

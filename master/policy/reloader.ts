@@ -1,7 +1,7 @@
 import type { Logger } from 'pino';
 import { loadMasterConfig } from '../../shared/config/master.js';
 import type { MasterConfig } from '../../shared/config/types.js';
-import { warnOfRestart } from '../../shared/daemon/restart-needed.js';
+import { warnOfRestart } from '../../shared/daemon/run.js';
 import { watchFile, type Watch } from '../../shared/daemon/watch.js';
 import { Failure, messageOf } from '../../shared/failure.js';
 import type { Policy } from './policy.js';

@@ -5,8 +5,8 @@ import { lintRules } from '../../rules/lint.js';
 import { parseRules } from '../../rules/parse.js';
 import { systemClock } from '../../shared/clock.js';
 import { runInTurns, type Steps } from '../../shared/steps.js';
-import { piecesOf } from '../../shared/text/pieces.js';
 import { readAsUtf8 } from '../../shared/text/read.js';
+import { piecesOf } from '../../shared/text/tokenizer.js';
 import { addToParts } from '../../shared/wire/policy.js';
 import { makePolicy, shorten, type Policy, type Settings } from './policy.js';
 

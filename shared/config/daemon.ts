@@ -50,6 +50,6 @@ export function readDaemonConfig(file: ConfigFile<typeof DAEMON_DIRECTIVES>): Da
       key: file.resolve(file.value('tls_key')),
       ca: file.resolve(file.value('tls_ca')),
     },
-    zones: readZones(file.all('zone'), file.errors, file.warnings),
+    zones: readZones(file),
   };
 }

@@ -1,12 +1,9 @@
+import type { Endpoint } from '../net/address.js';
 import type { Count, Zone } from '../zone.js';
 
 // Paths are absolute. Durations are milliseconds. Infinity is no limit.
 
-export interface Endpoint {
-  /** A name or an address, IPv6 without brackets. */
-  readonly host: string;
-  readonly port: number;
-}
+export type { Endpoint };
 
 export interface TlsFiles {
   readonly cert?: string;

@@ -1,10 +1,9 @@
 import { Failure } from '../failure.js';
-import type { Problems } from '../text/problems.js';
 import { FLAG } from '../text/statement.js';
 import { meansUnlimited, parseInteger, parseRealZone, parseSize } from '../text/values.js';
 import { shown } from '../text/words.js';
 import type { Rate, Zone } from '../zone.js';
-import type { Statement } from './directives.js';
+import type { ConfigFile, Statement } from './directives.js';
 
 const MAX_COUNT = 1_000_000_000;
 const NO_RATE: Rate = { down: null, up: null };
@@ -28,18 +27,15 @@ export const ZONE_DIRECTIVE = {
 
 type ZoneStatement = Statement<typeof ZONE_DIRECTIVE>;
 
-export function readZones(
-  statements: readonly ZoneStatement[],
-  errors: Problems,
-  warnings: Problems,
-): Zone[] {
+export function readZones(file: ConfigFile<{ zone: typeof ZONE_DIRECTIVE }>): Zone[] {
+  const { errors, warnings } = file;
   const lines = new Map<number, number>();
-  return statements.map((statement) => {
+  return file.all('zone').map((statement) => {
     const { values, options } = statement;
     const earlier = lines.get(values.N);
     if (earlier) errors.add(statement, `zone ${values.N} is already defined at line ${earlier}`);
     else lines.set(values.N, statement.line);
-    for (const doubt of doubtsAbout(options)) warnings.add(statement, doubt);
+    for (const warning of warningsAbout(options)) warnings.add(statement, warning);
     return {
       number: values.N,
       rate: options.rate ?? NO_RATE,
@@ -56,15 +52,13 @@ export function readZones(
   });
 }
 
-function* doubtsAbout(options: ZoneStatement['options']): Generator<string> {
+function* warningsAbout(options: ZoneStatement['options']): Generator<string> {
   for (const name of ['requests', 'total_requests'] as const) {
     const rate = options[name];
     if (!rate || options.burst !== undefined) continue;
     const gapMs = 1000 / rate.perSecond;
-    const gap =
-      gapMs < 1000
-        ? `${Number(gapMs.toPrecision(3))} ms`
-        : `${Number((gapMs / 1000).toPrecision(3))} s`;
+    const [amount, unit] = gapMs < 1000 ? [gapMs, 'ms'] : [gapMs / 1000, 's'];
+    const gap = `${Number(amount.toPrecision(3))} ${unit}`;
     yield (
       `${name}=${rate.count}r/${rate.period[0]} without a burst means one request every ${gap}, ` +
       `not ${rate.count} in any ${rate.period}: one that comes sooner is refused. ` +

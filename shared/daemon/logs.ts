@@ -23,8 +23,8 @@ interface Destination {
 
 /** Warnings and errors go to `log_error`, the rest to `log_common`. */
 export function openLogs(config: Pick<DaemonConfig, 'logError' | 'logCommon' | 'logLevel'>): Logs {
-  const errors = destination('log_error', config.logError, 'stderr');
-  const common = destination('log_common', config.logCommon, 'stdout');
+  const errors = destination('log_error', config.logError ?? '/dev/stderr');
+  const common = destination('log_common', config.logCommon ?? '/dev/stdout');
   const log = pino(
     {
       level: config.logLevel,
@@ -58,12 +58,7 @@ export function openLogs(config: Pick<DaemonConfig, 'logError' | 'logCommon' | '
   };
 }
 
-function destination(
-  directive: string,
-  path: string | undefined,
-  fallback: 'stdout' | 'stderr',
-): Destination {
-  if (path === undefined) return toStream(process[fallback]);
+function destination(directive: string, path: string): Destination {
   // Under systemd these are sockets, which can't be opened by name.
   if (path === '/dev/stdout') return toStream(process.stdout);
   if (path === '/dev/stderr') return toStream(process.stderr);

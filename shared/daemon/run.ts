@@ -1,3 +1,5 @@
+import { isDeepStrictEqual } from 'node:util';
+import { setFlagsFromString } from 'node:v8';
 import type { Logger } from 'pino';
 import type { DaemonConfig } from '../config/types.js';
 import { Failure, messageOf } from '../failure.js';
@@ -8,6 +10,7 @@ import { catchReloadSignals, onReloadSignal } from './reload-signal.js';
 
 /** How long a forgotten socket or thread may keep a finished daemon's process alive. */
 const LINGER_MS = 2000;
+const HEAP_GROWTH_PERCENT = 20;
 
 export interface Daemon {
   /** Signals never start one while another runs. A rejection is logged, and the daemon goes on. */
@@ -106,4 +109,25 @@ function stopSignal(log: Logger): Promise<NodeJS.Signals> {
 
 function logFailure(log: Logger, error: unknown): void {
   log.error(error instanceof Failure ? {} : { err: error }, messageOf(error));
+}
+
+export function keepHeapTight(): void {
+  // Left to itself, V8 lets a heap grow to four times what is in use before it collects.
+  setFlagsFromString(`--heap-growing-percent=${HEAP_GROWTH_PERCENT}`);
+  // After a burst in which requests wait, it would put those of calm times in its old generation too.
+  setFlagsFromString('--no-allocation-site-pretenuring');
+}
+
+/** Says so when a reloaded config differs in more than the `live` settings. */
+export function warnOfRestart<Config extends DaemonConfig>(
+  running: Config,
+  fresh: Config,
+  live: readonly (keyof Config)[],
+  log: Logger,
+): void {
+  const settings = (Object.keys({ ...running, ...fresh }) as (keyof Config)[]).filter(
+    (key) => !live.includes(key) && !isDeepStrictEqual(running[key], fresh[key]),
+  );
+  if (settings.length === 0) return;
+  log.warn({ settings }, `${running.file} has changes that take effect only after a restart`);
 }

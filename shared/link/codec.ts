@@ -1,5 +1,7 @@
+import type { Logger } from 'pino';
 import * as v from 'valibot';
-import { LinkFault, shorten } from './connection.js';
+import type { Opener, Receiver } from './channel.js';
+import { LinkFault, type Connection, shorten } from './connection.js';
 
 /** An issue quotes what was received, which may be megabytes. */
 const MAX_ISSUE_BYTES = 200;
@@ -30,4 +32,32 @@ export function decode<Message>(schema: Schema<Message>, text: string): Message 
   const path = v.getDotPath(issue);
   const cause = `a message is invalid${path ? ` at ${path}` : ''}: ${issue.message}`;
   throw new LinkFault(shorten(cause, MAX_ISSUE_BYTES));
+}
+
+/** Hands a connection whose greeting is done to its owner, as a channel of validated messages. */
+export function attach<In, Out>(
+  connection: Connection,
+  schema: Schema<In>,
+  open: Opener<In, Out>,
+  log: Logger | undefined,
+): void {
+  // Stays unset if `open` throws.
+  let receiver: Receiver<In> | undefined = undefined;
+  connection.trust({
+    text: (text) => receiver?.message(decode(schema, text)),
+    ended(reason, fault) {
+      if (fault instanceof LinkFault) log?.warn(`closed a link: ${reason}`);
+      else if (fault !== undefined) log?.error({ err: fault }, `closed a link: ${reason}`);
+      try {
+        receiver?.closed(reason);
+      } catch (err) {
+        if (!log) throw err;
+        log.error({ err }, 'failed to clean up after a link');
+      }
+    },
+  });
+  receiver = open({
+    send: (message) => connection.send(encode(message)),
+    close: (reason) => connection.close(reason),
+  });
 }

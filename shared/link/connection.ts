@@ -24,7 +24,7 @@ export const SOCKET_OPTIONS = { maxPayload: MAX_FRAME_BYTES, perMessageDeflate: 
 /** The peer broke the protocol, or may not link. The message goes to both sides' operators. */
 export class LinkFault extends Error {}
 
-export interface Listener {
+export interface FrameHandler {
   /** If this throws, the connection ends. */
   text(text: string): void;
   /** At most once, never inside `send`, and not after `close`. `fault` is what was thrown here. */
@@ -33,7 +33,7 @@ export interface Listener {
 
 /** Bounded text frames over one WebSocket, and the heartbeat that finds a dead peer. */
 export class Connection {
-  private listener: Listener | undefined;
+  private handler: FrameHandler | undefined;
   private open = true;
   private trusted = false;
   private greetingBytes = 0;
@@ -42,13 +42,13 @@ export class Connection {
   constructor(
     private readonly ws: WebSocket,
     socket: Socket,
-    listener: Listener,
+    handler: FrameHandler,
   ) {
-    this.listener = listener;
+    this.handler = handler;
     const heartbeat = setInterval(() => this.beat(), HEARTBEAT_MS);
     socket.on('data', (chunk: Buffer) => {
       this.heard(chunk.length);
-      if (chunk.length >= TURN_BYTES) this.giveWay();
+      if (chunk.length >= TURN_BYTES) this.yieldToOtherLinks();
     });
     ws.on('message', (data: Buffer, binary) => this.receive(data, binary));
     ws.on('error', (error) => this.fail(new LinkFault(describeFrameError(error))));
@@ -58,10 +58,10 @@ export class Connection {
     });
   }
 
-  /** Ends the greeting: its limit is lifted, heartbeats start, and `listener` takes over. */
-  trust(listener: Listener): void {
+  /** Ends the greeting: its limit is lifted, heartbeats start, and `handler` takes over. */
+  trust(handler: FrameHandler): void {
     this.trusted = true;
-    this.listener = listener;
+    this.handler = handler;
   }
 
   send(text: Buffer): void {
@@ -73,13 +73,13 @@ export class Connection {
     if (this.hasRoomFor(text.length)) this.ws.send(text, { binary: false });
   }
 
-  /** Closes after what was sent. The listener hears nothing more. */
+  /** Closes after what was sent. The handler hears nothing more. */
   close(reason: string): void {
-    this.listener = undefined;
+    this.handler = undefined;
     this.shut(NORMAL_CLOSURE, reason);
   }
 
-  /** Like `close`, but the listener is told too. */
+  /** Like `close`, but the handler is told too. */
   dismiss(reason: string): void {
     this.shut(NORMAL_CLOSURE, reason);
     this.end(reason);
@@ -94,7 +94,7 @@ export class Connection {
     this.ws.terminate();
   }
 
-  private giveWay(): void {
+  private yieldToOtherLinks(): void {
     this.ws.pause();
     setImmediate(() => this.ws.resume());
   }
@@ -104,7 +104,7 @@ export class Connection {
     try {
       if (binary) throw new LinkFault('a message is binary, and JSON text was expected');
       if (!this.trusted && data.length > MAX_GREETING_BYTES) throw greetingTooLarge();
-      this.listener?.text(data.toString());
+      this.handler?.text(data.toString());
     } catch (error) {
       this.fail(error);
     }
@@ -151,10 +151,10 @@ export class Connection {
   }
 
   private end(reason: string, fault?: unknown): void {
-    const { listener } = this;
+    const { handler } = this;
     this.open = false;
-    this.listener = undefined;
-    listener?.ended(reason, fault);
+    this.handler = undefined;
+    handler?.ended(reason, fault);
   }
 }
 

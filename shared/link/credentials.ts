@@ -35,10 +35,10 @@ export function loadSecret(file: string, directive = 'secret_file'): Buffer {
 }
 
 function loadTls(files: TlsFiles): Tls {
-  const ca = files.ca && loadCertificate('tls_ca', files.ca).text;
+  const ca = files.ca && loadCertificate('tls_ca', files.ca)[0];
   if (!files.cert && !files.key) return { ca };
   if (!files.cert || !files.key) throw new Failure('tls_cert and tls_key must be set together');
-  const { text: cert, parsed } = loadCertificate('tls_cert', files.cert);
+  const [cert, parsed] = loadCertificate('tls_cert', files.cert);
   return load('tls_key', files.key, `the PEM key of ${files.cert}`, (key) => {
     if (key.includes('ENCRYPTED')) throw new Error('it is locked with a passphrase');
     if (!parsed.checkPrivateKey(createPrivateKey(key))) throw new Error('it is another key');
@@ -46,14 +46,8 @@ function loadTls(files: TlsFiles): Tls {
   });
 }
 
-function loadCertificate(
-  directive: string,
-  file: string,
-): { text: string; parsed: X509Certificate } {
-  return load(directive, file, 'a PEM certificate', (text) => ({
-    text,
-    parsed: new X509Certificate(text),
-  }));
+function loadCertificate(directive: string, file: string): [string, X509Certificate] {
+  return load(directive, file, 'a PEM certificate', (text) => [text, new X509Certificate(text)]);
 }
 
 function load<T>(directive: string, file: string, expected: string, parse: (text: string) => T): T {

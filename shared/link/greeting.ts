@@ -33,7 +33,7 @@ const Hello = v.object({
 });
 const Welcome = v.object({ proof: v.optional(hex256) });
 
-export type Challenge = v.InferOutput<typeof Challenge>;
+type Challenge = v.InferOutput<typeof Challenge>;
 type Hello = v.InferOutput<typeof Hello>;
 type Welcome = v.InferOutput<typeof Welcome>;
 type Versions = Challenge['versions'];

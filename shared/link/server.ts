@@ -7,30 +7,30 @@ import { WebSocketServer, type WebSocket } from 'ws';
 import type { Endpoint } from '../config/types.js';
 import { codeOf, Failure } from '../failure.js';
 import { listen } from '../net/listen.js';
-import { attach } from './attach.js';
-import type { Caller, Channel, Receiver } from './channel.js';
-import { encode, type Schema } from './codec.js';
+import type { Caller, Channel, Opener, Receiver } from './channel.js';
+import { attach, encode, type Schema } from './codec.js';
 import { Connection, SOCKET_OPTIONS, SUBPROTOCOL } from './connection.js';
 import type { Credentials, Tls } from './credentials.js';
 import { answerHello, newChallenge } from './greeting.js';
-import { Lobby } from './lobby.js';
-import { refusalLog } from './refusal-log.js';
+import { PendingSockets } from './pending-sockets.js';
 
 /** How long peers get to take their last messages when the server stops. */
-const FAREWELL_MS = 1000;
+const STOP_GRACE_MS = 1000;
 const NOT_FOUND = 'HTTP/1.1 404 Not Found\r\nConnection: close\r\nContent-Length: 0\r\n\r\n';
+const REFUSAL_LOG_PERIOD_MS = 60_000;
+const MAX_REFUSALS_PER_PERIOD = 100;
 
 /** What takes the links of one kind of caller. */
-export interface Service<Role extends Caller['role'], In, Out> {
+interface Service<Who, In, Out> {
   readonly schema: Schema<In>;
-  open(caller: Extract<Caller, { role: Role }>, channel: Channel<Out>): Receiver<In>;
+  open(caller: Who, channel: Channel<Out>): Receiver<In>;
 }
 
-export interface LinkServerOptions<AgentIn, AgentOut, ServerIn, ServerOut> extends Credentials {
+interface LinkServerOptions<AgentIn, AgentOut, ServerIn, ServerOut> extends Credentials {
   readonly listen: Endpoint;
   readonly log: Logger;
-  readonly agent: Service<'agent', AgentIn, AgentOut>;
-  readonly server: Service<'server', ServerIn, ServerOut>;
+  readonly agent: Service<Extract<Caller, { role: 'agent' }>, AgentIn, AgentOut>;
+  readonly server: Service<Extract<Caller, { role: 'server' }>, ServerIn, ServerOut>;
 }
 
 export interface LinkServer {
@@ -44,7 +44,7 @@ export async function serveLinks<AgentIn, AgentOut, ServerIn, ServerOut>(
 ): Promise<LinkServer> {
   const { secret, log, agent, server } = options;
   const refused = refusalLog(log);
-  const lobby = new Lobby();
+  const pending = new PendingSockets();
   const links = new Map<WebSocket, Connection>();
 
   function greet(ws: WebSocket, socket: Socket): void {
@@ -53,26 +53,16 @@ export async function serveLinks<AgentIn, AgentOut, ServerIn, ServerOut>(
     const connection = new Connection(ws, socket, {
       text(text) {
         const { caller, welcome } = answerHello(text, challenge, secret);
-        lobby.admit(socket);
+        pending.release(socket);
         links.set(ws, connection);
         ws.once('close', () => links.delete(ws));
         connection.send(encode(welcome));
-        const linkLog = log.child({ caller, address });
-        if (caller.role === 'agent') {
-          attach<AgentIn, AgentOut>(
-            connection,
-            agent.schema,
-            (c) => agent.open(caller, c),
-            linkLog,
-          );
-        } else {
-          attach<ServerIn, ServerOut>(
-            connection,
-            server.schema,
-            (c) => server.open(caller, c),
-            linkLog,
-          );
-        }
+        const handOver = <Who, In, Out>(service: Service<Who, In, Out>, who: Who): void => {
+          const open: Opener<In, Out> = (channel) => service.open(who, channel);
+          attach(connection, service.schema, open, log.child({ caller, address }));
+        };
+        if (caller.role === 'agent') handOver(agent, caller);
+        else handOver(server, caller);
       },
       ended: (reason) => refused(address, reason),
     });
@@ -86,7 +76,7 @@ export async function serveLinks<AgentIn, AgentOut, ServerIn, ServerOut>(
   });
   upgrades.on('wsClientError', (_error, socket: Socket) => notFound(socket));
   const http = createHttpServer(options.tls)
-    .on('connection', (socket: Socket) => lobby.enter(socket))
+    .on('connection', (socket: Socket) => pending.add(socket))
     .on('upgrade', (request: IncomingMessage, socket: Socket, head: Buffer) => {
       if (!isPeer(request)) return notFound(socket);
       upgrades.handleUpgrade(request, socket, head, (ws) => greet(ws, socket));
@@ -107,11 +97,11 @@ export async function serveLinks<AgentIn, AgentOut, ServerIn, ServerOut>(
   return {
     async close() {
       const closed = new Promise((resolve) => http.close(resolve));
-      lobby.dropAll();
+      pending.dropAll();
       for (const connection of links.values()) connection.dismiss('the server is stopping');
-      const farewell = setTimeout(() => links.forEach((_, ws) => ws.terminate()), FAREWELL_MS);
+      const deadline = setTimeout(() => links.forEach((_, ws) => ws.terminate()), STOP_GRACE_MS);
       await closed;
-      clearTimeout(farewell);
+      clearTimeout(deadline);
     },
   };
 }
@@ -138,4 +128,20 @@ function notFound(socket: Socket): void {
 /** Given no host, Node listens on `::`, or on 0.0.0.0 where there is no IPv6. */
 function withIPv4Fallback(endpoint: Endpoint): Endpoint {
   return endpoint.host === '::' ? { ...endpoint, host: '' } : endpoint;
+}
+
+/** Logs each refusal once a minute, so that neither a retrying peer nor a stranger fills the disk. */
+function refusalLog(log: Logger): (address: string | undefined, reason: string) => void {
+  const logged = new Set<string>();
+  let periodEndMs = 0;
+  return (address, reason) => {
+    if (performance.now() >= periodEndMs) {
+      periodEndMs = performance.now() + REFUSAL_LOG_PERIOD_MS;
+      logged.clear();
+    }
+    const line = `no link ${address ? `with ${address}` : 'with a caller'}: ${reason}`;
+    if (logged.has(line) || logged.size >= MAX_REFUSALS_PER_PERIOD) return;
+    logged.add(line);
+    log.warn(line);
+  };
 }

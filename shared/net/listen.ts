@@ -1,7 +1,6 @@
 import type { Server } from 'node:net';
-import type { Endpoint } from '../config/types.js';
 import { codeOf, Failure, messageOf } from '../failure.js';
-import { formatEndpoint } from './address.js';
+import { type Endpoint, formatEndpoint } from './address.js';
 
 const BACKLOG = 4096;
 

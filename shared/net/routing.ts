@@ -28,7 +28,7 @@ export function findRoute<Route extends RouteKey>(
   throw new HttpError(405, `this route takes ${allowed}`);
 }
 
-export interface ErrorHandling {
+interface ErrorHandling {
   /** Hears of every error, and chooses which are worth a line. */
   log(error: unknown, request: IncomingMessage): void;
   send(error: unknown, response: ServerResponse): void;

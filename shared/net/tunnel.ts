@@ -3,9 +3,8 @@ import { request, type IncomingMessage } from 'node:http';
 import { connect, type Socket } from 'node:net';
 import { unescape } from 'node:querystring';
 import { SocksClient } from 'socks';
-import type { Endpoint } from '../config/types.js';
 import { codeOf, Failure, messageOf } from '../failure.js';
-import { formatEndpoint } from './address.js';
+import { type Endpoint, formatEndpoint } from './address.js';
 
 const MAX_SOCKS_FIELD_BYTES = 255;
 

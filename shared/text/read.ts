@@ -2,10 +2,10 @@ import { isUtf8 } from 'node:buffer';
 import { closeSync, fstatSync, openSync, readSync } from 'node:fs';
 import { open } from 'node:fs/promises';
 import { setImmediate as nextTurn } from 'node:timers/promises';
-import { formatBytes, KIB, MIB } from '../bytes.js';
+import { KIB, formatBytes, MIB } from '../bytes.js';
 import { codeOf, Failure, messageOf } from '../failure.js';
-import { piecesOf } from './pieces.js';
 import { SourceErrors } from './problems.js';
+import { piecesOf } from './tokenizer.js';
 
 export const MAX_TEXT_FILE_BYTES = 64 * MIB;
 
@@ -124,12 +124,7 @@ function encodingOf(bytes: Buffer): string {
 }
 
 function notText(file: string, text: string, offset: number, cause: string): SourceErrors {
-  let line = 1;
-  let lineStart = 0;
-  for (const end of text.slice(0, offset).matchAll(/\r\n?|\n/g)) {
-    line++;
-    lineStart = end.index + end[0].length;
-  }
-  const column = offset - lineStart + 1;
-  return new SourceErrors([`${file}:${line}:${column}: ${cause}; save the file as UTF-8`]);
+  const lines = text.slice(0, offset).split(/\r\n?|\n/);
+  const place = `${file}:${lines.length}:${lines.at(-1)!.length + 1}`;
+  return new SourceErrors([`${place}: ${cause}; save the file as UTF-8`]);
 }

@@ -1,5 +1,5 @@
 import { Failure } from '../failure.js';
-import { type Problems } from './problems.js';
+import type { Problems } from './problems.js';
 import type { Token } from './tokenizer.js';
 import { counted, nearest, shown, suggestion } from './words.js';
 
@@ -58,22 +58,19 @@ export function readOptions<Table extends Parsers>(
   for (const token of tokens) {
     const key = keyOf(token);
     const name = key ?? token.text.toLowerCase();
-    const value = valueOf(
-      token,
-      (text) => {
-        const parse = Object.hasOwn(known, name) ? known[name] : undefined;
-        if (!parse) throw unknownOption(name, Object.keys(known), owner);
+    const parseOption = (text: string): unknown => {
+      const parse = Object.hasOwn(known, name) ? known[name] : undefined;
+      if (!parse) throw unknownOption(name, Object.keys(known), owner);
 
-        if (Object.hasOwn(options, name)) throw new Failure(`${name} is given twice`);
-        if (parse === FLAG && key) throw new Failure(`${name} takes no value`);
-        const written = text.slice(name.length + 1);
-        if (parse !== FLAG && !written) {
-          throw new Failure(`${name} has no value; expected ${name}=VALUE, with no spaces`);
-        }
-        return parse(written);
-      },
-      errors,
-    );
+      if (Object.hasOwn(options, name)) throw new Failure(`${name} is given twice`);
+      if (parse === FLAG && key) throw new Failure(`${name} takes no value`);
+      const written = text.slice(name.length + 1);
+      if (parse !== FLAG && !written) {
+        throw new Failure(`${name} has no value; expected ${name}=VALUE, with no spaces`);
+      }
+      return parse(written);
+    };
+    const value = valueOf(token, parseOption, errors);
     if (value !== undefined) options[name] = value;
   }
   return options as Partial<Parsed<Table>>;

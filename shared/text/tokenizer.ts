@@ -1,7 +1,8 @@
-import { piecesOf } from './pieces.js';
 import type { Place, Problems } from './problems.js';
+import { KIB } from '../bytes.js';
 
 export const MAX_TOKEN_LENGTH = 4096;
+const PIECE_BYTES = 32 * KIB;
 
 export interface Token extends Place {
   /** Without its quotes. A slice of the source: keep only a `detached` copy for long. */
@@ -189,4 +190,12 @@ function unquoted(written: string): string {
 export function asToken(text: string): string {
   const bare = /^(?!#|\/[/*])[^\s"=]+$/.test(text) && !FALSE_QUOTE.test(text);
   return bare ? text : `"${text.replaceAll('"', '""')}"`;
+}
+
+/** UTF-8 in pieces of whole lines. Any work on a large file as a whole would hold up all other. */
+export function* piecesOf(bytes: Buffer): Generator<Buffer> {
+  for (let start = 0, end; start < bytes.length; start = end) {
+    end = bytes.indexOf(LF, start + PIECE_BYTES) + 1 || bytes.length;
+    yield bytes.subarray(start, end);
+  }
 }

@@ -6,16 +6,6 @@ import { shown, suggestion } from './words.js';
 const SIZE = /^(\d*)(?:\.(\d+))?(?:([kmgt])(?:i?b)?|b)?$/i;
 const TIME = /^(\d+|\d*\.\d+)([smhd]?)$/i;
 const SECONDS = { '': 1, s: 1, m: 60, h: 3600, d: 86_400 };
-const SWITCH = {
-  0: false,
-  1: true,
-  off: false,
-  on: true,
-  no: false,
-  yes: true,
-  false: false,
-  true: true,
-};
 
 export function meansUnlimited(text: string): boolean {
   return text === '-' || text === '-1' || text.toLowerCase() === 'unlimited';
@@ -75,7 +65,8 @@ export function parseRealZone(text: string): number {
 
 export function parseSwitch(text: string): boolean {
   const word = text.toLowerCase();
-  if (Object.hasOwn(SWITCH, word)) return SWITCH[word as keyof typeof SWITCH];
+  if (['1', 'on', 'yes', 'true'].includes(word)) return true;
+  if (['0', 'off', 'no', 'false'].includes(word)) return false;
   throw new Failure(`${shown(text)} is not a switch; expected 1 or on, 0 or off`);
 }
 

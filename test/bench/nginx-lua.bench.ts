@@ -1,7 +1,7 @@
 import { join } from 'node:path';
 import { KIB } from '../../shared/bytes.js';
 import { download } from '../support/download.js';
-import { glue } from '../support/other-proxies.js';
+import { weirConfig } from '../support/other-proxies.js';
 import { until } from '../support/wait.js';
 import type { Benchmark } from './harness/bench.js';
 import {
@@ -27,7 +27,7 @@ export default {
     const agent = await fleet.agent(master, { config, start: false });
     agent.spawn();
     const site = ['--listen', ours, '--root', root, '--uid', 'query:uid'];
-    await runNginx(bench, await glue('nginx', agent, ...site));
+    await runNginx(bench, await weirConfig('nginx', agent, ...site));
     await until('the agent', async () => (await download(`http://${ours}/empty`)).status === 200);
     const peer = { listen: theirs, content: `root ${root};`, limitBytes: LIMIT_BYTES };
     const redis = await startLuaRedis(bench, peer);

@@ -51,9 +51,9 @@ function inPath(directive: (listen: string, site: string) => string) {
   };
 }
 
-async function glueFor(tool: string, { fleet, master, dir }: Setting, ...options: string[]) {
+async function weirConfigFor(tool: string, { fleet, master, dir }: Setting, ...options: string[]) {
   const agent = await fleet.agent(master, { config: `access_log ${dir}/weir.log` });
-  return peers.glue(tool, agent, ...options);
+  return peers.weirConfig(tool, agent, ...options);
 }
 
 /** Each starts a front end to the site, and gives the port for clients. */
@@ -73,7 +73,7 @@ const FRONT_ENDS: Record<string, (setting: Setting) => Promise<number>> = {
   },
   async nginx(setting) {
     const { bench, dir, port, site } = setting;
-    const http = await glueFor(
+    const http = await weirConfigFor(
       'nginx',
       setting,
       '--listen',
@@ -91,12 +91,19 @@ const FRONT_ENDS: Record<string, (setting: Setting) => Promise<number>> = {
   },
   async Caddy(setting) {
     const { bench, dir, port, site } = setting;
-    const file = await glueFor('caddy', setting, '--site', `http://:${port}`, '--upstream', site);
+    const file = await weirConfigFor(
+      'caddy',
+      setting,
+      '--site',
+      `http://:${port}`,
+      '--upstream',
+      site,
+    );
     bench.defer((await peers.startCaddy(dir, file)).stop);
     return port;
   },
   async Squid(setting) {
-    const squid = await peers.startSquid(setting.dir, await glueFor('squid', setting));
+    const squid = await peers.startSquid(setting.dir, await weirConfigFor('squid', setting));
     setting.bench.defer(squid.stop);
     return squid.port;
   },

@@ -65,19 +65,22 @@ function writeConfigs(dir: string) {
   });
 }
 
-const glue = (file: string, ...more: string[]) =>
+const weirConfig = (file: string, ...more: string[]) =>
   weir(['config', 'keepalived', '-c', file, '--address', `${FLOATING}/24`, ...more]);
 
 test('weir config keepalived refuses what could not work', async () => {
   const dir = scratch();
   const [config] = writeConfigs(dir);
-  expect(await glue(config, '--interface', 'eth0 }')).toMatchObject({ status: 2, stdout: '' });
+  expect(await weirConfig(config, '--interface', 'eth0 }')).toMatchObject({
+    status: 2,
+    stdout: '',
+  });
   writeFileSync(config, 'replica_list list');
-  expect((await glue(config)).stderr).toContain('listens on 127.0.0.1 alone');
+  expect((await weirConfig(config)).stderr).toContain('listens on 127.0.0.1 alone');
   writeFileSync(config, 'secret_file secret');
-  expect((await glue(config)).stderr).toContain('needs a replica_list');
+  expect((await weirConfig(config)).stderr).toContain('needs a replica_list');
   writeFileSync(config, 'secret_file secret replica_list list election etcd http://127.0.0.1:2379');
-  expect((await glue(config)).stdout).toContain('/healthz?role=master');
+  expect((await weirConfig(config)).stdout).toContain('/healthz?role=master');
 });
 
 const title = 'keepalived in network namespaces';
@@ -95,7 +98,7 @@ if (spawnSync('unshare', ['--net', 'true']).status !== 0) {
       for (const [i, host] of hosts.entries()) {
         const own = join(dir, `keepalived${i}`);
         mkdirSync(own);
-        writeFileSync(`${own}/conf`, (await glue(configs[i])).stdout, { mode: 0o644 });
+        writeFileSync(`${own}/conf`, (await weirConfig(configs[i])).stdout, { mode: 0o644 });
         const files = ['-f', `${own}/conf`, '-p', `${own}/pid`, '-r', `${own}/vrrp.pid`];
         host.start('SIGTERM', findProgram('keepalived')!, '-n', '-l', '-G', '-P', ...files);
       }

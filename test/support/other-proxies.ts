@@ -12,7 +12,11 @@ import { findProgram } from './programs.js';
 import { until } from './wait.js';
 
 /** What `weir config TOOL` prints for an agent. */
-export async function glue(tool: string, agent: { configFile: string }, ...options: string[]) {
+export async function weirConfig(
+  tool: string,
+  agent: { configFile: string },
+  ...options: string[]
+) {
   const printed = await weir(['config', tool, '--local', agent.configFile, ...options]);
   if (printed.status !== 0) throw new Error(printed.stderr);
   return printed.stdout;

@@ -1,10 +1,10 @@
 import { ADMISSION_PATH, MAX_HOLD_MS } from '../../../local/front-ends/nginx/admission.js';
 import { LOG_TEMPLATE } from '../../../local/front-ends/nginx/log-line.js';
 import { TICKET_TEMPLATE } from '../../../local/front-ends/nginx/ticket.js';
-import type { AgentConfig, UidSource } from '../../../shared/config/types.js';
+import type { Endpoint, AgentConfig, UidSource } from '../../../shared/config/types.js';
 import { Failure } from '../../../shared/failure.js';
+import { formatLocalEndpoint } from '../../../shared/net/address.js';
 import { block, lines } from '../text.js';
-import { localAddress, quoted, upstreamBlock } from './text.js';
 
 const ADMIT_URI = '/.weir/admit';
 const REFUSAL_STATUSES = [400, 401, 403, 429, 500, 503];
@@ -137,4 +137,29 @@ function uidLines(source: UidSource): string {
     /^\w+$/.test(name) ? set(prefix + name) : `if (${test}) { ${set('$1')} }`;
   if (from === 'cookie') return read('$cookie_', `$http_cookie ~* "(?:^|;) *${pattern}=([^;]*)"`);
   return lines(read('$arg_', `$args ~* "(?:^|&)${pattern}=([^&]*)"`), 'set $weir_uid_form query;');
+}
+
+/** One nginx token that means exactly `text`. */
+export function quoted(text: string): string {
+  if (/[$\p{Cc}]/u.test(text)) {
+    const cause = 'nginx has no way to quote a $ or a control character';
+    throw new Failure(`cannot use ${JSON.stringify(text)}: ${cause}`);
+  }
+  return /^[\w./:@[\]-]+$/.test(text) ? text : `"${text.replace(/["\\]/g, '\\$&')}"`;
+}
+
+/** How nginx reaches a listener on its own machine. */
+export function localAddress(where: Endpoint | { readonly path: string }): string {
+  if ('path' in where) return quoted(`unix:${where.path}`);
+  return formatLocalEndpoint(where);
+}
+
+/** An `upstream` whose connections are kept alive. */
+export function upstreamBlock(name: string, address: string): string {
+  return block(
+    `upstream ${name}`,
+    `server ${address};`,
+    'keepalive 128;',
+    'keepalive_requests 1000000;',
+  );
 }

@@ -2,8 +2,15 @@ import { HIDES_REQUESTS } from '../../../local/front-ends/http/headers.js';
 import type { AgentConfig, ReverseProxyConfig } from '../../../shared/config/types.js';
 import { Failure } from '../../../shared/failure.js';
 import { block, lines } from '../text.js';
-import { httpPart, locationPart, type ServerOptions, serverPart } from './parts.js';
-import { localAddress, quoted, upstreamBlock } from './text.js';
+import {
+  httpPart,
+  locationPart,
+  type ServerOptions,
+  serverPart,
+  localAddress,
+  quoted,
+  upstreamBlock,
+} from './parts.js';
 
 export interface Listener {
   /** As nginx's `listen` takes it. */

@@ -21,18 +21,18 @@ Examples:
   weir config systemd -c /etc/weir/master.conf > /etc/systemd/system/weir-master.service
   weir config systemd --local /etc/weir/agent.conf > /etc/systemd/system/weir-agent.service`;
 
-function parseAccount(text: string): string {
+function parseUserName(text: string): string {
   if (/^\w[\w-]{0,30}$/.test(text)) return text;
   throw new Failure('expected a name such as weir: up to 31 letters, digits, _ and -');
 }
 
 export function systemdCommand(): Command {
-  const parseGroups = asArgument((text) => text.split(',').map(parseAccount));
+  const parseGroups = asArgument((text) => text.split(',').map(parseUserName));
   return new Command('systemd')
     .description('print a hardened unit for a master or an agent')
     .option('-c, --config <file>', "a master's config")
     .addOption(new Option('--local <file>', "an agent's config").conflicts('config'))
-    .option('--user <name>', 'the account that runs it', asArgument(parseAccount), 'weir')
+    .option('--user <name>', 'the account that runs it', asArgument(parseUserName), 'weir')
     .option('--groups <names>', 'more groups for it, with commas between', parseGroups)
     .addHelpText('after', EXAMPLES)
     .action((options: Options, command: Command) => {

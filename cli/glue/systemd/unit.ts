@@ -14,11 +14,6 @@ export interface Service {
 
 const FIRST_UNPRIVILEGED_PORT = 1024;
 
-const ROLES = {
-  master: { command: 'master', checkOption: '--config' },
-  agent: { command: 'local', checkOption: '--local' },
-};
-
 /**
  * Folders that systemd makes. It also gives them, with all that they hold, to the unit's user, so
  * only those named for Weir qualify.
@@ -56,7 +51,7 @@ export function unmanagedFolders({ writtenFolders }: Needs): string[] {
 }
 
 export function renderUnit({ role, config, needs, user }: Service): string {
-  const { command, checkOption } = ROLES[role];
+  const [command, checkOption] = role === 'master' ? ['master', '--config'] : ['local', '--local'];
   const weir = (...args: string[]): string =>
     [word(process.execPath), ...[WEIR_SCRIPT, ...args].map(argument)].join(' ');
   const lowPort = needs.ports.some((port) => port < FIRST_UNPRIVILEGED_PORT);

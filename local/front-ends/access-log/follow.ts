@@ -2,11 +2,10 @@ import { setTimeout as pause } from 'node:timers/promises';
 import type { AccessLogConfig } from '../../../shared/config/types.js';
 import { Failure } from '../../../shared/failure.js';
 import type { FrontEnd, WatchedContext } from '../front-end.js';
-import { LineCounter } from './line-counter.js';
 import { LogFile } from './log-file.js';
 import { explainLogFault, LogHealth } from './log-health.js';
+import { LogReader } from './log-reader.js';
 import { Positions } from './positions.js';
-import { Reader } from './reader.js';
 import { RotatedFiles } from './rotated.js';
 
 const POLL_MS = 50;
@@ -35,9 +34,9 @@ export async function startAccessLog(
   };
 }
 
-interface Followed {
+interface FollowedFile {
   readonly file: LogFile;
-  print?: string;
+  fingerprint?: string;
   /** Size and time when it was last read to its end. */
   version?: string;
   activeMs: number;
@@ -46,10 +45,10 @@ interface Followed {
 class Follower {
   private readonly health: LogHealth;
   private readonly positions: Positions;
-  private readonly reader: Reader;
+  private readonly reader: LogReader;
   private readonly rotated: RotatedFiles;
   /** Oldest first. The last is the one most recently found at the path. */
-  private readonly files: Followed[] = [];
+  private readonly files: FollowedFile[] = [];
   private scanDueMs = 0;
 
   constructor(
@@ -60,8 +59,7 @@ class Follower {
     this.positions = new Positions(context.gate);
     this.health = new LogHealth(path);
     context.watch.addLog(this.health);
-    const counter = new LineCounter(this.health, this.positions, context);
-    this.reader = new Reader(counter, this.positions, context.gate, stopped);
+    this.reader = new LogReader(this.health, this.positions, context, stopped);
     this.rotated = new RotatedFiles(path, this.positions, this.reader, context.log, stopped);
   }
 
@@ -103,38 +101,38 @@ class Follower {
     this.scanDueMs = 0;
   }
 
-  private async read(followed: Followed): Promise<boolean> {
+  private async read(followed: FollowedFile): Promise<boolean> {
     const { file } = followed;
     const { size, mtimeMs } = await file.stat();
     const version = `${size}:${mtimeMs}`;
     if (version === followed.version) return false;
     followed.activeMs = performance.now();
-    const print = await file.fingerprint();
+    const fingerprint = await file.fingerprint();
     // After `copytruncate`, the rest of the old lines are in the copy.
-    if (print !== followed.print) this.scanDueMs = 0;
-    followed.print = print;
-    if (print) await this.stepBackIfShort(file, print);
-    const more = print !== undefined && (await this.reader.readPiece(file, print));
+    if (fingerprint !== followed.fingerprint) this.scanDueMs = 0;
+    followed.fingerprint = fingerprint;
+    if (fingerprint) await this.stepBackIfShort(file, fingerprint);
+    const more = fingerprint !== undefined && (await this.reader.readPiece(file, fingerprint));
     if (!more) followed.version = version;
     return more;
   }
 
   /** A power cut can take the end of a log, and new lines then start before the position. */
-  private async stepBackIfShort(file: LogFile, print: string): Promise<void> {
-    const offset = this.positions.get(print)?.offset ?? 0;
+  private async stepBackIfShort(file: LogFile, fingerprint: string): Promise<void> {
+    const offset = this.positions.get(fingerprint)?.offset ?? 0;
     const { size } = await file.stat();
-    if (size >= offset || (await file.fingerprint()) !== print) return;
+    if (size >= offset || (await file.fingerprint()) !== fingerprint) return;
     this.context.log.warn({ file: this.path }, 'the access log has lost its end; going on there');
-    this.positions.set(print, { offset: size });
+    this.positions.set(fingerprint, { offset: size });
   }
 
   private async scan(): Promise<void> {
     const first = this.positions.lastAt(this.path) === undefined;
     // Set beforehand, so that a folder that can't be listed is not tried in every turn.
     this.scanDueMs = performance.now() + SCAN_INTERVAL_MS;
-    await this.rotated.scan(new Set(this.files.map(({ print }) => print)));
+    await this.rotated.scan(new Set(this.files.map(({ fingerprint }) => fingerprint)));
     // While the new file is empty, the proxy may still be writing to the one before.
-    const newest = this.files.findLast(({ print }) => print)?.print;
+    const newest = this.files.findLast(({ fingerprint }) => fingerprint)?.fingerprint;
     if (newest || first) this.positions.setLastAt(this.path, newest ?? '');
   }
 
@@ -142,9 +140,10 @@ class Follower {
     const [oldest, ...newer] = this.files;
     if (!oldest || newer.length === 0) return;
     const over =
-      newer.some(({ print }) => print) && performance.now() - oldest.activeMs > LINGER_MS;
+      newer.some(({ fingerprint }) => fingerprint) &&
+      performance.now() - oldest.activeMs > LINGER_MS;
     if (!over && this.files.length <= MAX_OPEN_FILES) return;
-    if (oldest.print) await this.reader.readRest(oldest.file, oldest.print);
+    if (oldest.fingerprint) await this.reader.readRest(oldest.file, oldest.fingerprint);
     this.files.shift();
     await oldest.file.close();
   }

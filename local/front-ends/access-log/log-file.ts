@@ -1,10 +1,14 @@
+import { createHash } from 'node:crypto';
 import { constants, type Stats } from 'node:fs';
 import { type FileHandle, open } from 'node:fs/promises';
 import { pipeline } from 'node:stream';
 import { createGunzip } from 'node:zlib';
+import { KIB } from '../../../shared/bytes.js';
 import { codeOf } from '../../../shared/failure.js';
-import { MAX_LINE_BYTES } from './line-counter.js';
-import { fingerprint, HEAD_BYTES } from './positions.js';
+
+/** No longer line is counted, its line end included, and no more is read in one turn. */
+export const MAX_LINE_BYTES = 256 * KIB;
+const HEAD_BYTES = 4096;
 
 /** An open log file, plain or gzip. It stays readable when it is renamed or deleted. */
 export class LogFile {
@@ -36,13 +40,13 @@ export class LogFile {
   }
 
   async fingerprint(): Promise<string | undefined> {
-    if (!this.compressed) return fingerprint(await this.read(0, HEAD_BYTES));
+    if (!this.compressed) return fingerprintOf(await this.read(0, HEAD_BYTES));
     let head = Buffer.alloc(0);
     for await (const chunk of this.unpack()) {
       head = Buffer.concat([head, chunk]);
       if (head.length >= HEAD_BYTES) break;
     }
-    return fingerprint(head);
+    return fingerprintOf(head);
   }
 
   async read(offset: number, bytes = MAX_LINE_BYTES): Promise<Buffer> {
@@ -68,4 +72,17 @@ export class LogFile {
       yield chunk;
     }
   }
+}
+
+/**
+ * Names a log file by its first line with a time in it. Unlike an inode, the name follows the lines
+ * through a rename, a copy or gzip, and is never reused. Undefined until that line is whole.
+ */
+function fingerprintOf(head: Buffer): string | undefined {
+  const text = head.toString('latin1', 0, HEAD_BYTES);
+  const time = text.search(/\d{4}/);
+  const end = time < 0 ? -1 : text.indexOf('\n', time);
+  if (end < 0 && text.length < HEAD_BYTES) return undefined;
+  const named = head.subarray(0, end < 0 ? HEAD_BYTES : end);
+  return createHash('sha256').update(named).digest('base64url').slice(0, 22);
 }

@@ -1,12 +1,17 @@
+import { readdir } from 'node:fs/promises';
+import { basename, dirname, extname, join } from 'node:path';
 import type { Logger } from 'pino';
+import { codeOf } from '../../../shared/failure.js';
 import { LogFile } from './log-file.js';
 import { explainLogFault } from './log-health.js';
-import { neighboursOf } from './neighbours.js';
+import type { LogReader } from './log-reader.js';
 import { FINISHED, type Positions } from './positions.js';
-import type { Reader } from './reader.js';
+
+/** `state_dir` may be this folder, and closing any descriptor of a file drops SQLite's locks on it. */
+const DATABASE = /\.db(-wal|-shm|\.lock)?$/;
 
 /** The fingerprints of the files that the follower has open, and reads itself. */
-type Open = ReadonlySet<string | undefined>;
+type OpenFiles = ReadonlySet<string | undefined>;
 
 /** Finds lines that were rotated away before they were counted. */
 export class RotatedFiles {
@@ -16,26 +21,27 @@ export class RotatedFiles {
   constructor(
     private readonly path: string,
     private readonly positions: Positions,
-    private readonly reader: Reader,
+    private readonly reader: LogReader,
     private readonly log: Logger,
     private readonly stopped: AbortSignal,
   ) {}
 
   /** When a log is followed for the first time, its rotated files are history, and not charged. */
-  async scan(open: Open): Promise<void> {
+  async scan(open: OpenFiles): Promise<void> {
     const last = this.positions.lastAt(this.path);
-    const { rotated, others } = await neighboursOf(this.path);
+    const paths = await otherFilesBeside(this.path);
+    const isRotated = (path: string): boolean => isRotatedName(basename(path), basename(this.path));
     const seen = new Map<string, string | undefined>();
-    for (const path of rotated) {
+    for (const path of paths.filter(isRotated)) {
       await this.visit(path, async (file) => {
         const { size, mtimeMs } = await file.stat();
         const version = `${file.inode}:${size}:${mtimeMs}`;
-        const print = this.seen.get(version) ?? (await file.fingerprint());
-        if (print && !this.seen.has(version)) {
-          if (last === undefined) this.passOver(file, size, print, open);
-          else await this.catchUp(file, print, open);
+        const fingerprint = this.seen.get(version) ?? (await file.fingerprint());
+        if (fingerprint && !this.seen.has(version)) {
+          if (last === undefined) this.skipToEnd(file, size, fingerprint, open);
+          else await this.catchUp(file, fingerprint, open);
         }
-        seen.set(version, print);
+        seen.set(version, fingerprint);
       }).catch((error: unknown) => {
         // One bad file, such as a gzip that is still being written, must not hold up the others.
         this.stopped.throwIfAborted();
@@ -46,16 +52,21 @@ export class RotatedFiles {
       });
     }
     this.seen = seen;
-    const prints = new Set([...open, ...seen.values()]);
-    for (const print of prints) if (print) this.positions.renew(print);
-    if (last && !prints.has(last)) await this.search(others, last, open);
+    const fingerprints = new Set([...open, ...seen.values()]);
+    for (const fingerprint of fingerprints) if (fingerprint) this.positions.renew(fingerprint);
+    if (!last || fingerprints.has(last)) return;
+    const others = paths.filter((path) => !isRotated(path));
+    await this.search(others, last, open);
   }
 
   /** The file that was being followed may have been given any name. */
-  private async search(paths: readonly string[], wanted: string, open: Open): Promise<void> {
+  private async search(paths: readonly string[], wanted: string, open: OpenFiles): Promise<void> {
     for (const path of paths) {
-      const print = await this.visit(path, (file) => file.fingerprint()).catch(() => undefined);
-      if (print === wanted) return this.visit(path, (file) => this.catchUp(file, wanted, open));
+      const fingerprint = await this.visit(path, (file) => file.fingerprint()).catch(
+        () => undefined,
+      );
+      if (fingerprint === wanted)
+        return this.visit(path, (file) => this.catchUp(file, wanted, open));
     }
     this.log.warn(
       { file: this.path },
@@ -76,14 +87,45 @@ export class RotatedFiles {
     }
   }
 
-  private passOver(file: LogFile, size: number, print: string, open: Open): void {
-    if (open.has(print) || this.positions.get(print)) return;
-    this.positions.set(print, file.compressed ? FINISHED : { offset: size });
+  private skipToEnd(file: LogFile, size: number, fingerprint: string, open: OpenFiles): void {
+    if (open.has(fingerprint) || this.positions.get(fingerprint)) return;
+    this.positions.set(fingerprint, file.compressed ? FINISHED : { offset: size });
   }
 
-  private async catchUp(file: LogFile, print: string, open: Open): Promise<void> {
-    if (this.positions.get(print)?.offset === FINISHED.offset) return;
-    await this.reader.readRest(file, print);
-    if (file.compressed && !open.has(print)) this.positions.set(print, FINISHED);
+  private async catchUp(file: LogFile, fingerprint: string, open: OpenFiles): Promise<void> {
+    if (this.positions.get(fingerprint)?.offset === FINISHED.offset) return;
+    await this.reader.readRest(file, fingerprint);
+    if (file.compressed && !open.has(fingerprint)) this.positions.set(fingerprint, FINISHED);
   }
+}
+
+async function otherFilesBeside(path: string): Promise<string[]> {
+  const entries = await readdir(dirname(path), { withFileTypes: true }).catch((error: unknown) => {
+    if (codeOf(error) === 'ENOENT') return [];
+    throw error;
+  });
+  return entries
+    .filter(
+      (entry) => entry.isFile() && entry.name !== basename(path) && !DATABASE.test(entry.name),
+    )
+    .map(({ name }) => join(dirname(path), name));
+}
+
+/**
+ * `a.log.1`, `a.log-20270101`, `a.log.old` and `a-2027-01-01T00-00-00.log`, each also with `.gz`.
+ * Not `a-2.log`, which may well be another agent's log.
+ */
+export function isRotatedName(name: string, log: string): boolean {
+  const plain = name.replace(/\.gz$/, '');
+  if (plain.startsWith(log) && /^[-._](\d[-.:_\dTZ]*|old)$/.test(plain.slice(log.length))) {
+    return true;
+  }
+  const extension = extname(log);
+  const stem = log.slice(0, log.length - extension.length);
+  const middle = plain.slice(stem.length, plain.length - extension.length);
+  return (
+    plain.startsWith(stem) &&
+    plain.endsWith(extension) &&
+    /^[-._]\d{4}-?\d\d-?\d\d[-.:_\dTZ]*(size|time)?$/.test(middle)
+  );
 }

@@ -2,13 +2,13 @@ import type { IncomingMessage } from 'node:http';
 import { parseUidSource } from '../../../shared/config/proxies.js';
 import { messageOf } from '../../../shared/failure.js';
 import { HttpError } from '../../../shared/net/http.js';
-import { type Route, sendNotice, whileOpen } from '../../api/route.js';
 import type { Pass, Refusal } from '../../gate.js';
-import { newStamp, TOO_LONG_TO_STAMP } from '../access-log/stamp.js';
 import type { WatchedContext } from '../front-end.js';
+import { type ApiRoute, sendNotice, whileOpen } from '../http/api-route.js';
 import { dstOf, headerValue, queryValue, uidOf } from '../http/identity.js';
 import { badRequest } from '../http/refusal.js';
 import { isAuthority } from '../http/target.js';
+import { newStamp, TOO_LONG_TO_STAMP } from '../stamp.js';
 
 export const ADMISSION_PATH = '/caddy/admit';
 export const STAMP_HEADER = 'X-Weir-Stamp';
@@ -19,7 +19,7 @@ export const LOGIN_PLACEHOLDER = '{http.auth.user.id}';
  * `GET /caddy/admit?uid=SOURCE&dst=FORM`, for `forward_auth`. The query comes from the Caddyfile,
  * which also sets every `X-Weir-*` header that is read here, over any that the client sent.
  */
-export function caddyRoute({ gate, watch }: WatchedContext): Route {
+export function caddyRoute({ gate, watch }: WatchedContext): ApiRoute {
   return {
     method: 'GET',
     path: ADMISSION_PATH,

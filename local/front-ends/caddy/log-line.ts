@@ -1,6 +1,6 @@
 import * as v from 'valibot';
-import type { LineFormat } from '../access-log/line-format.js';
-import { readStamp, StampLost } from '../access-log/stamp.js';
+import type { LineFormat } from '../front-end.js';
+import { readStamp, StampLost } from '../stamp.js';
 import { STAMP_HEADER } from './admission.js';
 
 const STAMP_LOST =

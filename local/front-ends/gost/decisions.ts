@@ -1,8 +1,22 @@
+import * as v from 'valibot';
 import { resolvePath } from '../../../rules/dst.js';
 import type { Direction } from '../../../shared/zone.js';
 import type { Gate } from '../../gate.js';
-import { probe } from '../gate-promises.js';
-import type { Destination, LimitQuestion } from './messages.js';
+import { probe } from '../front-end.js';
+
+// The fields of GOST's messages differ between its versions, so unknown ones are ignored.
+export const Text = v.nullish(v.string(), '');
+export const Service = v.pipe(v.string(), v.nonEmpty('is empty'));
+/** `client` is the id that the auther gave. */
+export const Destination = v.object({
+  service: Service,
+  client: Text,
+  addr: Text,
+  host: Text,
+  path: Text,
+});
+export type Destination = v.InferOutput<typeof Destination>;
+export const LimiterRequest = v.object({ service: Text, scope: Text, client: Text });
 
 /** Bytes a second from the client and to it. */
 interface Speeds {
@@ -12,7 +26,7 @@ interface Speeds {
 
 const UNLIMITED: Speeds = { in: 0, out: 0 };
 /** No plugin can close a connection, and zero means no limit. */
-const CRAWL: Speeds = { in: 1, out: 1 };
+const SLOWEST: Speeds = { in: 1, out: 1 };
 
 /**
  * Quotas go by the service, as the observer names nothing else; of the real destination only DENY
@@ -31,12 +45,12 @@ export async function isBlocked(
 
 export async function speedsOf(
   gate: Gate,
-  { service, scope, client }: LimitQuestion,
+  { service, scope, client }: v.InferOutput<typeof LimiterRequest>,
 ): Promise<Speeds> {
   // A listener asks before anyone has logged in, and its answer would bind every user.
   if (scope === 'service' || (scope !== 'client' && !client)) return UNLIMITED;
   const outcome = await probe(gate, client, service);
-  if (!outcome.ok) return CRAWL;
+  if (!outcome.ok) return SLOWEST;
   const { zone } = outcome;
   if (!zone) return UNLIMITED;
   const speed = (direction: Direction): number => {

@@ -3,10 +3,18 @@ import * as v from 'valibot';
 import { messageOf } from '../../../shared/failure.js';
 import { HttpError } from '../../../shared/net/http.js';
 import { ANONYMOUS, canonicalUid } from '../../../shared/uid.js';
-import type { WatchedContext } from '../front-end.js';
-import { flushed } from '../gate-promises.js';
+import { type WatchedContext, flushed } from '../front-end.js';
 import { RunningTotals } from '../running-totals.js';
-import { Event } from './messages.js';
+import { Service, Text } from './decisions.js';
+
+const Count = v.optional(v.pipe(v.number(), v.safeInteger(), v.minValue(0)), 0);
+const Event = v.object({
+  kind: v.string(),
+  service: Service,
+  client: Text,
+  stats: v.nullish(v.object({ totalConns: Count, inputBytes: Count, outputBytes: Count })),
+  status: v.nullish(v.object({ state: Text })),
+});
 
 /**
  * Counts a batch of events, and resolves once it is on disk. `instance` parts GOST processes that
@@ -17,12 +25,9 @@ export async function observe(
   instance: string,
   events: readonly unknown[],
 ): Promise<void> {
-  let skipped = 0;
-  const readable = events.flatMap((item) => {
-    const result = v.safeParse(Event, item);
-    if (!result.success) skipped++;
-    return result.success ? [result.output] : [];
-  });
+  const results = events.map((item) => v.safeParse(Event, item));
+  const readable = results.flatMap((result) => (result.success ? [result.output] : []));
+  const skipped = events.length - readable.length;
   if (readable.some(isTraffic)) {
     // GOST sends a refused batch again, and its totals keep growing meanwhile.
     if (!gate.ready) throw new HttpError(503, 'the agent has no rules yet; nothing was counted');
@@ -53,6 +58,6 @@ export async function observe(
 }
 
 /** A service's own figures are the sum of its handler's, without the users. */
-function isTraffic({ kind, stats }: Event): boolean {
+function isTraffic({ kind, stats }: v.InferOutput<typeof Event>): boolean {
   return kind === 'handler' && !!stats;
 }

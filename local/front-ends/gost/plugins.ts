@@ -5,23 +5,27 @@ import { KIB, MIB } from '../../../shared/bytes.js';
 import type { GostConfig } from '../../../shared/config/types.js';
 import { loadSecret } from '../../../shared/link/credentials.js';
 import { HttpError, readJson, sendJson } from '../../../shared/net/http.js';
-import type { Route } from '../../api/route.js';
 import type { FrontEnd, WatchedContext } from '../front-end.js';
+import type { ApiRoute } from '../http/api-route.js';
 import { queryValue } from '../http/identity.js';
 import { openUsers, type Users, type LoginResult } from '../users/users.js';
-import { isBlocked, speedsOf } from './decisions.js';
-import { Batch, Destination, LimitQuestion, Login } from './messages.js';
+import { Destination, isBlocked, LimiterRequest, speedsOf, Text } from './decisions.js';
 import { observe } from './observer.js';
 
-const MAX_QUESTION_BYTES = 64 * KIB;
+const MAX_REQUEST_BYTES = 64 * KIB;
 /** Room for about 150,000 users of one service who are active in one period. */
 const MAX_BATCH_BYTES = 32 * MIB;
+
+/** `client` is the client's address and port. */
+const Login = v.object({ username: Text, password: Text, client: Text });
+/** The events are read one by one: GOST sends a refused batch for ever, and nothing after it. */
+const Batch = v.object({ events: v.nullish(v.array(v.unknown()), []) });
 
 /** GOST's four HTTP plugins, as routes for the agent's API. */
 export async function startGost(
   { usersFile, secretFile }: GostConfig,
   context: WatchedContext,
-): Promise<FrontEnd & { routes: Route[] }> {
+): Promise<FrontEnd & { routes: ApiRoute[] }> {
   const { gate, watch } = context;
   const secret = secretFile && digestOf(loadSecret(secretFile, 'gost_secret_file'));
   const users = usersFile ? await openUsers(usersFile, 'gost', context) : undefined;
@@ -30,8 +34,8 @@ export async function startGost(
     name: string,
     schema: Schema,
     answer: (message: v.InferOutput<Schema>, url: string) => Promise<object>,
-    limitBytes = MAX_QUESTION_BYTES,
-  ): Route => ({
+    limitBytes = MAX_REQUEST_BYTES,
+  ): ApiRoute => ({
     method: 'POST',
     path: `/gost/${name}`,
     async handle(request, response) {
@@ -60,7 +64,7 @@ export async function startGost(
     routes: [
       plugin('auther', Login, (login) => logIn(users, login)),
       plugin('bypass', Destination, bypass),
-      plugin('limiter', LimitQuestion, (asked) => speedsOf(gate, asked)),
+      plugin('limiter', LimiterRequest, (asked) => speedsOf(gate, asked)),
       plugin('observer', Batch, count, MAX_BATCH_BYTES),
     ],
     close: async () => users?.close(),
@@ -70,7 +74,7 @@ export async function startGost(
 /** A spent user still logs in, or their client would ask for another password. Bypass stops them. */
 async function logIn(
   users: Users | undefined,
-  { username: name, password, client }: Login,
+  { username: name, password, client }: v.InferOutput<typeof Login>,
 ): Promise<object> {
   if (!users) throw new HttpError(501, "the agent's config has no gost_users");
   const address = client.replace(/^\[(.*)\]:\d+$|^([^:]*):\d+$/, '$1$2');

@@ -1,9 +1,9 @@
 import type { IncomingMessage } from 'node:http';
 import { KIB } from '../../../shared/bytes.js';
 import type { Cancel } from '../../../shared/clock.js';
-import { type Route, whileOpen } from '../../api/route.js';
 import type { Pass, Refusal } from '../../gate.js';
 import type { WatchedContext } from '../front-end.js';
+import { type ApiRoute, whileOpen } from '../http/api-route.js';
 import { badRequest } from '../http/refusal.js';
 import { parseTicket } from './ticket.js';
 
@@ -18,27 +18,27 @@ const MAX_MESSAGE_BYTES = 768;
  * `auth_request` understands only 2xx, 401 and 403. Every refusal travels as a 401, which leaves
  * the site's 403s and their pages alone, and `X-Weir` has the rest.
  */
-export interface Verdict {
+export interface AuthReply {
   readonly status: 204 | 401;
   /** `RATE RATE_AFTER` or nothing for a pass, else `STATUS RETRY_AFTER MESSAGE`. Bytes as Latin-1. */
   readonly detail: string;
 }
 
 /** Decides a ticket, at once or later, like `Gate.check`. It never throws. */
-export type Admission = (ticket: string, done: (verdict: Verdict) => void) => Cancel | undefined;
+export type AdmitTicket = (ticket: string, done: (reply: AuthReply) => void) => Cancel | undefined;
 
-export const PLAIN_PASS: Verdict = { status: 204, detail: '' };
-const UNREADABLE = refusalVerdict(
+export const PLAIN_PASS: AuthReply = { status: 204, detail: '' };
+const UNREADABLE = refusalReply(
   badRequest('The user and destination are too long, or not in the form that Weir expects.'),
 );
-const HELD_TOO_LONG = refusalVerdict({
+const HELD_TOO_LONG = refusalReply({
   status: 429,
   retryAfterSeconds: 1,
   message: 'The request waited too long for its turn.',
 });
-const FAULT = refusalVerdict({ status: 500, message: 'The quota check failed.' });
+const FAULT = refusalReply({ status: 500, message: 'The quota check failed.' });
 
-export function createAdmission({ gate, log, watch }: WatchedContext): Admission {
+export function createAdmission({ gate, log, watch }: WatchedContext): AdmitTicket {
   const counts = watch.counts.nginx;
   return (text, done) => {
     const ticket = text.length > MAX_TICKET_BYTES ? undefined : parseTicket(text);
@@ -51,7 +51,7 @@ export function createAdmission({ gate, log, watch }: WatchedContext): Admission
         answered = true;
         clearTimeout(hold);
         if (outcome.ok) counts.admitted++;
-        done(outcome.ok ? passVerdict(outcome) : refusalVerdict(outcome));
+        done(outcome.ok ? passReply(outcome) : refusalReply(outcome));
       });
     } catch (error) {
       log.error({ err: error }, 'an admission failed');
@@ -70,16 +70,16 @@ export function createAdmission({ gate, log, watch }: WatchedContext): Admission
 }
 
 /** The same admission through node:http, for what the fast path passes on. */
-export function admissionRoute(admit: Admission): Route {
+export function admissionRoute(admit: AdmitTicket): ApiRoute {
   return {
     method: 'POST',
     path: ADMISSION_PATH,
     async handle(request, response) {
       const ticket = await readTicket(request);
-      const verdict = await whileOpen<Verdict>(response, (done) => admit(ticket, done));
-      if (!verdict) return;
-      response.statusCode = verdict.status;
-      if (verdict.detail) response.setHeader('X-Weir', verdict.detail);
+      const reply = await whileOpen<AuthReply>(response, (done) => admit(ticket, done));
+      if (!reply) return;
+      response.statusCode = reply.status;
+      if (reply.detail) response.setHeader('X-Weir', reply.detail);
       response.end();
     },
   };
@@ -96,12 +96,12 @@ function readTicket(request: IncomingMessage): Promise<string> {
   });
 }
 
-function passVerdict({ zone }: Pass): Verdict {
+function passReply({ zone }: Pass): AuthReply {
   if (!zone?.rate.down) return PLAIN_PASS;
   return { status: 204, detail: `${Math.ceil(zone.rate.down)} ${zone.rateAfterBytes}` };
 }
 
-function refusalVerdict(refusal: Omit<Refusal, 'ok' | 'reason'>): Verdict {
+function refusalReply(refusal: Omit<Refusal, 'ok' | 'reason'>): AuthReply {
   const { status, retryAfterSeconds, message } = refusal;
   const retry = retryAfterSeconds === undefined ? '-' : Math.ceil(retryAfterSeconds);
   const bytes = Buffer.allocUnsafe(MAX_MESSAGE_BYTES);

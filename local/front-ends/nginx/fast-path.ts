@@ -2,11 +2,11 @@ import type { Socket } from 'node:net';
 import type { Cancel } from '../../../shared/clock.js';
 import { send } from '../http/send.js';
 import {
-  type Admission,
+  type AdmitTicket,
   ADMISSION_PATH,
   MAX_TICKET_BYTES,
   PLAIN_PASS,
-  type Verdict,
+  type AuthReply,
 } from './admission.js';
 
 /**
@@ -30,7 +30,7 @@ export class FastPath {
   private readonly connections = new Set<Connection>();
 
   constructor(
-    private readonly admit: Admission,
+    private readonly admit: AdmitTicket,
     private readonly serveHttp: (socket: Socket) => void,
     private readonly idleTimeoutMs: number,
   ) {}
@@ -65,7 +65,7 @@ class Connection {
 
   constructor(
     private readonly socket: Socket,
-    private readonly admit: Admission,
+    private readonly admit: AdmitTicket,
     private readonly leave: (passOn: boolean) => void,
   ) {
     this.subscribe('on');
@@ -122,10 +122,10 @@ class Connection {
     this.setPaused(this.input.length > MAX_BACKLOG_BYTES);
   };
 
-  private readonly answer = (verdict: Verdict): void => {
+  private readonly answer = (reply: AuthReply): void => {
     this.deciding = false;
     this.withdraw = undefined;
-    send(this.socket, '', verdict === PLAIN_PASS ? PLAIN_PASS_BYTES : encode(verdict), '');
+    send(this.socket, '', reply === PLAIN_PASS ? PLAIN_PASS_BYTES : encode(reply), '');
     this.advance();
   };
 
@@ -164,7 +164,7 @@ function frameOf(input: string): { start: number; end: number } | 'partial' | 'f
   return start + length > input.length ? 'partial' : { start, end: start + length };
 }
 
-function encode({ status, detail }: Verdict): Buffer {
+function encode({ status, detail }: AuthReply): Buffer {
   const opening = status === 204 ? '204 No Content' : '401 Unauthorized\r\nContent-Length: 0';
   return Buffer.from(`HTTP/1.1 ${opening}\r\nX-Weir: ${detail}\r\n\r\n`, 'latin1');
 }

@@ -1,4 +1,4 @@
-import type { LineFormat } from '../access-log/line-format.js';
+import type { LineFormat } from '../front-end.js';
 import { parseTicket } from './ticket.js';
 
 /** For `log_format`. Only admitted requests are logged. */

@@ -10,7 +10,7 @@ import { decodeQueryValue, headerText } from '../http/identity.js';
 export const TICKET_TEMPLATE =
   '$request_id $weir_head $weir_uid_form $limit_proxy_host $request_id $limit_proxy_xuid';
 
-export interface Ticket {
+interface Ticket {
   readonly id: string;
   readonly uid: string;
   readonly dst: string;

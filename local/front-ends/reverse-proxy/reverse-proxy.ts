@@ -3,7 +3,7 @@ import { readFileSync } from 'node:fs';
 import type { Socket } from 'node:net';
 import { createSecureContext, TLSSocket, type SecureContext } from 'node:tls';
 import type { ReverseProxyConfig } from '../../../shared/config/types.js';
-import { loadLive } from '../../../shared/daemon/live-file.js';
+import { loadLive } from '../../../shared/daemon/watch.js';
 import { Failure, messageOf } from '../../../shared/failure.js';
 import { readTextFile } from '../../../shared/text/read.js';
 import type { Refusal } from '../../gate.js';

@@ -1,6 +1,5 @@
 import type { Refusal } from '../../gate.js';
-import type { FrontEndContext } from '../front-end.js';
-import { flushed, probe } from '../gate-promises.js';
+import { type FrontEndContext, flushed, probe } from '../front-end.js';
 import { RunningTotals } from '../running-totals.js';
 import { Declined, type Manager, type PortKey, type Snapshot } from './manager.js';
 
@@ -9,6 +8,7 @@ export const QUIET_MS = 6000;
 /** A total this young is as good as it gets: the next would cost 5 s more of traffic. */
 const FRESH_MS = 1000;
 
+type PortChanges = { close: Map<string, string>; open: string[] };
 type Remote = Pick<Manager, 'snapshot' | 'add' | 'remove'>;
 
 /** Counts the ports of one ss-manager, removes those that are refused, and brings them back. */
@@ -54,9 +54,7 @@ export class Ports {
     }
   }
 
-  private async decide({
-    keys,
-  }: Snapshot): Promise<{ close: Map<string, string>; open: string[] }> {
+  private async decide({ keys }: Snapshot): Promise<PortChanges> {
     const ports = [...new Set([...keys.keys(), ...this.removed.keys()])];
     const outcomes = await Promise.all(ports.map((uid) => probe(this.context.gate, uid, this.dst)));
     const nowMs = this.nowMs();

@@ -2,7 +2,7 @@ import { Agent, get, type IncomingMessage } from 'node:http';
 import { json } from 'node:stream/consumers';
 import { setTimeout as pause } from 'node:timers/promises';
 import type { AgentConfig } from '../../../shared/config/types.js';
-import type { Stamp } from '../access-log/stamp.js';
+import type { Stamp } from '../stamp.js';
 
 /** How long a request waits for an agent that is restarting. */
 const RECONNECT_MS = 2000;

@@ -2,8 +2,8 @@ import { createInterface } from 'node:readline';
 import type { Readable, Writable } from 'node:stream';
 import { resolveDst } from '../../../rules/dst.js';
 import { messageOf } from '../../../shared/failure.js';
-import { newStamp, TOO_LONG_TO_STAMP } from '../access-log/stamp.js';
 import { escapeHighBytes, headerText } from '../http/identity.js';
+import { newStamp, TOO_LONG_TO_STAMP } from '../stamp.js';
 import type { AgentClient, Answer } from './agent-client.js';
 
 export interface HelperOptions {
@@ -45,20 +45,20 @@ export async function serveSquid(
     const dst = headerText(bytesOf(host)) + asked;
     const stamp = newStamp(headerText(bytesOf(uid)), resolveDst(dst));
     if (!stamp) return refusalReply(TOO_LONG_TO_STAMP, suffix);
-    let verdict: Answer;
+    let result: Answer;
     try {
       // The agent resolves the path itself, and resolving it twice would undo escapes twice.
-      verdict = await agent.check({ ...stamp, dst });
+      result = await agent.check({ ...stamp, dst });
       if (agentIsDown) warn('the agent answers again');
       agentIsDown = false;
     } catch (error) {
       if (!agentIsDown) warn(`cannot reach the agent, and failing ${fail}: ${messageOf(error)}`);
       agentIsDown = true;
-      verdict = fail === 'open' ? ADMITTED : AGENT_DOWN;
+      result = fail === 'open' ? ADMITTED : AGENT_DOWN;
     }
-    return verdict.status === 204
+    return result.status === 204
       ? `OK weir_stamp${suffix}=${stamp.word}`
-      : refusalReply(verdict, suffix);
+      : refusalReply(result, suffix);
   }
 
   // Squid's `concurrency=` bounds this.

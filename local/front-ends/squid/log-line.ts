@@ -1,5 +1,5 @@
-import type { LineFormat } from '../access-log/line-format.js';
-import { readStamp } from '../access-log/stamp.js';
+import type { LineFormat } from '../front-end.js';
+import { readStamp } from '../stamp.js';
 
 /** For `logformat`: sizes to the client and from it, each with its head's. */
 export const LOG_TEMPLATE = 'weir-squid1 %ts.%03tu %Ss %<st %<sh %>st %>sh %{weir_stamp_}note';

@@ -1,5 +1,5 @@
 import { hash, randomUUID } from 'node:crypto';
-import { loadLive } from '../../../shared/daemon/live-file.js';
+import { loadLive } from '../../../shared/daemon/watch.js';
 import { readTextFile } from '../../../shared/text/read.js';
 import type { FrontEndContext } from '../front-end.js';
 import { Bcrypt } from './bcrypt.js';

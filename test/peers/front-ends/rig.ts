@@ -50,7 +50,7 @@ export async function rig(rules: string, config?: string) {
     edit = String,
   }: Extra = {}) {
     const { dir, log, agent } = await loggingAgent(config);
-    const printed = edit(await peers.glue('squid', agent, ...options));
+    const printed = edit(await peers.weirConfig('squid', agent, ...options));
     const { port, stop, child } = await peers.startSquid(dir, [before, printed, after].join('\n'));
     onTestFinished(stop);
     const get = (user: string, path: string, { headers, body }: Ask = {}, host = 'a.example') =>
@@ -71,7 +71,7 @@ export async function rig(rules: string, config?: string) {
     const { dir, log, agent } = await loggingAgent(config);
     const port = await freePort();
     const site = ['--site', `http://a.example:${port}`, '--upstream', `127.0.0.1:${sitePort}`];
-    const printed = edit(await peers.glue('caddy', agent, ...site, ...options));
+    const printed = edit(await peers.weirConfig('caddy', agent, ...site, ...options));
     const caddyfile =
       printed.replace(/^ +log$/m, `${before}\n$&`) + after.replace('PORT', `${port}`);
     onTestFinished((await peers.startCaddy(dir, caddyfile)).stop);

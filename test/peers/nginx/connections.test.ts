@@ -4,7 +4,7 @@ import { expect, test } from 'vitest';
 import { REQUEST_TIMEOUT_MS } from '../../../local/shaping/known-requests.js';
 import { cluster } from '../../support/cluster.js';
 import { askSite } from '../../support/http-client.js';
-import { nginxGlue } from '../../support/nginx-glue.js';
+import { printNginxConfig } from '../../support/printed-config.js';
 import { freePort } from '../../support/ports.js';
 import { describeWith } from '../../support/programs.js';
 import { until } from '../../support/wait.js';
@@ -19,8 +19,11 @@ describeWith(['nginx'], 'a zone’s connection limit behind nginx', () => {
     const site = await startSite(({ url }, res) => (url![1] === 'h' ? held.push(res) : res.end()));
     const [{ dir }, port] = [siteFolder({}), await freePort()];
     const agent = await fleet.agent(master, { config: `access_log ${join(dir, 'weir.log')}` });
-    const glue = `--listen 127.0.0.1:${port} --uid query:u --upstream http://127.0.0.1:${site}`;
-    await runNginx({ dir, http: nginxGlue('--local', agent.configFile, ...glue.split(' ')) });
+    const options = `--listen 127.0.0.1:${port} --uid query:u --upstream http://127.0.0.1:${site}`;
+    await runNginx({
+      dir,
+      http: printNginxConfig('--local', agent.configFile, ...options.split(' ')),
+    });
 
     const endings: ((response: ServerResponse) => void)[] = [
       (response) => response.end('whole'),

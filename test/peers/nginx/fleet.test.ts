@@ -7,7 +7,7 @@ import { WebSocket } from 'ws';
 import { KIB, MIB } from '../../../shared/bytes.js';
 import { cluster } from '../../support/cluster.js';
 import { askSite, type Ask } from '../../support/http-client.js';
-import { nginxGlue } from '../../support/nginx-glue.js';
+import { printNginxConfig } from '../../support/printed-config.js';
 import { freePort } from '../../support/ports.js';
 import { weir } from '../../support/process.js';
 import { describeWith } from '../../support/programs.js';
@@ -24,7 +24,7 @@ async function start(rules: string, config?: string) {
     const { dir, root } = siteFolder(FILES);
     const [log, port] = [join(dir, 'weir.log'), await freePort()];
     const agent = await fleet.agent(master, { config: `access_log ${log}` });
-    const http = nginxGlue(
+    const http = printNginxConfig(
       ...['--local', agent.configFile, '--listen', `127.0.0.1:${port}`, '--uid', 'query:u'],
       ...(upstream ? ['--upstream', upstream] : ['--root', root]),
       ...options,

@@ -3,7 +3,7 @@ import { existsSync, readFileSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { Client, type Dispatcher } from 'undici';
 import { describe, expect, onTestFinished, test } from 'vitest';
-import type { Route } from '../../../local/api/route.js';
+import type { ApiRoute } from '../../../local/front-ends/http/api-route.js';
 import { startApi } from '../../../local/api/server.js';
 import { MAX_USAGE_BODY_BYTES, MAX_USAGE_ENTRIES } from '../../../local/api/usage.js';
 import { freePort } from '../../support/ports.js';
@@ -11,7 +11,7 @@ import { PASS, recordingContext } from '../../support/recording-gate.js';
 import { scratch } from '../../support/scratch.js';
 import { until } from '../../support/wait.js';
 
-async function start({ socketPath, routes }: { socketPath?: string; routes?: Route[] } = {}) {
+async function start({ socketPath, routes }: { socketPath?: string; routes?: ApiRoute[] } = {}) {
   const context = recordingContext();
   const port = await freePort();
   const where = socketPath ? { path: socketPath } : { host: '127.0.0.1', port };

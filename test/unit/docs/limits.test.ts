@@ -2,7 +2,7 @@ import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { MAX_SPOOL_BYTES } from '../../../local/spool/spool.js';
 import { MAX_USAGE_BODY_BYTES } from '../../../local/api/usage.js';
-import { MAX_LINE_BYTES } from '../../../local/front-ends/access-log/line-counter.js';
+import { MAX_LINE_BYTES } from '../../../local/front-ends/access-log/log-file.js';
 import { MAX_AGENTS, MAX_HOLDINGS_AN_AGENT } from '../../../master/grants/holders.js';
 import { MAX_PATTERN_LENGTH } from '../../../rules/dst.js';
 import { MAX_RULES } from '../../../rules/parse.js';

@@ -1,6 +1,6 @@
 import { PassThrough } from 'node:stream';
 import { expect, test } from 'vitest';
-import { newStamp } from '../../../local/front-ends/access-log/stamp.js';
+import { newStamp } from '../../../local/front-ends/stamp.js';
 import { caddyLine } from '../../../local/front-ends/caddy/log-line.js';
 import type { Answer } from '../../../local/front-ends/squid/agent-client.js';
 import { serveSquid } from '../../../local/front-ends/squid/helper.js';

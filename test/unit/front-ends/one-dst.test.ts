@@ -1,7 +1,7 @@
 import { PassThrough, Readable } from 'node:stream';
 import { text } from 'node:stream/consumers';
 import { expect, test } from 'vitest';
-import { readStamp } from '../../../local/front-ends/access-log/stamp.js';
+import { readStamp } from '../../../local/front-ends/stamp.js';
 import { dstOf } from '../../../local/front-ends/http/identity.js';
 import { parseTicket } from '../../../local/front-ends/nginx/ticket.js';
 import { serveSquid } from '../../../local/front-ends/squid/helper.js';

@@ -4,7 +4,7 @@ import { expect, onTestFinished, test, vi } from 'vitest';
 import { startApi } from '../../../local/api/server.js';
 import { startAccessLog } from '../../../local/front-ends/access-log/follow.js';
 import { explainLogFault } from '../../../local/front-ends/access-log/log-health.js';
-import { newStamp } from '../../../local/front-ends/access-log/stamp.js';
+import { newStamp } from '../../../local/front-ends/stamp.js';
 import { caddyRoute } from '../../../local/front-ends/caddy/admission.js';
 import { startGost } from '../../../local/front-ends/gost/plugins.js';
 import { startShadowsocks } from '../../../local/front-ends/shadowsocks/poller.js';
@@ -75,17 +75,17 @@ const times = (count: number, task: () => Promise<unknown>) =>
 
 test.each(['nginx', 'squid', 'caddy', 'gost', 'api'] as const)(
   'silence from %s is a warning, while another front end counts, until usage arrives',
-  async (asker) => {
+  async (proxy) => {
     const { ask, report, warned, metrics, logged } = await start();
-    await times(100, ask[asker]);
+    await times(100, ask[proxy]);
     expect(warned(MINUTE_MS)).toEqual({});
-    await report[asker === 'nginx' ? 'caddy' : 'nginx']();
-    expect(warned()).toEqual({ [asker]: expect.stringContaining('no bytes are counted') });
-    expect(await metrics.metrics()).toContain(`weir_agent_not_counting{source="${asker}"} 1`);
+    await report[proxy === 'nginx' ? 'caddy' : 'nginx']();
+    expect(warned()).toEqual({ [proxy]: expect.stringContaining('no bytes are counted') });
+    expect(await metrics.metrics()).toContain(`weir_agent_not_counting{source="${proxy}"} 1`);
     warned(10 * MINUTE_MS);
     expect(logged.filter((line) => line.includes('no bytes are counted'))).toHaveLength(1);
 
-    await report[asker]();
+    await report[proxy]();
     expect(warned()).toEqual({});
     expect(await metrics.metrics()).not.toMatch(/^weir_agent_not_counting.* 1$/m);
   },

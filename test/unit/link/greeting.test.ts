@@ -5,7 +5,7 @@ import { text } from 'node:stream/consumers';
 import { describe, expect, test, vi } from 'vitest';
 import { WebSocketServer } from 'ws';
 import { answerChallenge, newChallenge } from '../../../shared/link/greeting.js';
-import { Lobby } from '../../../shared/link/lobby.js';
+import { PendingSockets } from '../../../shared/link/pending-sockets.js';
 import { AGENT, bareSocket, dial, linkServer, noteDialer, SECRET } from '../../support/links.js';
 import { listenDuringTest } from '../../support/listen.js';
 import { freePort } from '../../support/ports.js';
@@ -134,7 +134,7 @@ describe('strangers', () => {
     expect(server.logged()).toMatch(/greeting is larger than 8 KiB/);
   });
 
-  async function lobbyWith(lobby: Lobby, visitors: number) {
+  async function pendingWith(pending: PendingSockets, visitors: number) {
     const inside: Socket[] = [];
     const server = createServer((socket) => inside.push(socket));
     const port = await listenDuringTest(server);
@@ -142,19 +142,19 @@ describe('strangers', () => {
       connect(port, '127.0.0.1').on('error', () => {});
       await once(server, 'connection');
     }
-    for (const socket of inside) lobby.enter(socket);
+    for (const socket of inside) pending.add(socket);
     return inside;
   }
 
-  test('a full lobby drops its oldest', async () => {
-    const inside = await lobbyWith(new Lobby(2), 3);
+  test('a full set of pending sockets drops its oldest', async () => {
+    const inside = await pendingWith(new PendingSockets(2), 3);
     expect(inside.map((socket) => socket.destroyed)).toEqual([true, false, false]);
   });
 
   test('the deadline drops only those not admitted', async () => {
-    const lobby = new Lobby(2, 50);
-    const [peer, stranger] = await lobbyWith(lobby, 2);
-    lobby.admit(peer);
+    const pending = new PendingSockets(2, 50);
+    const [peer, stranger] = await pendingWith(pending, 2);
+    pending.release(peer);
     await once(stranger, 'close');
     expect(peer.destroyed).toBe(false);
   });

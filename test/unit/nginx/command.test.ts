@@ -2,13 +2,13 @@ import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { Failure } from '../../../shared/failure.js';
-import { nginxGlue } from '../../support/nginx-glue.js';
+import { printNginxConfig } from '../../support/printed-config.js';
 import { scratch } from '../../support/scratch.js';
 
 function run(agentConfig: string, args: string) {
   const file = join(scratch(), 'agent.conf');
   writeFileSync(file, agentConfig);
-  return nginxGlue('--local', file, ...args.split(' '));
+  return printNginxConfig('--local', file, ...args.split(' '));
 }
 
 const SITE = '--listen 80 --root /srv';

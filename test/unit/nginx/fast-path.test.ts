@@ -5,7 +5,7 @@ import fc from 'fast-check';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { startApi } from '../../../local/api/server.js';
 import {
-  type Admission,
+  type AdmitTicket,
   createAdmission,
   MAX_HOLD_MS,
   MAX_TICKET_BYTES,
@@ -39,7 +39,7 @@ async function start() {
 }
 
 /** A connection with no kernel in between, so that the test decides where reads are split. */
-function inMemory(admit: Admission, clientReads = true) {
+function inMemory(admit: AdmitTicket, clientReads = true) {
   const seen = { written: '', passedOn: '' };
   const socket = new Duplex({
     read() {},

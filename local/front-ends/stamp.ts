@@ -1,11 +1,16 @@
 import { randomUUID } from 'node:crypto';
 import * as v from 'valibot';
-import { badRequest } from '../http/refusal.js';
+import type { Refusal } from '../gate.js';
 
 /** Squid cuts a log line at 8 KiB, and a line without its stamp would be free. */
 const MAX_STAMP_LENGTH = 7000;
 
-export const TOO_LONG_TO_STAMP = badRequest('The user and destination are too long.');
+export const TOO_LONG_TO_STAMP: Refusal = {
+  ok: false,
+  reason: 'bad-request',
+  status: 400,
+  message: 'The user and destination are too long.',
+};
 
 /**
  * An admitted request. The proxy is given it as one opaque word and writes that to its log, so what

@@ -1,8 +1,9 @@
-import type { Cancel } from '../../shared/clock.js';
-import type { Gate, Pass, Refusal, Request, Transfer, Usage } from '../gate.js';
+import type { Cancel } from '../shared/clock.js';
+import type { Zone } from '../shared/zone.js';
+import type { Pass, Standing, Transfer, Gate, Refusal, Request, Usage } from './gate.js';
 
 /** A gate that adds something to how another admits requests, and passes the rest on to it. */
-export abstract class GateLayer implements Gate {
+export abstract class WrappedGate implements Gate {
   constructor(protected readonly inner: Gate) {}
 
   get ready(): boolean {
@@ -39,5 +40,28 @@ export abstract class GateLayer implements Gate {
 
   setWarning(key: string, sentence: string | undefined): void {
     this.inner.setWarning(key, sentence);
+  }
+}
+
+/** The base of a transfer that wraps another. It copies nothing, since a reload changes all of it. */
+export abstract class WrappedPass implements Pass {
+  readonly ok = true;
+
+  constructor(protected readonly inner: Transfer) {}
+
+  get uid(): string {
+    return this.inner.uid;
+  }
+
+  get units(): readonly string[] {
+    return this.inner.units;
+  }
+
+  get zone(): Zone | undefined {
+    return this.inner.zone;
+  }
+
+  standings(): Standing[] {
+    return this.inner.standings();
   }
 }

@@ -1,11 +1,11 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
-import type { Cancel } from '../../shared/clock.js';
-import type { RouteKey } from '../../shared/net/routing.js';
-import { refusalPage } from '../front-ends/http/refusal.js';
-import type { Notice } from '../front-ends/relay/notices.js';
+import type { Cancel } from '../../../shared/clock.js';
+import type { RouteKey } from '../../../shared/net/routing.js';
+import type { Notice } from '../relay/notices.js';
+import { refusalPage } from './refusal.js';
 
 /** One method and path of the agent's API. */
-export interface Route extends RouteKey {
+export interface ApiRoute extends RouteKey {
   /** Owes an answer, unless it throws: an `HttpError` becomes its status, anything else a 500. */
   handle(request: IncomingMessage, response: ServerResponse): void | Promise<void>;
 }

@@ -1,22 +1,22 @@
 import type { Socket } from 'node:net';
 
-const MAX_STRANGERS = 1024;
+const MAX_PENDING = 1024;
 const GREETING_DEADLINE_MS = 10_000;
 
 /**
  * The connections that have not proved themselves yet. When it is full the oldest is dropped, so
  * that idle strangers can't keep out a peer, which needs only a moment here.
  */
-export class Lobby {
+export class PendingSockets {
   /** By addresses, which a TLS socket shares with the one that it wraps. Oldest first. */
   private readonly waiting = new Map<string, { socket: Socket; deadline: NodeJS.Timeout }>();
 
   constructor(
-    private readonly capacity = MAX_STRANGERS,
+    private readonly capacity = MAX_PENDING,
     private readonly deadlineMs = GREETING_DEADLINE_MS,
   ) {}
 
-  enter(socket: Socket): void {
+  add(socket: Socket): void {
     const key = keyOf(socket);
     this.drop(key);
     const [oldest] = this.waiting.keys();
@@ -27,7 +27,7 @@ export class Lobby {
     });
   }
 
-  admit(socket: Socket): void {
+  release(socket: Socket): void {
     this.remove(keyOf(socket));
   }
 

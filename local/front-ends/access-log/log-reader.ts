@@ -1,15 +1,23 @@
+import { setTimeout as pause } from 'node:timers/promises';
 import { Counter } from 'prom-client';
-import { KIB } from '../../../shared/bytes.js';
 import { messageOf } from '../../../shared/failure.js';
 import { ANONYMOUS, canonicalUid } from '../../../shared/uid.js';
-import type { WatchedContext } from '../front-end.js';
-import { LINE_FORMATS } from './formats.js';
+import { caddyLine } from '../caddy/log-line.js';
+import { flushed, type WatchedContext } from '../front-end.js';
+import { nginxLine } from '../nginx/log-line.js';
+import { squidLine } from '../squid/log-line.js';
+import { StampLost } from '../stamp.js';
+import { type LogFile, MAX_LINE_BYTES } from './log-file.js';
 import type { LogHealth } from './log-health.js';
 import { type Positions, START } from './positions.js';
-import { StampLost } from './stamp.js';
 
-/** The longest line with its line end, and the most that is read in one turn. */
-export const MAX_LINE_BYTES = 256 * KIB;
+/** `access_log FILE` names no format, so each line is offered to these in turn. */
+const LINE_FORMATS = [
+  ['nginx', nginxLine],
+  ['squid', squidLine],
+  ['caddy', caddyLine],
+] as const;
+const FULL_POLL_MS = 50;
 const MAX_WARNINGS_A_MINUTE = 10;
 const METRIC = 'weir_access_log_lines_total';
 const LF = 0x0a;
@@ -17,8 +25,8 @@ const CR = 0x0d;
 
 type Result = 'counted' | 'free' | 'unreadable';
 
-/** Turns the lines of one log into charges, each line once. */
-export class LineCounter {
+/** Reads a log's files, one piece in each turn of the event loop, and charges each line once. */
+export class LogReader {
   private readonly lines: Counter;
   private warnings = { sinceMs: -Infinity, count: 0 };
 
@@ -26,6 +34,7 @@ export class LineCounter {
     private readonly health: LogHealth,
     private readonly positions: Positions,
     private readonly context: WatchedContext,
+    private readonly stopped: AbortSignal,
   ) {
     this.lines =
       (context.metrics.getSingleMetric(METRIC) as Counter | undefined) ??
@@ -38,12 +47,54 @@ export class LineCounter {
     this.record({ counted: 0, free: 0, unreadable: 0 });
   }
 
+  /** Counts the next piece of a plain file. True when it is worth calling again at once. */
+  async readPiece(file: LogFile, fingerprint: string): Promise<boolean> {
+    await this.waitForRoom();
+    const offset = this.positions.get(fingerprint)?.offset ?? 0;
+    const bytes = await file.read(offset);
+    // If the file was truncated meanwhile, these bytes belong to its successor.
+    if ((await file.fingerprint()) !== fingerprint) return true;
+    this.count(fingerprint, bytes, offset);
+    if (bytes.length < MAX_LINE_BYTES) return false;
+    await this.waitForDisk();
+    return true;
+  }
+
+  /** Counts what is left of a rotated file. */
+  async readRest(file: LogFile, fingerprint: string): Promise<void> {
+    if (file.compressed) return this.readCompressed(file, fingerprint);
+    while ((await this.readPiece(file, fingerprint)) && (await file.fingerprint()) === fingerprint);
+  }
+
+  private async readCompressed(file: LogFile, fingerprint: string): Promise<void> {
+    let unread = Buffer.alloc(0);
+    let start = 0;
+    for await (const chunk of file.unpack()) {
+      await this.waitForRoom();
+      unread = Buffer.concat([unread, chunk]);
+      const used = Math.min(this.count(fingerprint, unread, start) - start, unread.length);
+      unread = unread.subarray(used);
+      start += used;
+      await this.waitForDisk();
+    }
+  }
+
+  private async waitForRoom(): Promise<void> {
+    while (this.context.gate.full) await pause(FULL_POLL_MS, undefined, { signal: this.stopped });
+  }
+
+  /** A backlog is read no faster than the disk takes its charges. */
+  private waitForDisk(): Promise<void> {
+    this.stopped.throwIfAborted();
+    return flushed(this.context.gate);
+  }
+
   /**
    * Charges the whole lines in `bytes` that lie past the file's position, and moves the position
    * in the same turn. `bytes` were read at `start`. Returns the new offset.
    */
-  count(print: string, bytes: Buffer, start: number): number {
-    const position = this.positions.get(print) ?? START;
+  private count(fingerprint: string, bytes: Buffer, start: number): number {
+    const position = this.positions.get(fingerprint) ?? START;
     const { offset } = position;
     if (offset < start || offset >= start + bytes.length) return offset;
     const results = { counted: 0, free: 0, unreadable: 0 };
@@ -61,14 +112,14 @@ export class LineCounter {
       skipping = true;
     }
     if (skipping) at = bytes.length;
-    if (start + at > offset) this.positions.set(print, { offset: start + at, skipping });
+    if (start + at > offset) this.positions.set(fingerprint, { offset: start + at, skipping });
     this.record(results);
     return start + at;
   }
 
   private charge(line: string, offset: number, nowMs: number): Result {
     try {
-      for (const [asker, format] of LINE_FORMATS) {
+      for (const [proxy, format] of LINE_FORMATS) {
         const entry = format(line);
         if (entry === undefined) continue;
         if (entry === 'free') return 'free';
@@ -77,7 +128,7 @@ export class LineCounter {
         const uid = canonicalUid(entry.uid) === undefined ? ANONYMOUS : entry.uid;
         const ageMs = Math.max(nowMs - entry.endedMs, 0);
         this.context.gate.charge({ uid, dst, down, up, id, ageMs });
-        this.context.watch.reported(asker);
+        this.context.watch.reported(proxy);
         this.health.counted();
         return 'counted';
       }

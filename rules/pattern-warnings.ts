@@ -1,13 +1,8 @@
 import { shown } from '../shared/text/words.js';
 import { splitDst, splitPattern, withoutPort } from './dst.js';
 
-/** Why a DST, though valid, may not match what its author meant. */
-export function doubtAboutPattern(written: string, unit: string): string | undefined {
-  const doubt = doubtAbout(written, unit);
-  return doubt && `${shown(written)} ${doubt}`;
-}
-
-function doubtAbout(written: string, unit: string): string | undefined {
+/** Says why a valid DST may not match what its author meant. The text follows the DST's name. */
+export function warningAboutPattern(written: string, unit: string): string | undefined {
   if (/^[a-z\d*][a-z\d.-]*\*?$/.test(written)) return undefined;
   const { stem, openStart, openEnd } = splitPattern(written);
   const [host, path] = splitDst(stem);

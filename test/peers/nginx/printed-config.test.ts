@@ -9,20 +9,20 @@ import type { Refusal } from '../../../local/gate.js';
 import { loadAgentConfig } from '../../../shared/config/agent.js';
 import type { Zone } from '../../../shared/zone.js';
 import { askSite, basic, type Ask } from '../../support/http-client.js';
-import { nginxGlue } from '../../support/nginx-glue.js';
+import { printNginxConfig } from '../../support/printed-config.js';
 import { freePort } from '../../support/ports.js';
 import { describeWith } from '../../support/programs.js';
 import { PASS, recordingContext } from '../../support/recording-gate.js';
 import { until } from '../../support/wait.js';
 import { runNginx, siteFolder, startOrigin } from './edge.js';
 
-type Glue = (...args: string[]) => string;
-type Config = (site: { glue: Glue; listen: string; root: string }) => string;
+type WeirConfig = (...args: string[]) => string;
+type Config = (site: { weirConfig: WeirConfig; listen: string; root: string }) => string;
 
 const files =
   (...args: string[]): Config =>
-  ({ glue, listen, root }) =>
-    glue('--listen', listen, '--root', root, ...args);
+  ({ weirConfig, listen, root }) =>
+    weirConfig('--listen', listen, '--root', root, ...args);
 
 /** Real nginx with the agent's API and log follower, around a gate that the test controls. */
 async function start(config: Config, agentLines = 'local_server_path agent.sock') {
@@ -35,8 +35,8 @@ async function start(config: Config, agentLines = 'local_server_path agent.sock'
   const follower = await startAccessLog(agent.accessLogs[0], context);
   onTestFinished(async () => void (await Promise.all([api.close(0), follower.close(0)])));
   const port = await freePort();
-  const glue: Glue = (...args) => nginxGlue('--local', agentFile, ...args);
-  const http = config({ glue, listen: `127.0.0.1:${port}`, root });
+  const weirConfig: WeirConfig = (...args) => printNginxConfig('--local', agentFile, ...args);
+  const http = config({ weirConfig, listen: `127.0.0.1:${port}`, root });
   const nginx = await runNginx({ dir, http, dropRoot: true, workers: 1 });
   const { gate } = context;
   return {
@@ -148,8 +148,8 @@ describeWith(['nginx'], 'the config for nginx', () => {
 
   test("counts an upload's body exactly, and leaves the upstream's refusals alone", async () => {
     const origin = await startOrigin();
-    const { get, charged } = await start(({ glue, listen }) =>
-      glue('--listen', listen, '--upstream', origin),
+    const { get, charged } = await start(({ weirConfig, listen }) =>
+      weirConfig('--listen', listen, '--upstream', origin),
     );
     for (const bytes of [5, 3_000_000]) {
       expect((await get('/', { body: Buffer.alloc(bytes) })).text).toBe(`origin got ${bytes}`);
@@ -162,8 +162,8 @@ describeWith(['nginx'], 'the config for nginx', () => {
 
   test('passes on an offer to upgrade, unless it would hide further requests', async () => {
     const origin = await startOrigin();
-    const { get } = await start(({ glue, listen }) =>
-      glue('--listen', listen, '--upstream', origin),
+    const { get } = await start(({ weirConfig, listen }) =>
+      weirConfig('--listen', listen, '--upstream', origin),
     );
     const offer = (upgrade: string) => get('/', { headers: { connection: 'upgrade', upgrade } });
     for (const protocol of ['h2c', 'websocket, H2C', 'TLS/1.2']) {
@@ -196,17 +196,17 @@ describeWith(['nginx'], 'the config for nginx', () => {
 
   test("fits into an existing site, with the original's set lines", async () => {
     const { get, gate, charged, nginx } = await start(
-      ({ glue, listen, root }) => `
-      ${glue('--part', 'http')}
+      ({ weirConfig, listen, root }) => `
+      ${weirConfig('--part', 'http')}
       server {
-        ${glue('--part', 'server')}
+        ${weirConfig('--part', 'server')}
         listen ${listen};
         root ${root};
         error_page 403 404 /own.html;
         set $limit_proxy_xuid $arg_uid;
         if ($arg_stop) { return 410; }
         location /metered/ {
-          ${glue('--part', 'location')}
+          ${weirConfig('--part', 'location')}
           set $limit_proxy_host files.example;
           location /metered/try { try_files /none /metered/again; }
           location /metered/again { set $limit_proxy_host b; try_files /none /small; }

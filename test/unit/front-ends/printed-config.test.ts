@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { loadAgentConfig } from '../../../shared/config/agent.js';
 import { scratch } from '../../support/scratch.js';
-import { toolGlue } from '../../support/nginx-glue.js';
+import { printToolConfig } from '../../support/printed-config.js';
 
 function configFile(text: string) {
   const dir = scratch();
@@ -26,12 +26,12 @@ test.each([
   ['gost --listen 192.0.2.1:1080', '', 'open relay'],
   ['gost', 'gost_secret_file missing', 'gost_secret_file: '],
 ])('weir config %s refuses "%s"', (args, config, message) => {
-  expect(() => toolGlue(...args.split(' '), '--local', configFile(config))).toThrow(message);
+  expect(() => printToolConfig(...args.split(' '), '--local', configFile(config))).toThrow(message);
 });
 
 test("GOST's URLs carry the secret and the instance, and its name stays text", () => {
   const file = configFile('gost_secret_file secret\ngost_users users');
-  const yaml = toolGlue('gost', '--local', file, '--instance', 'two', '--service', 'a: "b"');
+  const yaml = printToolConfig('gost', '--local', file, '--instance', 'two', '--service', 'a: "b"');
   expect(yaml).toContain('- name: "a: \\"b\\""');
   expect(yaml.match(/(?<=12000\/gost\/)[^"]+/g)).toEqual([
     'auther?secret=a%26b%20c',

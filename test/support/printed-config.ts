@@ -2,7 +2,7 @@ import { vi } from 'vitest';
 import { configCommand } from '../../cli/commands/config.js';
 
 /** What `weir config` prints, without the cost of a process. */
-export function toolGlue(...args: string[]) {
+export function printToolConfig(...args: string[]) {
   const print = vi.spyOn(console, 'log').mockImplementation(() => {});
   try {
     const command = configCommand();
@@ -14,6 +14,6 @@ export function toolGlue(...args: string[]) {
   }
 }
 
-export function nginxGlue(...args: string[]) {
-  return toolGlue('nginx', ...args);
+export function printNginxConfig(...args: string[]) {
+  return printToolConfig('nginx', ...args);
 }
