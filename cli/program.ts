@@ -1,23 +1,18 @@
 import { readFileSync } from 'node:fs';
 import { Command, CommanderError } from 'commander';
 import { codeOf, Failure } from '../shared/failure.js';
+import { resetCommand, topupCommand, undoCommand } from './commands/adjust.js';
 import { auditCommand } from './commands/audit.js';
-import { backupCommand } from './commands/backup.js';
+import { backupCommand, restoreCommand } from './commands/backup.js';
 import { checkCommand } from './commands/check.js';
 import { configCommand } from './commands/config.js';
-import { demoCommand } from './commands/demo.js';
+import { demoCommand, localCommand, masterCommand } from './commands/daemons.js';
 import { explainCommand } from './commands/explain.js';
 import { historyCommand } from './commands/history.js';
-import { localCommand } from './commands/local.js';
-import { masterCommand } from './commands/master.js';
 import { reloadCommand } from './commands/reload.js';
-import { resetCommand } from './commands/reset.js';
-import { restoreCommand } from './commands/restore.js';
 import { retireCommand } from './commands/retire.js';
 import { squidHelperCommand } from './commands/squid-helper.js';
 import { statusCommand } from './commands/status.js';
-import { topupCommand } from './commands/topup.js';
-import { undoCommand } from './commands/undo.js';
 import { usageCommand } from './commands/usage.js';
 import { whyCommand } from './commands/why.js';
 

@@ -1,7 +1,7 @@
 import { Command } from 'commander';
-import type { AuditEntry } from '../../master/admin/audit.js';
+import type { AuditEntry } from '../../master/admin/changes/audit.js';
 import { formatBytes } from '../../shared/bytes.js';
-import { AdminClient, withAdminOptions } from '../admin/client.js';
+import { AdminClient, withAdminOptions } from '../admin-client.js';
 import { printJsonArray, printTable } from '../output.js';
 
 const HEAD = ['AT', 'UNIT', 'UID', 'CHANGE', 'BY', 'ID', 'NOTE'];

@@ -1,10 +1,12 @@
 import { createWriteStream, existsSync, renameSync, rmSync, statSync } from 'node:fs';
 import { pipeline } from 'node:stream/promises';
 import { Command } from 'commander';
-import { checkBackup } from '../../master/backup/restore.js';
+import { checkBackup, restoreBackup } from '../../master/backup/restore.js';
+import { ledgerPath } from '../../master/storage/schema.js';
 import { formatBytes } from '../../shared/bytes.js';
+import { DEFAULT_MASTER_CONFIG, loadMasterConfig } from '../../shared/config/master.js';
 import { codeOf, Failure, messageOf } from '../../shared/failure.js';
-import { AdminClient, withAdminOptions } from '../admin/client.js';
+import { AdminClient, withAdminOptions } from '../admin-client.js';
 import { print } from '../output.js';
 
 /** The server says nothing until it has made its copy. */
@@ -50,4 +52,19 @@ function checkTarget(file: string): void {
   if (existsSync(`${file}-wal`)) {
     throw new Failure(`${file} is a database in use; name another file for the backup`);
   }
+}
+
+export function restoreCommand(): Command {
+  return new Command('restore')
+    .description("put a backup in the place of a stopped server's database")
+    .argument('<file>', 'made by weir backup')
+    .option('-c, --config <file>', "the server's config", DEFAULT_MASTER_CONFIG)
+    .addHelpText('after', '\nExample:\n  weir restore -c master.conf weir-backup.db')
+    .action(async (file: string, { config }: { config: string }) => {
+      const path = ledgerPath(loadMasterConfig(config).config.dbPrefix);
+      const aside = await restoreBackup(file, path);
+      await print(
+        `Restored ${path}.${aside ? ` The database it replaces is now ${aside}.` : ''}\n`,
+      );
+    });
 }

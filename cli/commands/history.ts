@@ -1,10 +1,10 @@
 import { Command, Option } from 'commander';
-import type { Completeness } from '../../master/admin/completeness.js';
-import type { HistoryRow } from '../../master/admin/history.js';
-import { someOf } from '../../master/admin/reasons.js';
+import type { Completeness } from '../../master/admin/history/completeness.js';
+import type { HistoryRow } from '../../master/admin/history/history.js';
+import { someOf } from '../../master/admin/counters/sentences.js';
 import { formatBytes } from '../../shared/bytes.js';
 import { WINDOWS } from '../../shared/calendar.js';
-import { AdminClient, withAdminOptions, type Query } from '../admin/client.js';
+import { AdminClient, withAdminOptions, type Query } from '../admin-client.js';
 import { print, printable, printJsonArray, printTable } from '../output.js';
 
 interface HistoryOptions {

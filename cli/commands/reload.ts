@@ -1,6 +1,6 @@
 import { Command } from 'commander';
 import { counted } from '../../shared/text/words.js';
-import { AdminClient, withAdminOptions } from '../admin/client.js';
+import { AdminClient, withAdminOptions } from '../admin-client.js';
 import { print } from '../output.js';
 
 export function reloadCommand(): Command {

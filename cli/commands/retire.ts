@@ -1,6 +1,6 @@
 import { Command } from 'commander';
-import type { RetireResult } from '../../master/admin/retire.js';
-import { AdminClient, withAdminOptions } from '../admin/client.js';
+import type { RetireResult } from '../../master/admin/cluster/retire.js';
+import { AdminClient, withAdminOptions } from '../admin-client.js';
 import { print, printLines } from '../output.js';
 
 const EXAMPLES = `

@@ -1,10 +1,10 @@
 import { Command } from 'commander';
-import type { Status } from '../../master/admin/status.js';
+import type { Status } from '../../master/admin/cluster/status.js';
 import type { ReplicaStatus } from '../../master/monitoring/replicas.js';
 import type { AgentStatus } from '../../master/monitoring/agents.js';
 import { formatEndpoint } from '../../shared/net/address.js';
 import { counted } from '../../shared/text/words.js';
-import { AdminClient, withAdminOptions } from '../admin/client.js';
+import { AdminClient, withAdminOptions } from '../admin-client.js';
 import { print, tableWriter } from '../output.js';
 
 export function statusCommand(): Command {

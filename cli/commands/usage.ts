@@ -1,9 +1,9 @@
 import { Command, Option } from 'commander';
-import type { CounterUsage } from '../../master/admin/usage.js';
+import type { CounterUsage, WindowUsage } from '../../master/admin/counters/usage.js';
+import { formatBytes } from '../../shared/bytes.js';
 import { WINDOWS } from '../../shared/calendar.js';
 import { csvLine } from '../../shared/csv.js';
-import { AdminClient, withAdminOptions } from '../admin/client.js';
-import { COUNTER_HEAD, counterCells } from '../admin/counters.js';
+import { AdminClient, withAdminOptions } from '../admin-client.js';
 import { print, printJsonArray, printTable } from '../output.js';
 
 interface UsageOptions {
@@ -44,4 +44,17 @@ async function printCsv(pages: Pages): Promise<void> {
     await print(head + page.map(line).join(''));
     head = '';
   }
+}
+
+// A table of counters, as `weir usage` and `weir why` print it.
+
+export const COUNTER_HEAD = ['UNIT', 'UID', 'MONTH', 'DAY', 'QUARTER'];
+
+function describe({ used, limit }: WindowUsage): string {
+  if (limit === null) return formatBytes(used);
+  return `${formatBytes(used)} of ${formatBytes(limit)}${used >= limit ? ', spent' : ''}`;
+}
+
+export function counterCells(row: CounterUsage): string[] {
+  return [row.unit, row.uid ?? '(total)', ...WINDOWS.map((window) => describe(row[window]))];
 }

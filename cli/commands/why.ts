@@ -1,11 +1,11 @@
 import { Command } from 'commander';
-import type { LiveExplanation, UserReport } from '../../master/admin/explain.js';
-import { WITHOUT_MASTER } from '../../master/admin/reasons.js';
+import type { LiveExplanation, UserReport } from '../../master/admin/counters/explain.js';
+import { WITHOUT_MASTER } from '../../master/admin/counters/sentences.js';
 import { Failure } from '../../shared/failure.js';
 import { asToken } from '../../shared/text/tokenizer.js';
 import { NO_ZONE } from '../../shared/zone.js';
-import { AdminClient, Unreachable, withAdminOptions } from '../admin/client.js';
-import { COUNTER_HEAD, counterCells } from '../admin/counters.js';
+import { AdminClient, Unreachable, withAdminOptions } from '../admin-client.js';
+import { COUNTER_HEAD, counterCells } from './usage.js';
 import { print, printLines, tableWriter } from '../output.js';
 
 type Answer = LiveExplanation | UserReport;

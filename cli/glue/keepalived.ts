@@ -5,7 +5,7 @@ import { DEFAULT_MASTER_CONFIG, loadMasterConfig } from '../../shared/config/mas
 import type { MasterConfig, Server } from '../../shared/config/types.js';
 import { Failure } from '../../shared/failure.js';
 import { parseInteger } from '../../shared/text/values.js';
-import { adminOrigin } from '../admin/client.js';
+import { adminOrigin } from '../admin-client.js';
 import { asArgument } from '../arguments.js';
 
 interface Options {

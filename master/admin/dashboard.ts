@@ -1,7 +1,7 @@
 import { readFile } from 'node:fs/promises';
 import { codeOf } from '../../shared/failure.js';
 import { HttpError } from '../../shared/net/http.js';
-import type { Route } from './route.js';
+import type { Route } from './http/route.js';
 
 const BUILT = new URL('../dashboard/', import.meta.url);
 

@@ -1,16 +1,29 @@
-import { resetRoute, topupRoute, undoRoute } from './adjust.js';
-import { auditRoute } from './audit.js';
-import { backupRoute } from './backup.js';
-import { explainRoute, unitRoute, userRoute } from './explain.js';
-import { searchRoute, topRoute } from './finding.js';
-import { historyCsvRoute, historyRoute } from './history.js';
-import { metricsRoute, trafficRoute } from './monitoring.js';
-import { retireRoute } from './retire.js';
-import type { Route } from './route.js';
-import { rulesRoute } from './rules.js';
-import { shadowRoute } from './shadow.js';
-import { agentsRoute, healthRoute, reloadRoute, replicasRoute, statusRoute } from './status.js';
-import { usageRoute } from './usage.js';
+import { sendMetrics } from '../../shared/metrics.js';
+import { resetRoute, topupRoute, undoRoute } from './changes/adjust.js';
+import { auditRoute } from './changes/audit.js';
+import { backupRoute } from './cluster/backup.js';
+import { retireRoute } from './cluster/retire.js';
+import { rulesRoute } from './cluster/rules.js';
+import {
+  agentsRoute,
+  healthRoute,
+  reloadRoute,
+  replicasRoute,
+  statusRoute,
+  trafficRoute,
+} from './cluster/status.js';
+import { explainRoute, unitRoute, userRoute } from './counters/explain.js';
+import { searchRoute, topRoute } from './counters/search.js';
+import { shadowRoute } from './counters/shadow.js';
+import { usageRoute } from './counters/usage.js';
+import { historyCsvRoute, historyRoute } from './history/history.js';
+import type { Route } from './http/route.js';
+
+const metricsRoute: Route = {
+  method: 'GET',
+  path: '/metrics',
+  handle: ({ response }, { metrics }) => sendMetrics(response, metrics),
+};
 
 /** A test holds docs/openapi.json to these. */
 export const ROUTES: readonly Route[] = [

@@ -5,7 +5,7 @@ import { HttpError, refuseWebPages, sendJson } from '../../shared/net/http.js';
 import { listen } from '../../shared/net/listen.js';
 import { findRoute, requestListener } from '../../shared/net/routing.js';
 import { DASHBOARD_ROUTES } from './dashboard.js';
-import { DetailedError, type AdminContext } from './route.js';
+import { DetailedError, type AdminContext } from './http/route.js';
 import { ROUTES } from './routes.js';
 import { bearsToken, ensureToken } from './token.js';
 

@@ -1,6 +1,6 @@
 import type { Teardown } from '../../shared/daemon/teardown.js';
 import { expose } from '../../shared/metrics.js';
-import type { AdminContext } from '../admin/route.js';
+import type { AdminContext } from '../admin/http/route.js';
 import { ensureToken, readToken } from '../admin/token.js';
 import { WebhookSender } from './sender.js';
 import { countEvents } from './tables.js';

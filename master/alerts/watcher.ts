@@ -122,7 +122,7 @@ export class LimitWatcher {
     }
     const { monthNumber } = ledger.windowsOf('*', TOTAL);
     const listing = { monthNumber, from: this.sweepFrom, count: SWEPT_A_ROUND };
-    const { rows, next } = await this.queries.ask('listCounters', listing);
+    const { rows, next } = await this.queries.run('listCounters', listing);
     this.closing.signal.throwIfAborted();
     const matters = (level: Level): boolean =>
       level.percent > 0 || notifiedPercent(ledger.journal.store.db, level) > 0;

@@ -5,11 +5,11 @@ import { SPAN } from '../storage/schema.js';
 import {
   filterTerms,
   filterValues,
-  onwardTerms,
-  sliceOf,
+  seekTerms,
+  rowPageOf,
   type CounterFilter,
-  type Slice,
-} from './slice.js';
+  type RowPage,
+} from './paging.js';
 
 export const FIRST_COUNTER: CounterName = { uid: TOTAL, unit: '' };
 
@@ -26,9 +26,9 @@ export interface CounterListing extends CounterFilter {
 export function listCounters(
   db: Database,
   listing: CounterListing,
-): Slice<CounterName, CounterName> {
+): RowPage<CounterName, CounterName> {
   const { monthNumber, from, count } = listing;
-  const wanted = onwardTerms(listing);
+  const wanted = seekTerms(listing);
   const rows = sql<CounterName>(
     db,
     `SELECT uid, unit FROM usage WHERE span = ${SPAN.month} AND start = @monthNumber AND ${wanted}
@@ -37,7 +37,7 @@ export function listCounters(
      UNION SELECT uid, unit FROM adjustments WHERE ${wanted}
      ORDER BY uid, unit LIMIT @count + 1`,
   ).all({ ...from, ...filterValues(listing), monthNumber, count });
-  return sliceOf(rows, count, (name) => name);
+  return rowPageOf(rows, count, (name) => name);
 }
 
 /** Up to `count` counters of each of these users. */

@@ -2,7 +2,7 @@ import { sql, type Database } from '../../shared/sqlite.js';
 import { TOTAL } from '../../shared/uid.js';
 import type { CounterName } from '../storage/counter-queries.js';
 import { FIRST_COUNTER } from './counters.js';
-import { filterValues, onwardTerms, sliceOf, type CounterFilter, type Slice } from './slice.js';
+import { filterValues, seekTerms, rowPageOf, type CounterFilter, type RowPage } from './paging.js';
 
 /** A page ends after this long, however few rows its filter has let through. */
 const PAGE_TIME_MS = 50;
@@ -29,7 +29,7 @@ export interface HistoryListing extends CounterFilter {
 export function listHistory(
   db: Database,
   listing: HistoryListing,
-): Slice<StoredHistory, HistoryKey> {
+): RowPage<StoredHistory, HistoryKey> {
   const { span, lastStart, count } = listing;
   const firstStart = sql<number | null>(
     db,
@@ -38,7 +38,7 @@ export function listHistory(
   const inWindow = sql<StoredHistory>(
     db,
     `SELECT start, uid, unit, down, up, charged FROM usage
-     WHERE span = @span AND start = @start AND ${onwardTerms(listing)}
+     WHERE span = @span AND start = @start AND ${seekTerms(listing)}
        ${listing.uid === undefined ? `AND uid <> '${TOTAL}'` : ''}
      ORDER BY uid, unit LIMIT @wanted`,
   );
@@ -54,5 +54,5 @@ export function listHistory(
     from = { ...FIRST_COUNTER, start: start + 1 };
     if (rows.length <= count && performance.now() > deadlineMs) return { rows, next: from };
   }
-  return sliceOf(rows, count, ({ start, uid, unit }) => ({ start, uid, unit }));
+  return rowPageOf(rows, count, ({ start, uid, unit }) => ({ start, uid, unit }));
 }

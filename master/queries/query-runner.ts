@@ -19,7 +19,7 @@ export class QueryRunner {
   }
 
   /** Fails with a Failure when too many are waiting, or the database cannot be read. */
-  async ask<Name extends QueryName>(
+  async run<Name extends QueryName>(
     name: Name,
     input: Parameters<Query<Name>>[1],
   ): Promise<ReturnType<Query<Name>>> {

@@ -2,7 +2,13 @@ import type { WindowName } from '../../shared/calendar.js';
 import { sql, type Database } from '../../shared/sqlite.js';
 import { decodeEntry, undoId, type Adjustment } from '../../shared/wire/entry.js';
 import type { CounterName } from '../storage/counter-queries.js';
-import { filterTerms, filterValues, sliceOf, type CounterFilter, type Slice } from './slice.js';
+import {
+  filterTerms,
+  filterValues,
+  rowPageOf,
+  type CounterFilter,
+  type RowPage,
+} from './paging.js';
 
 /** Newest first, from `from` on. */
 export interface RecordListing<Key> extends CounterFilter {
@@ -18,7 +24,7 @@ export interface AuditKey {
 export function listAdjustments(
   db: Database,
   listing: RecordListing<AuditKey>,
-): Slice<Adjustment & { undone: boolean }, AuditKey> {
+): RowPage<Adjustment & { undone: boolean }, AuditKey> {
   const { from = { atMs: Number.MAX_SAFE_INTEGER, id: '' }, count } = listing;
   const withId = sql(db, 'SELECT 1 FROM adjustments WHERE id = ?');
   const rows = sql<string>(
@@ -30,7 +36,7 @@ export function listAdjustments(
     .all({ ...from, ...filterValues(listing), count })
     .map((body) => decodeEntry<Adjustment>(body))
     .map((one) => ({ ...one, undone: withId.get(undoId(one.id)) !== undefined }));
-  return sliceOf(rows, count, ({ atMs, id }) => ({ atMs, id }));
+  return rowPageOf(rows, count, ({ atMs, id }) => ({ atMs, id }));
 }
 
 export interface StoredShadowHit extends CounterName {
@@ -46,7 +52,7 @@ export interface StoredShadowHit extends CounterName {
 export function listShadowHits(
   db: Database,
   listing: RecordListing<{ position: number }>,
-): Slice<StoredShadowHit, { position: number }> {
+): RowPage<StoredShadowHit, { position: number }> {
   const { from = { position: Number.MAX_SAFE_INTEGER }, count } = listing;
   const rows = sql<StoredShadowHit>(
     db,
@@ -55,5 +61,5 @@ export function listShadowHits(
      FROM shadow_hits WHERE position <= @position ${filterTerms(listing)}
      ORDER BY position DESC LIMIT @count + 1`,
   ).all({ ...from, ...filterValues(listing), count });
-  return sliceOf(rows, count, ({ position }) => ({ position }));
+  return rowPageOf(rows, count, ({ position }) => ({ position }));
 }

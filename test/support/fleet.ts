@@ -3,8 +3,8 @@
 import { mkdirSync, mkdtempSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import type { Status } from '../../master/admin/status.js';
-import type { CounterUsage } from '../../master/admin/usage.js';
+import type { Status } from '../../master/admin/cluster/status.js';
+import type { CounterUsage } from '../../master/admin/counters/usage.js';
 import { download } from './download.js';
 import { freePort } from './ports.js';
 import { Child, weir, WEIR } from './process.js';

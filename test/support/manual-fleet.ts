@@ -4,7 +4,7 @@ import * as v from 'valibot';
 import { Agent, type AgentSettings } from '../../local/agent/agent.js';
 import { Spool, SPOOL_SCHEMA } from '../../local/spool/spool.js';
 import type { Refusal, Transfer } from '../../local/gate.js';
-import { readCounter, showUsage } from '../../master/admin/usage.js';
+import { readCounter, showUsage } from '../../master/admin/counters/usage.js';
 import type { Settings } from '../../master/policy/policy.js';
 import { Server, type AdjustmentRequest } from '../../master/server.js';
 import { runJob } from '../../master/storage/jobs.js';

@@ -2,18 +2,18 @@ import type { VNode } from 'preact';
 import type { WindowName } from '../../../shared/calendar.js';
 import type { AuditEntry, CounterUsage } from '../../admin/answers.js';
 import { tightestOf } from '../data/limits.js';
-import { openAdjustment, openUndo } from './draft.js';
+import { openAdjustment, openUndo } from './state.js';
 
-/** `mending` is the window whose spent limit the buttons stand beside. */
-export function AdjustButtons(props: { counter: CounterUsage; mending?: WindowName }): VNode {
-  const { counter, mending } = props;
+/** `spentWindow` is the window whose spent limit the buttons stand beside. */
+export function AdjustButtons(props: { counter: CounterUsage; spentWindow?: WindowName }): VNode {
+  const { counter, spentWindow } = props;
   const tightest = tightestOf(counter);
-  const window = mending ?? tightest.window;
+  const window = spentWindow ?? tightest.window;
   return (
     <div class="tools">
       {tightest.limit !== null && (
         <button
-          class={mending && 'primary'}
+          class={spentWindow && 'primary'}
           onClick={() => openAdjustment('topup', counter, window)}
         >
           Top up

@@ -2,25 +2,26 @@ import type { VNode } from 'preact';
 import { useLayoutEffect, useRef } from 'preact/hooks';
 import { formatBytes } from '../../../shared/bytes.js';
 import { post } from '../data/api.js';
-import { useCell } from '../data/cell.js';
-import { useStatus } from '../data/status.js';
+import { WINDOW_TITLES } from '../data/limits.js';
+import { useStatus } from '../data/live.js';
+import { useObservable } from '../data/observable.js';
 import { restoreFocus } from '../parts/focus.js';
 import { Name, SiteName } from '../parts/names.js';
-import { ReplicaNotice } from '../shell/alerts.js';
-import { draft, type CounterDraft, type Draft } from './draft.js';
+import { ReplicaNotice } from '../parts/replica-notice.js';
+import { Time } from '../parts/time.js';
 import { AdjustForm } from './form.js';
+import { draft, type CounterChange, type PendingChange, type UndoChange } from './state.js';
 import { TopupForm } from './topup.js';
-import { UndoForm } from './undo.js';
 
 const TITLES = { topup: 'Top up', reset: 'Reset', undo: 'Undo a change for' };
 
 /** It lives outside the pages, so that no refresh can take it from under the operator. */
 export function AdjustDialog(): VNode | undefined {
-  const open = useCell(draft);
+  const open = useObservable(draft);
   return open && <Dialog key={open.id} open={open} />;
 }
 
-function Dialog({ open }: { open: Draft }): VNode {
+function Dialog({ open }: { open: PendingChange }): VNode {
   const { type, counter } = open;
   const status = useStatus();
   const dialog = useRef<HTMLDialogElement>(null);
@@ -52,12 +53,12 @@ function Dialog({ open }: { open: Draft }): VNode {
   );
 }
 
-function formOf(open: Draft): VNode {
+function formOf(open: PendingChange): VNode {
   if (open.type === 'undo') return <UndoForm draft={open} />;
   return open.type === 'topup' ? <TopupForm draft={open} /> : <ResetForm draft={open} />;
 }
 
-function ResetForm({ draft }: { draft: CounterDraft }): VNode {
+function ResetForm({ draft }: { draft: CounterChange }): VNode {
   const { uid, month } = draft.counter;
   return (
     <AdjustForm draft={draft} action="Reset to zero" send={(body) => post('reset', body)}>
@@ -69,6 +70,29 @@ function ResetForm({ draft }: { draft: CounterDraft }): VNode {
         History stays as it is, and so{' '}
         {uid === null ? "do users' own counters" : "does the site's total"}.
       </p>
+    </AdjustForm>
+  );
+}
+
+export function UndoForm({ draft }: { draft: UndoChange }): VNode {
+  const { entry } = draft;
+  return (
+    <AdjustForm
+      draft={draft}
+      action="Undo it"
+      send={({ note }) => post('undo', { id: entry.id, note })}
+    >
+      {entry.type === 'topup' ? (
+        <p>
+          This takes back the <b>{formatBytes(entry.bytes)}</b> added to the{' '}
+          {WINDOW_TITLES[entry.window].toLowerCase()} on <Time at={entry.at} />.
+        </p>
+      ) : (
+        <p>
+          The bytes that the reset of <Time at={entry.at} /> forgave will count again.
+        </p>
+      )}
+      <p class="muted">If that leaves a limit spent, it takes effect at once.</p>
     </AdjustForm>
   );
 }

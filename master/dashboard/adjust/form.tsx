@@ -2,15 +2,15 @@ import type { ComponentChildren, VNode } from 'preact';
 import { useRef, useState } from 'preact/hooks';
 import { messageOf } from '../../../shared/failure.js';
 import type { AdjustmentResult, ResetBody } from '../../admin/answers.js';
-import { Refusal } from '../data/api.js';
+import { Rejected } from '../data/api.js';
 import { refreshAll } from '../data/live.js';
-import { Field, onSubmit } from '../parts/field.js';
+import { Field, onSubmit } from '../parts/inputs.js';
 import { Notice } from '../parts/layout.js';
 import { sentence } from '../text/words.js';
-import { draft, receipt, type Draft } from './draft.js';
+import { draft, receipt, type PendingChange } from './state.js';
 
 interface Props {
-  draft: Draft;
+  draft: PendingChange;
   /** On the button that does it. */
   action: string;
   /** Undefined while the fields are not valid. */
@@ -36,7 +36,7 @@ export function AdjustForm({ draft: mine, action, send, children }: Props): VNod
   const failed = (cause: unknown): void => {
     setSending(false);
     setError(sentence(messageOf(cause)));
-    if (!(cause instanceof Refusal)) setInDoubt(true);
+    if (!(cause instanceof Rejected)) setInDoubt(true);
   };
   const submit = (): void => {
     if (!send || sending) return;

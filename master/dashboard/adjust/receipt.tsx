@@ -1,15 +1,18 @@
 import type { VNode } from 'preact';
-import { useCell } from '../data/cell.js';
-import { describeChange } from '../parts/change-list.js';
+import { formatBytes } from '../../../shared/bytes.js';
+import type { AuditEntry } from '../../admin/answers.js';
+import { WINDOW_TITLES } from '../data/limits.js';
+import { useObservable } from '../data/observable.js';
 import { useKeptFocus } from '../parts/focus.js';
 import { Notice } from '../parts/layout.js';
 import { Name } from '../parts/names.js';
+import { visible } from '../text/words.js';
 import { UndoButton } from './buttons.js';
-import { receipt } from './draft.js';
+import { receipt } from './state.js';
 
 /** Says what has just been done, and if the server has doubts that it will help. */
 export function Receipt(): VNode {
-  const result = useCell(receipt);
+  const result = useObservable(receipt);
   useKeptFocus();
   return (
     <div class="receipt" aria-live="polite">
@@ -34,4 +37,11 @@ export function Receipt(): VNode {
       )}
     </div>
   );
+}
+
+export function describeChange(entry: AuditEntry): string {
+  if (entry.type === 'undo') return `Undid the change ${visible(entry.undoes)}`;
+  return entry.type === 'topup'
+    ? `Added ${formatBytes(entry.bytes)} to the ${WINDOW_TITLES[entry.window].toLowerCase()}`
+    : `Reset, forgiving ${formatBytes(entry.forgiven.month)}`;
 }

@@ -4,11 +4,10 @@ import { formatBytes } from '../../../shared/bytes.js';
 import { parseSize } from '../../../shared/text/values.js';
 import { post } from '../data/api.js';
 import { gaugeOf, suggestedTopup, WINDOW_TITLES, windowsOf, type Gauge } from '../data/limits.js';
-import { Choice } from '../parts/choice.js';
-import { Field } from '../parts/field.js';
+import { Choice, Field } from '../parts/inputs.js';
 import { Time } from '../parts/time.js';
-import type { CounterDraft } from './draft.js';
 import { AdjustForm } from './form.js';
+import type { CounterChange } from './state.js';
 
 /** A size as the rules write it or as the dashboard shows it. Undefined for anything else. */
 function bytesIn(amount: string): number | undefined {
@@ -20,7 +19,7 @@ function bytesIn(amount: string): number | undefined {
   }
 }
 
-export function TopupForm({ draft }: { draft: CounterDraft }): VNode {
+export function TopupForm({ draft }: { draft: CounterChange }): VNode {
   const [window, setWindow] = useState(draft.window);
   const [typed, setTyped] = useState<string>();
   const gauge = gaugeOf(draft.counter, window);

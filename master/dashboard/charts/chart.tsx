@@ -27,10 +27,10 @@ interface Props {
   /** `rates` are bytes a second, drawn as lines. `amounts` are bytes, drawn as stacked bars. */
   kind: 'rates' | 'amounts';
   /** What the legend reads while the pointer is elsewhere. */
-  resting: Point;
+  idleLegend: Point;
 }
 
-export function Chart({ summary, points, kind, resting }: Props): VNode {
+export function Chart({ summary, points, kind, idleLegend }: Props): VNode {
   const holder = useRef<HTMLDivElement>(null);
   const plot = useRef<uPlot>(null);
   const drawn = useRef(points);
@@ -67,7 +67,7 @@ export function Chart({ summary, points, kind, resting }: Props): VNode {
     ]);
   }, [points, kind]);
 
-  const { label, down, up } = points[pointedAt] ?? resting;
+  const { label, down, up } = points[pointedAt] ?? idleLegend;
   return (
     <figure class="chart">
       <figcaption>

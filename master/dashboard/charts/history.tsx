@@ -4,9 +4,8 @@ import { formatBytes } from '../../../shared/bytes.js';
 import type { WindowName } from '../../../shared/calendar.js';
 import type { HistoryRow } from '../../admin/answers.js';
 import { get, queryText, serverNowMs, type Answers } from '../data/api.js';
-import { SELDOM_MS, usePolled } from '../data/live.js';
-import { useStatus } from '../data/status.js';
-import { Choice } from '../parts/choice.js';
+import { SELDOM_MS, usePolled, useStatus } from '../data/live.js';
+import { Choice } from '../parts/inputs.js';
 import { Panel } from '../parts/layout.js';
 import { Empty, Loaded } from '../parts/loaded.js';
 import { Table } from '../parts/table.js';
@@ -80,7 +79,7 @@ function HistoryChart({ points, by }: { points: Point[]; by: WindowName }): VNod
         kind="amounts"
         summary={`Bytes in ${span}. The figures follow.`}
         points={points}
-        resting={{ label: `in ${span}`, ...sumOf(points) }}
+        idleLegend={{ label: `in ${span}`, ...sumOf(points) }}
       />
       <details>
         <summary>Figures</summary>

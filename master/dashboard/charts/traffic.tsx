@@ -1,9 +1,8 @@
 import type { VNode } from 'preact';
 import { useState } from 'preact/hooks';
 import type { Traffic } from '../../admin/answers.js';
-import { OFTEN_MS, useLive } from '../data/live.js';
-import { useStatus } from '../data/status.js';
-import { Choice } from '../parts/choice.js';
+import { OFTEN_MS, useLive, useStatus } from '../data/live.js';
+import { Choice } from '../parts/inputs.js';
 import { Panel } from '../parts/layout.js';
 import { Loaded } from '../parts/loaded.js';
 import { formatTime } from '../text/time.js';
@@ -35,10 +34,12 @@ function TrafficChart({ until, down, up }: Traffic): VNode {
     up: up[second]!,
   }));
   const latest = sumOf(points.slice(-AVERAGED_SECONDS));
-  const resting = {
+  const idleLegend = {
     label: `average of the last ${AVERAGED_SECONDS} seconds`,
     down: latest.down / AVERAGED_SECONDS,
     up: latest.up / AVERAGED_SECONDS,
   };
-  return <Chart kind="rates" summary="Bytes in each second" points={points} resting={resting} />;
+  return (
+    <Chart kind="rates" summary="Bytes in each second" points={points} idleLegend={idleLegend} />
+  );
 }

@@ -31,7 +31,7 @@ interface Posts {
 export type Query = Readonly<Record<string, string | number | null | undefined>>;
 
 /** The server read the request and would not do it. After any other error, it may have. */
-export class Refusal extends Error {}
+export class Rejected extends Error {}
 
 let serverAheadMs = 0;
 
@@ -76,7 +76,7 @@ async function call(path: string, request: RequestInit): Promise<string> {
   if (response.ok) return text;
   if (response.status === 401 && token === session.value.token) signOut({ refused: true });
   const message = errorIn(text) ?? `the server answered with status ${response.status}`;
-  throw response.status < 500 ? new Refusal(message) : new Error(message);
+  throw response.status < 500 ? new Rejected(message) : new Error(message);
 }
 
 /** Undefined for a body that is not the API's, such as a proxy's error page. */

@@ -1,6 +1,6 @@
 import { MIB } from '../../../shared/bytes.js';
 import type { WindowName } from '../../../shared/calendar.js';
-import type { CounterStanding, CounterUsage, LimitStanding } from '../../admin/answers.js';
+import type { CounterDetail, CounterUsage, LimitDetail } from '../../admin/answers.js';
 
 export const WINDOW_TITLES: Record<WindowName, string> = {
   month: 'Month',
@@ -9,14 +9,14 @@ export const WINDOW_TITLES: Record<WindowName, string> = {
 };
 
 /** One bar: a limit, or a window that has none. Lists do not tell a limit's effect or top-ups. */
-export interface Gauge extends Partial<Pick<LimitStanding, 'effect' | 'topped_up'>> {
+export interface Gauge extends Partial<Pick<LimitDetail, 'effect' | 'topped_up'>> {
   readonly window: WindowName;
   readonly used: number;
   readonly limit: number | null;
   readonly resets_at: string;
 }
 
-export type Counter = CounterUsage | CounterStanding;
+export type Counter = CounterUsage | CounterDetail;
 
 export function gaugeOf(counter: CounterUsage, window: WindowName): Gauge {
   return { window, ...counter[window] };
@@ -51,7 +51,7 @@ export function tightestOf(counter: CounterUsage): Gauge {
 }
 
 /** The share that is used of the counter's tightest limit. */
-export function nearness(counter: CounterUsage): number {
+export function highestShareUsed(counter: CounterUsage): number {
   return shareUsed(tightestOf(counter));
 }
 

@@ -1,7 +1,9 @@
-import { useEffect, useState } from 'preact/hooks';
+import { createContext } from 'preact';
+import { useContext, useEffect, useState } from 'preact/hooks';
 import { messageOf } from '../../../shared/failure.js';
+import type { Status } from '../../admin/answers.js';
 import { get, queryText, serverNowMs, type Answers, type Query } from './api.js';
-import { Cell } from './cell.js';
+import { Observable } from './observable.js';
 
 /** The pause between an answer and the next request, for what the server has in memory. */
 export const OFTEN_MS = 2000;
@@ -14,7 +16,7 @@ export interface Live<Value> {
   readonly error?: string;
 }
 
-const refreshes = new Cell<void>(undefined);
+const refreshes = new Observable<void>(undefined);
 
 /** Makes everything on the page ask again now. */
 export function refreshAll(): void {
@@ -69,4 +71,11 @@ export function useLive<Route extends keyof Answers>(
   pauseMs = SELDOM_MS,
 ): Live<Answers[Route]> {
   return usePolled(route + queryText(query), () => get(route, query), pauseMs);
+}
+
+export const StatusContext = createContext<Live<Status>>({});
+
+/** The last status heard. No page is drawn before the first. */
+export function useStatus(): Status {
+  return useContext(StatusContext).answer!.value;
 }

@@ -1,10 +1,10 @@
-import { Cell } from './cell.js';
+import { Observable } from './observable.js';
 
 const KEY = 'weir-token';
 
 export type Session = { readonly token: string } | { readonly token?: never; refused: boolean };
 
-export const session = new Cell<Session>(restore());
+export const session = new Observable<Session>(restore());
 
 /** A browser may forbid storage, and then the token lasts until the page is loaded again. */
 function withStorage<Result>(use: (storage: Storage) => Result): Result | undefined {

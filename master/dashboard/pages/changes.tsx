@@ -1,5 +1,5 @@
 import type { VNode } from 'preact';
-import { ChangeList } from '../parts/change-list.js';
+import { ChangeList } from '../panels/change-list.js';
 import { Page, Panel } from '../parts/layout.js';
 
 const CHANGES_A_PAGE = 50;

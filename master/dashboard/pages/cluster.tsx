@@ -1,7 +1,7 @@
 import type { VNode } from 'preact';
 import { useContext } from 'preact/hooks';
 import type { Status } from '../../admin/answers.js';
-import { StatusContext } from '../data/status.js';
+import { StatusContext } from '../data/live.js';
 import { Badge, Page, Panel, type Tone } from '../parts/layout.js';
 import { Loaded } from '../parts/loaded.js';
 import { Name } from '../parts/names.js';

@@ -1,7 +1,7 @@
 import type { VNode } from 'preact';
 import { TrafficPanel } from '../charts/traffic.js';
-import { useStatus } from '../data/status.js';
-import { Heaviest } from '../parts/heaviest.js';
+import { useStatus } from '../data/live.js';
+import { Heaviest } from '../panels/counter-list.js';
 import { Notice, Page } from '../parts/layout.js';
 
 export function OverviewPage(): VNode {

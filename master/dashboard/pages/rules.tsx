@@ -2,14 +2,12 @@ import type { VNode } from 'preact';
 import { useState } from 'preact/hooks';
 import { messageOf } from '../../../shared/failure.js';
 import { counted } from '../../../shared/text/words.js';
-import { post, Refusal } from '../data/api.js';
-import { refreshAll } from '../data/live.js';
-import { useStatus } from '../data/status.js';
+import { post, Rejected } from '../data/api.js';
+import { refreshAll, useStatus } from '../data/live.js';
+import { RequestCheck } from '../panels/request-check.js';
 import { Page, Panel } from '../parts/layout.js';
-import { Name } from '../parts/names.js';
-import { Paged } from '../parts/paged.js';
-import { RequestCheck } from '../parts/request-check.js';
-import { RuleLines } from '../parts/rule-lines.js';
+import { Paged } from '../parts/loaded.js';
+import { Name, RuleLines } from '../parts/names.js';
 import { Time } from '../parts/time.js';
 import { sentence } from '../text/words.js';
 
@@ -40,7 +38,7 @@ function Reload(): VNode {
       setOutcome(`Reloaded ${counted((await post('reload', {})).rules, 'rule')}.`);
     } catch (error) {
       // The file's errors are in the status, and so at the top of every page.
-      setOutcome(error instanceof Refusal ? 'Not reloaded.' : sentence(messageOf(error)));
+      setOutcome(error instanceof Rejected ? 'Not reloaded.' : sentence(messageOf(error)));
     }
     refreshAll();
   };

@@ -1,8 +1,8 @@
 import type { VNode } from 'preact';
 import type { Match, SearchResult } from '../../admin/answers.js';
-import { nearness } from '../data/limits.js';
+import { highestShareUsed } from '../data/limits.js';
 import { useLive } from '../data/live.js';
-import { CounterList, CounterRow } from '../parts/counter-list.js';
+import { CounterList, CounterRow } from '../panels/counter-list.js';
 import { Page, Panel } from '../parts/layout.js';
 import { Empty, Loaded } from '../parts/loaded.js';
 import { UserLink } from '../parts/names.js';
@@ -53,7 +53,7 @@ function Users({ q, items, more }: SearchResult & { q: string }): VNode {
 
 /** Shows the counter that is nearest to a limit. */
 function MatchRow({ uid, counters }: Match): VNode {
-  const [counter] = counters.toSorted((a, b) => nearness(b) - nearness(a));
+  const [counter] = counters.toSorted((a, b) => highestShareUsed(b) - highestShareUsed(a));
   if (counter) return <CounterRow counter={counter} />;
   return (
     <li class="quota-label">

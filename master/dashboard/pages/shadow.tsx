@@ -3,7 +3,7 @@ import { formatBytes } from '../../../shared/bytes.js';
 import { WINDOW_TITLES } from '../data/limits.js';
 import { Page, Panel } from '../parts/layout.js';
 import { SiteLink, UserLink } from '../parts/names.js';
-import { Paged } from '../parts/paged.js';
+import { Paged } from '../parts/loaded.js';
 import { Table } from '../parts/table.js';
 import { Time } from '../parts/time.js';
 

@@ -1,12 +1,12 @@
 import type { VNode } from 'preact';
 import { HistoryPanel } from '../charts/history.js';
 import { OFTEN_MS, useLive } from '../data/live.js';
-import { ChangeList } from '../parts/change-list.js';
-import { CounterLimits } from '../parts/counter-limits.js';
-import { Heaviest } from '../parts/heaviest.js';
+import { ChangeList } from '../panels/change-list.js';
+import { CounterLimits } from '../panels/counter-limits.js';
+import { Heaviest } from '../panels/counter-list.js';
 import { Page, Panel } from '../parts/layout.js';
 import { Empty, Loaded } from '../parts/loaded.js';
-import { RuleLines } from '../parts/rule-lines.js';
+import { RuleLines } from '../parts/names.js';
 
 const CHANGES_SHOWN = 10;
 

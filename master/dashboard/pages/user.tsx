@@ -1,17 +1,16 @@
 import type { VNode } from 'preact';
 import { useState } from 'preact/hooks';
-import type { CounterStanding, UserReport } from '../../admin/answers.js';
+import type { CounterDetail, UserReport } from '../../admin/answers.js';
 import { HistoryPanel } from '../charts/history.js';
-import { nearness } from '../data/limits.js';
+import { highestShareUsed } from '../data/limits.js';
 import { OFTEN_MS, useLive } from '../data/live.js';
-import { ChangeList } from '../parts/change-list.js';
-import { CounterLimits } from '../parts/counter-limits.js';
+import { ChangeList } from '../panels/change-list.js';
+import { CounterLimits } from '../panels/counter-limits.js';
+import { RequestCheck } from '../panels/request-check.js';
+import { VerdictBox } from '../panels/verdict.js';
 import { Notice, Page, Panel } from '../parts/layout.js';
 import { Loaded } from '../parts/loaded.js';
-import { SiteLink } from '../parts/names.js';
-import { RequestCheck } from '../parts/request-check.js';
-import { RuleLines } from '../parts/rule-lines.js';
-import { VerdictBox } from '../parts/verdict.js';
+import { RuleLines, SiteLink } from '../parts/names.js';
 
 const CHANGES_SHOWN = 10;
 
@@ -25,8 +24,8 @@ export function UserPage({ uid }: { uid: string }): VNode {
 }
 
 /** How near each unit is to a limit, the user's or the total's. */
-function urgencyOfUnits(counters: readonly CounterStanding[]): Map<string, number> {
-  const shares = counters.map((counter) => [counter.unit, nearness(counter)] as const);
+function urgencyOfUnits(counters: readonly CounterDetail[]): Map<string, number> {
+  const shares = counters.map((counter) => [counter.unit, highestShareUsed(counter)] as const);
   return new Map(shares.sort(([, a], [, b]) => a - b));
 }
 
@@ -37,7 +36,7 @@ function Report(report: UserReport): VNode {
   const own = counters
     .filter((counter) => counter.uid !== null)
     .sort((a, b) => (urgency.get(b.unit) ?? 0) - (urgency.get(a.unit) ?? 0));
-  const totalOf = (unit: string): CounterStanding =>
+  const totalOf = (unit: string): CounterDetail =>
     counters.find((counter) => counter.uid === null && counter.unit === unit)!;
   const whenOk = own.some(({ month }) => month.used > 0)
     ? 'No limit is spent in the sites below. For any other site, check a request.'
@@ -73,7 +72,7 @@ function Report(report: UserReport): VNode {
   );
 }
 
-function UnitPanel({ own, total }: { own: CounterStanding; total: CounterStanding }): VNode {
+function UnitPanel({ own, total }: { own: CounterDetail; total: CounterDetail }): VNode {
   const rules = new Map([...own.rules, ...total.rules].map((rule) => [JSON.stringify(rule), rule]));
   return (
     <Panel title={<SiteLink unit={own.unit} />}>

@@ -1,16 +1,18 @@
 import type { ComponentChildren, VNode } from 'preact';
-import { refreshAll, type Live } from '../data/live.js';
+import { useState } from 'preact/hooks';
+import type { Answers, Query } from '../data/api.js';
+import { refreshAll, useLive, type Live } from '../data/live.js';
 import { sentence } from '../text/words.js';
 import { useKeptFocus } from './focus.js';
 import { Time } from './time.js';
 
-interface Props<Value> {
+interface LoadedProps<Value> {
   live: Live<Value>;
   children: (value: Value) => ComponentChildren;
 }
 
 /** Draws an answer, or says that it is awaited, that it failed, or that it is out of date. */
-export function Loaded<Value>({ live: { answer, error }, children }: Props<Value>): VNode {
+export function Loaded<Value>({ live: { answer, error }, children }: LoadedProps<Value>): VNode {
   useKeptFocus();
   if (answer) {
     return (
@@ -35,4 +37,38 @@ export function Loaded<Value>({ live: { answer, error }, children }: Props<Value
 
 export function Empty({ children }: { children: ComponentChildren }): VNode {
   return <p class="placeholder">{children}</p>;
+}
+
+interface PagedProps<Route extends keyof Answers> {
+  route: Route;
+  /** With its `limit`. The caller changes this component's key when it changes. */
+  query: Query;
+  children: (page: Answers[Route]) => ComponentChildren;
+}
+
+/** A list that the server gives a page at a time. */
+export function Paged<Route extends 'audit' | 'rules' | 'shadow'>(props: PagedProps<Route>): VNode {
+  const [cursors, setCursors] = useState<string[]>([]);
+  const live = useLive(props.route, { ...props.query, cursor: cursors.at(-1) });
+  const next = live.answer?.value.next;
+  // A button that is truly disabled would drop the focus.
+  return (
+    <>
+      <Loaded live={live}>{props.children}</Loaded>
+      {(next || cursors.length > 0) && (
+        <nav class="pager" aria-label="Pages of this list">
+          <button
+            aria-disabled={cursors.length === 0}
+            onClick={() => setCursors(cursors.slice(0, -1))}
+          >
+            Previous
+          </button>
+          <span class="muted">Page {cursors.length + 1}</span>
+          <button aria-disabled={!next} onClick={() => next && setCursors([...cursors, next])}>
+            Next
+          </button>
+        </nav>
+      )}
+    </>
+  );
 }

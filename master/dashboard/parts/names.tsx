@@ -1,5 +1,6 @@
 import type { VNode } from 'preact';
-import { linkTo } from '../data/place.js';
+import type { RuleLine } from '../../admin/answers.js';
+import { linkTo } from '../data/navigation.js';
 import { visible } from '../text/words.js';
 
 export function Name({ text }: { text: string }): VNode {
@@ -26,5 +27,18 @@ export function SiteLink({ unit }: { unit: string }): VNode {
     <a href={linkTo('site', { unit })}>
       <SiteName unit={unit} />
     </a>
+  );
+}
+
+export function RuleLines({ rules }: { rules: readonly RuleLine[] }): VNode {
+  return (
+    <ul class="rule-lines">
+      {rules.map(({ line, text }) => (
+        <li>
+          <span class="muted">line {line}</span>
+          <code>{visible(text)}</code>
+        </li>
+      ))}
+    </ul>
   );
 }

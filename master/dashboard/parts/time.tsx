@@ -1,6 +1,6 @@
 import type { VNode } from 'preact';
 import { serverNowMs } from '../data/api.js';
-import { useStatus } from '../data/status.js';
+import { useStatus } from '../data/live.js';
 import { formatTime, formatWait } from '../text/time.js';
 
 /** In the master's time zone, where its windows begin and end. */

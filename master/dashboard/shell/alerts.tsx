@@ -1,9 +1,10 @@
 import type { VNode } from 'preact';
 import type { Status } from '../../admin/answers.js';
 import { refreshAll } from '../data/live.js';
-import { linkTo } from '../data/place.js';
+import { linkTo } from '../data/navigation.js';
 import { Notice } from '../parts/layout.js';
 import { Name } from '../parts/names.js';
+import { ReplicaNotice } from '../parts/replica-notice.js';
 import { Time } from '../parts/time.js';
 import { sentence, visible } from '../text/words.js';
 
@@ -102,23 +103,5 @@ function AgentAlerts({ status, tools }: { status: Status; tools: VNode }): VNode
         </Notice>
       )}
     </>
-  );
-}
-
-export function ReplicaNotice({ status }: { status: Status }): VNode {
-  const master = status.replicas.find(({ role }) => role === 'master');
-  return (
-    <Notice tone="plain" title="This server is a replica.">
-      <p>
-        Top-ups and resets are made on the master
-        {master?.admin_url ? (
-          <>
-            : server {master.index}, at <a href={master.admin_url}>{master.admin_url}</a>.
-          </>
-        ) : (
-          ', and none is known just now.'
-        )}
-      </p>
-    </Notice>
   );
 }

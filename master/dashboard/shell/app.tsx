@@ -1,13 +1,12 @@
 import { Fragment, type VNode } from 'preact';
 import { useLayoutEffect } from 'preact/hooks';
 import { AdjustDialog } from '../adjust/dialog.js';
-import { draft, receipt } from '../adjust/draft.js';
 import { Receipt } from '../adjust/receipt.js';
-import { useCell } from '../data/cell.js';
-import { OFTEN_MS, useLive } from '../data/live.js';
-import { linkTo, place, type Place } from '../data/place.js';
+import { draft, receipt } from '../adjust/state.js';
+import { OFTEN_MS, StatusContext, useLive } from '../data/live.js';
+import { linkTo, currentView, type View } from '../data/navigation.js';
+import { useObservable } from '../data/observable.js';
 import { session } from '../data/session.js';
-import { StatusContext } from '../data/status.js';
 import { ChangesPage } from '../pages/changes.js';
 import { ClusterPage } from '../pages/cluster.js';
 import { OverviewPage } from '../pages/overview.js';
@@ -24,14 +23,14 @@ import { SignIn } from './sign-in.js';
 import { TopBar } from './top-bar.js';
 
 export function App(): VNode {
-  const current = useCell(session);
+  const current = useObservable(session);
   if (current.token === undefined) return <SignIn refused={current.refused} />;
   return <Dashboard key={current.token} />;
 }
 
 function Dashboard(): VNode {
   const status = useLive('status', {}, OFTEN_MS);
-  const here = useCell(place);
+  const here = useObservable(currentView);
   const key = here.page === 'search' ? here.page : JSON.stringify(here);
   useLayoutEffect(() => {
     draft.set(undefined);
@@ -59,7 +58,7 @@ function Dashboard(): VNode {
   );
 }
 
-function pageAt({ page, query: { q, uid, unit } }: Place): VNode {
+function pageAt({ page, query: { q, uid, unit } }: View): VNode {
   if (page === '') return <OverviewPage />;
   if (page === 'search' && q) return <SearchPage q={q} />;
   if (page === 'user' && uid) return <UserPage uid={uid} />;

@@ -1,14 +1,14 @@
 import type { VNode } from 'preact';
 import { useLayoutEffect, useRef } from 'preact/hooks';
 import { get } from '../data/api.js';
-import { useCell } from '../data/cell.js';
-import { goTo, linkTo, place } from '../data/place.js';
-import { onSubmit } from '../parts/field.js';
+import { useObservable } from '../data/observable.js';
+import { goTo, linkTo, currentView } from '../data/navigation.js';
+import { onSubmit } from '../parts/inputs.js';
 
 const TYPING_PAUSE_MS = 200;
 
 function showResults(q: string): void {
-  const searching = place.value.page === 'search';
+  const searching = currentView.value.page === 'search';
   if (q || searching) goTo(q ? linkTo('search', { q }) : linkTo(''), { replace: searching });
 }
 
@@ -20,7 +20,7 @@ async function soleMatch(q: string): Promise<string | undefined> {
 
 /** `/` comes here, typing lists matches, ↓ goes to the list, and Enter opens a sole match. */
 export function SearchBox(): VNode {
-  const here = useCell(place);
+  const here = useObservable(currentView);
   const input = useRef<HTMLInputElement>(null);
   const timer = useRef<number | undefined>(undefined);
   const typed = (): string => input.current!.value.trim();

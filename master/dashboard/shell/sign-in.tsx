@@ -1,7 +1,7 @@
 import type { VNode } from 'preact';
 import { useLayoutEffect, useState } from 'preact/hooks';
 import { signIn } from '../data/session.js';
-import { Field, onSubmit } from '../parts/field.js';
+import { Field, onSubmit } from '../parts/inputs.js';
 import { Notice, Page } from '../parts/layout.js';
 import { Brand } from './top-bar.js';
 

@@ -1,6 +1,6 @@
 import type { VNode } from 'preact';
-import { useCell } from '../data/cell.js';
-import { linkTo, place, type PageName } from '../data/place.js';
+import { useObservable } from '../data/observable.js';
+import { linkTo, currentView, type PageName } from '../data/navigation.js';
 import { signOut } from '../data/session.js';
 import { focusHeading } from '../parts/focus.js';
 import { SearchBox } from './search-box.js';
@@ -23,7 +23,7 @@ export function Brand(): VNode {
 }
 
 export function TopBar(): VNode {
-  const here = useCell(place);
+  const here = useObservable(currentView);
   return (
     <header class="top-bar">
       <button class="skip" onClick={focusHeading}>

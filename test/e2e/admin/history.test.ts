@@ -3,7 +3,7 @@ import { get, type IncomingMessage } from 'node:http';
 import { join } from 'node:path';
 import Sqlite from 'better-sqlite3';
 import { expect, onTestFinished, test } from 'vitest';
-import type { HistoryRow } from '../../../master/admin/history.js';
+import type { HistoryRow } from '../../../master/admin/history/history.js';
 import { DAY_MS } from '../../../shared/calendar.js';
 import { testNowMs } from '../../support/date.js';
 import { numbered } from '../../support/seed.js';

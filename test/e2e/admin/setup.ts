@@ -1,4 +1,4 @@
-import type { Page } from '../../../master/admin/paging.js';
+import type { Page } from '../../../master/admin/http/paging.js';
 import type { Count } from '../../../shared/zone.js';
 import { cluster } from '../../support/cluster.js';
 import { testNowMs } from '../../support/date.js';

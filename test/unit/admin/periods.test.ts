@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { parsePeriod, periodOf } from '../../../master/admin/periods.js';
+import { parsePeriod, periodOf } from '../../../master/admin/history/periods.js';
 import { Calendar } from '../../../shared/calendar.js';
 
 test('the day on which summer time ends has 100 quarters, each with its own name', () => {

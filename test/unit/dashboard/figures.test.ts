@@ -4,7 +4,7 @@ import { keyOf, recentPeriods } from '../../../master/dashboard/charts/periods.j
 import { isSpent, suggestedTopup } from '../../../master/dashboard/data/limits.js';
 import { formatWait } from '../../../master/dashboard/text/time.js';
 import { sentence, visible } from '../../../master/dashboard/text/words.js';
-import { parsePeriod, periodOf } from '../../../master/admin/periods.js';
+import { parsePeriod, periodOf } from '../../../master/admin/history/periods.js';
 import { startOf } from '../../../master/storage/schema.js';
 import { formatBytes, GIB, MIB } from '../../../shared/bytes.js';
 import { Calendar, quarterAt, WINDOWS } from '../../../shared/calendar.js';

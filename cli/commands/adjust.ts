@@ -1,0 +1,118 @@
+import { randomUUID } from 'node:crypto';
+import { hostname } from 'node:os';
+import { Command, Option } from 'commander';
+import {
+  parseTopupBytes,
+  type AdjustmentResult,
+  type ResetBody,
+  type TopupBody,
+} from '../../master/admin/changes/adjust.js';
+import type { AuditEntry } from '../../master/admin/changes/audit.js';
+import { describeCounter } from '../../master/admin/counters/sentences.js';
+import { formatBytes } from '../../shared/bytes.js';
+import { WINDOWS } from '../../shared/calendar.js';
+import { Failure, messageOf } from '../../shared/failure.js';
+import { AdminClient, Rejected, withAdminOptions, type AdminOptions } from '../admin-client.js';
+import { asArgument } from '../arguments.js';
+import { print, printable, printLines, shellWord } from '../output.js';
+
+const EXAMPLES = `
+Examples:
+  weir topup -c master.conf --uid ann --unit '*' --bytes 5g --id order-1042
+  weir topup -c master.conf --unit '*.example.com' --bytes 100g --window day`;
+
+export function topupCommand(): Command {
+  return withCounterOptions(new Command('topup'))
+    .description("add to the current window's limit")
+    .requiredOption('--bytes <size>', 'how much, such as 500m or 1.5g', asArgument(parseTopupBytes))
+    .addOption(new Option('--window <window>', 'which limit').choices(WINDOWS).default('month'))
+    .addHelpText('after', EXAMPLES)
+    .action((_options: unknown, command: Command) => adjust('topup', command));
+}
+
+export function resetCommand(): Command {
+  return withCounterOptions(new Command('reset'))
+    .description('zero the current counters, and leave history alone')
+    .addHelpText('after', "\nExample:\n  weir reset -c master.conf --uid ann --unit '*'")
+    .action((_options: unknown, command: Command) => adjust('reset', command));
+}
+
+export function undoCommand(): Command {
+  return withAdminOptions(new Command('undo'))
+    .description('take back a top-up or a reset')
+    .argument('<id>', 'its id, as weir audit shows it')
+    .option('--note <text>', 'why, for the audit')
+    .option('--json', 'print the result as JSON')
+    .addHelpText('after', '\nExample:\n  weir undo -c master.conf order-1042')
+    .action(async (id: string, { note }: { note?: string }, command: Command) => {
+      const body = { id, note, actor: currentActor() };
+      await printResult(
+        await AdminClient.from(command).post<AdjustmentResult>('undo', body),
+        command,
+      );
+    });
+}
+
+// What `weir topup`, `weir reset` and `weir undo` have in common.
+
+export function withCounterOptions(command: Command): Command {
+  return withAdminOptions(command)
+    .option('--uid <uid>', "the user (default: the unit's total)")
+    .requiredOption('--unit <pattern>', "the unit, as weir usage shows it; quote a '*'")
+    .option('--id <id>', 'a name for this request, such as an order number; it then counts once')
+    .option('--note <text>', 'why, for the audit')
+    .option('--json', 'print the result as JSON');
+}
+
+export async function adjust(route: 'topup' | 'reset', command: Command): Promise<void> {
+  const client = AdminClient.from(command);
+  const options = command.opts<ResetBody & Partial<TopupBody>>();
+  const { unit, uid, bytes, window, note, id = randomUUID() } = options;
+  const body = { unit, uid, bytes, window, note, id, actor: currentActor() };
+  const result = await client.post<AdjustmentResult>(route, body).catch((error: unknown) => {
+    if (error instanceof Rejected) throw error;
+    const advice = `To repeat it without counting it twice, add --id ${id}`;
+    throw new Failure(`${messageOf(error)}\n${advice}`);
+  });
+  await printResult(result, command);
+}
+
+export function currentActor(): string {
+  return `${process.env.SUDO_USER ?? process.env.USER ?? 'weir'}@${hostname()}`;
+}
+
+export async function printResult(result: AdjustmentResult, command: Command): Promise<void> {
+  const { entry, warnings } = result;
+  const options = command.opts<AdminOptions & { json?: boolean }>();
+  if (options.json) await print(`${JSON.stringify(result)}\n`);
+  else {
+    const undoable = entry.type !== 'undo' && !entry.undone;
+    const hint = undoable ? [`To undo it: ${undoLine(entry.id, options)}`] : [];
+    await printLines([...describe(result), ...hint]);
+  }
+  for (const warning of warnings) console.error(`warning: ${printable(warning)}`);
+}
+
+function undoLine(id: string, { config, url, tokenFile }: AdminOptions): string {
+  const options = Object.entries({ '-c': config, '--url': url, '--token-file': tokenFile });
+  const given = options.flatMap(([flag, value]) => (value ? [flag, shellWord(value)] : []));
+  return ['weir undo', ...given, ...(id.startsWith('-') ? ['--'] : []), shellWord(id)].join(' ');
+}
+
+function describeEntry(entry: AuditEntry): string {
+  const whose = describeCounter(entry);
+  if (entry.type === 'undo') return `Undid the change ${entry.undoes} for ${whose}.`;
+  if (entry.type === 'reset') return `Reset the counters of ${whose} (id ${entry.id}).`;
+  return `Added ${formatBytes(entry.bytes)} to this ${entry.window}'s limit for ${whose} (id ${entry.id}).`;
+}
+
+function describe({ entry, repeated, counter }: AdjustmentResult): string[] {
+  return [
+    repeated ? `Already done at ${entry.at}, so nothing has changed.` : describeEntry(entry),
+    ...WINDOWS.flatMap((window) => {
+      const { used, limit, resets_at } = counter[window];
+      if (limit === null) return [];
+      return `  ${window}: ${formatBytes(used)} of ${formatBytes(limit)} used, until ${resets_at}`;
+    }),
+  ];
+}

@@ -1,0 +1,60 @@
+import { Command } from 'commander';
+import { DEFAULT_AGENT_CONFIG, loadAgentConfig } from '../../shared/config/agent.js';
+import { DEFAULT_MASTER_CONFIG, loadMasterConfig } from '../../shared/config/master.js';
+import { runDaemon } from '../../shared/daemon/run.js';
+
+const MASTER_HELP = `
+SIGUSR1 or SIGHUP reloads the rules and zones. SIGTERM or SIGINT stops it.
+
+Example:
+  weir master master.conf`;
+
+export function masterCommand(): Command {
+  return new Command('master')
+    .description('run a master or a replica')
+    .argument('[file]', 'its config', DEFAULT_MASTER_CONFIG)
+    .addHelpText('after', MASTER_HELP)
+    .action(async (file: string) => {
+      const { config, warnings } = loadMasterConfig(file);
+      await runDaemon(config, async (log, reopenLogs) => {
+        for (const warning of warnings) log.warn(warning);
+        // Loaded here, so that the other commands start without it.
+        const { startMaster } = await import('../../master/daemon.js');
+        return startMaster(config, log, reopenLogs);
+      });
+    });
+}
+
+const AGENT_HELP = `
+SIGUSR1 or SIGHUP reloads its zones. SIGTERM or SIGINT lets open transfers end, and stops it.
+
+Example:
+  weir local agent.conf`;
+
+export function localCommand(): Command {
+  return new Command('local')
+    .description('run an agent')
+    .argument('[file]', 'its config', DEFAULT_AGENT_CONFIG)
+    .addHelpText('after', AGENT_HELP)
+    .action(async (file: string) => {
+      const { config, warnings } = loadAgentConfig(file);
+      await runDaemon(config, async (log) => {
+        for (const warning of warnings) log.warn(warning);
+        const { startAgent } = await import('../../local/daemon.js');
+        return startAgent(config, log);
+      });
+    });
+}
+
+const DEMO_HELP = `
+All of it is on loopback and in a temporary folder. Ctrl-C stops it and removes the folder.`;
+
+export function demoCommand(): Command {
+  return new Command('demo')
+    .description('run a master, two agents and a sample site, with commands to try')
+    .addHelpText('after', DEMO_HELP)
+    .action(async () => {
+      const { runDemo } = await import('../demo/demo.js');
+      await runDemo();
+    });
+}

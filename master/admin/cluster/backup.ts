@@ -1,0 +1,17 @@
+import { pipeline } from 'node:stream/promises';
+import { copyDatabase } from '../../backup/copy.js';
+import { downloadHeaders, getRoute } from '../http/route.js';
+
+/** A report is acknowledged once it is in the journal table, so the copy has all such reports. */
+export const backupRoute = getRoute('/api/backup', {}, async (_, { store }, { response }) => {
+  const copy = await copyDatabase(store.path);
+  try {
+    response.writeHead(200, {
+      ...downloadHeaders('application/vnd.sqlite3', 'weir.db'),
+      'Content-Length': (await copy.stat()).size,
+    });
+    await pipeline(copy.createReadStream(), response);
+  } finally {
+    await copy.close();
+  }
+});

@@ -1,0 +1,62 @@
+import type { Limit } from '../../../rules/decision.js';
+import { isoTime, QUARTER_MS, type WindowName } from '../../../shared/calendar.js';
+import { raisedLimit } from '../../ledger/balance.js';
+import type { Ledger } from '../../ledger/ledger.js';
+import type { CounterName } from '../../storage/counter-queries.js';
+import { readCounter, showUsage, type CounterUsage } from './usage.js';
+
+export interface RuleLine {
+  readonly line: number;
+  readonly text: string;
+}
+
+export interface LimitDetail {
+  readonly window: WindowName;
+  /** What happens once it is spent: `slow` is `exhausted=`, and `shadow` is `shadow=on`. */
+  readonly effect: Limit['effect'];
+  readonly used: number;
+  /** With top-ups. */
+  readonly limit: number;
+  readonly topped_up: number;
+  readonly spent: boolean;
+  readonly resets_at: string;
+}
+
+/** A counter with all that bears on it. */
+export interface CounterDetail extends CounterUsage {
+  /** By this counter's limits alone. */
+  readonly state: 'ok' | 'slowed' | 'blocked';
+  readonly limits: readonly LimitDetail[];
+  /** Bytes that agents hold as grants. */
+  readonly granted: number;
+  readonly rules: readonly RuleLine[];
+}
+
+export function detailOf(ledger: Ledger, name: CounterName): CounterDetail {
+  const reading = readCounter(ledger, name);
+  const { unit, uid, windows, used, extra } = reading;
+  const limits = ledger.rules.termsOf(unit, uid).limits.map(({ window, effect, bytes }) => {
+    const limit = raisedLimit(bytes, extra[window]);
+    return {
+      window,
+      effect,
+      used: used[window],
+      limit,
+      topped_up: extra[window],
+      spent: used[window] >= limit,
+      resets_at: isoTime(windows[window].end * QUARTER_MS),
+    };
+  });
+  const spent = limits.filter((one) => one.spent).map((one) => one.effect);
+  let granted = 0;
+  for (let held = ledger.counters.get(unit, uid)?.holdings; held; held = held.next) {
+    granted += held.bytes;
+  }
+  return {
+    ...showUsage(ledger, reading),
+    state: spent.includes('refuse') ? 'blocked' : spent.includes('slow') ? 'slowed' : 'ok',
+    limits,
+    granted,
+    rules: ledger.rules.rulesOfUnit(unit, uid).map((rule) => rule.toJSON()),
+  };
+}

@@ -1,0 +1,101 @@
+import { ANY, resolveDst } from '../../../rules/dst.js';
+import { explain, type Explanation } from '../../../rules/explain.js';
+import type { RuleSet } from '../../../rules/rule-set.js';
+import { distinctRules, type Rule } from '../../../rules/rule.js';
+import { ANONYMOUS, TOTAL } from '../../../shared/uid.js';
+import { FIRST_COUNTER } from '../../queries/counters.js';
+import { tryRollUp } from '../http/disk.js';
+import * as field from '../http/fields.js';
+import { getRoute } from '../http/route.js';
+import { detailOf, type CounterDetail, type RuleLine } from './detail.js';
+import { currentMonth, listUsage } from './usage.js';
+import { verdictOf, type Verdict } from './verdict.js';
+
+const MAX_DST_LENGTH = 4096;
+/** The most units, and the most rules, shown for one user or unit. */
+const MAX_SHOWN = 100;
+
+export type LiveExplanation = Explanation & Verdict;
+
+/** The verdict is the worst over all the user's units. */
+export interface UserReport extends Verdict {
+  readonly uid: string;
+  /** The rules that name this user. */
+  readonly rules: readonly RuleLine[];
+  /** True when there are more units or rules than are shown. */
+  readonly more: boolean;
+}
+
+export interface UnitReport {
+  readonly total: CounterDetail;
+  /** The rules for everyone that have this unit's pattern. */
+  readonly rules: readonly RuleLine[];
+}
+
+export const explainRoute = getRoute(
+  '/api/explain',
+  { uid: field.optional(field.uid, ANONYMOUS), dst: field.text(MAX_DST_LENGTH) },
+  ({ uid, dst }, context): LiveExplanation => {
+    const { ledger } = context.server;
+    const explanation = explain(ledger.rules, uid, dst);
+    const denials = denialsOf(ledger.rules, uid, resolveDst(dst));
+    const units = explanation.units.map(({ unit }) => unit);
+    return {
+      ...explanation,
+      ...verdictOf(context, uid, [{ units, zone: explanation.zone }], denials),
+    };
+  },
+);
+
+export const userRoute = getRoute(
+  '/api/user',
+  { uid: field.uid },
+  async ({ uid }, context): Promise<UserReport> => {
+    const { ledger } = context.server;
+    await tryRollUp(context);
+    const listing = { uid, monthNumber: currentMonth(ledger), from: FIRST_COUNTER };
+    const { rows, next } = await context.queries.run('listCounters', {
+      ...listing,
+      count: MAX_SHOWN,
+    });
+    const used = (await listUsage(ledger, rows)).map(({ unit }) => unit);
+    const own = ledger.rules.rulesOfUser(uid);
+    const rules = own.slice(0, MAX_SHOWN);
+    const ruled = rules.filter((rule) => !isDenial(rule)).map(({ dst }) => dst);
+    const units = [...new Set([...used, ...ruled])].sort();
+    if (units.length === 0) units.push(ANY);
+    // A pattern, read as a DST, stands for the sites that it matches.
+    const patterns = [...units, ...rules.map(({ dst }) => dst)];
+    const denials = distinctRules(patterns.flatMap((dst) => denialsOf(ledger.rules, uid, dst)));
+    const accesses = units
+      .slice(0, MAX_SHOWN)
+      .map((unit) => ({ units: [unit], zone: ledger.rules.decide(uid, unit).zone }));
+    return {
+      uid,
+      ...verdictOf(context, uid, accesses, denials),
+      rules: rules.map((rule) => rule.toJSON()),
+      more: next !== undefined || Math.max(own.length, units.length) > MAX_SHOWN,
+    };
+  },
+);
+
+/** A unit's total, whether or not it has been used. */
+export const unitRoute = getRoute(
+  '/api/unit',
+  { unit: field.unit },
+  ({ unit }, { server: { ledger } }): UnitReport => ({
+    total: detailOf(ledger, { unit, uid: TOTAL }),
+    rules: ledger.rules
+      .siteRulesOf(unit)
+      .slice(0, MAX_SHOWN)
+      .map((rule) => rule.toJSON()),
+  }),
+);
+
+function denialsOf(rules: RuleSet, uid: string, dst: string): Rule[] {
+  return rules.decide(uid, dst).allowed ? [] : rules.rulesFor(uid, dst).filter(isDenial);
+}
+
+function isDenial(rule: Rule): boolean {
+  return rule.body.type === 'DENY';
+}

@@ -1,0 +1,225 @@
+// The one place that says whether a user's requests go through. `weir why`, the dashboard,
+// /api/user and /api/explain all show what it gives.
+import type { Rule } from '../../../rules/rule.js';
+import { formatBytes } from '../../../shared/bytes.js';
+import { counted } from '../../../shared/text/words.js';
+import { TOTAL } from '../../../shared/uid.js';
+import { NO_ZONE } from '../../../shared/zone.js';
+import { agentsAway, agentStatuses } from '../../monitoring/agents.js';
+import { adminUrlOf } from '../../monitoring/replicas.js';
+import type { Server } from '../../server.js';
+import type { AdminContext } from '../http/route.js';
+import { detailOf, type CounterDetail, type RuleLine } from './detail.js';
+import { describeCounter, MAX_NAMED, someOf, spentLimits, WITHOUT_MASTER } from './sentences.js';
+
+/** The weightiest first. */
+const EFFECTS = ['refuses', 'may-refuse', 'slows', 'none'] as const;
+
+export interface Cause {
+  readonly kind:
+    'rule' | 'limit' | 'zone' | 'grants' | 'master' | 'agent-away' | 'agent-warning' | 'reload';
+  /** `may-refuse` depends on what this server cannot see, such as the agent that a user reaches. */
+  readonly effect: (typeof EFFECTS)[number];
+  /** Whole sentences for the operator. */
+  readonly text: string;
+}
+
+/** Whether requests go through, and why not. */
+export interface Verdict {
+  /** `denied` is by a rule, and `blocked` by a spent limit or a zone that is defined nowhere. */
+  readonly state: 'ok' | 'slowed' | 'blocked' | 'denied';
+  /** True when the state lets requests through, but a cause may refuse some. */
+  readonly uncertain: boolean;
+  /** The two together, as a heading for people. */
+  readonly summary: string;
+  /** The weightiest first. */
+  readonly causes: readonly Cause[];
+  /** The texts of the causes. */
+  readonly reasons: readonly string[];
+  /** The DENY rules behind `denied`. */
+  readonly denials: readonly RuleLine[];
+  /** For each unit the user's counter, and then the unit's total. */
+  readonly counters: readonly CounterDetail[];
+}
+
+/** What the rules say about one kind of request that the user makes. */
+export interface Access {
+  readonly units: readonly string[];
+  readonly zone: number;
+}
+
+const SUMMARIES = {
+  ok: 'Not blocked',
+  slowed: 'Slowed',
+  blocked: 'Blocked',
+  denied: 'Denied by a rule',
+};
+const LIMIT_EFFECTS = [
+  ['refuse', 'refuses'],
+  ['slow', 'slows'],
+  ['shadow', 'none'],
+] as const;
+
+export function verdictOf(
+  { server, reloader }: AdminContext,
+  uid: string,
+  accesses: readonly Access[],
+  denials: readonly Rule[],
+): Verdict {
+  const counters = accesses
+    .flatMap(({ units }) => units)
+    .flatMap((unit) => [uid, TOTAL].map((whose) => detailOf(server.ledger, { unit, uid: whose })));
+  const causes: Cause[] = [
+    ...denials.map(({ line, text }): Cause => ({
+      kind: 'rule',
+      effect: 'refuses',
+      text: `Line ${line} denies access: ${text}`,
+    })),
+    ...LIMIT_EFFECTS.flatMap(([ofLimit, effect]) =>
+      spentLimits(counters, [ofLimit]).map((text): Cause => ({ kind: 'limit', effect, text })),
+    ),
+    ...undefinedZones(server, uid, accesses, counters),
+    ...counters.flatMap((counter) => grantsOutOfReach(server, counter)),
+    ...masterTroubles(server),
+    ...agentTroubles(server),
+  ];
+  if (reloader.error !== undefined) {
+    const text = 'The last reload failed, so the rules in force are not those in the file.';
+    causes.push({ kind: 'reload', effect: 'none', text });
+  }
+  causes.sort((a, b) => EFFECTS.indexOf(a.effect) - EFFECTS.indexOf(b.effect));
+  const has = (effect: Cause['effect']): boolean => causes.some((one) => one.effect === effect);
+  const unrefused = has('slows') ? 'slowed' : 'ok';
+  const state = denials.length > 0 ? 'denied' : has('refuses') ? 'blocked' : unrefused;
+  const uncertain = !has('refuses') && has('may-refuse');
+  return {
+    state,
+    uncertain,
+    summary: uncertain ? 'May be blocked' : SUMMARIES[state],
+    causes,
+    reasons: causes.map(({ text }) => text),
+    denials: denials.map((rule) => rule.toJSON()),
+    counters,
+  };
+}
+
+/** A request is in the zone of a spent `exhausted=` limit, and otherwise in that of its rules. */
+function undefinedZones(
+  server: Server,
+  uid: string,
+  accesses: readonly Access[],
+  counters: readonly CounterDetail[],
+): Cause[] {
+  const inUse = new Map<number, string>();
+  const later = new Map<number, string>();
+  for (const { units, zone } of accesses) {
+    let slowed = false;
+    for (const counter of counters.filter(({ unit }) => units.includes(unit))) {
+      const { limits } = server.ledger.rules.termsOf(counter.unit, counter.uid ?? TOTAL);
+      limits.forEach((limit, i) => {
+        if (limit.effect !== 'slow') return;
+        const { spent } = counter.limits[i]!;
+        const source = `the exhausted= zone of ${describeCounter(counter)}`;
+        (spent && !slowed ? inUse : later).set(limit.zone, source);
+        slowed ||= spent;
+      });
+    }
+    if (zone === NO_ZONE) continue;
+    (slowed ? later : inUse).set(zone, `the zone of ${uid} in ${units.join(' and ')}`);
+  }
+  return [...new Map([...later, ...inUse])].flatMap(([zone, source]): Cause[] => {
+    const gap = gapOf(server, zone);
+    if (!gap) return [];
+    const now = inUse.has(zone);
+    const outcome = now ? 'Requests get 500' : 'Once it applies, requests will get 500';
+    const text = `Zone ${zone}, ${source}, is not defined on the master${gap.agents}. ${outcome}${gap.everywhere ? '' : ' at an agent that lacks it'}. Add "zone ${zone} …" to the master's config, and reload.`;
+    const effect = !now ? 'none' : gap.everywhere ? 'refuses' : 'may-refuse';
+    return [{ kind: 'zone', effect, text }];
+  });
+}
+
+/** Where a zone is missing, as the end of a sentence. Undefined if every request can have it. */
+function gapOf(
+  { policy, agents }: Server,
+  zone: number,
+): { agents: string; everywhere: boolean } | undefined {
+  if (policy.zones.some(({ number }) => number === zone)) return undefined;
+  const linked = [...agents.sessions.values()];
+  if (linked.length === 0)
+    return { agents: ', and no agent is linked here to ask', everywhere: false };
+  const lacking = linked.filter(({ status }) => status?.zones.includes(zone) === false);
+  if (lacking.length === linked.length)
+    return { agents: ' or on any linked agent', everywhere: true };
+  const unknown = linked.filter(({ status }) => !status);
+  const names = (some: typeof linked): string => someOf(some.map(({ name }) => name).sort());
+  const parts = [
+    lacking.length > 0 ? ` or on ${names(lacking)}` : '',
+    unknown.length > 0 ? `, and the zones of ${names(unknown)} are not known` : '',
+  ].join('');
+  return parts ? { agents: parts, everywhere: false } : undefined;
+}
+
+/** Linked agents get no bytes while agents that are away hold all that is left of a limit. */
+function grantsOutOfReach({ ledger, agents, cluster }: Server, counter: CounterDetail): Cause[] {
+  if (cluster.role !== 'master') return [];
+  const uid = counter.uid ?? TOTAL;
+  const windows = ledger.windowsOf(counter.unit, uid);
+  return counter.limits.flatMap(({ window, effect, spent, used, limit }): Cause[] => {
+    if (effect !== 'refuse' || spent) return [];
+    const names: string[] = [];
+    let bytes = 0;
+    for (let held = ledger.counters.get(counter.unit, uid)?.holdings; held; held = held.next) {
+      if (agents.sessions.has(held.holder.name) || held.quarter < windows[window].start) continue;
+      names.push(held.holder.name);
+      bytes += held.bytes;
+    }
+    if (used + bytes < limit) return [];
+    const text = `All that is left of the ${window} limit of ${describeCounter(counter)} (${formatBytes(limit - used)}) is granted to ${someOf(names.sort())}, which the master cannot reach. Other agents answer 429 until it is given back, for up to 15 minutes. A top-up helps at once.`;
+    return [{ kind: 'grants', effect: 'may-refuse', text }];
+  });
+}
+
+function masterTroubles({ cluster }: Server): Cause[] {
+  const cause = (effect: Cause['effect'], text: string): Cause[] => [
+    { kind: 'master', effect, text },
+  ];
+  if (cluster.role === 'master') {
+    if (cluster.mayGrant) return [];
+    return cause(
+      'may-refuse',
+      `This master does not hold the etcd lease, so it cannot grant. ${WITHOUT_MASTER}`,
+    );
+  }
+  if (!cluster.master) {
+    return cause(
+      'may-refuse',
+      `This server is a replica, and knows of no master. ${WITHOUT_MASTER}`,
+    );
+  }
+  const { index, host, adminPort } = cluster.master;
+  return cause(
+    'none',
+    `This server is a replica, and cannot see the agents. For their state, ask the master, server ${index} at ${adminUrlOf(host, adminPort)}.`,
+  );
+}
+
+function agentTroubles(server: Server): Cause[] {
+  const causes: Cause[] = [];
+  const away = agentsAway(server);
+  if (away.length > 0) {
+    const names = away.map(({ name, last_contact }) =>
+      last_contact ? `${name} (since ${last_contact})` : name,
+    );
+    const text = `${counted(away.length, 'agent')} ${away.length === 1 ? 'is' : 'are'} away: ${someOf(names)}. Bytes that move there are not in these counters yet. ${WITHOUT_MASTER}`;
+    causes.push({ kind: 'agent-away', effect: 'may-refuse', text });
+  }
+  const warnings = agentStatuses(server).flatMap(({ name, warnings }) =>
+    warnings.map((warning) => `The agent ${name} warns: ${warning}`),
+  );
+  const unshown = warnings.splice(MAX_NAMED).length;
+  if (unshown > 0) warnings.push(`The status has ${counted(unshown, 'more warning')}.`);
+  return [
+    ...causes,
+    ...warnings.map((text): Cause => ({ kind: 'agent-warning', effect: 'none', text })),
+  ];
+}

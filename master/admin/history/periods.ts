@@ -1,0 +1,54 @@
+import { DateTime } from 'luxon';
+import {
+  DAY_MS,
+  isoTime,
+  QUARTER_MS,
+  quarterAt,
+  resetDayIn,
+  type Calendar,
+  type Span,
+  type WindowName,
+} from '../../../shared/calendar.js';
+import { Failure } from '../../../shared/failure.js';
+import { shown } from '../../../shared/text/words.js';
+
+const FORMS: [RegExp, 'year' | 'month' | 'day' | 'millisecond'][] = [
+  [/^\d{4}$/, 'year'],
+  [/^\d{4}-\d\d$/, 'month'],
+  [/^\d{4}-\d\d-\d\d$/, 'day'],
+  [/^\d{4}-\d\d-\d\dT/, 'millisecond'],
+];
+
+/** The quarters that a year, month, date or time touches. Without an offset it is local time. */
+export function parsePeriod(text: string, timezone: string): Span {
+  const length = FORMS.find(([form]) => form.test(text))?.[1];
+  const time = DateTime.fromISO(text, { zone: timezone });
+  if (!length || !time.isValid) {
+    throw new Failure(
+      `${shown(text)} is not a date; expected one like 2027-01, 2027-01-31 or 2027-01-31T09:30`,
+    );
+  }
+  return { start: quarterAt(time.toMillis()), end: quarterAt(time.endOf(length).toMillis()) + 1 };
+}
+
+/** A stored window as people read it. */
+export interface Period {
+  /** In local time: `2027-01`, `2027-01-31` or `2027-01-31T09:30+01:00`. */
+  readonly period: string;
+  readonly starts_at: string;
+}
+
+/** `start` is that of a row in the usage table. */
+export function periodOf(calendar: Calendar, window: WindowName, start: number): Period {
+  if (window === 'quarter') {
+    const local = DateTime.fromMillis(start * QUARTER_MS, { zone: calendar.timezone });
+    const period = local.toISO({ suppressSeconds: true, suppressMilliseconds: true })!;
+    return { period, starts_at: isoTime(start * QUARTER_MS) };
+  }
+  const dayNumber = window === 'day' ? start : resetDayIn(start, 1);
+  const date = isoTime(dayNumber * DAY_MS);
+  return {
+    period: date.slice(0, window === 'day' ? 10 : 7),
+    starts_at: isoTime(calendar.startOfDay(dayNumber) * QUARTER_MS),
+  };
+}
