@@ -2,7 +2,6 @@ import type { Cancel } from '../shared/clock.js';
 import type { Zone } from '../shared/zone.js';
 import type { Pass, Standing, Transfer, Gate, Refusal, Request, Usage } from './gate.js';
 
-/** A gate that adds something to how another admits requests, and passes the rest on to it. */
 export abstract class WrappedGate implements Gate {
   constructor(protected readonly inner: Gate) {}
 
@@ -43,7 +42,7 @@ export abstract class WrappedGate implements Gate {
   }
 }
 
-/** The base of a transfer that wraps another. It copies nothing, since a reload changes all of it. */
+/** A wrapper copies nothing from the inner transfer, since a reload may change all of it. */
 export abstract class WrappedPass implements Pass {
   readonly ok = true;
 

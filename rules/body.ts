@@ -41,7 +41,7 @@ export function formOf(type: RuleType, named: boolean): RuleForm {
   return named && type === 'CHECK' ? OWN_CHECK : FORMS[type];
 }
 
-/** Reads the tokens after a rule's type. Undefined once the reasons are among the errors. */
+/** The tokens are those after the rule's type. After an error the result is undefined. */
 export function readBody(
   head: Token,
   rest: readonly Token[],

@@ -1,25 +1,24 @@
 import type { WindowName } from '../shared/calendar.js';
 
-/** One finite limit, and what happens once it is spent. */
 export interface Limit {
   readonly window: WindowName;
   readonly bytes: number;
   /** `slow` comes from `exhausted=`, and `shadow` from `shadow=on`. */
   readonly effect: 'refuse' | 'slow' | 'shadow';
-  /** The zone to slow to; 0 for the other effects. */
+  /** A `slow` limit moves the user to this zone. It is 0 for the other effects. */
   readonly zone: number;
 }
 
-/** What the rules say about one counter. Equal terms of one rule set are one object. */
+/** Terms are what the rules say about one counter. In a rule set, equal terms are one object. */
 export interface Terms {
-  /** The lowest limit for each window and effect. */
+  /** Only the lowest limit is kept for each window and effect. */
   readonly limits: readonly Limit[];
-  /** True when a limit refuses or slows, so that bytes need a grant. */
+  /** This is true when a limit refuses or slows, so that bytes need a grant. */
   readonly limited: boolean;
   readonly resetDay: number;
-  /** How long the counter stays in memory unused. */
+  /** An unused counter stays in memory for this long. */
   readonly idleMs: number;
-  /** Equal across rule sets exactly when `limits` and `resetDay` are. */
+  /** Keys are equal across rule sets exactly when `limits` and `resetDay` are. */
   readonly key: string;
 }
 
@@ -31,11 +30,11 @@ interface UnitTerms {
 
 export interface Decision {
   readonly allowed: boolean;
-  /** 0 for none, and for a denial. */
+  /** The zone is 0 when there is none, and for a denial. */
   readonly zone: number;
   /**
-   * Sorted by name. A denial has units too: bytes that a proxy reports afterwards did move, and
-   * are counted whatever the rules say by then.
+   * The units are sorted by name. A denial has units too, because bytes that a proxy reports
+   * afterwards did move, and are counted whatever the rules say by then.
    */
   readonly units: readonly UnitTerms[];
 }

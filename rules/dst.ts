@@ -6,7 +6,6 @@ import { canonicalUid } from '../shared/uid.js';
 
 export const MAX_PATTERN_LENGTH = 1024;
 
-/** The DST, and the unit, that stands for every site. */
 export const ANY = '*';
 
 const NOT_ASCII = /[^\0-\x7f]/;
@@ -19,7 +18,7 @@ export function splitDst(dst: string): [host: string, path: string] {
   return slash < 0 ? [dst, ''] : [dst.slice(0, slash), dst.slice(slash)];
 }
 
-/** Lower case, punycode, no port, no trailing dot; an address in its usual form, without brackets. */
+/** A canonical host is lower-case punycode or a usual address, without port or final dot. */
 export function canonicalHost(written: string): string {
   const host = withoutFinalDots(asciiLabels(withoutPort(written)));
   if (host.includes(':')) return canonicalUid(host) ?? host;
@@ -41,7 +40,7 @@ function withoutFinalDots(host: string): string {
   return host.slice(0, end);
 }
 
-/** Label by label, so that it serves for a part of a host too. */
+/** Each label is converted alone, so that this works for a part of a host too. */
 function asciiLabels(host: string): string {
   // Punycode takes quadratic time, and nothing this long is a host name.
   if (!NOT_ASCII.test(host) || host.length > MAX_HOST_LENGTH) return host.toLowerCase();
@@ -55,14 +54,14 @@ function asciiLabels(host: string): string {
     .join('.');
 }
 
-/** The path of a request target as its server will see it. It always starts with a slash. */
+/** The result is the path as the server will see it, and always starts with a slash. */
 export function resolvePath(requestTarget: string): string {
   return resolveSegments(
     requestTarget.replace(/[?#].*/s, '').replace(/^[a-z][a-z\d+.-]*:\/\/[^/]*/i, ''),
   );
 }
 
-/** A DST whose path, if it has one, is still as the client wrote it, made ready for `decide`. */
+/** `decide` needs a resolved path, so a DST as the client wrote it must pass through this. */
 export function resolveDst(dst: string): string {
   const [host, path] = splitDst(dst);
   return path ? host + resolvePath(path) : dst;
@@ -80,7 +79,6 @@ function resolveSegments(path: string): string {
   return `/${kept.join('/')}`;
 }
 
-/** A pattern taken apart: the text, and whether a wildcard stands before and after it. */
 export function splitPattern(pattern: string): {
   stem: string;
   openStart: boolean;
@@ -91,7 +89,7 @@ export function splitPattern(pattern: string): {
   return { stem: pattern.slice(Number(openStart), openEnd ? -1 : undefined), openStart, openEnd };
 }
 
-/** The name of the unit that a DST pattern makes. Throws a Failure if it is no pattern. */
+/** A canonical DST pattern is the name of its unit. Text that is no pattern is a Failure. */
 export function canonicalUnit(text: string): string {
   if (text.length > MAX_PATTERN_LENGTH) {
     throw new Failure(`this DST is longer than the limit of ${MAX_PATTERN_LENGTH} characters`);

@@ -4,7 +4,7 @@ import type { Terms } from './decision.js';
 import { resolveDst } from './dst.js';
 import type { RuleSet } from './rule-set.js';
 
-/** Null is no limit. */
+/** Null means no limit. */
 export type ShownLimits = PerWindow<number | null>;
 
 /** Scripts depend on this shape. */
@@ -17,7 +17,7 @@ export interface Explanation {
   readonly rules: readonly { line: number; text: string }[];
 }
 
-/** Takes a UID and a DST as someone typed them, and repeats them so. Too long a UID is a Failure. */
+/** The result repeats the UID and the DST as they were typed. Too long a UID is a Failure. */
 export function explain(ruleSet: RuleSet, uid: string, dst: string): Explanation {
   const user = parseUid(uid);
   const resolved = resolveDst(dst);
@@ -36,7 +36,6 @@ export function explain(ruleSet: RuleSet, uid: string, dst: string): Explanation
   };
 }
 
-/** The first limit in each window that refuses or slows. */
 export function lowestLimits(terms: Terms): ShownLimits {
   const lowest: ShownLimits = { month: null, day: null, quarter: null };
   for (const { window, bytes, effect } of terms.limits) {

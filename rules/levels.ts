@@ -7,22 +7,22 @@ import type { RuleSet } from './rule-set.js';
 import { inFileOrder, type Rule } from './rule.js';
 import type { Scope } from './terms.js';
 
-/** Stands for whatever a wildcard matches, as no host holds it. */
+/** No host holds this character, so it can stand for whatever a wildcard matches. */
 const ANY_TEXT = '\0';
 export const SCOPES = ['user', 'total'] as const;
 
 /**
- * The first rule in each role among those with one UID and one DST. `user` and `total` include
- * shadow rules, and `enforcedUser` and `enforcedTotal` do not.
+ * A group has the first rule in each role among those with one UID and one DST. `user` and `total`
+ * include shadow rules, and `enforcedUser` and `enforcedTotal` do not.
  */
 type Group = Partial<
   Record<'allow' | 'deny' | 'zone' | Scope | 'enforcedUser' | 'enforcedTotal', Rule>
 >;
 
-/** The rules of one UID, or of everyone, indexed so that the linter never compares all pairs. */
+/** A level indexes the rules of one UID or of `*`, so that the linter never compares all pairs. */
 export interface Level {
   readonly groups: ReadonlyMap<string, Group>;
-  /** The patterns that cover an ALLOW, and so are open in part whatever denies them. */
+  /** These patterns cover an ALLOW, and so are open in part whatever denies them. */
   readonly opened: ReadonlySet<string>;
 }
 
@@ -59,7 +59,7 @@ export function* levelOf(
   return { groups, opened };
 }
 
-/** The patterns that match every DST that this one does: itself first, and `*` only for `*`. */
+/** These match every DST that `pattern` does. It comes first, and `*` covers only itself. */
 export function coveringPatterns(pattern: string, ruleSet: RuleSet): string[] {
   if (pattern === ANY) return [ANY];
   const { stem, openStart, openEnd } = splitPattern(pattern);

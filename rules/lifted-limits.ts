@@ -8,7 +8,6 @@ import type { RuleSet } from './rule-set.js';
 import type { Rule } from './rule.js';
 import type { Scope } from './terms.js';
 
-/** The rules that a request falls back on when no other matches. */
 interface Defaults {
   readonly deny: Rule | undefined;
   readonly user: Rule | undefined;
@@ -48,7 +47,7 @@ function defaultsOf(ruleSet: RuleSet, site: Level): Defaults {
   return { deny: allow ? undefined : deny, user: limiting('user'), total: limiting('total') };
 }
 
-/** The places in the file of the `UID *` rules that limit, and of users' own shadow rules. */
+/** A plan is a rule `UID *` that limits. Both lists hold the places of users' own rules. */
 function* ownChecksOf(lint: LintContext): Steps<{ plans: number[]; shadows: number[] }> {
   const { rules } = lint.ruleSet;
   const plans: number[] = [];
@@ -63,7 +62,7 @@ function* ownChecksOf(lint: LintContext): Steps<{ plans: number[]; shadows: numb
   return { plans, shadows };
 }
 
-/** For a site that is open without an ALLOW. `covering` starts with its pattern. */
+/** The site must be open without an ALLOW, and `covering` must start with its pattern. */
 function warningAboutSite(
   covering: readonly string[],
   site: Level,
@@ -133,7 +132,7 @@ function* findLoneShadows(lint: LintContext, shadows: number[], defaults: Defaul
   }
 }
 
-/** For each user whom the rules at these places name: the first of those, and all the user's rules. */
+/** Each user comes once, with the first of their rules at these places and all their rules. */
 function* usersAt(ruleSet: RuleSet, places: readonly number[]): Generator<[Rule, Rule[]]> {
   const { rules } = ruleSet;
   const seen = new Uint8Array(rules.length);

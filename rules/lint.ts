@@ -12,7 +12,6 @@ import type { Body, LimitBytes } from './rule.js';
 /** A smaller limit that is written without a unit was more likely meant in megabytes or gigabytes. */
 const LEAST_PLAIN_BYTES = 1_000_000;
 
-/** Located warnings about rules that are valid but hardly what was meant. */
 export function* lintRules(ruleSet: RuleSet, definedZones?: ReadonlySet<number>): Steps<string[]> {
   const warnings = ruleSet.doubts.copy();
   const step = new StepCounter();

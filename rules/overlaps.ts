@@ -15,11 +15,11 @@ import type { RuleSet } from './rule-set.js';
 import type { Rule } from './rule.js';
 import { DEFAULT_RESET_DAY, effectOf, type Scope } from './terms.js';
 
-/** Warns of rules that others cancel or overlap. Each meets only the groups that cover it. */
+/** A rule is compared only with the groups that cover it, which keeps the search linear. */
 export function* findOverlaps({ ruleSet, site, warnings, step }: LintContext): Steps<void> {
   const { rules: list, ownRules } = ruleSet;
 
-  // What gives no cause for warning in one user's rules gives none in another's.
+  // Users with one profile have the same rules, so a profile without warnings is checked once.
   const cleanProfiles = new Set<number>();
   for (let place = 0; place < list.length; place++) {
     if (step.due()) yield;
@@ -102,7 +102,7 @@ function warningAboutLimits(
       if (day && otherDay && day !== otherDay) {
         return `the month starts on day ${day} here, but on day ${otherDay} at line ${other.line}; the rule with the lowest month limit decides for both`;
       }
-      // Where a site rule makes the unit, this is how a user's limit in it is spelt out.
+      // Where a site rule makes the unit, a user's rule for it may just repeat their general limit.
       const spellsOut = pattern !== dst && site.groups.has(dst) && isNoHigher(rule, other);
       if (effectOf(body) === effectOf(other.body) && !spellsOut) {
         return `this rule overlaps line ${other.line}: both limit the same counter, and the lowest limit holds`;
@@ -122,7 +122,6 @@ function isNoHigher({ body }: Rule, other: Rule): boolean {
   );
 }
 
-/** Undefined for a rule that has nothing to say about the month. */
 function resetDayOf({ body }: Rule, scope: Scope): number | undefined {
   return body.resetDay ?? (body[scope]?.month === Infinity ? undefined : DEFAULT_RESET_DAY);
 }

@@ -8,9 +8,9 @@ import { inFileOrder, type Rule } from './rule.js';
 /** A user with more rules than this gets a map of them by pattern. */
 const MAX_SCANNED_RULES = 16;
 
-/** The rules that name a UID, by user: most have one, and many have the same. */
+/** Users whose rules differ only in the UID share a profile, and so share cached decisions. */
 export class OwnRules {
-  /** For each rule, the profile that it makes with its user's earlier ones. */
+  /** Each rule has the profile that it makes together with its user's earlier rules. */
   private readonly profiles: Int32Array;
   private readonly indexedUsers = new Map<string, Map<string, Rule[]>>();
 
@@ -39,18 +39,18 @@ export class OwnRules {
     return own;
   }
 
-  /** Equal for users whose rules differ only in the UID. Undefined for a user without rules. */
+  /** The profile is undefined for a user without rules. */
   profileOf(uid: string): number | undefined {
     const last = this.rules.lastOf(uid);
     return last === NO_ROW ? undefined : this.profiles[last];
   }
 
-  /** The same for the user whom the rule at this place names. */
+  /** The result is the profile of the user whom the rule at this place names. */
   profileAt(place: number): number {
     return this.profiles[this.rules.lastOfSameUser(place)]!;
   }
 
-  /** The user's rules whose DST is `*` or one of the patterns, in file order. */
+  /** The result has the user's rules whose DST is `*` or one of the patterns, in file order. */
   among(uid: string, patterns: readonly string[]): Rule[] {
     const byPattern = this.indexedUsers.get(uid);
     if (!byPattern) return this.all(uid).filter(({ dst }) => dst === ANY || patterns.includes(dst));
@@ -59,12 +59,11 @@ export class OwnRules {
       .sort(inFileOrder);
   }
 
-  /** In file order. */
+  /** The rules are in file order. */
   all(uid: string): Rule[] {
     return this.upTo(this.rules.lastOf(uid));
   }
 
-  /** The rule at this place, after its user's earlier ones. */
   private upTo(last: number): Rule[] {
     const rules: Rule[] = [];
     for (let place = last; place !== NO_ROW; place = this.rules.before(place)) {

@@ -14,17 +14,17 @@ import { type Body, RULE_TYPES, type RuleType } from './rule.js';
 
 export const MAX_RULES = 2_000_000;
 
-/** How far to look for the next rule after one that does not add up. */
+/** After a malformed rule, the parser looks this far for the next one. */
 const MAX_RULE_TOKENS = 32;
 const HEAD_TOKENS = 3;
 const SHORTEST_RULE = 'a * DENY\n';
-/** Every valid value, and the usual slips. */
+/** This matches every valid value, and the usual mistakes too. */
 const VALUE = /^(-1?|unlimited|(\d*[.,])?\d+[a-z]{0,3}|[kmgt]i?b?)$/i;
 const FIRST_LETTER = 0x41;
 
 const TYPES = new Map<string, RuleType>(RULE_TYPES.map((type) => [type, type]));
 
-/** Throws SourceErrors with all that is wrong. `file` names the text, or its UTF-8, in messages. */
+/** It throws SourceErrors with all that is wrong. `file` names the text in messages. */
 export function* parseRules(text: string | Buffer, file: string): Steps<RuleSet> {
   const parser = new RuleParser(text, file, yield* expectedRules(text));
   const step = new StepCounter();
@@ -44,7 +44,7 @@ function* expectedRules(text: string | Buffer): Steps<number> {
 }
 
 class RuleParser {
-  /** Warnings about how a rule is spelt, which its canonical form no longer shows. */
+  /** These warnings concern how a rule is spelt, which its canonical form no longer shows. */
   readonly doubts: Problems;
   private readonly errors: Problems;
   private readonly tokens: Tokenizer;
@@ -60,7 +60,6 @@ class RuleParser {
     this.tokens = new Tokenizer(text, this.errors);
   }
 
-  /** False when there is no more to read. */
   readRule(): boolean {
     const { tokens, errors } = this;
     const head = tokens.peek();
@@ -115,7 +114,7 @@ class RuleParser {
     this.rules.add(uid, dst, body, head.line, head.column);
   }
 
-  /** By count, when the next rule starts where the count says that it should. */
+  /** The count of values decides, provided that the next rule starts where the count says. */
   private lengthOfRule(fixed: number): number {
     let length = HEAD_TOKENS;
     while (length < fixed && this.mayBeValueAt(length)) length++;
@@ -131,7 +130,7 @@ class RuleParser {
     return !!token && (token.startsLine ? VALUE.test(token.text) : !this.typeAt(distance));
   }
 
-  /** Up to what looks like the next rule, so that the blame falls on the one that is at fault. */
+  /** A malformed rule ends where the next seems to start, so that the right one gets the error. */
   private lengthOfOddRule(least: number): number {
     let length = least;
     for (let token; length < MAX_RULE_TOKENS && (token = this.tokens.peek(length)); length++) {

@@ -13,7 +13,7 @@ const SUFFIX = 2;
 const INFIX = 3;
 
 /**
- * Finds the patterns that match a DST, in a time that does not grow with their number.
+ * The index finds the patterns that match a DST, in a time that does not grow with their number.
  *
  * Wildcard patterns form a trie that has no nodes: a table marks the hash of every beginning of
  * every stem, and a walk along the DST stops at the first hash that is not marked. A collision
@@ -56,7 +56,7 @@ export class PatternIndex {
     return index;
   }
 
-  /** Sorted, and without `*`. The host is canonical, and the path may be empty. */
+  /** The result is sorted and never has `*`. The host is canonical, and the path may be empty. */
   matching(host: string, path: string): string[] {
     const found = new Set<string>();
     const whole = host + path;

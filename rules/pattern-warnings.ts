@@ -1,7 +1,7 @@
 import { shown } from '../shared/text/words.js';
 import { splitDst, splitPattern, withoutPort } from './dst.js';
 
-/** Says why a valid DST may not match what its author meant. The text follows the DST's name. */
+/** The result says why a valid DST may not match what was meant, and follows the DST's name. */
 export function warningAboutPattern(written: string, unit: string): string | undefined {
   if (/^[a-z\d*][a-z\d.-]*\*?$/.test(written)) return undefined;
   const { stem, openStart, openEnd } = splitPattern(written);

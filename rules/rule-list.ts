@@ -3,14 +3,14 @@ import { CounterIndex } from '../shared/columns/counter-index.js';
 import { NO_ROW, withRoom } from '../shared/columns/rows.js';
 import { type Body, Rule, type RuleType } from './rule.js';
 
-// A rule's cells.
+// Each rule takes these cells.
 const USER = 0;
-/** For a rule of everyone's, its place in `siteRules` instead. */
+/** For a rule with the UID `*`, this cell holds its place in `siteRules` instead. */
 const DST = 1;
 const BODY = 2;
 const LINE = 3;
 const COLUMN = 4;
-/** The same user's rule before it. */
+/** This cell holds the place of the same user's previous rule. */
 const PREVIOUS = 5;
 const WIDTH = 6;
 const RULES_PER_BLOCK = 2048;
@@ -19,35 +19,34 @@ const RULES_PER_BLOCK = 2048;
 const UNIT = '';
 
 /**
- * The rules of a file, by their place in it. Those that name a user, of which there may be a
- * million, are kept in columns, and each look at one makes a new `Rule`.
+ * A rule's place is its index in the file. Rules that name a user, of which there may be a million,
+ * are kept in columns, so each look at one makes a new `Rule`.
  */
 export class RuleList {
   length = 0;
-  /** Those for the UID `*`. */
+  /** Site rules are those for the UID `*`. */
   readonly siteRules: Rule[] = [];
-  /** The types of the others. */
+  /** Own rules are those that name a user. */
   readonly ownTypes = new Set<RuleType>();
 
   private readonly blocks: Int32Array[] = [];
   private readonly users: CounterIndex;
-  /** By user. */
+  /** This holds the place of each user's last rule. */
   private lastRules: Int32Array;
   private readonly patternNumbers = new Numbering<string>();
   private readonly bodyNumbers = new Numbering<Body>();
 
-  /** Room made beforehand spares the pauses of growing. */
+  /** Room is made beforehand, because growing would pause the process. */
   constructor(expectedRules: number) {
     this.users = new CounterIndex(expectedRules);
     this.lastRules = new Int32Array(expectedRules);
   }
 
-  /** Each once. */
   get bodies(): readonly Body[] {
     return this.bodyNumbers.items;
   }
 
-  /** Those of the rules that name a user, each once. */
+  /** Each pattern of the rules that name a user is here once. */
   get ownPatterns(): readonly string[] {
     return this.patternNumbers.items;
   }
@@ -94,25 +93,21 @@ export class RuleList {
     return this.cell(place, USER) !== NO_ROW;
   }
 
-  /** The place of the user's last rule, or `NO_ROW`. */
   lastOf(uid: string): number {
     const user = this.users.find(UNIT, uid);
     return user === NO_ROW ? NO_ROW : this.lastRules[user]!;
   }
 
-  // The rest is for rules that name a user.
-
-  /** The place of that user's rule before this one, or `NO_ROW`. */
+  /** The rule must name a user. The result is the place of their previous rule, or `NO_ROW`. */
   before(place: number): number {
     return this.cell(place, PREVIOUS);
   }
 
-  /** The place of that user's last rule. */
   lastOfSameUser(place: number): number {
     return this.lastRules[this.cell(place, USER)]!;
   }
 
-  /** Equal for rules that differ only in the UID. */
+  /** Two rules that name users get the same number when they differ only in the UID. */
   clauseOf(place: number): number {
     return this.cell(place, BODY) * this.ownPatterns.length + this.cell(place, DST);
   }

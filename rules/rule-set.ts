@@ -11,23 +11,22 @@ import type { RuleList } from './rule-list.js';
 import { distinctRules, inFileOrder, type Rule, type RuleType } from './rule.js';
 import { TermsPool } from './terms.js';
 
-/** DSTs, matches, decisions and terms together. A full cache is emptied. */
+/** This counts DSTs, matches, decisions and terms together. A full cache is emptied. */
 export const MAX_CACHE_ENTRIES = 65_536;
 const MAX_CACHED_DST_LENGTH = 512;
 
-// Beside the profiles of users with rules of their own, which count from 0.
+// These are negative, because the profiles of users with rules of their own count from 0.
 const COMMON_PROFILE = -1;
 const TOTAL_PROFILE = -2;
 
-/** What all DSTs that match the same patterns have in common. */
 interface Match {
   readonly patterns: readonly string[];
-  /** For users without rules of their own. */
+  /** All users without rules of their own share this decision. */
   common: Decision | undefined;
   readonly byProfile: Map<number, Decision>;
 }
 
-/** A rules file, ready to decide requests. UIDs given to it are canonical. */
+/** Every UID that is given to a rule set must be canonical. */
 export class RuleSet {
   readonly size: number;
   private readonly pool = new TermsPool();
@@ -38,7 +37,6 @@ export class RuleSet {
 
   private constructor(
     readonly rules: RuleList,
-    /** The parser's warnings, for `lintRules` to pass on. */
     readonly doubts: Problems,
     private readonly siteRules: ReadonlyMap<string, readonly Rule[]>,
     readonly ownRules: OwnRules,
@@ -77,7 +75,7 @@ export class RuleSet {
     return decision;
   }
 
-  /** The terms of one counter, or of the unit's total for `TOTAL`. An unknown unit has no limits. */
+  /** The UID `TOTAL` gives the terms of the unit's total. An unknown unit has no limits. */
   termsOf(unit: string, uid: string): Terms {
     const profile =
       uid === TOTAL ? TOTAL_PROFILE : (this.ownRules.profileOf(uid) ?? COMMON_PROFILE);
@@ -91,36 +89,34 @@ export class RuleSet {
     return terms;
   }
 
-  /** The rules behind a decision, in file order. */
+  /** These are the rules behind a decision, in file order. */
   rulesFor(uid: string, dst: string): Rule[] {
     const { own, site, units } = this.matched(uid, this.match(dst).patterns);
     const totals = units.flatMap((unit) => this.rulesOfUnit(unit, TOTAL));
     return distinctRules([...own, ...site, ...totals]).sort(inFileOrder);
   }
 
-  /** The rules that apply to a user in a unit, or that give its total for `TOTAL`, in file order. */
+  /** The rules are in file order. The UID `TOTAL` gives those that limit the unit's total. */
   rulesOfUnit(unit: string, uid: string): Rule[] {
     if (uid === TOTAL) return this.siteRulesOf(unit).filter((rule) => rule.body.total);
     const { own, site } = this.rulesIn(unit, uid);
     return [...own, ...site].sort(inFileOrder);
   }
 
-  /** All rules that name the user, in file order. */
   rulesOfUser(uid: string): Rule[] {
     return this.ownRules.all(uid);
   }
 
-  /** The patterns, other than `*`, of anyone's rules that match a canonical host and a path. */
+  /** The host must be canonical. The patterns come from anyone's rules, and `*` is left out. */
   patternsMatching(host: string, path: string): string[] {
     return this.index.matching(host, path);
   }
 
-  /** True if anyone's rule has exactly this pattern. */
   hasPattern(pattern: string): boolean {
     return this.index.patterns.has(pattern);
   }
 
-  /** The `*` rules with exactly this pattern, in file order. */
+  /** These are the rules for the UID `*` with exactly this pattern, in file order. */
   siteRulesOf(unit: string): readonly Rule[] {
     return this.siteRules.get(unit) ?? [];
   }
@@ -202,7 +198,7 @@ function has(rules: readonly Rule[], type: RuleType): boolean {
   return rules.some((rule) => rule.body.type === type);
 }
 
-/** Whether a user's own rules give the zone and the per-user limits, in place of the site's. */
+/** A user's own ALLOW or CHECK gives the zone and per-user limits in place of the site's. */
 function replacesSite(own: readonly Rule[]): boolean {
   return has(own, 'ALLOW') || has(own, 'CHECK');
 }

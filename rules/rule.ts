@@ -5,18 +5,18 @@ import { asToken } from '../shared/text/tokenizer.js';
 export const RULE_TYPES = ['DENY', 'ALLOW', 'CHECK', 'HOSTING', 'MIXED'] as const;
 export type RuleType = (typeof RULE_TYPES)[number];
 
-/** Infinity is no limit. */
+/** Infinity means no limit. */
 export type LimitBytes = Readonly<PerWindow<number>>;
 
-/** A rule from its type onwards. Rules that are written alike share one. */
+/** A body is a rule from its type onwards. Rules that are written alike share one. */
 export interface Body {
   readonly type: RuleType;
-  /** 0 for none. */
+  /** The zone is 0 when there is none. */
   readonly zone: number;
   readonly idleMs: number | undefined;
-  /** Given by CHECK and MIXED. */
+  /** Only CHECK and MIXED limit each user. */
   readonly user: LimitBytes | undefined;
-  /** Given by HOSTING and MIXED. */
+  /** Only HOSTING and MIXED limit the total. */
   readonly total: LimitBytes | undefined;
   readonly exhaustedZone: number | undefined;
   readonly resetDay: number | undefined;
@@ -26,16 +26,15 @@ export interface Body {
 
 export class Rule implements Place {
   constructor(
-    /** Canonical. Undefined for `*`, which is everyone. */
+    /** The UID is canonical. It is undefined for `*`, which is everyone. */
     readonly uid: string | undefined,
-    /** The canonical pattern, which is also the name of its unit. */
+    /** The pattern is canonical, and is also the name of its unit. */
     readonly dst: string,
     readonly body: Body,
     readonly line: number,
     readonly column: number,
   ) {}
 
-  /** The rule on one line, without comments. */
   get text(): string {
     return `${asToken(this.uid ?? '*')} ${asToken(this.dst)} ${this.body.text}`;
   }
@@ -49,7 +48,7 @@ export function inFileOrder(a: Rule, b: Rule): number {
   return a.line - b.line || a.column - b.column;
 }
 
-/** Each once, though there may be several objects for one rule. */
+/** Rules are compared by their position, because there may be several objects for one rule. */
 export function distinctRules(rules: readonly Rule[]): Rule[] {
   return [...new Map(rules.map((rule) => [`${rule.line}:${rule.column}`, rule])).values()];
 }

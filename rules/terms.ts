@@ -7,10 +7,10 @@ import type { Body, Rule } from './rule.js';
 const DEFAULT_IDLE_MS = 15 * 60_000;
 export const DEFAULT_RESET_DAY = 1;
 
-/** Whose counter: one user's, or that of everyone in the unit. */
+/** A counter belongs either to one user or to everyone in the unit. */
 export type Scope = 'user' | 'total';
 
-/** Makes the terms of one rule set, so that equal ones are one object. */
+/** The pool makes equal terms of one rule set one object. */
 export class TermsPool {
   private readonly byIdleMs = new Map<number, Map<string, Terms>>();
 
@@ -39,7 +39,7 @@ export function effectOf(body: Body): Limit['effect'] {
   return body.exhaustedZone === undefined ? 'refuse' : 'slow';
 }
 
-/** The first of the chosen bodies with the lowest finite limit. */
+/** A limit of Infinity is never the lowest, and of equal limits the first wins. */
 function lowest(
   bodies: readonly Body[],
   window: WindowName,

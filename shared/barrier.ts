@@ -1,4 +1,4 @@
-/** Callbacks that each wait for a rising number to reach theirs. They run in the order added. */
+/** Each callback waits for a rising number to reach its level. They run in the order added. */
 export class Barrier {
   private readonly waiting: { level: number; done: () => void }[] = [];
 

@@ -4,7 +4,7 @@ export const GIB = 1024 * MIB;
 
 const UNITS = ['B', 'KiB', 'MiB', 'GiB', 'TiB', 'PiB'];
 
-/** `500 GiB`, `1.5 MiB`. Rounded down, so that usage short of a limit never reads as the limit. */
+/** The size is rounded down, so that usage short of a limit never reads as the limit. */
 export function formatBytes(bytes: number): string {
   const unit = UNITS.findLastIndex((_, power) => power === 0 || bytes >= KIB ** power);
   const value = bytes / KIB ** unit;

@@ -1,26 +1,26 @@
 import { readFileSync } from 'node:fs';
 import { uptime } from 'node:os';
-// The global of this name is a getter, and every request reads the clock.
+// The global `performance` is a getter, which is too slow for a clock that every request reads.
 import { performance } from 'node:perf_hooks';
 
 export type Cancel = () => void;
 
-/** One start of the machine, and the time since, which no setting of the clock changes. */
+/** The id names one start of the machine. No setting of the clock changes the uptime. */
 export interface Boot {
   readonly id: string;
   readonly uptimeMs: number;
 }
 
-/** Time as the state machines see it. The simulator and the tests put their own in its place. */
+/** State machines see time only through this, so that tests and the simulator can replace it. */
 export interface Clock {
-  /** Milliseconds since 1970. It may jump either way. */
+  /** Wall time counts milliseconds since 1970, and may jump either way. */
   wallMs(): number;
-  /** Fractional milliseconds that never jump. Every duration is measured with this. */
+  /** Monotonic time has fractions and never jumps, so every duration is measured with it. */
   monotonicMs(): number;
   after(delayMs: number, task: () => void): Cancel;
-  /** Runs `task` once the input that is already waiting has been handled. */
+  /** The task runs once the input that is already waiting has been handled. */
   soon(task: () => void): void;
-  /** Undefined where the system does not tell one start of the machine from another. */
+  /** It is undefined where the system does not tell one start of the machine from another. */
   boot?(): Boot | undefined;
 }
 
@@ -55,7 +55,7 @@ export function every(clock: Clock, periodMs: number, task: () => void): Cancel 
   return () => cancel();
 }
 
-/** A trigger that runs `task` soon, and once however often it is pulled until then. */
+/** However often the result is called before `task` has run, the task runs once. */
 export function coalesced(clock: Clock, task: () => void): () => void {
   let due = false;
   const run = (): void => {

@@ -1,4 +1,3 @@
-/** A `Map` or a `WeakMap`. */
 interface Table<Key, Value> {
   get(key: Key): Value | undefined;
   set(key: Key, value: Value): unknown;
@@ -10,7 +9,6 @@ export function getOrAdd<Key, Value>(map: Table<Key, Value>, key: Key, make: () 
   return value;
 }
 
-/** Gives each distinct item a number, from 0 on. */
 export class Numbering<Item> {
   readonly items: Item[] = [];
   private readonly numbers = new Map<Item, number>();
@@ -20,12 +18,12 @@ export class Numbering<Item> {
   }
 }
 
-/** Pieces of at most `size` items; none for no items. */
+/** Each piece has at most `size` items, and none is empty. */
 export function* inPieces<Item>(items: readonly Item[], size: number): Generator<Item[]> {
   for (let start = 0; start < items.length; start += size) yield items.slice(start, start + size);
 }
 
-/** Values by counter, with a cursor that visits them all in turn for those who evict. */
+/** The map keeps a cursor, so that eviction can visit all counters in turn. */
 export class CounterMap<Value extends { readonly unit: string; readonly uid: string }> {
   private readonly units = new Map<string, Map<string, Value>>();
   private cursor: Iterator<Value> = this.values();
@@ -52,7 +50,7 @@ export class CounterMap<Value extends { readonly unit: string; readonly uid: str
     for (const users of this.units.values()) yield* users.values();
   }
 
-  /** Visits up to `count` values, going on from where the last call stopped. */
+  /** Each call visits up to `count` values, and goes on from where the last call stopped. */
   sweep(count: number, visit: (value: Value) => void): void {
     for (let left = Math.min(count, this.size); left > 0; left--) {
       const next = this.cursor.next();
@@ -66,11 +64,11 @@ export function sum(values: readonly number[]): number {
   return values.reduce((total, value) => total + value, 0);
 }
 
-/** A set in no order, whose members remember their place. Several times cheaper than a `Set`. */
+/** Members remember their own index, which makes this several times cheaper than a `Set`. */
 export class IndexedSet<Member extends { indexInSet: number }> {
   private readonly list: Member[] = [];
 
-  /** Copy it before any step that may remove one. */
+  /** The caller must copy this list before any step that may remove a member. */
   get members(): readonly Member[] {
     return this.list;
   }
@@ -79,7 +77,7 @@ export class IndexedSet<Member extends { indexInSet: number }> {
     member.indexInSet = this.list.push(member) - 1;
   }
 
-  /** Only for a member, and only once. */
+  /** The member must be in the set. */
   remove(member: Member): void {
     const last = this.list.pop()!;
     if (last === member) return;

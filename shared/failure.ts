@@ -1,11 +1,10 @@
-/** A fault that the operator can mend. Commands print its message alone, with no stack. */
+/** The operator can mend a Failure, so commands print its message alone, with no stack. */
 export class Failure extends Error {}
 
 export function messageOf(error: unknown): string {
   return error instanceof Error ? error.message : String(error);
 }
 
-/** The `code` of a system or SQLite error, such as `ENOENT`. */
 export function codeOf(error: unknown): string | undefined {
   const code: unknown = error instanceof Error && 'code' in error ? error.code : undefined;
   return typeof code === 'string' ? code : undefined;

@@ -1,18 +1,18 @@
 import type { ServerResponse } from 'node:http';
 import { Counter, Gauge, type Registry } from 'prom-client';
 
-/** One value, or one for each value of the metric's label. No label may name a user. */
+/** A metric has one value, or one for each value of its label. No label may name a user. */
 type MetricValue = number | boolean | Readonly<Record<string, number | boolean>>;
 
 export interface MetricSpec {
-  /** It starts with `weir_`. One that ends in `_total` is a counter, and any other a gauge. */
+  /** A name starts with `weir_`. One that ends in `_total` is a counter, and any other a gauge. */
   readonly name: string;
   readonly help: string;
   readonly label?: string;
   read(): MetricValue;
 }
 
-/** Registers metrics that are read at each scrape, so that hot paths keep only plain numbers. */
+/** These metrics are read at each scrape, so that hot paths keep only plain numbers. */
 export function expose(registry: Registry, specs: readonly MetricSpec[]): void {
   for (const spec of specs) {
     const { name, help, label } = spec;
@@ -30,13 +30,11 @@ export function expose(registry: Registry, specs: readonly MetricSpec[]): void {
   }
 }
 
-/** Answers `GET /metrics`. */
 export async function sendMetrics(response: ServerResponse, registry: Registry): Promise<void> {
   const text = await registry.metrics();
   response.writeHead(200, { 'Content-Type': registry.contentType }).end(text);
 }
 
-/** What any Weir process tells of itself. */
 export const PROCESS_METRICS: readonly MetricSpec[] = [
   {
     name: 'weir_process_start_time_seconds',

@@ -10,9 +10,8 @@ export type Database = Sqlite.Database;
 export type Statement<Row> = Sqlite.Statement<unknown[], Row>;
 
 export interface Schema {
-  /** What the file is called in messages. */
   readonly title: string;
-  /** SQLite's `application_id`, which tells our files from others and from each other. */
+  /** This is SQLite's `application_id`, which tells our files from others and from each other. */
   readonly id: number;
   /** Step N takes a database from version N to N + 1. Released steps never change. */
   readonly migrations: readonly (string | ((db: Database) => void))[];
@@ -30,7 +29,6 @@ const ADVICE: [RegExp, string][] = [
   [/^SQLITE_BUSY/, 'another program has locked it'],
 ];
 
-/** The cause of a database error, in an operator's words. */
 export function explainDatabaseError(error: unknown): string {
   if (codeOf(error) === 'ERR_DLOPEN_FAILED' || messageOf(error).includes('bindings file')) {
     const folder = dirname(createRequire(import.meta.url).resolve('better-sqlite3/package.json'));
@@ -40,13 +38,13 @@ export function explainDatabaseError(error: unknown): string {
   return advice ? `${advice} (${messageOf(error)})` : messageOf(error);
 }
 
-/** True for an error that no retry will mend. */
+/** No retry will mend damage. */
 export function isDamage(error: unknown): boolean {
   return DAMAGE.test(codeOf(error) ?? '');
 }
 
 /**
- * Makes every read of a connection fail with a `Failure` that names the file and the cause. Damage
+ * Every failed read of the connection becomes a `Failure` that names the file and the cause. Damage
  * is found only when its page is read, which may be anywhere and at any time.
  */
 export function explainReads(db: Database, onDamage?: (failure: Failure) => void): Database {
@@ -82,8 +80,8 @@ function opening<Result>(path: string, open: () => Result): Result {
 }
 
 /**
- * Keeps other daemons away from a database until the result is called. The lock is the kernel's,
- * so it ends with the process; it is on a file of its own, so backups and readers still work.
+ * Other daemons are kept away until the result is called. The lock is the kernel's, so it ends with
+ * the process. It is on a file of its own, so backups and readers still work.
  */
 export function lockDatabase(path: string): () => void {
   return opening(path, () => {
@@ -103,13 +101,13 @@ export function lockDatabase(path: string): () => void {
   });
 }
 
-/** Opens for writing, creating or migrating as needed. A file that is refused stays untouched. */
+/** The database is created or migrated as needed. A file that is refused stays untouched. */
 export function openDatabase(path: string, schema: Schema): Database {
   return opening(path, () => {
     const version = existsSync(path) ? versionOf(path, schema) : 0;
     const db = new Sqlite(path, { timeout: 2000 });
     try {
-      // Its folder may be open to all. SQLite gives the WAL the same mode.
+      // The database's folder may be open to all. SQLite gives the WAL the same mode.
       if (version === 0 && !db.memory) chmodSync(path, 0o600);
       db.pragma('journal_mode = WAL');
       db.pragma('synchronous = FULL');
@@ -158,7 +156,7 @@ function migrate(db: Database, schema: Schema, version: number): void {
   }).immediate();
 }
 
-/** Gives back what the WAL grew by under a long reader. While one is there, it does nothing. */
+/** The WAL grows under a long reader, and can shrink only once that reader has gone. */
 export function shrinkWal(db: Database): void {
   const wal = db.memory ? undefined : statSync(`${db.name}-wal`, { throwIfNoEntry: false });
   if (wal && wal.size > WAL_LIMIT_BYTES) db.pragma('wal_checkpoint(TRUNCATE)');
@@ -166,7 +164,7 @@ export function shrinkWal(db: Database): void {
 
 const statements = new WeakMap<Database, Map<string, Statement<unknown>>>();
 
-/** A statement, prepared once for each connection. `text` never holds users' text. */
+/** A statement is prepared once for each connection, so `text` must never hold users' text. */
 export function sql<Row = unknown>(db: Database, text: string): Statement<Row> {
   const prepared = getOrAdd(statements, db, () => new Map<string, Statement<unknown>>());
   return getOrAdd(prepared, text, () => db.prepare<unknown[]>(text)) as Statement<Row>;

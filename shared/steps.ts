@@ -2,7 +2,7 @@ import type { Clock } from './clock.js';
 
 const ITEMS_PER_STEP = 128;
 
-/** Long work that yields about every millisecond, so that grants and requests get their turn. */
+/** Long work yields about every millisecond, so that grants and requests get their turn. */
 export type Steps<Result> = Generator<void, Result, void>;
 
 export function runAtOnce<Result>(steps: Steps<Result>): Result {
@@ -28,7 +28,7 @@ export function runInTurns<Result>(
   else clock.soon(() => runInTurns(clock, steps, done, failed));
 }
 
-/** Tells a loop over rules or patterns when it has worked for about a millisecond. */
+/** A loop over rules or patterns yields when `due` says so, about once a millisecond. */
 export class StepCounter {
   private items = 0;
 

@@ -4,13 +4,13 @@ import { Failure } from './failure.js';
 export const MAX_UID_LENGTH = 255;
 export const ANONYMOUS = '-1';
 
-/** Stands in the UID's place for a unit's total. No user has it, as an empty UID is anonymous. */
+/** This stands in the UID's place for a unit's total. It is free, as an empty UID is anonymous. */
 export const TOTAL = '';
 
 const COLON = 0x3a;
 const FIRST_SURROGATE = 0xd800;
 
-/** The one spelling of a UID, or undefined when it is too long. */
+/** Each UID has one canonical spelling. The result is undefined when the UID is too long. */
 export function canonicalUid(text: string | undefined): string | undefined {
   if (!text) return ANONYMOUS;
   if (text.length > MAX_UID_LENGTH && isTooLong(text)) return undefined;
@@ -22,14 +22,14 @@ export function canonicalUid(text: string | undefined): string | undefined {
   return text;
 }
 
-/** The same for a UID that an operator has typed: too long a one is a Failure. */
+/** An operator has typed this UID, so one that is too long is a Failure. */
 export function parseUid(text: string): string {
   const uid = canonicalUid(text);
   if (uid === undefined) throw new Failure(`a UID has at most ${MAX_UID_LENGTH} characters`);
   return uid;
 }
 
-/** A counter's UID in JSON, where a unit's total has none. */
+/** In JSON, a unit's total has null for its UID. */
 export function shownUid(uid: string): string | null {
   return uid === TOTAL ? null : uid;
 }

@@ -1,15 +1,15 @@
 export type Direction = 'down' | 'up';
 
-/** Which directions are charged against limits. Both are always stored. */
+/** The `count` setting says which directions are charged. Both are always stored. */
 export const COUNTS = ['both', 'download', 'upload'] as const;
 export type Count = (typeof COUNTS)[number];
 
-/** Bytes a second each way. Null is no limit. */
+/** A rate is in bytes a second each way. Null means no limit. */
 export type Rate = Readonly<Record<Direction, number | null>>;
 
-/** A class of speed limits, as it travels to agents in JSON. Null is no limit. */
+/** A zone is a class of speed limits. It travels to agents in JSON, so null means no limit. */
 export interface Zone {
-  /** 1 to 254. */
+  /** Zones are numbered from 1 to 254. */
   readonly number: number;
   readonly rate: Rate;
   readonly rateAfterBytes: number;

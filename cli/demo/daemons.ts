@@ -9,9 +9,8 @@ const POLL_MS = 50;
 const HEALTH_WAIT_MS = 2000;
 const KEPT_ERROR_LENGTH = 2000;
 
-/** The demo's master and agents, each a process of its own. */
 export class Daemons {
-  /** Rejects when the first of them ends. */
+  /** This promise rejects as soon as any daemon ends. */
   readonly failed: Promise<never>;
 
   private fail!: (error: Error) => void;
@@ -21,9 +20,9 @@ export class Daemons {
     this.failed = new Promise((_, reject) => (this.fail = reject));
   }
 
-  /** Resolves once it is healthy, or has ended. */
+  /** The promise resolves once the daemon is healthy or has ended. */
   async start(command: 'master' | 'local', config: string, healthPort: number): Promise<void> {
-    // In a group of its own, it is still there to clean up when the demo's whole group is killed.
+    // A daemon has its own process group, so that it can clean up if the demo's group is killed.
     const child = spawn(process.execPath, [CHILD_SCRIPT, command, config], {
       detached: true,
       stdio: ['pipe', 'ignore', 'pipe'],
@@ -42,7 +41,7 @@ export class Daemons {
     while (this.running.has(child) && !(await isHealthy(healthPort))) await pause(POLL_MS);
   }
 
-  /** Their data is about to be removed, so there is nothing for a clean stop to save. */
+  /** The daemons' data is about to be removed, so a clean stop would have nothing to save. */
   async close(): Promise<void> {
     for (const child of this.running.keys()) child.kill('SIGKILL');
     await Promise.all(this.running.values());

@@ -10,7 +10,6 @@ import { startSite, startTraffic } from './traffic.js';
 
 const STOP_SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
 
-/** Runs until a signal stops it, or fails when one of its daemons ends. */
 export async function runDemo(): Promise<void> {
   // The handlers stay, since under `npm start` one Ctrl-C arrives twice.
   const stopped = new Promise<void>((stop) => {

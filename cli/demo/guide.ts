@@ -11,7 +11,7 @@ interface Running {
   readonly token: string;
 }
 
-/** What the demo prints. Each indented line is a command that works as it stands. */
+/** Each indented line of the guide must be a command that works as it is printed. */
 export function guide({ ports, masterConfig, rulesFile, token }: Running): string {
   const weir = (command: string): string =>
     `${weirCommand()} ${command} -c ${shellWord(masterConfig)}`;
@@ -43,7 +43,7 @@ Ctrl-C stops the demo and removes its files.
 `;
 }
 
-/** How another terminal reaches this program. It lacks the folders that npm adds to our PATH. */
+/** The command is for another terminal, which lacks the folders that npm adds to our PATH. */
 function weirCommand(): string {
   const found = (process.env.PATH ?? '')
     .split(delimiter)

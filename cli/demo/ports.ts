@@ -7,9 +7,9 @@ export interface Ports {
   readonly agents: readonly { readonly api: number; readonly proxy: number }[];
 }
 
-/** The usual ports where they are free, and others where not. */
+/** The demo takes the usual ports where they are free, and any free ports otherwise. */
 export async function choosePorts(): Promise<Ports> {
-  // Each is held until all are chosen, so that none is chosen twice.
+  // Each port is held until all are chosen, so that none is chosen twice.
   const held: Server[] = [];
   const hold = async (port: number): Promise<number> => {
     const server = createServer((socket) => socket.destroy());

@@ -9,7 +9,7 @@ import type { Cancel } from '../../shared/clock.js';
 
 type Visit = readonly [uid: string, host: string, kib: number];
 
-/** These come at once: carol runs into her limit, and dave past the shadow rule's. */
+/** These visits take carol to her limit, and dave past the limit of the shadow rule. */
 const FIRST_VISITS: readonly Visit[] = [
   ['carol', 'eu.video.example', 3072],
   ['dave', 'files.example', 5120],
@@ -17,7 +17,7 @@ const FIRST_VISITS: readonly Visit[] = [
   ['erin', 'blog.example', 512],
 ];
 
-/** Then one of these at a time, of up to that size. None is ann, whom the guide leaves to the user. */
+/** Each size here is a maximum. No visit is ann's, because the guide leaves her to the user. */
 const LATER_VISITS: readonly Visit[] = [
   ['bob', 'eu.video.example', 512],
   ['bob', 'blog.example', 32],
@@ -30,17 +30,17 @@ const LATER_VISITS: readonly Visit[] = [
 ];
 
 const PAUSE_MS = 500;
-/** About an hour, so that a forgotten demo goes quiet. */
+/** These visits take about an hour, so that a forgotten demo goes quiet. */
 const MAX_VISITS = 7200;
 
-/** Sends sample users through the agents' proxies, to give the dashboard something to show. */
+/** The sample users' traffic gives the dashboard something to show. */
 export function startTraffic(proxyPorts: readonly number[]): Cancel {
   const controller = new AbortController();
   const { signal } = controller;
   const visit = ([uid, host, kib]: Visit): Promise<unknown> =>
     new Promise((over) => {
       const url = `http://127.0.0.1:${pick(proxyPorts)}/${kib}k?uid=${uid}`;
-      // Being refused or cut is part of the show.
+      // Some visits are meant to be refused or cut, so an error is no fault.
       get(url, { headers: { host }, agent: false, signal }, (response) => response.resume())
         .on('error', over)
         .on('close', over);
@@ -53,7 +53,7 @@ export function startTraffic(proxyPorts: readonly number[]): Cancel {
       await visit([uid, host, 1 + randomInt(kib)]);
     }
   };
-  // Only the abort rejects.
+  // The loop rejects only when it is aborted.
   run().catch(() => {});
   return () => controller.abort();
 }
@@ -66,7 +66,6 @@ const SUFFIXES: Record<string, number> = { '': 1, k: KIB, m: MIB, g: GIB };
 const BLOCK = Buffer.alloc(64 * KIB, 'A sample file, served through Weir.\n');
 const HINT = 'This sample site serves a file of any size, such as /100k?uid=ann or /6m?uid=bob\n';
 
-/** A site whose paths name the size of the file that they give. */
 export async function startSite(): Promise<{ port: number; close(): void }> {
   const server = createServer(serve);
   await once(server.listen(0, '127.0.0.1'), 'listening');

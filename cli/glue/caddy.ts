@@ -26,8 +26,15 @@ interface Options {
   readonly part?: 'global' | 'site';
 }
 
-/** They are for the site. The agent would take them as meant for itself. */
-const HELD_BACK = ['Origin', 'Sec-Fetch-*', 'Expect', 'Upgrade', 'Connection', 'Authorization'];
+/** These headers are meant for the site, and the agent would take them as meant for itself. */
+const HEADERS_FOR_THE_SITE = [
+  'Origin',
+  'Sec-Fetch-*',
+  'Expect',
+  'Upgrade',
+  'Connection',
+  'Authorization',
+];
 
 const EXAMPLES = `
 Examples:
@@ -106,7 +113,7 @@ function sitePart(api: AgentConfig['api'], { uid, dst = 'host' }: Options): stri
       'header_up X-Weir-Host {http.request.hostport}',
       'header_up X-Weir-Target {http.request.orig_uri}',
       !inRequest && `header_up X-Weir-Uid ${uidPlaceholder(uid)}`,
-      ...[...HELD_BACK, 'X-Forwarded-Uri'].map((name) => `header_up -${name}`),
+      ...[...HEADERS_FOR_THE_SITE, 'X-Forwarded-Uri'].map((name) => `header_up -${name}`),
     ),
     '# After an upgrade to HTTP/2, further requests would reach the site unjudged and uncounted.',
     `@weir_hides_requests header_regexp Upgrade (?i)${HIDES_REQUESTS.source}`,
@@ -126,7 +133,6 @@ function uidPlaceholder(source: UidSource): string {
   return source.from === 'ip' ? '{http.request.remote.host}' : LOGIN_PLACEHOLDER;
 }
 
-/** One Caddyfile token that means exactly `text`. */
 function quoted(text: string): string {
   if (/["\\{}\p{Cc}]/u.test(text)) {
     const cause = 'Caddy would not take a brace, quote, backslash or control character as it is';

@@ -17,7 +17,7 @@ interface Options {
   readonly instance?: string;
 }
 
-/** GOST has none by default. A new user's answer may take the agent its `master_timeout`. */
+/** GOST has no timeout by default, and the agent may need `master_timeout` for a new user. */
 const TIMEOUT_MARGIN_SECONDS = 5;
 
 const EXAMPLES = `

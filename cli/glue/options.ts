@@ -24,7 +24,6 @@ export function logOption(): Option {
   return new Option('--log <file>', 'which access_log of the agent to write, if it has several');
 }
 
-/** The log that `tool` is to write: the one that `--log` names, or the agent's only one. */
 export function chooseLog(agent: AgentConfig, wanted: string | undefined, tool: string): string {
   const files = agent.accessLogs.map(({ file }) => file);
   const [logFile, ...others] = wanted ? files.filter((file) => file === resolve(wanted)) : files;

@@ -17,7 +17,7 @@ interface Options {
 }
 
 const REFUSAL_STATUSES = [400, 403, 429, 500, 503];
-/** Questions that one helper has open, and as many again may wait in Squid. */
+/** One helper has this many requests open, and as many again may wait in Squid. */
 const CONCURRENCY = 2000;
 
 const EXAMPLES = `

@@ -1,4 +1,4 @@
-/** Joins lines, or groups of lines, leaving out those that are false or undefined. */
+/** Parts that are false or undefined are left out, so that a line can have a condition. */
 export function lines(...parts: (string | false | undefined)[]): string {
   return parts.filter((part) => typeof part === 'string').join('\n');
 }

@@ -13,7 +13,6 @@ import { HELPER_USER_AGENT } from '../front-ends/squid/agent-client.js';
 import type { Pass, Refusal } from '../gate.js';
 import { MAX_ID_LENGTH } from '../shaping/known-requests.js';
 
-/** `GET /check`: may this user fetch from this destination now? */
 export function checkRoute({ gate, watch }: WatchedContext): ApiRoute {
   return {
     method: 'GET',

@@ -35,7 +35,6 @@ export function router(
   });
 }
 
-/** `GET /healthz` and `GET /metrics`. */
 export function monitoringRoutes({ gate, metrics }: FrontEndContext): ApiRoute[] {
   return [
     {

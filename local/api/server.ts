@@ -12,12 +12,11 @@ import { listenOnPath } from './unix-socket.js';
 import { usageRoute } from './usage.js';
 
 const MAX_CONNECTIONS = 16_384;
-/** Longer than nginx's 60 s, so that the side that sends requests is the one that hangs up. */
+/** This exceeds nginx's 60 s, so that the side that sends requests is the one that hangs up. */
 const IDLE_TIMEOUT_MS = 75_000;
 const REQUEST_TIMEOUT_MS = 30_000;
 const DRAIN_POLL_MS = 20;
 
-/** Serves the agent's HTTP API, with `extraRoutes` beside its own. */
 export async function startApi(
   { api }: Pick<AgentConfig, 'api'>,
   context: WatchedContext,

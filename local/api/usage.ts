@@ -25,7 +25,7 @@ const Bytes = v.optional(
   0,
 );
 
-// Strict, as a misspelt "down" would otherwise count nothing and be told that all is well.
+// The schema is strict, because a misspelt "down" would otherwise count nothing and succeed.
 const Entry = v.strictObject(
   {
     uid: v.nullish(
@@ -57,7 +57,7 @@ const Entry = v.strictObject(
 
 type Entry = v.InferOutput<typeof Entry>;
 
-/** `POST /usage`: counts bytes that a proxy has moved. A request counts whole or not at all. */
+/** A request to `POST /usage` is counted whole or not at all. */
 export function usageRoute({ gate, watch }: WatchedContext): ApiRoute {
   return {
     method: 'POST',
@@ -97,7 +97,7 @@ function parseEntries(body: unknown): Entry[] {
   });
 }
 
-/** An id names one entry. Were it taken for the array's, all entries but the first would be lost. */
+/** An id names one entry. If different entries shared one, all but the first would be lost. */
 function refuseSharedIds(entries: readonly Entry[]): void {
   const firsts = new Map<string, Entry>();
   entries.forEach((entry, index) => {
@@ -109,7 +109,6 @@ function refuseSharedIds(entries: readonly Entry[]): void {
   });
 }
 
-/** The entries that no earlier request, and no earlier entry of this one, has counted. */
 function uncounted(gate: Gate, entries: readonly Entry[]): Entry[] {
   const ids = new Set<string>();
   return entries.filter(({ id }) => {

@@ -3,22 +3,20 @@ import type { Registry } from 'prom-client';
 import type { Gate, Pass, Refusal, Usage } from '../gate.js';
 import type { UsageWatch } from '../monitoring/usage-watch.js';
 
-/** What a front end is given when it starts. */
 export interface FrontEndContext {
   readonly gate: Gate;
   readonly log: Logger;
-  /** Served at `/metrics`. Names start with `weir_`, and no label names a user. */
+  /** These are served at `/metrics`. Names start with `weir_`, and no label names a user. */
   readonly metrics: Registry;
 }
 
-/** The context of a front end whose bytes move elsewhere, so that its usage may fail to arrive. */
+/** A front end whose bytes move in another process is watched, as its usage may not arrive. */
 export interface WatchedContext extends FrontEndContext {
   readonly watch: UsageWatch;
 }
 
-/** A running listener, log follower or poller. */
 export interface FrontEnd {
-  /** Takes no more work, gives open transfers `drainMs` to end, and then ends them. */
+  /** The front end takes no more work, gives open transfers `drainMs` to end, then ends them. */
   close(drainMs: number): Promise<void>;
 }
 
@@ -29,12 +27,12 @@ export interface FrontEnd {
  */
 export type LineFormat = (line: string) => (Usage & { endedMs: number }) | 'free' | undefined;
 
-/** How a user stands. It counts no request or connection. */
+/** A probe asks whether a user would be admitted, and counts no request or connection. */
 export function probe(gate: Gate, uid: string, dst: string): Promise<Pass | Refusal> {
   return new Promise((resolve) => gate.check({ uid, dst, probe: true }, resolve));
 }
 
-/** Resolves once all charges and marks so far are on disk. */
+/** The promise resolves once all charges and checkpoints so far are on disk. */
 export function flushed(gate: Gate): Promise<void> {
   return new Promise((resolve, reject) =>
     gate.flush((error) => (error ? reject(error) : resolve())),

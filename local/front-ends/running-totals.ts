@@ -1,20 +1,19 @@
 import type { Gate } from '../gate.js';
 
-/** What a source has counted since it last started. */
 export interface Reading {
   readonly down: number;
   readonly up: number;
-  /** Any other count that only grows, such as connections. It helps to notice a restart. */
+  /** Any other count that only grows, such as of connections, helps to notice a restart. */
   readonly events?: number;
-  /** Differs from one life of the source to the next, where that is known. */
+  /** This changes whenever the source starts again, for a source that tells of its starts. */
   readonly life?: string;
 }
 
 const ZERO: Reading = { down: 0, up: 0 };
 
 /**
- * Charges what the running totals of a source have gained. The last reading is a checkpoint, set in the
- * same turn as its charge, so a repeated reading or a killed agent neither loses nor doubles bytes.
+ * This charges what a source's running totals have gained. A reading is saved as a checkpoint in
+ * the same turn as its charge, so neither a repeat nor a killed agent loses or doubles bytes.
  */
 export class RunningTotals {
   constructor(
@@ -22,7 +21,7 @@ export class RunningTotals {
     private readonly source: string,
   ) {}
 
-  /** Returns the bytes charged. The caller owes a ready gate and readings in their order. */
+  /** It returns the bytes charged. The gate must be ready, and readings must come in order. */
   count(counter: string, owner: { uid: string; dst: string }, reading: Reading): number {
     const key = this.keyOf(counter);
     const checkpoint = this.gate.getCheckpoint(key);
@@ -36,7 +35,7 @@ export class RunningTotals {
     return down + up;
   }
 
-  /** For a counter that is known to start from zero next time. */
+  /** The caller must know that the counter will start from zero next time. */
   forget(counter: string): void {
     const key = this.keyOf(counter);
     if (this.gate.getCheckpoint(key) !== undefined) this.gate.setCheckpoint(key, undefined);
@@ -47,7 +46,7 @@ export class RunningTotals {
   }
 }
 
-/** All counts start again together, so one that has fallen tells of a restart for all. */
+/** A source resets all its counts together, so any count that has fallen shows a restart. */
 function continues(last: Reading, next: Reading): boolean {
   return (
     next.life === last.life &&

@@ -13,8 +13,8 @@ export const TOO_LONG_TO_STAMP: Refusal = {
 };
 
 /**
- * An admitted request. The proxy is given it as one opaque word and writes that to its log, so what
- * is charged is what was admitted, however the proxy spells or rewrites the request.
+ * A stamp names an admitted request. The proxy gets it as one opaque word and writes that to its
+ * log, so what is charged is what was admitted, however the proxy rewrites the request.
  */
 export interface Stamp {
   readonly id: string;
@@ -22,12 +22,12 @@ export interface Stamp {
   readonly dst: string;
 }
 
-/** A line shows that a request was served, and not for whom. */
+/** A log line shows that a request was served, but not for whom. */
 export class StampLost extends Error {}
 
 const Fields = v.strictTuple([v.string(), v.string(), v.string()]);
 
-/** A new request and its word, or undefined when that would be too long. */
+/** The result is undefined when the stamp would be too long for a log line. */
 export function newStamp(uid: string, dst: string): (Stamp & { word: string }) | undefined {
   const id = randomUUID();
   const word = Buffer.from(JSON.stringify([id, uid, dst])).toString('base64url');

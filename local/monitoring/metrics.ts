@@ -6,7 +6,6 @@ import { WrappedGate } from '../gate-wrappers.js';
 import type { Pass, Refusal, Request, Transfer } from '../gate.js';
 import type { Spool } from '../spool/spool.js';
 
-/** The registry behind an agent's `/metrics`. Front ends add their own to it. */
 export function agentMetrics(agent: Agent, gate: CountedGate, spool: Spool): Registry {
   const { reporter, wallet, uplink } = agent;
   const registry = new Registry();
@@ -64,7 +63,6 @@ export function agentMetrics(agent: Agent, gate: CountedGate, spool: Spool): Reg
   return registry;
 }
 
-/** Counts how a gate's requests are decided. */
 export class CountedGate extends WrappedGate {
   readonly outcomes: Record<'allowed' | Refusal['reason'], number> = {
     allowed: 0,

@@ -1,27 +1,26 @@
 const MINUTE_MS = 60_000;
-/** More than a download manager opens at once: aria2 has up to 5 downloads of 16 connections. */
+/** No download manager opens so many at once: aria2 has up to 5 downloads of 16 connections. */
 const MANY_REQUESTS = 100;
-/** On a quiet site, requests that start in this many different minutes are as many. */
+/** On a quiet site, requests that start in this many different minutes also count as many. */
 const MANY_MINUTES = 10;
 
 /**
- * Compares the requests admitted for one front end with the usage that it reports. Usage comes only
- * when a request ends, so it is overdue only when many have started and not one has ended.
+ * This compares the requests admitted for one front end with the usage that it reports. Usage comes
+ * only when a request ends, so it is overdue only when many have started and none has ended.
  */
 export class RequestCounts {
-  /** Both only grow. They are plain numbers, because admission is a hot path. */
+  /** Both counts only grow. They are plain numbers, because admission is a hot path. */
   admitted = 0;
   reported = 0;
 
   private sampled = { admitted: 0, reported: 0 };
-  /** The requests admitted since the last usage, and the number of minutes in which they came. */
+  /** These count the requests admitted since the last usage, and the minutes in which they came. */
   private requests = 0;
   private minutes = 0;
   private minuteEndMs = -Infinity;
-  /** When those requests became many. */
+  /** The wait for usage starts at this time, when the requests without it became many. */
   private manyAtMs = Infinity;
 
-  /** True when a request was admitted after the last usage. */
   get waiting(): boolean {
     return this.requests > 0;
   }

@@ -10,7 +10,7 @@ const MAX_SENTENCE_LENGTH = 400;
 /** A program may well send its usage in batches, so one that has sent any gets this long. */
 const API_BATCH_WAIT_MS = 15 * 60_000;
 
-/** The front ends that ask before a request, and tell of its bytes by another way. */
+/** These proxies ask before a request, and report its bytes later by another way. */
 const EXTERNAL_PROXIES = {
   nginx: 'nginx',
   squid: 'Squid',
@@ -21,19 +21,19 @@ const EXTERNAL_PROXIES = {
 
 export type ExternalProxy = keyof typeof EXTERNAL_PROXIES;
 
-/** An access log or a poller, which may know by itself that it is not counting. */
-export interface Source {
-  /** A sentence for the operator, while something keeps it from counting. */
+/** A source, such as an access log or a poller, may know by itself that it is not counting. */
+export interface UsageSource {
+  /** The result is a sentence for the operator, while something keeps the source from counting. */
   problem(): string | undefined;
 }
 
-export interface LogSource extends Source {
+export interface LogSource extends UsageSource {
   readonly path: string;
-  /** True while there is no file at the path. */
+  /** This is true while there is no file at the path. */
   readonly missing: boolean;
 }
 
-/** Notices usage that does not arrive, and says so in the log, in a metric and to the master. */
+/** When usage does not arrive, the watch says so in the log, in a metric and to the master. */
 export class UsageWatch {
   readonly counts: Readonly<Record<ExternalProxy, RequestCounts>> = {
     nginx: new RequestCounts(),
@@ -44,8 +44,7 @@ export class UsageWatch {
   };
   readonly stop: Cancel;
   private readonly logs: LogSource[] = [];
-  private readonly sources = new Map<string, Source>();
-  /** The sentence in force for each source that has one. */
+  private readonly sources = new Map<string, UsageSource>();
   private readonly warnings = new Map<string, string>();
 
   constructor(
@@ -68,7 +67,7 @@ export class UsageWatch {
   }
 
   /** `key` names the source in the metric and in the log. */
-  add(key: string, source: Source): void {
+  add(key: string, source: UsageSource): void {
     this.sources.set(key, source);
   }
 
@@ -77,7 +76,6 @@ export class UsageWatch {
     this.add(`access_log ${source.path}`, source);
   }
 
-  /** Notes that usage has arrived from a front end. */
   reported(proxy: ExternalProxy): void {
     const { counts } = this;
     counts[proxy].reported++;

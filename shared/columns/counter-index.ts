@@ -3,7 +3,7 @@ import { NO_ROW, RowPool, withRoom } from './rows.js';
 import { TextColumn } from './text-column.js';
 
 const NO_UNIT = -1;
-/** Its hash, unit, start and length, and two slots. */
+/** A row takes four bytes each for its hash, unit, start and length, and for two slots. */
 const ROW_BYTES = 24;
 const FREE = 0;
 
@@ -13,13 +13,13 @@ interface Unit {
   rows: number;
 }
 
-/** Gives each counter a row, for the caller's columns. A deleted counter's row is used again. */
+/** The index gives each counter a row in the caller's columns, and reuses deleted rows. */
 export class CounterIndex {
   private readonly rows = new RowPool();
   /**
-   * A hash table: each row is in the first free slot from its hash on. At most half are taken. The
-   * bits that number the slots hold the row plus one, and the rest hold that part of its hash, so
-   * a search reads no row but the right one.
+   * In this hash table, each row is in the first free slot from its hash on. At most half are
+   * taken. The bits that number the slots hold the row plus one, and the rest hold that part of its
+   * hash, so a search reads no row but the right one.
    */
   private slots: Int32Array;
   private hashes: Int32Array;
@@ -46,7 +46,6 @@ export class CounterIndex {
     return this.rows.end;
   }
 
-  /** The memory that its counters need. */
   get bytes(): number {
     return this.size * ROW_BYTES + this.uids.bytes;
   }
@@ -63,7 +62,6 @@ export class CounterIndex {
     return this.uids.get(row);
   }
 
-  /** Its row, or `NO_ROW`. */
   find(unit: string, uid: string): number {
     const id = this.unitsByName.get(unit)?.id;
     if (id === undefined) return NO_ROW;
@@ -108,7 +106,7 @@ export class CounterIndex {
     this.rows.giveBack(row);
   }
 
-  /** Deletes all, and keeps the memory. */
+  /** The memory is kept for the next counters. */
   clear(): void {
     this.rows.clear();
     this.slots.fill(FREE);
@@ -118,7 +116,7 @@ export class CounterIndex {
     this.unitIds.clear();
   }
 
-  /** All rows, in the order of their UIDs. */
+  /** The rows come in the order of their UIDs. */
   sorted(): Int32Array {
     const rows = new Int32Array(this.size);
     for (let row = 0, count = 0; row < this.end; row++) if (this.has(row)) rows[count++] = row;

@@ -2,12 +2,12 @@
 // objects in Maps it takes over twice the memory, and the garbage collector holds up grants and
 // requests while it visits them.
 
-/** In place of a row's number. */
+/** This stands where a row's number is missing. */
 export const NO_ROW = -1;
 
 type Column = Uint8Array | Uint16Array | Int32Array | Float64Array;
 
-/** The column, or a longer copy if it has fewer than `length` places. */
+/** The result is a longer copy if the column has fewer than `length` places. */
 export function withRoom<Kind extends Column>(column: Kind, length: number): Kind {
   if (length <= column.length) return column;
   const longer = new (column.constructor as new (length: number) => Kind)(2 * length);
@@ -15,7 +15,7 @@ export function withRoom<Kind extends Column>(column: Kind, length: number): Kin
   return longer;
 }
 
-/** Hands out row numbers, those that were given back first. */
+/** Rows that were given back are used first, so that the columns stay short. */
 export class RowPool {
   /** Every row ever taken is below this. */
   end = 0;

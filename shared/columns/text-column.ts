@@ -6,13 +6,13 @@ const USUAL_LENGTH = 16;
 const ROW_SPAN = 2 ** 29;
 const KEY_BITS = 24;
 
-/** A short text for each row. They take a byte a character, until one of them needs two. */
+/** Texts take one byte for each character, until any character needs two. */
 export class TextColumn {
-  /** The texts, end to end, with gaps where some were deleted. */
+  /** The texts lie end to end, with gaps where some were deleted. */
   private codes: Uint8Array | Uint16Array;
   private end = 0;
   private inUse = 0;
-  /** Each row's start and length, side by side so that one read from memory gets both. */
+  /** A row's start and length lie side by side, so that one read from memory gets both. */
   private places: Int32Array;
   private placesEnd = 0;
 
@@ -21,7 +21,6 @@ export class TextColumn {
     this.places = new Int32Array(2 * expectedRows);
   }
 
-  /** The memory that its characters need. */
   get bytes(): number {
     return this.inUse * this.codes.BYTES_PER_ELEMENT;
   }
@@ -63,20 +62,19 @@ export class TextColumn {
     this.places[2 * row + 1] = 0;
   }
 
-  /** Deletes all, and keeps the memory. */
+  /** The memory is kept for the next texts. */
   clear(): void {
     this.end = this.inUse = this.placesEnd = 0;
   }
 
-  /** Puts rows in the order of their texts. */
   sort(rows: Int32Array): Int32Array {
     this.sortFrom(0, rows, new Float64Array(rows.length));
     return rows;
   }
 
   /**
-   * For rows whose texts agree before `depth`. It sorts numbers made of the next few characters,
-   * which is several times faster than a sort that calls back to compare.
+   * The rows' texts must agree before `depth`. Sorting numbers that are made of the next few
+   * characters is several times faster than a sort that calls back to compare.
    */
   private sortFrom(depth: number, rows: Int32Array, keys: Float64Array): void {
     const { codes, places } = this;
@@ -93,7 +91,7 @@ export class TextColumn {
       keys[i] = key * ROW_SPAN + row;
       longest = Math.max(longest, length);
     }
-    // What is left to tell them apart is a number of NULs at the end.
+    // Texts that agree to their ends can differ only in the number of final NULs.
     if (longest <= depth) return void rows.sort((a, b) => places[2 * a + 1]! - places[2 * b + 1]!);
     keys.sort();
     for (let start = 0, end = 0; start < rows.length; start = end) {
@@ -111,7 +109,7 @@ export class TextColumn {
     this.codes.set(narrow.subarray(0, this.end));
   }
 
-  /** Closes the gaps, once they are more than half of the text. */
+  /** The gaps are closed only once they are more than half of the text. */
   private makeRoom(length: number): void {
     const { codes: old, places } = this;
     if (2 * this.inUse >= this.end) {

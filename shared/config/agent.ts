@@ -63,7 +63,6 @@ export const AGENT_DIRECTIVES = {
 
 type AgentFile = ConfigFile<typeof AGENT_DIRECTIVES>;
 
-/** Throws a Failure with all that is wrong in the file. */
 export function loadAgentConfig(path: string): { config: AgentConfig; warnings: string[] } {
   const file = new ConfigFile(path, AGENT_DIRECTIVES);
   const config: AgentConfig = {

@@ -13,7 +13,6 @@ export const FILE = single('FILE', parsePath);
 export const PORT = single('PORT', parsePort);
 export const SWITCH = single('0|1', parseSwitch);
 
-/** What the master's config and the agent's have in common. */
 export const DAEMON_DIRECTIVES = {
   main_server_port: PORT,
   daemonize: SWITCH,

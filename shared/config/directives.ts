@@ -18,17 +18,17 @@ import { nearest, shown } from '../text/words.js';
 const MAX_DIRECTIVE_TOKENS = 64;
 
 export interface Directive {
-  /** The fixed values in order, under the names that messages give them. */
+  /** The fixed values are in order, under the names that messages give them. */
   readonly values: Parsers;
   readonly options?: Parsers;
   readonly repeats?: boolean;
-  /** For a directive whose first value says how many there are. */
+  /** A directive has this if its first value says how many values there are. */
   readonly valueCount?: (first: string) => number;
 }
 
 export type DirectiveTable = Readonly<Record<string, Directive>>;
 
-/** A row for the usual directive, which has one value and appears once. */
+/** Most directives have one value and appear once. */
 export function single<Value>(
   name: string,
   parse: Parser<Value>,
@@ -36,7 +36,6 @@ export function single<Value>(
   return { values: { [name]: parse } };
 }
 
-/** One directive as a file gives it. */
 export interface Statement<Row extends Directive> extends Place {
   readonly values: Parsed<Row['values']>;
   readonly options: Partial<Parsed<NonNullable<Row['options']>>>;
@@ -44,12 +43,12 @@ export interface Statement<Row extends Directive> extends Place {
 
 type ValueOf<Row extends Directive> = ReturnType<Row['values'][keyof Row['values']]>;
 
-/** A config file read by a directive table. The caller adds its own checks, then calls `finish`. */
+/** The caller reads the directives, adds its own checks, and must then call `finish`. */
 export class ConfigFile<Table extends DirectiveTable> {
   readonly errors: Problems;
   readonly warnings: Problems;
   readonly absolutePath: string;
-  /** True if a word in a directive's place is none. It may be any of them, misspelt. */
+  /** This is true if the file has an unknown directive, which may be any known one misspelt. */
   hasUnknown = false;
   private readonly places = new Map<string, Place>();
   private readonly statements = new Map<string, Statement<Directive>[]>();
@@ -67,7 +66,7 @@ export class ConfigFile<Table extends DirectiveTable> {
     }
   }
 
-  /** Those that were read without an error, in file order. */
+  /** The statements are in file order, and those with an error are left out. */
   all<Name extends keyof Table & string>(name: Name): Statement<Table[Name]>[] {
     return (this.statements.get(name) ?? []) as Statement<Table[Name]>[];
   }
@@ -76,17 +75,16 @@ export class ConfigFile<Table extends DirectiveTable> {
     return Object.values(this.all(name)[0]?.values ?? {})[0] as ValueOf<Table[Name]> | undefined;
   }
 
-  /** Where the file first has the directive, even with a bad value. */
+  /** This finds the directive's first place in the file, even if its value is bad. */
   placeOf(name: keyof Table & string): Place | undefined {
     return this.places.get(name);
   }
 
-  /** Makes a path absolute, starting from the config file's folder. */
   resolve<Path extends string | undefined>(path: Path): Path {
     return (path && resolve(dirname(this.absolutePath), path)) as Path;
   }
 
-  /** The warnings, unless there are errors to throw. */
+  /** This throws if there are errors, and otherwise returns the warnings. */
   finish(): string[] {
     this.errors.throwIfAny();
     return this.warnings.lines();

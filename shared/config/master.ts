@@ -57,7 +57,7 @@ export type AdminAccess = Pick<MasterConfig, 'admin' | 'adminTokenFile'>;
 
 type MasterFile = ConfigFile<typeof MASTER_DIRECTIVES>;
 
-/** Reads the config and its replica list. Throws a Failure with all that is wrong in them. */
+/** This reads the replica list too, and throws a Failure with all that is wrong in both files. */
 export function loadMasterConfig(path: string): { config: MasterConfig; warnings: string[] } {
   const file = new ConfigFile(path, MASTER_DIRECTIVES);
   const daemon = readDaemonConfig(file);
@@ -93,8 +93,8 @@ export function loadMasterConfig(path: string): { config: MasterConfig; warnings
 }
 
 /**
- * Only what a command needs to reach a running server. Errors elsewhere in the file don't stop it,
- * since the server has passed over them too, and that is when its status is wanted.
+ * This reads only what a command needs to reach a running server. Other errors in the file don't
+ * stop it, since the server has ignored them too, and that is when its status is wanted.
  */
 export function loadAdminAccess(path: string): AdminAccess & { hasErrors: boolean } {
   const file = new ConfigFile(path, MASTER_DIRECTIVES);

@@ -95,7 +95,7 @@ export function readTcpProxies(file: ProxyFile): TcpProxyConfig[] {
   }));
 }
 
-/** A URL without a path, or `host:port` for plain HTTP. */
+/** An origin is a URL without a path, or `host:port` for plain HTTP. */
 export function parseOrigin(text: string): string {
   const written = text.includes('://') ? text : `http://${formatEndpoint(parseEndpoint(text))}`;
   const url = parseUrl(written, ['http', 'https']);

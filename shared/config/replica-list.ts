@@ -16,7 +16,7 @@ export function parseServerIndex(text: string): number {
   return parseInteger(text, 'a server index', 0, MAX_INDEX);
 }
 
-/** The servers in index order. Throws SourceErrors with all that is wrong. */
+/** The servers come in index order. It throws SourceErrors with all that is wrong. */
 export function parseReplicaList(text: string, file: string): Server[] {
   const errors = new Problems(file);
   const tokens = new Tokenizer(text, errors);

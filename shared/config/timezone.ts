@@ -5,7 +5,7 @@ import { nearest, shown } from '../text/words.js';
 /** Node also takes offsets, and abbreviations that it guesses at: its BST is Bangladesh. */
 const NOT_IANA = /^([-+\u2212]|(?!UCT|CET|EET|MET|WET|EST|MST|HST|GMT)[A-Z]{2}T$)/i;
 
-/** In the spelling that the time zone database has, so that servers can compare theirs. */
+/** The name is spelt as in the time zone database, so that servers can compare theirs. */
 export function parseTimezone(text: string): string {
   const names = ['UTC', ...Intl.supportedValuesOf('timeZone')];
   const known = names.find((name) => name.toLowerCase() === text.toLowerCase());

@@ -11,9 +11,7 @@ export interface TlsFiles {
   readonly ca?: string;
 }
 
-/** What both daemons are told. */
 export interface DaemonConfig {
-  /** The config file itself. */
   readonly file: string;
   readonly daemonize: boolean;
   readonly logError?: string;
@@ -37,16 +35,16 @@ export interface MasterConfig extends DaemonConfig {
   readonly adminTokenFile: string;
   readonly rulesFile: string;
   readonly watchRules: boolean;
-  /** A folder with its final slash, then the text that starts each file name. */
+  /** The prefix is a folder with its final slash, then the text that starts each file name. */
   readonly dbPrefix: string;
   readonly timezone: string;
   readonly count: Count;
   readonly updateIntervalMs: number;
   readonly selfIndex: number;
   readonly replicaRetryMs: number;
-  /** The replica list in index order, this server included; empty without one. */
+  /** The list is in index order and includes this server. It is empty without a replica list. */
   readonly servers: readonly Server[];
-  /** How much journal a server keeps for peers that are away. */
+  /** A server keeps this much of the journal for peers that are away. */
   readonly replicaBacklogBytes: number;
   readonly election: Election;
   readonly historyDays: number;
@@ -73,14 +71,14 @@ export interface ForwardProxyConfig {
   readonly usersFile?: string;
   /** An http:, socks5: or socks5h: URL. */
   readonly via?: string;
-  /** CIDR ranges. */
+  /** Each item is a CIDR range. */
   readonly allow: readonly string[];
 }
 
 export interface TcpProxyConfig {
   readonly listen: Endpoint;
   readonly upstream: Endpoint;
-  /** A fixed name; without one, the client's address. */
+  /** All clients count under this name. Without one, each counts under its address. */
   readonly uid?: string;
   readonly dst: string;
 }
@@ -95,18 +93,17 @@ export interface GostConfig {
 }
 
 export interface ShadowsocksConfig {
-  /** ss-manager's UDP address. */
   readonly manager: Endpoint;
   readonly dst: string;
 }
 
 export interface AgentConfig extends DaemonConfig {
   readonly name: string;
-  /** In index order. */
+  /** The servers are in index order. */
   readonly servers: readonly Endpoint[];
-  /** True when the link is wss: `main_server_tls 1`, or any `tls_*` directive. */
+  /** `main_server_tls 1` turns this on, and so does any `tls_*` directive. */
   readonly serverTls: boolean;
-  /** An http:, socks5: or socks5h: URL. */
+  /** The proxy is an http:, socks5: or socks5h: URL. */
   readonly serverVia?: string;
   readonly api: Endpoint | { readonly path: string };
   readonly stateDir: string;

@@ -10,7 +10,6 @@ import type { Endpoint } from './types.js';
 const MAX_INTERVAL_MS = 24 * DAY_MS;
 const HOST_NAME = /^(?=.{1,253}$)[\w-]+(\.[\w-]+)*\.?$/;
 
-/** A path as written. `ConfigFile.resolve` makes it absolute. */
 export function parsePath(text: string): string {
   if (/^~(\/|$)/.test(text))
     throw new Failure(`~ is not expanded in ${shown(text)}; write the whole path`);
@@ -23,7 +22,7 @@ export function parseIntervalMs(text: string): number {
   throw new Failure(`${shown(text)} is out of range; expected a time above zero, and at most 24d`);
 }
 
-/** A name or an address. IPv6 may have brackets, which are dropped. */
+/** A host is a name or an address. Brackets around an IPv6 address are dropped. */
 export function parseHost(text: string): string {
   const bare = /^\[(.*)\]$/.exec(text)?.[1] ?? text;
   if (isIP(bare)) return bare;
@@ -34,7 +33,7 @@ export function parseHost(text: string): string {
   );
 }
 
-/** `host` or `host:port`. An IPv6 address needs brackets before a port. */
+/** The port is optional. An IPv6 address needs brackets before a port. */
 export function parseHostAndPort(text: string): { host: string; port: number | undefined } {
   const [, host, port] = (isIPv6(text) ? null : /^(\[.*\]|[^:]+):([^:/]*)$/.exec(text)) ?? [];
   return { host: parseHost(host ?? text), port: port === undefined ? port : parsePort(port) };
@@ -46,7 +45,6 @@ export function parseEndpoint(text: string): Endpoint {
   throw new Failure(`${shown(text)} is not host:port, such as 127.0.0.1:8080 or [::1]:8080`);
 }
 
-/** The items of `a,b,c`. */
 export function parseList<Item>(text: string, parseItem: (text: string) => Item): Item[] {
   const items = text.split(',').map((item) => item.trim());
   if (items.includes(''))
@@ -54,7 +52,7 @@ export function parseList<Item>(text: string, parseItem: (text: string) => Item)
   return items.map(parseItem);
 }
 
-/** Its message leaves the text out, since a URL may hold a password or a token. */
+/** The error's message leaves the text out, since a URL may hold a password or a token. */
 export function parseUrl(text: string, schemes: readonly string[]): URL {
   const url = text.includes('://') && URL.canParse(text) ? new URL(text) : undefined;
   if (url?.hostname && schemes.includes(url.protocol.slice(0, -1))) return url;

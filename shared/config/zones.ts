@@ -71,7 +71,6 @@ function* warningsAbout(options: ZoneStatement['options']): Generator<string> {
   if (options.rate_after && !options.rate) yield 'rate_after does nothing without rate=';
 }
 
-/** `DOWN` or `DOWN/UP`. */
 function parseRate(text: string): Rate {
   const [down = '', up = '-', ...more] = text.split('/');
   if (more.length > 0 || /^s(ec)?$/i.test(up)) {

@@ -3,17 +3,15 @@ import { Failure } from '../failure.js';
 
 const MARKER = 'WEIR_DETACHED';
 
-/** What the detached process tells the command that started it. */
-interface Outcome {
+interface StartResult {
   readonly failure?: string;
 }
 
-/** True in the process that `detach` started. */
 export function isDetached(): boolean {
   return process.env[MARKER] === '1' && process.send !== undefined;
 }
 
-/** Runs this command again in a session of its own, and waits to hear how its start went. */
+/** This runs the command again in a session of its own, and waits to hear how its start went. */
 export function detach(): Promise<void> {
   const child = spawn(process.execPath, [...process.execArgv, ...process.argv.slice(1)], {
     detached: true,
@@ -22,15 +20,15 @@ export function detach(): Promise<void> {
   });
   return new Promise((resolve, reject) => {
     let failure: string | undefined;
-    child.on('message', (outcome: Outcome) => {
-      failure = outcome.failure;
+    child.on('message', (result: StartResult) => {
+      failure = result.failure;
       if (failure !== undefined) return;
       child.disconnect();
       child.unref();
       resolve();
     });
     child.on('error', reject);
-    // Only once it has gone are its ports and its pid file free for another try.
+    // The child's ports and pid file are free for another try only once it has ended.
     child.on('close', (status, signal) => {
       const how = signal ?? `status ${status}`;
       reject(new Failure(failure ?? `the daemon ended while starting (${how}); see log_error`));
@@ -38,7 +36,7 @@ export function detach(): Promise<void> {
   });
 }
 
-/** Lets the waiting command return. It may have been interrupted, which is no fault of ours. */
-export function reportStart(outcome: Outcome): Promise<void> {
-  return new Promise((resolve) => process.send?.(outcome, () => resolve()));
+/** This lets the waiting command return. It is no error if that command has been interrupted. */
+export function reportStart(result: StartResult): Promise<void> {
+  return new Promise((resolve) => process.send?.(result, () => resolve()));
 }

@@ -6,31 +6,31 @@ import { codeOf, Failure, messageOf } from '../failure.js';
 
 /** Lines past this are dropped while the reader of stdout or stderr lags. */
 const MAX_UNWRITTEN_BYTES = MIB;
-/** Logs name users and sites, which is not for every account on the machine. */
+/** Logs name users and sites, so not every account on the machine may read them. */
 const LOG_MODE = 0o640;
 
 export interface Logs {
   readonly log: Logger;
-  /** For after a rotation. A file that can't be opened again is reported, and the old one kept. */
+  /** If a rotated file can't be opened again, that is logged and the old file stays in use. */
   reopen(): void;
 }
 
 /** A line that can't be written is dropped: a full disk or a closed pipe must not stop traffic. */
-interface Destination {
+interface LogOutput {
   write(line: string): void;
   reopen?(): void;
 }
 
 /** Warnings and errors go to `log_error`, the rest to `log_common`. */
 export function openLogs(config: Pick<DaemonConfig, 'logError' | 'logCommon' | 'logLevel'>): Logs {
-  const errors = destination('log_error', config.logError ?? '/dev/stderr');
-  const common = destination('log_common', config.logCommon ?? '/dev/stdout');
+  const errors = openOutput('log_error', config.logError ?? '/dev/stderr');
+  const common = openOutput('log_common', config.logCommon ?? '/dev/stdout');
   const log = pino(
     {
       level: config.logLevel,
       base: { pid: process.pid },
       timestamp: stdTimeFunctions.isoTime,
-      // Where in our code a `Failure` came from is of no use to the operator who can mend it.
+      // The stack of a `Failure` is left out, as it is of no use to the operator.
       serializers: {
         err: (err: Error) => (err instanceof Failure ? err.message : stdSerializers.err(err)),
       },
@@ -58,14 +58,14 @@ export function openLogs(config: Pick<DaemonConfig, 'logError' | 'logCommon' | '
   };
 }
 
-function destination(directive: string, path: string): Destination {
-  // Under systemd these are sockets, which can't be opened by name.
+function openOutput(directive: string, path: string): LogOutput {
+  // Under systemd the standard streams are sockets, which can't be opened by name.
   if (path === '/dev/stdout') return toStream(process.stdout);
   if (path === '/dev/stderr') return toStream(process.stderr);
   return toFile(directive, path);
 }
 
-function toStream(stream: NodeJS.WriteStream): Destination {
+function toStream(stream: NodeJS.WriteStream): LogOutput {
   stream.on('error', () => {});
   return {
     write(line) {
@@ -74,7 +74,7 @@ function toStream(stream: NodeJS.WriteStream): Destination {
   };
 }
 
-function toFile(directive: string, path: string): Destination {
+function toFile(directive: string, path: string): LogOutput {
   const open = (): number => {
     try {
       return openSync(path, 'a', LOG_MODE);
@@ -91,7 +91,7 @@ function toFile(directive: string, path: string): Destination {
       try {
         midLine = writeSync(fd, bytes) < bytes.length;
       } catch {
-        // There is nowhere left to say so.
+        // There is nowhere left to report that the log can't be written.
       }
     },
     reopen() {

@@ -12,12 +12,12 @@ import {
 } from 'node:fs';
 import { codeOf, Failure, messageOf } from '../failure.js';
 
-/** Writes the pid file and removes it at exit. A stale one is replaced, a live daemon's is not. */
+/** The pid file is removed at exit. A stale one is replaced, but a live daemon's is not. */
 export function claimPidFile(path: string): void {
   let fd: number;
   try {
     removeIfStale(path);
-    // It stays open, which is how a later start tells us from a stranger that got our pid.
+    // The file stays open, so that a later start can tell us from a process that got our pid.
     fd = openSync(path, 'wx', 0o644);
     process.once('exit', () => release(path, fd));
     writeSync(fd, `${process.pid}\n`);
@@ -43,7 +43,7 @@ function isHeldBy(pid: number, file: Stats): boolean {
   try {
     return readdirSync(`/proc/${pid}/fd`).some((fd) => isAt(`/proc/${pid}/fd/${fd}`, file));
   } catch {
-    // Either it is gone, or it is another user's, and the daemon only if that user wrote the file.
+    // The process is gone or another user's. It is the daemon only if that user wrote the file.
     return statSync(`/proc/${pid}`, { throwIfNoEntry: false })?.uid === file.uid;
   }
 }
@@ -66,6 +66,6 @@ function release(path: string, fd: number): void {
     if (isAt(path, fstatSync(fd))) rmSync(path);
     closeSync(fd);
   } catch {
-    // The next start will find it stale.
+    // The next start will find the file stale.
   }
 }

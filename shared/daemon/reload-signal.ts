@@ -10,8 +10,8 @@ function signalled(): void {
 }
 
 /**
- * Without a handler, SIGUSR1 opens Node's debugger and SIGHUP ends the process. These stay until
- * exit, and a signal that comes before `onReloadSignal` is kept for it.
+ * Without a handler, SIGUSR1 opens Node's debugger and SIGHUP ends the process. The handlers stay
+ * until exit, and a signal that comes before `onReloadSignal` is kept for it.
  */
 export function catchReloadSignals(): void {
   if (!caught) process.on('SIGUSR1', signalled).on('SIGHUP', signalled);

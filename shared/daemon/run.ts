@@ -8,12 +8,12 @@ import { openLogs, type Logs } from './logs.js';
 import { claimPidFile } from './pid-file.js';
 import { catchReloadSignals, onReloadSignal } from './reload-signal.js';
 
-/** How long a forgotten socket or thread may keep a finished daemon's process alive. */
+/** A forgotten socket or thread may keep a finished daemon's process alive for this long. */
 const LINGER_MS = 2000;
 const HEAP_GROWTH_PERCENT = 20;
 
 export interface Daemon {
-  /** Signals never start one while another runs. A rejection is logged, and the daemon goes on. */
+  /** Signals never start two reloads at once. A rejection is logged, and the daemon goes on. */
   reload(): Promise<unknown>;
   stop(): Promise<void>;
 }
@@ -22,8 +22,8 @@ export interface Daemon {
 type Start = (log: Logger, reopenLogs: () => void) => Promise<Daemon>;
 
 /**
- * Runs a daemon as this process's whole job: logs, pid file and signals. Resolves once it has
- * stopped or, with `daemonize`, once the detached copy has started. A failed start is thrown.
+ * This takes over the process's logs, pid file and signals. It resolves once the daemon has stopped
+ * or, with `daemonize`, once the detached copy has started. A failed start is thrown.
  */
 export async function runDaemon(config: DaemonConfig, start: Start): Promise<void> {
   catchReloadSignals();
@@ -73,7 +73,7 @@ async function serve(
   let queued = false;
   onReloadSignal(() => {
     logs.reopen();
-    // One that has not begun will read the files as they are then, so it serves this signal too.
+    // A reload that has not begun will read the newest files, so it serves this signal too.
     if (queued) return;
     queued = true;
     reloads = reloads
@@ -91,7 +91,7 @@ async function serve(
   log.info('stopped');
 }
 
-/** Resolves at the first SIGTERM or SIGINT. A second one ends the process at once. */
+/** The first SIGTERM or SIGINT resolves the promise. A second one ends the process at once. */
 function stopSignal(log: Logger): Promise<NodeJS.Signals> {
   return new Promise((resolve) => {
     let stopping = false;
@@ -114,11 +114,10 @@ function logFailure(log: Logger, error: unknown): void {
 export function keepHeapTight(): void {
   // Left to itself, V8 lets a heap grow to four times what is in use before it collects.
   setFlagsFromString(`--heap-growing-percent=${HEAP_GROWTH_PERCENT}`);
-  // After a burst in which requests wait, it would put those of calm times in its old generation too.
+  // After a burst of waiting requests, V8 would allocate later ones in its old generation too.
   setFlagsFromString('--no-allocation-site-pretenuring');
 }
 
-/** Says so when a reloaded config differs in more than the `live` settings. */
 export function warnOfRestart<Config extends DaemonConfig>(
   running: Config,
   fresh: Config,

@@ -1,8 +1,8 @@
-/** What a daemon has started, to be closed in reverse order: when it stops, or fails to start. */
+/** Parts close in the reverse order of their start, when a daemon stops or fails to start. */
 export class Teardown {
   private readonly steps: (() => unknown)[] = [];
 
-  /** Runs `start`, and undoes what it got done if it throws. */
+  /** If `start` throws, whatever it had started is closed. */
   static async guard<Result>(start: (teardown: Teardown) => Promise<Result>): Promise<Result> {
     const teardown = new Teardown();
     try {

@@ -4,7 +4,7 @@ import type { Logger } from 'pino';
 import { messageOf } from '../failure.js';
 
 const POLL_MS = 250;
-/** How long a file must stay as it is, so that one written in pieces is read whole. */
+/** A file must stay unchanged for this long, so that one written in pieces is read whole. */
 const SETTLE_MS = 200;
 
 export interface Watch {
@@ -12,8 +12,8 @@ export interface Watch {
 }
 
 /**
- * Calls `changed` whenever `path` leads to new content, however that came about. While it leads
- * nowhere, nothing is called. Start the watch before the first read, so that no change falls between.
+ * `changed` is called whenever `path` leads to new content, and never while the file is missing.
+ * Start the watch before the first read, so that no change falls between them.
  *
  * chokidar gives prompt notice, but it follows one inode and so misses a swapped symlink or folder.
  * Its events and a slow poll therefore both only prompt a look at what the path leads to now.
@@ -59,7 +59,7 @@ export async function watchFile(path: string, changed: () => void, log: Logger):
   };
 }
 
-/** Differs after any write or replacement: a tool can preserve mtime, but not ctime. */
+/** The version includes ctime, because a tool that replaces a file can preserve its mtime. */
 function versionOf(path: string): Promise<string | undefined> {
   return stat(path, { bigint: true }).then(
     ({ dev, ino, size, mtimeNs, ctimeNs }) => [dev, ino, size, mtimeNs, ctimeNs].join(),
@@ -68,8 +68,8 @@ function versionOf(path: string): Promise<string | undefined> {
 }
 
 /**
- * Runs `load` now, and again whenever one of `files` changes. The first failure is thrown; a later
- * one is logged. The caller owes a `load` that changes nothing unless it succeeds.
+ * `load` runs now, and again whenever one of `files` changes. The first failure is thrown, and a
+ * later one is logged. `load` must change nothing unless it succeeds.
  */
 export async function loadLive(files: string[], load: () => void, log: Logger): Promise<Watch> {
   const name = files.join(' and ');

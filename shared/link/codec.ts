@@ -6,7 +6,6 @@ import { LinkFault, type Connection, shorten } from './connection.js';
 /** An issue quotes what was received, which may be megabytes. */
 const MAX_ISSUE_BYTES = 200;
 
-/** Checks what arrives, and gives it its type. */
 export type Schema<Message> = v.GenericSchema<unknown, Message>;
 
 const encoded = new WeakMap<object, Buffer>();
@@ -34,14 +33,13 @@ export function decode<Message>(schema: Schema<Message>, text: string): Message 
   throw new LinkFault(shorten(cause, MAX_ISSUE_BYTES));
 }
 
-/** Hands a connection whose greeting is done to its owner, as a channel of validated messages. */
 export function attach<In, Out>(
   connection: Connection,
   schema: Schema<In>,
   open: Opener<In, Out>,
   log: Logger | undefined,
 ): void {
-  // Stays unset if `open` throws.
+  // The receiver stays unset if `open` throws.
   let receiver: Receiver<In> | undefined = undefined;
   connection.trust({
     text: (text) => receiver?.message(decode(schema, text)),

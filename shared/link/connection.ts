@@ -5,18 +5,18 @@ import { codeOf, messageOf } from '../failure.js';
 
 export const MAX_FRAME_BYTES = 4 * MIB;
 export const MAX_UNSENT_BYTES = 64 * MIB;
-/** All that a peer may send before it has proved itself. */
+/** A peer may send no more than this before it has authenticated. */
 const MAX_GREETING_BYTES = 8 * KIB;
 export const HEARTBEAT_MS = 500;
 export const MAX_SILENT_BEATS = 5;
 
-/** A full read from a socket. Node would go on to make 31 more before any other link had a turn. */
+/** This is one full read. Node would make 31 more from one socket before another had a turn. */
 const TURN_BYTES = 64 * KIB;
-/** WebSocket's own limit. */
 const MAX_REASON_BYTES = 123;
 const NORMAL_CLOSURE = 1000;
 const POLICY_VIOLATION = 1008;
 const MESSAGE_TOO_BIG = 1009;
+const TOO_LARGE = `a message is larger than ${formatBytes(MAX_FRAME_BYTES)}`;
 
 export const SUBPROTOCOL = 'weir';
 export const SOCKET_OPTIONS = { maxPayload: MAX_FRAME_BYTES, perMessageDeflate: false };
@@ -27,11 +27,10 @@ export class LinkFault extends Error {}
 export interface FrameHandler {
   /** If this throws, the connection ends. */
   text(text: string): void;
-  /** At most once, never inside `send`, and not after `close`. `fault` is what was thrown here. */
+  /** It runs at most once, never inside `send` or after `close`. `fault` is what was thrown. */
   ended(reason: string, fault?: unknown): void;
 }
 
-/** Bounded text frames over one WebSocket, and the heartbeat that finds a dead peer. */
 export class Connection {
   private handler: FrameHandler | undefined;
   private open = true;
@@ -51,14 +50,17 @@ export class Connection {
       if (chunk.length >= TURN_BYTES) this.yieldToOtherLinks();
     });
     ws.on('message', (data: Buffer, binary) => this.receive(data, binary));
-    ws.on('error', (error) => this.fail(new LinkFault(describeFrameError(error))));
+    ws.on('error', (error) => {
+      const tooLarge = codeOf(error) === 'WS_ERR_UNSUPPORTED_MESSAGE_LENGTH';
+      this.fail(new LinkFault(tooLarge ? TOO_LARGE : error.message));
+    });
     ws.on('close', (code, reason) => {
       clearInterval(heartbeat);
       this.end(describeClose(code, reason.toString()));
     });
   }
 
-  /** Ends the greeting: its limit is lifted, heartbeats start, and `handler` takes over. */
+  /** The greeting's size limit is lifted, heartbeats start, and `handler` takes over. */
   trust(handler: FrameHandler): void {
     this.trusted = true;
     this.handler = handler;
@@ -73,13 +75,13 @@ export class Connection {
     if (this.hasRoomFor(text.length)) this.ws.send(text, { binary: false });
   }
 
-  /** Closes after what was sent. The handler hears nothing more. */
+  /** What was sent is still delivered, and the handler hears nothing more. */
   close(reason: string): void {
     this.handler = undefined;
     this.shut(NORMAL_CLOSURE, reason);
   }
 
-  /** Like `close`, but the handler is told too. */
+  /** Unlike `close`, this tells the handler that the connection has ended. */
   dismiss(reason: string): void {
     this.shut(NORMAL_CLOSURE, reason);
     this.end(reason);
@@ -158,7 +160,7 @@ export class Connection {
   }
 }
 
-/** Cuts between characters, as half of one would make the peer reject the whole frame. */
+/** The cut falls between characters, as half of one would make the peer reject the frame. */
 export function shorten(text: string, limitBytes: number): string {
   if (Buffer.byteLength(text) <= limitBytes) return text;
   const { read } = new TextEncoder().encodeInto(text, new Uint8Array(limitBytes - '...'.length));
@@ -167,12 +169,6 @@ export function shorten(text: string, limitBytes: number): string {
 
 function greetingTooLarge(): LinkFault {
   return new LinkFault(`the greeting is larger than ${formatBytes(MAX_GREETING_BYTES)}`);
-}
-
-const TOO_LARGE = `a message is larger than ${formatBytes(MAX_FRAME_BYTES)}`;
-
-function describeFrameError(error: Error): string {
-  return codeOf(error) === 'WS_ERR_UNSUPPORTED_MESSAGE_LENGTH' ? TOO_LARGE : error.message;
 }
 
 function describeClose(code: number, reason: string): string {

@@ -3,7 +3,7 @@ import type { DaemonConfig, TlsFiles } from '../config/types.js';
 import { Failure, messageOf } from '../failure.js';
 import { readTextFile } from '../text/read.js';
 
-/** PEM text. `cert` and `key` come together. */
+/** Each field is PEM text. `cert` and `key` come together. */
 export interface Tls {
   readonly cert?: string;
   readonly key?: string;
@@ -12,13 +12,13 @@ export interface Tls {
 
 export interface Credentials {
   readonly secret?: Buffer | undefined;
-  /** Undefined for plain ws. */
+  /** Without this, the link is plain ws. */
   readonly tls?: Tls | undefined;
 }
 
 type Source = Pick<DaemonConfig, 'secretFile' | 'tls'> & { readonly serverTls?: boolean };
 
-/** Reads and checks the files now, so that a bad one stops the start and not the first link. */
+/** The files are checked now, so that a bad one stops the start and not the first link. */
 export function loadCredentials({ secretFile, tls, serverTls }: Source): Credentials {
   return {
     secret: secretFile === undefined ? undefined : loadSecret(secretFile),

@@ -18,16 +18,15 @@ const DEADLINE_MS = { plain: 1500, tls: 500, via: 1500 };
 
 export interface DialOptions<In> extends Credentials {
   readonly endpoint: Endpoint;
-  /** An http:, socks5: or socks5h: URL. */
   readonly via?: string | undefined;
   readonly caller: Caller;
   readonly schema: Schema<In>;
   readonly deadlineMs?: number;
-  /** Gets the faults of an open link, with the stack if a receiver throws. */
+  /** The faults of an open link are logged here, with the stack if a receiver throws. */
   readonly log?: Logger;
 }
 
-/** `tls` makes the link wss; an empty one trusts the usual authorities. Retrying is the caller's. */
+/** `tls` makes the link wss, and an empty one trusts the usual authorities. It never retries. */
 export function dialer<In, Out>(options: DialOptions<In>): Dial<In, Out> {
   const { endpoint, tls, via, secret, caller, schema } = options;
   const deadlineMs =
@@ -54,7 +53,6 @@ export function dialer<In, Out>(options: DialOptions<In>): Dial<In, Out> {
     let settled = false;
     const deadline = setTimeout(() => fail(`no answer within ${deadlineMs / 1000} s`), deadlineMs);
 
-    /** True for the one call that decides the attempt. */
     function settle(): boolean {
       clearTimeout(deadline);
       if (settled) return false;
@@ -113,7 +111,6 @@ const CAUSES: Record<string, string> = {
   ENETUNREACH: UNREACHABLE,
 };
 
-/** Puts a failure before the greeting in terms of what to mend. */
 function explain(error: unknown, socket?: Socket): string {
   const code = codeOf(error) ?? '';
   const message = messageOf(error);

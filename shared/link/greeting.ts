@@ -1,4 +1,4 @@
-// How a link opens. Whoever dials proves the secret first, so a stranger learns nothing by calling.
+// A link opens with a greeting. The caller proves the secret first, so calling reveals nothing.
 //
 //   server → challenge { versions, nonce }
 //   caller → hello     { versions, nonce, caller, proof }
@@ -11,7 +11,7 @@ import type { Caller } from './channel.js';
 import { decode } from './codec.js';
 import { LinkFault } from './connection.js';
 
-/** The protocol versions that this release speaks. A link uses the highest that both sides do. */
+/** A link uses the highest protocol version that both sides speak. */
 const VERSIONS = { min: 1, max: 1 };
 
 const MAX_NAME_LENGTH = 512;
@@ -42,7 +42,7 @@ export function newChallenge(): Challenge {
   return { versions: VERSIONS, nonce: randomBytes(32).toString('hex') };
 }
 
-/** The caller's side: its hello, and the check of the server's reply. Both throw LinkFault. */
+/** This is the caller's side of the greeting. It and `checkWelcome` throw LinkFault to refuse. */
 export function answerChallenge(
   text: string,
   caller: Caller,
@@ -62,7 +62,7 @@ export function answerChallenge(
   };
 }
 
-/** The server's side: who is calling, and the reply. Throws LinkFault to refuse. */
+/** This is the server's side of the greeting. It throws LinkFault to refuse. */
 export function answerHello(
   text: string,
   challenge: Challenge,
@@ -93,7 +93,7 @@ function checkVersions(server: Versions, caller: Versions): void {
   );
 }
 
-/** Good for one side of one greeting only, so it can be neither replayed nor reflected. */
+/** A proof holds for one side of one greeting, so it can be neither replayed nor reflected. */
 function prove(secret: Buffer, side: string, challenge: Challenge, hello: Hello): string {
   const { caller } = hello;
   const offers = [challenge, hello].map(({ nonce, versions: { min, max } }) => [nonce, min, max]);

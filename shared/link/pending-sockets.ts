@@ -4,11 +4,11 @@ const MAX_PENDING = 1024;
 const GREETING_DEADLINE_MS = 10_000;
 
 /**
- * The connections that have not proved themselves yet. When it is full the oldest is dropped, so
- * that idle strangers can't keep out a peer, which needs only a moment here.
+ * These sockets have not authenticated yet. When there are too many the oldest is dropped, so that
+ * idle connections can't keep out a peer, which needs only a moment to authenticate.
  */
 export class PendingSockets {
-  /** By addresses, which a TLS socket shares with the one that it wraps. Oldest first. */
+  /** Sockets are keyed by address, which a TLS socket shares with the one that it wraps. */
   private readonly waiting = new Map<string, { socket: Socket; deadline: NodeJS.Timeout }>();
 
   constructor(

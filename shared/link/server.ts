@@ -14,14 +14,13 @@ import type { Credentials, Tls } from './credentials.js';
 import { answerHello, newChallenge } from './greeting.js';
 import { PendingSockets } from './pending-sockets.js';
 
-/** How long peers get to take their last messages when the server stops. */
+/** Peers get this long to take their last messages when the server stops. */
 const STOP_GRACE_MS = 1000;
 const NOT_FOUND = 'HTTP/1.1 404 Not Found\r\nConnection: close\r\nContent-Length: 0\r\n\r\n';
 const REFUSAL_LOG_PERIOD_MS = 60_000;
 const MAX_REFUSALS_PER_PERIOD = 100;
 
-/** What takes the links of one kind of caller. */
-interface Service<Who, In, Out> {
+interface LinkAcceptor<Who, In, Out> {
   readonly schema: Schema<In>;
   open(caller: Who, channel: Channel<Out>): Receiver<In>;
 }
@@ -29,16 +28,15 @@ interface Service<Who, In, Out> {
 interface LinkServerOptions<AgentIn, AgentOut, ServerIn, ServerOut> extends Credentials {
   readonly listen: Endpoint;
   readonly log: Logger;
-  readonly agent: Service<Extract<Caller, { role: 'agent' }>, AgentIn, AgentOut>;
-  readonly server: Service<Extract<Caller, { role: 'server' }>, ServerIn, ServerOut>;
+  readonly agent: LinkAcceptor<Extract<Caller, { role: 'agent' }>, AgentIn, AgentOut>;
+  readonly server: LinkAcceptor<Extract<Caller, { role: 'server' }>, ServerIn, ServerOut>;
 }
 
 export interface LinkServer {
-  /** Ends every link. The receivers of those still open hear `closed` at once. */
+  /** Every link ends, and the receivers of those still open hear `closed` at once. */
   close(): Promise<void>;
 }
 
-/** Listens for agents and other servers. */
 export async function serveLinks<AgentIn, AgentOut, ServerIn, ServerOut>(
   options: LinkServerOptions<AgentIn, AgentOut, ServerIn, ServerOut>,
 ): Promise<LinkServer> {
@@ -57,7 +55,7 @@ export async function serveLinks<AgentIn, AgentOut, ServerIn, ServerOut>(
         links.set(ws, connection);
         ws.once('close', () => links.delete(ws));
         connection.send(encode(welcome));
-        const handOver = <Who, In, Out>(service: Service<Who, In, Out>, who: Who): void => {
+        const handOver = <Who, In, Out>(service: LinkAcceptor<Who, In, Out>, who: Who): void => {
           const open: Opener<In, Out> = (channel) => service.open(who, channel);
           attach(connection, service.schema, open, log.child({ caller, address }));
         };
@@ -130,7 +128,7 @@ function withIPv4Fallback(endpoint: Endpoint): Endpoint {
   return endpoint.host === '::' ? { ...endpoint, host: '' } : endpoint;
 }
 
-/** Logs each refusal once a minute, so that neither a retrying peer nor a stranger fills the disk. */
+/** A refusal is logged once a minute, so that no caller can fill the disk by retrying. */
 function refusalLog(log: Logger): (address: string | undefined, reason: string) => void {
   const logged = new Set<string>();
   let periodEndMs = 0;

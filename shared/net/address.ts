@@ -9,12 +9,11 @@ export interface Endpoint {
 
 const LOOPBACK_OF_WILDCARD: Record<string, string> = { '0.0.0.0': '127.0.0.1', '::': '::1' };
 
-/** `host:port`, with brackets around an IPv6 address. */
 export function formatEndpoint({ host, port }: Endpoint): string {
   return `${isIPv6(host) ? `[${host}]` : host}:${port}`;
 }
 
-/** Where a listener is reached from its own machine, even if it is bound to every address. */
+/** A listener that is bound to every address is reached from its own machine by loopback. */
 export function formatLocalEndpoint({ host, port }: Endpoint): string {
   return formatEndpoint({ host: LOOPBACK_OF_WILDCARD[host] ?? host, port });
 }

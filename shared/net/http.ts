@@ -3,7 +3,7 @@ import { isIP } from 'node:net';
 import { formatBytes } from '../bytes.js';
 import { messageOf } from '../failure.js';
 
-/** A request's own fault. Its message is for the client. */
+/** The message of an HttpError is sent to the client. */
 export class HttpError extends Error {
   constructor(
     readonly status: number,
@@ -15,7 +15,7 @@ export class HttpError extends Error {
 
 const HOST = /^(?:\[([\da-f:.]+)\]|([\w.-]+?)\.?)(?::\d*)?$/i;
 
-/** False for a name that a stranger's DNS could have pointed here. No browser leaves Host out. */
+/** A foreign DNS server could point any name here but localhost. No browser leaves Host out. */
 function isTrustedHost(host: string | undefined): boolean {
   if (host === undefined) return true;
   const match = HOST.exec(host);
@@ -24,7 +24,7 @@ function isTrustedHost(host: string | undefined): boolean {
   return name === 'localhost' || isIP(name) !== 0;
 }
 
-/** True when a browser sent this for a page of another origin. Following a link is allowed. */
+/** A page of another origin may link here, but may not fetch from here. */
 function isForeignOrigin(headers: IncomingHttpHeaders): boolean {
   const { origin, host } = headers;
   const site = headers['sec-fetch-site'];
@@ -37,7 +37,7 @@ function isForeignOrigin(headers: IncomingHttpHeaders): boolean {
   return site !== undefined && site !== 'none' && headers['sec-fetch-dest'] !== 'document';
 }
 
-/** Throws a 403 for another site's page and, with `checkHost`, for a name that may be rebound. */
+/** Another site's page gets a 403. With `checkHost`, so does a name that DNS may have rebound. */
 export function refuseWebPages(headers: IncomingHttpHeaders, checkHost: boolean): void {
   if (checkHost && !isTrustedHost(headers.host)) {
     throw new HttpError(403, 'the Host header must be localhost or an IP address');
@@ -46,7 +46,7 @@ export function refuseWebPages(headers: IncomingHttpHeaders, checkHost: boolean)
     throw new HttpError(403, 'web pages of other sites may not use this API');
 }
 
-/** The parsed body, or an HttpError: 413 past `limitBytes`, and 400 for anything but JSON. */
+/** It throws an HttpError: 413 past `limitBytes`, and 400 for anything but JSON. */
 export async function readJson(request: IncomingMessage, limitBytes: number): Promise<unknown> {
   const body = await readBody(request, limitBytes);
   if (body.length === 0) throw new HttpError(400, 'the body is empty, and JSON was expected');

@@ -10,7 +10,6 @@ const CAUSES: Record<string, string> = {
   EACCES: 'permission denied',
 };
 
-/** Starts a server, or fails with a message that names the directive to change. */
 export function listen(
   server: Server,
   where: Endpoint | { readonly path: string },

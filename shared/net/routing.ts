@@ -11,7 +11,7 @@ export function pathOf({ url = '' }: IncomingMessage): string {
   return url.split('?', 1)[0]!;
 }
 
-/** The route of a request. Without one it throws a 404, or a 405 and sets `Allow`. */
+/** A request without a route gets a 404, or a 405 with `Allow`, thrown as an HttpError. */
 export function findRoute<Route extends RouteKey>(
   routes: readonly Route[],
   request: IncomingMessage,
@@ -29,7 +29,7 @@ export function findRoute<Route extends RouteKey>(
 }
 
 interface ErrorHandling {
-  /** Hears of every error, and chooses which are worth a line. */
+  /** This is told of every error, and chooses which are worth a line in the log. */
   log(error: unknown, request: IncomingMessage): void;
   send(error: unknown, response: ServerResponse): void;
 }

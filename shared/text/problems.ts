@@ -5,20 +5,20 @@ export const MAX_PROBLEMS = 100;
 /** Past this many errors a file is plainly of another kind, and reading stops. */
 export const MAX_ERRORS_READ = 1000;
 
-/** Both count from 1. */
+/** Lines and columns count from 1. */
 export interface Place {
   readonly line: number;
   readonly column: number;
 }
 
-/** All that is wrong with a file, one `file:line:column: …` line each. */
+/** Each error has one line, in the form `file:line:column: …`. */
 export class SourceErrors extends Failure {
   constructor(readonly lines: readonly string[]) {
     super(lines.join('\n'));
   }
 }
 
-/** The errors, or the warnings, of one file. Those past `MAX_PROBLEMS` are only counted. */
+/** This collects one file's errors or warnings. Those past `MAX_PROBLEMS` are only counted. */
 export class Problems {
   private readonly kept: { place: Place | undefined; message: string }[] = [];
   private total = 0;
@@ -46,7 +46,6 @@ export class Problems {
     return copy;
   }
 
-  /** In file order. */
   lines(): string[] {
     const label = this.kind === 'warning' ? 'warning: ' : '';
     const lines = this.kept

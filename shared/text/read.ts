@@ -22,11 +22,11 @@ const CAUSES: Record<string, string> = {
 // Both readers count as they go, since a pipe or a device tells no size beforehand.
 
 export function readTextFile(path: string): string {
-  let content: Content;
+  let content: ReadBuffer;
   try {
     const descriptor = openSync(path, 'r');
     try {
-      content = new Content(fstatSync(descriptor).size);
+      content = new ReadBuffer(fstatSync(descriptor).size);
       while (content.grewBy(readSync(descriptor, content.room)));
     } finally {
       closeSync(descriptor);
@@ -37,13 +37,13 @@ export function readTextFile(path: string): string {
   return decodeText(content.whole, path);
 }
 
-/** The same text in UTF-8. A file that is saved so is neither copied nor decoded on this thread. */
+/** A file that is saved as UTF-8 is neither copied nor decoded on this thread. */
 export async function readAsUtf8(path: string): Promise<Buffer> {
-  let content: Content;
+  let content: ReadBuffer;
   try {
     const file = await open(path, 'r');
     try {
-      content = new Content((await file.stat()).size);
+      content = new ReadBuffer((await file.stat()).size);
       while (content.grewBy((await file.read(content.room)).bytesRead));
     } finally {
       await file.close();
@@ -60,7 +60,7 @@ export async function readAsUtf8(path: string): Promise<Buffer> {
   return marked ? bytes.subarray(BYTE_ORDER_MARK.length) : bytes;
 }
 
-class Content {
+class ReadBuffer {
   private buffer: Buffer;
   private bytes = 0;
 
@@ -72,12 +72,11 @@ class Content {
     return this.buffer.subarray(0, this.bytes);
   }
 
-  /** Where the next read goes. It is never empty. */
   get room(): Buffer {
     return this.buffer.subarray(this.bytes);
   }
 
-  /** False at the end of the file. */
+  /** The result is false at the end of the file. */
   grewBy(bytes: number): boolean {
     this.bytes += bytes;
     if (this.bytes > MAX_TEXT_FILE_BYTES) {
@@ -95,7 +94,7 @@ function unreadable(path: string, error: unknown): Failure {
   return new Failure(`cannot read ${path}: ${CAUSES[codeOf(error) ?? ''] ?? messageOf(error)}`);
 }
 
-/** UTF-8 or UTF-16, with the byte-order mark dropped. Line ends stay as they are. */
+/** The bytes may be UTF-8 or UTF-16. A byte-order mark is dropped, and line ends are kept. */
 export function decodeText(bytes: Uint8Array, file: string): string {
   const buffer = Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length);
   const encoding = encodingOf(buffer);

@@ -3,11 +3,11 @@ import type { Problems } from './problems.js';
 import type { Token } from './tokenizer.js';
 import { counted, nearest, shown, suggestion } from './words.js';
 
-// What rules, directives and replica lines have in common: fixed values, then options.
+// Rules, directives and replica lines are all statements: fixed values, and then options.
 
 export type Parser<Value> = (text: string) => Value;
 
-/** Stands in a parser's place for an option that is a bare word, such as `nodelay`. */
+/** This stands in a parser's place for an option that is a bare word, such as `nodelay`. */
 export const FLAG: Parser<true> = () => true;
 
 export type Parsers = Readonly<Record<string, Parser<unknown>>>;
@@ -15,7 +15,7 @@ export type Parsed<Table extends Parsers> = { [Name in keyof Table]: ReturnType<
 
 const LONE_SUFFIX = /^([kmgt]i?b?|b|bytes|[shd]|sec(ond)?s?|min(ute)?s?|hours?|days?|r\/[sm])$/i;
 
-/** The token's value, or undefined once the reason is among the errors. */
+/** The result is undefined when the token is bad, and the reason is then among the errors. */
 export function valueOf<Value>(
   token: Token,
   parse: Parser<Value>,
@@ -31,7 +31,6 @@ export function valueOf<Value>(
   }
 }
 
-/** The key of a `key=value` token, in lower case. */
 function keyOf(token: Token): string | undefined {
   if (token.quoted || !token.text.includes('=')) return undefined;
   return /^([\w-]+)=/.exec(token.text)?.[1]?.toLowerCase();
@@ -82,16 +81,15 @@ function unknownOption(name: string, known: readonly string[], owner: string): F
 }
 
 export interface Form {
-  /** What messages call the statement. */
+  /** Messages call the statement by this name. */
   readonly name: string;
-  /** The names of its fixed values. */
   readonly values: readonly string[];
   readonly options: Parsers;
 }
 
 /**
- * Parts the tokens that follow a keyword into values and options. A wrong count is reported at
- * `head`, unless one of the tokens shows a better cause, and gives undefined.
+ * The tokens after a keyword are split into values and options. A wrong count gives undefined, and
+ * is reported at `head` unless one of the tokens shows a better cause.
  */
 export function splitStatement(
   head: Token,

@@ -5,12 +5,12 @@ export const MAX_TOKEN_LENGTH = 4096;
 const PIECE_BYTES = 32 * KIB;
 
 export interface Token extends Place {
-  /** Without its quotes. A slice of the source: keep only a `detached` copy for long. */
+  /** The text has no quotes. It is a slice of the source, so keep only a `detached` copy. */
   readonly text: string;
-  /** It opens with a quote, and so is neither a keyword nor an option. */
+  /** A token that opens with a quote is neither a keyword nor an option. */
   readonly quoted: boolean;
   readonly startsLine: boolean;
-  /** Its fault is reported already, so whatever follows from that needs no second message. */
+  /** A broken token's fault is reported already, so what follows from it needs no message. */
   readonly broken: boolean;
 }
 
@@ -24,14 +24,14 @@ const STAR = 0x2a;
 const SLASH = 0x2f;
 const DELETE = 0x7f;
 
-/** Beyond `\s`: a zero-width space, and the Ctrl-Z with which DOS tools end a file. */
+/** A zero-width space is blank too, and so is the Ctrl-Z with which DOS tools end a file. */
 const BLANK = /[\s\u200b\cZ]/;
 const NO_BREAK_SPACES = /[\u00a0\u2007\u202f]/g;
 const INVISIBLE = /(?![\t\u200c\u200d])[\p{Cc}\p{Cf}\ufffd]/u;
 const FALSE_QUOTE = /^(\w+=)?['‘’‚“”„«»]|[“”»]$/;
-/** Taken as one token, so that it earns one error and spoils no count. */
+/** A phrase in wrong quotes is one token, so that it gets one error and spoils no count. */
 const FALSELY_QUOTED = /^['‘‚“„«][^\r\n]*?['‘’“”»](?=\s|$)/;
-/** A whole token: an optional `key=`, then quoted text in which `""` is a quote. */
+/** A quoted token has an optional `key=`, and then text in which `""` stands for a quote. */
 const QUOTED = /^(\w+=)?"((?:[^"]|"")*)"$/;
 
 function isLineEnd(code: number): boolean {
@@ -43,18 +43,17 @@ function isBlank(code: number): boolean {
   return (code < SPACE || code > DELETE) && BLANK.test(String.fromCharCode(code));
 }
 
-/** The tokens of a config, rules or replica file, with as much look-ahead as a parser asks for. */
 export class Tokenizer {
   private readonly ahead: Token[] = [];
   private readonly pieces: Iterator<string | Buffer, void>;
-  /** The piece that is being read. No token reaches past one, as none reaches past its line. */
+  /** The file is read one piece at a time. A piece has whole lines, so no token spans two. */
   private source = '';
   private offset = 0;
   private line = 1;
   private lineStart = 0;
   private lastTokenLine = 0;
 
-  /** Bytes are valid UTF-8. */
+  /** A buffer must hold valid UTF-8. */
   constructor(
     text: string | Buffer,
     private readonly errors: Problems,
@@ -186,13 +185,13 @@ function unquoted(written: string): string {
   return key + inner.replaceAll('""', '"').replace(NO_BREAK_SPACES, ' ');
 }
 
-/** Text as it must be written to be read back as one token. */
+/** The result is quoted where needed, so that it is read back as one token. */
 export function asToken(text: string): string {
   const bare = /^(?!#|\/[/*])[^\s"=]+$/.test(text) && !FALSE_QUOTE.test(text);
   return bare ? text : `"${text.replaceAll('"', '""')}"`;
 }
 
-/** UTF-8 in pieces of whole lines. Any work on a large file as a whole would hold up all other. */
+/** A large file is handled in pieces of whole lines, so that it does not hold up other work. */
 export function* piecesOf(bytes: Buffer): Generator<Buffer> {
   for (let start = 0, end; start < bytes.length; start = end) {
     end = bytes.indexOf(LF, start + PIECE_BYTES) + 1 || bytes.length;

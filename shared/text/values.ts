@@ -11,7 +11,7 @@ export function meansUnlimited(text: string): boolean {
   return text === '-' || text === '-1' || text.toLowerCase() === 'unlimited';
 }
 
-/** Bytes, rounded down. No limit is Infinity. */
+/** The result is in bytes, rounded down. Infinity means no limit. */
 export function parseSize(text: string): number {
   if (meansUnlimited(text)) return Infinity;
   const [, whole = '', fraction = '', suffix = ''] = SIZE.exec(text) ?? [];
@@ -36,7 +36,7 @@ export function parseSize(text: string): number {
   return bytes;
 }
 
-/** Milliseconds, from seconds or a number with s, m, h or d. */
+/** A number without a suffix means seconds. */
 export function parseTimeMs(text: string): number {
   const [, number, suffix = ''] = TIME.exec(text) ?? [];
   if (!number) throw badNumber(text, 'a time', 'seconds, or a number with s, m, h or d');
@@ -58,7 +58,7 @@ export function parsePort(text: string): number {
   return parseInteger(text, 'a port', 1, 65_535);
 }
 
-/** A zone that can be defined: not 0 or 255, which mean none. */
+/** Zones 0 and 255 mean no zone, so they can't be defined. */
 export function parseRealZone(text: string): number {
   return parseInteger(text, 'a zone with speed limits', 1, 254);
 }

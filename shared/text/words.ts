@@ -1,24 +1,21 @@
 const MAX_SHOWN_LENGTH = 60;
 const MIN_SLICED_LENGTH = 13;
 
-/** Someone's text, fit for a message: quoted, short, on one line and without a URL's secrets. */
+/** A message shows a user's text quoted, short, on one line and without a URL's secrets. */
 export function shown(text: string): string {
   const safe = text.replace(/(:\/\/).*|(:).*(?=@)/s, '$1$2…');
   const short = safe.length > MAX_SHOWN_LENGTH ? `${safe.slice(0, MAX_SHOWN_LENGTH)}…` : safe;
   return JSON.stringify(short);
 }
 
-/** `1 value`, `3 values` */
 export function counted(count: number, noun: string): string {
   return `${count} ${noun}${count === 1 ? '' : 's'}`;
 }
 
-/** `a, b or c` */
 export function either(words: readonly string[]): string {
   return words.length < 2 ? words.join('') : `${words.slice(0, -1).join(', ')} or ${words.at(-1)}`;
 }
 
-/** The known word that `word` most likely misspells, if any is close. */
 export function nearest(word: string, known: readonly string[]): string | undefined {
   let best: string | undefined;
   let bound = Math.min(Math.floor(word.length / 3), 3) + 1;
@@ -30,13 +27,12 @@ export function nearest(word: string, known: readonly string[]): string | undefi
   return best;
 }
 
-/** The end of a message about an unknown word. */
 export function suggestion(word: string, known: readonly string[]): string {
   const near = nearest(word, known);
   return near ? `did you mean ${near}?` : `expected ${either(known)}`;
 }
 
-/** Swapping two neighbours counts as one edit. */
+/** Swapping two adjacent characters counts as one edit. */
 function editDistance(a: string, b: string): number {
   let older: number[] = [];
   let above = Array.from({ length: b.length + 1 }, (_, j) => j);
@@ -54,7 +50,7 @@ function editDistance(a: string, b: string): number {
   return above[b.length]!;
 }
 
-/** A copy to keep. V8 makes a long slice a view, which holds the whole source in memory. */
+/** V8 makes a long slice a view that holds its whole source in memory, so this copies it. */
 export function detached(text: string): string {
   return text.length < MIN_SLICED_LENGTH ? text : (JSON.parse(JSON.stringify(text)) as string);
 }

@@ -14,13 +14,12 @@ const ANSWER_TIMEOUT_SECONDS = MAX_HOLD_MS / 1000 + 5;
 export interface ServerOptions {
   readonly logFile: string;
   readonly fail: 'open' | 'closed';
-  /** Without these, the site's own `set` lines say. */
+  /** Without `uid` and `dst`, the site's own `set` lines choose the user and the destination. */
   readonly uid?: UidSource;
   readonly dst?: 'host' | 'host+path';
   readonly refuseStatus?: number;
 }
 
-/** Goes once into `http { }`. */
 export function httpPart(api: AgentConfig['api']): string {
   return `${upstreamBlock('weir_agent', localAddress(api))}
 
@@ -42,7 +41,6 @@ map $weir_verdict $weir_rate_after { "~^204 \\d+ (\\d+)" $1; default 0; }
 log_format weir '${LOG_TEMPLATE}';`;
 }
 
-/** Goes at the top of a `server { }`. */
 export function serverPart({ logFile, fail, uid, dst, refuseStatus }: ServerOptions): string {
   return lines(
     "# This server's set, rewrite and return lines must not run again in the admission subrequest.",
@@ -69,7 +67,7 @@ export function serverPart({ logFile, fail, uid, dst, refuseStatus }: ServerOpti
   );
 }
 
-/** Goes into each `location { }` that is metered, or into the server for all of them. */
+/** This part goes into each metered `location { }`, or into the server to meter them all. */
 export function locationPart(): string {
   return lines(
     'satisfy all;',
@@ -78,7 +76,7 @@ export function locationPart(): string {
   );
 }
 
-/** Its request must stay byte for byte what the agent's fast path expects. */
+/** This location's request must stay byte for byte what the agent's fast path expects. */
 function admitLocation(): string {
   return block(
     `location = ${ADMIT_URI}`,
@@ -103,7 +101,7 @@ function admitLocation(): string {
   );
 }
 
-/** `return` takes no variable for its status, so each has a line. */
+/** nginx's `return` takes no variable for its status, so each status has its own line. */
 function refusalLocation(refuseStatus: number | undefined): string {
   const refuse = (said: string, status: number): string =>
     `if ($weir_verdict ~ "^401 ${said} (?<weir_retry>\\d*)-? (?<weir_why>.*)") ` +
@@ -139,7 +137,6 @@ function uidLines(source: UidSource): string {
   return lines(read('$arg_', `$args ~* "(?:^|&)${pattern}=([^&]*)"`), 'set $weir_uid_form query;');
 }
 
-/** One nginx token that means exactly `text`. */
 export function quoted(text: string): string {
   if (/[$\p{Cc}]/u.test(text)) {
     const cause = 'nginx has no way to quote a $ or a control character';
@@ -148,13 +145,11 @@ export function quoted(text: string): string {
   return /^[\w./:@[\]-]+$/.test(text) ? text : `"${text.replace(/["\\]/g, '\\$&')}"`;
 }
 
-/** How nginx reaches a listener on its own machine. */
 export function localAddress(where: Endpoint | { readonly path: string }): string {
   if ('path' in where) return quoted(`unix:${where.path}`);
   return formatLocalEndpoint(where);
 }
 
-/** An `upstream` whose connections are kept alive. */
 export function upstreamBlock(name: string, address: string): string {
   return block(
     `upstream ${name}`,

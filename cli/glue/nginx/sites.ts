@@ -13,7 +13,7 @@ import {
 } from './parts.js';
 
 export interface Listener {
-  /** As nginx's `listen` takes it. */
+  /** The address is written as nginx's `listen` takes it. */
   readonly listen: string;
   readonly serverName?: string;
 }
@@ -25,7 +25,6 @@ export interface SiteOptions extends Listener, ServerOptions {
 
 const UID_HEADER = 'X-Weir-Uid';
 
-/** A whole metered site, for `http { }`. */
 export function meteredSite(api: AgentConfig['api'], options: SiteOptions): string {
   const { content, htpasswd } = options;
   const origin = 'upstream' in content ? new URL(content.upstream) : undefined;
@@ -48,7 +47,7 @@ export function meteredSite(api: AgentConfig['api'], options: SiteOptions): stri
   );
 }
 
-/** A site whose bytes pass through the agent's `reverse_proxy`, which cuts at the exact byte. */
+/** This site's bytes pass through the agent's `reverse_proxy`, which cuts at the exact byte. */
 export function inPathSite(proxy: ReverseProxyConfig, listener: Listener): string {
   const { uid, tls, listen } = proxy;
   if (uid.from === 'ip') {
@@ -94,7 +93,7 @@ function proxyLines({ protocol, hostname }: URL): string {
     protocol === 'https:' &&
       lines('proxy_ssl_server_name on;', `proxy_ssl_name ${quoted(hostname)};`),
     'proxy_http_version 1.1;',
-    // Not $http_host: an absolute request target could name one site, and that header another.
+    // $http_host is unsafe, as an absolute request target may name another site than it does.
     'proxy_set_header Host $host;',
     'proxy_set_header Upgrade $weir_upgrade;',
     'proxy_set_header Connection $weir_connection;',

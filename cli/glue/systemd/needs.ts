@@ -3,12 +3,11 @@ import { dirname } from 'node:path';
 import { ledgerPath } from '../../../master/storage/schema.js';
 import type { AgentConfig, DaemonConfig, MasterConfig } from '../../../shared/config/types.js';
 
-/** What a daemon must be able to reach from inside its sandbox. */
 export interface Needs {
   readonly writtenFolders: readonly string[];
   readonly readFiles: readonly string[];
   readonly ports: readonly number[];
-  /** Groups that may read the logs which it follows. */
+  /** The daemon joins these groups in order to read the logs that it follows. */
   readonly groups: readonly string[];
 }
 
@@ -64,7 +63,7 @@ function pathsOf(
   };
 }
 
-/** The folder's counts too: a rotation gives new files that group, and the agent lists it. */
+/** The folder's group is needed too: the agent lists the folder, and new files get its group. */
 function groupsOfLog(file: string): string[] {
   return [dirname(file), file]
     .filter((path) => existsSync(path))

@@ -65,7 +65,7 @@ function load({ config, local }: Options, command: Command): Omit<Service, 'user
   return { role: 'master', config: master, needs: masterNeeds(master) };
 }
 
-/** It is root's, and made afresh at each boot, so no `chown` would last. */
+/** /run belongs to root and is made afresh at each boot, so no `chown` would last. */
 function refuseRunFolder(folder: string): void {
   if (!/^(\/var)?\/run$/.test(folder)) return;
   throw new Failure(

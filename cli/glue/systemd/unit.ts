@@ -15,13 +15,13 @@ export interface Service {
 const FIRST_UNPRIVILEGED_PORT = 1024;
 
 /**
- * Folders that systemd makes. It also gives them, with all that they hold, to the unit's user, so
- * only those named for Weir qualify.
+ * systemd makes these folders and gives them, with all that they hold, to the unit's user.
+ * Therefore only folders that are named for Weir qualify.
  */
 const MANAGED_FOLDERS = [
   { base: '/var/lib', key: 'StateDirectory', more: ['StateDirectoryMode=0700'] },
   { base: '/var/log', key: 'LogsDirectory', more: ['LogsDirectoryMode=0750'] },
-  // A master and an agent may share it, so it must outlive either.
+  // A master and an agent may share this folder, so it must outlive either.
   { base: '(?:/var)?/run', key: 'RuntimeDirectory', more: ['RuntimeDirectoryPreserve=yes'] },
 ].map((kind) => ({ ...kind, pattern: new RegExp(`^${kind.base}/(weir[\\w./-]*)$`) }));
 
@@ -45,7 +45,6 @@ SystemCallFilter=@system-service @pkey
 SystemCallErrorNumber=EPERM
 UMask=0027`;
 
-/** The folders that the operator has to make, and to give to the unit's user. */
 export function unmanagedFolders({ writtenFolders }: Needs): string[] {
   return writtenFolders.filter((path) => !MANAGED_FOLDERS.some((one) => one.pattern.test(path)));
 }
@@ -108,7 +107,7 @@ function fileSystem(needs: Needs): string {
   );
 }
 
-/** For a setting that takes the rest of its line, without quotes. */
+/** Some settings take the rest of their line as the value, and allow no quotes. */
 function wholeValue(text: string): string {
   if (!/\p{Cc}|[\s\\]$/u.test(text)) return text.replaceAll('%', '%%');
   throw new Failure(

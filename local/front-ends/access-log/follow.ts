@@ -14,7 +14,6 @@ const SCAN_INTERVAL_MS = 60_000;
 const LINGER_MS = 60_000;
 const MAX_OPEN_FILES = 16;
 
-/** Follows a proxy's log and charges each line once, across restarts and rotation. */
 export async function startAccessLog(
   { file }: AccessLogConfig,
   context: WatchedContext,
@@ -37,7 +36,7 @@ export async function startAccessLog(
 interface FollowedFile {
   readonly file: LogFile;
   fingerprint?: string;
-  /** Size and time when it was last read to its end. */
+  /** This holds the file's size and time when it was last read to its end. */
   version?: string;
   activeMs: number;
 }
@@ -47,7 +46,7 @@ class Follower {
   private readonly positions: Positions;
   private readonly reader: LogReader;
   private readonly rotated: RotatedFiles;
-  /** Oldest first. The last is the one most recently found at the path. */
+  /** The oldest file comes first, and the last is the one most recently found at the path. */
   private readonly files: FollowedFile[] = [];
   private scanDueMs = 0;
 
@@ -71,7 +70,7 @@ class Follower {
     await Promise.all(this.files.map(({ file }) => file.close()));
   }
 
-  /** True when more is waiting. */
+  /** The result is true when more lines are waiting. */
   private async turn(): Promise<boolean> {
     if (this.context.gate.full) {
       // The lines wait in their files. An open file outlasts its rotation, and even its deletion.
@@ -128,7 +127,7 @@ class Follower {
 
   private async scan(): Promise<void> {
     const first = this.positions.lastAt(this.path) === undefined;
-    // Set beforehand, so that a folder that can't be listed is not tried in every turn.
+    // The time is set first, so that a folder that can't be listed is not tried in every turn.
     this.scanDueMs = performance.now() + SCAN_INTERVAL_MS;
     await this.rotated.scan(new Set(this.files.map(({ fingerprint }) => fingerprint)));
     // While the new file is empty, the proxy may still be writing to the one before.

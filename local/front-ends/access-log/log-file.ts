@@ -6,20 +6,20 @@ import { createGunzip } from 'node:zlib';
 import { KIB } from '../../../shared/bytes.js';
 import { codeOf } from '../../../shared/failure.js';
 
-/** No longer line is counted, its line end included, and no more is read in one turn. */
+/** This limits both a line with its line end, and how much is read in one turn. */
 export const MAX_LINE_BYTES = 256 * KIB;
 const HEAD_BYTES = 4096;
 
-/** An open log file, plain or gzip. It stays readable when it is renamed or deleted. */
+/** A log file may be plain or gzip, and stays readable when it is renamed or deleted. */
 export class LogFile {
   private constructor(
     private readonly handle: FileHandle,
-    /** Tells open files apart. No inode is reused while it is open. */
+    /** The inode tells open files apart, because none is reused while its file is open. */
     readonly inode: string,
     readonly compressed: boolean,
   ) {}
 
-  /** Undefined when nothing is there. The caller owes `close`. */
+  /** The result is undefined when no file is there. The caller must close any other. */
   static async open(path: string, compressed = false): Promise<LogFile | undefined> {
     let handle: FileHandle | undefined;
     try {
@@ -55,7 +55,6 @@ export class LogFile {
     return buffer.subarray(0, bytesRead);
   }
 
-  /** The text of a compressed file, from its start. Errors surface in the iteration. */
   unpack(): AsyncIterable<Buffer> {
     return pipeline(this.chunks(), createGunzip({ chunkSize: MAX_LINE_BYTES / 4 }), () => {});
   }
@@ -75,8 +74,8 @@ export class LogFile {
 }
 
 /**
- * Names a log file by its first line with a time in it. Unlike an inode, the name follows the lines
- * through a rename, a copy or gzip, and is never reused. Undefined until that line is whole.
+ * A fingerprint names a log file by its first line with a time in it, and is undefined until that
+ * line is whole. Unlike an inode, it survives a copy or gzip, and is never reused.
  */
 function fingerprintOf(head: Buffer): string | undefined {
   const text = head.toString('latin1', 0, HEAD_BYTES);

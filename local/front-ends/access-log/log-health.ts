@@ -3,25 +3,22 @@ import type { LogSource } from '../../monitoring/usage-watch.js';
 
 /** In a log that has counted before, fewer bad lines in a row are taken for an accident. */
 const MANY_BAD_LINES = 10;
-/** Only some of a site's lines may lose their stamp, so a good line does not clear this at once. */
+/** Only some of a site's lines may lose their stamp, so the warning outlasts a good line. */
 const LOST_STAMP_HOLD_MS = 60_000;
 
 const PERMISSION_ADVICE =
   "the agent's user must be able to read the file and list its folder: add it to the file's " +
   'group, and run "chmod g+r" on the file (Caddy makes its log with mode 0600)';
 
-/** Why a log can't be opened or read, with the remedy where there is a usual one. */
 export function explainLogFault(error: unknown): string {
   return codeOf(error) === 'EACCES' ? `permission denied; ${PERMISSION_ADVICE}` : messageOf(error);
 }
 
-/** What keeps one access log from being counted, as its follower finds out. */
 export class LogHealth implements LogSource {
   missing = false;
-  /** Why the file can't be read, while it can't. */
+  /** This says why the file can't be read, and is undefined while it can. */
   fault: string | undefined;
   private hasCounted = false;
-  /** The lines skipped since the last one that counted, and why the latest was. */
   private badLines = 0;
   private cause = '';
   private stampLostAtMs = -Infinity;

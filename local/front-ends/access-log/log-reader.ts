@@ -25,7 +25,7 @@ const CR = 0x0d;
 
 type Result = 'counted' | 'free' | 'unreadable';
 
-/** Reads a log's files, one piece in each turn of the event loop, and charges each line once. */
+/** The reader charges each line once, and reads one piece in each turn of the event loop. */
 export class LogReader {
   private readonly lines: Counter;
   private warnings = { sinceMs: -Infinity, count: 0 };
@@ -47,7 +47,7 @@ export class LogReader {
     this.record({ counted: 0, free: 0, unreadable: 0 });
   }
 
-  /** Counts the next piece of a plain file. True when it is worth calling again at once. */
+  /** The file must not be compressed. The result is true when more may be read at once. */
   async readPiece(file: LogFile, fingerprint: string): Promise<boolean> {
     await this.waitForRoom();
     const offset = this.positions.get(fingerprint)?.offset ?? 0;
@@ -60,7 +60,6 @@ export class LogReader {
     return true;
   }
 
-  /** Counts what is left of a rotated file. */
   async readRest(file: LogFile, fingerprint: string): Promise<void> {
     if (file.compressed) return this.readCompressed(file, fingerprint);
     while ((await this.readPiece(file, fingerprint)) && (await file.fingerprint()) === fingerprint);
@@ -90,8 +89,8 @@ export class LogReader {
   }
 
   /**
-   * Charges the whole lines in `bytes` that lie past the file's position, and moves the position
-   * in the same turn. `bytes` were read at `start`. Returns the new offset.
+   * This charges the whole lines that lie past the file's position, and returns the new offset. The
+   * position moves in the same turn as the charges. `bytes` were read at `start`.
    */
   private count(fingerprint: string, bytes: Buffer, start: number): number {
     const position = this.positions.get(fingerprint) ?? START;
@@ -102,7 +101,7 @@ export class LogReader {
     let skipping = position.skipping ?? false;
     let at = offset - start;
     for (let end; (end = bytes.indexOf(LF, at)) >= 0; at = end + 1) {
-      // Decoded line by line: a UID cut from one long string would keep all of it in memory.
+      // Each line is decoded alone, as a UID cut from a long string would keep it all in memory.
       const line = bytes.toString('latin1', at, bytes[end - 1] === CR ? end - 1 : end);
       if (!skipping && line) results[this.charge(line, start + at, nowMs)]++;
       skipping = false;

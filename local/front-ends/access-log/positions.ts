@@ -5,17 +5,17 @@ import type { Gate } from '../../gate.js';
 const KEEP_MS = 400 * DAY_MS;
 
 interface Position {
-  /** Everything before this is counted. */
+  /** Every line before this offset has been counted. */
   readonly offset: number;
-  /** The offset lies inside a line that is too long to read. */
+  /** This is true when the offset lies inside a line that is too long to read. */
   readonly skipping?: boolean;
 }
 
 export const START: Position = { offset: 0 };
-/** For a compressed file with nothing left to count, so that it is not unpacked again. */
+/** A compressed file with nothing left to count gets this, so that it is not unpacked again. */
 export const FINISHED: Position = { offset: Number.MAX_SAFE_INTEGER };
 
-/** How far each file is counted, kept in checkpoints so that it reaches the disk with the charges. */
+/** Positions are kept in checkpoints, so that they reach the disk together with the charges. */
 export class Positions {
   constructor(private readonly gate: Gate) {}
 
@@ -28,13 +28,12 @@ export class Positions {
     this.gate.setCheckpoint(`log-position:${fingerprint}`, JSON.stringify(position), KEEP_MS);
   }
 
-  /** Keeps the position of a file that still exists from being forgotten. */
   renew(fingerprint: string): void {
     const position = this.get(fingerprint);
     if (position) this.set(fingerprint, position);
   }
 
-  /** The fingerprint last seen at `path`: empty for none, undefined if it was never followed. */
+  /** The fingerprint is empty if no file was there, and undefined if `path` was never followed. */
   lastAt(path: string): string | undefined {
     return this.gate.getCheckpoint(`log-file:${path}`);
   }

@@ -7,15 +7,15 @@ import { explainLogFault } from './log-health.js';
 import type { LogReader } from './log-reader.js';
 import { FINISHED, type Positions } from './positions.js';
 
-/** `state_dir` may be this folder, and closing any descriptor of a file drops SQLite's locks on it. */
+/** Databases are never opened here, as closing any descriptor of one drops SQLite's locks on it. */
 const DATABASE = /\.db(-wal|-shm|\.lock)?$/;
 
-/** The fingerprints of the files that the follower has open, and reads itself. */
+/** The follower has the files with these fingerprints open, and reads them itself. */
 type OpenFiles = ReadonlySet<string | undefined>;
 
-/** Finds lines that were rotated away before they were counted. */
+/** A scan finds the lines that were rotated away before they were counted. */
 export class RotatedFiles {
-  /** Fingerprints by inode, size and time at the last scan. An unchanged file is not read again. */
+  /** The keys are inode, size and time at the last scan, so an unchanged file is not read again. */
   private seen = new Map<string, string | undefined>();
 
   constructor(
@@ -112,8 +112,8 @@ async function otherFilesBeside(path: string): Promise<string[]> {
 }
 
 /**
- * `a.log.1`, `a.log-20270101`, `a.log.old` and `a-2027-01-01T00-00-00.log`, each also with `.gz`.
- * Not `a-2.log`, which may well be another agent's log.
+ * `a.log.1`, `a.log-20270101`, `a.log.old` and `a-2027-01-01T00-00-00.log` are rotated names, each
+ * also with `.gz`. `a-2.log` is not, because it may well be another agent's log.
  */
 export function isRotatedName(name: string, log: string): boolean {
   const plain = name.replace(/\.gz$/, '');

@@ -16,8 +16,8 @@ export const STAMP_HEADER = 'X-Weir-Stamp';
 export const LOGIN_PLACEHOLDER = '{http.auth.user.id}';
 
 /**
- * `GET /caddy/admit?uid=SOURCE&dst=FORM`, for `forward_auth`. The query comes from the Caddyfile,
- * which also sets every `X-Weir-*` header that is read here, over any that the client sent.
+ * Caddy's `forward_auth` asks `GET /caddy/admit?uid=SOURCE&dst=FORM`. The Caddyfile sets the query
+ * and every `X-Weir-*` header that is read here, in place of any that the client sent.
  */
 export function caddyRoute({ gate, watch }: WatchedContext): ApiRoute {
   return {

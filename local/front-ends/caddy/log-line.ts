@@ -12,7 +12,7 @@ const Line = v.object({
   ts: v.number(),
   status: v.optional(v.number(), 0),
   size: Bytes,
-  /** From Caddy 2.7 on. `Content-Length` is no stand-in: it is only what a client claims. */
+  /** Caddy logs this from 2.7 on. `Content-Length` is no substitute, as a client can lie in it. */
   bytes_read: v.optional(Bytes, 0),
   resp_headers: v.object({ [STAMP_HEADER]: v.optional(v.array(v.string())) }),
 });

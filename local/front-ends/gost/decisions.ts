@@ -6,19 +6,18 @@ import { probe } from '../front-end.js';
 
 // The fields of GOST's messages differ between its versions, so unknown ones are ignored.
 export const Text = v.nullish(v.string(), '');
-export const Service = v.pipe(v.string(), v.nonEmpty('is empty'));
+export const ServiceName = v.pipe(v.string(), v.nonEmpty('is empty'));
 /** `client` is the id that the auther gave. */
-export const Destination = v.object({
-  service: Service,
+export const BypassRequest = v.object({
+  service: ServiceName,
   client: Text,
   addr: Text,
   host: Text,
   path: Text,
 });
-export type Destination = v.InferOutput<typeof Destination>;
+export type BypassRequest = v.InferOutput<typeof BypassRequest>;
 export const LimiterRequest = v.object({ service: Text, scope: Text, client: Text });
 
-/** Bytes a second from the client and to it. */
 interface Speeds {
   readonly in: number;
   readonly out: number;
@@ -29,12 +28,12 @@ const UNLIMITED: Speeds = { in: 0, out: 0 };
 const SLOWEST: Speeds = { in: 1, out: 1 };
 
 /**
- * Quotas go by the service, as the observer names nothing else; of the real destination only DENY
- * holds. GOST asks twice about some requests, with nothing to tell by, so none is counted.
+ * The service's name is the DST of quotas, since GOST's observer names nothing else. The real
+ * destination is checked only for DENY. No request is counted, as GOST asks twice about some.
  */
 export async function isBlocked(
   gate: Gate,
-  { service, client, addr, host, path }: Destination,
+  { service, client, addr, host, path }: BypassRequest,
 ): Promise<boolean> {
   const places = [addr, host].filter(Boolean).map((name) => name + (path && resolvePath(path)));
   const [quota, ...access] = await Promise.all(

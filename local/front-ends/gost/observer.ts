@@ -5,20 +5,20 @@ import { HttpError } from '../../../shared/net/http.js';
 import { ANONYMOUS, canonicalUid } from '../../../shared/uid.js';
 import { type WatchedContext, flushed } from '../front-end.js';
 import { RunningTotals } from '../running-totals.js';
-import { Service, Text } from './decisions.js';
+import { ServiceName, Text } from './decisions.js';
 
 const Count = v.optional(v.pipe(v.number(), v.safeInteger(), v.minValue(0)), 0);
 const Event = v.object({
   kind: v.string(),
-  service: Service,
+  service: ServiceName,
   client: Text,
   stats: v.nullish(v.object({ totalConns: Count, inputBytes: Count, outputBytes: Count })),
   status: v.nullish(v.object({ state: Text })),
 });
 
 /**
- * Counts a batch of events, and resolves once it is on disk. `instance` parts GOST processes that
- * have services of one name.
+ * The promise resolves once the events are counted and on disk. `instance` tells apart GOST
+ * processes whose services have the same name.
  */
 export async function observe(
   { gate, log, watch }: WatchedContext,

@@ -9,11 +9,11 @@ import type { FrontEnd, WatchedContext } from '../front-end.js';
 import type { ApiRoute } from '../http/api-route.js';
 import { queryValue } from '../http/identity.js';
 import { openUsers, type Users, type LoginResult } from '../users/users.js';
-import { Destination, isBlocked, LimiterRequest, speedsOf, Text } from './decisions.js';
+import { BypassRequest, isBlocked, LimiterRequest, speedsOf, Text } from './decisions.js';
 import { observe } from './observer.js';
 
 const MAX_REQUEST_BYTES = 64 * KIB;
-/** Room for about 150,000 users of one service who are active in one period. */
+/** This has room for about 150,000 users of one service who are active in one period. */
 const MAX_BATCH_BYTES = 32 * MIB;
 
 /** `client` is the client's address and port. */
@@ -21,7 +21,6 @@ const Login = v.object({ username: Text, password: Text, client: Text });
 /** The events are read one by one: GOST sends a refused batch for ever, and nothing after it. */
 const Batch = v.object({ events: v.nullish(v.array(v.unknown()), []) });
 
-/** GOST's four HTTP plugins, as routes for the agent's API. */
 export async function startGost(
   { usersFile, secretFile }: GostConfig,
   context: WatchedContext,
@@ -51,7 +50,7 @@ export async function startGost(
     },
   });
 
-  const bypass = async (asked: Destination): Promise<object> => {
+  const bypass = async (asked: BypassRequest): Promise<object> => {
     const blocked = await isBlocked(gate, asked);
     if (!blocked) watch.counts.gost.admitted++;
     return { ok: blocked };
@@ -63,7 +62,7 @@ export async function startGost(
   return {
     routes: [
       plugin('auther', Login, (login) => logIn(users, login)),
-      plugin('bypass', Destination, bypass),
+      plugin('bypass', BypassRequest, bypass),
       plugin('limiter', LimiterRequest, (asked) => speedsOf(gate, asked)),
       plugin('observer', Batch, count, MAX_BATCH_BYTES),
     ],
@@ -71,7 +70,7 @@ export async function startGost(
   };
 }
 
-/** A spent user still logs in, or their client would ask for another password. Bypass stops them. */
+/** A user without quota still logs in, or the client would ask again. The bypass refuses them. */
 async function logIn(
   users: Users | undefined,
   { username: name, password, client }: v.InferOutput<typeof Login>,

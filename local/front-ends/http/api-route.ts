@@ -4,15 +4,14 @@ import type { RouteKey } from '../../../shared/net/routing.js';
 import type { Notice } from '../relay/notices.js';
 import { refusalPage } from './refusal.js';
 
-/** One method and path of the agent's API. */
 export interface ApiRoute extends RouteKey {
-  /** Owes an answer, unless it throws: an `HttpError` becomes its status, anything else a 500. */
+  /** It must answer or throw. An `HttpError` becomes its status, and any other error a 500. */
   handle(request: IncomingMessage, response: ServerResponse): void | Promise<void>;
 }
 
 /**
- * The answer to a question that may come late, such as `(done) => gate.check(request, done)`.
- * If the client leaves first, the question is withdrawn and the result is undefined.
+ * This waits for an answer that may come late, such as that of `gate.check`. If the client leaves
+ * first, the question is withdrawn and the result is undefined.
  */
 export function whileOpen<Answer>(
   response: ServerResponse,
@@ -33,7 +32,6 @@ export function whileOpen<Answer>(
   });
 }
 
-/** Answers with a refusal or a fault, as text or as JSON. */
 export function sendNotice(response: ServerResponse, notice: Notice): void {
   const { status, headers, body } = refusalPage(notice, response.req.headers.accept);
   response.writeHead(status, headers).end(body);

@@ -9,7 +9,7 @@ import { parseTicket } from './ticket.js';
 
 export const ADMISSION_PATH = '/nginx/admit';
 export const MAX_TICKET_BYTES = 32 * KIB;
-/** nginx waits longer than this, or a client could fail it open by filling a burst's queue. */
+/** nginx must wait longer than this, or a client could make it fail open by filling a queue. */
 export const MAX_HOLD_MS = 30_000;
 /** A head that overflows nginx's buffer would look to it like an agent that is down. */
 const MAX_MESSAGE_BYTES = 768;
@@ -20,11 +20,11 @@ const MAX_MESSAGE_BYTES = 768;
  */
 export interface AuthReply {
   readonly status: 204 | 401;
-  /** `RATE RATE_AFTER` or nothing for a pass, else `STATUS RETRY_AFTER MESSAGE`. Bytes as Latin-1. */
+  /** It is Latin-1: `RATE RATE_AFTER` or nothing for a pass, else `STATUS RETRY_AFTER MESSAGE`. */
   readonly detail: string;
 }
 
-/** Decides a ticket, at once or later, like `Gate.check`. It never throws. */
+/** Like `Gate.check`, this answers at once or later. It never throws. */
 export type AdmitTicket = (ticket: string, done: (reply: AuthReply) => void) => Cancel | undefined;
 
 export const PLAIN_PASS: AuthReply = { status: 204, detail: '' };
@@ -69,7 +69,7 @@ export function createAdmission({ gate, log, watch }: WatchedContext): AdmitTick
   };
 }
 
-/** The same admission through node:http, for what the fast path passes on. */
+/** This route admits the requests that the fast path passes on to node:http. */
 export function admissionRoute(admit: AdmitTicket): ApiRoute {
   return {
     method: 'POST',
@@ -85,7 +85,7 @@ export function admissionRoute(admit: AdmitTicket): ApiRoute {
   };
 }
 
-/** Keeps just enough of an over-long ticket for it to be refused. */
+/** Only so much of an over-long ticket is kept as is needed to refuse it. */
 function readTicket(request: IncomingMessage): Promise<string> {
   return new Promise((resolve) => {
     let ticket = '';

@@ -10,8 +10,8 @@ import {
 } from './admission.js';
 
 /**
- * Byte for byte what the generated config makes nginx send, up to the body's length. No browser
- * can send so bare a head, which is why no origin needs checking here.
+ * The printed config makes nginx send exactly these bytes, and then the body's length. No browser
+ * can send so bare a head, so no origin needs checking here.
  */
 export const HEAD = `POST ${ADMISSION_PATH} HTTP/1.1\r\nHost: localhost\r\nContent-Length: `;
 const HEAD_END = '\r\n\r\n';
@@ -22,12 +22,12 @@ const PLAIN_PASS_BYTES = Buffer.from('HTTP/1.1 204 No Content\r\n\r\n');
 const ZERO = 0x30;
 
 /**
- * Answers nginx's admission subrequests without an HTTP parser, whose cost would be most of the
- * agent's work for each. At the first byte of anything else the connection goes to `serveHttp`
- * for good, with that request unread.
+ * The fast path answers nginx's admission subrequests without an HTTP parser, which would be most
+ * of the agent's work for each. At the first byte of any other request, the connection goes to
+ * `serveHttp` for good, with that request unread.
  */
 export class FastPath {
-  private readonly connections = new Set<Connection>();
+  private readonly connections = new Set<FastConnection>();
 
   constructor(
     private readonly admit: AdmitTicket,
@@ -36,7 +36,7 @@ export class FastPath {
   ) {}
 
   serve(socket: Socket): void {
-    const connection = new Connection(socket, this.admit, (passOn) => {
+    const connection = new FastConnection(socket, this.admit, (passOn) => {
       this.connections.delete(connection);
       socket.setTimeout(0);
       if (passOn) this.serveHttp(socket);
@@ -54,8 +54,8 @@ export class FastPath {
   }
 }
 
-class Connection {
-  /** Received and not yet taken up, as Latin-1. */
+class FastConnection {
+  /** This holds the bytes that are received and not yet parsed, as Latin-1. */
   private input = '';
   /** One request is decided at a time, which keeps the answers in order. */
   private deciding = false;
@@ -145,7 +145,6 @@ class Connection {
   }
 }
 
-/** Where the body of the first request lies, once all of it is there. */
 function frameOf(input: string): { start: number; end: number } | 'partial' | 'foreign' {
   if (!input.startsWith(HEAD)) return HEAD.startsWith(input) ? 'partial' : 'foreign';
   let at = HEAD.length;

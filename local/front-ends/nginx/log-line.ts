@@ -1,7 +1,7 @@
 import type { LineFormat } from '../front-end.js';
 import { parseTicket } from './ticket.js';
 
-/** For `log_format`. Only admitted requests are logged. */
+/** This is nginx's `log_format`. Only admitted requests are logged. */
 export const LOG_TEMPLATE =
   'weir1 $msec $status $body_bytes_sent $request_length "$upstream_bytes_sent" "$weir_ticket"';
 

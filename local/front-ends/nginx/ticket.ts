@@ -1,11 +1,9 @@
 import { decodeQueryValue, headerText } from '../http/identity.js';
 
 /**
- * What nginx says about a request. It works this out once, sends it as the body of every admission
- * subrequest and writes it to the log, so what is charged is what was admitted.
- *
- * UID and DST may hold any byte, so the request's id parts them: it is random, and no client can
- * know it beforehand.
+ * A ticket is what nginx says about a request. nginx works it out once, sends it as the body of
+ * every admission subrequest and writes it to the log, so what is charged is what was admitted. UID
+ * and DST may hold any byte, so the request's id separates them: no client can guess it.
  */
 export const TICKET_TEMPLATE =
   '$request_id $weir_head $weir_uid_form $limit_proxy_host $request_id $limit_proxy_xuid';
@@ -14,14 +12,14 @@ interface Ticket {
   readonly id: string;
   readonly uid: string;
   readonly dst: string;
-  /** The length of the request's head, which is all that nginx has read when it asks. */
+  /** nginx has read only the request's head when it asks, so this is the head's length. */
   readonly headBytes: number;
 }
 
 const TICKET = /^([\da-f]{32}) (\d{1,15}) (text|query) (.*?) \1 (.*)$/s;
 const NON_ASCII = /[\x80-\xff]/;
 
-/** Takes the ticket's bytes as Latin-1. */
+/** The ticket's bytes are given as Latin-1. */
 export function parseTicket(latin1: string): Ticket | undefined {
   const match = TICKET.exec(latin1);
   if (!match) return undefined;
@@ -34,7 +32,7 @@ export function parseTicket(latin1: string): Ticket | undefined {
   };
 }
 
-/** Always UTF-8, like `resolvePath`: a stray byte must not change how the rest of a path reads. */
+/** A DST is always UTF-8, as in `resolvePath`, so a stray byte can't change the rest of it. */
 function dstText(latin1: string): string {
   return NON_ASCII.test(latin1) ? Buffer.from(latin1, 'latin1').toString() : latin1;
 }

@@ -4,35 +4,34 @@ import { MIB } from '../../../shared/bytes.js';
 import type { Endpoint } from '../../../shared/config/types.js';
 
 const REPLY_TIMEOUT_MS = 2000;
-/** A long answer is a burst of datagrams. The kernel may give less than this. */
+/** A long answer is a burst of datagrams. The kernel may give a smaller buffer than this. */
 const RECEIVE_BUFFER_BYTES = 8 * MIB;
-/** More than all 65,535 ports take. */
+/** An answer that lists all 65,535 ports is smaller than this. */
 const MAX_REPLY_BYTES = 32 * MIB;
 
-/** What it takes to open a port again. Bytes as Latin-1, so that any password comes back whole. */
+/** A key opens a port again. Its bytes are Latin-1, so that any password comes back whole. */
 export interface PortKey {
   readonly password: string;
   readonly method: string;
 }
 
-export interface Snapshot {
-  /** Bytes in both directions since the port was added. */
+export interface PortList {
+  /** Each total counts the bytes in both directions since the port was added. */
   readonly totals: ReadonlyMap<string, number>;
   readonly keys: ReadonlyMap<string, PortKey>;
 }
 
-/** Not JSON, whatever it looks like: ss-manager escapes nothing in a password. */
+/** The list only looks like JSON, because ss-manager escapes nothing in a password. */
 const LISTED = /^\t\{"server_port":"(\d+)","password":"([^\n]*)","method":"([\w-]*)"\},?$/gm;
 
-/** ss-manager answered, and said no. */
-export class Declined extends Error {}
+/** ss-manager answered, and refused the command. */
+export class CommandRefused extends Error {}
 
-/** ss-manager's UDP protocol. */
 export class Manager {
   constructor(private readonly address: Endpoint) {}
 
-  /** Nothing checkpoints the last datagram of the totals, but the list after them has an end. */
-  async snapshot(): Promise<Snapshot> {
+  /** Nothing marks the last datagram of the totals, but the list after them has an end. */
+  async snapshot(): Promise<PortList> {
     const replies = await this.exchange(['ping', 'list'], (reply) => reply.endsWith('\n]'));
     const listAt = replies.findIndex((reply) => reply.startsWith('['));
     if (listAt < 1) throw new Error('a part of its answer was lost');
@@ -47,12 +46,12 @@ export class Manager {
     return { totals, keys };
   }
 
-  /** Its total starts from zero. */
+  /** The total of an added port starts from zero. */
   add(port: string, key: PortKey): Promise<void> {
     return this.command('add', { server_port: Number(port), ...key });
   }
 
-  /** This ends the port's connections, and its total is gone. */
+  /** Removing a port ends its connections, and discards its total. */
   remove(port: string): Promise<void> {
     return this.command('remove', { server_port: Number(port) });
   }
@@ -60,7 +59,9 @@ export class Manager {
   private async command(name: string, fields: { server_port: number }): Promise<void> {
     const [reply] = await this.exchange([`${name}: ${JSON.stringify(fields)}`], () => true);
     if (reply === 'ok') return;
-    throw new Declined(`it would not ${name} port ${fields.server_port}: ${reply!.slice(0, 40)}`);
+    throw new CommandRefused(
+      `it would not ${name} port ${fields.server_port}: ${reply!.slice(0, 40)}`,
+    );
   }
 
   /** Each exchange has its own socket, so that a late reply is never taken for the next one's. */

@@ -4,20 +4,19 @@ import { messageOf } from '../../../shared/failure.js';
 import { formatEndpoint } from '../../../shared/net/address.js';
 import type { FrontEnd, WatchedContext } from '../front-end.js';
 import { Manager } from './manager.js';
-import { Ports } from './ports.js';
+import { ManagedPorts } from './ports.js';
 
 const POLL_MS = 250;
 
-/** Polls one ss-manager, which need not be running yet. */
+/** The ss-manager need not be running yet. */
 export function startShadowsocks(
   { manager, dst }: ShadowsocksConfig,
   context: WatchedContext,
 ): FrontEnd {
   const name = formatEndpoint(manager);
   const log = context.log.child({ manager: name });
-  const ports = new Ports(name, dst, new Manager(manager), { gate: context.gate, log });
+  const ports = new ManagedPorts(name, dst, new Manager(manager), { gate: context.gate, log });
   let stopped = false;
-  /** The faults of the last poll. */
   let known = new Set<string>();
 
   context.watch.add(`shadowsocks ${name}`, {

@@ -1,23 +1,22 @@
 import type { Refusal } from '../../gate.js';
 import { type FrontEndContext, flushed, probe } from '../front-end.js';
 import { RunningTotals } from '../running-totals.js';
-import { Declined, type Manager, type PortKey, type Snapshot } from './manager.js';
+import { CommandRefused, type Manager, type PortKey, type PortList } from './manager.js';
 
-/** ss-server tells its total every 5 s. One that has not changed for this long is idle. */
+/** ss-server reports its total every 5 s, so a port whose total stands this long is idle. */
 export const QUIET_MS = 6000;
-/** A total this young is as good as it gets: the next would cost 5 s more of traffic. */
+/** A total this recent is taken as final, as waiting for the next costs 5 s more of traffic. */
 const FRESH_MS = 1000;
 
 type PortChanges = { close: Map<string, string>; open: string[] };
 type Remote = Pick<Manager, 'snapshot' | 'add' | 'remove'>;
 
-/** Counts the ports of one ss-manager, removes those that are refused, and brings them back. */
-export class Ports {
+export class ManagedPorts {
   private readonly totals: RunningTotals;
   private readonly checkpointKey: string;
-  /** Removed by this agent. It is on disk before a port goes, and until the port is back. */
+  /** A port that this agent removes is on disk here before it goes, and until it is back. */
   private readonly removed: Map<string, PortKey>;
-  /** When each open port's total last grew, and since when it has been refused. */
+  /** These maps say when each open port's total last grew, and since when it has been refused. */
   private readonly grewAtMs = new Map<string, number>();
   private refusedAtMs = new Map<string, number>();
 
@@ -34,7 +33,7 @@ export class Ports {
     this.removed = new Map(JSON.parse(saved) as [string, PortKey][]);
   }
 
-  /** One round. Returns what went wrong with single ports. The caller owes a ready gate. */
+  /** It returns the errors of single ports. The gate must be ready. */
   async poll(): Promise<unknown[]> {
     const snapshot = await this.manager.snapshot();
     this.count(snapshot);
@@ -47,14 +46,14 @@ export class Ports {
     return faults;
   }
 
-  private count({ totals }: Snapshot): void {
+  private count({ totals }: PortList): void {
     for (const [port, down] of totals) {
       const bytes = this.totals.count(port, { uid: port, dst: this.dst }, { down, up: 0 });
       if (bytes > 0) this.grewAtMs.set(port, this.nowMs());
     }
   }
 
-  private async decide({ keys }: Snapshot): Promise<PortChanges> {
+  private async decide({ keys }: PortList): Promise<PortChanges> {
     const ports = [...new Set([...keys.keys(), ...this.removed.keys()])];
     const outcomes = await Promise.all(ports.map((uid) => probe(this.context.gate, uid, this.dst)));
     const nowMs = this.nowMs();
@@ -68,7 +67,7 @@ export class Ports {
       refusedAtMs.set(port, this.refusedAtMs.get(port) ?? nowMs);
       const sinceGrowthMs = nowMs - (this.grewAtMs.get(port) ?? -Infinity);
       const quiet = nowMs - refusedAtMs.get(port)! >= QUIET_MS;
-      // Removing a port drops the bytes that it has not told of, so wait for its next word.
+      // Removing a port loses its unreported bytes, so it goes just after a report, or when idle.
       if (sinceGrowthMs <= FRESH_MS || (quiet && isAboutUser(outcome))) {
         close.set(port, outcome.reason);
       }
@@ -92,8 +91,8 @@ export class Ports {
     });
   }
 
-  private async open(ports: readonly string[], { keys, totals }: Snapshot): Promise<unknown[]> {
-    // One that is there already was added by someone else, or just before a crash.
+  private async open(ports: readonly string[], { keys, totals }: PortList): Promise<unknown[]> {
+    // A port that is there already was added by someone else, or just before a crash.
     const absent = new Set(ports.filter((port) => !keys.has(port) && !totals.has(port)));
     for (const port of absent) this.totals.forget(port);
     await flushed(this.context.gate);
@@ -126,7 +125,7 @@ async function eachInTurn(
   const faults: unknown[] = [];
   for (const port of ports) {
     await act(port).catch((error: unknown) => faults.push(error));
-    if (faults.length > 0 && !(faults.at(-1) instanceof Declined)) break;
+    if (faults.length > 0 && !(faults.at(-1) instanceof CommandRefused)) break;
   }
   return faults;
 }

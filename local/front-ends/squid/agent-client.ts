@@ -4,34 +4,37 @@ import { setTimeout as pause } from 'node:timers/promises';
 import type { AgentConfig } from '../../../shared/config/types.js';
 import type { Stamp } from '../stamp.js';
 
-/** How long a request waits for an agent that is restarting. */
+/** A request waits this long for an agent that is restarting. */
 const RECONNECT_MS = 2000;
-/** How long it waits for an answer, which a zone's `burst` may hold back. */
+/** A request waits this long for its answer, which a zone's `burst` may hold back. */
 const ANSWER_TIMEOUT_MS = 30_000;
 const RETRY_MS = 100;
-/** Shorter than the API's, so that this side is the one that hangs up. */
+/** This is shorter than the API's timeout, so that this side is the one that hangs up. */
 const IDLE_TIMEOUT_MS = 60_000;
 
-/** Tells the agent that this request's usage will come from Squid's log. */
+/** This tells the agent that the request's usage will come from Squid's log. */
 export const HELPER_USER_AGENT = 'weir-squid-helper';
 
-export interface Answer {
+export interface CheckResult {
   readonly status: number;
   readonly message?: string;
   readonly retryAfter?: string;
 }
 
-/** Not taken for an agent that is down, or a client could fail Squid open by filling a burst. */
-const NO_ANSWER: Answer = { status: 503, message: 'The quota check timed out.', retryAfter: '1' };
+/** A timeout is a refusal, or a client could make Squid fail open by filling a burst's queue. */
+const NO_ANSWER: CheckResult = {
+  status: 503,
+  message: 'The quota check timed out.',
+  retryAfter: '1',
+};
 
-/** Asks `GET /check` from another process. */
 export class AgentClient {
   private readonly pool = new Agent({ keepAlive: true, timeout: IDLE_TIMEOUT_MS });
 
   constructor(private readonly api: AgentConfig['api']) {}
 
-  /** Rejects when the agent is down. A try that is repeated counts once, by its id. */
-  async check(request: Stamp): Promise<Answer> {
+  /** It rejects when the agent is down. A repeated try counts once, because it has the same id. */
+  async check(request: Stamp): Promise<CheckResult> {
     const giveUpMs = performance.now() + RECONNECT_MS;
     const signal = AbortSignal.timeout(ANSWER_TIMEOUT_MS);
     for (;;) {
@@ -62,7 +65,7 @@ export class AgentClient {
   }
 }
 
-async function answerOf(response: IncomingMessage): Promise<Answer> {
+async function answerOf(response: IncomingMessage): Promise<CheckResult> {
   const page = (await json(response).catch(() => undefined)) as { message?: string } | undefined;
   const { statusCode, headers } = response;
   return { status: statusCode!, message: page?.message, retryAfter: headers['retry-after'] };

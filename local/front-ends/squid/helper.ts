@@ -4,31 +4,31 @@ import { resolveDst } from '../../../rules/dst.js';
 import { messageOf } from '../../../shared/failure.js';
 import { escapeHighBytes, headerText } from '../http/identity.js';
 import { newStamp, TOO_LONG_TO_STAMP } from '../stamp.js';
-import type { AgentClient, Answer } from './agent-client.js';
+import type { AgentClient, CheckResult } from './agent-client.js';
 
 export interface HelperOptions {
   readonly agent: Pick<AgentClient, 'check'>;
   readonly fail: 'open' | 'closed';
   /**
-   * Ends each annotation's name in `_`, without which Squid 6 and later log a warning for every
-   * request. A squid.conf that does not ask for it knows only the names without.
+   * With this, each annotation's name ends in `_`, or Squid 6 and later would log a warning for
+   * every request. A squid.conf that does not ask for it knows only the plain names.
    */
   readonly underscore?: boolean;
   /** Squid copies the helper's standard error to its cache.log. */
   readonly warn: (message: string) => void;
 }
 
-const ADMITTED: Answer = { status: 204 };
-const AGENT_DOWN: Answer = {
+const ADMITTED: CheckResult = { status: 204 };
+const AGENT_DOWN: CheckResult = {
   status: 503,
   message: 'The quota service is unavailable.',
   retryAfter: '5',
 };
 
 /**
- * Squid's `external_acl_type` protocol, with concurrency. A question is `CHANNEL SERIAL UID HOST`,
- * then perhaps a path. The serial only keeps Squid from merging two requests into one question.
- * Resolves when the input has ended and every question has its answer.
+ * This speaks Squid's `external_acl_type` protocol. A request is `CHANNEL SERIAL UID HOST`, then
+ * perhaps a path. The serial only keeps Squid from merging two requests into one. The promise
+ * resolves when the input has ended and every request has its answer.
  */
 export async function serveSquid(
   input: Readable,
@@ -45,7 +45,7 @@ export async function serveSquid(
     const dst = headerText(bytesOf(host)) + asked;
     const stamp = newStamp(headerText(bytesOf(uid)), resolveDst(dst));
     if (!stamp) return refusalReply(TOO_LONG_TO_STAMP, suffix);
-    let result: Answer;
+    let result: CheckResult;
     try {
       // The agent resolves the path itself, and resolving it twice would undo escapes twice.
       result = await agent.check({ ...stamp, dst });
@@ -61,7 +61,7 @@ export async function serveSquid(
       : refusalReply(result, suffix);
   }
 
-  // Squid's `concurrency=` bounds this.
+  // Squid's `concurrency=` bounds the size of this set.
   const open = new Set<Promise<void>>();
   for await (const line of createInterface({ input })) {
     const [channel, ...values] = line.trim().split(' ');
@@ -76,16 +76,15 @@ export async function serveSquid(
 }
 
 function refusalReply(
-  { status, message = 'The request was refused.', retryAfter }: Answer,
+  { status, message = 'The request was refused.', retryAfter }: CheckResult,
   suffix: string,
 ): string {
   const retry = retryAfter ? ` weir_retry${suffix}=${retryAfter}` : '';
-  // It goes into a header.
+  // The reason goes into an HTTP header, so it must be printable ASCII.
   const reason = encodeURIComponent(message.replace(/[^ -~]/g, '?'));
   return `ERR weir_status${suffix}=${status}${retry} weir_reason${suffix}=${reason}`;
 }
 
-/** Undoes Squid's escapes, and gives the bytes as Latin-1. */
 function bytesOf(value: string): string {
   return Buffer.from(value)
     .toString('latin1')

@@ -1,7 +1,7 @@
 import type { LineFormat } from '../front-end.js';
 import { readStamp } from '../stamp.js';
 
-/** For `logformat`: sizes to the client and from it, each with its head's. */
+/** This is Squid's `logformat`. It gives the size each way, each followed by its head's size. */
 export const LOG_TEMPLATE = 'weir-squid1 %ts.%03tu %Ss %<st %<sh %>st %>sh %{weir_stamp_}note';
 
 const LINE = /^weir-squid1 (\d{1,11})\.(\d{3}) (\w+)((?: (?:\d{1,15}|-)){4}) ([\w-]+)$/;
@@ -11,7 +11,7 @@ export const squidLine: LineFormat = (line) => {
   if (!word) return undefined;
   if (word === '-') return 'free';
   const entry = { ...readStamp(word), endedMs: Number(seconds! + millis!) };
-  // Refused by a later rule of Squid's own. The entry still ends the request for `connections=`.
+  // A later rule of Squid's refused it. The entry still ends the request for `connections=`.
   if (result!.includes('DENIED')) return { ...entry, down: 0, up: 0 };
   const [sent, sentHead, received, receivedHead] = sizes!.trim().split(' ');
   return { ...entry, down: bodyBytes(sent, sentHead), up: bodyBytes(received, receivedHead) };

@@ -2,7 +2,7 @@ import { PassThrough } from 'node:stream';
 import { expect, test } from 'vitest';
 import { newStamp } from '../../../local/front-ends/stamp.js';
 import { caddyLine } from '../../../local/front-ends/caddy/log-line.js';
-import type { Answer } from '../../../local/front-ends/squid/agent-client.js';
+import type { CheckResult } from '../../../local/front-ends/squid/agent-client.js';
 import { serveSquid } from '../../../local/front-ends/squid/helper.js';
 import { squidLine } from '../../../local/front-ends/squid/log-line.js';
 import { until } from '../../support/wait.js';
@@ -54,9 +54,9 @@ test('the helper answers out of order, goes on after a bad line, and finishes it
   const [input, output] = [new PassThrough(), new PassThrough()];
   const replies: string[] = [];
   output.on('data', (line) => replies.push(`${line}`.replace(/stamp=[\w-]+/, 'stamp')));
-  const slow = { release: (answer: Answer) => void answer };
+  const slow = { release: (answer: CheckResult) => void answer };
   const check = async ({ uid }: { uid: string }) =>
-    uid === 'slow' ? new Promise<Answer>((done) => (slow.release = done)) : { status: 204 };
+    uid === 'slow' ? new Promise<CheckResult>((done) => (slow.release = done)) : { status: 204 };
   const served = serveSquid(input, output, { agent: { check }, fail: 'closed', warn() {} });
   input.end('7 1 slow a.example -\n\n8 2\nx9 3 ann a.example -\n');
   await until('two replies', () => replies.length === 2);

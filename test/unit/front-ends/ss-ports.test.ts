@@ -2,8 +2,12 @@ import { createSocket } from 'node:dgram';
 import { once } from 'node:events';
 import { expect, onTestFinished, test } from 'vitest';
 import { NO_MASTER } from '../../../local/agent/refusals.js';
-import { Declined, Manager, type PortKey } from '../../../local/front-ends/shadowsocks/manager.js';
-import { Ports, QUIET_MS } from '../../../local/front-ends/shadowsocks/ports.js';
+import {
+  CommandRefused,
+  Manager,
+  type PortKey,
+} from '../../../local/front-ends/shadowsocks/manager.js';
+import { ManagedPorts, QUIET_MS } from '../../../local/front-ends/shadowsocks/ports.js';
 import type { Refusal } from '../../../local/gate.js';
 import { QUOTA_SPENT } from '../../support/quota-gate.js';
 import { PASS, recordingContext } from '../../support/recording-gate.js';
@@ -26,7 +30,7 @@ function rig() {
     remove: async (port: string) => void (keys.delete(port), totals.delete(port)),
   };
   let nowMs = 0;
-  const create = () => new Ports('m', 'ss', manager, context, () => nowMs);
+  const create = () => new ManagedPorts('m', 'ss', manager, context, () => nowMs);
   let ports = create();
   return {
     ...{ gate, keys, totals, refused, manager },
@@ -111,7 +115,8 @@ test('a port that is taken is tried again, and holds up no other', async () => {
   await poll();
   refused.clear();
   const { add } = manager;
-  manager.add = (port, key) => (port === '1' ? Promise.reject(new Declined()) : add(port, key));
+  manager.add = (port, key) =>
+    port === '1' ? Promise.reject(new CommandRefused()) : add(port, key);
   expect([(await poll()).length, [...keys.keys()]]).toEqual([1, ['2']]);
   manager.add = add;
   expect([await poll(), keys.size]).toEqual([[], 2]);
