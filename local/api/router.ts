@@ -1,7 +1,7 @@
 import type { IncomingMessage, RequestListener, ServerResponse } from 'node:http';
 import type { Logger } from 'pino';
 import { sendMetrics } from '../../shared/metrics.js';
-import { sendJson, HttpError, refuseWebPages } from '../../shared/net/http.js';
+import { HttpError, refuseWebPages, sendJson } from '../../shared/net/http.js';
 import { findRoute, pathOf, requestListener } from '../../shared/net/routing.js';
 import type { FrontEndContext } from '../front-ends/front-end.js';
 import { type ApiRoute, sendNotice } from '../front-ends/http/api-route.js';
@@ -10,11 +10,7 @@ const RETRY_AFTER_SECONDS = 5;
 const UNEXPECTED = { status: 500, message: "see the agent's log" };
 
 /** `checkHost` may be false where no browser can connect, as on a Unix socket. */
-export function router(
-  routes: readonly ApiRoute[],
-  checkHost: boolean,
-  log: Logger,
-): RequestListener {
+export function router(routes: ApiRoute[], checkHost: boolean, log: Logger): RequestListener {
   const dispatch = async (request: IncomingMessage, response: ServerResponse): Promise<void> => {
     refuseWebPages(request.headers, checkHost);
     await findRoute(routes, request, response).handle(request, response);

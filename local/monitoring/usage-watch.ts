@@ -19,10 +19,10 @@ const EXTERNAL_PROXIES = {
   api: 'GET /check',
 } as const;
 
-export type ExternalProxy = keyof typeof EXTERNAL_PROXIES;
+type ExternalProxy = keyof typeof EXTERNAL_PROXIES;
 
 /** A source, such as an access log or a poller, may know by itself that it is not counting. */
-export interface UsageSource {
+interface UsageSource {
   /** The result is a sentence for the operator, while something keeps the source from counting. */
   problem(): string | undefined;
 }

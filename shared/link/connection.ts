@@ -24,7 +24,7 @@ export const SOCKET_OPTIONS = { maxPayload: MAX_FRAME_BYTES, perMessageDeflate: 
 /** The peer broke the protocol, or may not link. The message goes to both sides' operators. */
 export class LinkFault extends Error {}
 
-export interface FrameHandler {
+interface FrameHandler {
   /** If this throws, the connection ends. */
   text(text: string): void;
   /** It runs at most once, never inside `send` or after `close`. `fault` is what was thrown. */
