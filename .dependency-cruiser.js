@@ -5,7 +5,7 @@
 const ORDERS = {
   '': ['shared/', 'rules/', '(master|local)/', 'cli/', 'test/'],
   'master/': [
-    ...['storage/', 'queries/', 'backup/'],
+    ...['token-file.ts', 'storage/', 'queries/', 'backup/'],
     ...['policy/', 'ledger/', 'grants/', 'agents/', 'cluster/', 'server.ts'],
     ...['monitoring/', 'alerts/', 'admin/', 'dashboard/'],
     '(daemon|writer-thread).ts',

@@ -19,13 +19,13 @@ import { serveAdmin } from './admin/server.js';
 import { startAlerts } from './alerts/start.js';
 import type { ClusterSettings } from './cluster/cluster.js';
 import type { Etcd } from './cluster/etcd.js';
-import { startPruning } from './ledger/pruner.js';
 import { serverMetrics } from './monitoring/metrics.js';
 import { TrafficMeter } from './monitoring/traffic.js';
 import { Reloader } from './policy/reloader.js';
 import { QueryRunner } from './queries/query-runner.js';
 import { Server } from './server.js';
 import { DiskStore } from './storage/disk-store.js';
+import { keepPruning } from './storage/prune.js';
 import { ledgerPath } from './storage/schema.js';
 
 function clusterSettings(
@@ -70,7 +70,10 @@ export function startMaster(
     const reloader = teardown.add(new Reloader(config, log));
     const policy = await reloader.loadFirst();
     const settings = { timezone: config.timezone, count: config.count, wallMs: Date.now() };
-    const store = teardown.add(new DiskStore(ledgerPath(config.dbPrefix), settings, log));
+    const writerScript = new URL('./writer-thread.js', import.meta.url);
+    const store = teardown.add(
+      new DiskStore(ledgerPath(config.dbPrefix), settings, writerScript, log),
+    );
     const { election } = config;
     const leaseStore =
       election.kind === 'etcd'
@@ -85,8 +88,11 @@ export function startMaster(
     server.ledger.on('entry', (entry) => traffic.add(entry));
     const metrics = serverMetrics({ server, store, reloader, traffic });
     const context = { config, server, store, reloader, queries, traffic, metrics, log, reopenLogs };
+    const { journal } = server.ledger;
+    teardown.defer(
+      keepPruning(systemClock, (ms, done) => journal.prune(config.historyDays, ms, done)),
+    );
     startAlerts(context, teardown);
-    teardown.defer(startPruning(server.ledger.journal, systemClock, config.historyDays));
 
     teardown.add(
       await serveLinks<FromAgent, ToAgent, ToFollower, FromFollower>({

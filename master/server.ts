@@ -1,6 +1,5 @@
 import type { Logger } from 'pino';
 import { every, type Cancel, type Clock } from '../shared/clock.js';
-import { readMeta } from '../shared/sqlite.js';
 import { Agents } from './agents/agents.js';
 import { Roster } from './agents/roster.js';
 import { Cluster, type ClusterSettings } from './cluster/cluster.js';
@@ -48,24 +47,20 @@ export class Server {
     const holders = (this.holders = new Holders(ledger.counters, clock));
     const shared = { ledger, holders, roster, clock, log, policy: (): Policy => this.policy };
     this.agents = new Agents({ ...shared, leadership: () => this.cluster });
-    const self = {
-      index: cluster.index,
-      run,
-      store: readMeta<string>(store.db, 'store_id')!,
-    };
+    const self = { index: cluster.index, run, store: store.read.meta('store_id') as string };
     this.cluster = new Cluster(cluster, { ...shared, self, agents: this.agents });
     this.adjuster = new Adjuster(run, ledger, clock);
-    ledger.on('entry', (entry) => {
-      // A snapshot's resets arrive before the reports that they include.
-      if (entry.type === 'report' && !this.cluster.replication.installing)
-        this.adjuster.forgiveLate(entry);
-    });
+    // A snapshot's resets arrive before the reports that they include.
+    ledger.on(
+      'report',
+      (one) => this.cluster.replication.installing ?? this.adjuster.forgiveLate(one),
+    );
 
     // Grants are not stored. The agents that may hold some are, and they say what they have.
-    const names = readMeta<string[]>(store.db, 'agents') ?? [];
+    const names = (store.read.meta('agents') as string[] | undefined) ?? [];
     for (const name of names) holders.seen(name);
     this.agents.expect(names, DECLARE_WAIT_MS);
-    holders.on('roster', () => {
+    holders.on('names', () => {
       journal.write('setMeta', { key: 'agents', value: [...holders.byName.keys()] });
     });
     this.stopTicking = every(clock, TICK_MS, () => this.tick());

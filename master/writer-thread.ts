@@ -2,13 +2,13 @@
 // delays acknowledgements and never a grant.
 import { parentPort, workerData } from 'node:worker_threads';
 import { explainDatabaseError, isDamage, openDatabase } from '../shared/sqlite.js';
-import { runJob, type JobInput, type JobName } from './storage/jobs.js';
+import { ALERT_JOBS } from './alerts/tables.js';
+import type { FromWriter, ToWriter } from './storage/disk-store.js';
+import { LEDGER_JOBS, runJob } from './storage/jobs.js';
 import { LEDGER_SCHEMA } from './storage/schema.js';
 import { giveWayToGrants, keepCacheSmall } from './storage/thread.js';
 
-export type ToWriter = { name: JobName; input: JobInput<JobName> } | 'close';
-export type FromWriter = { result: unknown } | { trouble: string; damaged: boolean };
-
+const JOBS = { ...LEDGER_JOBS, ...ALERT_JOBS };
 const RETRY_MS = 100;
 
 giveWayToGrants();
@@ -24,7 +24,7 @@ port.on('message', (job: ToWriter) => {
   }
   for (;;) {
     try {
-      return reply({ result: runJob(db, job.name, job.input) });
+      return reply({ result: runJob(db, job.name, job.input, JOBS) });
     } catch (error) {
       reply({ trouble: explainDatabaseError(error), damaged: isDamage(error) });
       Atomics.wait(neverWoken, 0, 0, RETRY_MS);

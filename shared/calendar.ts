@@ -5,6 +5,11 @@ export const WINDOWS = ['month', 'day', 'quarter'] as const;
 export type WindowName = (typeof WINDOWS)[number];
 export type PerWindow<T> = Record<WindowName, T>;
 
+/** The object is written out, so that all have one shape in memory. */
+export function perWindow<T>(valueOf: (window: WindowName, place: number) => T): PerWindow<T> {
+  return { month: valueOf('month', 0), day: valueOf('day', 1), quarter: valueOf('quarter', 2) };
+}
+
 export const QUARTER_MS = 900_000;
 export const QUARTERS_A_DAY = 96;
 export const DAY_MS = QUARTER_MS * QUARTERS_A_DAY;

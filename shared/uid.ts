@@ -45,3 +45,13 @@ function canonicalAddress(text: string): string {
     ? address.toIPv4Address().toString()
     : address.toRFC5952String();
 }
+
+/** A counter belongs to one user in a unit or, with the UID `TOTAL`, to all users in it. */
+export interface CounterKey {
+  readonly unit: string;
+  readonly uid: string;
+}
+
+export function kindOf({ uid }: CounterKey): 'user' | 'total' {
+  return uid === TOTAL ? 'total' : 'user';
+}

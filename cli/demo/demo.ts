@@ -1,5 +1,5 @@
 import { join } from 'node:path';
-import { readToken } from '../../master/admin/token.js';
+import { readToken } from '../../master/token-file.js';
 import { Teardown } from '../../shared/daemon/teardown.js';
 import { print } from '../output.js';
 import { Daemons } from './daemons.js';

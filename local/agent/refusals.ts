@@ -1,9 +1,9 @@
 import { formatBytes } from '../../shared/bytes.js';
-import { isoTime, QUARTER_MS, WINDOWS, type Calendar } from '../../shared/calendar.js';
-import { MAX_UID_LENGTH, TOTAL } from '../../shared/uid.js';
+import { isoTime, QUARTER_MS, type Calendar } from '../../shared/calendar.js';
+import { kindOf, MAX_UID_LENGTH } from '../../shared/uid.js';
 import type { Spent } from '../../shared/wire/agent.js';
 import type { Refusal, Standing } from '../gate.js';
-import { refusingLimit, type LocalCounter } from '../grants/local-counter.js';
+import type { LocalCounter } from '../grants/local-counter.js';
 import { HELD_RETRY_MS } from '../grants/grant-client.js';
 
 const PERIODS = { month: 'monthly', day: 'daily', quarter: 'quarter-hour' };
@@ -38,11 +38,11 @@ function secondsUntil(quarter: number, nowMs: number): number {
 }
 
 export function quotaSpent(spent: Spent, nowMs: number, status = 429): Refusal {
-  const { unit, uid, window, limitBytes, from, until, held } = spent;
+  const { unit, window, limitBytes, from, until, held } = spent;
   const resetsAt = isoTime(until * QUARTER_MS);
   const resetSeconds = secondsUntil(until, nowMs);
-  const scope = uid === TOTAL ? 'total' : 'user';
-  const whose = uid === TOTAL ? 'The shared' : 'Your';
+  const scope = kindOf(spent);
+  const whose = scope === 'total' ? 'The shared' : 'Your';
   const where = unit === '*' ? '' : ` for ${unit}`;
   const state = held ? 'is used up or in use elsewhere' : 'is used up';
   const quota = `${PERIODS[window]} quota of ${formatBytes(limitBytes)}`;
@@ -57,29 +57,14 @@ export function quotaSpent(spent: Spent, nowMs: number, status = 429): Refusal {
   };
 }
 
-export function addStandings(
-  to: Standing[],
-  counter: LocalCounter,
-  calendar: Calendar,
-  nowMs: number,
-): void {
-  const { unit, uid, terms, left, balance } = counter;
-  if (!left) return;
-  const windows = calendar.windowsAt(counter.quarter, terms.resetDay);
-  for (const window of WINDOWS) {
-    const leftBytes = left[window] + balance;
-    // A top-up can leave more than the rule gives.
-    const limitBytes = Math.max(refusingLimit(terms, window), leftBytes);
-    if (limitBytes === Infinity) continue;
-    const { start, end } = windows[window];
-    to.push({
-      unit,
-      scope: uid === TOTAL ? 'total' : 'user',
-      window,
-      limitBytes,
-      leftBytes,
-      windowSeconds: ((end - start) * QUARTER_MS) / 1000,
-      resetSeconds: secondsUntil(end, nowMs),
-    });
-  }
+export function standingsOf(counter: LocalCounter, calendar: Calendar, nowMs: number): Standing[] {
+  return counter.limits(calendar).map(({ window, span, limitBytes, leftBytes }) => ({
+    unit: counter.unit,
+    scope: kindOf(counter),
+    window,
+    limitBytes,
+    leftBytes,
+    windowSeconds: ((span.end - span.start) * QUARTER_MS) / 1000,
+    resetSeconds: secondsUntil(span.end, nowMs),
+  }));
 }

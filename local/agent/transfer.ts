@@ -1,34 +1,30 @@
 import type { Decision } from '../../rules/decision.js';
 import type { Clock } from '../../shared/clock.js';
+import { invariant } from '../../shared/invariant.js';
 import type { Spent } from '../../shared/wire/agent.js';
-import { chargedBytes, NO_ZONE, type Count, type Direction, type Zone } from '../../shared/zone.js';
+import { chargedBytes, NO_ZONE, type Direction, type Zone } from '../../shared/zone.js';
 import type { Refusal, Standing, Transfer } from '../gate.js';
-import type { Allowance } from '../grants/allowance.js';
 import type { LocalCounter } from '../grants/local-counter.js';
-import { addStandings, denied, NO_MASTER, NO_ROOM, noZone, quotaSpent } from './refusals.js';
 import type { Waiter } from '../grants/wait-queue.js';
-import type { GrantClient } from '../grants/grant-client.js';
+import type { MasterClient } from './master-client.js';
+import { denied, NO_MASTER, NO_ROOM, noZone, quotaSpent, standingsOf } from './refusals.js';
 
-/** What all of an agent's transfers share. */
-export interface Meter {
-  readonly wallet: GrantClient;
-  readonly allowance: Allowance;
+/** All transfers of an agent share this. */
+export interface TransferContext {
+  readonly master: MasterClient;
   readonly clock: Clock;
   readonly refuseStatus: number | undefined;
-  readonly count: Count;
   readonly zones: ReadonlyMap<number, Zone>;
-  /** The first of a linked list of the open transfers, which a reload has to reach. */
+  /** The open transfers form a linked list from here, so that new rules can reach them. */
   first: MeteredTransfer | undefined;
   openTransfers: number;
-  /** The master's current quarter. */
-  quarter(): number;
 }
 
-type Verdict = 'go' | 'blocked' | Refusal;
+type NextStep = 'go' | 'blocked' | Refusal;
 
 const NO_COUNTERS: readonly LocalCounter[] = [];
 
-/** One request, from its admission to its end. */
+/** Follows one request from its admission to its end. Its counters are pinned for that time. */
 export class MeteredTransfer implements Transfer, Waiter {
   readonly ok = true;
   onCut: ((refusal: Refusal) => void) | undefined;
@@ -44,14 +40,14 @@ export class MeteredTransfer implements Transfer, Waiter {
   private resumeUp: (() => void) | undefined;
 
   constructor(
-    private readonly meter: Meter,
+    private readonly context: TransferContext,
     readonly uid: string,
     readonly dst: string,
   ) {
-    this.next = meter.first;
+    this.next = context.first;
     if (this.next) this.next.previous = this;
-    meter.first = this;
-    meter.openTransfers++;
+    context.first = this;
+    context.openTransfers++;
   }
 
   get units(): string[] {
@@ -60,49 +56,52 @@ export class MeteredTransfer implements Transfer, Waiter {
 
   get zone(): Zone | undefined {
     const number = this.zoneNumber();
-    return number === NO_ZONE ? undefined : this.meter.zones.get(number);
+    return number === NO_ZONE ? undefined : this.context.zones.get(number);
   }
 
-  /** True while `done` has not run yet. */
+  /** Returns true while `done` has not run yet. */
   admit(decision: Decision, done: (outcome: MeteredTransfer | Refusal) => void): boolean {
     this.admitted = done;
-    this.follow(decision);
+    this.setDecision(decision);
     return this.admitted !== undefined;
   }
 
-  /** Takes on what the rules say now. */
-  follow(decision: Decision): void {
+  setDecision(decision: Decision): void {
     if (this.ended) return;
+    const { master, refuseStatus } = this.context;
     this.decision = decision;
-    if (!decision.allowed) return this.refuse(denied(this.meter.refuseStatus));
-    const quarter = this.meter.quarter();
-    const counters = this.meter.wallet.countersFor(decision, this.uid, quarter);
-    for (const counter of this.counters) counter.transfers--;
+    if (!decision.allowed) return this.refuse(denied(refuseStatus));
+    const quarter = master.quarter();
+    const counters = master.grants.counters.pin(decision, this.uid, quarter);
+    master.grants.counters.unpin(this.counters);
     this.counters = counters;
-    if (this.waiting) return this.act(this.judge(quarter));
+    if (this.waiting) return this.act(this.nextStep(quarter));
     if (this.zoneIsMissing()) this.refuse(noZone(this.zoneNumber()));
   }
 
   spend(direction: Direction, bytes: number): number {
     if (this.ended || this.zoneIsMissing()) return 0;
-    const { meter, counters } = this;
-    const { wallet } = meter;
-    const quarter = meter.quarter();
+    const { counters, uid } = this;
+    const { master } = this.context;
+    const { grants } = master;
+    const quarter = master.quarter();
     const isDown = direction === 'down';
-    const isCharged = chargedBytes(meter.count, isDown ? 1 : 0, isDown ? 0 : 1) > 0;
+    const isCharged = chargedBytes(master.reporter.count, isDown ? 1 : 0, isDown ? 0 : 1) > 0;
     for (const counter of counters) {
-      if (counter.quarter !== quarter) wallet.turn(counter, quarter);
-      if (isCharged && counter.left && counter.balance < bytes) {
-        bytes = Math.min(bytes, counter.balance + this.credit(counter, quarter));
+      counter.moveTo(quarter, grants.counters.calendar);
+      if (isCharged && counter.limited && counter.balance < bytes) {
+        bytes = Math.min(bytes, counter.balance + grants.allowanceFor(counter, uid, quarter));
       }
     }
     if (bytes <= 0) return 0;
     let debt = 0;
     for (const counter of counters) {
+      const covered = !isCharged || !counter.limited || bytes <= counter.balance;
+      invariant(covered || grants.lost, 2, 'bytes would move without a grant');
       const down = isDown ? bytes : 0;
-      debt = Math.max(debt, wallet.count(counter, down, bytes - down, isCharged ? bytes : 0));
+      debt = Math.max(debt, grants.count(counter, down, bytes - down, isCharged ? bytes : 0));
     }
-    if (debt > 0) meter.allowance.draw(this.uid, quarter, debt);
+    if (debt > 0) grants.allowance.draw(uid, quarter, debt);
     return bytes;
   }
 
@@ -111,11 +110,12 @@ export class MeteredTransfer implements Transfer, Waiter {
     if (direction === 'down') this.resumeDown = resume;
     else this.resumeUp = resume;
     if (this.blockedOn) return;
-    if (this.judge(this.meter.quarter()) !== 'blocked') this.meter.clock.soon(() => this.wake());
+    if (this.nextStep(this.context.master.quarter()) !== 'blocked')
+      this.context.clock.soon(() => this.wake());
   }
 
   wake(): void {
-    if (!this.ended && this.waiting) this.act(this.judge(this.meter.quarter()));
+    if (!this.ended && this.waiting) this.act(this.nextStep(this.context.master.quarter()));
   }
 
   timeOut(): void {
@@ -128,24 +128,24 @@ export class MeteredTransfer implements Transfer, Waiter {
   }
 
   standings(): Standing[] {
-    const { calendar, time } = this.meter.wallet;
-    const standings: Standing[] = [];
+    const { grants, time } = this.context.master;
     const nowMs = time.nowMs();
-    for (const counter of this.counters) addStandings(standings, counter, calendar, nowMs);
-    return standings;
+    return this.counters.flatMap((counter) =>
+      standingsOf(counter, grants.counters.calendar, nowMs),
+    );
   }
 
   finish(): void {
     if (this.ended) return;
     this.ended = true;
     this.unblock();
-    for (const counter of this.counters) counter.transfers--;
-    const { meter, previous, next } = this;
+    this.context.master.grants.counters.unpin(this.counters);
+    const { context, previous, next } = this;
     if (previous) previous.next = next;
-    else meter.first = next;
+    else context.first = next;
     if (next) next.previous = previous;
     this.next = this.previous = undefined;
-    meter.openTransfers--;
+    context.openTransfers--;
   }
 
   refuse(refusal: Refusal): void {
@@ -160,9 +160,9 @@ export class MeteredTransfer implements Transfer, Waiter {
     return (this.admitted ?? this.resumeDown ?? this.resumeUp) !== undefined;
   }
 
-  private act(verdict: Verdict): void {
-    if (verdict === 'blocked') return;
-    if (verdict !== 'go') return this.refuse(verdict);
+  private act(step: NextStep): void {
+    if (step === 'blocked') return;
+    if (step !== 'go') return this.refuse(step);
     const { admitted, resumeDown, resumeUp } = this;
     this.admitted = this.resumeDown = this.resumeUp = undefined;
     admitted?.(this);
@@ -177,49 +177,42 @@ export class MeteredTransfer implements Transfer, Waiter {
 
   private zoneIsMissing(): boolean {
     const number = this.zoneNumber();
-    return number !== NO_ZONE && !this.meter.zones.has(number);
+    return number !== NO_ZONE && !this.context.zones.has(number);
   }
 
-  /** What may be spent beyond the balance. */
-  private credit(counter: LocalCounter, quarter: number): number {
-    if (!this.meter.wallet.lost || counter.spent) return 0;
-    return Math.min(this.meter.allowance.left(this.uid, quarter), counter.leastLeft);
-  }
-
-  /** Whether a byte could move now. If only the master can say, it is asked. */
-  private judge(quarter: number): Verdict {
-    const { wallet, refuseStatus } = this.meter;
+  /** Decides whether a byte could move now. If only the master can say, it is asked. */
+  private nextStep(quarter: number): NextStep {
+    const { master, refuseStatus } = this.context;
     this.unblock();
     let spent: Spent | undefined;
-    let dry = false;
+    let needsGrant = false;
     for (const counter of this.counters) {
-      if (counter.quarter !== quarter) wallet.turn(counter, quarter);
+      counter.moveTo(quarter, master.grants.counters.calendar);
       if (counter.spent && counter.spent.until > (spent?.until ?? 0)) spent = counter.spent;
-      dry ||= counter.left !== undefined && counter.balance === 0;
+      needsGrant ||= counter.limited && counter.balance === 0;
     }
-    if (spent) return quotaSpent(spent, wallet.time.nowMs(), refuseStatus);
+    if (spent) return quotaSpent(spent, master.time.nowMs(), refuseStatus);
     if (this.zoneIsMissing()) return noZone(this.zoneNumber());
-    return dry ? this.askForMore(quarter) : 'go';
+    return needsGrant ? this.askForMore(quarter) : 'go';
   }
 
-  private askForMore(quarter: number): Verdict {
-    const { wallet } = this.meter;
+  private askForMore(quarter: number): NextStep {
+    const { grants } = this.context.master;
     for (const counter of this.counters) {
-      if (!counter.left || counter.balance > 0) continue;
+      if (!counter.limited || counter.balance > 0) continue;
       // A known user who merely outran a grant is let in while the next is on its way.
-      const refilling = counter.asking && counter.lowWater >= 0 && counter.leastLeft > 0;
-      if (this.admitted && refilling) continue;
-      wallet.ask(counter, true);
-      if (!wallet.lost) this.blockedOn ??= counter;
-      else if (this.credit(counter, quarter) === 0) return NO_MASTER;
+      if (this.admitted && counter.refilling) continue;
+      grants.ask(counter, true);
+      if (!grants.lost) this.blockedOn ??= counter;
+      else if (grants.allowanceFor(counter, this.uid, quarter) === 0) return NO_MASTER;
     }
     if (!this.blockedOn) return 'go';
-    wallet.waiting.add(this.blockedOn, this);
+    grants.waiting.add(this.blockedOn, this);
     return 'blocked';
   }
 
   private unblock(): void {
-    if (this.blockedOn) this.meter.wallet.waiting.remove(this.blockedOn, this);
+    if (this.blockedOn) this.context.master.grants.waiting.remove(this.blockedOn, this);
     this.blockedOn = undefined;
   }
 }

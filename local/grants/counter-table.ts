@@ -1,69 +1,162 @@
-import { WINDOWS } from '../../shared/calendar.js';
-import type { Spent } from '../../shared/wire/agent.js';
-import type { LocalCounter } from './local-counter.js';
+import type { Decision, Terms } from '../../rules/decision.js';
+import { Calendar } from '../../shared/calendar.js';
+import { CounterMap } from '../../shared/collections.js';
+import { detached } from '../../shared/text/words.js';
+import { TOTAL } from '../../shared/uid.js';
 import type { Reporter } from '../spool/reporter.js';
+import { Credits } from './credits.js';
+import { LocalCounter } from './local-counter.js';
 
-/** Shorter than a usage id is kept, so that these go first when checkpoints run short of room. */
-const KEEP_MS = 12 * 3_600_000;
+/** Past this many counters, those without an open transfer leave memory early. */
+export const MAX_LOCAL_COUNTERS = 150_000;
+const SWEPT_A_TICK = 500;
+const SAVED_PREFIX = 'left:';
+/** This is shorter than a usage id is kept, so that these go first when checkpoints run out of room. */
+const KEEP_SAVED_MS = 12 * 3_600_000;
 
-const PREFIX = 'left:';
+/** Only the table sees these fields. */
+class Entry extends LocalCounter {
+  pins = 0;
+  usedAtSecond = 0;
+  creditRecord = 0;
+}
 
-type Left = number | null;
-type Note = [
-  terms: string,
-  quarter: number,
-  month: Left,
-  day: Left,
-  quarterLeft: Left,
-  spent?: Spent,
-];
-
-function checkpointOf({ unit, uid }: LocalCounter): string {
-  return `${PREFIX}${JSON.stringify([unit, uid])}`;
+export interface CounterOwner {
+  /** While the master is out of reach, a new counter starts from what was last saved of it. */
+  readonly linked: boolean;
+  /** Takes bytes that the fast path has spent out of the counter's balance. */
+  count(counter: LocalCounter, down: number, up: number, charged: number): void;
+  evicted(counter: LocalCounter): void;
 }
 
 /**
- * Saves what a counter has left, with the next batch. An agent that starts without its master has
- * nothing else to hold the outage allowance to.
+ * Holds an agent's counters, and keeps two rules for everyone who uses them. A counter is handed out
+ * only after the fast path's credit on it is settled, so its balance is always true. A pinned
+ * counter stays in memory, and gets no credit.
  */
-export function noteLeftover(counter: LocalCounter, reporter: Reporter): void {
-  const { left, balance, terms, quarter, spent } = counter;
-  if (!left) return;
-  const note: Note = [
-    terms.key,
-    quarter,
-    left.month + balance,
-    left.day + balance,
-    left.quarter + balance,
-  ];
-  if (spent && !spent.held) note[5] = spent;
-  reporter.setCheckpoint(checkpointOf(counter), JSON.stringify(note), KEEP_MS);
-  counter.noted = true;
-}
+export class CounterTable {
+  calendar = new Calendar('UTC');
+  private readonly entries = new CounterMap<Entry>();
+  private readonly credits: Credits<Entry>;
+  /** The time of the last tick is exact enough to tell how long a counter has been idle. */
+  private second = 0;
 
-/** Once the master is back the notes grow stale, as no top-up or answer would reach them. */
-export function dropLeftovers(reporter: Reporter): void {
-  reporter.dropCheckpoints(PREFIX);
-}
-
-/** Takes a new counter back to its note, if it has one. The caller then turns it to the present. */
-export function restoreLeftover(counter: LocalCounter, reporter: Reporter): void {
-  const { left } = counter;
-  const text = left && readCheckpoint(checkpointOf(counter), reporter);
-  if (!text) return;
-  const [terms, quarter, month, day, quarterLeft, spent] = JSON.parse(text) as Note;
-  const bytes = [month, day, quarterLeft];
-  if (terms !== counter.terms.key) return;
-  counter.quarter = quarter;
-  WINDOWS.forEach((window, i) => (left[window] = bytes[i] ?? Infinity));
-  if (spent) counter.accept(spent, 0);
-}
-
-/** A failing disk is the reporter's to tell of. It must not fail a request. */
-function readCheckpoint(key: string, reporter: Reporter): string | undefined {
-  try {
-    return reporter.getCheckpoint(key);
-  } catch {
-    return undefined;
+  constructor(
+    private readonly reporter: Reporter,
+    private readonly owner: CounterOwner,
+  ) {
+    this.credits = new Credits(reporter, (entry, down, up, charged) => {
+      entry.usedAtSecond = this.second;
+      owner.count(entry, down, up, charged);
+    });
   }
+
+  get size(): number {
+    return this.entries.size;
+  }
+
+  get(unit: string, uid: string): LocalCounter | undefined {
+    const entry = this.entries.get(unit, uid);
+    return entry && this.handOut(entry);
+  }
+
+  all(): Iterable<LocalCounter> {
+    this.credits.settleAll();
+    return this.entries.values();
+  }
+
+  /** Returns the counters that a request draws on. They stay in memory until they are unpinned. */
+  pin({ units }: Decision, uid: string, quarter: number): readonly LocalCounter[] {
+    const counters: LocalCounter[] = [];
+    for (const { unit, user, total } of units) {
+      counters.push(this.pinOne(unit, uid, user, quarter));
+      if (total.limited) counters.push(this.pinOne(unit, TOTAL, total, quarter));
+    }
+    return counters;
+  }
+
+  /** With `giveCredit`, further whole requests may be charged on the fast path. */
+  unpin(counters: readonly LocalCounter[], giveCredit = false): void {
+    for (const entry of counters as readonly Entry[]) {
+      entry.usedAtSecond = this.second;
+      if (--entry.pins === 0 && giveCredit) this.credits.give(entry);
+    }
+  }
+
+  /** Charges a whole request on the fast path, or returns false if some counter has too little credit. */
+  spendCredit(decision: Decision, uid: string, quarter: number, down: number, up: number): boolean {
+    return this.credits.spend(decision, uid, quarter, down, up);
+  }
+
+  endFastPath(): void {
+    this.credits.settleAll();
+  }
+
+  /** Saves what a counter has left. An agent that starts without its master holds the allowance to it. */
+  save(counter: LocalCounter): void {
+    const text = counter.save();
+    if (text) this.reporter.setCheckpoint(keyOf(counter), text, KEEP_SAVED_MS);
+  }
+
+  /** Once the master is back, what was saved grows stale, because no answer or top-up reaches it. */
+  dropSaved(): void {
+    this.reporter.dropCheckpoints(SAVED_PREFIX);
+  }
+
+  /** Evicts some idle counters. Without a master they stay and are saved, as they know what is left. */
+  tick(nowMs: number): void {
+    this.setTime(nowMs);
+    const isIdle = (entry: Entry): boolean =>
+      (this.second - entry.usedAtSecond) * 1000 > entry.idleMs;
+    this.entries.sweep(SWEPT_A_TICK, (entry) => {
+      if (this.owner.linked && !isIdle(entry)) return;
+      // Settling the credit shows whether the fast path has used the counter meanwhile.
+      this.credits.settle(entry);
+      if (!this.owner.linked) this.save(entry);
+      else if (isIdle(entry)) this.evict(entry);
+    });
+  }
+
+  setTime(nowMs: number): void {
+    this.second = Math.floor(nowMs / 1000);
+  }
+
+  private handOut(entry: Entry): Entry {
+    this.credits.settle(entry);
+    entry.usedAtSecond = this.second;
+    return entry;
+  }
+
+  private pinOne(unit: string, uid: string, terms: Terms, quarter: number): Entry {
+    const entry = this.handOut(this.entries.get(unit, uid) ?? this.add(unit, uid, terms, quarter));
+    entry.moveTo(quarter, this.calendar);
+    entry.setTerms(terms);
+    entry.pins++;
+    return entry;
+  }
+
+  private add(unit: string, uid: string, terms: Terms, quarter: number): Entry {
+    if (this.entries.size >= MAX_LOCAL_COUNTERS) this.entries.sweep(4, (one) => this.evict(one));
+    const entry = new Entry(unit, detached(uid), terms, quarter);
+    this.entries.add(entry);
+    try {
+      const saved =
+        terms.limited && !this.owner.linked && this.reporter.getCheckpoint(keyOf(entry));
+      if (saved) entry.restore(saved);
+    } catch {
+      // A failing disk must not fail the request. The reporter logs it at its next write.
+    }
+    return entry;
+  }
+
+  private evict(entry: Entry): void {
+    if (entry.pins > 0 || entry.asking) return;
+    this.credits.settle(entry);
+    this.entries.delete(entry);
+    this.owner.evicted(entry);
+  }
+}
+
+function keyOf({ unit, uid }: LocalCounter): string {
+  return SAVED_PREFIX + JSON.stringify([unit, uid]);
 }

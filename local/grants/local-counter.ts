@@ -1,165 +1,302 @@
 import type { Terms } from '../../rules/decision.js';
 import { GIB, MIB } from '../../shared/bytes.js';
-import { WINDOWS, type PerWindow, type WindowName, type Windows } from '../../shared/calendar.js';
+import {
+  perWindow,
+  WINDOWS,
+  type Calendar,
+  type PerWindow,
+  type Span,
+  type WindowName,
+} from '../../shared/calendar.js';
 import { NO_ROW } from '../../shared/columns/rows.js';
+import { invariant } from '../../shared/invariant.js';
 import { TOTAL } from '../../shared/uid.js';
-import type { Grant, Spent } from '../../shared/wire/agent.js';
+import type { Declaration, Grant, Spent } from '../../shared/wire/agent.js';
 import { NO_ZONE } from '../../shared/zone.js';
-import { NO_RECORD } from './credit-table.js';
+import type { Reporter } from '../spool/reporter.js';
 
 const SMALLEST_ASK_BYTES = MIB;
 const LARGEST_ASK_BYTES = 4 * GIB;
-/** An ask is for this long at the current rate, and is made when half of the last is gone. */
+/** An ask covers this long at the current rate, and is made when half of the last grant is gone. */
 const ASK_COVERS_MS = 2000;
 const MOST_GROWTH = 16;
+const NEVER = -1;
 
-export function refusingLimit(terms: Terms, window: WindowName): number {
+/** JSON has no Infinity, so a window without a limit is saved as null. */
+type Saved = [terms: string, quarter: number, ...rest: (number | null | Spent)[]];
+
+function refusingLimit(terms: Terms, window: WindowName): number {
   const limit = terms.limits.find((one) => one.window === window && one.effect === 'refuse');
   return limit?.bytes ?? Infinity;
 }
 
-/** What an agent knows of one counter: a user in a unit, or a unit's total. */
+/** This is an agent's part of one counter: the grant that it holds, and what it knows to be left. */
 export class LocalCounter {
-  // What every spend needs comes first, to be read from memory together.
-  /** Granted and unspent. */
-  balance = 0;
-  /** Granted, and spent or given up. The master still has it set aside. */
-  unreleased = 0;
-  /** The balance at which to ask ahead, or -1 not to. */
-  lowWater = -1;
-  /** Beyond the balance, as last known. Only a counter with limits has it. */
-  left: PerWindow<number> | undefined;
-  /** True while the disk knows what is left. */
-  noted = false;
-  readonly isTotal: boolean;
-  /** The last batch with bytes of this counter, and its place there. */
-  spentInEpoch = 0;
-  row = NO_ROW;
-  usedAtSecond = 0;
-
-  /** The quarter that this counter is up to date with. */
-  quarter: number;
-  transfers = 0;
-  /** While it has a tab, some of the balance may be spent already. */
-  tab = NO_RECORD;
-  zone = 0;
-  /** The master's word that nothing is left. */
-  spent: Spent | undefined;
-  terms: Terms;
-  /** The key of the terms behind `balance` and `spent`. */
-  grantedUnder: string;
-
-  readonly unit: string;
-  readonly uid: string;
-  /** The quarters in which its balance is good. */
-  from = 0;
-  until = 0;
-  asking = false;
-  /** The last batch with bytes that no grant covered. */
-  debtInEpoch = 0;
+  // The fields that every spend needs come first, so that they are read from memory together.
+  private unspent = 0;
+  /** These bytes are spent or given up, and the master still has them set aside. */
+  private unreleased = 0;
+  /** The next grant is asked for when the balance falls to this. */
+  private lowWater = NEVER;
+  /** The master had this much left beyond the balance. A counter without limits has none. */
+  private left: PerWindow<number> | undefined;
+  private isSaved = false;
+  /** These are the last batch with bytes of this counter, and the counter's row in it. */
+  private lastBatch = 0;
+  private row = NO_ROW;
+  private quarter: number;
+  private slowZone = NO_ZONE;
+  private refusal: Spent | undefined;
+  /** The balance and the refusal hold under the terms with this key, from `from` up to `until`. */
+  private grantedUnder: string;
+  private from = 0;
+  private until = 0;
+  private isAsking = false;
+  /** This is the last batch with bytes that no grant covered. */
+  private lastDebtBatch = 0;
   private askedBytes = SMALLEST_ASK_BYTES;
   private grantedAtMs = 0;
 
-  constructor(unit: string, uid: string, terms: Terms, quarter: number) {
-    this.unit = unit;
-    this.uid = uid;
-    this.isTotal = uid === TOTAL;
-    this.terms = terms;
+  constructor(
+    readonly unit: string,
+    readonly uid: string,
+    private terms: Terms,
+    quarter: number,
+  ) {
     this.quarter = quarter;
     this.grantedUnder = terms.key;
-    this.retune(terms, undefined);
+    this.moveLimits(terms);
   }
 
-  /** The least that any refusing limit has left. */
+  /** The balance is what has been granted and not spent. */
+  get balance(): number {
+    return this.unspent;
+  }
+
+  get limited(): boolean {
+    return this.left !== undefined;
+  }
+
+  /** A spent `exhausted=` limit slows transfers to this zone. */
+  get zone(): number {
+    return this.slowZone;
+  }
+
+  /** This is the master's answer that nothing is left, for as long as it holds. */
+  get spent(): Spent | undefined {
+    return this.refusal;
+  }
+
+  get asking(): boolean {
+    return this.isAsking;
+  }
+
+  get idleMs(): number {
+    return this.terms.idleMs;
+  }
+
+  /** This is the least that any refusing limit has left beyond the balance. */
   get leastLeft(): number {
     const { left } = this;
-    return left ? Math.min(left.month, left.day, left.quarter) : Infinity;
+    return left
+      ? WINDOWS.reduce((least, window) => Math.min(least, left[window]), Infinity)
+      : Infinity;
   }
 
-  /** True if it lets a request in at full speed, and can pay all of it. */
-  covers(bytes: number): boolean {
-    if (this.zone !== NO_ZONE) return false;
-    return !this.left || (this.balance > 0 && this.balance >= bytes);
+  /** This much can be spent before it is time to ask for more. */
+  get spareBytes(): number {
+    return this.left ? this.unspent - Math.max(0, this.lowWater) : Infinity;
   }
 
-  /** Takes bytes from the balance, and gives the number that it did not cover. */
+  /** It is true for a user who has outrun a grant, while the next one is on its way. */
+  get refilling(): boolean {
+    return this.isAsking && this.lowWater !== NEVER && this.leastLeft > 0;
+  }
+
+  /** Lists the refusing limits as they were last known. */
+  limits(
+    calendar: Calendar,
+  ): { window: WindowName; span: Span; limitBytes: number; leftBytes: number }[] {
+    const windows = calendar.windowsAt(this.quarter, this.terms.resetDay);
+    return WINDOWS.flatMap((window) => {
+      const leftBytes = (this.left?.[window] ?? Infinity) + this.unspent;
+      // A top-up can leave more than the rule gives.
+      const limitBytes = Math.max(refusingLimit(this.terms, window), leftBytes);
+      return limitBytes === Infinity
+        ? []
+        : { window, span: windows[window], limitBytes, leftBytes };
+    });
+  }
+
+  /** Moves on, or back, to another quarter. A grant ends with its window. */
+  moveTo(quarter: number, calendar: Calendar): void {
+    if (quarter === this.quarter) return;
+    const before = calendar.windowsAt(this.quarter, this.terms.resetDay);
+    const now = calendar.windowsAt(quarter, this.terms.resetDay);
+    this.quarter = quarter;
+    this.row = NO_ROW;
+    if (quarter < this.from || quarter >= this.until) this.forgetGrant();
+    for (const window of WINDOWS) {
+      const isNew = before[window].start !== now[window].start;
+      if (this.left && isNew) this.left[window] = refusingLimit(this.terms, window);
+    }
+  }
+
+  /** A grant holds only under the terms for which it was made. */
+  setTerms(terms: Terms): void {
+    if (this.grantedUnder !== terms.key) {
+      this.forgetGrant();
+      this.grantedUnder = terms.key;
+    }
+    if (this.terms !== terms) this.moveLimits(terms);
+  }
+
+  /** Adds bytes to the open batch. A total has no row, because the master adds up its users. */
+  record(reporter: Reporter, down: number, up: number, atMs: number): void {
+    if (this.lastBatch !== reporter.batchNumber) this.row = NO_ROW;
+    this.lastBatch = reporter.batchNumber;
+    if (this.uid === TOTAL || down + up === 0) return;
+    if (this.row === NO_ROW) this.row = reporter.addRow(this.unit, this.uid);
+    reporter.batch.addToRow(this.row, down, up, atMs, this.quarter);
+  }
+
+  /** Makes later bytes go to a row of their own. */
+  endRow(): void {
+    this.row = NO_ROW;
+  }
+
+  /** Takes recorded bytes from the balance, and returns the debt: those that it did not cover. */
   take(bytes: number): number {
-    const covered = Math.min(bytes, this.balance);
-    this.balance -= covered;
+    const covered = Math.min(bytes, this.unspent);
+    this.unspent -= covered;
     this.unreleased += covered;
-    if (covered < bytes) this.addToLeft(covered - bytes);
+    this.isSaved = false;
+    if (covered === bytes) return 0;
+    this.addToLeft(covered - bytes);
+    this.lastDebtBatch = this.lastBatch;
     return bytes - covered;
   }
 
-  /** Gives up the balance, and forgets what the master said. */
-  lapse(): void {
-    this.addToLeft(this.balance);
-    this.unreleased += this.balance;
-    this.balance = 0;
-    this.lowWater = -1;
-    this.spent = undefined;
+  isLow(): boolean {
+    return this.unspent <= this.lowWater;
   }
 
-  /** Takes on other terms. What is left moves with each limit. */
-  retune(terms: Terms, before: Terms | undefined): void {
-    const left = { month: Infinity, day: Infinity, quarter: Infinity };
-    for (const window of WINDOWS) {
-      const old = before && this.left ? refusingLimit(before, window) : Infinity;
-      const used = old === Infinity ? 0 : old - this.left![window];
-      left[window] = Math.max(0, refusingLimit(terms, window) - used);
+  /** Returns the size of the ask, and the batch that the master must have before it answers. */
+  startAsk(nowMs: number, bytes = this.nextAskBytes(nowMs)): { bytes: number; afterBatch: number } {
+    this.isAsking = true;
+    return { bytes, afterBatch: this.lastDebtBatch };
+  }
+
+  /** An ask ends with its link, because no other link will answer it. */
+  cancelAsk(): void {
+    this.isAsking = false;
+  }
+
+  accept(answer: Grant | Spent, nowMs: number): void {
+    invariant(this.isAsking, 5, 'an answer that was not asked for');
+    const terms = answer.terms === this.terms.key ? this.terms.key : answer.terms;
+    const sameLife = answer.from === this.from && answer.until === this.until;
+    if (answer.type === 'spent' || terms !== this.grantedUnder || !sameLife) this.giveUpBalance();
+    this.isAsking = this.isSaved = false;
+    this.grantedUnder = terms;
+    this.from = answer.from;
+    this.until = answer.until;
+    const { left } = this;
+    if (answer.type === 'spent') {
+      this.refusal = answer;
+      if (left) left[answer.window] = 0;
+    } else {
+      this.refusal = undefined;
+      this.unspent += answer.bytes;
+      this.lowWater = answer.bytes > 0 ? Math.floor(this.unspent / 2) : NEVER;
+      this.grantedAtMs = Math.floor(nowMs);
+      // Bytes that were granted for a slow zone may lie past the limit, so an empty grant leaves them slow.
+      const staysSlow = answer.zone === NO_ZONE && answer.bytes === 0 && this.unspent > 0;
+      if (!staysSlow) this.slowZone = answer.zone;
+      if (left) WINDOWS.forEach((window, i) => (left[window] = answer.left[i] ?? Infinity));
     }
+    if (this.quarter < this.from || this.quarter >= this.until) this.giveUpBalance();
+  }
+
+  /** Makes the balance ready for release, and forgets a refusal. */
+  giveUpBalance(): void {
+    this.addToLeft(this.unspent);
+    this.unreleased += this.unspent;
+    this.unspent = 0;
+    this.lowWater = NEVER;
+    this.refusal = undefined;
+  }
+
+  /** A recall takes the balance, and shows that the master has nothing free. A refusal still holds. */
+  recall(): void {
+    const { refusal } = this;
+    this.giveUpBalance();
+    this.refusal = refusal;
+    if (this.leastLeft < Infinity) this.addToLeft(-this.leastLeft);
+  }
+
+  /** Returns the bytes to release, and the batch that has to be reported before them. */
+  takeRelease(): { bytes: number; afterBatch: number } {
+    const bytes = this.unreleased;
+    this.unreleased = 0;
+    return { bytes, afterBatch: this.lastBatch };
+  }
+
+  /** A declaration replaces all releases. A refusal ends too, as a top-up may have gone unheard. */
+  declare(): Declaration {
+    this.unreleased = 0;
+    this.isSaved = false;
+    this.refusal = undefined;
+    return { unit: this.unit, uid: this.uid, bytes: this.unspent, until: this.until };
+  }
+
+  /** Returns what is left as text for the disk, or undefined if the disk has it already. */
+  save(): string | undefined {
+    const { left, refusal } = this;
+    if (!left || this.isSaved) return undefined;
+    this.isSaved = true;
+    const saved: Saved = [
+      this.terms.key,
+      this.quarter,
+      ...WINDOWS.map((one) => left[one] + this.unspent),
+    ];
+    return JSON.stringify(refusal && !refusal.held ? [...saved, refusal] : saved);
+  }
+
+  /** Takes a new counter back to what `save` returned. It must then be moved to the present. */
+  restore(text: string): void {
+    const [terms, quarter, ...rest] = JSON.parse(text) as Saved;
+    if (terms !== this.terms.key) return;
+    this.quarter = quarter;
+    this.left = perWindow((_, i) => (rest[i] as number | null) ?? Infinity);
+    this.refusal = rest[WINDOWS.length] as Spent | undefined;
+    if (this.refusal) ({ from: this.from, until: this.until } = this.refusal);
+  }
+
+  private forgetGrant(): void {
+    this.giveUpBalance();
+    this.slowZone = NO_ZONE;
+  }
+
+  /** What is left rises or falls with each limit. */
+  private moveLimits(terms: Terms): void {
+    const left = perWindow((window) => {
+      const old = this.left ? refusingLimit(this.terms, window) : Infinity;
+      const used = old === Infinity ? 0 : old - this.left![window];
+      return Math.max(0, refusingLimit(terms, window) - used);
+    });
     this.left = terms.limited ? left : undefined;
     this.terms = terms;
   }
 
-  /** Moves on, or back, to another quarter. */
-  turn(before: Windows, now: Windows): void {
-    this.quarter = now.quarter.start;
-    this.row = NO_ROW;
-    if (this.quarter < this.from || this.quarter >= this.until) {
-      this.lapse();
-      this.zone = 0;
-    }
-    for (const window of WINDOWS) {
-      if (this.left && before[window].start !== now[window].start) {
-        this.left[window] = refusingLimit(this.terms, window);
-      }
-    }
-  }
-
-  /** How much to ask for: enough for a while at the rate since the last grant. */
-  nextAskBytes(nowMs: number): number {
-    const used = Math.max(0, 2 * this.lowWater - this.balance);
+  private nextAskBytes(nowMs: number): number {
+    const used = Math.max(0, 2 * this.lowWater - this.unspent);
     const wanted = (used * ASK_COVERS_MS) / Math.max(1, nowMs - this.grantedAtMs);
     const most = Math.min(LARGEST_ASK_BYTES, this.askedBytes * MOST_GROWTH);
-    this.askedBytes = Math.ceil(Math.max(SMALLEST_ASK_BYTES, Math.min(wanted, most)));
-    return this.askedBytes;
+    return (this.askedBytes = Math.ceil(Math.max(SMALLEST_ASK_BYTES, Math.min(wanted, most))));
   }
 
-  accept(answer: Grant | Spent, nowMs: number): void {
-    const terms = answer.terms === this.terms.key ? this.terms.key : answer.terms;
-    const sameLife = answer.from === this.from && answer.until === this.until;
-    if (answer.type === 'spent' || terms !== this.grantedUnder || !sameLife) this.lapse();
-    this.asking = this.noted = false;
-    this.grantedUnder = terms;
-    this.from = answer.from;
-    this.until = answer.until;
-    if (answer.type === 'spent') {
-      this.spent = answer;
-      if (this.left) this.left[answer.window] = 0;
-    } else {
-      this.spent = undefined;
-      this.balance += answer.bytes;
-      this.lowWater = answer.bytes > 0 ? Math.floor(this.balance / 2) : -1;
-      this.grantedAtMs = Math.floor(nowMs);
-      this.zone = answer.zone;
-      const { left } = this;
-      if (left) WINDOWS.forEach((window, i) => (left[window] = answer.left[i] ?? Infinity));
-    }
-    if (this.quarter < this.from || this.quarter >= this.until) this.lapse();
-  }
-
-  addToLeft(bytes: number): void {
+  private addToLeft(bytes: number): void {
     const { left } = this;
     if (left) for (const window of WINDOWS) left[window] = Math.max(0, left[window] + bytes);
   }

@@ -1,20 +1,22 @@
 import { coalesced, type Clock } from '../../shared/clock.js';
 import { inPieces } from '../../shared/collections.js';
+import { invariant } from '../../shared/invariant.js';
 import type { Ask, FromAgent, Release } from '../../shared/wire/agent.js';
 import { MAX_ROWS } from '../../shared/wire/fields.js';
 import type { Reporter } from '../spool/reporter.js';
 
 type Item = Ask | Release;
 
-/** Past this many waiting for reports to go out, the link starts afresh and declares instead. */
+/** When this many items wait for reports, the link starts afresh and a declaration replaces them. */
 const MAX_WAITING = 1_000_000;
 
 /**
- * Asks and releases on their way to the master, in batches. One that speaks of spent bytes must not
- * overtake their report, or the master would grant those bytes again.
+ * Sends asks and releases to the master, many to a message. One that speaks of spent bytes waits for
+ * their report, because the master would otherwise grant those bytes again.
  */
 export class RequestQueue {
   private link: ((message: FromAgent) => void) | undefined;
+  /** An item waits for its batch to be saved, then for its reports to be sent, and is then due. */
   private afterSave: Item[] = [];
   private afterSend: Item[] = [];
   private due: Item[] = [];
@@ -30,13 +32,14 @@ export class RequestQueue {
       this.afterSave = [];
     });
     reporter.on('sent', () => {
+      invariant(reporter.caughtUp, 3, 'a release overtakes a report');
       this.due = this.due.concat(this.afterSend);
       this.afterSend = [];
       this.send();
     });
   }
 
-  /** False until the grants are declared. Items are dropped then, as declaring settles them. */
+  /** Until the grants are declared, items are dropped, because the declaration replaces them. */
   get open(): boolean {
     return this.link !== undefined;
   }
@@ -45,7 +48,7 @@ export class RequestQueue {
     return this.afterSave.length + this.afterSend.length > MAX_WAITING;
   }
 
-  /** True while items wait for reports that can't be saved or sent. The master is not to blame. */
+  /** It is true while items wait for reports that can't be saved or sent. */
   get heldBack(): boolean {
     const unsaved = this.reporter.trouble !== undefined && this.afterSave.length > 0;
     return unsaved || this.afterSend.length > 0;
@@ -58,7 +61,7 @@ export class RequestQueue {
     this.due = [];
   }
 
-  /** `afterBatch` is the batch that has to be reported first, or 0. With `hurry` it is saved now. */
+  /** The item waits for the batch numbered `afterBatch`. With `hurry`, that batch is closed at once. */
   add(item: Item, afterBatch: number, hurry: boolean): void {
     if (!this.link) return;
     if (afterBatch === this.reporter.batchNumber) {

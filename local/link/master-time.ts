@@ -1,4 +1,5 @@
-import { QUARTER_MS, quarterAt } from '../../shared/calendar.js';
+import type { Logger } from 'pino';
+import { isoTime, QUARTER_MS, quarterAt } from '../../shared/calendar.js';
 import type { Boot, Clock } from '../../shared/clock.js';
 
 /** Readings that stay this far behind, for this long, are a clock set back and not slow messages. */
@@ -20,8 +21,6 @@ export interface SavedTime {
 export class MasterTime {
   /** False while the time rests on this machine's wall clock, which may be wrong. */
   confirmed: boolean;
-  /** How far this machine's wall clock was found to have jumped ahead since the last run. */
-  readonly jumpMs: number;
   /** The time that this run took it to be when it started. */
   readonly startMs: number;
   /** The time of the request that is being counted, as `startRequest` read it. */
@@ -39,6 +38,7 @@ export class MasterTime {
     private readonly clock: Clock,
     skewMs: number,
     saved?: SavedTime,
+    log?: Logger,
   ) {
     const byWallMs = clock.wallMs() + skewMs;
     const boot = clock.boot?.();
@@ -46,9 +46,14 @@ export class MasterTime {
     const startMs = (this.startMs =
       sinceMs >= 0 ? saved!.masterMs + sinceMs : Math.max(byWallMs, saved?.masterMs ?? 0));
     this.offsetMs = startMs - clock.monotonicMs();
-    this.jumpMs = byWallMs - startMs;
+    const jumpMs = byWallMs - startMs;
     // A virtual machine that was paused has an uptime that is behind, and a wall clock that is right.
-    this.confirmed = sinceMs >= 0 && this.jumpMs < WRONG_CLOCK_MS;
+    this.confirmed = sinceMs >= 0 && jumpMs < WRONG_CLOCK_MS;
+    if (Math.abs(jumpMs) < WRONG_CLOCK_MS) return;
+    log?.warn(
+      `this machine's clock has jumped ${describeOffset(jumpMs)} since the agent last ran; ` +
+        `until the master says otherwise, the time is taken to be ${isoTime(startMs)}`,
+    );
   }
 
   /** A guessed time is not saved, as it would hold the next run to the same error. */
@@ -58,7 +63,7 @@ export class MasterTime {
   }
 
   /** The first reading on a link is taken as it is, since it may come from another server. */
-  heard(masterMs: number, first = false): void {
+  sync(masterMs: number, first = false): void {
     const nowMs = this.clock.monotonicMs();
     const behindMs = nowMs + this.offsetMs - masterMs;
     this.behindSinceMs =
@@ -72,9 +77,9 @@ export class MasterTime {
   }
 
   /** Like `heard`, for the reading that comes once a second. */
-  heardTick(masterMs: number): void {
+  syncAndSlew(masterMs: number): void {
     this.offsetMs -= SLEW_MS;
-    this.heard(masterMs);
+    this.sync(masterMs);
   }
 
   nowMs(): number {
@@ -95,7 +100,6 @@ export class MasterTime {
   }
 }
 
-/** The time in a quarter that is nearest to `atMs`. */
-export function clampToQuarter(atMs: number, quarter: number): number {
-  return Math.min(Math.max(atMs, quarter * QUARTER_MS), (quarter + 1) * QUARTER_MS - 1);
+export function describeOffset(aheadMs: number): string {
+  return `${Math.round(Math.abs(aheadMs) / 1000)} s ${aheadMs > 0 ? 'ahead' : 'behind'}`;
 }

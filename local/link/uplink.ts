@@ -1,6 +1,7 @@
 import type { Logger } from 'pino';
 import type { Cancel, Clock } from '../../shared/clock.js';
 import type { Endpoint } from '../../shared/config/types.js';
+import { invariant } from '../../shared/invariant.js';
 import type { Channel, Dial, Receiver } from '../../shared/link/channel.js';
 import { formatEndpoint } from '../../shared/net/address.js';
 import type { FromAgent, Redirect, ToAgent, Welcome } from '../../shared/wire/agent.js';
@@ -99,9 +100,8 @@ export class Uplink {
     });
     return {
       message: (message) => {
-        if ((message.type === 'welcome' || message.type === 'redirect') === !!this.master) {
-          throw new Error(`"${message.type}" out of turn`);
-        }
+        const isOpening = message.type === 'welcome' || message.type === 'redirect';
+        invariant(isOpening !== !!this.master, 6, `"${message.type}" out of turn`);
         if (message.type === 'redirect') {
           this.prefer(message);
           giveUp(`the master is ${formatEndpoint(message)}`);

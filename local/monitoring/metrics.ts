@@ -7,7 +7,7 @@ import type { Pass, Refusal, Request, Transfer } from '../gate.js';
 import type { Spool } from '../spool/spool.js';
 
 export function agentMetrics(agent: Agent, gate: CountedGate, spool: Spool): Registry {
-  const { reporter, wallet, uplink } = agent;
+  const { reporter, grants, uplink } = agent.master;
   const registry = new Registry();
   expose(registry, [
     ...PROCESS_METRICS,
@@ -20,7 +20,7 @@ export function agentMetrics(agent: Agent, gate: CountedGate, spool: Spool): Reg
     {
       name: 'weir_agent_master_lost',
       help: '1 while the master counts as lost, and the outage allowance applies.',
-      read: () => wallet.lost,
+      read: () => grants.lost,
     },
     {
       name: 'weir_agent_requests_total',
@@ -42,7 +42,7 @@ export function agentMetrics(agent: Agent, gate: CountedGate, spool: Spool): Reg
     {
       name: 'weir_agent_counters_in_memory',
       help: 'Counters in memory.',
-      read: () => wallet.counters.size,
+      read: () => grants.counters.size,
     },
     {
       name: 'weir_agent_reports_unacknowledged',

@@ -1,7 +1,11 @@
-import { QUARTER_MS, quarterAt } from '../../shared/calendar.js';
-import type { Report, UsageColumns } from '../../shared/wire/fields.js';
+import type { Logger } from 'pino';
+import { isoTime, QUARTER_MS, quarterAt } from '../../shared/calendar.js';
+import type { Welcome } from '../../shared/wire/agent.js';
+import type { Report, StateVersion, UsageColumns } from '../../shared/wire/fields.js';
+import { describeOffset, WRONG_CLOCK_MS, type MasterTime } from '../link/master-time.js';
+import type { Spool } from './spool.js';
 
-/** What an agent learns at its first link, about the bytes that it counted before it. */
+/** The first link shows whether an agent's clock was wrong, and whether its state is an old copy. */
 export interface Redating {
   /** This run's times are moved on by `shiftMs`. The error in those of earlier runs is unknown. */
   readonly run: string;
@@ -10,6 +14,42 @@ export interface Redating {
   readonly nowMs: number;
   /** Bytes that are dated before this are in the ledger already, because the state is an old copy. */
   readonly countedBeforeMs: number;
+  /** This is the same moment by the master's clock. */
+  readonly countedThroughMs: number;
+  /** The agent's state goes on from this version. */
+  readonly state: StateVersion;
+}
+
+/** `time` must not have taken in the welcome yet. */
+export function planRedating(
+  { run, log, spool }: { run: string; log: Logger; spool: Spool },
+  time: MasterTime,
+  state: StateVersion,
+  { nowMs, progress }: Welcome,
+  mayHaveCounted: boolean,
+): Redating {
+  const errorMs = nowMs - time.nowMs();
+  const shiftMs = time.confirmed || Math.abs(errorMs) < WRONG_CLOCK_MS ? 0 : errorMs;
+  if (shiftMs !== 0 && mayHaveCounted) {
+    log.warn(
+      `the agent's time was ${describeOffset(-errorMs)} from the master's; ` +
+        'the bytes that it counted meanwhile are dated again',
+    );
+  }
+  // The last run may have found the state to be old, and ended before it had read the logs that far.
+  let throughMs = spool.saved('counted_through_ms') ?? -Infinity;
+  if (throughMs > nowMs) throughMs = -Infinity;
+  if (progress?.state.id === state.id && progress.state.generation > state.generation) {
+    throughMs = Math.min(progress.throughMs, nowMs);
+    state = progress.state;
+    log.warn(
+      `state_dir is an older copy: this agent has already reported through ${isoTime(throughMs)}. ` +
+        'Its reports and log lines count once, but the running totals of GOST and shadowsocks may count again',
+    );
+  }
+  // Only a log line can be older than this run, so no byte that this run has moved is dropped.
+  const countedBeforeMs = Math.min(throughMs - errorMs, time.startMs);
+  return { run, shiftMs, nowMs, state, countedBeforeMs, countedThroughMs: throughMs };
 }
 
 /** Corrects a report that was made before the first link of its run, before it is first sent. */

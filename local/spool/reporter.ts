@@ -6,6 +6,7 @@ import { coalesced, type Clock } from '../../shared/clock.js';
 import { Failure } from '../../shared/failure.js';
 import { explainDatabaseError } from '../../shared/sqlite.js';
 import type { Report, StateVersion } from '../../shared/wire/fields.js';
+import type { Count } from '../../shared/zone.js';
 import type { MasterTime } from '../link/master-time.js';
 import { Outbox } from './outbox.js';
 import { redate, type Redating } from './redating.js';
@@ -63,6 +64,8 @@ export class Reporter extends EventEmitter<ReporterEvents> {
   trouble: string | undefined;
   /** The version of the state that is on disk. */
   state: StateVersion;
+  /** Bytes that move now are charged by this setting of the master's. */
+  count: Count = 'both';
   readonly outbox: Outbox;
   readonly saveSoon: () => void;
 
@@ -84,7 +87,7 @@ export class Reporter extends EventEmitter<ReporterEvents> {
 
   constructor(
     private readonly parts: ReporterParts,
-    private readonly time: MasterTime,
+    readonly time: MasterTime,
   ) {
     super();
     const { spool, clock, run } = parts;
@@ -135,6 +138,9 @@ export class Reporter extends EventEmitter<ReporterEvents> {
   /** Corrects what was counted before the first link. Nothing is sent until that is on disk. */
   confirmTimes(redating: Redating): void {
     this.redating = redating;
+    this.state = redating.state;
+    if (redating.countedThroughMs > 0)
+      this.remember({ counted_through_ms: redating.countedThroughMs });
     this.timesConfirmed = true;
     this.closed.push(this.batch);
     this.openNextBatch();
@@ -159,9 +165,9 @@ export class Reporter extends EventEmitter<ReporterEvents> {
     if (!this.caughtUp) this.tickSoon();
   }
 
-  /** To be called after adding rows to the batch. */
-  grew(): void {
-    if (this.batch.rows >= EARLY_SAVE_ROWS && !this.trouble) this.saveSoon();
+  addRow(unit: string, uid: string, count = this.count): number {
+    if (this.batch.rows + 1 >= EARLY_SAVE_ROWS && !this.trouble) this.saveSoon();
+    return this.batch.addRow(unit, count, uid);
   }
 
   setCheckpoint(key: string, value: string | undefined, keepMs?: number): void {

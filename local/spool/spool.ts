@@ -10,8 +10,6 @@ import type { SavedTime } from '../link/master-time.js';
 import { MIGRATED_RUN } from './schema.js';
 import type { UsageBatch } from './usage-batch.js';
 
-export { SPOOL_SCHEMA } from './schema.js';
-
 export const MAX_SPOOL_BYTES = GIB;
 /** Past this many checkpoints with a time limit, those nearest to it go early. */
 const MAX_TIMED_CHECKPOINTS = 1_000_000;

@@ -5,7 +5,6 @@ import {
   type FromAgent,
   type Progress,
 } from '../../shared/wire/agent.js';
-import type { MasterTime } from '../link/master-time.js';
 import type { Reporter } from './reporter.js';
 
 const SEND_EVERY_MS = 1000;
@@ -26,13 +25,12 @@ export class StatusSender {
 
   constructor(
     reporter: Reporter,
-    time: MasterTime,
     private readonly clock: Clock,
   ) {
     this.behind = { seenAtMs: clock.monotonicMs(), lineMs: undefined };
     reporter.on('sent', () => {
       const isBehind = clock.monotonicMs() - this.behind.seenAtMs < LOG_LAG_MS;
-      const throughMs = isBehind ? this.behind.lineMs : time.nowMs();
+      const throughMs = isBehind ? this.behind.lineMs : reporter.time.nowMs();
       if (throughMs === undefined) return;
       this.progress = { throughMs: Math.floor(throughMs), state: reporter.state };
     });

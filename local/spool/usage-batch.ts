@@ -1,4 +1,4 @@
-import { quarterAt } from '../../shared/calendar.js';
+import { QUARTER_MS, quarterAt } from '../../shared/calendar.js';
 import { getOrAdd } from '../../shared/collections.js';
 import { withRoom } from '../../shared/columns/rows.js';
 import { MAX_ROWS, type Report, type UsageColumns } from '../../shared/wire/fields.js';
@@ -78,7 +78,11 @@ export class UsageBatch {
     return this.uids.push(uid) - 1;
   }
 
-  addToRow(row: number, down: number, up: number, atMs: number): void {
+  /** With `quarter`, the time is kept within that quarter. */
+  addToRow(row: number, down: number, up: number, atMs: number, quarter?: number): void {
+    if (quarter !== undefined) {
+      atMs = Math.min(Math.max(atMs, quarter * QUARTER_MS), (quarter + 1) * QUARTER_MS - 1);
+    }
     const { cells } = this;
     const at = VALUES_A_ROW * row;
     cells[at]! += down;

@@ -7,7 +7,7 @@ import { findRoute, requestListener } from '../../shared/net/routing.js';
 import { DASHBOARD_ROUTES } from './dashboard.js';
 import { DetailedError, type AdminContext } from './http/route.js';
 import { ROUTES } from './routes.js';
-import { bearsToken, ensureToken } from './token.js';
+import { bearsToken, ensureToken } from '../token-file.js';
 
 const MAX_CONNECTIONS = 256;
 /** A client that neither sends nor reads for this long is dropped, with the export it holds. */

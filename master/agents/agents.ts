@@ -1,44 +1,31 @@
 import { EventEmitter } from 'node:events';
-import type { Logger } from 'pino';
-import { MIB } from '../../shared/bytes.js';
 import { quarterAt, type DayStarts } from '../../shared/calendar.js';
-import { coalesced, type Clock } from '../../shared/clock.js';
+import { coalesced } from '../../shared/clock.js';
 import { messageOf } from '../../shared/failure.js';
+import { invariant } from '../../shared/invariant.js';
 import type { Channel, Receiver } from '../../shared/link/channel.js';
 import type { Answer, Ask, FromAgent, Progress, ToAgent } from '../../shared/wire/agent.js';
-import type { Report } from '../../shared/wire/fields.js';
 import { Grants, type AgentLinks } from '../grants/grants.js';
-import { MAX_HOLDINGS_AN_AGENT, type Holder, type Holders } from '../grants/holders.js';
-import type { Ledger } from '../ledger/ledger.js';
+import { MAX_HOLDINGS_AN_AGENT, type Holders } from '../grants/holders.js';
+import type { Holder } from '../grants/holdings.js';
 import type { Policy } from '../policy/policy.js';
-import type { Leadership } from './leadership.js';
 import { PolicySender } from './policy-sender.js';
+import { ReportReceiver, type ReportReceiverParts } from './report-receiver.js';
 import type { Roster } from './roster.js';
 import { Session } from './session.js';
 
 const TIME_EVERY_MS = 1000;
 const HELLO_WAIT_MS = 5000;
-/** Well above an agent's own window. It bounds the journal's queue against one that ignores it. */
-const MAX_UNACKNOWLEDGED = 256;
-/** When acknowledgements take this long, receipts let reports go on, so that limits still hold. */
-const RECEIPT_AFTER_MS = 1000;
-/** No receipts are given while this much waits for the disk. A report costs its text and a little more. */
-export const MAX_UNSTORED_BYTES = 128 * MIB;
-const REPORT_OVERHEAD_BYTES = 512;
 /** An agent of 0.2.0 does not tell its progress. While it keeps up, its bytes are at most this late. */
 const ASSUMED_LAG_MS = 2000;
 /** More wait for later turns, so that one agent's burst delays neither others nor heartbeats. */
 const ASKS_A_TURN = 200;
 const ASKS_A_SHARE = 50;
 
-export interface AgentsParts {
-  readonly ledger: Ledger;
+export interface AgentsParts extends ReportReceiverParts {
   readonly holders: Holders;
   readonly roster: Roster;
-  readonly clock: Clock;
-  readonly log: Logger;
   readonly policy: () => Policy;
-  readonly leadership: () => Leadership;
 }
 
 /** The master's side of all agents' links. It emits `change` when one is accepted or ends. */
@@ -53,9 +40,9 @@ export class Agents extends EventEmitter<{ change: [] }> implements AgentLinks {
   private readonly waiting = new Set<Session>();
   /** No grant is made until these agents have declared theirs, or their time is up. */
   private readonly expected = new Map<string, number>();
-  private unacknowledged = 0;
   private timeSentAtMs = 0;
   private asksLeft = ASKS_A_TURN;
+  private readonly reports: ReportReceiver;
   private readonly policySender: PolicySender;
   private readonly sendSoon: () => void;
   private readonly nextTurnSoon: () => void;
@@ -63,6 +50,7 @@ export class Agents extends EventEmitter<{ change: [] }> implements AgentLinks {
   constructor(private readonly parts: AgentsParts) {
     super();
     this.grants = new Grants(parts.ledger, parts.holders, this, parts.clock);
+    this.reports = new ReportReceiver(parts);
     this.policySender = new PolicySender(parts.clock, (to, message) =>
       this.willSendTo(to).queueMessage(message),
     );
@@ -103,7 +91,7 @@ export class Agents extends EventEmitter<{ change: [] }> implements AgentLinks {
 
   closeAll(reason: string): void {
     const sessions = [...this.arriving, ...this.sessions.values()];
-    // All channels go first, as ending one session can release mail for the others.
+    // All channels go first, as ending one session can release answers for the others.
     for (const { channel } of sessions) channel.close(reason);
     for (const session of sessions) this.ended(session, reason);
   }
@@ -132,7 +120,7 @@ export class Agents extends EventEmitter<{ change: [] }> implements AgentLinks {
     this.resume();
     for (const session of this.sessions.values()) {
       holders.seen(session.name);
-      this.giveReceipt(session, nowMs);
+      this.reports.tick(session, nowMs);
     }
     if (this.sessions.size > 0) this.grants.tick();
     if (nowMs - this.timeSentAtMs < TIME_EVERY_MS || this.sessions.size === 0) return;
@@ -153,15 +141,6 @@ export class Agents extends EventEmitter<{ change: [] }> implements AgentLinks {
     return ledger.calendar.dayStartsAround(quarterAt(clock.wallMs()));
   }
 
-  private giveReceipt({ hello, reports, awaitsAckSinceMs, channel }: Session, nowMs: number): void {
-    if (!hello!.receipts || reports.arrived === Math.max(reports.acknowledged, reports.receipted))
-      return;
-    const waitingBytes =
-      this.parts.ledger.journal.unstoredBytes + this.unacknowledged * REPORT_OVERHEAD_BYTES;
-    if (nowMs - awaitsAckSinceMs < RECEIPT_AFTER_MS || waitingBytes >= MAX_UNSTORED_BYTES) return;
-    channel.send({ type: 'received', reports: (reports.receipted = reports.arrived) });
-  }
-
   private noteProgress(session: Session, progress: Partial<Progress>): void {
     if (session.progressPending) return;
     session.progressPending = true;
@@ -174,27 +153,27 @@ export class Agents extends EventEmitter<{ change: [] }> implements AgentLinks {
 
   private receive(session: Session, message: FromAgent): void {
     if (message.type === 'hello') {
-      if (session.hello) throw new Error('a second hello');
+      invariant(!session.hello, 6, 'a second hello');
       session.hello = message;
       return this.place(session);
     }
     const { holder } = session;
-    if (!holder) throw new Error(`"${message.type}" before the welcome`);
+    invariant(holder, 6, `"${message.type}" before the welcome`);
     switch (message.type) {
       case 'report':
-        return this.report(session, message);
+        return this.reports.receive(session, message);
       case 'status':
         session.status = { warnings: message.warnings, zones: message.zones };
         return this.noteProgress(session, message.progress ?? {});
       case 'declare':
-        if (session.declaration === 'done') throw new Error('a second declaration');
+        invariant(session.declaration !== 'done', 6, 'a second declaration');
         if (session.declaration === 'due') this.parts.holders.beginList(holder);
         session.declaration = 'arriving';
         for (const holding of message.holdings) this.grants.declare(holder, holding);
         return message.last ? this.declared(session, holder) : undefined;
       case 'requests':
-        if (session.declaration !== 'done') throw new Error('requests before the declaration');
-        return this.parts.ledger.stored.together(() => {
+        invariant(session.declaration === 'done', 6, 'requests before the declaration');
+        return this.parts.ledger.stored.counters.together(() => {
           for (const item of message.items) {
             if (item.type === 'release') this.grants.release(holder, item);
             else this.ask(session, item);
@@ -249,33 +228,6 @@ export class Agents extends EventEmitter<{ change: [] }> implements AgentLinks {
     this.policySender.deliver(session, this.parts.policy());
   }
 
-  private report(session: Session, report: Report): void {
-    const { ledger, clock, log } = this.parts;
-    const { reports } = session;
-    if (reports.arrived === reports.acknowledged) session.awaitsAckSinceMs = clock.monotonicMs();
-    if (
-      ++reports.arrived - Math.max(reports.acknowledged, reports.receipted) >
-      MAX_UNACKNOWLEDGED
-    ) {
-      throw new Error(`more than ${MAX_UNACKNOWLEDGED} unacknowledged reports`);
-    }
-    const { run, seq } = report;
-    if (report.usage.length > 0 && ledger.journal.isTooOld(report)) {
-      log.warn(
-        { agent: session.name, run, seq },
-        'a report is too old to tell whether it was counted; it is dropped',
-      );
-    }
-    ledger.apply(report);
-    this.unacknowledged++;
-    this.parts.leadership().whenSafe(() => {
-      this.unacknowledged--;
-      reports.acknowledged++;
-      session.awaitsAckSinceMs = clock.monotonicMs();
-      session.channel.send({ type: 'ack', run, seq });
-    });
-  }
-
   private declared(session: Session, holder: Holder): void {
     this.parts.holders.endList(holder);
     session.declaration = 'done';
@@ -296,7 +248,7 @@ export class Agents extends EventEmitter<{ change: [] }> implements AgentLinks {
     if (!this.granting) return;
     for (const session of this.waiting) {
       if (this.asksLeft <= 0) return;
-      this.parts.ledger.stored.together(() => {
+      this.parts.ledger.stored.counters.together(() => {
         for (const ask of session.postponed.splice(0, ASKS_A_SHARE)) this.serve(session, ask);
       });
       this.waiting.delete(session);

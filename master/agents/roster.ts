@@ -1,6 +1,5 @@
 import type { Logger } from 'pino';
 import type { Clock } from '../../shared/clock.js';
-import { readMeta } from '../../shared/sqlite.js';
 import type { Progress } from '../../shared/wire/agent.js';
 import { MAX_AGENT_RECORDS, type AgentRecord } from '../../shared/wire/peer.js';
 import type { Journal } from '../ledger/journal.js';
@@ -26,11 +25,12 @@ export class Roster {
     private readonly clock: Clock,
     private readonly log: Logger,
   ) {
-    const { db } = journal.store;
-    const saved = readMeta<AgentRecord[]>(db, 'roster');
+    const { meta } = journal.store.read;
+    const saved = meta('roster') as AgentRecord[] | undefined;
     for (const record of saved ?? []) this.records.set(record.name, record);
     // A server of 0.2.0 kept only the names of agents that might hold grants.
-    if (!saved) for (const name of readMeta<string[]>(db, 'agents') ?? []) this.update(name, {});
+    if (!saved)
+      for (const name of (meta('agents') as string[] | undefined) ?? []) this.update(name, {});
   }
 
   /** The agents that are linked or may still owe reports. */

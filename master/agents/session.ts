@@ -3,7 +3,7 @@ import { inPieces } from '../../shared/collections.js';
 import type { Channel } from '../../shared/link/channel.js';
 import type { AgentStatusMessage, Answer, Ask, Hello, ToAgent } from '../../shared/wire/agent.js';
 import { MAX_ROWS } from '../../shared/wire/fields.js';
-import type { Holder } from '../grants/holders.js';
+import type { Holder } from '../grants/holdings.js';
 
 /** One agent's link, from the master's side. */
 export class Session {
@@ -20,10 +20,8 @@ export class Session {
   status: Pick<AgentStatusMessage, 'warnings' | 'zones'> | undefined;
   /** True while its last progress waits for the disk. */
   progressPending = false;
-  /** The reports on this link: all of them, those acknowledged, and those with a receipt. */
-  readonly reports = { arrived: 0, acknowledged: 0, receipted: 0 };
-  /** Since when its oldest unacknowledged report has been the oldest. */
-  awaitsAckSinceMs = 0;
+  /** This counts the reports on the link, and notes when it last had or needed no acknowledgement. */
+  readonly reports = { arrived: 0, acknowledged: 0, receipted: 0, waitingSinceMs: 0 };
   /** True once its link is ending, after which nothing more is granted on it. */
   dismissed = false;
   /** Asks that came while the master could not grant, or was busy. */

@@ -1,6 +1,6 @@
+import type { CounterKey } from '../../shared/uid.js';
 import { raisedLimit } from '../ledger/balance.js';
 import type { Ledger } from '../ledger/ledger.js';
-import type { CounterName } from '../storage/counter-queries.js';
 import { THRESHOLDS, type Level } from './tables.js';
 
 /** Exact for all byte counts, which a product of two would not be. */
@@ -16,7 +16,7 @@ export function percentReached(usedBytes: number, limitBytes: number): number {
  */
 export function levelsOf(
   ledger: Ledger,
-  { unit, uid }: CounterName,
+  { unit, uid }: CounterKey,
   { quarter, atMs, enforced }: { quarter: number; atMs: number; enforced: boolean },
 ): Level[] {
   const { limits, resetDay } = ledger.rules.termsOf(unit, uid);

@@ -3,7 +3,7 @@ import type { Logger } from 'pino';
 import { messageOf } from '../../shared/failure.js';
 import type { Server } from '../server.js';
 import { deliver, type Receiver } from './delivery.js';
-import { nextEvent, type OutboxRow } from './tables.js';
+import { nextEvent, type AlertStore, type OutboxRow } from './tables.js';
 
 const POLL_MS = 200;
 const FIRST_RETRY_MS = 1000;
@@ -32,6 +32,7 @@ export class WebhookSender {
 
   constructor(
     private readonly server: Server,
+    private readonly store: AlertStore,
     private readonly receiver: Receiver,
     private readonly log: Logger,
   ) {
@@ -55,8 +56,8 @@ export class WebhookSender {
 
   /** Gives the time to wait before the next. */
   private async step(): Promise<number> {
-    const { cluster, ledger } = this.server;
-    const event = nextEvent(ledger.journal.store.db, this.position);
+    const { cluster } = this.server;
+    const event = nextEvent(this.store.db, this.position);
     if (!event) return POLL_MS;
     if (cluster.role !== 'master') {
       if (cluster.master) this.leaveToMaster();
@@ -77,7 +78,7 @@ export class WebhookSender {
 
   private remove({ position }: OutboxRow, requeue: boolean): void {
     this.position = position;
-    this.server.ledger.journal.write('removeEvent', { position, requeue });
+    this.store.write('removeEvent', { position, requeue });
   }
 
   private failed(cause: string): number {
@@ -92,6 +93,6 @@ export class WebhookSender {
   private leaveToMaster(): void {
     if (performance.now() - this.tidiedAtMs < TIDY_EVERY_MS) return;
     this.tidiedAtMs = performance.now();
-    this.server.ledger.journal.write('removeEventsBefore', Date.now() - REPLICA_KEEPS_MS);
+    this.store.write('removeEventsBefore', Date.now() - REPLICA_KEEPS_MS);
   }
 }

@@ -1,19 +1,39 @@
+import type { Logger } from 'pino';
+import type { Registry } from 'prom-client';
+import { systemClock } from '../../shared/clock.js';
+import type { MasterConfig } from '../../shared/config/types.js';
 import type { Teardown } from '../../shared/daemon/teardown.js';
 import { expose } from '../../shared/metrics.js';
-import type { AdminContext } from '../admin/http/route.js';
-import { ensureToken, readToken } from '../admin/token.js';
+import type { QueryRunner } from '../queries/query-runner.js';
+import type { Server } from '../server.js';
+import { keepPruning } from '../storage/prune.js';
+import { ensureToken, readToken } from '../token-file.js';
 import { WebhookSender } from './sender.js';
-import { countEvents } from './tables.js';
+import { countEvents, type AlertStore } from './tables.js';
 import { LimitWatcher } from './watcher.js';
 
 const SECRET = 'webhook secret';
 
+interface AlertContext {
+  readonly config: MasterConfig;
+  readonly server: Server;
+  readonly store: AlertStore;
+  readonly queries: QueryRunner;
+  readonly metrics: Registry;
+  readonly log: Logger;
+}
+
 /** Starts what records shadow rules' hits and, with a `webhook`, what sends its events. */
-export function startAlerts(context: AdminContext, teardown: Teardown): void {
+export function startAlerts(context: AlertContext, teardown: Teardown): void {
   const { config, server, store, queries, metrics, log } = context;
-  const { webhook } = config;
+  const { webhook, historyDays } = config;
+  teardown.defer(
+    keepPruning(systemClock, (_, done) =>
+      store.write('tidyAlerts', { historyDays, wallMs: Date.now() }, done),
+    ),
+  );
   const watcher = teardown.add(
-    new LimitWatcher(server.ledger, queries, webhook !== undefined, log),
+    new LimitWatcher(server.ledger, store, queries, webhook !== undefined, log),
   );
   if (!webhook) return;
 
@@ -24,7 +44,7 @@ export function startAlerts(context: AdminContext, teardown: Teardown): void {
     ? readToken(webhook.secretFile, SECRET)
     : ensureToken(`${config.dbPrefix}webhook.secret`, SECRET);
   const receiver = { url: new URL(webhook.url), secret };
-  const sender = teardown.add(new WebhookSender(server, receiver, log));
+  const sender = teardown.add(new WebhookSender(server, store, receiver, log));
   expose(metrics, [
     {
       name: 'weir_webhook_attempts_total',

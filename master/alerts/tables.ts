@@ -4,11 +4,22 @@ import type { Limit } from '../../rules/decision.js';
 import { isoTime, QUARTER_MS, quarterAt, type WindowName } from '../../shared/calendar.js';
 import { sql, type Database } from '../../shared/sqlite.js';
 import { shownUid } from '../../shared/uid.js';
+import { deleteSome, quarterBefore } from '../storage/prune.js';
+import type { Write } from '../storage/store.js';
 
 export const THRESHOLDS = [80, 100] as const;
 /** Past these the oldest go. */
 export const MAX_OUTBOX_EVENTS = 100_000;
 const MAX_SHADOW_HITS = 100_000;
+/** Levels outlast their windows for the sake of late reports, and events wait as long for a receiver. */
+const DAYS_OF_ALERTS = 7;
+
+export const ALERT_JOBS = { recordLevels, removeEvent, removeEventsBefore, tidyAlerts };
+
+export interface AlertStore {
+  readonly db: Database;
+  readonly write: Write<typeof ALERT_JOBS>;
+}
 
 /** How one counter stands against one of its limits in one window. */
 export interface Level {
@@ -61,7 +72,7 @@ export function notifiedPercent(db: Database, level: Level): number {
  * Makes an event for each threshold that a level has passed since its mark, in the transaction
  * that moves the mark. Gives the number of old events that had to make room.
  */
-export function recordLevels(db: Database, levels: readonly Level[]): number {
+function recordLevels(db: Database, levels: readonly Level[]): number {
   for (const level of levels) {
     if (level.effect === 'shadow') recordShadowHit(db, level);
     else recordLevel(db, level);
@@ -80,7 +91,7 @@ export function countEvents(db: Database): number {
 }
 
 /** With `requeue`, the event goes to the end of the line. */
-export function removeEvent(
+function removeEvent(
   db: Database,
   { position, requeue }: { position: number; requeue: boolean },
 ): void {
@@ -89,7 +100,22 @@ export function removeEvent(
   sql(db, 'DELETE FROM outbox WHERE position = ?').run(position);
 }
 
-export function removeEventsBefore(db: Database, wallMs: number): void {
+/** Dates the levels of 0.2.0, and deletes some expired rows. It returns true while there may be more. */
+function tidyAlerts(
+  db: Database,
+  { historyDays, wallMs }: { historyDays: number; wallMs: number },
+): boolean {
+  sql(db, 'UPDATE limit_marks SET made_in = min(ends - 1, ?) WHERE made_in IS NULL').run(
+    quarterAt(wallMs),
+  );
+  return deleteSome(db, [
+    ['shadow_hits WHERE ends', quarterBefore(db, historyDays)],
+    ['limit_marks WHERE ends', quarterBefore(db, DAYS_OF_ALERTS)],
+    ['outbox WHERE at_ms', quarterBefore(db, DAYS_OF_ALERTS) * QUARTER_MS],
+  ]);
+}
+
+function removeEventsBefore(db: Database, wallMs: number): void {
   sql(db, 'DELETE FROM outbox WHERE at_ms < ?').run(wallMs);
 }
 

@@ -3,15 +3,14 @@ import type { Logger } from 'pino';
 import type { RuleSet } from '../../rules/rule-set.js';
 import { quarterAt } from '../../shared/calendar.js';
 import { getOrAdd } from '../../shared/collections.js';
-import { TOTAL } from '../../shared/uid.js';
-import type { Entry } from '../../shared/wire/entry.js';
+import { TOTAL, type CounterKey } from '../../shared/uid.js';
+import type { Report } from '../../shared/wire/fields.js';
 import type { Ledger } from '../ledger/ledger.js';
 import { traitsOf } from '../policy/rule-traits.js';
 import { FIRST_COUNTER } from '../queries/counters.js';
 import type { QueryRunner } from '../queries/query-runner.js';
-import type { CounterName } from '../storage/counter-queries.js';
 import { levelsOf } from './levels.js';
-import { notifiedPercent, type Level } from './tables.js';
+import { notifiedPercent, type AlertStore, type Level } from './tables.js';
 
 const ROUND_MS = 100;
 const AFTER_FAULT_MS = 10_000;
@@ -38,17 +37,20 @@ export class LimitWatcher {
   /** In the order in which they were true, since a mark follows the last. */
   private levels: Level[] = [];
   private sweptRules: RuleSet | undefined;
-  private sweepFrom: CounterName | undefined;
+  private sweepFrom: CounterKey | undefined;
   private looks = 0;
   private readonly closing = new AbortController();
 
   constructor(
     private readonly ledger: Ledger,
+    private readonly store: AlertStore,
     private readonly queries: QueryRunner,
     private readonly hasWebhook: boolean,
     private readonly log: Logger,
   ) {
-    ledger.on('entry', (entry) => this.receive(entry));
+    ledger.on('report', (report) => this.noteCharged(report));
+    // The look is taken at once, or the next report could hide that the counter was below a threshold.
+    ledger.on('adjustment', (key) => this.active && this.levels.push(...this.levelsOf(key)));
     ledger.on('replaced', () => this.sweepAgain());
     void this.run();
   }
@@ -65,12 +67,10 @@ export class LimitWatcher {
     this.sweptRules = undefined;
   }
 
-  private receive(entry: Entry): void {
+  private noteCharged(report: Report): void {
     if (!this.active) return;
-    // At once, or the next report could hide that the counter was below a threshold in between.
-    if (entry.type !== 'report') return void this.levels.push(...this.levelsOf(entry));
     if (this.chargedCount >= MAX_CHARGED_COUNTERS) return this.sweepAgain();
-    for (const { quarter, unit, uids } of entry.usage) {
+    for (const { quarter, unit, uids } of report.usage) {
       const units = getOrAdd(this.charged, quarter, () => new Map<string, Set<string>>());
       const users = getOrAdd(units, unit, () => new Set([TOTAL]));
       this.chargedCount -= users.size;
@@ -125,7 +125,7 @@ export class LimitWatcher {
     const { rows, next } = await this.queries.run('listCounters', listing);
     this.closing.signal.throwIfAborted();
     const matters = (level: Level): boolean =>
-      level.percent > 0 || notifiedPercent(ledger.journal.store.db, level) > 0;
+      level.percent > 0 || notifiedPercent(this.store.db, level) > 0;
     for (const name of rows) {
       this.levels.push(...this.levelsOf(name).filter(matters));
       if (++this.looks % LOOKS_A_TURN === 0) await this.giveWay();
@@ -133,7 +133,7 @@ export class LimitWatcher {
     this.sweepFrom = next;
   }
 
-  private levelsOf(name: CounterName, quarter?: number): Level[] {
+  private levelsOf(name: CounterKey, quarter?: number): Level[] {
     const atMs = Date.now();
     const when = { quarter: quarter ?? quarterAt(atMs), atMs, enforced: this.hasWebhook };
     return levelsOf(this.ledger, name, when);
@@ -149,7 +149,8 @@ export class LimitWatcher {
     if (levels.length === 0) return;
     this.levels = [];
     const dropped = await new Promise<number>((done) =>
-      this.ledger.journal.write('recordLevels', levels, done),
+      // No event may tell of usage that a crash could still take back.
+      this.ledger.journal.whenDurable(() => this.store.write('recordLevels', levels, done)),
     );
     if (dropped > 0 && this.dropped === 0) {
       this.log.error('the webhook outbox is full, and its oldest events are being dropped');

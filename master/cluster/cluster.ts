@@ -76,7 +76,7 @@ export class Cluster implements Leadership, ElectionState {
         leaseChanged: () => this.review(),
       });
     agents.on('change', () => this.review());
-    parts.holders.on('roster', () => this.replication.announce());
+    parts.holders.on('names', () => this.replication.announce());
     for (const peer of peers) peer.connect();
   }
 

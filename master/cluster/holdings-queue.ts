@@ -1,6 +1,7 @@
 import { CounterMap, getOrAdd } from '../../shared/collections.js';
 import type { HoldingsMessage } from '../../shared/wire/peer.js';
-import type { Held, Holder, Holders } from '../grants/holders.js';
+import type { Held, Holders } from '../grants/holders.js';
+import type { Holder } from '../grants/holdings.js';
 
 /** Small enough that a message of the longest names fits a frame. */
 const PAGE_ROWS = 500;

@@ -13,7 +13,6 @@ import type {
 } from '../../shared/wire/peer.js';
 import { chargedBytes, COUNTS } from '../../shared/zone.js';
 import { EntrySet } from '../storage/entry-set.js';
-import { readRuns } from '../storage/runs.js';
 import type { CalendarSettings } from '../storage/settings.js';
 import type { Staged } from '../storage/snapshot.js';
 import type { ServerInstance, ReplicationParts } from './parts.js';
@@ -155,7 +154,7 @@ export class ReplicationReceiver {
 
   private canMerge(included: EntrySet): boolean {
     const { ledger, clock, self, log } = this.owner;
-    if (included.covers(readRuns(ledger.journal.store.db, 'trimmed'))) {
+    if (included.covers(ledger.stored.runs('trimmed'))) {
       this.inexactSinceMs = undefined;
       return true;
     }

@@ -2,16 +2,13 @@ import { KIB, MIB } from '../../shared/bytes.js';
 import { coalesced } from '../../shared/clock.js';
 import { inPieces } from '../../shared/collections.js';
 import type { Channel } from '../../shared/link/channel.js';
-import type { Database } from '../../shared/sqlite.js';
 import type { StoredEntry } from '../../shared/wire/entry.js';
 import { MAX_ROWS } from '../../shared/wire/fields.js';
 import type { FromFollower, ToFollower } from '../../shared/wire/peer.js';
-import type { Held, Holder } from '../grants/holders.js';
+import type { Held } from '../grants/holders.js';
+import type { Holder } from '../grants/holdings.js';
 import { EntrySet } from '../storage/entry-set.js';
-import { rolledUpPosition } from '../storage/journal-table.js';
-import { readRuns } from '../storage/runs.js';
-import { readCalendar } from '../storage/settings.js';
-import { snapshotPages } from '../storage/snapshot.js';
+import type { Reads } from '../storage/store.js';
 import { HoldingsQueue } from './holdings-queue.js';
 import type { ServerInstance, ReplicationParts } from './parts.js';
 
@@ -44,9 +41,9 @@ interface Mark {
 }
 
 interface Snapshot {
-  readonly db: Database;
+  readonly read: Reads;
   readonly included: EntrySet;
-  pages?: ReturnType<typeof snapshotPages>;
+  pages?: ReturnType<Reads['snapshotPages']>;
 }
 
 /** One link's worth of sending this server's entries and holdings to a follower. */
@@ -157,7 +154,7 @@ export class ReplicationSender {
 
   close(): void {
     this.closed = true;
-    this.snapshot?.db.close();
+    this.snapshot?.read.close();
     this.snapshot = undefined;
   }
 
@@ -257,15 +254,15 @@ export class ReplicationSender {
 
   private checkGap(): void {
     const { journal } = this.owner.ledger;
-    this.gap = this.has.covers(readRuns(journal.store.db, 'trimmed')) ? 'none' : 'found';
+    this.gap = this.has.covers(journal.store.read.runs('trimmed')) ? 'none' : 'found';
     if (this.gap === 'none') return;
     this.fallOutOfStep('it needs a snapshot');
     journal.rollUp(() => {
       if (this.closed) return;
-      const db = journal.store.freeze();
-      const included = readRuns(db, 'folded');
-      const { timezone, earlierZones } = readCalendar(db);
-      this.snapshot = { db, included };
+      const read = journal.store.freeze();
+      const included = read.runs('folded');
+      const { timezone, earlierZones } = read.calendar();
+      this.snapshot = { read, included };
       this.sendRuns(included, { type: 'offer', timezone, earlierZones, horizon: included.horizon });
     });
   }
@@ -275,10 +272,10 @@ export class ReplicationSender {
     if (!snapshot || snapshot.pages) throw new Error('a verdict on no offer');
     if (accepted) {
       this.owner.log.info(`sending server ${this.index} a snapshot`);
-      snapshot.pages = snapshotPages(snapshot.db);
+      snapshot.pages = snapshot.read.snapshotPages();
       return;
     }
-    snapshot.db.close();
+    snapshot.read.close();
     this.snapshot = undefined;
     this.owner.clock.after(OFFER_AGAIN_MS, () => {
       this.gap = 'unchecked';
@@ -294,8 +291,8 @@ export class ReplicationSender {
     this.channel.send({ type: 'snapshot', ...page, last: done });
     if (done) {
       this.has.merge(snapshot.included.list(), snapshot.included.horizon);
-      this.cursor = Math.max(this.cursor, rolledUpPosition(snapshot.db));
-      snapshot.db.close();
+      this.cursor = Math.max(this.cursor, snapshot.read.rolledUpPosition());
+      snapshot.read.close();
       this.snapshot = undefined;
       this.gap = 'unchecked';
     }

@@ -3,10 +3,12 @@ import { KIB } from '../../shared/bytes.js';
 import { quarterAt } from '../../shared/calendar.js';
 import type { Clock } from '../../shared/clock.js';
 import { CounterMap } from '../../shared/collections.js';
+import { invariant } from '../../shared/invariant.js';
 import type { Answer, Ask, Declaration, Release } from '../../shared/wire/agent.js';
-import type { CachedCounter, CurrentCounter } from '../ledger/account.js';
+import type { CachedCounter, CurrentCounter } from '../ledger/counter-cache.js';
 import type { Ledger } from '../ledger/ledger.js';
-import { MAX_HOLDINGS_AN_AGENT, type Holder, type Holders } from './holders.js';
+import { MAX_HOLDINGS_AN_AGENT, type Holders } from './holders.js';
+import type { Holder, Holdings } from './holdings.js';
 import { ceilingOf, leftOf, lifeOf, headroomOf, type Headroom } from './headroom.js';
 
 /** Grants halve towards the limit, but not below this, or its last bytes would take many trips. */
@@ -45,6 +47,7 @@ export class Grants {
   private readonly recallRounds = new CounterMap<RecallRound>();
   /** The rows of counters to check for having granted more than they have. */
   private readonly rechecks = new Set<number>();
+  private readonly holdings: Holdings;
   private round = 0;
 
   constructor(
@@ -53,13 +56,14 @@ export class Grants {
     private readonly links: AgentLinks,
     private readonly clock: Clock,
   ) {
+    this.holdings = holders.holdings;
     ledger.on('charged', (counter) => this.charged(counter));
     ledger.on('replaced', () => {
-      for (const row of ledger.counters.holdings.heldCounterRows()) this.rechecks.add(row);
+      for (const row of this.holdings.heldCounterRows()) this.rechecks.add(row);
     });
-    ledger.on('entry', (entry) => {
+    ledger.on('adjustment', (entry) => {
       // An amendment only cancels the report before it, so agents have nothing new to learn.
-      if (entry.type === 'report' || (entry.type === 'reset' && entry.amended)) return;
+      if (entry.type === 'reset' && entry.amended) return;
       links.tellAll({ type: 'recall', unit: entry.unit, uid: entry.uid, round: 0 });
     });
   }
@@ -69,20 +73,15 @@ export class Grants {
     if (urgent && recallRound) return void recallRound.asks.set(holder, bytes);
     const counter = this.current(unit, uid);
     if (urgent) return this.serve(counter, new Map([[holder, bytes]]), false);
-    const headroom = headroomOf(counter);
+    const headroom = headroomOf(this.holdings, counter);
     if (headroom.blocking) this.refuse(holder, counter, headroom.blocking, false);
-    else
-      this.grant(
-        holder,
-        counter,
-        headroom,
-        recallRound ? 0 : Math.min(bytes, shareOf(counter, headroom)),
-      );
+    else this.grant(holder, counter, headroom, recallRound ? 0 : bytes);
   }
 
   release(holder: Holder, { unit, uid, bytes, round }: Release): void {
     const counter = this.ledger.counters.get(unit, uid);
-    const holding = counter && holder.holdingOf(counter);
+    const holding = counter && this.holdings.find(holder, counter.row);
+    invariant(bytes <= (holding?.bytes ?? 0), 4, 'a release of more than is held');
     if (holding) this.holders.set(holder, counter, holding.bytes - bytes, holding.quarter);
     const recallRound = this.recallRounds.get(unit, uid);
     if (!recallRound) return;
@@ -124,9 +123,9 @@ export class Grants {
     for (const row of this.rechecks) {
       if (left-- === 0) break;
       this.rechecks.delete(row);
-      if (!counters.holdings.has(row)) continue;
+      if (!this.holdings.has(row)) continue;
       const counter = this.ledger.refresh(counters.at(row));
-      const headroom = headroomOf(counter);
+      const headroom = headroomOf(this.holdings, counter);
       if (headroom.blocking || headroom.free < 0) this.recall(counter);
     }
   }
@@ -137,29 +136,29 @@ export class Grants {
 
   /** Bytes counted afterwards can pass a limit while other agents still hold grants. */
   private charged(counter: CachedCounter): void {
-    if (!counter.holdings || this.recallRounds.get(counter.unit, counter.uid)) return;
-    const { blocking, zone } = headroomOf(this.ledger.refresh(counter));
-    if (!blocking && (zone === 0 || zone === counter.zone)) return;
-    counter.zone = zone;
+    if (!this.holdings.has(counter.row) || this.recallRounds.get(counter.unit, counter.uid)) return;
+    const { blocking, zone } = headroomOf(this.holdings, this.ledger.refresh(counter));
+    if (!blocking && (zone === 0 || zone === this.holdings.zones.get(counter.row))) return;
+    this.noteZone(counter, zone);
     this.recall(counter);
   }
 
   /** Answers urgent asks while there is room, and starts a recall for the rest. */
   private serve(counter: CurrentCounter, asks: Map<Holder, number>, shared: boolean): void {
     for (const [holder, bytes] of asks) {
-      const headroom = headroomOf(counter);
+      const headroom = headroomOf(this.holdings, counter);
       if (headroom.blocking) this.refuse(holder, counter, headroom.blocking, false);
       else if (headroom.free > 0) {
         // A transfer under two limits needs both at once. Were each handed over whole, two agents
         // could swap them back and forth for ever.
         const most = Math.ceil(headroom.free / (asks.size + (shared ? 1 : 0)));
-        this.grant(holder, counter, headroom, Math.min(bytes, most, shareOf(counter, headroom)));
-      } else return this.recallRound(counter, asks);
+        this.grant(holder, counter, headroom, Math.min(bytes, most));
+      } else return this.startRound(counter, asks);
       asks.delete(holder);
     }
   }
 
-  private recallRound(counter: CurrentCounter, asks: Map<Holder, number>): void {
+  private startRound(counter: CurrentCounter, asks: Map<Holder, number>): void {
     const unanswered = this.recall(counter);
     if (unanswered.size === 0) return this.giveUp(counter, asks);
     const { unit, uid } = counter;
@@ -171,7 +170,7 @@ export class Grants {
   private review(recallRound: RecallRound): void {
     if (!this.links.granting) return;
     const counter = this.current(recallRound.unit, recallRound.uid);
-    const headroom = headroomOf(counter);
+    const headroom = headroomOf(this.holdings, counter);
     const decided = headroom.blocking !== undefined || headroom.free > 0;
     if (!decided && recallRound.unanswered.size > 0) return;
     this.recallRounds.delete(recallRound);
@@ -182,17 +181,17 @@ export class Grants {
   /** What is left is with agents that do not answer, and they may have spent it. */
   private giveUp(counter: CurrentCounter, asks: Map<Holder, number>): void {
     for (const [holder, bytes] of asks) {
-      const headroom = headroomOf(counter, true);
+      const headroom = headroomOf(this.holdings, counter, true);
       if (headroom.blocking) this.refuse(holder, counter, headroom.blocking, true);
-      else this.grant(holder, counter, headroom, Math.min(bytes, shareOf(counter, headroom)));
+      else this.grant(holder, counter, headroom, bytes);
     }
   }
 
   /** Gives the agents that may answer: those that were told, and those only just unlinked. */
-  private recall({ unit, uid, holdings }: CachedCounter): Set<Holder> {
+  private recall({ unit, uid, row }: CachedCounter): Set<Holder> {
     const round = ++this.round;
     const told = new Set<Holder>();
-    for (let holding = holdings; holding; holding = holding.next) {
+    for (let holding = this.holdings.firstOf(row); holding; holding = holding.next) {
       const { holder } = holding;
       const recent = this.clock.monotonicMs() - holder.seenAtMs < RECALL_WAIT_MS;
       const linked = this.links.tell(holder, { type: 'recall', unit, uid, round });
@@ -202,11 +201,18 @@ export class Grants {
     return told;
   }
 
-  private grant(holder: Holder, counter: CurrentCounter, { zone }: Headroom, bytes: number): void {
+  private grant(
+    holder: Holder,
+    counter: CurrentCounter,
+    { zone, free }: Headroom,
+    wanted: number,
+  ): void {
+    const bytes = Math.min(wanted, this.largestGrant(counter, free));
+    invariant(bytes === 0 || bytes <= free, 1, 'a grant of more than is free');
     const { unit, uid, terms } = counter;
     const { start: from, end: until } = lifeOf(counter);
     if (bytes > 0) {
-      const held = holder.holdingOf(counter);
+      const held = this.holdings.find(holder, counter.row);
       if (!held && holder.holdingCount >= MAX_HOLDINGS_AN_AGENT)
         return this.links.dismiss(holder, TOO_MANY);
       // If the windows change meanwhile, an agent that has not heard may spend it in a later one.
@@ -214,8 +220,8 @@ export class Grants {
       this.holders.set(holder, counter, (held?.bytes ?? 0) + bytes, quarter);
       this.totals.grants++;
     }
-    counter.zone = zone;
-    const left = leftOf(counter);
+    this.noteZone(counter, zone);
+    const left = leftOf(this.holdings, counter);
     const answer = { unit, uid, terms: terms.key, bytes, from, until, left, zone };
     this.links.tell(holder, { type: 'grant', ...answer });
   }
@@ -228,12 +234,17 @@ export class Grants {
     this.links.tell(holder, { type: 'spent', ...answer, held });
     this.totals.refusals++;
   }
-}
 
-/** The most for one grant: it leaves room for the other holders, and shrinks as the limit nears. */
-function shareOf(counter: CachedCounter, { free }: Headroom): number {
-  let holders = 0;
-  for (let holding = counter.holdings; holding; holding = holding.next) holders++;
-  const share = Math.max(SMALLEST_SHARE_BYTES, Math.floor(free / (2 * Math.max(1, holders))));
-  return Math.max(0, Math.min(free, share));
+  /** A grant leaves room for the other holders, and shrinks as the limit nears. */
+  private largestGrant({ row }: CachedCounter, free: number): number {
+    let holders = 0;
+    for (let holding = this.holdings.firstOf(row); holding; holding = holding.next) holders++;
+    const share = Math.max(SMALLEST_SHARE_BYTES, Math.floor(free / (2 * Math.max(1, holders))));
+    return Math.max(0, Math.min(free, share));
+  }
+
+  private noteZone({ row }: CachedCounter, zone: number): void {
+    if (zone !== 0 && this.holdings.has(row)) this.holdings.zones.set(row, zone);
+    else this.holdings.zones.delete(row);
+  }
 }

@@ -1,8 +1,9 @@
 import type { Limit } from '../../rules/decision.js';
 import { WINDOWS, type Span } from '../../shared/calendar.js';
 import type { Grant } from '../../shared/wire/agent.js';
-import type { CurrentCounter } from '../ledger/account.js';
+import type { CurrentCounter } from '../ledger/counter-cache.js';
 import { raisedLimit } from '../ledger/balance.js';
+import type { Holdings } from './holdings.js';
 
 /** What a counter can still give. */
 export interface Headroom {
@@ -18,22 +19,26 @@ export function ceilingOf(counter: CurrentCounter, limit: Limit): number {
   return raisedLimit(limit.bytes, counter.extra[limit.window]);
 }
 
-function heldIn(counter: CurrentCounter, span: Span): number {
+function heldIn(holdings: Holdings, counter: CurrentCounter, span: Span): number {
   let bytes = 0;
-  for (let holding = counter.holdings; holding; holding = holding.next) {
+  for (let holding = holdings.firstOf(counter.row); holding; holding = holding.next) {
     if (holding.quarter >= span.start) bytes += holding.bytes;
   }
   return bytes;
 }
 
 /** With `heldIsGone`, a limit counts as passed when agents hold all that is left of it. */
-export function headroomOf(counter: CurrentCounter, heldIsGone = false): Headroom {
+export function headroomOf(
+  holdings: Holdings,
+  counter: CurrentCounter,
+  heldIsGone = false,
+): Headroom {
   const headroom: Headroom = { free: Infinity, zone: 0, blocking: undefined };
   const { windows } = counter;
   for (const limit of counter.terms.limits) {
     if (limit.effect === 'shadow') continue;
     const unused = ceilingOf(counter, limit) - counter[limit.window];
-    const free = unused - heldIn(counter, windows[limit.window]);
+    const free = unused - heldIn(holdings, counter, windows[limit.window]);
     if ((heldIsGone ? free : unused) > 0) headroom.free = Math.min(headroom.free, free);
     else if (limit.effect === 'slow') headroom.zone ||= limit.zone;
     else if (
@@ -54,11 +59,11 @@ export function lifeOf(counter: CurrentCounter): Span {
   return counter.windows[limited ?? 'quarter'];
 }
 
-export function leftOf(counter: CurrentCounter): Grant['left'] {
+export function leftOf(holdings: Holdings, counter: CurrentCounter): Grant['left'] {
   const left: Grant['left'] = [null, null, null];
   for (const limit of counter.terms.limits) {
     if (limit.effect !== 'refuse') continue;
-    const taken = counter[limit.window] + heldIn(counter, counter.windows[limit.window]);
+    const taken = counter[limit.window] + heldIn(holdings, counter, counter.windows[limit.window]);
     left[WINDOWS.indexOf(limit.window)] = Math.max(0, ceilingOf(counter, limit) - taken);
   }
   return left;

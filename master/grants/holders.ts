@@ -1,50 +1,41 @@
 import { EventEmitter } from 'node:events';
 import type { Clock } from '../../shared/clock.js';
+import type { CounterKey } from '../../shared/uid.js';
 import { SET_ASIDE_MS } from '../../shared/wire/agent.js';
-import type { CachedCounter } from '../ledger/account.js';
-import type { CounterCache } from '../ledger/counter-cache.js';
-import type { CounterName } from '../storage/counter-queries.js';
-import type { Holding } from './holdings.js';
+import type { CachedCounter, CounterCache } from '../ledger/counter-cache.js';
+import { Holder, Holdings, type Holding } from './holdings.js';
 
 export const MAX_AGENTS = 1000;
 export const MAX_HOLDINGS_AN_AGENT = 500_000;
 
 /** A holding as it was at one moment. Its `bytes` are 0 when it is gone. */
-export interface Held extends CounterName {
+export interface Held extends CounterKey {
   readonly bytes: number;
   readonly quarter: number;
-}
-
-/** An agent, by name, whether or not it is linked. */
-export class Holder {
-  holdingCount = 0;
-  generation = 0;
-  seenAtMs = 0;
-
-  constructor(readonly name: string) {}
-
-  holdingOf(counter: CachedCounter): Holding | undefined {
-    let holding = counter.holdings;
-    while (holding && holding.holder !== this) holding = holding.next;
-    return holding;
-  }
 }
 
 interface HolderEvents {
   holding: [Holder, Held];
   /** An agent has been added or forgotten. */
-  roster: [];
+  names: [];
 }
 
 /** Who holds what. */
 export class Holders extends EventEmitter<HolderEvents> {
   readonly byName = new Map<string, Holder>();
+  readonly holdings = new Holdings();
 
   constructor(
     private readonly counters: CounterCache,
     private readonly clock: Clock,
   ) {
     super();
+    counters.isPinned = (row) => this.holdings.has(row);
+  }
+
+  *holdingsOf({ unit, uid }: CounterKey): Generator<Holding> {
+    const counter = this.counters.get(unit, uid);
+    for (let one = counter && this.holdings.firstOf(counter.row); one; one = one.next) yield one;
   }
 
   /** Notes that an agent is alive, which keeps its holdings set aside. Undefined past the limit. */
@@ -52,7 +43,7 @@ export class Holders extends EventEmitter<HolderEvents> {
     if (!this.byName.has(name)) {
       if (this.byName.size >= MAX_AGENTS) return undefined;
       this.byName.set(name, new Holder(name));
-      this.emit('roster');
+      this.emit('names');
     }
     const holder = this.byName.get(name)!;
     holder.seenAtMs = this.clock.monotonicMs();
@@ -60,8 +51,8 @@ export class Holders extends EventEmitter<HolderEvents> {
   }
 
   set(holder: Holder, counter: CachedCounter, bytes: number, quarter: number): void {
-    const { holdings } = this.counters;
-    const holding = holder.holdingOf(counter);
+    const { holdings } = this;
+    const holding = holdings.find(holder, counter.row);
     if (bytes > 0) {
       (holding ?? holdings.add(holder, counter.row)).set(bytes, quarter);
     } else if (holding) holdings.delete(holding);
@@ -72,7 +63,7 @@ export class Holders extends EventEmitter<HolderEvents> {
 
   /** It may be read over many turns. A holding that is added meanwhile may be missed. */
   *heldBy(holder: Holder): Generator<Held> {
-    for (const { counterRow, bytes, quarter } of this.counters.holdings.of(holder)) {
+    for (const { counterRow, bytes, quarter } of this.holdings.of(holder)) {
       const { unit, uid } = this.counters.at(counterRow);
       yield { unit, uid, bytes, quarter };
     }
@@ -84,7 +75,7 @@ export class Holders extends EventEmitter<HolderEvents> {
   }
 
   endList(holder: Holder): void {
-    for (const { counterRow, generation } of this.counters.holdings.of(holder)) {
+    for (const { counterRow, generation } of this.holdings.of(holder)) {
       if (generation !== holder.generation) this.set(holder, this.counters.at(counterRow), 0, 0);
     }
   }
@@ -93,7 +84,7 @@ export class Holders extends EventEmitter<HolderEvents> {
     this.beginList(holder);
     this.endList(holder);
     this.byName.delete(holder.name);
-    this.emit('roster');
+    this.emit('names');
   }
 
   /** Frees what long-silent agents hold. They have given it up by now. */

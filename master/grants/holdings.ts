@@ -1,8 +1,17 @@
 import { RowPool, withRoom } from '../../shared/columns/rows.js';
-import type { Holder } from './holders.js';
 
 /** No holding has row 0, so that the zeros of a new column are empty lists. */
 const END = 0;
+
+/** This is an agent, by its name, whether or not it is linked. */
+export class Holder {
+  holdingCount = 0;
+  /** It rises with each full list of holdings, so that those of earlier lists can be dropped. */
+  generation = 0;
+  seenAtMs = 0;
+
+  constructor(readonly name: string) {}
+}
 
 /**
  * Bytes of one counter that are set aside for one agent: unspent, or spent and not released. This
@@ -58,6 +67,9 @@ export class Holdings {
   generations = new Int32Array(0);
   nextRows = new Int32Array(0);
 
+  /** These counters have grants that carry an `exhausted=` zone, by their rows. */
+  readonly zones = new Map<number, number>();
+
   private readonly rows = new RowPool();
   /** By counter row. */
   private firstRows = new Int32Array(0);
@@ -76,6 +88,12 @@ export class Holdings {
 
   firstOf(counterRow: number): Holding | undefined {
     return this.has(counterRow) ? this.at(this.firstRows[counterRow]!) : undefined;
+  }
+
+  find(holder: Holder, counterRow: number): Holding | undefined {
+    let holding = this.firstOf(counterRow);
+    while (holding && holding.holder !== holder) holding = holding.next;
+    return holding;
   }
 
   *heldCounterRows(): Generator<number> {
@@ -117,6 +135,7 @@ export class Holdings {
       while (nextRows[before] !== row) before = nextRows[before]!;
       nextRows[before] = nextRows[row]!;
     }
+    if (!this.has(counterRow)) this.zones.delete(counterRow);
     holder.holdingCount--;
     this.holders[row] = undefined;
     this.rows.giveBack(row);

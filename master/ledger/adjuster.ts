@@ -1,11 +1,10 @@
 import { DAY_MS, QUARTER_MS, quarterAt, within } from '../../shared/calendar.js';
 import type { Clock } from '../../shared/clock.js';
 import { CounterMap } from '../../shared/collections.js';
-import { TOTAL } from '../../shared/uid.js';
+import { TOTAL, type CounterKey } from '../../shared/uid.js';
 import type { Reset, Topup, Undo } from '../../shared/wire/entry.js';
 import type { Report, UsageColumns } from '../../shared/wire/fields.js';
 import { chargedBytes } from '../../shared/zone.js';
-import { adjustedBetween, type CounterName } from '../storage/counter-queries.js';
 import { inForce } from './balance.js';
 import type { Ledger } from './ledger.js';
 
@@ -54,7 +53,7 @@ export class Adjuster {
     const beforeMs = Math.min(nowMs + 1, newestMs + LONGEST_DAY_MS);
     const adjusted = this.adjustedBetween(oldestMs, beforeMs);
     if (adjusted.size === 0) return;
-    const charged = new CounterMap<CounterName>();
+    const charged = new CounterMap<CounterKey>();
     for (const { unit, uids } of usage) {
       for (const uid of [...uids, TOTAL]) {
         if (adjusted.get(unit, uid) && !charged.get(unit, uid)) charged.add({ unit, uid });
@@ -67,13 +66,13 @@ export class Adjuster {
     }
   }
 
-  private adjustedBetween(afterMs: number, beforeMs: number): CounterMap<CounterName> {
+  private adjustedBetween(afterMs: number, beforeMs: number): CounterMap<CounterKey> {
     const { store, pending } = this.ledger.journal;
     const waiting = pending.flatMap(({ adjustments }) =>
       adjustments.filter(({ atMs }) => atMs > afterMs),
     );
-    const names = new CounterMap<CounterName>();
-    for (const name of [...adjustedBetween(store.db, afterMs, beforeMs), ...waiting]) {
+    const names = new CounterMap<CounterKey>();
+    for (const name of [...store.read.adjustedBetween(afterMs, beforeMs), ...waiting]) {
       if (!names.get(name.unit, name.uid)) names.add(name);
     }
     return names;

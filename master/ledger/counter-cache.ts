@@ -1,32 +1,124 @@
-import type { Calendar } from '../../shared/calendar.js';
+import type { Terms } from '../../rules/decision.js';
+import {
+  perWindow,
+  within,
+  type Calendar,
+  type PerWindow,
+  type Windows,
+} from '../../shared/calendar.js';
 import { CounterIndex } from '../../shared/columns/counter-index.js';
 import { NO_ROW, withRoom } from '../../shared/columns/rows.js';
-import { Holdings } from '../grants/holdings.js';
-import { CachedCounter, UNREAD } from './account.js';
-import type { Balance } from './balance.js';
+import { NO_EXTRA, type Balance } from './balance.js';
 
-/** Past this many counters, those without grants leave memory however recently they were used. */
-export const MAX_CACHED_COUNTERS = 200_000;
+/** Past this many counters, those that are not pinned leave memory however recently they were used. */
+const MAX_CACHED_COUNTERS = 200_000;
 const SWEPT_A_TICK = 20_000;
+/** This stands in place of a reset day while a counter's sums have to be read again. */
+const UNREAD = 0;
 
-/** The counters that are in memory. The columns are for `CachedCounter` to read and write. */
-export class CounterCache {
-  readonly holdings = new Holdings();
-  monthBytes = new Float64Array(0);
-  dayBytes = new Float64Array(0);
-  quarterBytes = new Float64Array(0);
-  /** With the reset day, this names the windows of the sums. */
+/** Only this file sees the columns, so the sums change only by the methods of `CachedCounter`. */
+class Columns {
+  month = new Float64Array(0);
+  day = new Float64Array(0);
+  quarter = new Float64Array(0);
+  /** A quarter and a reset day name the windows that the sums are for. */
   quarters = new Int32Array(0);
   resetDays = new Uint8Array(0);
-  zones = new Uint8Array(0);
-  /** By row, for the few that have been topped up or reset. */
+  /** Only the few counters that have adjustments are in here. */
   readonly extras = new Map<number, Balance['extra']>();
 
+  constructor(readonly calendar: Calendar) {}
+}
+
+/**
+ * This is a view of one counter's row. `month`, `day` and `quarter` are its used bytes in `windows`.
+ * It must not be kept past a tick, which may give the row to another counter.
+ */
+export class CachedCounter implements PerWindow<number> {
+  /** The ledger sets this when it refreshes the view. */
+  terms: Terms | undefined;
+
+  constructor(
+    private readonly columns: Columns,
+    readonly row: number,
+    readonly unit: string,
+    readonly uid: string,
+  ) {}
+
+  get month(): number {
+    return this.columns.month[this.row]!;
+  }
+
+  get day(): number {
+    return this.columns.day[this.row]!;
+  }
+
+  get quarter(): number {
+    return this.columns.quarter[this.row]!;
+  }
+
+  get extra(): Balance['extra'] {
+    return this.columns.extras.get(this.row) ?? NO_EXTRA;
+  }
+
+  /** There are no windows while the sums have to be read again. */
+  get windows(): Windows | undefined {
+    const { columns, row } = this;
+    const resetDay = columns.resetDays[row]!;
+    return resetDay === UNREAD
+      ? undefined
+      : columns.calendar.windowsAt(columns.quarters[row]!, resetDay);
+  }
+
+  setSums(windows: Windows, { used, extra }: Pick<Balance, 'used' | 'extra'>): void {
+    const { columns, row } = this;
+    columns.month[row] = used.month;
+    columns.day[row] = used.day;
+    columns.quarter[row] = used.quarter;
+    columns.quarters[row] = windows.quarter.start;
+    columns.resetDays[row] = windows.resetDay;
+    if (extra === NO_EXTRA) columns.extras.delete(row);
+    else columns.extras.set(row, extra);
+  }
+
+  forgetSums(): void {
+    this.columns.resetDays[this.row] = UNREAD;
+  }
+
+  /** Moves on to later windows. Nothing may have been counted after `before` yet. */
+  moveTo(before: Windows, after: Windows): void {
+    const used = perWindow((one) => (before[one].start === after[one].start ? this[one] : 0));
+    this.setSums(after, { used, extra: NO_EXTRA });
+  }
+
+  /** Adds bytes that moved in a quarter to the windows that contain it. */
+  charge(quarter: number, bytes: number): void {
+    const { columns, row, windows } = this;
+    if (!windows || !within(windows.month, quarter)) return;
+    // Only the stored adjustments can tell whether a reset has forgiven that quarter.
+    if (quarter < windows.quarter.start && columns.extras.has(row)) return this.forgetSums();
+    columns.month[row]! += bytes;
+    if (within(windows.day, quarter)) columns.day[row]! += bytes;
+    if (windows.quarter.start === quarter) columns.quarter[row]! += bytes;
+  }
+}
+
+/** Such a counter has the sums and the terms of this moment. */
+export type CurrentCounter = CachedCounter & { windows: Windows; terms: Terms };
+
+/** Holds the counters that are in use. Each has a row number, by which others may keep data on it. */
+export class CounterCache {
+  /** A pinned counter stays in memory, and so keeps its row. */
+  isPinned: (row: number) => boolean = () => false;
+
+  private readonly columns: Columns;
   private readonly index = new CounterIndex();
   private idleAtMs = new Float64Array(0);
   private swept = 0;
 
-  constructor(readonly calendar: Calendar) {}
+  constructor(calendar: Calendar) {
+    this.columns = new Columns(calendar);
+  }
 
   get size(): number {
     return this.index.size;
@@ -34,12 +126,12 @@ export class CounterCache {
 
   get(unit: string, uid: string): CachedCounter | undefined {
     const row = this.index.find(unit, uid);
-    return row === NO_ROW ? undefined : new CachedCounter(this, row, unit, uid);
+    return row === NO_ROW ? undefined : new CachedCounter(this.columns, row, unit, uid);
   }
 
-  /** The row must be in use, as one with holdings is. */
+  /** The row must be in use, as a pinned one is. */
   at(row: number): CachedCounter {
-    return new CachedCounter(this, row, this.index.unit(row), this.index.uid(row));
+    return new CachedCounter(this.columns, row, this.index.unit(row), this.index.uid(row));
   }
 
   *values(): Generator<CachedCounter> {
@@ -54,34 +146,33 @@ export class CounterCache {
   }
 
   forgetSums(): void {
-    this.resetDays.fill(UNREAD);
+    this.columns.resetDays.fill(UNREAD);
   }
 
-  /** Evicts among some rows, going on from where the last call stopped. */
+  /** Evicts idle counters among some rows, going on from where the last call stopped. */
   sweep(nowMs: number): void {
-    const { index, holdings } = this;
+    const { index } = this;
     for (let left = Math.min(SWEPT_A_TICK, index.end); left > 0; left--) {
       const row = (this.swept = (this.swept + 1) % index.end);
-      if (!index.has(row) || holdings.has(row)) continue;
+      if (!index.has(row) || this.isPinned(row)) continue;
       if (index.size <= MAX_CACHED_COUNTERS && nowMs <= this.idleAtMs[row]!) continue;
       index.delete(row);
-      this.extras.delete(row);
+      this.columns.extras.delete(row);
     }
   }
 
   private add(unit: string, uid: string): CachedCounter {
+    const { columns } = this;
     const row = this.index.add(unit, uid);
-    if (row === this.zones.length) {
-      this.monthBytes = withRoom(this.monthBytes, row + 1);
-      this.dayBytes = withRoom(this.dayBytes, row + 1);
-      this.quarterBytes = withRoom(this.quarterBytes, row + 1);
-      this.quarters = withRoom(this.quarters, row + 1);
-      this.resetDays = withRoom(this.resetDays, row + 1);
-      this.zones = withRoom(this.zones, row + 1);
+    if (row === this.idleAtMs.length) {
+      columns.month = withRoom(columns.month, row + 1);
+      columns.day = withRoom(columns.day, row + 1);
+      columns.quarter = withRoom(columns.quarter, row + 1);
+      columns.quarters = withRoom(columns.quarters, row + 1);
+      columns.resetDays = withRoom(columns.resetDays, row + 1);
       this.idleAtMs = withRoom(this.idleAtMs, row + 1);
     }
-    this.resetDays[row] = UNREAD;
-    this.zones[row] = 0;
-    return new CachedCounter(this, row, unit, uid);
+    columns.resetDays[row] = UNREAD;
+    return new CachedCounter(columns, row, unit, uid);
   }
 }

@@ -2,15 +2,8 @@ import { Barrier } from '../../shared/barrier.js';
 import { MIB } from '../../shared/bytes.js';
 import { coalesced, type Clock } from '../../shared/clock.js';
 import { encodeEntry, newestQuarterOf, type Entry } from '../../shared/wire/entry.js';
-import type { JobInput, JobName, JobResult } from '../storage/jobs.js';
-import {
-  rolledUpPosition,
-  readJournal,
-  type JournalRow,
-  type Retention,
-} from '../storage/journal-table.js';
-import { readRuns } from '../storage/runs.js';
-import type { Store } from '../storage/store.js';
+import type { JournalRow, Retention } from '../storage/journal-table.js';
+import type { Store, Write } from '../storage/store.js';
 import type { EntrySet } from '../storage/entry-set.js';
 import { PendingRollup } from './pending-rollup.js';
 
@@ -57,13 +50,18 @@ export class Journal {
     readonly store: Store,
     private readonly clock: Clock,
   ) {
-    this.applied = readRuns(store.db, 'folded');
-    this.head = rolledUpPosition(store.db);
+    this.applied = store.read.runs('folded');
+    this.head = store.read.rolledUpPosition();
     this.pending = [new PendingRollup()];
     this.rollupDueAtMs = clock.monotonicMs() + ROLLUP_PAUSE.leastMs;
     this.sendSoon = coalesced(clock, () => {
       if (this.jobsDone === this.jobsStarted) this.send();
     });
+  }
+
+  /** Every entry up to this position is on disk. */
+  get storedThrough(): number {
+    return this.head - this.tail.length;
   }
 
   /** Gives true for a report so old that its run may have been forgotten. It is not counted. */
@@ -89,14 +87,10 @@ export class Journal {
   }
 
   /** Runs a job after all entries so far. */
-  write<Name extends JobName>(
-    name: Name,
-    input: JobInput<Name>,
-    done?: (result: JobResult<Name>) => void,
-  ): void {
+  readonly write: Write = (name, input, done) => {
     this.send();
     this.start(name, input, done);
-  }
+  };
 
   /** Calls back once the tables hold every entry so far. */
   rollUp(done?: () => void): void {
@@ -114,10 +108,18 @@ export class Journal {
 
   /** Entries after a position, in order. They start later than that if the journal was trimmed. */
   read(after: number, count: number): JournalRow[] {
-    const start = after - (this.head - this.tail.length);
+    const start = after - this.storedThrough;
     if (start >= 0) return this.tail.slice(start, start + count);
-    const stored = readJournal(this.store.db, after, count);
+    const stored = this.store.read.journal(after, count);
     return stored.length > 0 ? stored : this.tail.slice(0, count);
+  }
+
+  /** Deletes some of the history that has expired, and forgets old runs when that is done. */
+  prune(historyDays: number, elapsedMs: number, done: (more: boolean) => void): void {
+    this.write('prune', { wallMs: this.clock.wallMs(), elapsedMs, historyDays }, (more) => {
+      if (!more) this.pruneRuns();
+      done(more);
+    });
   }
 
   pruneRuns(): void {
@@ -149,11 +151,7 @@ export class Journal {
     }
   }
 
-  private start<Name extends JobName>(
-    name: Name,
-    input: JobInput<Name>,
-    done?: (result: JobResult<Name>) => void,
-  ): void {
+  private readonly start: Write = (name, input, done) => {
     this.jobsStarted++;
     this.store.write(name, input, (result) => {
       this.jobsDone++;
@@ -161,5 +159,5 @@ export class Journal {
       if (this.jobsDone === this.jobsStarted) this.send();
       this.durable.reach(this.jobsDone);
     });
-  }
+  };
 }

@@ -9,27 +9,22 @@ import {
 } from '../../shared/calendar.js';
 import type { Clock } from '../../shared/clock.js';
 import { TOTAL } from '../../shared/uid.js';
-import type { Adjustment, Entry, Reset } from '../../shared/wire/entry.js';
-import type { UsageColumns } from '../../shared/wire/fields.js';
+import { applyEntry, type Adjustment, type Entry, type Reset } from '../../shared/wire/entry.js';
+import type { Report, UsageColumns } from '../../shared/wire/fields.js';
 import { chargedBytes } from '../../shared/zone.js';
-import {
-  CounterReader,
-  findAdjustment,
-  newestQuarter,
-  readAdjustments,
-  storedNames,
-} from '../storage/counter-queries.js';
-import { countAt, readCalendar, readCounts, type CountHistory } from '../storage/settings.js';
+import { countAt, type CountHistory } from '../storage/settings.js';
 import type { Staged } from '../storage/snapshot.js';
-import type { CachedCounter, CurrentCounter } from './account.js';
-import { CounterCache } from './counter-cache.js';
+import type { Reads } from '../storage/store.js';
+import { CounterCache, type CachedCounter, type CurrentCounter } from './counter-cache.js';
 import { balanceOf, NO_EXTRA, type Balance } from './balance.js';
 import type { Journal } from './journal.js';
 import { UsedNames } from './used-names.js';
 
 interface LedgerEvents {
-  /** A new entry has been applied. */
+  /** A new entry has been applied. One of the next two events follows, by its kind. */
   entry: [Entry];
+  report: [Report];
+  adjustment: [Adjustment];
   /** A report has touched a counter that is in memory. */
   charged: [CachedCounter];
   /** Any counter may have changed. */
@@ -40,7 +35,7 @@ interface LedgerEvents {
 export class Ledger extends EventEmitter<LedgerEvents> {
   readonly calendar: Calendar;
   readonly counters: CounterCache;
-  readonly stored: CounterReader;
+  readonly stored: Reads;
   /** True while a report that has arrived may be only in a snapshot that is still being merged. */
   incomplete = false;
   /** True while some entries count as applied, and are in neither the journal nor the tables. */
@@ -61,13 +56,12 @@ export class Ledger extends EventEmitter<LedgerEvents> {
     private readonly clock: Clock,
   ) {
     super();
-    const { db } = journal.store;
-    this.calendar = readCalendar(db);
-    this.counts = readCounts(db);
+    const stored = (this.stored = journal.store.read);
+    this.calendar = stored.calendar();
+    this.counts = stored.counts();
     this.counters = new CounterCache(this.calendar);
-    this.newestQuarter = newestQuarter(db);
+    this.newestQuarter = stored.newestQuarter();
     this.startedEmpty = this.newestQuarter === 0;
-    this.stored = new CounterReader(db);
     this.learnStoredNames();
   }
 
@@ -78,21 +72,27 @@ export class Ledger extends EventEmitter<LedgerEvents> {
       for (const usage of entry.usage) usage.count ??= countAt(this.counts, usage.quarter);
     }
     if (!this.journal.add(entry)) return void (this.incomplete ||= this.merging);
-    if (entry.type === 'report') {
-      // Listeners may read a counter afresh, so they hear only once the whole report is in.
-      const touched: CachedCounter[] = [];
-      for (const usage of entry.usage) this.charge(usage, touched);
-      this.stored.together(() => {
-        for (const counter of touched) this.emit('charged', counter);
-      });
-    } else {
-      this.usedNames.add(entry.unit, entry.uid);
-      this.counters.get(entry.unit, entry.uid)?.forgetSums();
-    }
-    this.emit('entry', entry);
+    applyEntry(entry, {
+      report: (report) => {
+        // Listeners may read a counter afresh, so they are told only once the whole report is in.
+        const touched: CachedCounter[] = [];
+        for (const usage of report.usage) this.charge(usage, touched);
+        this.stored.counters.together(() =>
+          touched.forEach((counter) => this.emit('charged', counter)),
+        );
+        this.emit('entry', entry);
+        this.emit('report', report);
+      },
+      adjustment: (adjustment) => {
+        this.usedNames.add(adjustment.unit, adjustment.uid);
+        this.counters.get(adjustment.unit, adjustment.uid)?.forgetSums();
+        this.emit('entry', entry);
+        this.emit('adjustment', adjustment);
+      },
+    });
   }
 
-  /** The counter, without reading the database. It stays in memory while it has holdings. */
+  /** Brings a counter into memory, without reading the database. */
   open(unit: string, uid: string): CachedCounter {
     const { idleMs } = this.rules.termsOf(unit, uid);
     return this.counters.open(unit, uid, this.clock.monotonicMs() + idleMs);
@@ -123,7 +123,7 @@ export class Ledger extends EventEmitter<LedgerEvents> {
       const none = { month: 0, day: 0, quarter: 0 };
       return { charged: none, used: none, extra: NO_EXTRA, revisedAtMs: 0 };
     }
-    const [month, day, quarter, rolledUp, adjusted] = this.stored.read(unit, uid, windows);
+    const [month, day, quarter, rolledUp, adjusted] = this.stored.counters.read(unit, uid, windows);
     const pending = (span: Span): number => this.pendingBytes(unit, uid, span, rolledUp);
     // Most counters have nothing that waits for a rollup, and the month's sum shows that.
     const waiting = pending(windows.month);
@@ -140,7 +140,7 @@ export class Ledger extends EventEmitter<LedgerEvents> {
 
   /** A counter's adjustments from a quarter on. Some may be older, and some listed twice. */
   adjustmentsOf(unit: string, uid: string, fromQuarter: number, anyStored = true): Adjustment[] {
-    const found = anyStored ? readAdjustments(this.journal.store.db, unit, uid, fromQuarter) : [];
+    const found = anyStored ? this.stored.adjustments(unit, uid, fromQuarter) : [];
     for (const { adjustments } of this.journal.pending) {
       for (const one of adjustments) if (one.uid === uid && one.unit === unit) found.push(one);
     }
@@ -148,9 +148,9 @@ export class Ledger extends EventEmitter<LedgerEvents> {
   }
 
   findAdjustment(id: string): Adjustment | undefined {
-    const { store, pending } = this.journal;
+    const { pending } = this.journal;
     return (
-      findAdjustment(store.db, id) ??
+      this.stored.adjustment(id) ??
       pending.flatMap(({ adjustments }) => adjustments).find((one) => one.id === id)
     );
   }
@@ -178,7 +178,7 @@ export class Ledger extends EventEmitter<LedgerEvents> {
     journal.rollUp();
     journal.write('installStaged', staged, () => {
       this.merging = this.incomplete = false;
-      this.newestQuarter = Math.max(this.newestQuarter, newestQuarter(journal.store.db));
+      this.newestQuarter = Math.max(this.newestQuarter, this.stored.newestQuarter());
       this.counters.forgetSums();
       this.learnStoredNames();
       this.emit('replaced');
@@ -207,7 +207,7 @@ export class Ledger extends EventEmitter<LedgerEvents> {
     resetDay: number,
   ): { sameDay: number; laterDays: number } {
     const then = this.calendar.windowsAt(quarterAt(atMs), resetDay);
-    const stored = this.stored.readAround(unit, uid, then);
+    const stored = this.stored.counters.readAround(unit, uid, then);
     const pending = (start: number, end: number): number =>
       this.pendingBytes(unit, uid, { start, end }, stored.rolledUp);
     const quartersArePruned = stored.quartersOfDay < stored.day;
@@ -225,7 +225,7 @@ export class Ledger extends EventEmitter<LedgerEvents> {
     const { calendar } = this;
     const now = calendar.windowsAt(quarterAt(this.clock.wallMs()));
     const { month, monthNumber } = calendar.windowsAt(now.month.start - 1);
-    this.usedNames.learn(() => storedNames(this.journal.store.db, monthNumber), month.start);
+    this.usedNames.learn(() => this.stored.names(monthNumber), month.start);
   }
 
   /**
@@ -237,7 +237,7 @@ export class Ledger extends EventEmitter<LedgerEvents> {
     if (!windows || windows.quarter.start >= quarter) return windows;
     if (windows.quarter.start < this.unseenThrough || counter.extra !== NO_EXTRA) {
       counter.forgetSums();
-    } else counter.turn(windows, this.calendar.windowsAt(quarter, windows.resetDay));
+    } else counter.moveTo(windows, this.calendar.windowsAt(quarter, windows.resetDay));
     return counter.windows;
   }
 

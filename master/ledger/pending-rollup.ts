@@ -1,5 +1,5 @@
 import { within, type Span } from '../../shared/calendar.js';
-import type { Adjustment, Entry } from '../../shared/wire/entry.js';
+import { applyEntry, type Adjustment, type Entry } from '../../shared/wire/entry.js';
 import { NO_ROW } from '../../shared/columns/rows.js';
 import { UsageSums } from '../storage/usage-sums.js';
 
@@ -13,9 +13,10 @@ export class PendingRollup {
   /** A report must have its `count` by now. */
   add(position: number, entry: Entry): void {
     this.through = position;
-    if (entry.type === 'report')
-      for (const usage of entry.usage) this.usage.add(usage, usage.count!);
-    else this.adjustments.push(entry);
+    applyEntry(entry, {
+      report: ({ usage }) => usage.forEach((one) => this.usage.add(one, one.count!)),
+      adjustment: (adjustment) => this.adjustments.push(adjustment),
+    });
   }
 
   clear(): this {

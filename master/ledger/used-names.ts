@@ -1,12 +1,12 @@
 import { hashOf } from '../../shared/columns/hash.js';
-import type { CounterName } from '../storage/counter-queries.js';
+import type { CounterKey } from '../../shared/uid.js';
 
 /** 4 MiB. Among a million users, one new name in 30 is taken for an old one. */
 const HASH_BITS = 25;
 
 interface Learning {
-  readonly list: () => Iterator<CounterName[]>;
-  readonly pages: Iterator<CounterName[]>;
+  readonly list: () => Iterator<CounterKey[]>;
+  readonly pages: Iterator<CounterKey[]>;
   readonly from: number;
 }
 
@@ -40,14 +40,14 @@ export class UsedNames {
   }
 
   /** Takes in, a page each tick, all that the tables have from a quarter on. */
-  learn(list: () => Iterator<CounterName[]>, from: number): void {
+  learn(list: () => Iterator<CounterKey[]>, from: number): void {
     this.learning = { list, pages: list(), from };
   }
 
   tick(): void {
     const { learning } = this;
     if (!learning) return;
-    let page: IteratorResult<CounterName[]>;
+    let page: IteratorResult<CounterKey[]>;
     try {
       page = learning.pages.next();
     } catch {

@@ -1,6 +1,5 @@
 import { sql, type Database } from '../../shared/sqlite.js';
-import { TOTAL } from '../../shared/uid.js';
-import type { CounterName } from '../storage/counter-queries.js';
+import { TOTAL, type CounterKey } from '../../shared/uid.js';
 import { SPAN } from '../storage/schema.js';
 import {
   filterTerms,
@@ -11,11 +10,11 @@ import {
   type RowPage,
 } from './paging.js';
 
-export const FIRST_COUNTER: CounterName = { uid: TOTAL, unit: '' };
+export const FIRST_COUNTER: CounterKey = { uid: TOTAL, unit: '' };
 
 export interface CounterListing extends CounterFilter {
   readonly monthNumber: number;
-  readonly from: CounterName;
+  readonly from: CounterKey;
   readonly count: number;
 }
 
@@ -26,10 +25,10 @@ export interface CounterListing extends CounterFilter {
 export function listCounters(
   db: Database,
   listing: CounterListing,
-): RowPage<CounterName, CounterName> {
+): RowPage<CounterKey, CounterKey> {
   const { monthNumber, from, count } = listing;
   const wanted = seekTerms(listing);
-  const rows = sql<CounterName>(
+  const rows = sql<CounterKey>(
     db,
     `SELECT uid, unit FROM usage WHERE span = ${SPAN.month} AND start = @monthNumber AND ${wanted}
      UNION SELECT uid, unit FROM usage
@@ -44,7 +43,7 @@ export function listCounters(
 export function listCountersOf(
   db: Database,
   { uids, monthNumber, count }: { uids: string[]; monthNumber: number; count: number },
-): CounterName[] {
+): CounterKey[] {
   return uids.flatMap(
     (uid) => listCounters(db, { uid, monthNumber, from: FIRST_COUNTER, count }).rows,
   );
@@ -86,7 +85,7 @@ export interface Ranking {
   readonly count: number;
 }
 
-export interface Ranked extends CounterName {
+export interface Ranked extends CounterKey {
   readonly bytes: number;
 }
 

@@ -1,13 +1,12 @@
 import { sql, type Database } from '../../shared/sqlite.js';
-import { TOTAL } from '../../shared/uid.js';
-import type { CounterName } from '../storage/counter-queries.js';
+import { TOTAL, type CounterKey } from '../../shared/uid.js';
 import { FIRST_COUNTER } from './counters.js';
 import { filterValues, seekTerms, rowPageOf, type CounterFilter, type RowPage } from './paging.js';
 
 /** A page ends after this long, however few rows its filter has let through. */
 const PAGE_TIME_MS = 50;
 
-export interface HistoryKey extends CounterName {
+export interface HistoryKey extends CounterKey {
   readonly start: number;
 }
 

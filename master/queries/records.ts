@@ -1,7 +1,7 @@
 import type { WindowName } from '../../shared/calendar.js';
 import { sql, type Database } from '../../shared/sqlite.js';
+import type { CounterKey } from '../../shared/uid.js';
 import { decodeEntry, undoId, type Adjustment } from '../../shared/wire/entry.js';
-import type { CounterName } from '../storage/counter-queries.js';
 import {
   filterTerms,
   filterValues,
@@ -39,7 +39,7 @@ export function listAdjustments(
   return rowPageOf(rows, count, ({ atMs, id }) => ({ atMs, id }));
 }
 
-export interface StoredShadowHit extends CounterName {
+export interface StoredShadowHit extends CounterKey {
   readonly position: number;
   readonly window: WindowName;
   readonly starts: number;

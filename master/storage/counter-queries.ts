@@ -1,5 +1,6 @@
 import { QUARTER_MS, type Windows } from '../../shared/calendar.js';
 import { sql, type Database, type Statement } from '../../shared/sqlite.js';
+import type { CounterKey } from '../../shared/uid.js';
 import { decodeEntry, type Adjustment } from '../../shared/wire/entry.js';
 import { SPAN } from './schema.js';
 
@@ -43,7 +44,7 @@ const AROUND_QUERY = `SELECT total(charged) AS quartersOfDay,
     (SELECT total(charged) FROM usage WHERE (span, start, uid, unit) = (${SPAN.day}, @day, @uid, @unit)) AS day,
     (SELECT total(charged) FROM usage WHERE span = ${SPAN.day} AND (uid, unit) = (@uid, @unit)
       AND start IN (SELECT value FROM json_each(@laterDays))) AS laterDays,
-    (SELECT value + 0 FROM meta WHERE key = 'folded') AS folded
+    (SELECT value + 0 FROM meta WHERE key = 'folded') AS rolledUp
   FROM usage WHERE span = ${SPAN.quarter} AND (uid, unit) = (@uid, @unit)
     AND start IN (SELECT value FROM json_each(@quarters))`;
 
@@ -127,31 +128,26 @@ export function findAdjustment(db: Database, id: string): Adjustment | undefined
 }
 
 /** The counters with an adjustment after `afterMs` and before `beforeMs`. */
-export function adjustedBetween(db: Database, afterMs: number, beforeMs: number): CounterName[] {
+export function adjustedBetween(db: Database, afterMs: number, beforeMs: number): CounterKey[] {
   const text = 'SELECT uid, unit FROM adjustments WHERE at_ms > ? AND at_ms < ?';
-  return sql<CounterName>(db, text).all(afterMs, beforeMs);
-}
-
-export interface CounterName {
-  readonly unit: string;
-  readonly uid: string;
+  return sql<CounterKey>(db, text).all(afterMs, beforeMs);
 }
 
 /** Every counter with an adjustment, or with usage from a month on. Some come more than once. */
-export function* storedNames(db: Database, monthNumber: number): Generator<CounterName[]> {
-  const used = sql<CounterName & { start: number }>(
+export function* storedNames(db: Database, monthNumber: number): Generator<CounterKey[]> {
+  const used = sql<CounterKey & { start: number }>(
     db,
     `SELECT start, uid, unit FROM usage WHERE (span, start, uid, unit) >= (${SPAN.month}, ?, ?, ?)
      ORDER BY span, start, uid, unit LIMIT ${NAMES_A_PAGE}`,
   );
-  const adjusted = sql<CounterName>(
+  const adjusted = sql<CounterKey>(
     db,
     `SELECT DISTINCT uid, unit FROM adjustments WHERE (uid, unit) >= (?, ?)
      ORDER BY uid, unit LIMIT ${NAMES_A_PAGE}`,
   );
   const first = { start: monthNumber, uid: '', unit: '' };
   yield* pagesFrom(first, ({ start, uid, unit }) => used.all(start, uid, unit));
-  yield* pagesFrom<CounterName>(first, ({ uid, unit }) => adjusted.all(uid, unit));
+  yield* pagesFrom<CounterKey>(first, ({ uid, unit }) => adjusted.all(uid, unit));
 }
 
 /** Each page starts with the last row of the one before. */

@@ -9,12 +9,14 @@ import {
   openForReading,
   type Database,
 } from '../../shared/sqlite.js';
-import { runJob, type JobInput, type JobName, type JobResult } from './jobs.js';
+import { runJob } from './jobs.js';
 import type { StartSettings } from './journal-table.js';
 import { LEDGER_SCHEMA } from './schema.js';
-import type { Store } from './store.js';
+import { readsOf, type Reads, type Store } from './store.js';
 import { keepCacheSmall, startThread } from './thread.js';
-import type { FromWriter, ToWriter } from '../writer-thread.js';
+
+export type ToWriter = { name: string; input: unknown } | 'close';
+export type FromWriter = { result: unknown } | { trouble: string; damaged: boolean };
 
 /** What has not reached the disk by then was never acknowledged, so the agents still have it. */
 const CLOSE_WAIT_MS = 5000;
@@ -23,6 +25,7 @@ const MAX_HANDED_OVER = 4;
 
 export class DiskStore implements Store {
   readonly db: Database;
+  readonly read: Reads;
   /** Why writes are failing, while they are. */
   trouble: string | undefined;
 
@@ -36,6 +39,7 @@ export class DiskStore implements Store {
   constructor(
     readonly path: string,
     settings: StartSettings,
+    writerScript: URL,
     private readonly log: Logger,
   ) {
     this.unlock = lockDatabase(path);
@@ -46,30 +50,25 @@ export class DiskStore implements Store {
       throw error;
     }
     this.db = this.openReader();
-    this.writer = startThread(new URL('../writer-thread.js', import.meta.url), path);
+    this.read = readsOf(this.db);
+    this.writer = startThread(writerScript, path);
     this.writer.on('message', (message: FromWriter) => this.receive(message));
     this.writer.on('error', (error) => this.endProcess(new Failure(messageOf(error))));
   }
 
-  write<Name extends JobName>(
-    name: Name,
-    input: JobInput<Name>,
-    done: (result: JobResult<Name>) => void,
-  ): void {
+  write(name: string, input: unknown, done: (result: never) => void = () => {}): void {
     this.waiting.push(done);
     this.queued.push({ name, input });
     this.handOver(MAX_HANDED_OVER);
   }
 
-  freeze(): Database {
-    const db = this.openReader();
-    db.exec('BEGIN; SELECT 1 FROM meta');
-    return db;
+  freeze(): Reads {
+    return readsOf(this.openReader().exec('BEGIN; SELECT 1 FROM meta'));
   }
 
   async close(): Promise<void> {
     clearTimeout(this.ending);
-    // The writer closes last, so that it rollups the WAL into the file and removes it.
+    // The writer closes last, so that it moves the WAL into the file and removes it.
     this.writer.removeAllListeners('message');
     this.db.close();
     const exited = new Promise((resolve) => this.writer.once('exit', resolve));

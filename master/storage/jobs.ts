@@ -1,21 +1,20 @@
 import { shrinkWal, writeMeta, type Database } from '../../shared/sqlite.js';
-import { recordLevels, removeEvent, removeEventsBefore } from '../alerts/tables.js';
 import { prune } from './prune.js';
 import { append, rollUp, recover, trim, type Retention } from './journal-table.js';
 import { pruneRuns } from './runs.js';
 import { setCalendar } from './settings.js';
 import { clearStaged, installStaged, stage } from './snapshot.js';
 
-/** Every way in which the database changes. Arguments and results cross between threads. */
-const JOBS = {
+/** A job changes the database. Its input and its result are copied between threads. */
+export type Job = (db: Database, input: never) => unknown;
+
+/** These are all the ways in which the core changes the database. */
+export const LEDGER_JOBS = {
   recover,
   append,
   clearStaged,
   stage,
   installStaged,
-  recordLevels,
-  removeEvent,
-  removeEventsBefore,
   prune,
   pruneRuns,
   setCalendar,
@@ -28,17 +27,13 @@ const JOBS = {
   },
 };
 
-export type JobName = keyof typeof JOBS;
-export type JobInput<Name extends JobName> = Parameters<(typeof JOBS)[Name]>[1];
-export type JobResult<Name extends JobName> = ReturnType<(typeof JOBS)[Name]>;
-
-/** Runs one job in one transaction. When it throws, nothing has changed. */
-export function runJob<Name extends JobName>(
+/** Runs one job in one transaction, so nothing has changed when it throws. */
+export function runJob(
   db: Database,
-  name: Name,
-  input: JobInput<Name>,
-): JobResult<Name> {
+  name: string,
+  input: unknown,
+  jobs: Record<string, Job> = LEDGER_JOBS,
+): unknown {
   if (name === 'rollUp') shrinkWal(db);
-  const job = JOBS[name] as (db: Database, input: JobInput<Name>) => JobResult<Name>;
-  return db.transaction(job).immediate(db, input);
+  return db.transaction(jobs[name]!).immediate(db, input as never);
 }

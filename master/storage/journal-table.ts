@@ -3,12 +3,14 @@ import { quarterAt } from '../../shared/calendar.js';
 import { getOrAdd } from '../../shared/collections.js';
 import { readMeta, sql, writeMeta, type Database } from '../../shared/sqlite.js';
 import {
+  applyEntry,
   decodeEntry,
   encodeEntry,
   newestQuarterOf,
   supersedes,
   type Adjustment,
   type Entry,
+  type EntryHandlers,
 } from '../../shared/wire/entry.js';
 import type { Count } from '../../shared/zone.js';
 import { EntrySet } from './entry-set.js';
@@ -80,13 +82,16 @@ export function applyRows(
   const counts = readCounts(db);
   const sums = getOrAdd(spareSums, db, () => new UsageSums());
   sums.clear();
+  const handlers: EntryHandlers = {
+    report({ usage }) {
+      for (const one of usage) sums.add(one, one.count ?? countAt(counts, one.quarter));
+    },
+    adjustment: (adjustment) => saveAdjustment(db, adjustment),
+  };
   for (const row of rows) {
     const entry = decodeEntry(row.body);
     if (!wanted(row, entry)) continue;
-    if (entry.type !== 'report') saveAdjustment(db, entry);
-    else
-      for (const usage of entry.usage)
-        sums.add(usage, usage.count ?? countAt(counts, usage.quarter));
+    applyEntry(entry, handlers);
     if (sums.bytes < MAX_SUMMED_BYTES) continue;
     writeUsage(db, table, calendar, sums);
     sums.clear();
@@ -148,10 +153,8 @@ export interface StartSettings {
 
 /** Readies a database for a server that is starting. */
 export function recover(db: Database, { timezone, count, wallMs }: StartSettings): void {
-  const quarter = quarterAt(wallMs);
   followCount(db, count, wallMs);
   rollUp(db);
   followTimezone(db, timezone, wallMs);
-  dateRuns(db, Math.max(quarter, newestQuarter(db)));
-  sql(db, 'UPDATE limit_marks SET made_in = min(ends - 1, ?) WHERE made_in IS NULL').run(quarter);
+  dateRuns(db, Math.max(quarterAt(wallMs), newestQuarter(db)));
 }

@@ -1,4 +1,5 @@
 import { DAY_MS, QUARTER_MS, quarterAt } from '../../shared/calendar.js';
+import type { Cancel, Clock } from '../../shared/clock.js';
 import { readMeta, sql, writeMeta, type Database } from '../../shared/sqlite.js';
 import { storedCalendar } from './settings.js';
 import { SPAN } from './schema.js';
@@ -6,13 +7,14 @@ import { SPAN } from './schema.js';
 /** A month with a `reset_day` is summed from its days, and so is the one before for late reports. */
 const LEAST_DAYS_OF_DAYS = 62;
 const LEAST_DAYS_OF_AUDIT = 400;
-/** Marks outlast their windows for the sake of late reports, and events wait for a receiver. */
-const DAYS_OF_ALERTS = 7;
 /** The horizon makes up for downtime at this many times the speed of the monotonic clock. */
 const CATCH_UP_SPEED = 2;
 /** The horizon gains on the true time while the wall clock is ahead. This is the margin for that. */
 const SPARE_DAYS = 1;
 const ROWS_A_JOB = 5000;
+const PRUNE_EVERY_MS = 60_000;
+/** A large pruning pauses between its jobs, so that reports get the disk most of the time. */
+const BUSY_PAUSE_MS = 100;
 
 export interface Pruning {
   readonly wallMs: number;
@@ -24,21 +26,38 @@ export interface Pruning {
 /** A job that removes some of what has expired. It gives true while there may be more. */
 export function prune(db: Database, pruning: Pruning): boolean {
   const { historyDays } = pruning;
-  const calendar = storedCalendar(db);
-  const today = calendar.windowsAt(quarterAt(moveHorizon(db, pruning))).dayNumber;
-  const dayAgo = (days: number): number => Math.max(0, today - days - SPARE_DAYS);
-  const quarterAgo = (days: number): number => calendar.startOfDay(dayAgo(days));
+  moveHorizon(db, pruning);
   const expired: [rows: string, before: number][] = [
-    [`usage WHERE span = ${SPAN.quarter} AND start`, quarterAgo(historyDays)],
-    [`usage WHERE span = ${SPAN.day} AND start`, dayAgo(Math.max(historyDays, LEAST_DAYS_OF_DAYS))],
+    [`usage WHERE span = ${SPAN.quarter} AND start`, quarterBefore(db, historyDays)],
+    [
+      `usage WHERE span = ${SPAN.day} AND start`,
+      dayBefore(db, Math.max(historyDays, LEAST_DAYS_OF_DAYS)),
+    ],
     [
       'adjustments WHERE at_ms',
-      quarterAgo(Math.max(historyDays, LEAST_DAYS_OF_AUDIT)) * QUARTER_MS,
+      quarterBefore(db, Math.max(historyDays, LEAST_DAYS_OF_AUDIT)) * QUARTER_MS,
     ],
-    ['shadow_hits WHERE ends', quarterAgo(historyDays)],
-    ['limit_marks WHERE ends', quarterAgo(DAYS_OF_ALERTS)],
-    ['outbox WHERE at_ms', quarterAgo(DAYS_OF_ALERTS) * QUARTER_MS],
   ];
+  return deleteSome(db, expired);
+}
+
+/** Returns the first quarter that is kept, where so many days are. */
+export function quarterBefore(db: Database, days: number): number {
+  return storedCalendar(db).startOfDay(dayBefore(db, days));
+}
+
+function dayBefore(db: Database, days: number): number {
+  const { dayNumber } = storedCalendar(db).windowsAt(
+    quarterAt(readMeta<number>(db, 'horizon_ms') ?? 0),
+  );
+  return Math.max(0, dayNumber - days - SPARE_DAYS);
+}
+
+/** Deletes some rows in which a column is below a value. It returns true while there may be more. */
+export function deleteSome(
+  db: Database,
+  expired: readonly [rows: string, before: number][],
+): boolean {
   let left = ROWS_A_JOB;
   for (const [rows, before] of expired) {
     left -= sql(db, `DELETE FROM ${rows} < ? LIMIT ?`).run(before, left).changes;
@@ -50,7 +69,7 @@ export function prune(db: Database, pruning: Pruning): boolean {
  * The horizon is the time that ages are measured from. It follows the wall clock back at once, and
  * ahead only as time really passes, except over a stretch from which nothing is stored.
  */
-function moveHorizon(db: Database, { wallMs, elapsedMs }: Pruning): number {
+function moveHorizon(db: Database, { wallMs, elapsedMs }: Pruning): void {
   const oldestMs = sql<number | null>(
     db,
     `SELECT min(ms) FROM (
@@ -62,5 +81,26 @@ function moveHorizon(db: Database, { wallMs, elapsedMs }: Pruning): number {
   const fromMs = Math.max(readMeta<number>(db, 'horizon_ms') ?? wallMs, oldestMs ?? wallMs);
   const horizonMs = Math.min(wallMs, fromMs + CATCH_UP_SPEED * elapsedMs);
   writeMeta(db, 'horizon_ms', horizonMs);
-  return horizonMs;
+}
+
+/** Runs a pruning job now and then, and again soon for as long as it says that there is more. */
+export function keepPruning(
+  clock: Clock,
+  run: (elapsedMs: number, done: (more: boolean) => void) => void,
+): Cancel {
+  let lastMs = clock.monotonicMs();
+  let cancel: Cancel | undefined;
+  let stopped = false;
+  const step = (): void => {
+    const elapsedMs = clock.monotonicMs() - lastMs;
+    lastMs += elapsedMs;
+    run(elapsedMs, (more) => {
+      if (!stopped) cancel = clock.after(more ? BUSY_PAUSE_MS : PRUNE_EVERY_MS, step);
+    });
+  };
+  step();
+  return () => {
+    stopped = true;
+    cancel?.();
+  };
 }

@@ -1,21 +1,65 @@
-import type { Database } from '../../shared/sqlite.js';
-import type { JobInput, JobName, JobResult } from './jobs.js';
+import { readMeta, type Database } from '../../shared/sqlite.js';
+import {
+  adjustedBetween,
+  CounterReader,
+  findAdjustment,
+  newestQuarter,
+  readAdjustments,
+  storedNames,
+} from './counter-queries.js';
+import type { Job, LEDGER_JOBS } from './jobs.js';
+import { readJournal, rolledUpPosition } from './journal-table.js';
+import { readRuns } from './runs.js';
+import { readCalendar, readCounts } from './settings.js';
+import { snapshotPages } from './snapshot.js';
 
-/** The database as the state machines see it: reads answer at once, writes take their time. */
+/** These are all the short reads that the core makes. It never sees a connection or any SQL. */
+const READS = {
+  adjustedBetween,
+  adjustment: findAdjustment,
+  adjustments: readAdjustments,
+  calendar: readCalendar,
+  counts: readCounts,
+  journal: readJournal,
+  meta: readMeta<unknown>,
+  names: storedNames,
+  newestQuarter,
+  rolledUpPosition,
+  runs: readRuns,
+  snapshotPages,
+};
+
+type Bound<Read> = Read extends (db: Database, ...rest: infer Rest) => infer Result
+  ? (...rest: Rest) => Result
+  : never;
+export type Reads = { [Name in keyof typeof READS]: Bound<(typeof READS)[Name]> } & {
+  readonly counters: CounterReader;
+  close(): void;
+};
+
+export function readsOf(db: Database): Reads {
+  const bound = Object.entries(READS).map(([name, read]) => [name, (read as Job).bind(null, db)]);
+  return {
+    ...Object.fromEntries(bound),
+    counters: new CounterReader(db),
+    close: () => db.close(),
+  } as Reads;
+}
+
+/** Jobs run in order, and one that fails is tried until it works. `done` runs once it is on disk. */
+export type Write<Jobs extends Record<string, Job> = typeof LEDGER_JOBS> = <
+  Name extends keyof Jobs & string,
+>(
+  name: Name,
+  input: Parameters<Jobs[Name]>[1],
+  done?: (result: ReturnType<Jobs[Name]>) => void,
+) => void;
+
+/** This is the database as the core sees it. Reads answer at once, and writes take their time. */
 export interface Store {
-  /** For short reads. It sees each job whole or not at all, and may see it before `done` runs. */
-  readonly db: Database;
-
-  /**
-   * Jobs run in order, and `done` runs later, once on disk. One that fails is tried until it works.
-   * The input must not be changed meanwhile.
-   */
-  write<Name extends JobName>(
-    name: Name,
-    input: JobInput<Name>,
-    done: (result: JobResult<Name>) => void,
-  ): void;
-
-  /** A connection that keeps seeing the database as it is now. The caller closes it. */
-  freeze(): Database;
+  /** A read sees each job whole or not at all, and may see it before the job's `done` has run. */
+  readonly read: Reads;
+  readonly write: Write;
+  /** Returns reads that keep seeing the database as it is now. The caller closes them. */
+  freeze(): Reads;
 }

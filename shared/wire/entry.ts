@@ -46,6 +46,28 @@ export type Entry = field.Report | Adjustment;
 export type StoredAdjustment = v.InferOutput<typeof storedAdjustment>;
 export type StoredEntry = v.InferOutput<typeof storedEntry>;
 
+/** Whatever takes in entries has a handler for each way in which one can apply. */
+export interface EntryHandlers {
+  /** A report adds usage. */
+  report(report: field.Report): void;
+  /** An adjustment changes what one counter has left, and is stored under its id. */
+  adjustment(adjustment: Adjustment): void;
+}
+
+/** A new type of entry fails the type check here, until it is told how it applies. */
+export function applyEntry(entry: Entry, handlers: EntryHandlers): void {
+  switch (entry.type) {
+    case 'report':
+      return handlers.report(entry);
+    case 'topup':
+    case 'reset':
+    case 'undo':
+      return handlers.adjustment(entry);
+    default:
+      return entry satisfies never;
+  }
+}
+
 export const UNDO_PREFIX = 'undo:';
 
 export function undoId(id: string): string {

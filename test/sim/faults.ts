@@ -171,7 +171,7 @@ function copyState(life: AgentLife, fleet: Fleet): () => void {
     const last = node.life;
     if (!copy || !last?.process.running || stopping.has(last)) return void copy?.disk.close();
     stopOrKill(last, fleet, () => {
-      const allReported = last.agent.reporter.drained;
+      const allReported = last.agent.master.reporter.drained;
       world.count(`copies put back, ${allReported ? 'after' : 'before'} all was reported`);
       fleet.putBack(copy!, allReported);
       fleet.startAgent(node);
@@ -239,7 +239,7 @@ function inject(fleet: Fleet, forMs: number): void {
 
 /** A fault is not over while a transfer waits through it: the next would add to the same wait. */
 function stillWaiting({ liveAgents }: Fleet): string | undefined {
-  const late = liveAgents.find(({ agent }) => agent.wallet.waiting.longestWaitMs() > 1000);
+  const late = liveAgents.find(({ agent }) => agent.master.grants.waiting.longestWaitMs() > 1000);
   return late && `${late.node.host} still waits for a grant`;
 }
 

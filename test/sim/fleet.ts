@@ -1,6 +1,6 @@
 import { EventEmitter } from 'node:events';
 import { Agent } from '../../local/agent/agent.js';
-import { SPOOL_SCHEMA } from '../../local/spool/spool.js';
+import { SPOOL_SCHEMA } from '../../local/spool/schema.js';
 import type { Policy } from '../../master/policy/policy.js';
 import { Server } from '../../master/server.js';
 import { runJob } from '../../master/storage/jobs.js';

@@ -95,7 +95,7 @@ export class Workload {
       const bytes = Math.ceil(random.between(0.01, 0.3) * this.chunkBytes);
       const down = direction === 'down' ? bytes : 0;
       if (!agent.consume(uid, dst, down, bytes - down)) return;
-      const units = agent.policy!.rules.decide(uid, dst).units.map(({ unit }) => unit);
+      const units = agent.master.policy!.rules.decide(uid, dst).units.map(({ unit }) => unit);
       this.limits.spent(
         this.traffic.record({ life, uid, units, direction, bytes, path: 'full speed' }),
       );
@@ -147,7 +147,8 @@ export class Workload {
     let knownIn: string | undefined;
     let probedAtMs = 0;
     // A grant may also die with the time zone that its window was in.
-    const period = (): string => `${agent.quarter()} ${agent.policy?.header.timezone}`;
+    const period = (): string =>
+      `${agent.master.quarter()} ${agent.master.policy?.header.timezone}`;
     every(process, 700, () => {
       if (this.restLeftMs > 0) return;
       // A grant does not outlast a long outage.
@@ -156,7 +157,7 @@ export class Workload {
       let decided = false;
       agent.check({ uid: 'regular', dst: ROOMY_SITE }, ({ ok }) => {
         decided = true;
-        knownIn = ok && !agent.wallet.lost ? period() : undefined;
+        knownIn = ok && !agent.master.grants.lost ? period() : undefined;
       });
       if (decided) world.count('decisions from memory');
       else if (knownIn === period()) world.fail(`${node.host} asked about a known user`);

@@ -2,14 +2,15 @@
 import Sqlite from 'better-sqlite3';
 import * as v from 'valibot';
 import { Agent, type AgentSettings } from '../../local/agent/agent.js';
-import { Spool, SPOOL_SCHEMA } from '../../local/spool/spool.js';
+import { SPOOL_SCHEMA } from '../../local/spool/schema.js';
+import { Spool } from '../../local/spool/spool.js';
 import type { Refusal, Transfer } from '../../local/gate.js';
 import { readCounter, showUsage } from '../../master/admin/counters/usage.js';
 import type { Settings } from '../../master/policy/policy.js';
 import { Server, type AdjustmentRequest } from '../../master/server.js';
 import { runJob } from '../../master/storage/jobs.js';
 import { LEDGER_SCHEMA, SPAN } from '../../master/storage/schema.js';
-import type { Store } from '../../master/storage/store.js';
+import { readsOf, type Store } from '../../master/storage/store.js';
 import { MIB } from '../../shared/bytes.js';
 import type { Clock } from '../../shared/clock.js';
 import type { Dial, Receiver } from '../../shared/link/channel.js';
@@ -86,9 +87,9 @@ export class ManualFleet {
       else clock.after(100, work);
     };
     const store: Store = {
-      db,
+      read: readsOf(db),
       write(name, input, done) {
-        if (jobs.push(() => done(runJob(db, name, input))) === 1) clock.after(1, work);
+        if (jobs.push(() => done?.(runJob(db, name, input))) === 1) clock.after(1, work);
       },
       freeze() {
         throw new Error('a server without replicas takes no snapshot');
@@ -236,7 +237,7 @@ class ManualEdge {
 
   goOnline() {
     this.online = true;
-    this.fleet.runUntil('the link', () => this.agent.wallet.requests.open);
+    this.fleet.runUntil('the link', () => this.agent.master.grants.requests.open);
   }
 
   /** Starts a download that moves as fast as the agent lets it. */

@@ -161,7 +161,7 @@ async function adjust(
   if (!(await safe)) {
     throw new HttpError(503, `it is in force but not yet safely stored, as id ${request.id}`);
   }
-  const counter = detailOf(ledger, request);
+  const counter = detailOf(server, request);
   const warnings = undone
     ? ['This change has been undone. To make it again, give it a new id.']
     : await warningsOf(change, counter, context);

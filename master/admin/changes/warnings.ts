@@ -25,7 +25,7 @@ export async function warningsOf(
 ): Promise<string[]> {
   const { ledger } = context.server;
   const { unit, uid } = change;
-  const total = uid === TOTAL ? [] : [detailOf(ledger, { unit, uid: TOTAL })];
+  const total = uid === TOTAL ? [] : [detailOf(context.server, { unit, uid: TOTAL })];
   const doubts = [
     change.type === 'undo' ? doubtAboutUndo(change, ledger) : await doubtAboutUser(change, context),
     change.type === 'topup' ? doubtAboutTopup(change, counter) : undefined,

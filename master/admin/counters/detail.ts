@@ -1,8 +1,8 @@
 import type { Limit } from '../../../rules/decision.js';
 import { isoTime, QUARTER_MS, type WindowName } from '../../../shared/calendar.js';
+import type { CounterKey } from '../../../shared/uid.js';
 import { raisedLimit } from '../../ledger/balance.js';
-import type { Ledger } from '../../ledger/ledger.js';
-import type { CounterName } from '../../storage/counter-queries.js';
+import type { Server } from '../../server.js';
 import { readCounter, showUsage, type CounterUsage } from './usage.js';
 
 export interface RuleLine {
@@ -32,7 +32,7 @@ export interface CounterDetail extends CounterUsage {
   readonly rules: readonly RuleLine[];
 }
 
-export function detailOf(ledger: Ledger, name: CounterName): CounterDetail {
+export function detailOf({ ledger, holders }: Server, name: CounterKey): CounterDetail {
   const reading = readCounter(ledger, name);
   const { unit, uid, windows, used, extra } = reading;
   const limits = ledger.rules.termsOf(unit, uid).limits.map(({ window, effect, bytes }) => {
@@ -49,9 +49,7 @@ export function detailOf(ledger: Ledger, name: CounterName): CounterDetail {
   });
   const spent = limits.filter((one) => one.spent).map((one) => one.effect);
   let granted = 0;
-  for (let held = ledger.counters.get(unit, uid)?.holdings; held; held = held.next) {
-    granted += held.bytes;
-  }
+  for (const held of holders.holdingsOf(name)) granted += held.bytes;
   return {
     ...showUsage(ledger, reading),
     state: spent.includes('refuse') ? 'blocked' : spent.includes('slow') ? 'slowed' : 'ok',

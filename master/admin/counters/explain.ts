@@ -83,9 +83,9 @@ export const userRoute = getRoute(
 export const unitRoute = getRoute(
   '/api/unit',
   { unit: field.unit },
-  ({ unit }, { server: { ledger } }): UnitReport => ({
-    total: detailOf(ledger, { unit, uid: TOTAL }),
-    rules: ledger.rules
+  ({ unit }, { server }): UnitReport => ({
+    total: detailOf(server, { unit, uid: TOTAL }),
+    rules: server.ledger.rules
       .siteRulesOf(unit)
       .slice(0, MAX_SHOWN)
       .map((rule) => rule.toJSON()),

@@ -9,11 +9,10 @@ import {
   type Windows,
 } from '../../../shared/calendar.js';
 import { inPieces } from '../../../shared/collections.js';
-import { shownUid, TOTAL } from '../../../shared/uid.js';
+import { shownUid, TOTAL, type CounterKey } from '../../../shared/uid.js';
 import { raisedLimit, type Balance } from '../../ledger/balance.js';
 import type { Ledger } from '../../ledger/ledger.js';
 import { FIRST_COUNTER } from '../../queries/counters.js';
-import type { CounterName } from '../../storage/counter-queries.js';
 import { tryRollUp } from '../http/disk.js';
 import { counterFilter, limit } from '../http/fields.js';
 import { COUNTER_KEY, cursor, pageOf, type Page } from '../http/paging.js';
@@ -35,10 +34,10 @@ export interface CounterUsage extends PerWindow<WindowUsage> {
   readonly uid: string | null;
 }
 
-type Reading = CounterName & Balance & { readonly windows: Windows };
+type Reading = CounterKey & Balance & { readonly windows: Windows };
 
 /** A counter in its current windows. */
-export function readCounter(ledger: Ledger, { unit, uid }: CounterName): Reading {
+export function readCounter(ledger: Ledger, { unit, uid }: CounterKey): Reading {
   const windows = ledger.windowsOf(unit, uid);
   return { unit, uid, windows, ...ledger.read(unit, uid, windows) };
 }
@@ -55,7 +54,7 @@ export function showUsage(ledger: Ledger, reading: Reading): CounterUsage {
 }
 
 /** Undefined for a counter that nothing has touched this month. */
-export function usageOf(ledger: Ledger, name: CounterName): CounterUsage | undefined {
+export function usageOf(ledger: Ledger, name: CounterKey): CounterUsage | undefined {
   const reading = readCounter(ledger, name);
   const touched = reading.charged.month > 0 || WINDOWS.some((window) => reading.extra[window] > 0);
   return touched ? showUsage(ledger, reading) : undefined;
@@ -76,7 +75,7 @@ export async function mapInTurns<Item, Result>(
 /** The counters among these that have been touched. */
 export async function listUsage(
   ledger: Ledger,
-  names: readonly CounterName[],
+  names: readonly CounterKey[],
 ): Promise<CounterUsage[]> {
   const read = await mapInTurns(names, (name) => usageOf(ledger, name));
   return read.filter((usage) => usage !== undefined);

@@ -68,7 +68,7 @@ export function verdictOf(
 ): Verdict {
   const counters = accesses
     .flatMap(({ units }) => units)
-    .flatMap((unit) => [uid, TOTAL].map((whose) => detailOf(server.ledger, { unit, uid: whose })));
+    .flatMap((unit) => [uid, TOTAL].map((whose) => detailOf(server, { unit, uid: whose })));
   const causes: Cause[] = [
     ...denials.map(({ line, text }): Cause => ({
       kind: 'rule',
@@ -160,7 +160,10 @@ function gapOf(
 }
 
 /** Linked agents get no bytes while agents that are away hold all that is left of a limit. */
-function grantsOutOfReach({ ledger, agents, cluster }: Server, counter: CounterDetail): Cause[] {
+function grantsOutOfReach(
+  { ledger, holders, agents, cluster }: Server,
+  counter: CounterDetail,
+): Cause[] {
   if (cluster.role !== 'master') return [];
   const uid = counter.uid ?? TOTAL;
   const windows = ledger.windowsOf(counter.unit, uid);
@@ -168,7 +171,7 @@ function grantsOutOfReach({ ledger, agents, cluster }: Server, counter: CounterD
     if (effect !== 'refuse' || spent) return [];
     const names: string[] = [];
     let bytes = 0;
-    for (let held = ledger.counters.get(counter.unit, uid)?.holdings; held; held = held.next) {
+    for (const held of holders.holdingsOf({ unit: counter.unit, uid })) {
       if (agents.sessions.has(held.holder.name) || held.quarter < windows[window].start) continue;
       names.push(held.holder.name);
       bytes += held.bytes;

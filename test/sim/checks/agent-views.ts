@@ -53,7 +53,7 @@ export class AgentViews {
     const errorMs = profile.faults.includes('server clock jump')
       ? Infinity
       : TIME_ERROR_MS[profile.faults.length === 0 ? 'calm' : 'faulty'];
-    const [trueMs, ownMs] = [world.wallMs(), life.agent.wallet.time.nowMs()];
+    const [trueMs, ownMs] = [world.wallMs(), life.agent.master.time.nowMs()];
     if ((welcomed || continues) && Math.abs(ownMs - trueMs) > errorMs) {
       world.fail(`the time at ${life.node.host} is ${Math.round(ownMs - trueMs)} ms ahead`);
     }

@@ -77,7 +77,7 @@ export class BlindSpots {
     const { world, network, servers } = this.fleet;
     for (const [{ host, life }, record] of this.records) {
       const well =
-        life?.process.running && !life.agent.reporter.trouble && network.congestion === 0;
+        life?.process.running && !life.agent.master.reporter.trouble && network.congestion === 0;
       if (well && servers.every((server) => network.reaches(host, server.host))) continue;
       record.hinderedAtMs = world.nowMs;
     }
@@ -144,7 +144,7 @@ export class BlindSpots {
       if (!outOfSight && !known && acknowledged) hidden += this.bytesIn(report, counter, span);
     }
     if (!unheard) return hidden;
-    const counter = node.life?.agent.wallet.counters.get(counter.unit, counter.uid);
+    const counter = node.life?.agent.master.grants.counters.get(counter.unit, counter.uid);
     const last = record.grants.findLast(({ grant }) => nameOf(grant) === nameOf(counter));
     const inFlight =
       counter?.asking && last && this.mayBeInFlight(last.atMs) ? last.grant.bytes : 0;

@@ -16,7 +16,7 @@ export function oneMaster(fleet: Fleet): Complaint {
   if (masters.length !== 1) return `there are ${masters.length} masters`;
   const { agents } = masters[0]!.server;
   const stray = fleet.liveAgents.find(
-    ({ node, agent }) => !agents.sessions.has(node.host) || !agent.wallet.requests.open,
+    ({ node, agent }) => !agents.sessions.has(node.host) || !agent.master.grants.requests.open,
   );
   return stray && `${stray.node.host} is not with the master`;
 }
@@ -36,7 +36,7 @@ export function allInStep({ liveServers }: Fleet): Complaint {
 export function nothingSetAside({ liveServers }: Fleet): Complaint {
   for (const { node, server } of liveServers) {
     for (const counter of server.ledger.counters.values()) {
-      const { holdings } = counter;
+      const [holdings] = server.holders.holdingsOf(counter);
       if (holdings)
         return `${node.host} keeps ${nameOf(counter)} aside for ${holdings.holder.name}`;
     }

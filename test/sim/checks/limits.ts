@@ -72,7 +72,7 @@ export class Limits {
     const { life, uid, units, path, earliestMs, latestMs } = booking;
     if (booking.charged === 0) return;
     if (this.outages.withoutMaster(life)) this.draw(booking);
-    else if (life.agent.wallet.lost) {
+    else if (life.agent.master.grants.lost) {
       this.fleet.world.fail(
         `${life.node.host} takes the master for lost, and has not waited for it`,
       );
@@ -89,7 +89,7 @@ export class Limits {
   refused(life: AgentLife, uid: string, units: readonly string[], refusal: Refusal): void {
     const { world } = this.fleet;
     if (!this.exacting || !life.agent.ready || refusal === STOPPING) return;
-    if (refusal.reason === 'quota' && this.isSpent(units, uid, life.agent.quarter())) return;
+    if (refusal.reason === 'quota' && this.isSpent(units, uid, life.agent.master.quarter())) return;
     world.fail(`${life.node.host} refused ${uid} in ${units} without need: ${refusal.message}`);
   }
 
@@ -112,7 +112,7 @@ export class Limits {
     const { world } = this.fleet;
     world.count('slowed spends');
     if (!this.exacting) return;
-    const due = this.bounds(units, uid, life.agent.quarter()).some(
+    const due = this.bounds(units, uid, life.agent.master.quarter()).some(
       (bound) => bound.limit.effect === 'slow' && this.isReached(bound),
     );
     if (!due) world.fail(`${life.node.host} slows ${uid} in ${units} before any limit is spent`);
@@ -131,7 +131,7 @@ export class Limits {
     world.count('spends while the master was lost');
     if (profile.strict) return;
     const drawn = getOrAdd(this.drawn, life, () => new Map<string, number>());
-    const key = `${units} ${uid} ${life.agent.quarter()}`;
+    const key = `${units} ${uid} ${life.agent.master.quarter()}`;
     const before = drawn.get(key) ?? 0;
     booking.allowed = Math.min(profile.allowanceBytes - before, charged);
     drawn.set(key, before + booking.allowed);

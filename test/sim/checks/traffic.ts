@@ -94,7 +94,7 @@ export class Traffic {
     const lost = records.unsaved.splice(0);
     for (const booking of lost) booking.state = 'lost';
     records.open = records.open.filter(({ state }) => state === 'saved');
-    for (const booking of records.open.splice(0)) booking.rowEndMs = life.agent.wallet.time.nowMs();
+    for (const booking of records.open.splice(0)) booking.rowEndMs = life.agent.master.time.nowMs();
     // No later run knows how wrong this one's clock was.
     for (const { booking, ownMs } of records.unconfirmed.splice(0)) {
       booking.rowEndMs = Math.max(booking.rowEndMs, booking.rowEndMs + ownMs - booking.earliestMs);

@@ -1,14 +1,9 @@
 import Sqlite from 'better-sqlite3';
 import { Spool } from '../../../local/spool/spool.js';
 import { EntrySet } from '../../../master/storage/entry-set.js';
-import {
-  runJob,
-  type JobInput,
-  type JobName,
-  type JobResult,
-} from '../../../master/storage/jobs.js';
-import { readRuns } from '../../../master/storage/runs.js';
-import type { Store } from '../../../master/storage/store.js';
+import { runJob } from '../../../master/storage/jobs.js';
+import type { Staged } from '../../../master/storage/snapshot.js';
+import { readsOf, type Reads, type Store } from '../../../master/storage/store.js';
 import { getOrAdd } from '../../../shared/collections.js';
 import { openDatabase, type Database, type Schema } from '../../../shared/sqlite.js';
 import type { Process } from './process.js';
@@ -30,34 +25,33 @@ export class SimStore implements Store {
   /** While above zero, each job takes far longer, or none gets through. */
   slow = 0;
   failing = 0;
+  readonly read: Reads;
   private readonly jobs: (() => void)[] = [];
 
   constructor(
     readonly db: Database,
     private readonly process: Process,
     private readonly mergingOwnEntries: () => void,
-  ) {}
+  ) {
+    this.read = readsOf(db);
+  }
 
-  write<Name extends JobName>(
-    name: Name,
-    input: JobInput<Name>,
-    done: (result: JobResult<Name>) => void,
-  ): void {
+  write(name: string, input: unknown, done?): void {
     const job = (): void => {
-      if (name === 'installStaged') this.installing(input as JobInput<'installStaged'>);
+      if (name === 'installStaged') this.installing(input as Staged);
       const result = runJob(this.db, name, input);
-      this.process.after(0.5, () => done(result));
+      this.process.after(0.5, () => done?.(result));
     };
     if (this.jobs.push(job) === 1) this.work();
   }
 
-  freeze(): Database {
-    return copyOf(this.db);
+  freeze(): Reads {
+    return readsOf(copyOf(this.db));
   }
 
-  private installing({ runs }: JobInput<'installStaged'>): void {
+  private installing({ runs }: Staged): void {
     this.process.world.count('snapshots');
-    if (!new EntrySet(runs).covers(readRuns(this.db, 'folded'))) this.mergingOwnEntries();
+    if (!new EntrySet(runs).covers(this.read.runs('folded'))) this.mergingOwnEntries();
   }
 
   private work(): void {

@@ -21,6 +21,8 @@ const LEVEL: tables.Level = {
   atMs: 0,
 };
 
+const record = (db, levels) => runJob(db, 'recordLevels', levels, tables.ALERT_JOBS);
+
 test.each([
   [0, 0, 0],
   [1, 0, 100],
@@ -37,7 +39,7 @@ test.each([
 test('each window has events of its own, even when its usage comes late', () => {
   const db = openDatabase(':memory:', LEDGER_SCHEMA);
   const earlier = { ...LEVEL, starts: 9, ends: 10 };
-  runJob(db, 'recordLevels', [LEVEL, earlier, LEVEL, earlier]);
+  record(db, [LEVEL, earlier, LEVEL, earlier]);
   expect(db.prepare('SELECT DISTINCT id FROM outbox').all()).toHaveLength(2);
   expect(tables.countEvents(db)).toBe(2);
 });
@@ -46,18 +48,22 @@ test('a full outbox drops its oldest events, and says how many', () => {
   const db = openDatabase(':memory:', LEDGER_SCHEMA);
   const uids = numbered(tables.MAX_OUTBOX_EVENTS / 2 + 1);
   const levels = uids.map((uid) => ({ ...LEVEL, uid, percent: 100 }));
-  expect(runJob(db, 'recordLevels', levels)).toBe(2);
+  expect(record(db, levels)).toBe(2);
   expect(tables.countEvents(db)).toBe(tables.MAX_OUTBOX_EVENTS);
   expect(JSON.parse(tables.nextEvent(db, 0)!.body).uid).toBe(uids[1]);
 });
 
 test('a month that gets other bounds repeats no event, and the month after it has its own', () => {
   const db = openDatabase(':memory:', LEDGER_SCHEMA);
-  const record = (starts: number, ends: number, quarter: number) => {
+  const recordMonth = (starts: number, ends: number, quarter: number) => {
     const month = { window: 'month', starts, ends, percent: 100, atMs: quarter * QUARTER_MS };
-    runJob(db, 'recordLevels', [{ ...LEVEL, ...month }]);
+    record(db, [{ ...LEVEL, ...month }]);
     return tables.countEvents(db);
   };
-  expect([record(100, 400, 150), record(0, 300, 200), record(100, 400, 210)]).toEqual([2, 2, 2]);
-  expect([record(0, 300, 220), record(300, 600, 301)]).toEqual([2, 4]);
+  expect([
+    recordMonth(100, 400, 150),
+    recordMonth(0, 300, 200),
+    recordMonth(100, 400, 210),
+  ]).toEqual([2, 2, 2]);
+  expect([recordMonth(0, 300, 220), recordMonth(300, 600, 301)]).toEqual([2, 4]);
 });

@@ -147,7 +147,7 @@ test('a long outage takes little room in the spool, and loses nothing', () => {
     for (const uid of users) edge.agent.charge({ uid, dst: 'a', down: 1, up: 0 });
     fleet.run(200);
   }
-  expect(edge.agent.reporter.outbox.unacknowledged).toBeLessThan(300);
+  expect(edge.agent.master.reporter.outbox.unacknowledged).toBeLessThan(300);
   edge.goOnline();
   expect(fleet.used(null)).toBe(3000 * 200);
 });
@@ -169,7 +169,7 @@ describe('a user who was spent and has been topped up gets the allowance in an o
         topUp(fleet);
         edge.get('ann', KIB);
         fleet.run(30_000);
-        expect(edge.agent.wallet.counters.size).toBe(0);
+        expect(edge.agent.master.grants.counters.size).toBe(0);
       },
     ],
     ['without having come since', topUp],

@@ -7,14 +7,18 @@ import { zoneOf } from '../../support/zone.js';
 
 const SITE = 'site.example';
 
-/** An agent at which Ann holds a grant and has a tab, with 300 bytes used. */
-function withTab(rules = '* * CHECK 0 1h 10m - 5m', settings = {}) {
+/** It looks past the table, which would settle the credit before it hands out the counter. */
+const recordOf = (agent, uid: string) =>
+  agent.master.grants.counters.entries.get('*', uid).creditRecord;
+
+/** An agent at which Ann holds a grant and has credit, with 300 bytes used. */
+function withCredit(rules = '* * CHECK 0 1h 10m - 5m', settings = {}) {
   const fleet = new ManualFleet(rules, settings);
   const edge = fleet.edge();
   const consume = (down: number, up = 0) => edge.agent.consume('ann', SITE, down, up);
   edge.get('ann', 100);
   expect([consume(100), consume(100)]).toEqual([true, true]);
-  expect(edge.agent.wallet.counters.get('*', 'ann')!.tab).not.toBe(NO_RECORD);
+  expect(recordOf(edge.agent, 'ann')).not.toBe(NO_RECORD);
   return { fleet, edge, consume };
 }
 
@@ -47,15 +51,15 @@ test('whole requests and transfers at two agents share out a quota and a total e
   fc.assert(property, { seed: 3, numRuns: 15 });
 });
 
-test('what is on a tab reaches the disk in time, and counts once across a kill', () => {
-  const { fleet, edge, consume } = withTab();
+test('what is spent on credit reaches the disk in time, and counts once across a kill', () => {
+  const { fleet, edge, consume } = withCredit();
   consume(7, 3);
   fleet.run(200);
   edge.restart();
   expect(fleet.used('ann')).toBe(310);
 });
 
-test("many users' tabs are in each draft, and in the balances afterwards", () => {
+test("many users' credits are in each saved batch, and in the balances afterwards", () => {
   const fleet = new ManualFleet('* * CHECK 0 1h 1000 - -');
   const edge = fleet.edge();
   const users = Array.from({ length: 9000 }, (_, i) => `user${i}`);
@@ -73,8 +77,8 @@ test("many users' tabs are in each draft, and in the balances afterwards", () =>
   expect([fleet.used('user1'), fleet.used(null)]).toEqual([91, 1000 + 8999 * 91]);
 });
 
-test('a tab asks for more in time, and is not taken for idle, so a steady user never waits', () => {
-  const { fleet, consume } = withTab('* * CHECK 0 1s 1g - -');
+test('credit asks for more in time, and is not taken for idle, so a steady user never waits', () => {
+  const { fleet, consume } = withCredit('* * CHECK 0 1s 1g - -');
   for (let i = 0; i < 500; i++) {
     expect(consume(10 * KIB)).toBe(true);
     fleet.run(100);
@@ -82,8 +86,8 @@ test('a tab asks for more in time, and is not taken for idle, so a steady user n
   expect(fleet.used('ann')).toBe(300 + 5000 * KIB);
 });
 
-test('a tab ends with its quarter, and its bytes stay there', () => {
-  const { fleet, consume } = withTab();
+test('credit ends with its quarter, and its bytes stay there', () => {
+  const { fleet, consume } = withCredit();
   fleet.jumpTo('2026-06-10T12:14:56Z');
   expect(consume(50)).toBe(true);
   fleet.run(1500);
@@ -95,47 +99,47 @@ test.each([
   ['a lower limit', '* * CHECK 0 1h 300 - -'],
   ['a denial', '* * DENY'],
   ['a zone', '* * CHECK 1 1h 10m - 5m'],
-])('%s reaches a user with a tab', (_, rules) => {
-  const { fleet, consume } = withTab(undefined, { zones: [zoneOf({ requestsPerSecond: 1 })] });
+])('%s reaches a user with credit', (_, rules) => {
+  const { fleet, consume } = withCredit(undefined, { zones: [zoneOf({ requestsPerSecond: 1 })] });
   fleet.reload(rules);
   expect(consume(1)).toBe(false);
   expect(fleet.used('ann')).toBe(300);
 });
 
 test('only the counted direction comes out of the quota', () => {
-  const { fleet, edge, consume } = withTab(undefined, { count: 'download' });
+  const { fleet, edge, consume } = withCredit(undefined, { count: 'download' });
   for (let i = 0; i < 100; i++) expect(consume(1, MIB)).toBe(true);
   expect(edge.get('ann', 6 * MIB).bytes).toBe(5 * MIB - 400);
   expect(fleet.used('ann')).toBe(5 * MIB);
 });
 
 test('a user without limits may move more than 32 bits hold, between two saves', () => {
-  const { fleet, consume } = withTab('* * ALLOW 0');
+  const { fleet, consume } = withCredit('* * ALLOW 0');
   for (const bytes of [GIB - 1, GIB - 1, GIB - 1, 5 * GIB, 3]) expect(consume(bytes)).toBe(true);
   expect(fleet.used('ann')).toBe(8 * GIB + 300);
 });
 
-test('a tab goes with its idle purse, and nothing is spent on the grant that was given back', () => {
-  const { fleet, edge, consume } = withTab('* * CHECK 0 1s 10m - -');
-  fleet.runUntil('the purse to leave', () => edge.agent.wallet.counters.size === 0);
+test('credit goes with its idle counter, and nothing is spent on the grant that was given back', () => {
+  const { fleet, edge, consume } = withCredit('* * CHECK 0 1s 10m - -');
+  fleet.runUntil('the counter to leave', () => edge.agent.master.grants.counters.size === 0);
   expect(consume(1)).toBe(false);
   expect(fleet.edge().get('ann', 11 * MIB).bytes).toBe(10 * MIB - 300);
 });
 
-test('no byte is lost when the table of tabs is full and starts afresh', () => {
+test('no byte is lost when the table of credits is full and starts afresh', () => {
   const fleet = new ManualFleet('* * ALLOW 0');
   const { agent } = fleet.edge();
   const uidOf = (user: number) => `${user}`.padEnd(255, '.');
   for (let user = 0; user < 62_000; user++) {
     for (const bytes of [1, 2]) agent.consume(uidOf(user), SITE, bytes, 0);
   }
-  expect(agent.wallet.counters.get('*', uidOf(0))!.tab).toBe(NO_RECORD);
+  expect(recordOf(agent, uidOf(0))).toBe(NO_RECORD);
   fleet.run(1000);
   expect(fleet.used(null)).toBe(3 * 62_000);
 });
 
-test('an agent that restarts in an outage knows what its tabs had spent', () => {
-  const { fleet, edge, consume } = withTab();
+test('an agent that restarts in an outage knows what the fast path had spent', () => {
+  const { fleet, edge, consume } = withCredit();
   consume(400 * KIB);
   edge.goOffline();
   consume(KIB);

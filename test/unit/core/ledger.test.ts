@@ -4,7 +4,7 @@ import { UsageSums } from '../../../master/storage/usage-sums.js';
 import { UsedNames } from '../../../master/ledger/used-names.js';
 import { runJob } from '../../../master/storage/jobs.js';
 import { LEDGER_SCHEMA, SPAN } from '../../../master/storage/schema.js';
-import type { Store } from '../../../master/storage/store.js';
+import { readsOf, type Store } from '../../../master/storage/store.js';
 import { openDatabase } from '../../../shared/sqlite.js';
 import { ManualClock } from '../../support/manual-clock.js';
 import { ManualFleet } from '../../support/manual-fleet.js';
@@ -31,7 +31,7 @@ test('new users cost no read of the database, and no stored user is taken for ne
     expect(users.filter((uid) => used(uid) !== 400)).toEqual([]);
     fleet.run(50);
   }
-  const read = vi.spyOn(ledger.stored, 'read');
+  const read = vi.spyOn(ledger.stored.counters, 'read');
   expect(numbered(1000, 'new-').filter(used)).toEqual([]);
   // One in 28,000 may be taken for an old name.
   expect(read.mock.calls.length).toBeLessThan(5);
@@ -88,7 +88,7 @@ test.each([
   );
   const ones = Array(rows).fill(1);
   const usage = [{ quarter: 1, unit: '*', uids: numbered(rows), down: ones, up: ones }];
-  const journal = new Journal({ db, write, freeze: () => db }, clock);
+  const journal = new Journal({ read: readsOf(db), write, freeze: () => readsOf(db) }, clock);
   const stored = db.prepare('SELECT count(*) FROM journal').pluck();
   const onDisk: boolean[] = [];
   for (let seq = 1; seq <= 200; seq++) {

@@ -1,10 +1,12 @@
 import { expect, test } from 'vitest';
 import { MasterLossDetector } from '../../../local/link/master-loss-detector.js';
 
+const waiting = (longestWaitMs: number) => ({ linked: true, heldBack: false, longestWaitMs });
+
 /** When a wait that began at `sinceMs` runs out, looking every `stepMs` from `fromMs` on. */
-function spentAtMs(patience: MasterLossDetector, sinceMs: number, fromMs: number, stepMs = 50) {
+function spentAtMs(detector: MasterLossDetector, sinceMs: number, fromMs: number, stepMs = 50) {
   let nowMs = fromMs;
-  while (!patience.isSpent(nowMs, nowMs - sinceMs)) nowMs += stepMs;
+  while (!detector.isLost(nowMs, waiting(nowMs - sinceMs))) nowMs += stepMs;
   return nowMs;
 }
 
@@ -17,9 +19,9 @@ test('a stall of this process is not held against the master', () => {
 });
 
 test('a stall does not lengthen a later wait', () => {
-  const patience = new MasterLossDetector(5000, 0);
-  expect(patience.isSpent(60_000, 60_000)).toBe(false);
-  expect(spentAtMs(patience, 60_050, 60_050)).toBe(65_100);
+  const detector = new MasterLossDetector(5000, 0);
+  expect(detector.isLost(60_000, waiting(60_000))).toBe(false);
+  expect(spentAtMs(detector, 60_050, 60_050)).toBe(65_100);
 });
 
 test('a process that stalls all the time still gives up', () => {

@@ -10,7 +10,7 @@ test.each([
   ['far behind is believed', 60_000, 1_999_999],
 ])('a new master that is %s', (_, behindMs, quarter) => {
   const time = new MasterTime({ ...systemClock, monotonicMs: () => 5 }, 0);
-  time.heard(TURN_MS + 100, true);
-  time.heard(TURN_MS + 100 - behindMs, true);
+  time.sync(TURN_MS + 100, true);
+  time.sync(TURN_MS + 100 - behindMs, true);
   expect(time.quarter()).toBe(quarter);
 });

@@ -25,7 +25,7 @@ test('the allowance is for each user and quarter', () => {
 test('0 spends the grants in hand and no more, and leaves users without a limit alone', () => {
   const { edge } = fleetOfOne('1g', 0);
   edge.get('ann', KIB);
-  const { balance } = edge.agent.wallet.counters.get('*', 'ann')!;
+  const { balance } = edge.agent.master.grants.counters.get('*', 'ann')!;
   edge.goOffline();
   expect(edge.get('ann', GIB)).toMatchObject({ bytes: balance, refusal: { status: 503 } });
   expect(edge.get('bob', 1)).toMatchObject({ bytes: 0, refusal: { status: 503 } });
@@ -89,14 +89,14 @@ test('a report whose acknowledgement was lost is sent again, and counted once', 
   edge.get('ann', MIB);
   expect(fleet.used('ann')).toBe(MIB);
   for (const restart of [() => edge.restart(), () => fleet.restart()]) {
-    expect(edge.agent.reporter.drained).toBe(false);
+    expect(edge.agent.master.reporter.drained).toBe(false);
     restart();
     edge.goOnline();
     expect(fleet.used('ann')).toBe(MIB);
   }
   edge.loses = () => false;
   edge.restart();
-  fleet.runUntil('the acknowledgement', () => edge.agent.reporter.drained);
+  fleet.runUntil('the acknowledgement', () => edge.agent.master.reporter.drained);
   expect(fleet.used('ann')).toBe(MIB);
 });
 

@@ -1,6 +1,7 @@
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
-import { Spool, SPOOL_SCHEMA } from '../../../local/spool/spool.js';
+import { SPOOL_SCHEMA } from '../../../local/spool/schema.js';
+import { Spool } from '../../../local/spool/spool.js';
 import { UsageBatch } from '../../../local/spool/usage-batch.js';
 import { QUARTER_MS } from '../../../shared/calendar.js';
 import { openDatabase, writeMeta } from '../../../shared/sqlite.js';

@@ -1,5 +1,5 @@
 import { expect, test, vi } from 'vitest';
-import { MAX_UNSTORED_BYTES } from '../../../master/agents/agents.js';
+import { MAX_UNSTORED_BYTES } from '../../../master/agents/report-receiver.js';
 import { MAX_HOLDINGS_AN_AGENT } from '../../../master/grants/holders.js';
 import { GIB, KIB, MIB } from '../../../shared/bytes.js';
 import { ManualFleet } from '../../support/manual-fleet.js';

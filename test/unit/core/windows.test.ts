@@ -136,7 +136,10 @@ test('a user spent in one time zone is let in when another has a new day', () =>
 test('idle users leave memory on both sides, and keep their usage', () => {
   const fleet = new ManualFleet('* * CHECK 0 10s 1m - -');
   const edge = fleet.edge();
-  const inMemory = () => [edge.agent.wallet.counters.size, fleet.server.ledger.counters.size];
+  const inMemory = () => [
+    edge.agent.master.grants.counters.size,
+    fleet.server.ledger.counters.size,
+  ];
   for (const uid of ['ann', 'bob']) edge.get(uid, KIB);
   fleet.run(5000);
   expect(inMemory()).toEqual([2, 2]);

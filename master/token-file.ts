@@ -1,8 +1,8 @@
 import { createHash, randomBytes, timingSafeEqual } from 'node:crypto';
 import { existsSync, mkdirSync, renameSync, writeFileSync } from 'node:fs';
 import { dirname } from 'node:path';
-import { Failure, messageOf } from '../../shared/failure.js';
-import { readTextFile } from '../../shared/text/read.js';
+import { Failure, messageOf } from '../shared/failure.js';
+import { readTextFile } from '../shared/text/read.js';
 
 export function readToken(file: string, what = 'admin token'): string {
   const token = readTextFile(file).trim();

@@ -1,0 +1,297 @@
+import type { Logger } from 'pino';
+import type { Decision } from '../../rules/decision.js';
+import {
+  AnnouncedCalendar,
+  Calendar,
+  checkTimezone,
+  quarterAt,
+  type DayStarts,
+} from '../../shared/calendar.js';
+import { every, type Cancel, type Clock } from '../../shared/clock.js';
+import {
+  SET_ASIDE_MS,
+  type FromAgent,
+  type PolicyHeader,
+  type Welcome,
+} from '../../shared/wire/agent.js';
+import { chargedBytes, type Count } from '../../shared/zone.js';
+import { GrantClient } from '../grants/grant-client.js';
+import { MasterLossDetector } from '../link/master-loss-detector.js';
+import { MasterTime } from '../link/master-time.js';
+import { PolicyReceiver, type AgentPolicy } from '../link/policy-receiver.js';
+import {
+  Uplink,
+  type MasterMessage,
+  type UplinkListener,
+  type UplinkServer,
+} from '../link/uplink.js';
+import { planRedating } from '../spool/redating.js';
+import { Reporter } from '../spool/reporter.js';
+import type { Spool } from '../spool/spool.js';
+import { LOG_LAG_MS, StatusSender } from '../spool/status-sender.js';
+
+const TICK_MS = 50;
+/** With the time that a write takes, this keeps what a killed agent loses under 250 ms. */
+const SAVE_EVERY_MS = 200;
+/** An agent gives up its grants after this much silence, a minute before the master frees them. */
+const KEEP_GRANTS_MS = SET_ASIDE_MS - 60_000;
+const LEAVE_WAIT_MS = 2000;
+const SKEW_STEP_MS = 500;
+
+export interface MasterClientParts {
+  /** This names the reports of this process, so it must never be used again. */
+  readonly run: string;
+  readonly settings: { readonly masterTimeoutMs: number; readonly outageAllowanceBytes: number };
+  readonly servers: readonly UplinkServer[];
+  readonly spool: Spool;
+  readonly clock: Clock;
+  readonly log: Logger;
+  readonly random: () => number;
+}
+
+/** Holds all that an agent keeps about one master: its link, time, rules, grants and reports. */
+export class MasterClient implements UplinkListener {
+  readonly time: MasterTime;
+  readonly reporter: Reporter;
+  readonly grants: GrantClient;
+  readonly status: StatusSender;
+  readonly uplink: Uplink;
+  policy: AgentPolicy | undefined;
+
+  private readonly lossDetector: MasterLossDetector;
+  private readonly policies: PolicyReceiver;
+  private readonly timers: Cancel[];
+  private send: ((message: FromAgent) => void) | undefined;
+  private heardAtMs: number;
+  private savedSkewMs: number;
+  /** A master of 0.2.0 does not say when its days start, and only names its time zone. */
+  private days: DayStarts | undefined;
+  /** Log lines that are read late may be from the time of an earlier `count`. */
+  private earlierCount: { count: Count; untilMs: number } | undefined;
+  /** If the state is an old copy, the ledger has the log lines from before this monotonic time. */
+  private countedThroughMs = -Infinity;
+  private hasLinked = false;
+  private lastQuarter = 0;
+  private stopping = false;
+
+  /** `policyChanged` is not called for the saved policy, which is in force when this returns. */
+  constructor(
+    private readonly parts: MasterClientParts,
+    private readonly policyChanged: () => void,
+  ) {
+    const { settings, spool, clock, log } = parts;
+    this.heardAtMs = clock.monotonicMs();
+    this.lossDetector = new MasterLossDetector(settings.masterTimeoutMs, clock.monotonicMs());
+    this.savedSkewMs = spool.saved('skew_ms') ?? 0;
+    this.time = new MasterTime(clock, this.savedSkewMs, spool.saved('time'), log);
+    this.days = spool.saved('days') ?? undefined;
+    this.reporter = new Reporter(parts, this.time);
+    this.status = new StatusSender(this.reporter, clock);
+    this.grants = new GrantClient(this.reporter, clock, settings.outageAllowanceBytes);
+    const check = ({ timezone }: PolicyHeader): void => void (this.days ?? checkTimezone(timezone));
+    this.policies = new PolicyReceiver(clock, log, check, (policy, packed) => {
+      if (this.stopping) return;
+      log.info({ digest: policy.header.digest, rules: policy.rules.size }, 'new rules in force');
+      this.reporter.remember({ policy: packed });
+      this.install(policy);
+      policyChanged();
+    });
+    const saved = spool.saved('policy');
+    const policy = saved && this.policies.restore(saved);
+    if (policy) this.install(policy);
+    this.drawUnreported();
+    // A new link first carries the whole spool, and then the declaration.
+    this.reporter.on(
+      'sent',
+      () => !this.grants.linked && this.send && this.grants.declare(this.send),
+    );
+    this.uplink = new Uplink(parts.servers, this, parts);
+    this.uplink.start();
+    this.timers = [
+      every(clock, TICK_MS, () => this.tick()),
+      every(clock, SAVE_EVERY_MS, () => this.reporter.tick()),
+    ];
+  }
+
+  /** Reads the master's time for the request in hand, and returns its quarter. */
+  quarter(): number {
+    const quarter = this.time.startRequest();
+    // After a long freeze a request may come before the next tick.
+    if (quarter !== this.lastQuarter) this.checkSilence();
+    return (this.lastQuarter = quarter);
+  }
+
+  /** Counts bytes that moved `ageMs` ago, at the price and in the window of that moment. */
+  charge(decision: Decision, uid: string, down: number, up: number, ageMs: number): void {
+    const { grants, reporter, earlierCount } = this;
+    const quarter = this.quarter();
+    const movedAtMs = this.parts.clock.monotonicMs() - ageMs;
+    if (movedAtMs < this.countedThroughMs) return;
+    const atMs = Math.max(0, this.time.requestMs - ageMs);
+    const count =
+      earlierCount && movedAtMs < earlierCount.untilMs ? earlierCount.count : reporter.count;
+    const charged = chargedBytes(count, down, up);
+    const late = quarterAt(atMs) < quarter;
+    if (ageMs > LOG_LAG_MS) this.status.noteOldLine(atMs);
+    // A row has one time and one `count`, so older bytes can't join those of the present.
+    if (late || ageMs > LOG_LAG_MS || count !== reporter.count) {
+      for (const { unit } of decision.units) {
+        reporter.batch.addToRow(reporter.addRow(unit, uid, count), down, up, atMs);
+      }
+      down = up = 0;
+    }
+    const counters = grants.counters.pin(decision, uid, quarter);
+    let debt = 0;
+    for (const counter of counters)
+      debt = Math.max(debt, grants.count(counter, down, up, charged, atMs));
+    grants.counters.unpin(counters);
+    if (debt > 0 && grants.lost && !late) grants.allowance.draw(uid, quarter, debt);
+  }
+
+  /** Saves everything, and gives the master a moment to take the reports and free the grants. */
+  stop(done: () => void): void {
+    const { reporter, grants } = this;
+    const { clock, log } = this.parts;
+    this.stopping = true;
+    for (const counter of grants.counters.all()) grants.counters.save(counter);
+    const deadlineMs = clock.monotonicMs() + LEAVE_WAIT_MS;
+    const attempt = (): void => {
+      reporter.save();
+      if (this.send && !reporter.drained && clock.monotonicMs() < deadlineMs) {
+        return void clock.after(10, attempt);
+      }
+      if (reporter.unsavedRows > 0)
+        log.error(`stopping with counted bytes unsaved: ${reporter.trouble}`);
+      if (reporter.drained) this.send?.({ type: 'leave', progress: this.status.progress });
+      for (const cancel of this.timers) cancel();
+      this.uplink.stop('the agent is stopping');
+      // Saves that are already due run first, because the caller then closes the spool.
+      clock.soon(done);
+    };
+    attempt();
+  }
+
+  digest(): string | null {
+    return this.policies.digest;
+  }
+
+  welcomed(send: (message: FromAgent) => void, welcome: Welcome): void {
+    const { reporter, time, parts } = this;
+    this.checkSilence();
+    this.heardAtMs = parts.clock.monotonicMs();
+    const redating =
+      !this.hasLinked && planRedating(parts, time, reporter.state, welcome, !!this.policy);
+    time.sync(welcome.nowMs, true);
+    if (redating) {
+      this.countedThroughMs = this.heardAtMs - (welcome.nowMs - redating.countedThroughMs);
+      reporter.confirmTimes(redating);
+    }
+    this.hasLinked = true;
+    this.rememberSkew();
+    this.setDays(welcome.days);
+    this.send = send;
+    this.status.setLink(welcome.days && send);
+    reporter.linked(send);
+  }
+
+  unlinked(): void {
+    this.send = undefined;
+    this.status.setLink(undefined);
+    this.reporter.unlinked();
+    this.grants.unlinked();
+  }
+
+  message(message: MasterMessage): void {
+    this.checkSilence();
+    if (!this.send) return;
+    this.heardAtMs = this.parts.clock.monotonicMs();
+    switch (message.type) {
+      case 'answers':
+        this.time.sync(message.nowMs);
+        for (const answer of message.items) this.grants.receive(answer);
+        return;
+      case 'ack':
+        return this.reporter.acknowledge(message.run, message.seq);
+      case 'received':
+        return this.reporter.noteReceived(message.reports);
+      case 'time':
+        if (message.days) this.setDays(message.days);
+        return this.time.syncAndSlew(message.nowMs);
+      case 'policy':
+        return this.policies.begin(message);
+      case 'policy-part':
+        return this.policies.addPart(message.data);
+    }
+  }
+
+  private install(policy: AgentPolicy): void {
+    const { count, timezone } = policy.header;
+    if (this.policy && count !== this.reporter.count) {
+      this.earlierCount = { count: this.reporter.count, untilMs: this.parts.clock.monotonicMs() };
+    }
+    this.policy = policy;
+    this.grants.setPolicy(
+      this.days ? new AnnouncedCalendar(this.days) : new Calendar(timezone),
+      count,
+    );
+  }
+
+  private setDays(days: DayStarts | undefined): void {
+    if (JSON.stringify(days) === JSON.stringify(this.days)) return;
+    this.days = days;
+    this.reporter.remember({ days: days ?? null });
+    if (!this.policy) return;
+    this.install(this.policy);
+    this.policyChanged();
+  }
+
+  /** What the last run spent unreported comes off the allowance, or a restart would renew it. */
+  private drawUnreported(): void {
+    const quarter = this.quarter();
+    for (const report of this.reporter.leftBehind(quarter)) {
+      for (const { uids, down, up, count = this.reporter.count, ...when } of report.usage) {
+        if (when.quarter !== quarter) continue;
+        uids.forEach((uid, i) =>
+          this.grants.allowance.draw(uid, quarter, chargedBytes(count, down[i]!, up[i]!)),
+        );
+      }
+    }
+  }
+
+  private checkSilence(): void {
+    const nowMs = this.parts.clock.monotonicMs();
+    if (nowMs - this.heardAtMs < KEEP_GRANTS_MS) return;
+    this.heardAtMs = nowMs;
+    this.grants.dropGrants();
+    // Only a process that was frozen has a link now, and the messages that wait on it are as old.
+    if (this.send) this.uplink.restart('the agent stood still');
+  }
+
+  private tick(): void {
+    const { grants } = this;
+    const { clock, settings, log } = this.parts;
+    const { requests, waiting } = grants;
+    this.checkSilence();
+    grants.tick();
+    if (requests.overflowing) this.uplink.restart('the master is too far behind');
+    // A master that has not been asked is not lost, and the allowance would pass limits that it knows.
+    if (requests.heldBack) waiting.timeOutAfter(settings.masterTimeoutMs);
+    const link = {
+      linked: grants.linked,
+      heldBack: requests.heldBack,
+      longestWaitMs: waiting.longestWaitMs(),
+    };
+    if (this.lossDetector.isLost(clock.monotonicMs(), link) && !grants.lost) {
+      log.warn('the master counts as lost; the outage allowance applies');
+      grants.loseMaster();
+    }
+    this.rememberSkew();
+    this.status.tick();
+  }
+
+  private rememberSkew(): void {
+    const skewMs = this.time.skewMs();
+    if (!this.time.confirmed || Math.abs(skewMs - this.savedSkewMs) < SKEW_STEP_MS) return;
+    this.reporter.remember({ skew_ms: (this.savedSkewMs = skewMs) });
+  }
+}
