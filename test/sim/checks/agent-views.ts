@@ -11,8 +11,8 @@ const INSTALL_MS = 100;
 interface Machine {
   /** Each `count` that it has been told, or has found on its disk, oldest first. */
   readonly counts: { count: Count; atMs: number; told: AgentLife | undefined }[];
-  /** The boot in which it last saved a time that a master had confirmed. */
-  confirmedIn?: string;
+  /** The last time that it saved after hearing from a master, and in which boot. */
+  saved?: { timeMs: number; bootId: string };
 }
 
 interface View {
@@ -38,9 +38,11 @@ export class AgentViews {
     fleet.on('agentStarted', (life) => this.started(life));
     fleet.on('agentHeard', (life, message) => this.heard(life, message));
     fleet.on('agentSaved', (node) => {
-      if (node.life && this.isWelcomed(node.life)) this.machineOf(node).confirmedIn = node.boot.id;
+      if (!node.life || !this.isWelcomed(node.life)) return;
+      const timeMs = Math.floor(node.life.agent.wallet.time.nowMs());
+      this.machineOf(node).saved = { timeMs, bootId: node.boot.id };
     });
-    fleet.on('copyPutBack', ({ node }) => (this.machineOf(node).confirmedIn = undefined));
+    fleet.on('copyPutBack', ({ node }) => (this.machineOf(node).saved = undefined));
   }
 
   isWelcomed(life: AgentLife): boolean {
@@ -79,9 +81,12 @@ export class AgentViews {
   }
 
   private started(life: AgentLife): void {
-    const { counts, confirmedIn } = this.machineOf(life.node);
-    this.views.set(life, { welcomed: false, continues: confirmedIn === life.node.boot.id });
-    const { ready, count } = life.agent;
+    const { counts, saved } = this.machineOf(life.node);
+    this.views.set(life, { welcomed: false, continues: saved?.bootId === life.node.boot.id });
+    const { ready, count, wallet } = life.agent;
+    if (saved && wallet.time.nowMs() < saved.timeMs - 1) {
+      this.fleet.world.fail(`${life.node.host} starts at a time before the one that it saved`);
+    }
     if (!ready) return;
     if (!counts.some((one) => one.count === count)) {
       this.fleet.world.fail(`${life.node.host} starts with "count ${count}", which nobody told it`);
