@@ -82,7 +82,7 @@ class Run {
 
   private heal(): void {
     const { world, fleet } = this;
-    const complaint = () => this.allStarted() ?? oneMaster(fleet) ?? allInStep(fleet);
+    const complaint = () => this.faultsOver() ?? oneMaster(fleet) ?? allInStep(fleet);
     world.settle(HEAL_MS, complaint);
     if (!fleet.profile.floating) return;
     // The address moves back once a lower server is ready.
@@ -97,13 +97,15 @@ class Run {
     }
   }
 
-  private allStarted(): string | undefined {
+  private faultsOver(): string | undefined {
     const { agents, servers, config } = this.fleet;
     const late = servers.find(({ life }) => {
       const policy = life?.server.policy;
       return policy?.timezone !== config.timezone || policy.count !== config.count;
     });
     if (late) return `${late.host} has not restarted`;
+    const slow = servers.find(({ life }) => life!.store.slowUntilMs > this.world.nowMs);
+    if (slow) return `the disk of ${slow.host} is still slow`;
     return agents.some(({ life }) => !life) ? 'an agent has not stopped' : undefined;
   }
 

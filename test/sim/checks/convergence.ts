@@ -11,6 +11,11 @@ export function mergedInexactly(world: World): boolean {
   return [...world.counts.keys()].some((text) => text.includes('may be too low'));
 }
 
+/** In a strict run only one server at a time takes reports, so even such a merge loses none. */
+export function mayBeTooLow({ world, profile }: Fleet): boolean {
+  return !profile.strict && mergedInexactly(world);
+}
+
 export function oneMaster(fleet: Fleet): Complaint {
   const masters = fleet.liveServers.filter(({ server }) => server.cluster.role === 'master');
   if (masters.length !== 1) return `there are ${masters.length} masters`;

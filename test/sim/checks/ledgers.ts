@@ -6,7 +6,7 @@ import { sql } from '../../../shared/sqlite.js';
 import type { Fleet, ServerLife } from '../fleet.js';
 import { Effect, type Adjustment } from './adjustments.js';
 import { nameOf, possiblyIn, surelyCharged, surelyIn, type Book, type Booking } from './books.js';
-import { mergedInexactly, type Complaint } from './convergence.js';
+import { mayBeTooLow, type Complaint } from './convergence.js';
 
 const ALL_TIME = { start: -Infinity, end: Infinity };
 const COLUMNS = ['down', 'up', 'charged'] as const;
@@ -26,7 +26,7 @@ function amountOf({ direction, bytes, charged }: Booking, column: Column): numbe
 /** Every byte once, in its own quarter, day and month, and charged as when it moved. */
 export function usageExact(fleet: Fleet, book: Book, calendar: Calendar): Complaint {
   const ledgers = fleet.liveServers.map(rowsOf);
-  const mayBeLow = mergedInexactly(fleet.world);
+  const mayBeLow = mayBeTooLow(fleet);
   const [rows, ...others] = ledgers.map((all) => all.map((row) => JSON.stringify(row)));
   for (const other of others) {
     const at = [...rows!, ''].findIndex((row, i) => row !== (other[i] ?? ''));
@@ -106,8 +106,8 @@ export function balancesExact(
   calendar: Calendar,
   made: readonly Adjustment[],
 ): Complaint {
-  const { world, policy, liveServers } = fleet;
-  if (mergedInexactly(world)) return undefined;
+  const { policy, liveServers } = fleet;
+  if (mayBeTooLow(fleet)) return undefined;
   const ids = storedIds(liveServers[0]!);
   const inForce = made.filter(
     ({ id, undo }) => ids.includes(id) && !(undo && ids.includes(undo.id)),

@@ -10,7 +10,7 @@ import { Effect, type Adjustment } from './adjustments.js';
 import { BlindSpots } from './blind-spots.js';
 import { nameOf, possiblyIn, surelyIn, type Booking, type Counter } from './books.js';
 import type { Calendars } from './calendars.js';
-import { mergedInexactly } from './convergence.js';
+import { mayBeTooLow } from './convergence.js';
 import { Outages } from './outages.js';
 import type { Traffic } from './traffic.js';
 
@@ -165,7 +165,7 @@ export class Limits {
     const counts = (one: Booking): boolean =>
       bounded(one) && surelyIn(span, one) && effect.surelyCounts(one);
     const over = book.sum(bound, counts) - limit.bytes - effect.extraBytes;
-    if (over <= 0 || mergedInexactly(world)) return undefined;
+    if (over <= 0 || mayBeTooLow(this.fleet)) return undefined;
     const excuses = {
       allowance: book.sum(bound, (one) => possiblyIn(span, one), 'allowed'),
       unsaved: book.sum(bound, (one) => counts(one) && (one.state === 'lost' || one.optional)),

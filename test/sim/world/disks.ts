@@ -25,6 +25,8 @@ export class SimStore implements Store {
   /** While above zero, each job takes far longer, or none gets through. */
   slow = 0;
   failing = 0;
+  /** A job that began while the disk was slow stays slow to its end. */
+  slowUntilMs = 0;
   private readonly jobs: (() => void)[] = [];
 
   constructor(
@@ -56,8 +58,9 @@ export class SimStore implements Store {
   }
 
   private work(): void {
-    const { random } = this.process.world;
+    const { random, nowMs } = this.process.world;
     const busyMs = this.slow > 0 ? random.spread(50, 3000) : random.spread(0.3, 20);
+    if (this.slow > 0) this.slowUntilMs = nowMs + busyMs;
     this.process.after(this.failing > 0 ? RETRY_MS : busyMs, () => {
       if (this.failing === 0) this.jobs.shift()!();
       if (this.jobs.length > 0) this.work();
