@@ -152,7 +152,9 @@ export class Purse {
       this.balance += answer.bytes;
       this.lowWater = answer.bytes > 0 ? Math.floor(this.balance / 2) : -1;
       this.grantedAtMs = Math.floor(nowMs);
-      this.zone = answer.zone;
+      // Bytes that were granted for a slow zone may lie past the limit, so an empty grant leaves them slow.
+      if (answer.zone !== NO_ZONE || answer.bytes > 0 || this.balance === 0)
+        this.zone = answer.zone;
       const { left } = this;
       if (left) WINDOWS.forEach((window, i) => (left[window] = answer.left[i] ?? Infinity));
     }

@@ -1,6 +1,7 @@
 import { describe, expect, it, vi } from 'vitest';
 import { KIB, MIB } from '../../../shared/bytes.js';
 import { ManualFleet } from '../../support/manual-fleet.js';
+import { zoneOf } from '../../support/zone.js';
 
 const LIMIT = 100 * KIB;
 /** Every other message from the master says that a report has arrived. */
@@ -85,4 +86,21 @@ describe('the master', () => {
     }
     expect(left).toBe(0);
   });
+});
+
+it('keeps a user slowed while a silent agent holds the rest of an exhausted= limit', () => {
+  const fleet = new ManualFleet(`* * CHECK 0 1h ${LIMIT} - - exhausted=1`, {
+    zones: [zoneOf({ number: 1 })],
+  });
+  const [silent, edge] = [fleet.edge(), fleet.edge()];
+  silent.get('ann', KIB);
+  fleet.run(500);
+  silent.goOffline();
+  let transfer;
+  edge.agent.admit({ uid: 'ann', dst: 'site.example' }, (outcome) => (transfer = outcome));
+  fleet.runUntil('the admission', () => transfer);
+  // This is enough of the first grant for the agent to ask for the next in advance.
+  expect(transfer.spend('down', 600 * KIB)).toBe(600 * KIB);
+  fleet.run(100);
+  expect(transfer.zone?.number).toBe(1);
 });
