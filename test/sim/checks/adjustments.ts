@@ -39,8 +39,11 @@ export class Effect {
     return this.resets.every(({ atMs, madeAtMs }) => earliestMs > atMs + 1 && movedAtMs > madeAtMs);
   }
 
-  /** A reset must forgive bytes whose whole row lies before it. */
-  possiblyCounts({ rowEndMs }: Booking): boolean {
-    return this.resets.every(({ forgivesBeforeMs }) => rowEndMs >= forgivesBeforeMs - 1);
+  /** A reset must forgive bytes whose whole row lies before it by every clock. */
+  possiblyCounts({ rowEndMs, rowEndedAtMs }: Booking): boolean {
+    return this.resets.every(
+      ({ forgivesBeforeMs, madeAtMs }) =>
+        rowEndMs >= forgivesBeforeMs - 1 || rowEndedAtMs >= madeAtMs,
+    );
   }
 }

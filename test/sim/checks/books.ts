@@ -36,6 +36,8 @@ export interface Booking extends Movement {
   latestMs: number;
   /** The latest date of any byte that may share a row of a report with these. */
   rowEndMs: number;
+  /** When that byte moved, by `World.nowMs`. */
+  rowEndedAtMs: number;
   /** Bytes are `lost` with their agent, and `dropped` when it finds that they were counted before. */
   state: 'unsaved' | 'saved' | 'lost' | 'dropped';
   /** True if the ledgers are right both with and without these bytes. */

@@ -55,6 +55,7 @@ export class Traffic {
       earliestMs: earliestMs - ageMs,
       latestMs: latestMs - ageMs,
       rowEndMs: Infinity,
+      rowEndedAtMs: nowMs - ageMs,
       state: 'unsaved',
       optional: false,
       allowed: 0,
@@ -84,7 +85,12 @@ export class Traffic {
     if (bookings.length === 0) return;
     const times = [this.views.timeAt(life), ...bookings].map(({ latestMs }) => latestMs);
     const endMs = Math.max(...times);
-    for (const booking of bookings) booking.rowEndMs = endMs;
+    for (const booking of bookings) this.endRow(booking, endMs);
+  }
+
+  private endRow(booking: Booking, dateMs: number): void {
+    booking.rowEndMs = dateMs;
+    booking.rowEndedAtMs = this.fleet.world.nowMs;
   }
 
   private ended(life: AgentLife, cleanly: boolean): void {
@@ -94,7 +100,8 @@ export class Traffic {
     const lost = records.unsaved.splice(0);
     for (const booking of lost) booking.state = 'lost';
     records.open = records.open.filter(({ state }) => state === 'saved');
-    for (const booking of records.open.splice(0)) booking.rowEndMs = life.agent.wallet.time.nowMs();
+    for (const booking of records.open.splice(0))
+      this.endRow(booking, life.agent.wallet.time.nowMs());
     // No later run knows how wrong this one's clock was.
     for (const { booking, ownMs } of records.unconfirmed.splice(0)) {
       booking.rowEndMs = Math.max(booking.rowEndMs, booking.rowEndMs + ownMs - booking.earliestMs);
