@@ -2,8 +2,8 @@ import type { FromAgent, ToAgent } from '../../../shared/wire/agent.js';
 import type { AgentLife, Fleet } from '../fleet.js';
 import { nameOf } from './books.js';
 
-/** An agent looks at its link once a tick, and an ask may first wait for a save. */
-const EARLY_MS = 100;
+/** An agent looks at its link once a tick, and counts the first 250 ms of a freeze as waiting. */
+const EARLY_MS = 350;
 /** A link that ends sooner than this does not end a wait, and nor does an ask that is sent by then. */
 const NEW_LINK_MS = 250;
 
