@@ -112,6 +112,8 @@ export class Traffic {
     if (lost.length === 0 || hindered) return;
     const ageMs = world.nowMs - lost[0]!.countedAtMs;
     if (ageMs > MAX_UNSAVED_MS) world.fail(`${node.host} lost ${ageMs} ms of counting`);
-    if (cleanly) world.fail(`${node.host} lost bytes in a clean stop`);
+    // A log line that is read in the last moment goes with its mark, so the next run counts it.
+    if (cleanly && lost.some(({ path }) => path !== 'afterwards'))
+      world.fail(`${node.host} lost bytes in a clean stop`);
   }
 }
