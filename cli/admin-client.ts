@@ -13,8 +13,8 @@ import {
 import { codeOf, Failure, messageOf } from '../shared/failure.js';
 import { formatLocalEndpoint } from '../shared/net/address.js';
 
-const SILENCE_MS = 60_000;
-const STREAM_SILENCE_MS = 10 * 60_000;
+const IDLE_TIMEOUT_MS = 60_000;
+const STREAM_IDLE_TIMEOUT_MS = 10 * 60_000;
 
 export interface AdminOptions {
   readonly config?: string;
@@ -24,12 +24,12 @@ export interface AdminOptions {
 
 export type Query = Record<string, string | undefined>;
 
-/** Where a server's admin port is reached from its own machine. */
+/** A server's admin port has this origin when it is reached from the same machine. */
 export function adminOrigin({ admin }: AdminAccess): string {
   return `http://${formatLocalEndpoint(admin)}`;
 }
 
-/** Adds the options by which a command finds its master. */
+/** A command finds its master by these options. */
 export function withAdminOptions(command: Command): Command {
   return command
     .option('-c, --config <file>', `the master's config (default: ${DEFAULT_MASTER_CONFIG})`)
@@ -90,7 +90,7 @@ export class AdminClient {
     } while (cursor);
   }
 
-  /** A long text, piece by piece. It fails if the end does not come. */
+  /** A long answer is given piece by piece, and throws a Failure if it breaks off. */
   async *stream(route: string, query: Query): AsyncGenerator<string> {
     const response = await this.open('GET', route, query);
     try {
@@ -100,12 +100,12 @@ export class AdminClient {
     }
   }
 
-  /** The response of a request that has succeeded, with its body unread. */
+  /** Only a successful response is returned, and its body is still unread. */
   async open(
     method: string,
     route: string,
     query: Query,
-    { body, silenceMs = SILENCE_MS }: { body?: string; silenceMs?: number } = {},
+    { body, timeoutMs = IDLE_TIMEOUT_MS }: { body?: string; timeoutMs?: number } = {},
   ): Promise<IncomingMessage> {
     const url = new URL(`api/${route}`, this.base);
     for (const [key, value] of Object.entries(query)) {
@@ -114,10 +114,10 @@ export class AdminClient {
     const headers = { authorization: `Bearer ${this.token}`, 'content-type': 'application/json' };
     const send = url.protocol === 'https:' ? httpsRequest : httpRequest;
     const response = await new Promise<IncomingMessage>((resolve, reject) => {
-      const request = send(url, { method, headers, timeout: silenceMs }, resolve);
+      const request = send(url, { method, headers, timeout: timeoutMs }, resolve);
       request.on('timeout', () => request.destroy(new Error('it does not answer')));
-      // From then on a silence may be this side's, such as a pager that is not reading.
-      request.on('response', () => request.setTimeout(Math.max(silenceMs, STREAM_SILENCE_MS)));
+      // Once the answer has begun, a pause may be our own, as when a pager is not reading.
+      request.on('response', () => request.setTimeout(Math.max(timeoutMs, STREAM_IDLE_TIMEOUT_MS)));
       request.on('error', (error) => reject(this.unreachable(error))).end(body);
     });
     if (response.statusCode === 200) return response;

@@ -1,7 +1,7 @@
 import { InvalidArgumentError } from 'commander';
 import { Failure } from '../shared/failure.js';
 
-/** Lets a config file's value parser read an option, where a bad value is wrong usage. */
+/** A config value's parser can read an option too, but its Failure must count as wrong usage. */
 export function asArgument<Value>(parse: (text: string) => Value): (text: string) => Value {
   return (text) => {
     try {

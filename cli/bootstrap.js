@@ -1,5 +1,5 @@
-// Makes a fresh clone runnable: installs what is missing, then builds. It is plain JavaScript
-// because it runs before the compiler is there.
+// This script installs what a fresh clone lacks, and then builds. It is plain JavaScript because it
+// runs before the compiler is there.
 import { spawnSync } from 'node:child_process';
 import { existsSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
@@ -25,13 +25,13 @@ function isInstalled(name) {
   return existsSync(join(root, 'node_modules', name, 'package.json'));
 }
 
-/** False after an install without scripts, and after a change to another major version of Node. */
+/** SQLite fails to load after an install without scripts, or under another major Node version. */
 function sqliteLoads() {
   const probe = "new (require('better-sqlite3'))(':memory:')";
   return spawnSync(process.execPath, ['--eval', probe], { cwd: root }).status === 0;
 }
 
-/** npm then links to its temporary clone, deletes that clone, and reports success. */
+/** In a global install from git, npm links to its temporary clone, and then deletes the clone. */
 function isDoomedGlobalInstall({ env } = process) {
   const global = env.npm_config_global === 'true' || env.npm_config_location === 'global';
   return global && env._PACOTE_NO_PREPARE_ && env.npm_config_install_links !== 'true';

@@ -1,11 +1,11 @@
-// Brings dist/ up to date, and does nothing if it is. So every script that needs it may ask.
+// This script does nothing if dist/ is up to date, so every script that needs dist/ may run it.
 import { spawnSync } from 'node:child_process';
 import fs from 'node:fs';
 import { join } from 'node:path';
 
 const root = join(import.meta.dirname, '..');
 const dist = join(root, 'dist');
-/** Its time is when the last complete build began. */
+/** The stamp's modification time is when the last complete build began. */
 const stamp = join(dist, '.built');
 
 const readJson = (name) => JSON.parse(fs.readFileSync(join(root, name)));
@@ -19,7 +19,7 @@ function isCurrent() {
   const built = fs.statSync(stamp, { throwIfNoEntry: false });
   if (!built) return false;
   const sources = readJson('tsconfig.json').include.flatMap(withContents);
-  // Unlike mtime, ctime also moves when an older file is put back. A folder's shows removals.
+  // Unlike mtime, ctime moves when an older file is put back. A folder's ctime shows removals.
   return [...sources, 'tsconfig.json', 'package.json', 'package-lock.json'].every(
     (path) => fs.lstatSync(join(root, path)).ctimeMs < built.mtimeMs,
   );

@@ -1,26 +1,25 @@
 import { once } from 'node:events';
 
-/** Writes to standard output no faster than it is read. */
+/** Waiting for the reader keeps a long listing from filling the memory. */
 export async function print(text: string): Promise<void> {
   if (!process.stdout.write(text)) await once(process.stdout, 'drain');
 }
 
-/** Users' text with nothing in it that a terminal would act on. */
+/** Users' text may hold control characters, which a terminal would act on. */
 export function printable(text: string): string {
   return text.replace(/[\p{Cc}\p{Bidi_Control}]/gu, (c) => `\\u{${c.charCodeAt(0).toString(16)}}`);
 }
 
-/** Prints lines that may hold users' text. */
 export function printLines(lines: readonly string[]): Promise<void> {
   return print(lines.map((line) => `${printable(line)}\n`).join(''));
 }
 
-/** Text as one word of a command that can be pasted into a shell. */
+/** The word is quoted if need be, so that a printed command can be pasted into a shell. */
 export function shellWord(word: string): string {
   return /^[\w./@+-]+$/.test(word) ? word : `'${word.replaceAll("'", `'\\''`)}'`;
 }
 
-/** Aligned columns. Each call gives lines; a column never narrows, so pages line up. */
+/** A column never narrows from one call to the next, so that the pages of a table line up. */
 export function tableWriter(): (rows: readonly (readonly string[])[]) => string {
   const widths: number[] = [];
   return (rows) => {
@@ -32,7 +31,7 @@ export function tableWriter(): (rows: readonly (readonly string[])[]) => string 
   };
 }
 
-/** Prints pages as one JSON array, an item a line. */
+/** All pages make one JSON array, with one item on each line. */
 export async function printJsonArray(pages: AsyncIterable<readonly unknown[]>): Promise<void> {
   let opening = '[';
   for await (const page of pages) {
@@ -43,7 +42,7 @@ export async function printJsonArray(pages: AsyncIterable<readonly unknown[]>): 
   await print(opening === '[' ? '[]\n' : ']\n');
 }
 
-/** Prints pages as one table, or the sentence `none` if they hold nothing. */
+/** The sentence `none` is printed in place of a table without rows. */
 export async function printTable<Item>(
   pages: AsyncIterable<readonly Item[]>,
   titles: readonly string[],

@@ -46,7 +46,7 @@ export function createProgram(): Command {
   return program;
 }
 
-/** Sets the exit status: 0 for success, 1 for a failure, and 2 for wrong usage. */
+/** The exit status is 0 for success, 1 for a failure, and 2 for wrong usage. */
 export async function main(argv: readonly string[]): Promise<void> {
   const manifest = readFileSync(new URL('../../package.json', import.meta.url), 'utf8');
   const program = createProgram().version((JSON.parse(manifest) as { version: string }).version);

@@ -1,4 +1,4 @@
 import { fileURLToPath } from 'node:url';
 
-/** The file that the `weir` command runs, for other programs to start by its full path. */
+/** Other programs start `weir` by this full path, because their PATH may lack it. */
 export const WEIR_SCRIPT = fileURLToPath(new URL('./weir.js', import.meta.url));

@@ -46,16 +46,12 @@ export function undoCommand(): Command {
     .addHelpText('after', '\nExample:\n  weir undo -c master.conf order-1042')
     .action(async (id: string, { note }: { note?: string }, command: Command) => {
       const body = { id, note, actor: currentActor() };
-      await printResult(
-        await AdminClient.from(command).post<AdjustmentResult>('undo', body),
-        command,
-      );
+      const result = await AdminClient.from(command).post<AdjustmentResult>('undo', body);
+      await printResult(result, command);
     });
 }
 
-// What `weir topup`, `weir reset` and `weir undo` have in common.
-
-export function withCounterOptions(command: Command): Command {
+function withCounterOptions(command: Command): Command {
   return withAdminOptions(command)
     .option('--uid <uid>', "the user (default: the unit's total)")
     .requiredOption('--unit <pattern>', "the unit, as weir usage shows it; quote a '*'")
@@ -64,7 +60,7 @@ export function withCounterOptions(command: Command): Command {
     .option('--json', 'print the result as JSON');
 }
 
-export async function adjust(route: 'topup' | 'reset', command: Command): Promise<void> {
+async function adjust(route: 'topup' | 'reset', command: Command): Promise<void> {
   const client = AdminClient.from(command);
   const options = command.opts<ResetBody & Partial<TopupBody>>();
   const { unit, uid, bytes, window, note, id = randomUUID() } = options;
@@ -77,11 +73,11 @@ export async function adjust(route: 'topup' | 'reset', command: Command): Promis
   await printResult(result, command);
 }
 
-export function currentActor(): string {
+function currentActor(): string {
   return `${process.env.SUDO_USER ?? process.env.USER ?? 'weir'}@${hostname()}`;
 }
 
-export async function printResult(result: AdjustmentResult, command: Command): Promise<void> {
+async function printResult(result: AdjustmentResult, command: Command): Promise<void> {
   const { entry, warnings } = result;
   const options = command.opts<AdminOptions & { json?: boolean }>();
   if (options.json) await print(`${JSON.stringify(result)}\n`);

@@ -9,7 +9,7 @@ import { codeOf, Failure, messageOf } from '../../shared/failure.js';
 import { AdminClient, withAdminOptions } from '../admin-client.js';
 import { print } from '../output.js';
 
-/** The server says nothing until it has made its copy. */
+/** The server sends nothing until it has made its copy. */
 const COPY_WAIT_MS = 60 * 60_000;
 
 const EXAMPLES = `
@@ -25,7 +25,7 @@ export function backupCommand(): Command {
     .action(async (file: string, _options: unknown, command: Command) => {
       const client = AdminClient.from(command);
       checkTarget(file);
-      const response = await client.open('GET', 'backup', {}, { silenceMs: COPY_WAIT_MS });
+      const response = await client.open('GET', 'backup', {}, { timeoutMs: COPY_WAIT_MS });
       const partial = `${file}.${process.pid}.partial`;
       const interrupted = (signal: NodeJS.Signals): void => {
         rmSync(partial, { force: true });
@@ -63,8 +63,7 @@ export function restoreCommand(): Command {
     .action(async (file: string, { config }: { config: string }) => {
       const path = ledgerPath(loadMasterConfig(config).config.dbPrefix);
       const aside = await restoreBackup(file, path);
-      await print(
-        `Restored ${path}.${aside ? ` The database it replaces is now ${aside}.` : ''}\n`,
-      );
+      const replaced = aside ? ` The database it replaces is now ${aside}.` : '';
+      await print(`Restored ${path}.${replaced}\n`);
     });
 }

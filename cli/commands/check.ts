@@ -46,7 +46,7 @@ export function checkCommand(): Command {
 
 function check(options: CheckOptions): void {
   const errors: string[] = [];
-  /** Goes on after a bad file, so that one run shows the errors of all. */
+  /** The check goes on after a bad file, so that one run shows the errors of all files. */
   function checkFile<Result extends { warnings: string[]; summary?: string }>(
     file: string | undefined,
     load: (file: string) => Result,

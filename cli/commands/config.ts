@@ -6,18 +6,13 @@ import { nginxCommand } from '../glue/nginx/nginx.js';
 import { squidCommand } from '../glue/squid.js';
 import { systemdCommand } from '../glue/systemd/systemd.js';
 
-/** One subcommand a tool, each in its own file under cli/glue/. */
-const TOOLS: readonly (() => Command)[] = [
-  nginxCommand,
-  keepalivedCommand,
-  caddyCommand,
-  squidCommand,
-  gostCommand,
-  systemdCommand,
-];
-
 export function configCommand(): Command {
-  const command = new Command('config').description('print the glue between Weir and another tool');
-  for (const tool of TOOLS) command.addCommand(tool());
-  return command;
+  return new Command('config')
+    .description('print the glue between Weir and another tool')
+    .addCommand(nginxCommand())
+    .addCommand(keepalivedCommand())
+    .addCommand(caddyCommand())
+    .addCommand(squidCommand())
+    .addCommand(gostCommand())
+    .addCommand(systemdCommand());
 }

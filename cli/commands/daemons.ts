@@ -18,7 +18,7 @@ export function masterCommand(): Command {
       const { config, warnings } = loadMasterConfig(file);
       await runDaemon(config, async (log, reopenLogs) => {
         for (const warning of warnings) log.warn(warning);
-        // Loaded here, so that the other commands start without it.
+        // The daemon is loaded only here, so that the other commands start faster.
         const { startMaster } = await import('../../master/daemon.js');
         return startMaster(config, log, reopenLogs);
       });

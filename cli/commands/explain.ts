@@ -60,7 +60,7 @@ async function run(
   else await print(`${format(explain(ruleSet, uid, dst))}\n`);
 }
 
-/** Answers each line as it comes, so that a script can keep the command open. */
+/** Each line is answered as it comes, so that a script can keep the command open. */
 async function explainInput(ruleSet: RuleSet, format: Format): Promise<void> {
   const errors = new Problems('standard input');
   let line = 0;

@@ -1,7 +1,7 @@
 import { Command, Option } from 'commander';
+import { someOf } from '../../master/admin/counters/sentences.js';
 import type { Completeness } from '../../master/admin/history/completeness.js';
 import type { HistoryRow } from '../../master/admin/history/history.js';
-import { someOf } from '../../master/admin/counters/sentences.js';
 import { formatBytes } from '../../shared/bytes.js';
 import { WINDOWS } from '../../shared/calendar.js';
 import { AdminClient, withAdminOptions, type Query } from '../admin-client.js';
@@ -41,7 +41,7 @@ export function historyCommand(): Command {
       const client = AdminClient.from(command);
       const { by, from, to, uid, unit } = options;
       const query = { by, from, to, uid, unit, of: options.totals ? 'units' : 'users' };
-      // This is asked first, so that the rows which follow hold all that it promises.
+      // Completeness is read first, so that the rows which follow hold all that it promises.
       const completeness = await client.get<Completeness>('history', { ...query, limit: '1' });
       await printRows(client, query, options);
       for (const line of describeCompleteness(completeness, to)) console.error(printable(line));
@@ -64,7 +64,7 @@ async function printRows(
 }
 
 function describeCompleteness(completeness: Completeness, to: string | undefined): string[] {
-  // A server of 0.2.0 gives none of these.
+  // A server of 0.2.0 gives none of these fields.
   const { complete_through: through, complete, waiting_for: agents = [] } = completeness;
   const lines = through ? [`Complete through ${through}.`] : [];
   const warning = 'warning: this period is not complete';

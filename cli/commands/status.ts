@@ -35,8 +35,8 @@ function describeAgent(agent: AgentStatus, { role }: Status): string {
   if (linked)
     return `${name}: linked, ${held}${through === null ? '; has not said how far it has reported' : ''}`;
   if (role !== 'master') return `${name}: not linked here, ${held}`;
-  const owed = through ? `may owe reports from ${through} on` : 'may owe reports';
-  return `${name}: not linked here, ${held}; AWAY${since ? ` since ${since}` : ''}, and ${owed}`;
+  const unreported = through ? `may owe reports from ${through} on` : 'may owe reports';
+  return `${name}: not linked here, ${held}; AWAY${since ? ` since ${since}` : ''}, and ${unreported}`;
 }
 
 function rowsOf(status: Status): string[][] {

@@ -13,8 +13,6 @@ interface UsageOptions {
   readonly csv?: boolean;
 }
 
-type Pages = AsyncIterable<CounterUsage[]>;
-
 const EXAMPLES = `
 Examples:
   weir usage -c master.conf --uid ann
@@ -35,7 +33,7 @@ export function usageCommand(): Command {
     });
 }
 
-async function printCsv(pages: Pages): Promise<void> {
+async function printCsv(pages: AsyncIterable<CounterUsage[]>): Promise<void> {
   const fields = ['used', 'limit', 'resets_at'] as const;
   let head = csvLine(['unit', 'uid', ...WINDOWS.flatMap((w) => fields.map((f) => `${w}_${f}`))]);
   const line = (row: CounterUsage): string =>
@@ -45,8 +43,6 @@ async function printCsv(pages: Pages): Promise<void> {
     head = '';
   }
 }
-
-// A table of counters, as `weir usage` and `weir why` print it.
 
 export const COUNTER_HEAD = ['UNIT', 'UID', 'MONTH', 'DAY', 'QUARTER'];
 

@@ -5,8 +5,8 @@ import { Failure } from '../../shared/failure.js';
 import { asToken } from '../../shared/text/tokenizer.js';
 import { NO_ZONE } from '../../shared/zone.js';
 import { AdminClient, Unreachable, withAdminOptions } from '../admin-client.js';
-import { COUNTER_HEAD, counterCells } from './usage.js';
 import { print, printLines, tableWriter } from '../output.js';
+import { COUNTER_HEAD, counterCells } from './usage.js';
 
 type Answer = LiveExplanation | UserReport;
 

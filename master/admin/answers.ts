@@ -1,5 +1,4 @@
-// The JSON that the admin API takes and gives, in one place for its clients.
-export type { AgentStatus } from '../monitoring/agents.js';
+// The dashboard and the tests import the admin API's JSON types from this one file.
 export type { Traffic } from '../monitoring/traffic.js';
 export type { AdjustmentResult, ResetBody, TopupBody, UndoBody } from './changes/adjust.js';
 export type { AuditEntry } from './changes/audit.js';
@@ -12,5 +11,5 @@ export type { RulesPage } from './cluster/rules.js';
 export type { ShadowHit, ShadowPage } from './counters/shadow.js';
 export type { CounterDetail, LimitDetail, RuleLine } from './counters/detail.js';
 export type { Status } from './cluster/status.js';
-export type { CounterUsage, WindowUsage } from './counters/usage.js';
-export type { Cause, Verdict } from './counters/verdict.js';
+export type { CounterUsage } from './counters/usage.js';
+export type { Verdict } from './counters/verdict.js';

@@ -12,7 +12,7 @@ const FILE_TYPES = {
   'icon.svg': 'image/svg+xml',
 };
 
-/** The last two make the browser refuse any string as markup, so that a UID can only be text. */
+/** Trusted Types make the browser refuse any string as markup, so a UID can only be text. */
 const POLICY = [
   "default-src 'none'",
   "script-src 'self'",
@@ -26,7 +26,7 @@ const POLICY = [
   "trusted-types 'none'",
 ].join('; ');
 
-/** They hold no data, and so need no token. */
+/** The dashboard's files hold no data, so they need no token. */
 export const DASHBOARD_ROUTES: readonly Route[] = Object.entries(FILE_TYPES).map(
   ([name, type]) => ({
     method: 'GET',

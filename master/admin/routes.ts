@@ -4,14 +4,7 @@ import { auditRoute } from './changes/audit.js';
 import { backupRoute } from './cluster/backup.js';
 import { retireRoute } from './cluster/retire.js';
 import { rulesRoute } from './cluster/rules.js';
-import {
-  agentsRoute,
-  healthRoute,
-  reloadRoute,
-  replicasRoute,
-  statusRoute,
-  trafficRoute,
-} from './cluster/status.js';
+import { STATUS_ROUTES } from './cluster/status.js';
 import { explainRoute, unitRoute, userRoute } from './counters/explain.js';
 import { searchRoute, topRoute } from './counters/search.js';
 import { shadowRoute } from './counters/shadow.js';
@@ -25,14 +18,10 @@ const metricsRoute: Route = {
   handle: ({ response }, { metrics }) => sendMetrics(response, metrics),
 };
 
-/** A test holds docs/openapi.json to these. */
+/** A test checks that docs/openapi.json describes exactly these routes. */
 export const ROUTES: readonly Route[] = [
-  healthRoute,
+  ...STATUS_ROUTES,
   metricsRoute,
-  statusRoute,
-  agentsRoute,
-  replicasRoute,
-  trafficRoute,
   usageRoute,
   userRoute,
   unitRoute,
@@ -49,5 +38,4 @@ export const ROUTES: readonly Route[] = [
   resetRoute,
   undoRoute,
   retireRoute,
-  reloadRoute,
 ];

@@ -11,9 +11,8 @@ import { bearsToken, ensureToken } from '../token-file.js';
 
 const MAX_CONNECTIONS = 256;
 /** A client that neither sends nor reads for this long is dropped, with the export it holds. */
-const SILENCE_MS = 10 * 60_000;
+const IDLE_TIMEOUT_MS = 10 * 60_000;
 
-/** Serves the admin port. */
 export async function serveAdmin(context: AdminContext): Promise<{ close(): Promise<void> }> {
   const { config, log } = context;
   const token = ensureToken(config.adminTokenFile);
@@ -21,7 +20,7 @@ export async function serveAdmin(context: AdminContext): Promise<{ close(): Prom
 
   async function answer(request: IncomingMessage, response: ServerResponse): Promise<void> {
     const { headers } = request;
-    // Beyond loopback the names that lead here are unknown, and the token is the guard.
+    // The host names of an address beyond loopback are unknown, so only the token guards it.
     refuseWebPages(headers, isLoopback(config.admin.host));
     const [path = '', search] = (request.url ?? '').split(/\?(.*)/s);
     if (path.startsWith('/api/') && !bearsToken(headers.authorization, token)) {
@@ -44,7 +43,7 @@ export async function serveAdmin(context: AdminContext): Promise<{ close(): Prom
     }),
   );
   server.maxConnections = MAX_CONNECTIONS;
-  server.timeout = SILENCE_MS;
+  server.timeout = IDLE_TIMEOUT_MS;
   await listen(server, config.admin, 'admin_port');
   return {
     close: () =>
@@ -57,10 +56,8 @@ export async function serveAdmin(context: AdminContext): Promise<{ close(): Prom
 
 function answerTo(error: unknown): [status: number, body: object] {
   if (error instanceof Failure) return [503, { error: error.message }];
-  if (!(error instanceof HttpError))
-    return [500, { error: "the request failed; see the server's log" }];
-  return [
-    error.status,
-    { error: error.message, ...(error instanceof DetailedError && error.details) },
-  ];
+  if (error instanceof DetailedError)
+    return [error.status, { error: error.message, ...error.details }];
+  if (error instanceof HttpError) return [error.status, { error: error.message }];
+  return [500, { error: "the request failed; see the server's log" }];
 }

@@ -4,7 +4,7 @@ import { explainDatabaseError, openForReading } from '../../shared/sqlite.js';
 const { from, to } = workerData as { from: string; to: string };
 const db = openForReading(from);
 try {
-  // One read transaction. SQLite's backup API would start over at each of the server's writes.
+  // VACUUM reads in one transaction, while SQLite's backup API would restart at every write.
   db.prepare('VACUUM INTO ?').run(to);
 } catch (error) {
   throw new Error(explainDatabaseError(error), { cause: error });

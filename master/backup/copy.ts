@@ -5,7 +5,7 @@ import { Failure, messageOf } from '../../shared/failure.js';
 
 const beingCopied = new Set<string>();
 
-/** Copies a database as it is at one moment, with what its WAL holds, on a thread of its own. */
+/** The copy shows the database at one moment, and includes what its WAL holds. */
 export async function writeCopy(from: string, to: string): Promise<void> {
   await writeFile(to, '', { mode: 0o600 });
   const workerData = { from, to };
@@ -13,8 +13,8 @@ export async function writeCopy(from: string, to: string): Promise<void> {
 }
 
 /**
- * A consistent copy of a database that is in use, as an open file that has no name any more. The
- * caller closes it. It is made at the disk's speed, so a slow client holds no transaction open.
+ * The copy is made at the disk's speed, so that a slow client holds no transaction open. Its file
+ * is already unlinked, so the caller frees the space by closing it.
  */
 export async function copyDatabase(path: string): Promise<FileHandle> {
   if (beingCopied.has(path)) throw new Failure('another backup is being made; try again shortly');

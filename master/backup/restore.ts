@@ -5,10 +5,10 @@ import { lockDatabase, openDatabase, openForReading, writeMeta } from '../../sha
 import { LEDGER_SCHEMA } from '../storage/schema.js';
 import { writeCopy } from './copy.js';
 
-/** A database and the files that SQLite keeps beside it, which belong to that database alone. */
+/** The files that SQLite keeps beside a database belong to it alone, so they move with it. */
 const SUFFIXES = ['', '-wal', '-shm'];
 
-/** Throws a Failure unless the file is a whole database of a master. `name` is for the message. */
+/** The check throws a Failure, which calls the file `name`, unless it is a master's database. */
 export function checkBackup(file: string, name = file): void {
   try {
     const db = openForReading(file);
@@ -16,8 +16,8 @@ export function checkBackup(file: string, name = file): void {
       if (db.pragma('application_id', { simple: true }) !== LEDGER_SCHEMA.id) {
         throw new Error(`it is not ${LEDGER_SCHEMA.title}`);
       }
-      const verdict = db.pragma('quick_check(1)', { simple: true }) as string;
-      if (verdict !== 'ok') throw new Error(verdict);
+      const outcome = db.pragma('quick_check(1)', { simple: true }) as string;
+      if (outcome !== 'ok') throw new Error(outcome);
     } finally {
       db.close();
     }
@@ -26,7 +26,7 @@ export function checkBackup(file: string, name = file): void {
   }
 }
 
-/** Puts a backup in the place of a stopped server's database, and gives where the old one went. */
+/** The server must be stopped. Its old database is kept, and the result is the path to it. */
 export async function restoreBackup(file: string, path: string): Promise<string | undefined> {
   checkBackup(file);
   const unlock = lockDatabase(path);

@@ -1,4 +1,4 @@
-// Bundles the dashboard into the files that master/admin/dashboard.ts serves.
+// This script bundles the dashboard into the files that master/admin/dashboard.ts serves.
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { build } from 'esbuild';

@@ -3,14 +3,14 @@ import type { Server } from '../server.js';
 
 export interface AgentStatus {
   readonly name: string;
-  /** False for one that is away. It stays listed until it returns or is retired. */
+  /** An agent that is not linked stays listed until it returns or is retired. */
   readonly linked: boolean;
   readonly grants: number;
-  /** Null if this server has not heard from it. */
+  /** The time is null if this server has never heard from the agent. */
   readonly last_contact: string | null;
-  /** All that it counted before this time has been reported. Null if that is unknown. */
+  /** The agent has reported all that it counted before this time, which is null if unknown. */
   readonly complete_through: string | null;
-  /** What a linked agent says is wrong, such as a front end that is not counting. */
+  /** A linked agent says what is wrong with it, such as a front end that is not counting. */
   readonly warnings: readonly string[];
 }
 
@@ -18,7 +18,7 @@ export function timeOrNull(atMs: number | null | undefined): string | null {
   return typeof atMs === 'number' ? isoTime(atMs) : null;
 }
 
-/** Every agent that is linked, holds grants or may still owe reports, by name. */
+/** The list has every agent that is linked, holds grants or may still have reports to send. */
 export function agentStatuses({ roster, holders, agents }: Server): AgentStatus[] {
   const listed = new Map(roster.list().map((agent) => [agent.name, agent]));
   return Array.from(new Set([...listed.keys(), ...holders.byName.keys()]), (name) => ({
@@ -31,13 +31,13 @@ export function agentStatuses({ roster, holders, agents }: Server): AgentStatus[
   })).sort((a, b) => a.name.localeCompare(b.name));
 }
 
-/** Only the master can tell, as no agent links to a replica. */
+/** Only the master can tell which agents are away, because no agent links to a replica. */
 export function agentsAway(server: Server): AgentStatus[] {
   if (server.cluster.role !== 'master') return [];
   return agentStatuses(server).filter(({ linked }) => !linked);
 }
 
-/** Null if that is unknown, as on a server that is catching up and may not know every agent. */
+/** The time is null on a server that is catching up, because it may not know every agent. */
 export function completeThroughMs({ roster, cluster }: Server): number | null {
   return cluster.ready ? roster.completeThroughMs() : null;
 }

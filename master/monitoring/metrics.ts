@@ -1,6 +1,6 @@
 import { statSync } from 'node:fs';
 import { Registry } from 'prom-client';
-import { expose, PROCESS_METRICS, type MetricSpec } from '../../shared/metrics.js';
+import { expose, PROCESS_METRICS } from '../../shared/metrics.js';
 import type { Reloader } from '../policy/reloader.js';
 import type { Server } from '../server.js';
 import type { DiskStore } from '../storage/disk-store.js';
@@ -8,7 +8,7 @@ import { agentsAway, agentStatuses, completeThroughMs } from './agents.js';
 import { replicaStatuses, type ReplicaStatus } from './replicas.js';
 import type { TrafficMeter } from './traffic.js';
 
-export interface Measured {
+interface MetricSources {
   readonly server: Server;
   readonly store: DiskStore;
   readonly reloader: Reloader;
@@ -17,14 +17,43 @@ export interface Measured {
 
 const sizeOf = (path: string): number => statSync(path, { throwIfNoEntry: false })?.size ?? 0;
 
-/** The registry behind `/metrics`. Other parts of the server add theirs with `expose`. */
-export function serverMetrics({ server, store, reloader, traffic }: Measured): Registry {
+/** Other parts of the server add their metrics to this registry with `expose`. */
+export function serverMetrics({ server, store, reloader, traffic }: MetricSources): Registry {
   const { agents, holders, ledger } = server;
   const { totals } = traffic;
+  const perReplica = (read: (replica: ReplicaStatus) => number | boolean) => () =>
+    Object.fromEntries(replicaStatuses(server).map((one) => [one.index, read(one)]));
   const registry = new Registry();
   expose(registry, [
     ...PROCESS_METRICS,
-    ...clusterMetrics(server),
+    {
+      name: 'weir_role_master',
+      help: '1 on the master, 0 on a replica.',
+      read: () => server.cluster.role === 'master',
+    },
+    {
+      name: 'weir_replica_in_step',
+      help: '1 while that server has all that this one has acknowledged.',
+      label: 'index',
+      read: perReplica(({ state }) => state === 'in step'),
+    },
+    {
+      name: 'weir_replica_lag_entries',
+      help: "Entries of this server's journal that that one has not confirmed.",
+      label: 'index',
+      read: perReplica(({ lag_entries }) => lag_entries),
+    },
+    {
+      name: 'weir_replica_settings_differ',
+      help: '1 while that server has other rules, zones, time zone, count or election.',
+      label: 'index',
+      read: perReplica(({ differs }) => differs.length > 0),
+    },
+    {
+      name: 'weir_etcd_failing',
+      help: '1 while etcd is out of reach.',
+      read: () => server.cluster.lease?.trouble !== undefined,
+    },
     {
       name: 'weir_ready',
       help: '1 once the server could take agents.',
@@ -111,40 +140,4 @@ export function serverMetrics({ server, store, reloader, traffic }: Measured): R
     },
   ]);
   return registry;
-}
-
-export function clusterMetrics(server: Server): MetricSpec[] {
-  const each = (read: (replica: ReplicaStatus) => number | boolean): MetricSpec['read'] => {
-    return () => Object.fromEntries(replicaStatuses(server).map((one) => [one.index, read(one)]));
-  };
-  return [
-    {
-      name: 'weir_role_master',
-      help: '1 on the master, 0 on a replica.',
-      read: () => server.cluster.role === 'master',
-    },
-    {
-      name: 'weir_replica_in_step',
-      help: '1 while that server has all that this one has acknowledged.',
-      label: 'index',
-      read: each(({ state }) => state === 'in step'),
-    },
-    {
-      name: 'weir_replica_lag_entries',
-      help: "Entries of this server's journal that that one has not confirmed.",
-      label: 'index',
-      read: each(({ lag_entries }) => lag_entries),
-    },
-    {
-      name: 'weir_replica_settings_differ',
-      help: '1 while that server has other rules, zones, time zone, count or election.',
-      label: 'index',
-      read: each(({ differs }) => differs.length > 0),
-    },
-    {
-      name: 'weir_etcd_failing',
-      help: '1 while etcd is out of reach.',
-      read: () => server.cluster.lease?.trouble !== undefined,
-    },
-  ];
 }

@@ -1,21 +1,20 @@
 import { formatEndpoint } from '../../shared/net/address.js';
 import type { Role } from '../agents/leadership.js';
-import type { Server } from '../server.js';
 import type { ReplicationSender } from '../cluster/replication-sender.js';
+import type { Server } from '../server.js';
 
-/** Another server, as this one sees it. */
 export interface ReplicaStatus {
   readonly index: number;
   readonly host: string;
   readonly port: number;
-  /** Null while nothing is heard from it. */
+  /** The role and the admin URL are null while nothing is heard from the replica. */
   readonly role: Role | null;
-  /** Its admin port on that host, which answers only if its `admin_address` allows. Null likewise. */
+  /** This URL answers only if the replica's `admin_address` allows it. */
   readonly admin_url: string | null;
   readonly state: 'in step' | 'catching up' | 'copying a snapshot' | 'unreachable';
-  /** Entries of this server's journal that it has not confirmed. */
+  /** The replica has not confirmed this many entries of this server's journal. */
   readonly lag_entries: number;
-  /** The settings in which it differs: rules, zones, timezone, count or election. */
+  /** The replica may differ in rules, zones, timezone, count or election. */
   readonly differs: readonly string[];
 }
 

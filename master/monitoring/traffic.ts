@@ -5,20 +5,20 @@ import type { Entry } from '../../shared/wire/entry.js';
 
 export const TRAFFIC_SECONDS = 600;
 
-/** Bytes reported in each of the last whole seconds, oldest first. */
+/** Each series has the bytes reported in each of the last whole seconds, oldest first. */
 export interface Traffic {
-  /** The end of the last of them. */
+  /** The last second of the series ends at this time. */
   readonly until: string;
   readonly down: readonly number[];
   readonly up: readonly number[];
 }
 
-/** Sums the reports that this server applies, whether they come from agents or from a peer. */
+/** The meter sums every report that this server applies, from an agent or from a peer. */
 export class TrafficMeter {
-  /** Since the start. Bytes that count in two units are here twice. */
+  /** The totals run from the start of the process. Bytes that count in two units are here twice. */
   readonly totals = { report: 0, topup: 0, reset: 0, undo: 0, down: 0, up: 0 };
 
-  /** One more slot than is shown, for the second that is still filling. */
+  /** The ring has one slot more than is shown, for the second that is still filling. */
   private readonly ring = Array.from({ length: TRAFFIC_SECONDS + 1 }, () => ({
     second: NaN,
     down: 0,
@@ -46,7 +46,7 @@ export class TrafficMeter {
     }
   }
 
-  /** At most `TRAFFIC_SECONDS`. */
+  /** `seconds` must not exceed `TRAFFIC_SECONDS`. */
   recent(seconds: number): Traffic {
     const first = this.second() - seconds;
     const series = (direction: 'down' | 'up'): number[] =>

@@ -9,18 +9,18 @@ export interface Settings {
   readonly zones: readonly Zone[];
 }
 
-/** What a master enforces, and the messages that give it to an agent. */
+/** A policy is what a master enforces, with the messages that give it to an agent. */
 export interface Policy extends Settings {
   readonly rules: RuleSet;
-  /** Of the rules text alone. */
+  /** This digest covers the text of the rules alone. */
   readonly rulesDigest: string;
-  /** Of the rules and the settings. */
+  /** This digest covers the rules and the settings. */
   readonly digest: string;
-  /** Frozen, so that the link encodes each once for all agents. */
+  /** The messages are frozen, so that the link encodes each once for all agents. */
   readonly messages: readonly ToAgent[];
 }
 
-/** A SHA-256 as digests are shown. */
+/** People compare digests by eye, so only the first 8 bytes of the SHA-256 are kept. */
 export function shorten(hash: Buffer): string {
   return hash.toString('hex', 0, 8);
 }

@@ -7,9 +7,9 @@ import { Failure, messageOf } from '../../shared/failure.js';
 import type { Policy } from './policy.js';
 import { loadPolicy } from './rules-file.js';
 
-/** Loads the rules and zones again on request or on change. A bad file changes nothing. */
+/** The rules and zones are reloaded on request or on change. A bad file changes nothing. */
 export class Reloader {
-  /** Of the last reload, until one succeeds. */
+  /** The error of a failed reload stays until another reload succeeds. */
   error: string | undefined;
   loadedAtMs = Date.now();
   rulesFile: string;
@@ -39,7 +39,7 @@ export class Reloader {
     if (this.changedEarly) this.changed();
   }
 
-  /** One runs at a time, and all who ask meanwhile share the next. Its failure is already logged. */
+  /** One reload runs at a time, and later callers share the next. A failure is logged here. */
   reload(): Promise<Policy> {
     this.next ??= this.running.then(() => {
       this.next = undefined;

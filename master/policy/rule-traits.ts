@@ -2,8 +2,8 @@ import type { RuleSet } from '../../rules/rule-set.js';
 import { DEFAULT_RESET_DAY } from '../../rules/terms.js';
 import { getOrAdd } from '../../shared/collections.js';
 
-/** What a rules file uses anywhere, so that work for an option that it lacks can be skipped. */
-export interface RuleTraits {
+/** These say which options any rule uses, so that the work for an unused one can be skipped. */
+interface RuleTraits {
   readonly shadow: boolean;
   readonly resetDay: boolean;
 }

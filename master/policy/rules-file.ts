@@ -30,7 +30,7 @@ async function partsOf(bytes: Buffer): Promise<string[]> {
   return parts;
 }
 
-/** Reads and parses a rules file without holding up grants, and logs its warnings. */
+/** The file is parsed in short steps, so that a large one does not hold up grants. */
 export async function loadPolicy(file: string, settings: Settings, log: Logger): Promise<Policy> {
   const bytes = await readAsUtf8(file);
   const rules = await inTurns(parseRules(bytes, file));

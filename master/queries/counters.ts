@@ -4,24 +4,21 @@ import { SPAN } from '../storage/schema.js';
 import {
   filterTerms,
   filterValues,
-  seekTerms,
   rowPageOf,
+  seekTerms,
   type CounterFilter,
   type RowPage,
 } from './paging.js';
 
 export const FIRST_COUNTER: CounterKey = { uid: TOTAL, unit: '' };
 
-export interface CounterListing extends CounterFilter {
+interface CounterListing extends CounterFilter {
   readonly monthNumber: number;
   readonly from: CounterKey;
   readonly count: number;
 }
 
-/**
- * The counters that may have a current value, in UID order. A month that starts on a later day
- * reaches into the previous calendar month.
- */
+/** The previous calendar month is read too, because a month with a later reset day begins in it. */
 export function listCounters(
   db: Database,
   listing: CounterListing,
@@ -39,7 +36,7 @@ export function listCounters(
   return rowPageOf(rows, count, (name) => name);
 }
 
-/** Up to `count` counters of each of these users. */
+/** `count` limits the counters of each user, not those of all together. */
 export function listCountersOf(
   db: Database,
   { uids, monthNumber, count }: { uids: string[]; monthNumber: number; count: number },
@@ -49,14 +46,14 @@ export function listCountersOf(
   );
 }
 
-export interface Search {
+interface Search {
   readonly text: string;
-  /** The calendar months to look in, in turn. */
+  /** The calendar months are searched in this order. */
   readonly monthNumbers: readonly number[];
   readonly count: number;
 }
 
-/** UIDs that begin with the text, which the key finds, and then those that a scan finds it in. */
+/** UIDs that begin with the text come first, because the key finds them without a scan. */
 export function searchUids(db: Database, { text, monthNumbers, count }: Search): string[] {
   const found = new Set<string>();
   const pattern = `%${text.replace(/[%_\\]/g, '\\$&')}%`;
@@ -77,7 +74,7 @@ export function searchUids(db: Database, { text, monthNumbers, count }: Search):
   return [...found];
 }
 
-export interface Ranking {
+interface Ranking {
   readonly of: 'users' | 'units';
   readonly span: number;
   readonly start: number;
@@ -85,17 +82,10 @@ export interface Ranking {
   readonly count: number;
 }
 
-export interface Ranked extends CounterKey {
-  readonly bytes: number;
-}
-
-/**
- * The counters with the most bytes in one window. It is a scan, since an index by size would be
- * rewritten by every rollup.
- */
-export function rankCounters(db: Database, ranking: Ranking): Ranked[] {
+/** This query scans its window, because every rollup would rewrite an index by size. */
+export function rankCounters(db: Database, ranking: Ranking): (CounterName & { bytes: number })[] {
   const { of, span, start, count } = ranking;
-  return sql<Ranked>(
+  return sql<CounterName & { bytes: number }>(
     db,
     `SELECT uid, unit, charged AS bytes FROM usage
      WHERE span = @span AND start = @start AND uid ${of === 'users' ? '>' : '='} '${TOTAL}'

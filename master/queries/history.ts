@@ -1,7 +1,7 @@
 import { sql, type Database } from '../../shared/sqlite.js';
 import { TOTAL, type CounterKey } from '../../shared/uid.js';
 import { FIRST_COUNTER } from './counters.js';
-import { filterValues, seekTerms, rowPageOf, type CounterFilter, type RowPage } from './paging.js';
+import { filterValues, rowPageOf, seekTerms, type CounterFilter, type RowPage } from './paging.js';
 
 /** A page ends after this long, however few rows its filter has let through. */
 const PAGE_TIME_MS = 50;
@@ -10,21 +10,21 @@ export interface HistoryKey extends CounterKey {
   readonly start: number;
 }
 
-export interface StoredHistory extends HistoryKey {
+interface StoredHistory extends HistoryKey {
   readonly down: number;
   readonly up: number;
   readonly charged: number;
 }
 
-/** Without a `uid` it lists all users and no totals. */
-export interface HistoryListing extends CounterFilter {
+/** A listing without a `uid` has all users and no totals. */
+interface HistoryListing extends CounterFilter {
   readonly span: number;
   readonly from: HistoryKey;
   readonly lastStart: number;
   readonly count: number;
 }
 
-/** Goes window by window, so that one user's rows cost a seek each rather than a scan. */
+/** The query goes window by window, so that one user's rows cost a seek each and not a scan. */
 export function listHistory(
   db: Database,
   listing: HistoryListing,

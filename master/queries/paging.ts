@@ -1,4 +1,4 @@
-/** Some rows of a long list, and the key of the row after them. */
+/** `next` is the key of the first row after this page, and is undefined on the last page. */
 export interface RowPage<Row, Key> {
   readonly rows: Row[];
   readonly next: Key | undefined;
@@ -9,7 +9,7 @@ export interface CounterFilter {
   readonly unit?: string | undefined;
 }
 
-/** `rows` were read with a limit of `count + 1`. */
+/** The caller reads `count + 1` rows, so that the extra row gives the next page's key. */
 export function rowPageOf<Row, Key>(
   rows: Row[],
   count: number,
@@ -19,7 +19,7 @@ export function rowPageOf<Row, Key>(
   return { rows, next: next === undefined ? undefined : keyOf(next) };
 }
 
-/** Terms to add to a WHERE clause, which take `@onlyUid` and `@onlyUnit` from `filterValues`. */
+/** These terms of a WHERE clause take `@onlyUid` and `@onlyUnit` from `filterValues`. */
 export function filterTerms({ uid, unit }: CounterFilter): string {
   return (
     (uid === undefined ? '' : ' AND uid = @onlyUid') +
@@ -31,7 +31,7 @@ export function filterValues({ uid, unit }: CounterFilter): object {
   return { onlyUid: uid, onlyUnit: unit };
 }
 
-/** The filter, from the counter `@uid`, `@unit` onwards, in the form that lets SQLite seek to it. */
+/** These terms start at the counter `@uid`, `@unit`, in a form that lets SQLite seek to it. */
 export function seekTerms(filter: CounterFilter): string {
   const onwards = filter.uid === undefined ? '(uid, unit) >= (@uid, @unit)' : 'unit >= @unit';
   return onwards + filterTerms(filter);

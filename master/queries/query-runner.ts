@@ -6,29 +6,29 @@ import type { FromQueryThread, QUERIES, QueryName, ToQueryThread } from './query
 
 type Query<Name extends QueryName> = (typeof QUERIES)[Name];
 
-const MAX_WAITING_QUERIES = 64;
+const MAX_PENDING_QUERIES = 64;
 
-/** Runs the long reads on a thread of their own. They see the tables as of the last rollup. */
+/** Long reads run on a thread of their own, and see the tables as of the last rollup. */
 export class QueryRunner {
   private readonly worker: Worker;
-  private readonly waiting: ((answer: FromQueryThread) => void)[] = [];
+  private readonly pending: ((answer: FromQueryThread) => void)[] = [];
 
   constructor(path: string) {
     this.worker = startThread(new URL('./query-thread.js', import.meta.url), path);
-    this.worker.on('message', (answer: FromQueryThread) => this.waiting.shift()!(answer));
+    this.worker.on('message', (answer: FromQueryThread) => this.pending.shift()!(answer));
   }
 
-  /** Fails with a Failure when too many are waiting, or the database cannot be read. */
+  /** A query throws a Failure when too many are pending, or the database cannot be read. */
   async run<Name extends QueryName>(
     name: Name,
     input: Parameters<Query<Name>>[1],
   ): Promise<ReturnType<Query<Name>>> {
-    if (this.waiting.length >= MAX_WAITING_QUERIES) {
-      throw new Failure(`${MAX_WAITING_QUERIES} queries are waiting already; try again shortly`);
+    if (this.pending.length >= MAX_PENDING_QUERIES) {
+      throw new Failure(`${MAX_PENDING_QUERIES} queries are waiting already; try again shortly`);
     }
     this.worker.postMessage({ name, input } satisfies ToQueryThread);
-    const answer = await new Promise<FromQueryThread>((resolve) => this.waiting.push(resolve));
-    if ('trouble' in answer) throw new Failure(`cannot read the database: ${answer.trouble}`);
+    const answer = await new Promise<FromQueryThread>((resolve) => this.pending.push(resolve));
+    if ('error' in answer) throw new Failure(`cannot read the database: ${answer.error}`);
     return answer.result as ReturnType<Query<Name>>;
   }
 

@@ -21,7 +21,7 @@ export const QUERIES = {
 
 export type QueryName = keyof typeof QUERIES;
 export type ToQueryThread = { name: QueryName; input: unknown } | 'close';
-export type FromQueryThread = { result: unknown } | { trouble: string };
+export type FromQueryThread = { result: unknown } | { error: string };
 
 giveWayToGrants();
 const port = parentPort!;
@@ -37,6 +37,6 @@ port.on('message', (message: ToQueryThread) => {
   try {
     reply({ result: query(db, message.input) });
   } catch (error) {
-    reply({ trouble: explainDatabaseError(error) });
+    reply({ error: explainDatabaseError(error) });
   }
 });

@@ -10,13 +10,13 @@ import {
   type RowPage,
 } from './paging.js';
 
-/** Newest first, from `from` on. */
-export interface RecordListing<Key> extends CounterFilter {
+/** Records are listed newest first, starting at `from`. */
+interface RecordListing<Key> extends CounterFilter {
   readonly from: Key | undefined;
   readonly count: number;
 }
 
-export interface AuditKey {
+interface AuditKey {
   readonly atMs: number;
   readonly id: string;
 }
@@ -39,7 +39,7 @@ export function listAdjustments(
   return rowPageOf(rows, count, ({ atMs, id }) => ({ atMs, id }));
 }
 
-export interface StoredShadowHit extends CounterKey {
+interface StoredShadowHit extends CounterName {
   readonly position: number;
   readonly window: WindowName;
   readonly starts: number;

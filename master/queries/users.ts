@@ -3,16 +3,16 @@ import { nearest } from '../../shared/text/words.js';
 import { TOTAL } from '../../shared/uid.js';
 import { SPAN } from '../storage/schema.js';
 
-/** How many UIDs on each side of a name, in sorted order, are compared with it. */
+/** A UID is compared with this many stored UIDs on each side of it, in sorted order. */
 const NEIGHBOURS = 500;
 
-export interface UserLookup {
+interface UserLookup {
   readonly uid: string;
-  /** More UIDs to compare it with, beside those that have usage. */
+  /** These UIDs are compared too, beside those that have usage. */
   readonly others: readonly string[];
 }
 
-/** Whether a UID has usage in any month, and if not, the UID that it most likely misspells. */
+/** A UID is `seen` if it has usage in any month. If not, `near` is its likely right spelling. */
 export function lookUpUser(
   db: Database,
   { uid, others }: UserLookup,
@@ -35,7 +35,7 @@ export function lookUpUser(
   return { seen: false, near: nearest(uid, [...candidates]) };
 }
 
-/** Newest first. Each is one step in the key, so the rows of a month are never scanned. */
+/** The newest month comes first. Each costs one seek, so no month's rows are scanned. */
 function storedMonths(db: Database): number[] {
   const before = sql<number | null>(
     db,

@@ -1,6 +1,7 @@
 import { randomUUID } from 'node:crypto';
+import * as v from 'valibot';
 import { ANY } from '../../../rules/dst.js';
-import { WINDOWS, type WindowName } from '../../../shared/calendar.js';
+import { WINDOWS } from '../../../shared/calendar.js';
 import { Failure } from '../../../shared/failure.js';
 import { HttpError } from '../../../shared/net/http.js';
 import { parseSize } from '../../../shared/text/values.js';
@@ -19,123 +20,82 @@ import { describeCounter } from '../counters/sentences.js';
 import { usageOf } from '../counters/usage.js';
 import { finishesInTime } from '../http/disk.js';
 import * as field from '../http/fields.js';
-import {
-  readBody,
-  requireMaster,
-  type AdminContext,
-  type Call,
-  type Route,
-} from '../http/route.js';
+import { changeRoute, type AdminContext, type Call } from '../http/route.js';
 import { auditEntryOf, type AuditEntry } from './audit.js';
 import { warningsOf } from './warnings.js';
 
 const MAX_NAME_LENGTH = 200;
 
-export interface ResetBody {
-  readonly unit: string;
-  /** Absent or null for the unit's total. */
-  readonly uid?: string | null;
-  /** Makes a retry count once. */
-  readonly id?: string;
-  readonly actor?: string;
-  readonly note?: string;
-}
+const NEW_ID = v.pipe(
+  field.text(MAX_NAME_LENGTH),
+  v.check(
+    (id) => !id.startsWith(UNDO_PREFIX),
+    `ids that start with "${UNDO_PREFIX}" are kept for undoing`,
+  ),
+);
+const NOT_BYTES = 'expected a whole number of bytes above 0, or a size such as 1.5g';
+const BYTES = v.pipe(
+  v.lazy((given) => (typeof given === 'number' ? v.number() : field.parsed(parseSize))),
+  v.safeInteger(NOT_BYTES),
+  v.minValue(1, NOT_BYTES),
+);
+/** A form sends an empty note when nobody typed one. */
+const NOTE = v.lazy((given) => (given ? field.text(MAX_NOTE_LENGTH) : v.fallback(v.string(), '')));
 
-export interface TopupBody extends ResetBody {
-  /** A number, or a size such as `1.5g`. */
-  readonly bytes: number | string;
-  readonly window?: WindowName;
-}
+const AUDITED = { actor: v.optional(field.text(MAX_NAME_LENGTH)), note: v.optional(NOTE, '') };
+/** Without a `uid` the unit's total changes. A retry with the same `id` counts once. */
+const RESET = { unit: field.unit, uid: v.nullish(field.uid), id: v.optional(NEW_ID), ...AUDITED };
+const TOPUP = { ...RESET, bytes: BYTES, window: v.optional(field.choice(WINDOWS), 'month') };
+const UNDO = { id: field.text(255), ...AUDITED };
 
-export interface UndoBody {
-  /** The id of the top-up or reset to take back. */
-  readonly id: string;
-  readonly actor?: string;
-  readonly note?: string;
-}
+export type ResetBody = v.InferInput<v.ObjectSchema<typeof RESET, ''>>;
+export type TopupBody = v.InferInput<v.ObjectSchema<typeof TOPUP, ''>>;
+export type UndoBody = v.InferInput<v.ObjectSchema<typeof UNDO, ''>>;
 
 export interface AdjustmentResult {
   readonly entry: AuditEntry;
-  /** True when this `id` had been done before, and nothing has changed now. */
+  /** A repeated request has an `id` that was used before, and changes nothing. */
   readonly repeated: boolean;
   readonly counter: CounterDetail;
-  /** Why it may be a mistake, or not have the effect that was hoped for, as sentences. */
+  /** Each warning is a sentence on why the change may be a mistake, or may not help. */
   readonly warnings: readonly string[];
 }
 
-export function parseTopupBytes(given: unknown): number {
-  const bytes = typeof given === 'number' ? given : field.parsed(parseSize)(given);
-  if (Number.isSafeInteger(bytes) && bytes > 0) return bytes;
-  throw new Failure('expected a whole number of bytes above 0, or a size such as 1.5g');
+export function parseTopupBytes(text: string): number {
+  const result = v.safeParse(BYTES, text);
+  if (result.success) return result.output;
+  throw new Failure(result.issues[0].message);
 }
 
-function parseNewId(given: unknown): string {
-  const id = field.text(MAX_NAME_LENGTH)(given);
-  if (id.startsWith(UNDO_PREFIX))
-    throw new Failure(`ids that start with "${UNDO_PREFIX}" are kept for undoing`);
-  return id;
-}
+export const topupRoute = changeRoute('/api/topup', TOPUP, (values, context, call) =>
+  adjust({ type: 'topup', ...values, ...withDefaults(values, call) }, context),
+);
 
-const RESET = {
-  unit: field.unit,
-  uid: field.optional(field.uid, TOTAL),
-  id: field.optional(parseNewId),
-  actor: field.optional(field.text(MAX_NAME_LENGTH)),
-  note: (given: unknown) => field.optional(field.text(MAX_NOTE_LENGTH), '')(given || undefined),
-};
+export const resetRoute = changeRoute('/api/reset', RESET, (values, context, call) =>
+  adjust({ type: 'reset', ...values, ...withDefaults(values, call) }, context),
+);
 
-const TOPUP = {
-  ...RESET,
-  bytes: parseTopupBytes,
-  window: field.optional(field.choice(WINDOWS), 'month'),
-};
-
-const UNDO = { id: field.text(255), actor: RESET.actor, note: RESET.note };
-
-export const topupRoute: Route = {
-  method: 'POST',
-  path: '/api/topup',
-  fields: TOPUP,
-  handle: async (call, context) =>
-    adjust({ type: 'topup', ...(await readRequest(TOPUP, call)) }, context),
-};
-
-export const resetRoute: Route = {
-  method: 'POST',
-  path: '/api/reset',
-  fields: RESET,
-  handle: async (call, context) =>
-    adjust({ type: 'reset', ...(await readRequest(RESET, call)) }, context),
-};
-
-export const undoRoute: Route = {
-  method: 'POST',
-  path: '/api/undo',
-  fields: UNDO,
-  async handle(call, context) {
-    const { id, actor = actorOf(call), note } = await readBody(UNDO, call);
-    requireMaster(context.server);
-    const target = context.server.ledger.findAdjustment(id);
-    if (!target)
-      throw new HttpError(404, `no top-up or reset has the id ${shown(id)}; the audit lists them`);
-    if (target.type === 'undo') {
-      throw new HttpError(409, 'an undo cannot be undone; make the change again, with a new id');
-    }
-    const { unit, uid } = target;
-    return adjust({ type: 'undo', undoes: id, id: undoId(id), unit, uid, actor, note }, context);
-  },
-};
+export const undoRoute = changeRoute('/api/undo', UNDO, (values, context, call) => {
+  const { id, actor = actorOf(call), note } = values;
+  const target = context.server.ledger.findAdjustment(id);
+  if (!target)
+    throw new HttpError(404, `no top-up or reset has the id ${shown(id)}; the audit lists them`);
+  if (target.type === 'undo') {
+    throw new HttpError(409, 'an undo cannot be undone; make the change again, with a new id');
+  }
+  const { unit, uid } = target;
+  return adjust({ type: 'undo', undoes: id, id: undoId(id), unit, uid, actor, note }, context);
+});
 
 function actorOf({ request }: Call): string {
   return request.socket.remoteAddress ?? 'unknown';
 }
 
-async function readRequest<Taken extends typeof RESET>(
-  fields: Taken,
+function withDefaults(
+  { uid, id, actor }: field.Values<typeof RESET>,
   call: Call,
-): Promise<field.Values<Taken> & { id: string; actor: string }> {
-  const values = await readBody(fields, call);
-  return { ...values, id: values.id ?? randomUUID(), actor: values.actor ?? actorOf(call) };
+): { uid: string; id: string; actor: string } {
+  return { uid: uid ?? TOTAL, id: id ?? randomUUID(), actor: actor ?? actorOf(call) };
 }
 
 const LOGGED = { topup: 'topped up', reset: 'reset', undo: 'undone' };
@@ -146,7 +106,6 @@ async function adjust(
 ): Promise<AdjustmentResult> {
   const { server, log } = context;
   const { ledger, cluster } = server;
-  requireMaster(server);
   // Nothing is awaited between this look-up and the entry, so racing retries make one entry.
   const earlier = ledger.findAdjustment(request.id);
   if (earlier) checkSameRequest(earlier, request);

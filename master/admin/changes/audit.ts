@@ -11,7 +11,7 @@ export type AuditEntry = {
   readonly id: string;
   readonly at: string;
   readonly unit: string;
-  /** Null for the unit's total. */
+  /** A unit's total has no UID. */
   readonly uid: string | null;
   readonly actor: string;
   readonly note: string;

@@ -14,10 +14,10 @@ import type { AdminContext } from '../http/route.js';
 
 const LARGE_TOPUP = { timesTheLimit: 10, aboveBytes: GIB };
 const SMALL_TOPUP = { shareOfTheLimit: 1 / 10_000, belowBytes: MIB };
-/** How many of the file's first rules give UIDs to suggest. */
+/** Only the first rules are searched for a similar UID, because a file may have a million. */
 const RULES_COMPARED = 1000;
 
-/** Sentences about a change that has been made. `counter` is as the change has left it. */
+/** The change has been made already, so `counter` includes it. */
 export async function warningsOf(
   change: Adjustment,
   counter: CounterDetail,
@@ -25,18 +25,18 @@ export async function warningsOf(
 ): Promise<string[]> {
   const { ledger } = context.server;
   const { unit, uid } = change;
-  const total = uid === TOTAL ? [] : [detailOf(context.server, { unit, uid: TOTAL })];
-  const doubts = [
-    change.type === 'undo' ? doubtAboutUndo(change, ledger) : await doubtAboutUser(change, context),
-    change.type === 'topup' ? doubtAboutTopup(change, counter) : undefined,
+  const total = uid === TOTAL ? [] : [detailOf(ledger, { unit, uid: TOTAL })];
+  const mistakes = [
+    change.type === 'undo' ? warnOfUndo(change, ledger) : await warnOfUser(change, context),
+    change.type === 'topup' ? warnOfTopup(change, counter) : undefined,
   ];
   return [
-    ...doubts.filter((doubt) => doubt !== undefined),
+    ...mistakes.filter((warning) => warning !== undefined),
     ...spentLimits([counter, ...total], ['refuse', 'slow']),
   ];
 }
 
-async function doubtAboutUser(
+async function warnOfUser(
   { unit, uid }: Adjustment,
   context: AdminContext,
 ): Promise<string | undefined> {
@@ -57,7 +57,7 @@ async function doubtAboutUser(
   }
 }
 
-function doubtAboutTopup({ window, bytes }: Topup, counter: CounterDetail): string | undefined {
+function warnOfTopup({ window, bytes }: Topup, counter: CounterDetail): string | undefined {
   const ruled = counter.limits
     .filter((one) => one.window === window && one.effect !== 'shadow')
     .map(({ limit, topped_up }) => limit - topped_up);
@@ -82,7 +82,7 @@ function doubtAboutTopup({ window, bytes }: Topup, counter: CounterDetail): stri
   return undefined;
 }
 
-function doubtAboutUndo({ undoes, unit, uid }: Undo, ledger: Ledger): string | undefined {
+function warnOfUndo({ undoes, unit, uid }: Undo, ledger: Ledger): string | undefined {
   const undone = ledger.findAdjustment(undoes);
   if (!undone) return undefined;
   const window = undone.type === 'topup' ? undone.window : 'month';

@@ -2,7 +2,7 @@ import { pipeline } from 'node:stream/promises';
 import { copyDatabase } from '../../backup/copy.js';
 import { downloadHeaders, getRoute } from '../http/route.js';
 
-/** A report is acknowledged once it is in the journal table, so the copy has all such reports. */
+/** A report is acknowledged only once it is in the journal, so the copy has all such reports. */
 export const backupRoute = getRoute('/api/backup', {}, async (_, { store }, { response }) => {
   const copy = await copyDatabase(store.path);
   try {

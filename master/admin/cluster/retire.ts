@@ -8,31 +8,24 @@ import {
 } from '../../monitoring/agents.js';
 import { finishesInTime } from '../http/disk.js';
 import { text } from '../http/fields.js';
-import { readBody, requireMaster, type Route } from '../http/route.js';
-
-const FIELDS = { name: text(255) };
+import { changeRoute } from '../http/route.js';
 
 export interface RetireResult {
-  /** As it was listed last. What it counted after its `complete_through` is given up. */
+  /** This is the agent's last status. Bytes after its `complete_through` are given up. */
   readonly agent: AgentStatus;
-  /** That of the agents that remain. */
+  /** The agents that remain have reported everything before this time. */
   readonly complete_through: string | null;
 }
 
-export const retireRoute: Route = {
-  method: 'POST',
-  path: '/api/retire',
-  fields: FIELDS,
-  async handle(call, { server, log }): Promise<RetireResult> {
-    const { name } = await readBody(FIELDS, call);
-    requireMaster(server);
+export const retireRoute = changeRoute(
+  '/api/retire',
+  { name: text(255) },
+  async ({ name }, { server, log }, { request }): Promise<RetireResult> => {
     const agents = agentStatuses(server);
     const agent = agents.find((one) => one.name === name);
     if (!agent) {
-      const near = nearest(
-        name,
-        agents.map((one) => one.name),
-      );
+      const names = agents.map((one) => one.name);
+      const near = nearest(name, names);
       const hint = near ? `did you mean ${shown(near)}?` : 'it may be retired already';
       throw new HttpError(404, `no agent named ${shown(name)} is listed; ${hint}`);
     }
@@ -43,13 +36,10 @@ export const retireRoute: Route = {
       );
     }
     const stored = finishesInTime((done) => server.retire(name, done));
-    const { complete_through } = agent;
-    log.info(
-      { agent: name, complete_through, actor: call.request.socket.remoteAddress },
-      'agent retired',
-    );
+    const actor = request.socket.remoteAddress;
+    log.info({ agent: name, complete_through: agent.complete_through, actor }, 'agent retired');
     if (!(await stored))
       throw new HttpError(503, 'it is retired, but that is not yet safely stored');
     return { agent, complete_through: timeOrNull(completeThroughMs(server)) };
   },
-};
+);

@@ -1,21 +1,21 @@
 import * as v from 'valibot';
 import { HttpError } from '../../../shared/net/http.js';
 import type { RuleLine } from '../counters/detail.js';
-import { limit, optional, uid } from '../http/fields.js';
+import { limit, uid } from '../http/fields.js';
 import { cursor, pageOf, WHOLE_NUMBER, type Page } from '../http/paging.js';
 import { getRoute } from '../http/route.js';
 
 export interface RulesPage extends Page<RuleLine> {
   readonly file: string;
   readonly digest: string;
-  /** On all pages together. */
+  /** The count covers all pages together. */
   readonly count: number;
 }
 
 export const rulesRoute = getRoute(
   '/api/rules',
   {
-    uid: optional(uid),
+    uid: v.optional(uid),
     limit: limit(250, 1000),
     cursor: cursor({ offset: v.pipe(WHOLE_NUMBER, v.minValue(0)), digest: v.string() }),
   },

@@ -1,3 +1,4 @@
+import * as v from 'valibot';
 import { isoTime } from '../../../shared/calendar.js';
 import { messageOf } from '../../../shared/failure.js';
 import { HttpError, sendJson } from '../../../shared/net/http.js';
@@ -11,8 +12,8 @@ import {
 } from '../../monitoring/agents.js';
 import { replicaStatuses, type ReplicaStatus } from '../../monitoring/replicas.js';
 import { TRAFFIC_SECONDS, type Traffic } from '../../monitoring/traffic.js';
-import { choice, optional, parsed, readFields } from '../http/fields.js';
-import { pageOf, type Page } from '../http/paging.js';
+import { choice, parsed, readFields } from '../http/fields.js';
+import { pageOf } from '../http/paging.js';
 import { getRoute, type AdminContext, type Route } from '../http/route.js';
 
 export interface Status {
@@ -25,12 +26,12 @@ export interface Status {
   readonly last_reload_error: string | null;
   readonly storage_error: string | null;
   readonly agents: readonly AgentStatus[];
-  /** Every agent has reported all that it counted before this time. Null if that is unknown. */
+  /** Every agent has reported all that it counted before this time, which is null if unknown. */
   readonly complete_through: string | null;
-  /** The other servers in the replica list. */
+  /** This server itself is not in the list. */
   readonly replicas: readonly ReplicaStatus[];
   readonly election: 'index' | 'etcd';
-  /** Why etcd is out of reach, while it is. */
+  /** The error is null unless etcd is out of reach. */
   readonly election_error: string | null;
 }
 
@@ -58,21 +59,21 @@ function statusOf({ config, server, store, reloader }: AdminContext): Status {
   };
 }
 
-export const statusRoute: Route = {
+const statusRoute: Route = {
   method: 'GET',
   path: '/api/status',
   handle: (_call, context) => statusOf(context),
 };
 
-const HEALTH_FIELDS = { role: optional(choice(['master', 'replica'])) };
+const HEALTH_FIELDS = { role: v.optional(choice(['master', 'replica'])) };
 
-export const healthRoute: Route = {
+const healthRoute: Route = {
   method: 'GET',
   path: '/healthz',
   fields: HEALTH_FIELDS,
   handle({ query, response }, { server }) {
     const { role, ready } = server.cluster;
-    // Unlike the API, this lets other parameters pass, as health checkers add their own.
+    // Health checkers add parameters of their own, so this route ignores unknown ones.
     const wanted = readFields(HEALTH_FIELDS, [['role', query.get('role')]]).role ?? role;
     sendJson(response, ready && role === wanted ? 200 : 503, {
       status: ready ? 'ok' : 'catching up',
@@ -81,7 +82,7 @@ export const healthRoute: Route = {
   },
 };
 
-export const reloadRoute: Route = {
+const reloadRoute: Route = {
   method: 'POST',
   path: '/api/reload',
   async handle(_call, { reloader, reopenLogs }) {
@@ -93,17 +94,20 @@ export const reloadRoute: Route = {
   },
 };
 
-// Both lists have a small limit of their own, so each is one page.
-export const [agentsRoute, replicasRoute] = (['agents', 'replicas'] as const).map((list) =>
-  getRoute(`/api/${list}`, {}, (_, context): Page<Status[typeof list][number]> =>
-    pageOf([...statusOf(context)[list]], undefined),
-  ),
-) as [Route, Route];
-
 const seconds = parsed((text) => parseInteger(text, 'a number of seconds', 1, TRAFFIC_SECONDS));
 
-export const trafficRoute = getRoute(
+const trafficRoute = getRoute(
   '/api/traffic',
-  { seconds: optional(seconds, 300) },
+  { seconds: v.optional(seconds, '300') },
   ({ seconds }, { traffic }): Traffic => traffic.recent(seconds),
 );
+
+export const STATUS_ROUTES = [
+  healthRoute,
+  statusRoute,
+  trafficRoute,
+  reloadRoute,
+  // The agents and the replicas are few, so each list is one page.
+  getRoute('/api/agents', {}, (_, { server }) => pageOf(agentStatuses(server))),
+  getRoute('/api/replicas', {}, (_, { server }) => pageOf(replicaStatuses(server))),
+];

@@ -12,22 +12,21 @@ export interface RuleLine {
 
 export interface LimitDetail {
   readonly window: WindowName;
-  /** What happens once it is spent: `slow` is `exhausted=`, and `shadow` is `shadow=on`. */
+  /** The effect is `slow` for a rule with `exhausted=`, and `shadow` for one with `shadow=on`. */
   readonly effect: Limit['effect'];
   readonly used: number;
-  /** With top-ups. */
+  /** The limit includes top-ups. */
   readonly limit: number;
   readonly topped_up: number;
   readonly spent: boolean;
   readonly resets_at: string;
 }
 
-/** A counter with all that bears on it. */
 export interface CounterDetail extends CounterUsage {
-  /** By this counter's limits alone. */
+  /** The state follows from this counter's limits alone, unlike that of a verdict. */
   readonly state: 'ok' | 'slowed' | 'blocked';
   readonly limits: readonly LimitDetail[];
-  /** Bytes that agents hold as grants. */
+  /** Agents hold this many bytes as grants. */
   readonly granted: number;
   readonly rules: readonly RuleLine[];
 }

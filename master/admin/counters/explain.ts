@@ -1,3 +1,4 @@
+import * as v from 'valibot';
 import { ANY, resolveDst } from '../../../rules/dst.js';
 import { explain, type Explanation } from '../../../rules/explain.js';
 import type { RuleSet } from '../../../rules/rule-set.js';
@@ -12,7 +13,6 @@ import { currentMonth, listUsage } from './usage.js';
 import { verdictOf, type Verdict } from './verdict.js';
 
 const MAX_DST_LENGTH = 4096;
-/** The most units, and the most rules, shown for one user or unit. */
 const MAX_SHOWN = 100;
 
 export type LiveExplanation = Explanation & Verdict;
@@ -20,21 +20,21 @@ export type LiveExplanation = Explanation & Verdict;
 /** The verdict is the worst over all the user's units. */
 export interface UserReport extends Verdict {
   readonly uid: string;
-  /** The rules that name this user. */
+  /** These rules name the user, and rules for everyone are left out. */
   readonly rules: readonly RuleLine[];
-  /** True when there are more units or rules than are shown. */
+  /** This is true when the user has more units or rules than are shown. */
   readonly more: boolean;
 }
 
 export interface UnitReport {
   readonly total: CounterDetail;
-  /** The rules for everyone that have this unit's pattern. */
+  /** These rules apply to everyone, and have this unit's pattern. */
   readonly rules: readonly RuleLine[];
 }
 
 export const explainRoute = getRoute(
   '/api/explain',
-  { uid: field.optional(field.uid, ANONYMOUS), dst: field.text(MAX_DST_LENGTH) },
+  { uid: v.optional(field.uid, ANONYMOUS), dst: field.text(MAX_DST_LENGTH) },
   ({ uid, dst }, context): LiveExplanation => {
     const { ledger } = context.server;
     const explanation = explain(ledger.rules, uid, dst);
@@ -53,11 +53,9 @@ export const userRoute = getRoute(
   async ({ uid }, context): Promise<UserReport> => {
     const { ledger } = context.server;
     await tryRollUp(context);
-    const listing = { uid, monthNumber: currentMonth(ledger), from: FIRST_COUNTER };
-    const { rows, next } = await context.queries.run('listCounters', {
-      ...listing,
-      count: MAX_SHOWN,
-    });
+    const monthNumber = currentMonth(ledger);
+    const listing = { uid, monthNumber, from: FIRST_COUNTER, count: MAX_SHOWN };
+    const { rows, next } = await context.queries.run('listCounters', listing);
     const used = (await listUsage(ledger, rows)).map(({ unit }) => unit);
     const own = ledger.rules.rulesOfUser(uid);
     const rules = own.slice(0, MAX_SHOWN);
@@ -67,19 +65,19 @@ export const userRoute = getRoute(
     // A pattern, read as a DST, stands for the sites that it matches.
     const patterns = [...units, ...rules.map(({ dst }) => dst)];
     const denials = distinctRules(patterns.flatMap((dst) => denialsOf(ledger.rules, uid, dst)));
-    const accesses = units
+    const requestKinds = units
       .slice(0, MAX_SHOWN)
       .map((unit) => ({ units: [unit], zone: ledger.rules.decide(uid, unit).zone }));
     return {
       uid,
-      ...verdictOf(context, uid, accesses, denials),
+      ...verdictOf(context, uid, requestKinds, denials),
       rules: rules.map((rule) => rule.toJSON()),
       more: next !== undefined || Math.max(own.length, units.length) > MAX_SHOWN,
     };
   },
 );
 
-/** A unit's total, whether or not it has been used. */
+/** A unit that was never used has a total too, so this route never answers 404. */
 export const unitRoute = getRoute(
   '/api/unit',
   { unit: field.unit },

@@ -1,8 +1,9 @@
+import * as v from 'valibot';
 import { WINDOWS } from '../../../shared/calendar.js';
 import { canonicalUid, MAX_UID_LENGTH, TOTAL } from '../../../shared/uid.js';
 import { traitsOf } from '../../policy/rule-traits.js';
 import { SPAN, startOf } from '../../storage/schema.js';
-import { choice, limit, optional, text, unit } from '../http/fields.js';
+import { choice, limit, text, unit } from '../http/fields.js';
 import { getRoute } from '../http/route.js';
 import {
   currentMonth,
@@ -13,23 +14,23 @@ import {
   type CounterUsage,
 } from './usage.js';
 
-const MAX_COUNTERS_A_MATCH = 10;
+const MAX_COUNTERS_PER_MATCH = 10;
 
 export interface Match {
   readonly uid: string;
-  /** Its first few. None for a user who has only rules, or no usage this month. */
+  /** The list is cut short, and is empty for a user without usage this month. */
   readonly counters: readonly CounterUsage[];
 }
 
 export interface SearchResult {
-  /** The exact match, then UIDs that begin with the text, then the rest. */
+  /** The exact match comes first, then UIDs that begin with the text, and then the rest. */
   readonly items: readonly Match[];
-  /** True when there are further matches. */
+  /** This is true when there are more matches than are shown. */
   readonly more: boolean;
 }
 
 export interface TopCounter extends CounterUsage {
-  /** Charged in the calendar window, whatever resets have forgiven. The list is in this order. */
+  /** The list is sorted by these bytes of the calendar window, which no reset lowers. */
   readonly bytes: number;
 }
 
@@ -43,7 +44,7 @@ export const searchRoute = getRoute(
   async ({ q, limit: count }, { server: { ledger }, queries }): Promise<SearchResult> => {
     const monthNumber = currentMonth(ledger);
     const matchesOf = async (uids: string[]): Promise<Match[]> => {
-      const listing = { uids, monthNumber, count: MAX_COUNTERS_A_MATCH };
+      const listing = { uids, monthNumber, count: MAX_COUNTERS_PER_MATCH };
       const counters = await listUsage(ledger, await queries.run('listCountersOf', listing));
       return uids.map((uid) => ({ uid, counters: counters.filter((one) => one.uid === uid) }));
     };
@@ -60,9 +61,9 @@ export const searchRoute = getRoute(
 export const topRoute = getRoute(
   '/api/top',
   {
-    of: optional(choice(['users', 'units']), 'users'),
-    window: optional(choice(WINDOWS), 'month'),
-    unit: optional(unit),
+    of: v.optional(choice(['users', 'units']), 'users'),
+    window: v.optional(choice(WINDOWS), 'month'),
+    unit: v.optional(unit),
     limit: limit(10, 100),
   },
   async ({ of, window, unit, limit: count }, { server: { ledger }, queries }): Promise<TopList> => {

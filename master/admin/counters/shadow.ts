@@ -5,24 +5,24 @@ import { counterFilter, limit } from '../http/fields.js';
 import { cursor, pageOf, WHOLE_NUMBER, type Page } from '../http/paging.js';
 import { getRoute } from '../http/route.js';
 
-/** A shadow limit that was reached in one window. */
+/** A hit records that a shadow limit was reached in one window. */
 export interface ShadowHit {
   readonly unit: string;
-  /** Null for the unit's total. */
+  /** A unit's total has no UID. */
   readonly uid: string | null;
   readonly window: WindowName;
   readonly starts_at: string;
   readonly resets_at: string;
   readonly limit: number;
   readonly used: number;
-  /** The bytes past the limit, which it would have refused. */
+  /** A real limit would have refused this many bytes. */
   readonly over: number;
-  /** When this server first saw it reached. */
+  /** This server first saw the limit reached at this time. */
   readonly at: string;
 }
 
 export interface ShadowPage extends Page<ShadowHit> {
-  /** Whether the rules have any `shadow=on` now. Hits outlast their rules. */
+  /** This says whether any rule has `shadow=on` now, because hits outlast their rules. */
   readonly active: boolean;
 }
 

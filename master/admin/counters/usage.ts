@@ -18,31 +18,30 @@ import { counterFilter, limit } from '../http/fields.js';
 import { COUNTER_KEY, cursor, pageOf, type Page } from '../http/paging.js';
 import { getRoute } from '../http/route.js';
 
-/** About a millisecond's work, after which grants get their turn. */
-const COUNTERS_A_TURN = 50;
+/** Reading this many counters takes about a millisecond, and then grants get their turn. */
+const COUNTERS_PER_TURN = 50;
 
 export interface WindowUsage {
   readonly used: number;
-  /** The lowest that refuses or slows, with top-ups. Null for none. */
+  /** This is the lowest limit that refuses or slows, with top-ups, or null if there is none. */
   readonly limit: number | null;
   readonly resets_at: string;
 }
 
 export interface CounterUsage extends PerWindow<WindowUsage> {
   readonly unit: string;
-  /** Null for the unit's total. */
+  /** A unit's total has no UID. */
   readonly uid: string | null;
 }
 
-type Reading = CounterKey & Balance & { readonly windows: Windows };
+type CounterValues = CounterName & Balance & { readonly windows: Windows };
 
-/** A counter in its current windows. */
-export function readCounter(ledger: Ledger, { unit, uid }: CounterKey): Reading {
+export function readCounter(ledger: Ledger, { unit, uid }: CounterName): CounterValues {
   const windows = ledger.windowsOf(unit, uid);
   return { unit, uid, windows, ...ledger.read(unit, uid, windows) };
 }
 
-export function showUsage(ledger: Ledger, reading: Reading): CounterUsage {
+export function showUsage(ledger: Ledger, reading: CounterValues): CounterUsage {
   const { unit, uid, windows, used, extra } = reading;
   const limits = lowestLimits(ledger.rules.termsOf(unit, uid));
   const of = (window: WindowName): WindowUsage => ({
@@ -53,8 +52,8 @@ export function showUsage(ledger: Ledger, reading: Reading): CounterUsage {
   return { unit, uid: shownUid(uid), month: of('month'), day: of('day'), quarter: of('quarter') };
 }
 
-/** Undefined for a counter that nothing has touched this month. */
-export function usageOf(ledger: Ledger, name: CounterKey): CounterUsage | undefined {
+/** A counter with neither traffic this month nor a top-up has no usage. */
+export function usageOf(ledger: Ledger, name: CounterName): CounterUsage | undefined {
   const reading = readCounter(ledger, name);
   const touched = reading.charged.month > 0 || WINDOWS.some((window) => reading.extra[window] > 0);
   return touched ? showUsage(ledger, reading) : undefined;
@@ -65,14 +64,14 @@ export async function mapInTurns<Item, Result>(
   map: (item: Item) => Result,
 ): Promise<Result[]> {
   const results: Result[] = [];
-  for (const piece of inPieces(items, COUNTERS_A_TURN)) {
+  for (const piece of inPieces(items, COUNTERS_PER_TURN)) {
     results.push(...piece.map(map));
     await nextTurn();
   }
   return results;
 }
 
-/** The counters among these that have been touched. */
+/** Counters without usage are left out. */
 export async function listUsage(
   ledger: Ledger,
   names: readonly CounterKey[],

@@ -1,5 +1,5 @@
-// The one place that says whether a user's requests go through. `weir why`, the dashboard,
-// /api/user and /api/explain all show what it gives.
+// Only this file decides whether a user's requests go through, so `weir why`, the dashboard,
+// /api/user and /api/explain always agree.
 import type { Rule } from '../../../rules/rule.js';
 import { formatBytes } from '../../../shared/bytes.js';
 import { counted } from '../../../shared/text/words.js';
@@ -12,38 +12,37 @@ import type { AdminContext } from '../http/route.js';
 import { detailOf, type CounterDetail, type RuleLine } from './detail.js';
 import { describeCounter, MAX_NAMED, someOf, spentLimits, WITHOUT_MASTER } from './sentences.js';
 
-/** The weightiest first. */
+/** Causes are sorted in this order. */
 const EFFECTS = ['refuses', 'may-refuse', 'slows', 'none'] as const;
 
-export interface Cause {
+interface Cause {
   readonly kind:
     'rule' | 'limit' | 'zone' | 'grants' | 'master' | 'agent-away' | 'agent-warning' | 'reload';
   /** `may-refuse` depends on what this server cannot see, such as the agent that a user reaches. */
   readonly effect: (typeof EFFECTS)[number];
-  /** Whole sentences for the operator. */
+  /** The text is whole sentences, written for the operator. */
   readonly text: string;
 }
 
-/** Whether requests go through, and why not. */
 export interface Verdict {
-  /** `denied` is by a rule, and `blocked` by a spent limit or a zone that is defined nowhere. */
+  /** A rule makes it `denied`. A spent limit or an undefined zone makes it `blocked`. */
   readonly state: 'ok' | 'slowed' | 'blocked' | 'denied';
-  /** True when the state lets requests through, but a cause may refuse some. */
+  /** A verdict is uncertain when its state lets requests through, but a cause may refuse some. */
   readonly uncertain: boolean;
-  /** The two together, as a heading for people. */
+  /** The summary puts `state` and `uncertain` into a heading for people. */
   readonly summary: string;
-  /** The weightiest first. */
+  /** The most serious cause comes first. */
   readonly causes: readonly Cause[];
-  /** The texts of the causes. */
+  /** The reasons repeat the texts of the causes. */
   readonly reasons: readonly string[];
-  /** The DENY rules behind `denied`. */
+  /** These DENY rules make the state `denied`. */
   readonly denials: readonly RuleLine[];
-  /** For each unit the user's counter, and then the unit's total. */
+  /** Each unit has two counters here: the user's, and then the unit's total. */
   readonly counters: readonly CounterDetail[];
 }
 
-/** What the rules say about one kind of request that the user makes. */
-export interface Access {
+/** The rules give these units and this zone to one kind of request that the user makes. */
+interface RequestKind {
   readonly units: readonly string[];
   readonly zone: number;
 }
@@ -63,10 +62,10 @@ const LIMIT_EFFECTS = [
 export function verdictOf(
   { server, reloader }: AdminContext,
   uid: string,
-  accesses: readonly Access[],
+  requestKinds: readonly RequestKind[],
   denials: readonly Rule[],
 ): Verdict {
-  const counters = accesses
+  const counters = requestKinds
     .flatMap(({ units }) => units)
     .flatMap((unit) => [uid, TOTAL].map((whose) => detailOf(server, { unit, uid: whose })));
   const causes: Cause[] = [
@@ -78,10 +77,10 @@ export function verdictOf(
     ...LIMIT_EFFECTS.flatMap(([ofLimit, effect]) =>
       spentLimits(counters, [ofLimit]).map((text): Cause => ({ kind: 'limit', effect, text })),
     ),
-    ...undefinedZones(server, uid, accesses, counters),
-    ...counters.flatMap((counter) => grantsOutOfReach(server, counter)),
-    ...masterTroubles(server),
-    ...agentTroubles(server),
+    ...undefinedZones(server, uid, requestKinds, counters),
+    ...counters.flatMap((counter) => unreachableGrants(server, counter)),
+    ...masterCauses(server),
+    ...agentCauses(server),
   ];
   if (reloader.error !== undefined) {
     const text = 'The last reload failed, so the rules in force are not those in the file.';
@@ -107,12 +106,12 @@ export function verdictOf(
 function undefinedZones(
   server: Server,
   uid: string,
-  accesses: readonly Access[],
+  requestKinds: readonly RequestKind[],
   counters: readonly CounterDetail[],
 ): Cause[] {
   const inUse = new Map<number, string>();
   const later = new Map<number, string>();
-  for (const { units, zone } of accesses) {
+  for (const { units, zone } of requestKinds) {
     let slowed = false;
     for (const counter of counters.filter(({ unit }) => units.includes(unit))) {
       const { limits } = server.ledger.rules.termsOf(counter.unit, counter.uid ?? TOTAL);
@@ -128,18 +127,18 @@ function undefinedZones(
     (slowed ? later : inUse).set(zone, `the zone of ${uid} in ${units.join(' and ')}`);
   }
   return [...new Map([...later, ...inUse])].flatMap(([zone, source]): Cause[] => {
-    const gap = gapOf(server, zone);
-    if (!gap) return [];
+    const missing = whereZoneIsMissing(server, zone);
+    if (!missing) return [];
     const now = inUse.has(zone);
     const outcome = now ? 'Requests get 500' : 'Once it applies, requests will get 500';
-    const text = `Zone ${zone}, ${source}, is not defined on the master${gap.agents}. ${outcome}${gap.everywhere ? '' : ' at an agent that lacks it'}. Add "zone ${zone} …" to the master's config, and reload.`;
-    const effect = !now ? 'none' : gap.everywhere ? 'refuses' : 'may-refuse';
+    const text = `Zone ${zone}, ${source}, is not defined on the master${missing.agents}. ${outcome}${missing.everywhere ? '' : ' at an agent that lacks it'}. Add "zone ${zone} …" to the master's config, and reload.`;
+    const effect = !now ? 'none' : missing.everywhere ? 'refuses' : 'may-refuse';
     return [{ kind: 'zone', effect, text }];
   });
 }
 
-/** Where a zone is missing, as the end of a sentence. Undefined if every request can have it. */
-function gapOf(
+/** The result is undefined if every agent has the zone. Its `agents` is the end of a sentence. */
+function whereZoneIsMissing(
   { policy, agents }: Server,
   zone: number,
 ): { agents: string; everywhere: boolean } | undefined {
@@ -160,10 +159,7 @@ function gapOf(
 }
 
 /** Linked agents get no bytes while agents that are away hold all that is left of a limit. */
-function grantsOutOfReach(
-  { ledger, holders, agents, cluster }: Server,
-  counter: CounterDetail,
-): Cause[] {
+function unreachableGrants({ ledger, agents, cluster }: Server, counter: CounterDetail): Cause[] {
   if (cluster.role !== 'master') return [];
   const uid = counter.uid ?? TOTAL;
   const windows = ledger.windowsOf(counter.unit, uid);
@@ -182,31 +178,23 @@ function grantsOutOfReach(
   });
 }
 
-function masterTroubles({ cluster }: Server): Cause[] {
-  const cause = (effect: Cause['effect'], text: string): Cause[] => [
-    { kind: 'master', effect, text },
-  ];
-  if (cluster.role === 'master') {
-    if (cluster.mayGrant) return [];
-    return cause(
-      'may-refuse',
-      `This master does not hold the etcd lease, so it cannot grant. ${WITHOUT_MASTER}`,
-    );
-  }
-  if (!cluster.master) {
-    return cause(
-      'may-refuse',
-      `This server is a replica, and knows of no master. ${WITHOUT_MASTER}`,
-    );
+function masterCauses({ cluster }: Server): Cause[] {
+  if (cluster.role === 'master' && cluster.mayGrant) return [];
+  if (cluster.role === 'master' || !cluster.master) {
+    const problem =
+      cluster.role === 'master'
+        ? 'This master does not hold the etcd lease, so it cannot grant.'
+        : 'This server is a replica, and knows of no master.';
+    return [{ kind: 'master', effect: 'may-refuse', text: `${problem} ${WITHOUT_MASTER}` }];
   }
   const { index, host, adminPort } = cluster.master;
-  return cause(
-    'none',
-    `This server is a replica, and cannot see the agents. For their state, ask the master, server ${index} at ${adminUrlOf(host, adminPort)}.`,
-  );
+  const text =
+    'This server is a replica, and cannot see the agents. ' +
+    `For their state, ask the master, server ${index} at ${adminUrlOf(host, adminPort)}.`;
+  return [{ kind: 'master', effect: 'none', text }];
 }
 
-function agentTroubles(server: Server): Cause[] {
+function agentCauses(server: Server): Cause[] {
   const causes: Cause[] = [];
   const away = agentsAway(server);
   if (away.length > 0) {

@@ -4,13 +4,13 @@ import type { Server } from '../../server.js';
 /** A linked agent is always a few seconds behind, which is no reason to name it. */
 const USUAL_LAG_MS = 60_000;
 
-/** Whether an export can be billed. */
+/** An export can be billed only when it is complete. */
 export interface Completeness {
-  /** Every agent has reported all that it counted before this time. Null if that is unknown. */
+  /** Every agent has reported all that it counted before this time, which is null if unknown. */
   readonly complete_through: string | null;
-  /** True when the period that was asked for ends by then. */
+  /** A period is complete if it ends by `complete_through`. */
   readonly complete: boolean;
-  /** The agents that may still owe reports for the period. */
+  /** These agents may still have reports for the period. */
   readonly waiting_for: readonly string[];
 }
 

@@ -7,38 +7,29 @@ import { HttpError } from '../../../shared/net/http.js';
 import { shownUid, TOTAL } from '../../../shared/uid.js';
 import { completeThroughMs } from '../../monitoring/agents.js';
 import { FIRST_COUNTER } from '../../queries/counters.js';
-import type { HistoryKey, HistoryListing } from '../../queries/history.js';
+import type { HistoryKey } from '../../queries/history.js';
 import type { RowPage } from '../../queries/paging.js';
 import { SPAN, startOf } from '../../storage/schema.js';
 import { requireRollUp } from '../http/disk.js';
-import {
-  choice,
-  counterFilter,
-  limit,
-  optional,
-  parsed,
-  readField,
-  text,
-  type Values,
-} from '../http/fields.js';
+import * as field from '../http/fields.js';
 import { COUNTER_KEY, cursor, pageOf, WHOLE_NUMBER, type Page } from '../http/paging.js';
 import { downloadHeaders, getRoute, type AdminContext } from '../http/route.js';
 import { completenessOf, type Completeness } from './completeness.js';
 import { parsePeriod, periodOf, type Period } from './periods.js';
 
-/** Few enough that turning them into text keeps a grant waiting for a millisecond or two. */
+/** Turning this many rows into text delays a grant by only a millisecond or two. */
 const PAGE_ROWS = 500;
-/** The latest time that a `Date` can hold. */
+/** A `Date` cannot hold a later time. */
 const LAST_DATE_MS = 8.64e15;
 
-/** The bytes of one counter in one calendar window. Resets and top-ups never change them. */
+/** A row has one counter's bytes in one calendar window. Resets and top-ups never change it. */
 export interface HistoryRow extends Period {
   readonly unit: string;
-  /** Null for the unit's total. */
+  /** A unit's total has no UID. */
   readonly uid: string | null;
   readonly down: number;
   readonly up: number;
-  /** What `count` charged of the two, when they moved. */
+  /** The `count` setting charged this much of `down` and `up` when the bytes moved. */
   readonly charged: number;
 }
 
@@ -47,33 +38,36 @@ export type HistoryPage = Page<HistoryRow> & Completeness;
 const COLUMNS = ['period', 'starts_at', 'unit', 'uid', 'down', 'up', 'charged'] as const;
 
 const SELECTION = {
-  by: optional(choice(WINDOWS), 'day'),
-  of: optional(choice(['users', 'units']), 'users'),
-  from: optional(text(40)),
-  to: optional(text(40)),
-  ...counterFilter,
+  by: v.optional(field.choice(WINDOWS), 'day'),
+  of: v.optional(field.choice(['users', 'units']), 'users'),
+  from: v.optional(field.text(40)),
+  to: v.optional(field.text(40)),
+  ...field.counterFilter,
 };
 
-/** Checks a selection, and gives the function that reads it from a key on. */
+interface HistoryReader {
+  /** The last selected window ends then. It is Infinity for a selection without `to`. */
+  readonly endMs: number;
+  read(key: HistoryKey | undefined, count: number): Promise<RowPage<HistoryRow, HistoryKey>>;
+}
+
 function historyReader(
-  { by, of, from, to, uid, unit }: Values<typeof SELECTION>,
+  { by, of, from, to, uid, unit }: field.Values<typeof SELECTION>,
   { server: { ledger }, queries }: AdminContext,
-): (key: HistoryKey | undefined, count: number) => Promise<RowPage<HistoryRow, HistoryKey>> {
+): HistoryReader {
   const { calendar } = ledger;
-  const period = parsed((given) => parsePeriod(given, calendar.timezone));
-  const startAt = (quarter: number): number => startOf(calendar.windowsAt(quarter), by);
-  const start = from ? startAt(readField('from', period, from).start) : 0;
-  const lastStart = to ? startAt(readField('to', period, to).end - 1) : Number.MAX_SAFE_INTEGER;
+  // The dates are read apart from the other fields, because they need the server's time zone.
+  const date = v.optional(field.parsed((given) => parsePeriod(given, calendar.timezone)));
+  const spans = field.readFields({ from: date, to: date }, Object.entries({ from, to }));
+  const last = spans.to && calendar.windowsAt(spans.to.end - 1);
+  const start = spans.from ? startOf(calendar.windowsAt(spans.from.start), by) : 0;
+  const lastStart = last ? startOf(last, by) : Number.MAX_SAFE_INTEGER;
   if (from && lastStart < start) throw new HttpError(400, `to: ${to} is before ${from}`);
   if (of === 'units' && uid !== undefined) throw new HttpError(400, "uid: a unit's total has none");
   const selected = { span: SPAN[by], lastStart, uid: of === 'units' ? TOTAL : uid, unit };
 
-  return async (key, count) => {
-    const listing: HistoryListing = {
-      ...selected,
-      from: key ?? { ...FIRST_COUNTER, start },
-      count,
-    };
+  const read: HistoryReader['read'] = async (key, count) => {
+    const listing = { ...selected, from: key ?? { ...FIRST_COUNTER, start }, count };
     const { rows, next } = await queries.run('listHistory', listing);
     const periods = new Map<number, Period>();
     const shown = rows.map(({ start, unit, uid, down, up, charged }) => {
@@ -82,20 +76,14 @@ function historyReader(
     });
     return { rows: shown, next };
   };
-}
-
-/** When the last window of a checked selection ends. */
-function endMsOf({ by, to }: Values<typeof SELECTION>, { server }: AdminContext): number {
-  if (!to) return Infinity;
-  const { calendar } = server.ledger;
-  return calendar.windowsAt(parsePeriod(to, calendar.timezone).end - 1)[by].end * QUARTER_MS;
+  return { read, endMs: last ? last[by].end * QUARTER_MS : Infinity };
 }
 
 export const historyRoute = getRoute(
   '/api/history',
   {
     ...SELECTION,
-    limit: limit(PAGE_ROWS, 1000),
+    limit: field.limit(PAGE_ROWS, 1000),
     cursor: cursor({
       start: WHOLE_NUMBER,
       ...COUNTER_KEY,
@@ -103,11 +91,12 @@ export const historyRoute = getRoute(
     }),
   },
   async (values, context): Promise<HistoryPage> => {
-    const read = historyReader(values, context);
-    // It is taken before the tables catch up, and kept for later pages, so all rows include it.
+    const { read, endMs } = historyReader(values, context);
+    // The time is read before the rollup and kept for later pages, so that every page holds all
+    // reports up to it.
     const { server } = context;
     const throughMs = values.cursor ? values.cursor.throughMs : completeThroughMs(server);
-    const completeness = completenessOf(server, throughMs, endMsOf(values, context));
+    const completeness = completenessOf(server, throughMs, endMs);
     if (!values.cursor) await requireRollUp(context);
     const { rows, next } = await read(values.cursor, values.limit);
     return { ...pageOf(rows, next && { ...next, throughMs }), ...completeness };
@@ -119,13 +108,9 @@ export const historyCsvRoute = getRoute(
   '/api/history.csv',
   SELECTION,
   async (values, context, { response }): Promise<void> => {
-    const read = historyReader(values, context);
+    const { read, endMs } = historyReader(values, context);
     const { server } = context;
-    const { complete, complete_through } = completenessOf(
-      server,
-      completeThroughMs(server),
-      endMsOf(values, context),
-    );
+    const { complete, complete_through } = completenessOf(server, completeThroughMs(server), endMs);
     await requireRollUp(context);
     response.writeHead(200, {
       ...downloadHeaders('text/csv; charset=utf-8', 'weir-history.csv'),

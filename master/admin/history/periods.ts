@@ -19,7 +19,7 @@ const FORMS: [RegExp, 'year' | 'month' | 'day' | 'millisecond'][] = [
   [/^\d{4}-\d\d-\d\dT/, 'millisecond'],
 ];
 
-/** The quarters that a year, month, date or time touches. Without an offset it is local time. */
+/** The span has every quarter that the text touches. A time without an offset is local time. */
 export function parsePeriod(text: string, timezone: string): Span {
   const length = FORMS.find(([form]) => form.test(text))?.[1];
   const time = DateTime.fromISO(text, { zone: timezone });
@@ -31,14 +31,13 @@ export function parsePeriod(text: string, timezone: string): Span {
   return { start: quarterAt(time.toMillis()), end: quarterAt(time.endOf(length).toMillis()) + 1 };
 }
 
-/** A stored window as people read it. */
 export interface Period {
-  /** In local time: `2027-01`, `2027-01-31` or `2027-01-31T09:30+01:00`. */
+  /** The period is in local time, such as `2027-01`, `2027-01-31` or `2027-01-31T09:30+01:00`. */
   readonly period: string;
   readonly starts_at: string;
 }
 
-/** `start` is that of a row in the usage table. */
+/** `start` numbers a quarter, a day or a month, as the usage table's column of that name does. */
 export function periodOf(calendar: Calendar, window: WindowName, start: number): Period {
   if (window === 'quarter') {
     const local = DateTime.fromMillis(start * QUARTER_MS, { zone: calendar.timezone });

@@ -3,7 +3,7 @@ import type { AdminContext } from './route.js';
 
 const DISK_WAIT_MS = 10_000;
 
-/** Whether `start` calls back in time. A full or locked disk makes callbacks wait without end. */
+/** A full or locked disk never calls back, so a request waits only for a limited time. */
 export function finishesInTime(start: (done: () => void) => void): Promise<boolean> {
   return new Promise((resolve) => {
     const deadline = setTimeout(resolve, DISK_WAIT_MS, false).unref();
@@ -14,14 +14,14 @@ export function finishesInTime(start: (done: () => void) => void): Promise<boole
   });
 }
 
-/** Brings the tables, which lists are read from, up to this moment. False if the disk will not. */
+/** Lists read the usage tables, which lack the newest entries until a rollup has run. */
 export async function tryRollUp({ server, store }: AdminContext): Promise<boolean> {
   const { journal } = server.ledger;
   if (journal.pending.every(({ through }) => through === 0)) return true;
   return !store.trouble && finishesInTime((done) => journal.rollUp(done));
 }
 
-/** For answers that would mislead if they were behind, such as a bill. */
+/** An answer such as a bill must fail rather than leave out the newest entries. */
 export async function requireRollUp(context: AdminContext): Promise<void> {
   if (await tryRollUp(context)) return;
   const cause = context.store.trouble ?? 'the disk is slow';

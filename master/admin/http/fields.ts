@@ -1,5 +1,4 @@
-// What routes take. A name that a route does not know is an error: were it passed over, a misspelt
-// `uid` would export everyone's history, or top up a whole unit.
+import * as v from 'valibot';
 import { canonicalUnit } from '../../../rules/dst.js';
 import { Failure } from '../../../shared/failure.js';
 import { HttpError } from '../../../shared/net/http.js';
@@ -7,77 +6,67 @@ import { parseChoice, parseInteger } from '../../../shared/text/values.js';
 import { shown, suggestion } from '../../../shared/text/words.js';
 import { parseUid } from '../../../shared/uid.js';
 
-/** Reads one value, which is undefined when absent. It throws a Failure for a bad one. */
-export type Field<Value> = (given: unknown) => Value;
-export type Fields = Readonly<Record<string, Field<unknown>>>;
-export type Values<Taken extends Fields> = { [Name in keyof Taken]: ReturnType<Taken[Name]> };
+export type Field<Value> = v.GenericSchema<string, Value>;
+export type Values<Fields extends v.ObjectEntries> = v.InferOutput<v.ObjectSchema<Fields, ''>>;
 
-export function readFields<Taken extends Fields>(
-  fields: Taken,
+/**
+ * An unknown name is an error. If it were ignored, a misspelt `uid` would export everyone's
+ * history, or top up a whole unit.
+ */
+export function readFields<Fields extends v.ObjectEntries>(
+  fields: Fields,
   entries: Iterable<[string, unknown]>,
-): Values<Taken> {
+): Values<Fields> {
+  const known = Object.keys(fields);
   const given = new Map<string, unknown>();
   for (const [name, value] of entries) {
-    if (!Object.hasOwn(fields, name)) {
-      const known = Object.keys(fields);
+    if (!known.includes(name)) {
       const hint = known.length > 0 ? `; ${suggestion(name, known)}` : '';
       throw new HttpError(400, `this route takes no ${shown(name)}${hint}`);
     }
     if (given.has(name)) throw new HttpError(400, `${name}: it is given twice`);
     given.set(name, value);
   }
-  const read = ([name, field]: [string, Field<unknown>]): [string, unknown] => [
-    name,
-    readField(name, field, given.get(name)),
-  ];
-  return Object.fromEntries(Object.entries(fields).map(read)) as Values<Taken>;
+  // A null counts as absent, and each field's own schema words the error for an absent value.
+  const input = Object.fromEntries(known.map((name) => [name, given.get(name) ?? undefined]));
+  const result = v.safeParse(v.object(fields), input, { abortEarly: true });
+  if (result.success) return result.output;
+  throw new HttpError(400, `${v.getDotPath(result.issues[0])}: ${result.issues[0].message}`);
 }
 
-/** A bad value is a 400 that names its field. */
-export function readField<Value>(name: string, field: Field<Value>, given: unknown): Value {
-  try {
-    return field(given ?? undefined);
-  } catch (error) {
-    throw error instanceof Failure ? new HttpError(400, `${name}: ${error.message}`) : error;
-  }
-}
+const TEXT = v.pipe(
+  v.string(({ input }) => (input === undefined ? 'it is missing' : 'expected a string')),
+  v.nonEmpty('it is empty'),
+  v.transform((given) => given.toWellFormed()),
+);
 
-/** A required field that is written as text. */
+/** The parsers of the config and rules files read fields too, so that both word errors alike. */
 export function parsed<Value>(parse: (text: string) => Value): Field<Value> {
-  return (given) => {
-    if (given === undefined) throw new Failure('it is missing');
-    if (typeof given !== 'string') throw new Failure('expected a string');
-    if (given === '') throw new Failure('it is empty');
-    return parse(given.toWellFormed());
-  };
-}
-
-export function optional<Value>(field: Field<Value>): Field<Value | undefined>;
-export function optional<Value>(field: Field<Value>, otherwise: NoInfer<Value>): Field<Value>;
-export function optional<Value>(field: Field<Value>, otherwise?: Value): Field<Value | undefined> {
-  return (given) => (given === undefined ? otherwise : field(given));
+  const step = v.rawTransform<string, Value>(({ dataset, addIssue, NEVER }) => {
+    try {
+      return parse(dataset.value);
+    } catch (error) {
+      if (!(error instanceof Failure)) throw error;
+      addIssue({ message: error.message });
+      return NEVER;
+    }
+  });
+  return v.pipe(TEXT, step);
 }
 
 export function text(maxLength: number): Field<string> {
-  return parsed((given) => {
-    if (given.length > maxLength) throw new Failure(`it has more than ${maxLength} characters`);
-    return given;
-  });
+  return v.pipe(TEXT, v.maxLength(maxLength, `it has more than ${maxLength} characters`));
 }
 
 export function choice<const Word extends string>(words: readonly Word[]): Field<Word> {
   return parsed((given) => parseChoice(given, words));
 }
 
-/** How many items are wanted. */
-export function limit(usual: number, most: number): Field<number> {
+export function limit(usual: number, most: number): v.OptionalSchema<Field<number>, string> {
   const count = parsed((given) => parseInteger(given, 'a number of items', 1, most));
-  return optional(count, usual);
+  return v.optional(count, String(usual));
 }
 
 export const unit = parsed(canonicalUnit);
-
 export const uid = parsed(parseUid);
-
-/** The filters that most lists have. */
-export const counterFilter = { uid: optional(uid), unit: optional(unit) };
+export const counterFilter = { uid: v.optional(uid), unit: v.optional(unit) };

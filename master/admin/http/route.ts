@@ -1,6 +1,7 @@
 import type { IncomingMessage, OutgoingHttpHeaders, ServerResponse } from 'node:http';
 import type { Logger } from 'pino';
 import type { Registry } from 'prom-client';
+import type { ObjectEntries } from 'valibot';
 import { KIB } from '../../../shared/bytes.js';
 import type { MasterConfig } from '../../../shared/config/types.js';
 import { HttpError, readJson } from '../../../shared/net/http.js';
@@ -11,9 +12,10 @@ import type { Reloader } from '../../policy/reloader.js';
 import type { QueryRunner } from '../../queries/query-runner.js';
 import type { Server } from '../../server.js';
 import type { DiskStore } from '../../storage/disk-store.js';
-import { readFields, type Fields, type Values } from './fields.js';
+import { readFields, type Values } from './fields.js';
 
-/** The running server, as the admin routes see it. */
+const MAX_BODY_BYTES = 16 * KIB;
+
 export interface AdminContext {
   readonly config: MasterConfig;
   readonly server: Server;
@@ -32,15 +34,15 @@ export interface Call {
   readonly response: ServerResponse;
 }
 
-/** Those under `/api/` need the token. */
+/** A route under `/api/` needs the admin token. */
 export interface Route extends RouteKey {
-  /** What it takes: from the query of a GET, and from the JSON body of a POST. */
-  readonly fields?: Fields;
-  /** Gives the JSON of a 200, or undefined having answered itself. An `HttpError` is its status. */
+  /** The fields come from the query of a GET, and from the JSON body of a POST. */
+  readonly fields?: ObjectEntries;
+  /** A handler returns the JSON of a 200, or undefined if it has written the response itself. */
   handle(call: Call, context: AdminContext): unknown;
 }
 
-/** An error whose JSON has more for a program to read than the message. */
+/** The details join the message in the JSON answer, for programs to read. */
 export class DetailedError extends HttpError {
   constructor(
     status: number,
@@ -51,45 +53,35 @@ export class DetailedError extends HttpError {
   }
 }
 
-/** A GET route whose query has been checked by the time that `answer` runs. */
-export function getRoute<Taken extends Fields>(
+export function getRoute<Fields extends ObjectEntries>(
   path: string,
-  fields: Taken,
-  answer: (values: Values<Taken>, context: AdminContext, call: Call) => unknown,
+  fields: Fields,
+  answer: (values: Values<Fields>, context: AdminContext, call: Call) => unknown,
 ): Route {
-  return {
-    method: 'GET',
-    path,
-    fields,
-    handle: (call, context) => answer(readFields(fields, call.query), context, call),
-  };
+  const handle: Route['handle'] = (call, context) =>
+    answer(readFields(fields, call.query), context, call);
+  return { method: 'GET', path, fields, handle };
 }
 
-export function downloadHeaders(type: string, fileName: string): OutgoingHttpHeaders {
-  return {
-    'Content-Type': type,
-    'Content-Disposition': `attachment; filename="${fileName}"`,
-    'Cache-Control': 'no-store',
-    'X-Content-Type-Options': 'nosniff',
-  };
-}
-
-// What the routes that change the master's data have in common.
-
-const MAX_BODY_BYTES = 16 * KIB;
-
-export async function readBody<Taken extends Fields>(
-  fields: Taken,
-  { request }: Call,
-): Promise<Values<Taken>> {
-  const body = await readJson(request, MAX_BODY_BYTES);
-  if (typeof body !== 'object' || body === null || Array.isArray(body)) {
-    throw new HttpError(400, 'the body must be a JSON object');
+/** Only the master may change data, so `answer` never runs on a replica. */
+export function changeRoute<Fields extends ObjectEntries>(
+  path: string,
+  fields: Fields,
+  answer: (values: Values<Fields>, context: AdminContext, call: Call) => unknown,
+): Route {
+  async function handle(call: Call, context: AdminContext): Promise<unknown> {
+    const body = await readJson(call.request, MAX_BODY_BYTES);
+    if (typeof body !== 'object' || body === null || Array.isArray(body)) {
+      throw new HttpError(400, 'the body must be a JSON object');
+    }
+    const values = readFields(fields, Object.entries(body));
+    requireMaster(context.server);
+    return answer(values, context, call);
   }
-  return readFields(fields, Object.entries(body));
+  return { method: 'POST', path, fields, handle };
 }
 
-export function requireMaster({ cluster }: Server): void {
+function requireMaster({ cluster }: Server): void {
   if (!cluster.ready) throw new HttpError(503, 'this server is still catching up');
   if (cluster.role === 'master') return;
   if (!cluster.master) throw new HttpError(503, 'this server is a replica, and has no master now');
@@ -100,4 +92,13 @@ export function requireMaster({ cluster }: Server): void {
     `this server is a replica; send changes to the master, server ${index} at ${url}`,
     { master: { index, url } },
   );
+}
+
+export function downloadHeaders(type: string, fileName: string): OutgoingHttpHeaders {
+  return {
+    'Content-Type': type,
+    'Content-Disposition': `attachment; filename="${fileName}"`,
+    'Cache-Control': 'no-store',
+    'X-Content-Type-Options': 'nosniff',
+  };
 }

@@ -2,9 +2,9 @@ import type { VNode } from 'preact';
 import type { WindowName } from '../../../shared/calendar.js';
 import type { AuditEntry, CounterUsage } from '../../admin/answers.js';
 import { tightestOf } from '../data/limits.js';
-import { openAdjustment, openUndo } from './state.js';
+import { openDialog } from './state.js';
 
-/** `spentWindow` is the window whose spent limit the buttons stand beside. */
+/** Buttons beside a spent limit get its window as `spentWindow`, and top up that window. */
 export function AdjustButtons(props: { counter: CounterUsage; spentWindow?: WindowName }): VNode {
   const { counter, spentWindow } = props;
   const tightest = tightestOf(counter);
@@ -14,18 +14,17 @@ export function AdjustButtons(props: { counter: CounterUsage; spentWindow?: Wind
       {tightest.limit !== null && (
         <button
           class={spentWindow && 'primary'}
-          onClick={() => openAdjustment('topup', counter, window)}
+          onClick={() => openDialog({ type: 'topup', counter, window })}
         >
           Top up
         </button>
       )}
-      <button onClick={() => openAdjustment('reset', counter, window)}>Reset</button>
+      <button onClick={() => openDialog({ type: 'reset', counter, window })}>Reset</button>
     </div>
   );
 }
 
-/** Nothing for a change that cannot be undone. */
 export function UndoButton({ entry }: { entry: AuditEntry }): VNode | undefined {
   if (entry.type === 'undo' || entry.undone) return undefined;
-  return <button onClick={() => openUndo(entry)}>Undo</button>;
+  return <button onClick={() => openDialog({ type: 'undo', counter: entry, entry })}>Undo</button>;
 }

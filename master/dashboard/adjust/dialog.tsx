@@ -10,14 +10,14 @@ import { Name, SiteName } from '../parts/names.js';
 import { ReplicaNotice } from '../parts/replica-notice.js';
 import { Time } from '../parts/time.js';
 import { AdjustForm } from './form.js';
-import { draft, type CounterChange, type PendingChange, type UndoChange } from './state.js';
+import { pendingChange, type CounterChange, type PendingChange, type UndoChange } from './state.js';
 import { TopupForm } from './topup.js';
 
 const TITLES = { topup: 'Top up', reset: 'Reset', undo: 'Undo a change for' };
 
-/** It lives outside the pages, so that no refresh can take it from under the operator. */
+/** The dialog lives outside the pages, so that no refresh can close it under the operator. */
 export function AdjustDialog(): VNode | undefined {
-  const open = useObservable(draft);
+  const open = useObservable(pendingChange);
   return open && <Dialog key={open.id} open={open} />;
 }
 
@@ -30,8 +30,8 @@ function Dialog({ open }: { open: PendingChange }): VNode {
     if (document.activeElement instanceof HTMLInputElement) document.activeElement.select();
     return () => queueMicrotask(() => restoreFocus(open.opener));
   }, []);
-  const close = (): void => draft.set(undefined);
-  // A form stays through a change of role, as it may hold a request that is in doubt.
+  const close = (): void => pendingChange.set(undefined);
+  // A form stays through a change of role, because its request may have been carried out.
   const { current: onReplica } = useRef(status.role === 'replica');
   return (
     <dialog ref={dialog} aria-labelledby="dialog-title" onClose={close}>
@@ -54,14 +54,14 @@ function Dialog({ open }: { open: PendingChange }): VNode {
 }
 
 function formOf(open: PendingChange): VNode {
-  if (open.type === 'undo') return <UndoForm draft={open} />;
-  return open.type === 'topup' ? <TopupForm draft={open} /> : <ResetForm draft={open} />;
+  if (open.type === 'undo') return <UndoForm change={open} />;
+  return open.type === 'topup' ? <TopupForm change={open} /> : <ResetForm change={open} />;
 }
 
-function ResetForm({ draft }: { draft: CounterChange }): VNode {
-  const { uid, month } = draft.counter;
+function ResetForm({ change }: { change: CounterChange }): VNode {
+  const { uid, month } = change.counter;
   return (
-    <AdjustForm draft={draft} action="Reset to zero" send={(body) => post('reset', body)}>
+    <AdjustForm change={change} action="Reset to zero" send={(body) => post('reset', body)}>
       <p>
         This forgives the <b>{formatBytes(month.used)}</b> used this month, and zeroes the day and
         the quarter hour too. You can undo it under Changes.
@@ -74,11 +74,11 @@ function ResetForm({ draft }: { draft: CounterChange }): VNode {
   );
 }
 
-export function UndoForm({ draft }: { draft: UndoChange }): VNode {
-  const { entry } = draft;
+function UndoForm({ change }: { change: UndoChange }): VNode {
+  const { entry } = change;
   return (
     <AdjustForm
-      draft={draft}
+      change={change}
       action="Undo it"
       send={({ note }) => post('undo', { id: entry.id, note })}
     >

@@ -7,20 +7,20 @@ import { refreshAll } from '../data/live.js';
 import { Field, onSubmit } from '../parts/inputs.js';
 import { Notice } from '../parts/layout.js';
 import { sentence } from '../text/words.js';
-import { draft, receipt, type PendingChange } from './state.js';
+import { pendingChange, receipt, type PendingChange } from './state.js';
 
 interface Props {
-  draft: PendingChange;
-  /** On the button that does it. */
+  change: PendingChange;
+  /** This is the label of the button that sends the change. */
   action: string;
-  /** Undefined while the fields are not valid. */
+  /** `send` is undefined while the fields are not valid. */
   send: ((body: ResetBody) => Promise<AdjustmentResult>) | undefined;
   children: ComponentChildren;
 }
 
-/** What all changes share: the note, the sending, and trying again. */
-export function AdjustForm({ draft: mine, action, send, children }: Props): VNode {
-  const { type, id, counter } = mine;
+/** Every kind of change uses this form, so all have a note and can be tried again safely. */
+export function AdjustForm({ change, action, send, children }: Props): VNode {
+  const { type, id, counter } = change;
   const [note, setNote] = useState('');
   const [sending, setSending] = useState(false);
   const [error, setError] = useState<string>();
@@ -29,7 +29,7 @@ export function AdjustForm({ draft: mine, action, send, children }: Props): VNod
   const button = useRef<HTMLButtonElement>(null);
 
   const done = (result: AdjustmentResult): void => {
-    if (draft.value === mine) draft.set(undefined);
+    if (pendingChange.value === change) pendingChange.set(undefined);
     receipt.set(result);
     refreshAll();
   };
@@ -62,7 +62,11 @@ export function AdjustForm({ draft: mine, action, send, children }: Props): VNod
         </Notice>
       )}
       <footer class="tools">
-        <button type="button" autofocus={type !== 'topup'} onClick={() => draft.set(undefined)}>
+        <button
+          type="button"
+          autofocus={type !== 'topup'}
+          onClick={() => pendingChange.set(undefined)}
+        >
           {sending || inDoubt ? 'Close' : 'Cancel'}
         </button>
         <button

@@ -10,7 +10,6 @@ import { visible } from '../text/words.js';
 import { UndoButton } from './buttons.js';
 import { receipt } from './state.js';
 
-/** Says what has just been done, and if the server has doubts that it will help. */
 export function Receipt(): VNode {
   const result = useObservable(receipt);
   useKeptFocus();

@@ -3,7 +3,7 @@ import type { AdjustmentResult, AuditEntry, CounterUsage } from '../../admin/ans
 import { Observable } from '../data/observable.js';
 
 interface Opened {
-  /** Sent with every try of a top-up or reset, so that the server does it once. */
+  /** Every try of a top-up or reset sends this id, so that the server does it once. */
   readonly id: string;
   readonly opener: Element | null;
 }
@@ -20,28 +20,20 @@ export interface UndoChange extends Opened {
   readonly entry: AuditEntry;
 }
 
-/** A change that the operator is filling in. */
+/** A change is pending while its dialog is open. */
 export type PendingChange = CounterChange | UndoChange;
 
-export const draft = new Observable<PendingChange | undefined>(undefined);
+export const pendingChange = new Observable<PendingChange | undefined>(undefined);
 
-/** The last one that was done on this page. */
+/** The receipt is the result of the last change that was made on this page. */
 export const receipt = new Observable<AdjustmentResult | undefined>(undefined);
 
-export function openAdjustment(
-  type: CounterChange['type'],
-  counter: CounterUsage,
-  window: WindowName,
+export function openDialog(
+  change: Omit<CounterChange, keyof Opened> | Omit<UndoChange, keyof Opened>,
 ): void {
   // A page served over plain HTTP to another machine has no crypto.randomUUID.
   const words = crypto.getRandomValues(new Uint32Array(4));
   const id = Array.from(words, (word) => word.toString(16).padStart(8, '0')).join('');
   receipt.set(undefined);
-  draft.set({ type, counter, window, id, opener: document.activeElement });
-}
-
-export function openUndo(entry: AuditEntry): void {
-  const { id, unit, uid } = entry;
-  draft.set({ type: 'undo', counter: { unit, uid }, entry, id, opener: document.activeElement });
-  receipt.set(undefined);
+  pendingChange.set({ ...change, id, opener: document.activeElement });
 }

@@ -3,13 +3,19 @@ import { useState } from 'preact/hooks';
 import { formatBytes } from '../../../shared/bytes.js';
 import { parseSize } from '../../../shared/text/values.js';
 import { post } from '../data/api.js';
-import { gaugeOf, suggestedTopup, WINDOW_TITLES, windowsOf, type Gauge } from '../data/limits.js';
+import {
+  gaugeOf,
+  limitedWindows,
+  suggestedTopup,
+  WINDOW_TITLES,
+  type Gauge,
+} from '../data/limits.js';
 import { Choice, Field } from '../parts/inputs.js';
 import { Time } from '../parts/time.js';
 import { AdjustForm } from './form.js';
 import type { CounterChange } from './state.js';
 
-/** A size as the rules write it or as the dashboard shows it. Undefined for anything else. */
+/** The amount may be written as in the rules, or with a space as the dashboard shows sizes. */
 function bytesIn(amount: string): number | undefined {
   try {
     const bytes = parseSize(amount.trim().replace(/\s+(?=[a-z]+$)/i, ''));
@@ -19,17 +25,17 @@ function bytesIn(amount: string): number | undefined {
   }
 }
 
-export function TopupForm({ draft }: { draft: CounterChange }): VNode {
-  const [window, setWindow] = useState(draft.window);
+export function TopupForm({ change }: { change: CounterChange }): VNode {
+  const [window, setWindow] = useState(change.window);
   const [typed, setTyped] = useState<string>();
-  const gauge = gaugeOf(draft.counter, window);
+  const gauge = gaugeOf(change.counter, window);
   const amount = typed ?? formatBytes(suggestedTopup(gauge));
   const bytes = bytesIn(amount);
-  const limited = windowsOf(draft.counter).filter(({ limit }) => limit !== null);
+  const limited = limitedWindows(change.counter);
   const options = Object.fromEntries(limited.map(({ window }) => [window, WINDOW_TITLES[window]]));
   return (
     <AdjustForm
-      draft={draft}
+      change={change}
       action={bytes ? `Add ${formatBytes(bytes)}` : 'Add'}
       send={bytes ? (body) => post('topup', { ...body, bytes, window }) : undefined}
     >

@@ -20,13 +20,13 @@ export function sumOf(points: readonly Point[]): Omit<Point, 'label'> {
 }
 
 interface Props {
-  /** What it shows, for those who cannot see it. */
+  /** Screen readers speak the summary in place of the chart. */
   summary: string;
-  /** Evenly spaced in time, oldest first. */
+  /** The points must be evenly spaced in time, oldest first. */
   points: readonly Point[];
   /** `rates` are bytes a second, drawn as lines. `amounts` are bytes, drawn as stacked bars. */
   kind: 'rates' | 'amounts';
-  /** What the legend reads while the pointer is elsewhere. */
+  /** The legend shows this while the pointer is not on the chart. */
   idleLegend: Point;
 }
 
@@ -91,7 +91,7 @@ function optionsFor(
   labelAt: (index: number) => string,
 ): uPlot.Options {
   const style = getComputedStyle(element);
-  // Read at each drawing, to follow a change between light and dark.
+  // Colours are read at each drawing, so that they follow a change between light and dark.
   const colour =
     (name: string, opacity = '') =>
     (): string =>

@@ -19,14 +19,11 @@ type Selection = { by: WindowName; of: 'users' | 'units'; uid?: string; unit: st
 
 async function loadPoints(selection: Selection, timezone: string): Promise<Point[]> {
   const periods = recentPeriods(selection.by, serverNowMs(), timezone);
+  const query = { ...selection, from: periods[0]!.key };
   const rows = new Map<string, HistoryRow>();
   let cursor: string | null = null;
   do {
-    const page: Answers['history'] = await get('history', {
-      ...selection,
-      from: periods[0]!.key,
-      cursor,
-    });
+    const page: Answers['history'] = await get('history', { ...query, cursor });
     for (const row of page.items) rows.set(keyOf(selection.by, row), row);
     cursor = page.next;
   } while (cursor);
@@ -34,8 +31,8 @@ async function loadPoints(selection: Selection, timezone: string): Promise<Point
 }
 
 /**
- * One user's bytes, or without a UID a unit's total. It shows one unit at a time, as a request may
- * count in several, and their sum would be too much.
+ * The panel shows one unit at a time, because a request may count in several, and their sum would
+ * be too high. Without a UID it shows the unit's total.
  */
 export function HistoryPanel({ uid, units }: { uid?: string; units: readonly string[] }): VNode {
   const { timezone } = useStatus();

@@ -6,12 +6,12 @@ const QUARTER_MS = 900_000;
 const SHOWN = { quarter: 96, day: 30, month: 12 };
 
 export interface Period {
-  /** As the API's `from` takes it, and as `keyOf` gives it. */
+  /** The key is valid as the API's `from`, and equals `keyOf` for the period's row. */
   readonly key: string;
   readonly label: string;
 }
 
-/** The windows up to the current one. History has no rows for those without traffic. */
+/** The periods are computed here, because history has no rows for those without traffic. */
 export function recentPeriods(by: WindowName, nowMs: number, timezone: string): Period[] {
   const today = localDate(nowMs, timezone);
   const [year, month, day] = [today.getUTCFullYear(), today.getUTCMonth(), today.getUTCDate()];

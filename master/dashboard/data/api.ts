@@ -1,12 +1,11 @@
 import type * as answers from '../../admin/answers.js';
 import { session, signOut } from './session.js';
 
-/** Longer than the server waits for its disk, so that its own explanation arrives first. */
+/** This is longer than the server waits for its disk, so that its own error arrives first. */
 const TIMEOUT_MS = 20_000;
-/** The status waits for nothing, and is how a frozen server is noticed. */
+/** The status route waits for nothing, so a short timeout there reveals a frozen server. */
 const STATUS_TIMEOUT_MS = 5000;
 
-/** What each GET route gives. */
 export interface Answers {
   audit: answers.Page<answers.AuditEntry>;
   explain: answers.LiveExplanation;
@@ -30,39 +29,38 @@ interface Posts {
 
 export type Query = Readonly<Record<string, string | number | null | undefined>>;
 
-/** The server read the request and would not do it. After any other error, it may have. */
+/** A rejected request has changed nothing. After any other error, it may have been done. */
 export class Rejected extends Error {}
 
 let serverAheadMs = 0;
 
-/** The server's time to the second, since windows follow its clock and not the browser's. */
+/** Windows follow the server's clock, not the browser's. The result is exact to a second. */
 export function serverNowMs(): number {
   return Date.now() + serverAheadMs;
 }
 
-/** `?a=1&b=2`, without the values that are absent or empty. */
+/** Absent and empty values are left out, because the API rejects an empty field. */
 export function queryText(query: Query): string {
   const given = Object.entries(query).filter(([, value]) => (value ?? '') !== '');
   const text = new URLSearchParams(given.map(([name, value]) => [name, `${value}`])).toString();
   return text && `?${text}`;
 }
 
-export async function get<Route extends keyof Answers>(
+export function get<Route extends keyof Answers>(
   route: Route,
   query: Query = {},
 ): Promise<Answers[Route]> {
-  return JSON.parse(await call(route + queryText(query), {})) as Answers[Route];
+  return call(route + queryText(query), {});
 }
 
-export async function post<Route extends keyof Posts>(
+export function post<Route extends keyof Posts>(
   route: Route,
   body: Posts[Route][0],
 ): Promise<Posts[Route][1]> {
-  const text = await call(route, { method: 'POST', body: JSON.stringify(body) });
-  return JSON.parse(text) as Posts[Route][1];
+  return call(route, { method: 'POST', body: JSON.stringify(body) });
 }
 
-async function call(path: string, request: RequestInit): Promise<string> {
+async function call<Answer>(path: string, request: RequestInit): Promise<Answer> {
   const { token } = session.value;
   const headers = { Authorization: `Bearer ${token}`, 'Content-Type': 'application/json' };
   const signal = AbortSignal.timeout(path === 'status' ? STATUS_TIMEOUT_MS : TIMEOUT_MS);
@@ -73,13 +71,13 @@ async function call(path: string, request: RequestInit): Promise<string> {
   const response = await fetch(`api/${path}`, { ...request, headers, signal }).catch(unanswered);
   const text = await response.text().catch(unanswered);
   serverAheadMs = Date.parse(response.headers.get('Date') ?? '') - Date.now() || 0;
-  if (response.ok) return text;
+  if (response.ok) return JSON.parse(text) as Answer;
   if (response.status === 401 && token === session.value.token) signOut({ refused: true });
   const message = errorIn(text) ?? `the server answered with status ${response.status}`;
   throw response.status < 500 ? new Rejected(message) : new Error(message);
 }
 
-/** Undefined for a body that is not the API's, such as a proxy's error page. */
+/** The body may not be the API's JSON, as when a proxy sends its own error page. */
 function errorIn(body: string): string | undefined {
   try {
     return (JSON.parse(body) as { error?: string }).error;

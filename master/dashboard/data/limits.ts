@@ -8,7 +8,7 @@ export const WINDOW_TITLES: Record<WindowName, string> = {
   quarter: 'Quarter hour',
 };
 
-/** One bar: a limit, or a window that has none. Lists do not tell a limit's effect or top-ups. */
+/** A gauge shows a limit, or a window without one. Lists give neither effects nor top-ups. */
 export interface Gauge extends Partial<Pick<LimitDetail, 'effect' | 'topped_up'>> {
   readonly window: WindowName;
   readonly used: number;
@@ -22,19 +22,19 @@ export function gaugeOf(counter: CounterUsage, window: WindowName): Gauge {
   return { window, ...counter[window] };
 }
 
-/** Every limit, and the month's usage even when it has none. */
+/** The month's usage is always shown, even when the month has no limit. */
 export function gaugesOf(counter: Counter): Gauge[] {
-  const limits: readonly Gauge[] =
-    'limits' in counter ? counter.limits : windowsOf(counter).filter(({ limit }) => limit !== null);
+  const limits: readonly Gauge[] = 'limits' in counter ? counter.limits : limitedWindows(counter);
   const month = limits.some(({ window }) => window === 'month') ? [] : [gaugeOf(counter, 'month')];
   return [...month, ...limits];
 }
 
-export function windowsOf(counter: CounterUsage): Gauge[] {
-  return (Object.keys(WINDOW_TITLES) as WindowName[]).map((window) => gaugeOf(counter, window));
+export function limitedWindows(counter: CounterUsage): Gauge[] {
+  const windows = Object.keys(WINDOW_TITLES) as WindowName[];
+  return windows.map((window) => gaugeOf(counter, window)).filter(({ limit }) => limit !== null);
 }
 
-/** 1 or more is spent, as a limit of 0 always is. */
+/** A share of 1 or more means spent, and a limit of 0 is always spent. */
 export function shareUsed({ used, limit }: Gauge): number {
   if (limit === null) return 0;
   return limit === 0 ? 1 : used / limit;
@@ -44,18 +44,17 @@ export function isSpent(gauge: Gauge): boolean {
   return shareUsed(gauge) >= 1;
 }
 
-/** The window nearest to its limit, or the month when there is no limit. */
+/** The tightest window is the one nearest to its limit, or the month if none has a limit. */
 export function tightestOf(counter: CounterUsage): Gauge {
-  const limited = windowsOf(counter).filter(({ limit }) => limit !== null);
-  return limited.sort((a, b) => shareUsed(b) - shareUsed(a))[0] ?? gaugeOf(counter, 'month');
+  const [tightest] = limitedWindows(counter).sort((a, b) => shareUsed(b) - shareUsed(a));
+  return tightest ?? gaugeOf(counter, 'month');
 }
 
-/** The share that is used of the counter's tightest limit. */
 export function highestShareUsed(counter: CounterUsage): number {
   return shareUsed(tightestOf(counter));
 }
 
-/** A round size that covers what is over the limit, and leaves at least a tenth of it to use. */
+/** The size is round, covers what is over the limit, and leaves a tenth of the limit to use. */
 export function suggestedTopup({ used, limit }: Gauge): number {
   const wanted = Math.max(used - (limit ?? used), 0) + Math.max((limit ?? 0) / 10, MIB);
   for (let scale = MIB; ; scale *= 1024) {

@@ -5,12 +5,12 @@ import type { Status } from '../../admin/answers.js';
 import { get, queryText, serverNowMs, type Answers, type Query } from './api.js';
 import { Observable } from './observable.js';
 
-/** The pause between an answer and the next request, for what the server has in memory. */
+/** Answers that come from the server's memory are cheap, so they are polled often. */
 export const OFTEN_MS = 2000;
-/** For what it has to scan its tables for. */
+/** Answers for which the server scans its tables are polled less often. */
 export const SELDOM_MS = 5000;
 
-/** With neither, it is still loading. With both, the answer is stale. */
+/** A value with neither field is still loading. One with both has a stale answer. */
 export interface Live<Value> {
   readonly answer?: { readonly value: Value; readonly atMs: number };
   readonly error?: string;
@@ -18,14 +18,13 @@ export interface Live<Value> {
 
 const refreshes = new Observable<void>(undefined);
 
-/** Makes everything on the page ask again now. */
 export function refreshAll(): void {
   refreshes.set();
 }
 
 document.addEventListener('visibilitychange', refreshAll);
 
-/** Calls `load` over and over, one call at a time, while the tab is in view. `key` names it. */
+/** `load` runs one call at a time while the tab is in view. A new `key` starts afresh. */
 export function usePolled<Value>(
   key: string,
   load: () => Promise<Value>,
@@ -75,7 +74,7 @@ export function useLive<Route extends keyof Answers>(
 
 export const StatusContext = createContext<Live<Status>>({});
 
-/** The last status heard. No page is drawn before the first. */
+/** There is always a status, because no page is drawn before the first one arrives. */
 export function useStatus(): Status {
   return useContext(StatusContext).answer!.value;
 }

@@ -1,4 +1,4 @@
-// Where the operator is. It is kept in the fragment, so every view can be bookmarked and shared.
+// The view is kept in the URL's fragment, so that every view can be bookmarked and shared.
 import { queryText, type Query } from './api.js';
 import { Observable } from './observable.js';
 

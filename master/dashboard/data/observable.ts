@@ -1,6 +1,6 @@
 import { useLayoutEffect, useState } from 'preact/hooks';
 
-/** A value that lives outside the components, and redraws those that use it. */
+/** An observable value lives outside the components, and redraws those that use it. */
 export class Observable<Value> {
   private readonly listeners = new Set<() => void>();
 
@@ -15,15 +15,15 @@ export class Observable<Value> {
     for (const listener of [...this.listeners]) listener();
   }
 
-  /** Gives the function that stops it. */
+  /** Calling the result removes the listener. */
   watch(listener: () => void): () => void {
     this.listeners.add(listener);
     return () => this.listeners.delete(listener);
   }
 }
 
-export function useObservable<Value>(cell: Observable<Value>): Value {
-  const [, redraw] = useState(cell.value);
-  useLayoutEffect(() => cell.watch(() => redraw(cell.value)), [cell]);
-  return cell.value;
+export function useObservable<Value>(observable: Observable<Value>): Value {
+  const [, redraw] = useState(observable.value);
+  useLayoutEffect(() => observable.watch(() => redraw(observable.value)), [observable]);
+  return observable.value;
 }

@@ -21,7 +21,7 @@ function restore(): Session {
 }
 
 export function signIn(token: string): void {
-  // Anything else is no admin token, and could not be sent in a header.
+  // Other characters are in no admin token, and could not be sent in a header.
   if (!/^[\x21-\x7e]+$/.test(token)) return signOut({ refused: true });
   withStorage((storage) => storage.setItem(KEY, token));
   session.set({ token });
@@ -32,7 +32,7 @@ export function signOut(why: { refused: boolean }): void {
   session.set(why);
 }
 
-/** Signs in from `#token=…`, and leaves none of it in the address or behind the Back button. */
+/** A token from `#token=…` must stay neither in the address nor behind the Back button. */
 export function takeTokenFromAddress(): void {
   if (!location.hash.startsWith('#token=')) return;
   const token = new URLSearchParams(location.hash.slice(1).replaceAll('+', '%2B')).get('token');

@@ -11,7 +11,7 @@ import { Name, RuleLines } from '../parts/names.js';
 import { Time } from '../parts/time.js';
 import { sentence } from '../text/words.js';
 
-const RULES_A_PAGE = 100;
+const RULES_PER_PAGE = 100;
 
 export function RulesPage(): VNode {
   const { file, digest, count, loaded_at } = useStatus().rules;
@@ -22,7 +22,7 @@ export function RulesPage(): VNode {
         <p class="muted small">
           Loaded <Time at={loaded_at} /> from <Name text={file} />, digest <Name text={digest} />
         </p>
-        <Paged key={digest} route="rules" query={{ limit: RULES_A_PAGE }}>
+        <Paged key={digest} route="rules" query={{ limit: RULES_PER_PAGE }}>
           {({ items }) => <RuleLines rules={items} />}
         </Paged>
       </Panel>

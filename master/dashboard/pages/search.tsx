@@ -7,7 +7,7 @@ import { Page, Panel } from '../parts/layout.js';
 import { Empty, Loaded } from '../parts/loaded.js';
 import { UserLink } from '../parts/names.js';
 
-/** The most that the server ranks. */
+/** The server ranks no more sites than this. */
 const SITES_SEARCHED = 100;
 
 export function SearchPage({ q }: { q: string }): VNode {
@@ -51,7 +51,7 @@ function Users({ q, items, more }: SearchResult & { q: string }): VNode {
   );
 }
 
-/** Shows the counter that is nearest to a limit. */
+/** A user's row shows the counter that is nearest to a limit. */
 function MatchRow({ uid, counters }: Match): VNode {
   const [counter] = counters.toSorted((a, b) => highestShareUsed(b) - highestShareUsed(a));
   if (counter) return <CounterRow counter={counter} />;

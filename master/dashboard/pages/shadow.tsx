@@ -2,18 +2,18 @@ import type { VNode } from 'preact';
 import { formatBytes } from '../../../shared/bytes.js';
 import { WINDOW_TITLES } from '../data/limits.js';
 import { Page, Panel } from '../parts/layout.js';
-import { SiteLink, UserLink } from '../parts/names.js';
 import { Paged } from '../parts/loaded.js';
+import { SiteLink, UserLink } from '../parts/names.js';
 import { Table } from '../parts/table.js';
 import { Time } from '../parts/time.js';
 
-const HITS_A_PAGE = 50;
+const HITS_PER_PAGE = 50;
 
 export function ShadowPage(): VNode {
   return (
     <Page title="Shadow rules">
       <Panel title="What they would have refused">
-        <Paged route="shadow" query={{ limit: HITS_A_PAGE }}>
+        <Paged route="shadow" query={{ limit: HITS_PER_PAGE }}>
           {({ items, active }) => (
             <Table
               rows={items}

@@ -1,14 +1,12 @@
 import type { VNode } from 'preact';
 import { HistoryPanel } from '../charts/history.js';
 import { OFTEN_MS, useLive } from '../data/live.js';
-import { ChangeList } from '../panels/change-list.js';
+import { ChangesPanel } from '../panels/change-list.js';
 import { CounterLimits } from '../panels/counter-limits.js';
 import { Heaviest } from '../panels/counter-list.js';
 import { Page, Panel } from '../parts/layout.js';
 import { Empty, Loaded } from '../parts/loaded.js';
 import { RuleLines } from '../parts/names.js';
-
-const CHANGES_SHOWN = 10;
 
 export function SitePage({ unit }: { unit: string }): VNode {
   const report = useLive('unit', { unit }, OFTEN_MS);
@@ -36,9 +34,7 @@ export function SitePage({ unit }: { unit: string }): VNode {
           <Heaviest of="users" unit={unit} />
         </div>
       </div>
-      <Panel title="Top-ups and resets">
-        <ChangeList unit={unit} limit={CHANGES_SHOWN} />
-      </Panel>
+      <ChangesPanel unit={unit} />
     </Page>
   );
 }

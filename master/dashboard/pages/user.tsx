@@ -4,15 +4,13 @@ import type { CounterDetail, UserReport } from '../../admin/answers.js';
 import { HistoryPanel } from '../charts/history.js';
 import { highestShareUsed } from '../data/limits.js';
 import { OFTEN_MS, useLive } from '../data/live.js';
-import { ChangeList } from '../panels/change-list.js';
+import { ChangesPanel } from '../panels/change-list.js';
 import { CounterLimits } from '../panels/counter-limits.js';
 import { RequestCheck } from '../panels/request-check.js';
 import { VerdictBox } from '../panels/verdict.js';
 import { Notice, Page, Panel } from '../parts/layout.js';
 import { Loaded } from '../parts/loaded.js';
 import { RuleLines, SiteLink } from '../parts/names.js';
-
-const CHANGES_SHOWN = 10;
 
 export function UserPage({ uid }: { uid: string }): VNode {
   const report = useLive('user', { uid }, OFTEN_MS);
@@ -23,8 +21,8 @@ export function UserPage({ uid }: { uid: string }): VNode {
   );
 }
 
-/** How near each unit is to a limit, the user's or the total's. */
-function urgencyOfUnits(counters: readonly CounterDetail[]): Map<string, number> {
+/** A unit's share is the higher of the user's and the total's, as the last entry wins. */
+function highestShareByUnit(counters: readonly CounterDetail[]): Map<string, number> {
   const shares = counters.map((counter) => [counter.unit, highestShareUsed(counter)] as const);
   return new Map(shares.sort(([, a], [, b]) => a - b));
 }
@@ -32,10 +30,10 @@ function urgencyOfUnits(counters: readonly CounterDetail[]): Map<string, number>
 function Report(report: UserReport): VNode {
   const { uid, counters, rules, more } = report;
   // The order is that of the first answer, so that no refresh moves a button from under the pointer.
-  const [urgency] = useState(() => urgencyOfUnits(counters));
+  const [shares] = useState(() => highestShareByUnit(counters));
   const own = counters
     .filter((counter) => counter.uid !== null)
-    .sort((a, b) => (urgency.get(b.unit) ?? 0) - (urgency.get(a.unit) ?? 0));
+    .sort((a, b) => (shares.get(b.unit) ?? 0) - (shares.get(a.unit) ?? 0));
   const totalOf = (unit: string): CounterDetail =>
     counters.find((counter) => counter.uid === null && counter.unit === unit)!;
   const whenOk = own.some(({ month }) => month.used > 0)
@@ -65,9 +63,7 @@ function Report(report: UserReport): VNode {
           )}
         </div>
       </div>
-      <Panel title="Top-ups and resets">
-        <ChangeList uid={uid} limit={CHANGES_SHOWN} />
-      </Panel>
+      <ChangesPanel uid={uid} />
     </>
   );
 }

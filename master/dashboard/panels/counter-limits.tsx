@@ -8,7 +8,6 @@ import { waitUntil } from '../parts/time.js';
 
 const EFFECTS = { refuse: '', slow: 'slows when spent', shadow: 'shadow rule, refuses nothing' };
 
-/** One counter's bars, and the buttons that change it. */
 export function CounterLimits({ counter }: { counter: Counter }): VNode {
   const whose = counter.uid === null ? 'All users together' : 'This user';
   return (

@@ -3,7 +3,7 @@ import { useState } from 'preact/hooks';
 import { formatBytes } from '../../../shared/bytes.js';
 import type { WindowName } from '../../../shared/calendar.js';
 import type { CounterUsage, TopCounter } from '../../admin/answers.js';
-import { gaugeOf, isSpent, tightestOf, WINDOW_TITLES, windowsOf } from '../data/limits.js';
+import { gaugeOf, isSpent, limitedWindows, tightestOf, WINDOW_TITLES } from '../data/limits.js';
 import { useLive } from '../data/live.js';
 import { Choice } from '../parts/inputs.js';
 import { Badge, Panel } from '../parts/layout.js';
@@ -13,12 +13,11 @@ import { QuotaBar } from '../parts/quota-bar.js';
 
 interface Props {
   counters: readonly (CounterUsage | TopCounter)[];
-  /** Without it, each bar shows the window nearest to its limit. */
+  /** Without a window, each bar shows the one that is nearest to its limit. */
   window?: WindowName;
   empty?: ComponentChildren;
 }
 
-/** Users' counters or units' totals, each with a bar and a link to its page. */
 export function CounterList({ counters, window, empty }: Props): VNode {
   if (counters.length === 0) return <Empty>{empty}</Empty>;
   return (
@@ -34,7 +33,7 @@ export function CounterRow(props: { counter: Props['counters'][0]; window?: Wind
   const { counter, window } = props;
   const { uid, unit } = counter;
   const gauge = window ? gaugeOf(counter, window) : tightestOf(counter);
-  const spent = windowsOf(counter).find(isSpent);
+  const spent = limitedWindows(counter).find(isSpent);
   const label = (
     <>
       {uid === null ? <SiteLink unit={unit} /> : <UserLink uid={uid} />}

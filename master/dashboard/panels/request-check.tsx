@@ -9,7 +9,7 @@ import { VerdictBox } from './verdict.js';
 
 type Request = { uid: string; dst: string };
 
-/** What would happen to one request. It asks for the user too, unless it is given one. */
+/** The form asks for the user too, unless it is given one. */
 export function RequestCheck(props: { uid?: string }): VNode {
   const [uid, setUid] = useState(props.uid ?? '');
   const [site, setSite] = useState('');

@@ -22,7 +22,7 @@ const OUTCOMES = {
   shadow: 'Were it not a shadow rule, requests would be refused',
 };
 
-/** The answer to "why is this user blocked?", with the remedy beside each cause. */
+/** The box says why a user is blocked, and puts the remedy beside each cause. */
 export function VerdictBox(props: { verdict: Verdict; whenOk: ComponentChildren }): VNode {
   const { state, uncertain, summary, causes, denials, counters } = props.verdict;
   const spent = Object.keys(OUTCOMES).flatMap((effect) =>

@@ -4,7 +4,7 @@ export function focusHeading(): void {
   document.querySelector<HTMLElement>('h1')?.focus({ preventScroll: true });
 }
 
-/** Gives the focus back to an element that lost it, or to the page's heading if that is gone. */
+/** If the element that lost the focus is gone, the page's heading gets the focus. */
 export function restoreFocus(element: Element | null): void {
   if (document.activeElement !== document.body || element === document.body) return;
   if (element instanceof HTMLElement && element.isConnected) element.focus({ preventScroll: true });

@@ -11,7 +11,7 @@ interface FieldProps {
   autofocus?: boolean;
 }
 
-/** A labelled line of text, which a phone's keyboard must not correct. */
+/** A phone's keyboard must not correct what is typed, because UIDs are exact. */
 export function Field({ label, onInput, type, ...input }: FieldProps): VNode {
   return (
     <label class="field">
@@ -29,7 +29,7 @@ export function Field({ label, onInput, type, ...input }: FieldProps): VNode {
   );
 }
 
-/** A form's `onSubmit`, for one that the browser is not to send itself. */
+/** The browser must not send a form itself, because that would load the page again. */
 export function onSubmit(act: () => void): (event: Event) => void {
   return (event) => {
     event.preventDefault();
@@ -39,13 +39,12 @@ export function onSubmit(act: () => void): (event: Event) => void {
 
 interface ChoiceProps<Value extends string> {
   label: string;
-  /** Each value's title. */
+  /** The options map each value to its title. */
   options: Partial<Record<Value, string>>;
   value: Value;
   onChange: (value: Value) => void;
 }
 
-/** Radio buttons drawn as one strip. */
 export function Choice<Value extends string>(props: ChoiceProps<Value>): VNode {
   const name = useId();
   return (

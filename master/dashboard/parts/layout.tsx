@@ -6,7 +6,7 @@ export type Tone = 'good' | 'warn' | 'bad' | 'plain';
 
 interface Titled {
   title: ComponentChildren;
-  /** Controls beside the title. */
+  /** Tools are controls that stand beside the title. */
   tools?: ComponentChildren;
   children?: ComponentChildren;
 }
@@ -42,7 +42,7 @@ export function Panel({ title, tools, children }: Titled): VNode {
   );
 }
 
-/** A screen reader speaks a `bad` one at once, and the others when it is free. */
+/** A screen reader speaks a `bad` notice at once, and the others when it is free. */
 export function Notice({ tone, title, tools, children }: Titled & { tone: Tone }): VNode {
   return (
     <div class={`notice ${tone}`} role={tone === 'bad' ? 'alert' : 'status'}>

@@ -11,7 +11,7 @@ interface LoadedProps<Value> {
   children: (value: Value) => ComponentChildren;
 }
 
-/** Draws an answer, or says that it is awaited, that it failed, or that it is out of date. */
+/** A failed refresh keeps the last answer on the page, and marks it as out of date. */
 export function Loaded<Value>({ live: { answer, error }, children }: LoadedProps<Value>): VNode {
   useKeptFocus();
   if (answer) {
@@ -41,12 +41,11 @@ export function Empty({ children }: { children: ComponentChildren }): VNode {
 
 interface PagedProps<Route extends keyof Answers> {
   route: Route;
-  /** With its `limit`. The caller changes this component's key when it changes. */
+  /** The cursors fit one query, so a caller that changes it must change this component's key. */
   query: Query;
   children: (page: Answers[Route]) => ComponentChildren;
 }
 
-/** A list that the server gives a page at a time. */
 export function Paged<Route extends 'audit' | 'rules' | 'shadow'>(props: PagedProps<Route>): VNode {
   const [cursors, setCursors] = useState<string[]>([]);
   const live = useLive(props.route, { ...props.query, cursor: cursors.at(-1) });

@@ -3,8 +3,8 @@ import { formatBytes } from '../../../shared/bytes.js';
 import { isSpent, shareUsed, type Gauge } from '../data/limits.js';
 import type { Tone } from './layout.js';
 
-/** Where the webhook warns too. */
-const NEARLY_SPENT = 0.8;
+/** The webhook warns at the same share. */
+const NEARLY_SPENT_SHARE = 0.8;
 
 export function usedOf({ used, limit }: Pick<Gauge, 'used' | 'limit'>): string {
   return `${formatBytes(used)}${limit === null ? ', no limit' : ` of ${formatBytes(limit)}`}`;
@@ -13,13 +13,13 @@ export function usedOf({ used, limit }: Pick<Gauge, 'used' | 'limit'>): string {
 function toneOf(gauge: Gauge): Tone {
   if (gauge.effect === 'shadow') return 'plain';
   if (isSpent(gauge)) return gauge.effect === 'slow' ? 'warn' : 'bad';
-  return shareUsed(gauge) >= NEARLY_SPENT ? 'warn' : 'good';
+  return shareUsed(gauge) >= NEARLY_SPENT_SHARE ? 'warn' : 'good';
 }
 
 interface Props {
   gauge: Gauge;
   label: ComponentChildren;
-  /** Small print under the bar. */
+  /** The children appear as small print under the bar. */
   children?: ComponentChildren;
 }
 

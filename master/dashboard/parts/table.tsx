@@ -4,9 +4,9 @@ import { Empty } from './loaded.js';
 interface Props<Row> {
   rows: readonly Row[];
   keyOf: (row: Row) => string | number;
-  /** Each column's title, and what it shows of a row. Undefined leaves the column out. */
+  /** The keys are the columns' titles. An undefined value leaves its column out. */
   columns: Record<string, ((row: Row) => ComponentChildren) | undefined>;
-  /** Shown in place of a table without rows. */
+  /** This is shown in place of a table without rows. */
   empty?: ComponentChildren;
 }
 

@@ -3,7 +3,7 @@ import { serverNowMs } from '../data/api.js';
 import { useStatus } from '../data/live.js';
 import { formatTime, formatWait } from '../text/time.js';
 
-/** In the master's time zone, where its windows begin and end. */
+/** Times are shown in the master's time zone, because its windows begin and end there. */
 export function Time(props: { at: string | number; form?: 'moment' | 'second' }): VNode {
   const { timezone } = useStatus();
   const date = new Date(props.at);

@@ -8,18 +8,17 @@ import { ReplicaNotice } from '../parts/replica-notice.js';
 import { Time } from '../parts/time.js';
 import { sentence, visible } from '../text/words.js';
 
-/** The cluster page has the warnings of the rest. */
+/** Only a few agents' warnings are shown here, because the cluster page has them all. */
 const AGENTS_SHOWN = 3;
 
-/** The status fields that hold an error, and what each means. */
-const TROUBLES = {
+const ERROR_TITLES = {
   storage_error:
     'This server cannot write to its database. Agents keep their reports until it can.',
   last_reload_error: 'The last reload failed. The rules from before it are still in force.',
   election_error: 'etcd is out of reach. Only the holder of its lease may grant.',
 };
 
-/** What is wrong with the server, at the top of every page. `error` is why the status is stale. */
+/** Alerts stand at the top of every page. `error` says why the status is stale. */
 export function Alerts(props: { status: Status; atMs: number; error: string | undefined }): VNode {
   const { status, atMs, error } = props;
   const cluster = <a href={linkTo('cluster')}>See the cluster</a>;
@@ -36,8 +35,8 @@ export function Alerts(props: { status: Status; atMs: number; error: string | un
           </p>
         </Notice>
       )}
-      {Object.entries(TROUBLES).map(([field, title]) => {
-        const detail = status[field as keyof typeof TROUBLES];
+      {Object.entries(ERROR_TITLES).map(([field, title]) => {
+        const detail = status[field as keyof typeof ERROR_TITLES];
         return (
           detail && (
             <Notice key={field} tone="bad" title={title}>

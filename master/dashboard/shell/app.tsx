@@ -2,12 +2,11 @@ import { Fragment, type VNode } from 'preact';
 import { useLayoutEffect } from 'preact/hooks';
 import { AdjustDialog } from '../adjust/dialog.js';
 import { Receipt } from '../adjust/receipt.js';
-import { draft, receipt } from '../adjust/state.js';
+import { pendingChange, receipt } from '../adjust/state.js';
 import { OFTEN_MS, StatusContext, useLive } from '../data/live.js';
-import { linkTo, currentView, type View } from '../data/navigation.js';
+import { currentView, linkTo, type View } from '../data/navigation.js';
 import { useObservable } from '../data/observable.js';
 import { session } from '../data/session.js';
-import { ChangesPage } from '../pages/changes.js';
 import { ClusterPage } from '../pages/cluster.js';
 import { OverviewPage } from '../pages/overview.js';
 import { RulesPage } from '../pages/rules.js';
@@ -15,12 +14,15 @@ import { SearchPage } from '../pages/search.js';
 import { ShadowPage } from '../pages/shadow.js';
 import { SitePage } from '../pages/site.js';
 import { UserPage } from '../pages/user.js';
+import { ChangesPanel } from '../panels/change-list.js';
 import { focusHeading } from '../parts/focus.js';
 import { Page } from '../parts/layout.js';
 import { Empty, Loaded } from '../parts/loaded.js';
 import { Alerts } from './alerts.js';
 import { SignIn } from './sign-in.js';
 import { TopBar } from './top-bar.js';
+
+const CHANGES_PER_PAGE = 50;
 
 export function App(): VNode {
   const current = useObservable(session);
@@ -33,7 +35,7 @@ function Dashboard(): VNode {
   const here = useObservable(currentView);
   const key = here.page === 'search' ? here.page : JSON.stringify(here);
   useLayoutEffect(() => {
-    draft.set(undefined);
+    pendingChange.set(undefined);
     receipt.set(undefined);
     scrollTo(0, 0);
     // The search box moves between pages while it is typed in.
@@ -65,7 +67,12 @@ function pageAt({ page, query: { q, uid, unit } }: View): VNode {
   if (page === 'site' && unit) return <SitePage unit={unit} />;
   if (page === 'rules') return <RulesPage />;
   if (page === 'shadow') return <ShadowPage />;
-  if (page === 'changes') return <ChangesPage />;
+  if (page === 'changes')
+    return (
+      <Page title="Changes">
+        <ChangesPanel limit={CHANGES_PER_PAGE} />
+      </Page>
+    );
   if (page === 'cluster') return <ClusterPage />;
   return (
     <Page title="No such page">

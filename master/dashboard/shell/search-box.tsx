@@ -1,8 +1,8 @@
 import type { VNode } from 'preact';
 import { useLayoutEffect, useRef } from 'preact/hooks';
 import { get } from '../data/api.js';
+import { currentView, goTo, linkTo } from '../data/navigation.js';
 import { useObservable } from '../data/observable.js';
-import { goTo, linkTo, currentView } from '../data/navigation.js';
 import { onSubmit } from '../parts/inputs.js';
 
 const TYPING_PAUSE_MS = 200;
@@ -12,13 +12,13 @@ function showResults(q: string): void {
   if (q || searching) goTo(q ? linkTo('search', { q }) : linkTo(''), { replace: searching });
 }
 
-/** The user that `q` names exactly, or the only one that it matches. */
+/** A user is the sole match if `q` is their exact UID, or matches nobody else. */
 async function soleMatch(q: string): Promise<string | undefined> {
   const { items } = await get('search', { q, limit: 2 });
   return items.length === 1 || items[0]?.uid === q ? items[0]!.uid : undefined;
 }
 
-/** `/` comes here, typing lists matches, ↓ goes to the list, and Enter opens a sole match. */
+/** `/` focuses the box, typing lists matches, ↓ goes to the list, and Enter opens a sole match. */
 export function SearchBox(): VNode {
   const here = useObservable(currentView);
   const input = useRef<HTMLInputElement>(null);

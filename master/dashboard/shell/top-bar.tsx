@@ -1,6 +1,6 @@
 import type { VNode } from 'preact';
+import { currentView, linkTo, type PageName } from '../data/navigation.js';
 import { useObservable } from '../data/observable.js';
-import { linkTo, currentView, type PageName } from '../data/navigation.js';
 import { signOut } from '../data/session.js';
 import { focusHeading } from '../parts/focus.js';
 import { SearchBox } from './search-box.js';

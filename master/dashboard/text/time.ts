@@ -11,7 +11,7 @@ const FORMS = {
   month: { month: 'short', year: 'numeric' },
 } satisfies Record<string, Intl.DateTimeFormatOptions>;
 
-/** Making one is slow, and a chart labels hundreds of points at each refresh. */
+/** Making a formatter is slow, and a chart labels hundreds of points at each refresh. */
 const formats = new Map<string, Intl.DateTimeFormat>();
 
 export function formatTime(atMs: number, form: keyof typeof FORMS, timeZone: string): string {
@@ -20,7 +20,7 @@ export function formatTime(atMs: number, form: keyof typeof FORMS, timeZone: str
   return getOrAdd(formats, `${form} ${timeZone}`, make).format(atMs);
 }
 
-/** `in 12 days`, `in 30 hours`, `in under a minute` */
+/** A unit is used from two of it on, because "in 30 hours" says more than "in 1 day". */
 export function formatWait(waitMs: number): string {
   for (const [noun, lengthMs] of Object.entries(LENGTHS_MS)) {
     const least = noun === 'minute' ? 1 : 2;
@@ -29,7 +29,7 @@ export function formatWait(waitMs: number): string {
   return 'in under a minute';
 }
 
-/** The date in a time zone, as the UTC midnight of that same date. */
+/** The result is UTC midnight of the date that it then is in the time zone. */
 export function localDate(atMs: number, timeZone: string): Date {
   const parts = new Intl.DateTimeFormat('en-GB', { timeZone }).formatToParts(atMs);
   const part = (name: string): number => Number(parts.find(({ type }) => type === name)!.value);

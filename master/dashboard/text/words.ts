@@ -1,7 +1,7 @@
-/** Controls, zero-width spaces and the marks that reorder text. */
+/** Controls, zero-width spaces and the marks that reorder text cannot be seen. */
 const INVISIBLE = /[\p{Cc}\p{Bidi_Control}\u200b\u2060\ufeff]/gu;
 
-/** Spells out what would make two different names look the same. */
+/** Invisible characters are spelt out, so that two different names never look the same. */
 export function visible(name: string): string {
   return name.replace(
     INVISIBLE,
