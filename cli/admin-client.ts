@@ -3,8 +3,8 @@ import { request as httpRequest, type IncomingMessage } from 'node:http';
 import { request as httpsRequest } from 'node:https';
 import { text } from 'node:stream/consumers';
 import type { Command } from 'commander';
-import type { Page } from '../master/admin/http/paging.js';
-import { readToken } from '../master/token-file.js';
+import type { Page } from '../master/admin/answers.js';
+import { readToken } from '../master/admin/token.js';
 import {
   DEFAULT_MASTER_CONFIG,
   loadAdminAccess,

@@ -1,16 +1,14 @@
 import { readFileSync } from 'node:fs';
 import { Command, CommanderError } from 'commander';
 import { codeOf, Failure } from '../shared/failure.js';
-import { resetCommand, topupCommand, undoCommand } from './commands/adjust.js';
-import { auditCommand } from './commands/audit.js';
+import { auditCommand, resetCommand, topupCommand, undoCommand } from './commands/adjust.js';
 import { backupCommand, restoreCommand } from './commands/backup.js';
 import { checkCommand } from './commands/check.js';
+import { reloadCommand, retireCommand } from './commands/cluster.js';
 import { configCommand } from './commands/config.js';
 import { demoCommand, localCommand, masterCommand } from './commands/daemons.js';
 import { explainCommand } from './commands/explain.js';
 import { historyCommand } from './commands/history.js';
-import { reloadCommand } from './commands/reload.js';
-import { retireCommand } from './commands/retire.js';
 import { squidHelperCommand } from './commands/squid-helper.js';
 import { statusCommand } from './commands/status.js';
 import { usageCommand } from './commands/usage.js';

@@ -1,22 +1,22 @@
 import { randomUUID } from 'node:crypto';
 import { hostname } from 'node:os';
 import { Command, Option } from 'commander';
-import {
-  parseTopupBytes,
-  type AdjustmentResult,
-  type ResetBody,
-  type TopupBody,
-} from '../../master/admin/changes/adjust.js';
-import type { AuditEntry } from '../../master/admin/changes/audit.js';
+import type {
+  AdjustmentResult,
+  AuditEntry,
+  ResetBody,
+  TopupBody,
+} from '../../master/admin/answers.js';
+import { parseTopupBytes } from '../../master/admin/changes/adjust.js';
 import { describeCounter } from '../../master/admin/counters/sentences.js';
 import { formatBytes } from '../../shared/bytes.js';
 import { WINDOWS } from '../../shared/calendar.js';
 import { Failure, messageOf } from '../../shared/failure.js';
 import { AdminClient, Rejected, withAdminOptions, type AdminOptions } from '../admin-client.js';
 import { asArgument } from '../arguments.js';
-import { print, printable, printLines, shellWord } from '../output.js';
+import { print, printable, printJsonArray, printLines, printTable, shellWord } from '../output.js';
 
-const EXAMPLES = `
+const TOPUP_HELP = `
 Examples:
   weir topup -c master.conf --uid ann --unit '*' --bytes 5g --id order-1042
   weir topup -c master.conf --unit '*.example.com' --bytes 100g --window day`;
@@ -26,7 +26,7 @@ export function topupCommand(): Command {
     .description("add to the current window's limit")
     .requiredOption('--bytes <size>', 'how much, such as 500m or 1.5g', asArgument(parseTopupBytes))
     .addOption(new Option('--window <window>', 'which limit').choices(WINDOWS).default('month'))
-    .addHelpText('after', EXAMPLES)
+    .addHelpText('after', TOPUP_HELP)
     .action((_options: unknown, command: Command) => adjust('topup', command));
 }
 
@@ -111,4 +111,33 @@ function describe({ entry, repeated, counter }: AdjustmentResult): string[] {
       return `  ${window}: ${formatBytes(used)} of ${formatBytes(limit)} used, until ${resets_at}`;
     }),
   ];
+}
+
+const AUDIT_HEAD = ['AT', 'UNIT', 'UID', 'CHANGE', 'BY', 'ID', 'NOTE'];
+
+export function auditCommand(): Command {
+  return withAdminOptions(new Command('audit'))
+    .description('list the top-ups, resets and undos, newest first')
+    .option('--uid <uid>', "only this user's")
+    .option('--unit <pattern>', "only this unit's")
+    .option('--json', 'as a JSON array')
+    .addHelpText('after', '\nExample:\n  weir audit -c master.conf --uid ann')
+    .action(({ uid, unit, json }: Record<string, string | undefined>, command: Command) => {
+      const pages = AdminClient.from(command).pages<AuditEntry>('audit', { uid, unit });
+      return json ? printJsonArray(pages) : printTable(pages, AUDIT_HEAD, cellsOf, 'None so far.');
+    });
+}
+
+function cellsOf(entry: AuditEntry): string[] {
+  const { at, unit, uid, actor, id, note } = entry;
+  return [at, unit, uid ?? '(total)', changeCell(entry), actor, id, note];
+}
+
+function changeCell(entry: AuditEntry): string {
+  if (entry.type === 'undo') return `undo of ${entry.undoes}`;
+  const change =
+    entry.type === 'topup'
+      ? `${entry.window} +${formatBytes(entry.bytes)}`
+      : `reset at ${formatBytes(entry.forgiven.month)}`;
+  return entry.undone ? `${change} (undone)` : change;
 }

@@ -12,7 +12,7 @@ import { print } from '../output.js';
 /** The server sends nothing until it has made its copy. */
 const COPY_WAIT_MS = 60 * 60_000;
 
-const EXAMPLES = `
+const BACKUP_HELP = `
 Examples:
   weir backup -c master.conf weir-backup.db
   weir backup --url https://weir.example --token-file admin.token weir-backup.db`;
@@ -21,7 +21,7 @@ export function backupCommand(): Command {
   return withAdminOptions(new Command('backup'))
     .description("copy a running server's database to a file")
     .argument('<file>', 'it is replaced only once the new copy is whole')
-    .addHelpText('after', EXAMPLES)
+    .addHelpText('after', BACKUP_HELP)
     .action(async (file: string, _options: unknown, command: Command) => {
       const client = AdminClient.from(command);
       checkTarget(file);

@@ -1,7 +1,6 @@
 import { Command, Option } from 'commander';
+import type { Completeness, HistoryRow } from '../../master/admin/answers.js';
 import { someOf } from '../../master/admin/counters/sentences.js';
-import type { Completeness } from '../../master/admin/history/completeness.js';
-import type { HistoryRow } from '../../master/admin/history/history.js';
 import { formatBytes } from '../../shared/bytes.js';
 import { WINDOWS } from '../../shared/calendar.js';
 import { AdminClient, withAdminOptions, type Query } from '../admin-client.js';

@@ -1,5 +1,5 @@
 import { Command, Option } from 'commander';
-import type { CounterUsage, WindowUsage } from '../../master/admin/counters/usage.js';
+import type { CounterUsage, WindowUsage } from '../../master/admin/answers.js';
 import { formatBytes } from '../../shared/bytes.js';
 import { WINDOWS } from '../../shared/calendar.js';
 import { csvLine } from '../../shared/csv.js';

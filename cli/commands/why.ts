@@ -1,5 +1,5 @@
 import { Command } from 'commander';
-import type { LiveExplanation, UserReport } from '../../master/admin/counters/explain.js';
+import type { LiveExplanation, UserReport } from '../../master/admin/answers.js';
 import { WITHOUT_MASTER } from '../../master/admin/counters/sentences.js';
 import { Failure } from '../../shared/failure.js';
 import { asToken } from '../../shared/text/tokenizer.js';

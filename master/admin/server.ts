@@ -1,3 +1,4 @@
+import { once } from 'node:events';
 import { createServer, type IncomingMessage, type ServerResponse } from 'node:http';
 import { codeOf, Failure } from '../../shared/failure.js';
 import { isLoopback } from '../../shared/net/address.js';
@@ -46,11 +47,10 @@ export async function serveAdmin(context: AdminContext): Promise<{ close(): Prom
   server.timeout = IDLE_TIMEOUT_MS;
   await listen(server, config.admin, 'admin_port');
   return {
-    close: () =>
-      new Promise((resolve) => {
-        server.close(() => resolve());
-        server.closeAllConnections();
-      }),
+    async close() {
+      server.close().closeAllConnections();
+      await once(server, 'close');
+    },
   };
 }
 

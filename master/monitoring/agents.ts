@@ -41,3 +41,7 @@ export function agentsAway(server: Server): AgentStatus[] {
 export function completeThroughMs({ roster, cluster }: Server): number | null {
   return cluster.ready ? roster.completeThroughMs() : null;
 }
+
+export function completeThrough(server: Server): string | null {
+  return timeOrNull(completeThroughMs(server));
+}

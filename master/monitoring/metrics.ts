@@ -20,7 +20,6 @@ const sizeOf = (path: string): number => statSync(path, { throwIfNoEntry: false 
 /** Other parts of the server add their metrics to this registry with `expose`. */
 export function serverMetrics({ server, store, reloader, traffic }: MetricSources): Registry {
   const { agents, holders, ledger } = server;
-  const { totals } = traffic;
   const perReplica = (read: (replica: ReplicaStatus) => number | boolean) => () =>
     Object.fromEntries(replicaStatuses(server).map((one) => [one.index, read(one)]));
   const registry = new Registry();
@@ -87,18 +86,13 @@ export function serverMetrics({ server, store, reloader, traffic }: MetricSource
       name: 'weir_bytes_total',
       help: 'Bytes reported. Those that count in two units are here twice.',
       label: 'direction',
-      read: () => ({ down: totals.down, up: totals.up }),
+      read: () => traffic.bytes,
     },
     {
       name: 'weir_entries_total',
       help: 'Reports, top-ups, resets and undos applied.',
       label: 'type',
-      read: () => ({
-        report: totals.report,
-        topup: totals.topup,
-        reset: totals.reset,
-        undo: totals.undo,
-      }),
+      read: () => traffic.entries,
     },
     { name: 'weir_grants_total', help: 'Grants made.', read: () => agents.grants.totals.grants },
     {

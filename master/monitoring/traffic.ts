@@ -15,8 +15,9 @@ export interface Traffic {
 
 /** The meter sums every report that this server applies, from an agent or from a peer. */
 export class TrafficMeter {
-  /** The totals run from the start of the process. Bytes that count in two units are here twice. */
-  readonly totals = { report: 0, topup: 0, reset: 0, undo: 0, down: 0, up: 0 };
+  readonly entries = { report: 0, topup: 0, reset: 0, undo: 0 };
+  /** Bytes that count in two units are here twice. */
+  readonly bytes = { down: 0, up: 0 };
 
   /** The ring has one slot more than is shown, for the second that is still filling. */
   private readonly ring = Array.from({ length: TRAFFIC_SECONDS + 1 }, () => ({
@@ -29,7 +30,7 @@ export class TrafficMeter {
 
   add(entry: Entry): void {
     if (entry.type === 'reset' && entry.amended) return;
-    this.totals[entry.type]++;
+    this.entries[entry.type]++;
     if (entry.type !== 'report') return;
     const second = this.second();
     const slot = this.ring.at(second % this.ring.length)!;
@@ -38,8 +39,8 @@ export class TrafficMeter {
     const oldestLive = quarterAt(this.clock.wallMs()) - 1;
     for (const usage of entry.usage) {
       const [down, up] = [sum(usage.down), sum(usage.up)];
-      this.totals.down += down;
-      this.totals.up += up;
+      this.bytes.down += down;
+      this.bytes.up += up;
       if (usage.quarter < oldestLive) continue;
       slot.down += down;
       slot.up += up;

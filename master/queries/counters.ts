@@ -1,14 +1,7 @@
 import { sql, type Database } from '../../shared/sqlite.js';
 import { TOTAL, type CounterKey } from '../../shared/uid.js';
 import { SPAN } from '../storage/schema.js';
-import {
-  filterTerms,
-  filterValues,
-  rowPageOf,
-  seekTerms,
-  type CounterFilter,
-  type RowPage,
-} from './paging.js';
+import { filterTerms, rowPageOf, seekTerms, type CounterFilter, type RowPage } from './paging.js';
 
 export const FIRST_COUNTER: CounterKey = { uid: TOTAL, unit: '' };
 
@@ -22,8 +15,8 @@ interface CounterListing extends CounterFilter {
 export function listCounters(
   db: Database,
   listing: CounterListing,
-): RowPage<CounterKey, CounterKey> {
-  const { monthNumber, from, count } = listing;
+): RowPage<CounterName, CounterName> {
+  const { from, count } = listing;
   const wanted = seekTerms(listing);
   const rows = sql<CounterKey>(
     db,
@@ -32,7 +25,7 @@ export function listCounters(
        WHERE span = ${SPAN.month} AND start = @monthNumber - 1 AND ${wanted}
      UNION SELECT uid, unit FROM adjustments WHERE ${wanted}
      ORDER BY uid, unit LIMIT @count + 1`,
-  ).all({ ...from, ...filterValues(listing), monthNumber, count });
+  ).all({ ...listing, fromUid: from.uid, fromUnit: from.unit });
   return rowPageOf(rows, count, (name) => name);
 }
 
@@ -84,12 +77,11 @@ interface Ranking {
 
 /** This query scans its window, because every rollup would rewrite an index by size. */
 export function rankCounters(db: Database, ranking: Ranking): (CounterName & { bytes: number })[] {
-  const { of, span, start, count } = ranking;
   return sql<CounterName & { bytes: number }>(
     db,
     `SELECT uid, unit, charged AS bytes FROM usage
-     WHERE span = @span AND start = @start AND uid ${of === 'users' ? '>' : '='} '${TOTAL}'
+     WHERE span = @span AND start = @start AND uid ${ranking.of === 'users' ? '>' : '='} '${TOTAL}'
        ${filterTerms(ranking)}
      ORDER BY bytes DESC LIMIT @count`,
-  ).all({ ...filterValues(ranking), span, start, count });
+  ).all(ranking);
 }

@@ -1,7 +1,7 @@
 import { sql, type Database } from '../../shared/sqlite.js';
 import { TOTAL, type CounterKey } from '../../shared/uid.js';
 import { FIRST_COUNTER } from './counters.js';
-import { filterValues, rowPageOf, seekTerms, type CounterFilter, type RowPage } from './paging.js';
+import { rowPageOf, seekTerms, type CounterFilter, type RowPage } from './paging.js';
 
 /** A page ends after this long, however few rows its filter has let through. */
 const PAGE_TIME_MS = 50;
@@ -49,7 +49,8 @@ export function listHistory(
     if (typeof start !== 'number') break;
     if (start > from.start) from = { ...FIRST_COUNTER, start };
     const wanted = count + 1 - rows.length;
-    rows = rows.concat(inWindow.all({ ...from, ...filterValues(listing), span, wanted }));
+    const seek = { start, fromUid: from.uid, fromUnit: from.unit };
+    rows = rows.concat(inWindow.all({ ...listing, ...seek, wanted }));
     from = { ...FIRST_COUNTER, start: start + 1 };
     if (rows.length <= count && performance.now() > deadlineMs) return { rows, next: from };
   }

@@ -19,20 +19,16 @@ export function rowPageOf<Row, Key>(
   return { rows, next: next === undefined ? undefined : keyOf(next) };
 }
 
-/** These terms of a WHERE clause take `@onlyUid` and `@onlyUnit` from `filterValues`. */
+/** These terms of a WHERE clause take `@uid` and `@unit` from the filter. */
 export function filterTerms({ uid, unit }: CounterFilter): string {
   return (
-    (uid === undefined ? '' : ' AND uid = @onlyUid') +
-    (unit === undefined ? '' : ' AND unit = @onlyUnit')
+    (uid === undefined ? '' : ' AND uid = @uid') + (unit === undefined ? '' : ' AND unit = @unit')
   );
 }
 
-export function filterValues({ uid, unit }: CounterFilter): object {
-  return { onlyUid: uid, onlyUnit: unit };
-}
-
-/** These terms start at the counter `@uid`, `@unit`, in a form that lets SQLite seek to it. */
+/** These terms start at the counter `@fromUid`, `@fromUnit`, in a form that lets SQLite seek. */
 export function seekTerms(filter: CounterFilter): string {
-  const onwards = filter.uid === undefined ? '(uid, unit) >= (@uid, @unit)' : 'unit >= @unit';
+  const onwards =
+    filter.uid === undefined ? '(uid, unit) >= (@fromUid, @fromUnit)' : 'unit >= @fromUnit';
   return onwards + filterTerms(filter);
 }

@@ -2,13 +2,8 @@ import type { WindowName } from '../../shared/calendar.js';
 import { sql, type Database } from '../../shared/sqlite.js';
 import type { CounterKey } from '../../shared/uid.js';
 import { decodeEntry, undoId, type Adjustment } from '../../shared/wire/entry.js';
-import {
-  filterTerms,
-  filterValues,
-  rowPageOf,
-  type CounterFilter,
-  type RowPage,
-} from './paging.js';
+import type { CounterName } from '../storage/counter-queries.js';
+import { filterTerms, rowPageOf, type CounterFilter, type RowPage } from './paging.js';
 
 /** Records are listed newest first, starting at `from`. */
 interface RecordListing<Key> extends CounterFilter {
@@ -33,7 +28,7 @@ export function listAdjustments(
      ORDER BY at_ms DESC, id DESC LIMIT @count + 1`,
   )
     .pluck()
-    .all({ ...from, ...filterValues(listing), count })
+    .all({ ...listing, ...from })
     .map((body) => decodeEntry<Adjustment>(body))
     .map((one) => ({ ...one, undone: withId.get(undoId(one.id)) !== undefined }));
   return rowPageOf(rows, count, ({ atMs, id }) => ({ atMs, id }));
@@ -60,6 +55,6 @@ export function listShadowHits(
        limit_bytes AS limitBytes, used_bytes AS usedBytes, at_ms AS atMs
      FROM shadow_hits WHERE position <= @position ${filterTerms(listing)}
      ORDER BY position DESC LIMIT @count + 1`,
-  ).all({ ...from, ...filterValues(listing), count });
+  ).all({ ...listing, ...from });
   return rowPageOf(rows, count, ({ position }) => ({ position }));
 }

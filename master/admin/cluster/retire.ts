@@ -1,11 +1,6 @@
 import { HttpError } from '../../../shared/net/http.js';
 import { nearest, shown } from '../../../shared/text/words.js';
-import {
-  agentStatuses,
-  completeThroughMs,
-  timeOrNull,
-  type AgentStatus,
-} from '../../monitoring/agents.js';
+import { agentStatuses, completeThrough, type AgentStatus } from '../../monitoring/agents.js';
 import { finishesInTime } from '../http/disk.js';
 import { text } from '../http/fields.js';
 import { changeRoute } from '../http/route.js';
@@ -40,6 +35,6 @@ export const retireRoute = changeRoute(
     log.info({ agent: name, complete_through: agent.complete_through, actor }, 'agent retired');
     if (!(await stored))
       throw new HttpError(503, 'it is retired, but that is not yet safely stored');
-    return { agent, complete_through: timeOrNull(completeThroughMs(server)) };
+    return { agent, complete_through: completeThrough(server) };
   },
 );

@@ -4,12 +4,7 @@ import { messageOf } from '../../../shared/failure.js';
 import { HttpError, sendJson } from '../../../shared/net/http.js';
 import { parseInteger } from '../../../shared/text/values.js';
 import type { Role } from '../../agents/leadership.js';
-import {
-  agentStatuses,
-  completeThroughMs,
-  timeOrNull,
-  type AgentStatus,
-} from '../../monitoring/agents.js';
+import { agentStatuses, completeThrough, type AgentStatus } from '../../monitoring/agents.js';
 import { replicaStatuses, type ReplicaStatus } from '../../monitoring/replicas.js';
 import { TRAFFIC_SECONDS, type Traffic } from '../../monitoring/traffic.js';
 import { choice, parsed, readFields } from '../http/fields.js';
@@ -52,7 +47,7 @@ function statusOf({ config, server, store, reloader }: AdminContext): Status {
     last_reload_error: reloader.error ?? null,
     storage_error: store.trouble ?? null,
     agents: agentStatuses(server),
-    complete_through: timeOrNull(completeThroughMs(server)),
+    complete_through: completeThrough(server),
     replicas: replicaStatuses(server),
     election: config.election.kind,
     election_error: cluster.lease?.trouble ?? null,

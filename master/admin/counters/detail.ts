@@ -1,14 +1,12 @@
 import type { Limit } from '../../../rules/decision.js';
+import type { Rule } from '../../../rules/rule.js';
 import { isoTime, QUARTER_MS, type WindowName } from '../../../shared/calendar.js';
 import type { CounterKey } from '../../../shared/uid.js';
 import { raisedLimit } from '../../ledger/balance.js';
 import type { Server } from '../../server.js';
 import { readCounter, showUsage, type CounterUsage } from './usage.js';
 
-export interface RuleLine {
-  readonly line: number;
-  readonly text: string;
-}
+export type RuleLine = ReturnType<Rule['toJSON']>;
 
 export interface LimitDetail {
   readonly window: WindowName;

@@ -91,13 +91,9 @@ export const usageRoute = getRoute(
     const { ledger } = context.server;
     // Without a disk the values are still exact, and only the newest counters may be missing.
     if (!from) await tryRollUp(context);
-    const { rows, next } = await context.queries.run('listCounters', {
-      uid,
-      unit,
-      monthNumber: currentMonth(ledger),
-      from: from ?? FIRST_COUNTER,
-      count,
-    });
+    const monthNumber = currentMonth(ledger);
+    const listing = { uid, unit, monthNumber, from: from ?? FIRST_COUNTER, count };
+    const { rows, next } = await context.queries.run('listCounters', listing);
     return pageOf(await listUsage(ledger, rows), next);
   },
 );

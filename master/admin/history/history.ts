@@ -5,22 +5,24 @@ import { getOrAdd } from '../../../shared/collections.js';
 import { csvLine } from '../../../shared/csv.js';
 import { HttpError } from '../../../shared/net/http.js';
 import { shownUid, TOTAL } from '../../../shared/uid.js';
-import { completeThroughMs } from '../../monitoring/agents.js';
+import { completeThroughMs, timeOrNull } from '../../monitoring/agents.js';
 import { FIRST_COUNTER } from '../../queries/counters.js';
 import type { HistoryKey } from '../../queries/history.js';
 import type { RowPage } from '../../queries/paging.js';
+import type { Server } from '../../server.js';
 import { SPAN, startOf } from '../../storage/schema.js';
 import { requireRollUp } from '../http/disk.js';
 import * as field from '../http/fields.js';
 import { COUNTER_KEY, cursor, pageOf, WHOLE_NUMBER, type Page } from '../http/paging.js';
 import { downloadHeaders, getRoute, type AdminContext } from '../http/route.js';
-import { completenessOf, type Completeness } from './completeness.js';
 import { parsePeriod, periodOf, type Period } from './periods.js';
 
 /** Turning this many rows into text delays a grant by only a millisecond or two. */
 const PAGE_ROWS = 500;
 /** A `Date` cannot hold a later time. */
 const LAST_DATE_MS = 8.64e15;
+/** A linked agent is always a few seconds behind, which is no reason to name it. */
+const USUAL_LAG_MS = 60_000;
 
 /** A row has one counter's bytes in one calendar window. Resets and top-ups never change it. */
 export interface HistoryRow extends Period {
@@ -31,6 +33,16 @@ export interface HistoryRow extends Period {
   readonly up: number;
   /** The `count` setting charged this much of `down` and `up` when the bytes moved. */
   readonly charged: number;
+}
+
+/** An export can be billed only when it is complete. */
+export interface Completeness {
+  /** Every agent has reported all that it counted before this time, which is null if unknown. */
+  readonly complete_through: string | null;
+  /** A period is complete if it ends by `complete_through`. */
+  readonly complete: boolean;
+  /** These agents may still have reports for the period. */
+  readonly waiting_for: readonly string[];
 }
 
 export type HistoryPage = Page<HistoryRow> & Completeness;
@@ -128,3 +140,22 @@ export const historyCsvRoute = getRoute(
     }, response);
   },
 );
+
+/** `endMs` is Infinity for a period without an end. */
+function completenessOf(
+  { roster, agents, cluster }: Server,
+  throughMs: number | null,
+  endMs: number,
+): Completeness {
+  const nowMs = Date.now();
+  const dueMs = (name: string): number => {
+    const away = cluster.role === 'master' && !agents.sessions.has(name);
+    return away || endMs <= nowMs ? endMs : nowMs - USUAL_LAG_MS;
+  };
+  const behind = roster.list().filter((one) => (one.completeThroughMs ?? 0) < dueMs(one.name));
+  return {
+    complete_through: timeOrNull(throughMs),
+    complete: throughMs !== null && throughMs >= endMs,
+    waiting_for: behind.map(({ name }) => name).sort(),
+  };
+}

@@ -1,17 +1,12 @@
 import type { VNode } from 'preact';
 import { useLayoutEffect, useRef } from 'preact/hooks';
-import { formatBytes } from '../../../shared/bytes.js';
-import { post } from '../data/api.js';
-import { WINDOW_TITLES } from '../data/limits.js';
 import { useStatus } from '../data/live.js';
 import { useObservable } from '../data/observable.js';
-import { restoreFocus } from '../parts/focus.js';
+import { restoreFocus } from '../parts/layout.js';
 import { Name, SiteName } from '../parts/names.js';
 import { ReplicaNotice } from '../parts/replica-notice.js';
-import { Time } from '../parts/time.js';
-import { AdjustForm } from './form.js';
-import { pendingChange, type CounterChange, type PendingChange, type UndoChange } from './state.js';
-import { TopupForm } from './topup.js';
+import { ChangeForm } from './form.js';
+import { pendingChange, type PendingChange } from './state.js';
 
 const TITLES = { topup: 'Top up', reset: 'Reset', undo: 'Undo a change for' };
 
@@ -47,52 +42,8 @@ function Dialog({ open }: { open: PendingChange }): VNode {
           </footer>
         </>
       ) : (
-        formOf(open)
+        <ChangeForm change={open} />
       )}
     </dialog>
-  );
-}
-
-function formOf(open: PendingChange): VNode {
-  if (open.type === 'undo') return <UndoForm change={open} />;
-  return open.type === 'topup' ? <TopupForm change={open} /> : <ResetForm change={open} />;
-}
-
-function ResetForm({ change }: { change: CounterChange }): VNode {
-  const { uid, month } = change.counter;
-  return (
-    <AdjustForm change={change} action="Reset to zero" send={(body) => post('reset', body)}>
-      <p>
-        This forgives the <b>{formatBytes(month.used)}</b> used this month, and zeroes the day and
-        the quarter hour too. You can undo it under Changes.
-      </p>
-      <p class="muted">
-        History stays as it is, and so{' '}
-        {uid === null ? "do users' own counters" : "does the site's total"}.
-      </p>
-    </AdjustForm>
-  );
-}
-
-function UndoForm({ change }: { change: UndoChange }): VNode {
-  const { entry } = change;
-  return (
-    <AdjustForm
-      change={change}
-      action="Undo it"
-      send={({ note }) => post('undo', { id: entry.id, note })}
-    >
-      {entry.type === 'topup' ? (
-        <p>
-          This takes back the <b>{formatBytes(entry.bytes)}</b> added to the{' '}
-          {WINDOW_TITLES[entry.window].toLowerCase()} on <Time at={entry.at} />.
-        </p>
-      ) : (
-        <p>
-          The bytes that the reset of <Time at={entry.at} /> forgave will count again.
-        </p>
-      )}
-      <p class="muted">If that leaves a limit spent, it takes effect at once.</p>
-    </AdjustForm>
   );
 }

@@ -2,6 +2,7 @@ import type { VNode } from 'preact';
 import { useLayoutEffect, useRef, useState } from 'preact/hooks';
 import uPlot from 'uplot';
 import { formatBytes, KIB } from '../../../shared/bytes.js';
+import { sum } from '../../../shared/collections.js';
 
 const HEIGHT_PX = 200;
 const BYTE_STEPS = Array.from({ length: 53 }, (_, power) => 2 ** power);
@@ -14,9 +15,7 @@ export interface Point {
 }
 
 export function sumOf(points: readonly Point[]): Omit<Point, 'label'> {
-  const sum = (direction: 'down' | 'up'): number =>
-    points.reduce((bytes, point) => bytes + point[direction], 0);
-  return { down: sum('down'), up: sum('up') };
+  return { down: sum(points.map(({ down }) => down)), up: sum(points.map(({ up }) => up)) };
 }
 
 interface Props {

@@ -1,5 +1,5 @@
 import type { ComponentChildren, VNode } from 'preact';
-import { useEffect, useId } from 'preact/hooks';
+import { useEffect, useId, useLayoutEffect } from 'preact/hooks';
 import { visible } from '../text/words.js';
 
 export type Tone = 'good' | 'warn' | 'bad' | 'plain';
@@ -57,4 +57,21 @@ export function Notice({ tone, title, tools, children }: Titled & { tone: Tone }
 
 export function Badge({ tone, children }: { tone: Tone; children: ComponentChildren }): VNode {
   return <span class={`badge ${tone}`}>{children}</span>;
+}
+
+export function focusHeading(): void {
+  document.querySelector<HTMLElement>('h1')?.focus({ preventScroll: true });
+}
+
+/** If the element that lost the focus is gone, the page's heading gets the focus. */
+export function restoreFocus(element: Element | null): void {
+  if (document.activeElement !== document.body || element === document.body) return;
+  if (element instanceof HTMLElement && element.isConnected) element.focus({ preventScroll: true });
+  else focusHeading();
+}
+
+/** A browser drops the focus when a redraw moves or removes the element that has it. */
+export function useKeptFocus(): void {
+  const focused = document.activeElement;
+  useLayoutEffect(() => restoreFocus(focused));
 }

@@ -3,7 +3,7 @@ import { useState } from 'preact/hooks';
 import type { Answers, Query } from '../data/api.js';
 import { refreshAll, useLive, type Live } from '../data/live.js';
 import { sentence } from '../text/words.js';
-import { useKeptFocus } from './focus.js';
+import { useKeptFocus } from './layout.js';
 import { Time } from './time.js';
 
 interface LoadedProps<Value> {

@@ -2,7 +2,7 @@ import type { VNode } from 'preact';
 import { currentView, linkTo, type PageName } from '../data/navigation.js';
 import { useObservable } from '../data/observable.js';
 import { signOut } from '../data/session.js';
-import { focusHeading } from '../parts/focus.js';
+import { focusHeading } from '../parts/layout.js';
 import { SearchBox } from './search-box.js';
 
 const SECTIONS: [PageName, string][] = [

@@ -19,5 +19,5 @@ test('the ring shows whole seconds, forgets old ones, and leaves out a backlog',
   expect(meter.recent(3)).toMatchObject({ down: [10, 0, 14], up: [1, 0, 1] });
   nowMs += (TRAFFIC_SECONDS + 1) * 1000;
   expect(meter.recent(TRAFFIC_SECONDS).down.filter(Boolean)).toEqual([]);
-  expect(meter.totals.down).toBe(2024);
+  expect(meter.bytes.down).toBe(2024);
 });

@@ -1,9 +1,21 @@
 import { Command } from 'commander';
-import type { RetireResult } from '../../master/admin/cluster/retire.js';
+import type { RetireResult } from '../../master/admin/answers.js';
+import { counted } from '../../shared/text/words.js';
 import { AdminClient, withAdminOptions } from '../admin-client.js';
 import { print, printLines } from '../output.js';
 
-const EXAMPLES = `
+export function reloadCommand(): Command {
+  return withAdminOptions(new Command('reload'))
+    .description('load the rules and zones again; a bad file changes nothing')
+    .addHelpText('after', '\nExample:\n  weir reload -c master.conf')
+    .action(async (_options: unknown, command: Command) => {
+      const client = AdminClient.from(command);
+      const { rules, digest } = await client.post<{ rules: number; digest: string }>('reload');
+      await print(`Reloaded ${counted(rules, 'rule')}, digest ${digest}.\n`);
+    });
+}
+
+const RETIRE_HELP = `
 This gives up the bytes that the agent has not reported: exports then count as complete without
 them. If its state_dir still exists, start the agent once instead, so that it reports them.
 
@@ -15,7 +27,7 @@ export function retireCommand(): Command {
     .description('stop waiting for an agent that is gone for good')
     .argument('<name>', 'the agent, as weir status shows it')
     .option('--json', 'print the result as JSON')
-    .addHelpText('after', EXAMPLES)
+    .addHelpText('after', RETIRE_HELP)
     .action(async (name: string, { json }: { json?: boolean }, command: Command) => {
       const result = await AdminClient.from(command).post<RetireResult>('retire', { name });
       if (json) return print(`${JSON.stringify(result)}\n`);
