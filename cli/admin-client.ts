@@ -4,7 +4,7 @@ import { request as httpsRequest } from 'node:https';
 import { text } from 'node:stream/consumers';
 import type { Command } from 'commander';
 import type { Page } from '../master/admin/answers.js';
-import { readToken } from '../master/admin/token.js';
+import { readToken } from '../master/token-file.js';
 import {
   DEFAULT_MASTER_CONFIG,
   loadAdminAccess,

@@ -5,10 +5,10 @@ import { isLoopback } from '../../shared/net/address.js';
 import { HttpError, refuseWebPages, sendJson } from '../../shared/net/http.js';
 import { listen } from '../../shared/net/listen.js';
 import { findRoute, requestListener } from '../../shared/net/routing.js';
+import { bearsToken, ensureToken } from '../token-file.js';
 import { DASHBOARD_ROUTES } from './dashboard.js';
 import { DetailedError, type AdminContext } from './http/route.js';
 import { ROUTES } from './routes.js';
-import { bearsToken, ensureToken } from '../token-file.js';
 
 const MAX_CONNECTIONS = 256;
 /** A client that neither sends nor reads for this long is dropped, with the export it holds. */

@@ -15,7 +15,7 @@ interface CounterListing extends CounterFilter {
 export function listCounters(
   db: Database,
   listing: CounterListing,
-): RowPage<CounterName, CounterName> {
+): RowPage<CounterKey, CounterKey> {
   const { from, count } = listing;
   const wanted = seekTerms(listing);
   const rows = sql<CounterKey>(
@@ -76,8 +76,8 @@ interface Ranking {
 }
 
 /** This query scans its window, because every rollup would rewrite an index by size. */
-export function rankCounters(db: Database, ranking: Ranking): (CounterName & { bytes: number })[] {
-  return sql<CounterName & { bytes: number }>(
+export function rankCounters(db: Database, ranking: Ranking): (CounterKey & { bytes: number })[] {
+  return sql<CounterKey & { bytes: number }>(
     db,
     `SELECT uid, unit, charged AS bytes FROM usage
      WHERE span = @span AND start = @start AND uid ${ranking.of === 'users' ? '>' : '='} '${TOTAL}'

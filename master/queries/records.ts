@@ -2,7 +2,6 @@ import type { WindowName } from '../../shared/calendar.js';
 import { sql, type Database } from '../../shared/sqlite.js';
 import type { CounterKey } from '../../shared/uid.js';
 import { decodeEntry, undoId, type Adjustment } from '../../shared/wire/entry.js';
-import type { CounterName } from '../storage/counter-queries.js';
 import { filterTerms, rowPageOf, type CounterFilter, type RowPage } from './paging.js';
 
 /** Records are listed newest first, starting at `from`. */
@@ -34,7 +33,7 @@ export function listAdjustments(
   return rowPageOf(rows, count, ({ atMs, id }) => ({ atMs, id }));
 }
 
-interface StoredShadowHit extends CounterName {
+interface StoredShadowHit extends CounterKey {
   readonly position: number;
   readonly window: WindowName;
   readonly starts: number;

@@ -25,7 +25,7 @@ export async function warningsOf(
 ): Promise<string[]> {
   const { ledger } = context.server;
   const { unit, uid } = change;
-  const total = uid === TOTAL ? [] : [detailOf(ledger, { unit, uid: TOTAL })];
+  const total = uid === TOTAL ? [] : [detailOf(context.server, { unit, uid: TOTAL })];
   const mistakes = [
     change.type === 'undo' ? warnOfUndo(change, ledger) : await warnOfUser(change, context),
     change.type === 'topup' ? warnOfTopup(change, counter) : undefined,

@@ -81,13 +81,11 @@ export const userRoute = getRoute(
 export const unitRoute = getRoute(
   '/api/unit',
   { unit: field.unit },
-  ({ unit }, { server }): UnitReport => ({
-    total: detailOf(server, { unit, uid: TOTAL }),
-    rules: server.ledger.rules
-      .siteRulesOf(unit)
-      .slice(0, MAX_SHOWN)
-      .map((rule) => rule.toJSON()),
-  }),
+  ({ unit }, { server }): UnitReport => {
+    const rules = server.ledger.rules.siteRulesOf(unit).slice(0, MAX_SHOWN);
+    const total = detailOf(server, { unit, uid: TOTAL });
+    return { total, rules: rules.map((rule) => rule.toJSON()) };
+  },
 );
 
 function denialsOf(rules: RuleSet, uid: string, dst: string): Rule[] {

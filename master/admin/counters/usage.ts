@@ -34,9 +34,9 @@ export interface CounterUsage extends PerWindow<WindowUsage> {
   readonly uid: string | null;
 }
 
-type CounterValues = CounterName & Balance & { readonly windows: Windows };
+type CounterValues = CounterKey & Balance & { readonly windows: Windows };
 
-export function readCounter(ledger: Ledger, { unit, uid }: CounterName): CounterValues {
+export function readCounter(ledger: Ledger, { unit, uid }: CounterKey): CounterValues {
   const windows = ledger.windowsOf(unit, uid);
   return { unit, uid, windows, ...ledger.read(unit, uid, windows) };
 }
@@ -53,7 +53,7 @@ export function showUsage(ledger: Ledger, reading: CounterValues): CounterUsage 
 }
 
 /** A counter with neither traffic this month nor a top-up has no usage. */
-export function usageOf(ledger: Ledger, name: CounterName): CounterUsage | undefined {
+export function usageOf(ledger: Ledger, name: CounterKey): CounterUsage | undefined {
   const reading = readCounter(ledger, name);
   const touched = reading.charged.month > 0 || WINDOWS.some((window) => reading.extra[window] > 0);
   return touched ? showUsage(ledger, reading) : undefined;

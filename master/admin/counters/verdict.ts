@@ -159,7 +159,8 @@ function whereZoneIsMissing(
 }
 
 /** Linked agents get no bytes while agents that are away hold all that is left of a limit. */
-function unreachableGrants({ ledger, agents, cluster }: Server, counter: CounterDetail): Cause[] {
+function unreachableGrants(server: Server, counter: CounterDetail): Cause[] {
+  const { ledger, holders, agents, cluster } = server;
   if (cluster.role !== 'master') return [];
   const uid = counter.uid ?? TOTAL;
   const windows = ledger.windowsOf(counter.unit, uid);
