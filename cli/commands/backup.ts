@@ -9,10 +9,10 @@ import { codeOf, Failure, messageOf } from '../../shared/failure.js';
 import { AdminClient, withAdminOptions } from '../admin-client.js';
 import { print } from '../output.js';
 
-/** The server says nothing until it has made its copy. */
+/** The server sends nothing until it has made its copy. */
 const COPY_WAIT_MS = 60 * 60_000;
 
-const EXAMPLES = `
+const BACKUP_HELP = `
 Examples:
   weir backup -c master.conf weir-backup.db
   weir backup --url https://weir.example --token-file admin.token weir-backup.db`;
@@ -21,11 +21,11 @@ export function backupCommand(): Command {
   return withAdminOptions(new Command('backup'))
     .description("copy a running server's database to a file")
     .argument('<file>', 'it is replaced only once the new copy is whole')
-    .addHelpText('after', EXAMPLES)
+    .addHelpText('after', BACKUP_HELP)
     .action(async (file: string, _options: unknown, command: Command) => {
       const client = AdminClient.from(command);
       checkTarget(file);
-      const response = await client.open('GET', 'backup', {}, { silenceMs: COPY_WAIT_MS });
+      const response = await client.open('GET', 'backup', {}, { timeoutMs: COPY_WAIT_MS });
       const partial = `${file}.${process.pid}.partial`;
       const interrupted = (signal: NodeJS.Signals): void => {
         rmSync(partial, { force: true });
@@ -63,8 +63,7 @@ export function restoreCommand(): Command {
     .action(async (file: string, { config }: { config: string }) => {
       const path = ledgerPath(loadMasterConfig(config).config.dbPrefix);
       const aside = await restoreBackup(file, path);
-      await print(
-        `Restored ${path}.${aside ? ` The database it replaces is now ${aside}.` : ''}\n`,
-      );
+      const replaced = aside ? ` The database it replaces is now ${aside}.` : '';
+      await print(`Restored ${path}.${replaced}\n`);
     });
 }

@@ -1,11 +1,10 @@
-// The JSON that the admin API takes and gives, in one place for its clients.
-export type { AgentStatus } from '../monitoring/agents.js';
+// Clients of the admin API import its JSON types from this one file.
 export type { Traffic } from '../monitoring/traffic.js';
 export type { AdjustmentResult, ResetBody, TopupBody, UndoBody } from './changes/adjust.js';
 export type { AuditEntry } from './changes/audit.js';
 export type { LiveExplanation, UnitReport, UserReport } from './counters/explain.js';
 export type { Match, SearchResult, TopCounter, TopList } from './counters/search.js';
-export type { HistoryPage, HistoryRow } from './history/history.js';
+export type { Completeness, HistoryPage, HistoryRow } from './history/history.js';
 export type { Page } from './http/paging.js';
 export type { RetireResult } from './cluster/retire.js';
 export type { RulesPage } from './cluster/rules.js';
@@ -13,4 +12,4 @@ export type { ShadowHit, ShadowPage } from './counters/shadow.js';
 export type { CounterDetail, LimitDetail, RuleLine } from './counters/detail.js';
 export type { Status } from './cluster/status.js';
 export type { CounterUsage, WindowUsage } from './counters/usage.js';
-export type { Cause, Verdict } from './counters/verdict.js';
+export type { Verdict } from './counters/verdict.js';

@@ -5,20 +5,21 @@ import type { Entry } from '../../shared/wire/entry.js';
 
 export const TRAFFIC_SECONDS = 600;
 
-/** Bytes reported in each of the last whole seconds, oldest first. */
+/** Each series has the bytes reported in each of the last whole seconds, oldest first. */
 export interface Traffic {
-  /** The end of the last of them. */
+  /** The last second of the series ends at this time. */
   readonly until: string;
   readonly down: readonly number[];
   readonly up: readonly number[];
 }
 
-/** Sums the reports that this server applies, whether they come from agents or from a peer. */
+/** The meter sums every report that this server applies, from an agent or from a peer. */
 export class TrafficMeter {
-  /** Since the start. Bytes that count in two units are here twice. */
-  readonly totals = { report: 0, topup: 0, reset: 0, undo: 0, down: 0, up: 0 };
+  readonly entries = { report: 0, topup: 0, reset: 0, undo: 0 };
+  /** Bytes that count in two units are here twice. */
+  readonly bytes = { down: 0, up: 0 };
 
-  /** One more slot than is shown, for the second that is still filling. */
+  /** The ring has one slot more than is shown, for the second that is still filling. */
   private readonly ring = Array.from({ length: TRAFFIC_SECONDS + 1 }, () => ({
     second: NaN,
     down: 0,
@@ -29,7 +30,7 @@ export class TrafficMeter {
 
   add(entry: Entry): void {
     if (entry.type === 'reset' && entry.amended) return;
-    this.totals[entry.type]++;
+    this.entries[entry.type]++;
     if (entry.type !== 'report') return;
     const second = this.second();
     const slot = this.ring.at(second % this.ring.length)!;
@@ -38,15 +39,15 @@ export class TrafficMeter {
     const oldestLive = quarterAt(this.clock.wallMs()) - 1;
     for (const usage of entry.usage) {
       const [down, up] = [sum(usage.down), sum(usage.up)];
-      this.totals.down += down;
-      this.totals.up += up;
+      this.bytes.down += down;
+      this.bytes.up += up;
       if (usage.quarter < oldestLive) continue;
       slot.down += down;
       slot.up += up;
     }
   }
 
-  /** At most `TRAFFIC_SECONDS`. */
+  /** `seconds` must not exceed `TRAFFIC_SECONDS`. */
   recent(seconds: number): Traffic {
     const first = this.second() - seconds;
     const series = (direction: 'down' | 'up'): number[] =>

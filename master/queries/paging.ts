@@ -1,4 +1,4 @@
-/** Some rows of a long list, and the key of the row after them. */
+/** `next` is the key of the first row after this page, and is undefined on the last page. */
 export interface RowPage<Row, Key> {
   readonly rows: Row[];
   readonly next: Key | undefined;
@@ -9,7 +9,7 @@ export interface CounterFilter {
   readonly unit?: string | undefined;
 }
 
-/** `rows` were read with a limit of `count + 1`. */
+/** The caller reads `count + 1` rows, so that the extra row gives the next page's key. */
 export function rowPageOf<Row, Key>(
   rows: Row[],
   count: number,
@@ -19,20 +19,16 @@ export function rowPageOf<Row, Key>(
   return { rows, next: next === undefined ? undefined : keyOf(next) };
 }
 
-/** Terms to add to a WHERE clause, which take `@onlyUid` and `@onlyUnit` from `filterValues`. */
+/** These terms of a WHERE clause take `@uid` and `@unit` from the filter. */
 export function filterTerms({ uid, unit }: CounterFilter): string {
   return (
-    (uid === undefined ? '' : ' AND uid = @onlyUid') +
-    (unit === undefined ? '' : ' AND unit = @onlyUnit')
+    (uid === undefined ? '' : ' AND uid = @uid') + (unit === undefined ? '' : ' AND unit = @unit')
   );
 }
 
-export function filterValues({ uid, unit }: CounterFilter): object {
-  return { onlyUid: uid, onlyUnit: unit };
-}
-
-/** The filter, from the counter `@uid`, `@unit` onwards, in the form that lets SQLite seek to it. */
+/** These terms start at the counter `@fromUid`, `@fromUnit`, in a form that lets SQLite seek. */
 export function seekTerms(filter: CounterFilter): string {
-  const onwards = filter.uid === undefined ? '(uid, unit) >= (@uid, @unit)' : 'unit >= @unit';
+  const onwards =
+    filter.uid === undefined ? '(uid, unit) >= (@fromUid, @fromUnit)' : 'unit >= @fromUnit';
   return onwards + filterTerms(filter);
 }

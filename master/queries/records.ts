@@ -2,21 +2,15 @@ import type { WindowName } from '../../shared/calendar.js';
 import { sql, type Database } from '../../shared/sqlite.js';
 import type { CounterKey } from '../../shared/uid.js';
 import { decodeEntry, undoId, type Adjustment } from '../../shared/wire/entry.js';
-import {
-  filterTerms,
-  filterValues,
-  rowPageOf,
-  type CounterFilter,
-  type RowPage,
-} from './paging.js';
+import { filterTerms, rowPageOf, type CounterFilter, type RowPage } from './paging.js';
 
-/** Newest first, from `from` on. */
-export interface RecordListing<Key> extends CounterFilter {
+/** Records are listed newest first, starting at `from`. */
+interface RecordListing<Key> extends CounterFilter {
   readonly from: Key | undefined;
   readonly count: number;
 }
 
-export interface AuditKey {
+interface AuditKey {
   readonly atMs: number;
   readonly id: string;
 }
@@ -33,13 +27,13 @@ export function listAdjustments(
      ORDER BY at_ms DESC, id DESC LIMIT @count + 1`,
   )
     .pluck()
-    .all({ ...from, ...filterValues(listing), count })
+    .all({ ...listing, ...from })
     .map((body) => decodeEntry<Adjustment>(body))
     .map((one) => ({ ...one, undone: withId.get(undoId(one.id)) !== undefined }));
   return rowPageOf(rows, count, ({ atMs, id }) => ({ atMs, id }));
 }
 
-export interface StoredShadowHit extends CounterKey {
+interface StoredShadowHit extends CounterKey {
   readonly position: number;
   readonly window: WindowName;
   readonly starts: number;
@@ -60,6 +54,6 @@ export function listShadowHits(
        limit_bytes AS limitBytes, used_bytes AS usedBytes, at_ms AS atMs
      FROM shadow_hits WHERE position <= @position ${filterTerms(listing)}
      ORDER BY position DESC LIMIT @count + 1`,
-  ).all({ ...from, ...filterValues(listing), count });
+  ).all({ ...listing, ...from });
   return rowPageOf(rows, count, ({ position }) => ({ position }));
 }

@@ -3,14 +3,12 @@ import { formatBytes } from '../../../shared/bytes.js';
 import type { AuditEntry } from '../../admin/answers.js';
 import { WINDOW_TITLES } from '../data/limits.js';
 import { useObservable } from '../data/observable.js';
-import { useKeptFocus } from '../parts/focus.js';
-import { Notice } from '../parts/layout.js';
+import { Notice, useKeptFocus } from '../parts/layout.js';
 import { Name } from '../parts/names.js';
 import { visible } from '../text/words.js';
 import { UndoButton } from './buttons.js';
 import { receipt } from './state.js';
 
-/** Says what has just been done, and if the server has doubts that it will help. */
 export function Receipt(): VNode {
   const result = useObservable(receipt);
   useKeptFocus();

@@ -2,6 +2,7 @@ import type { VNode } from 'preact';
 import { useLayoutEffect, useRef, useState } from 'preact/hooks';
 import uPlot from 'uplot';
 import { formatBytes, KIB } from '../../../shared/bytes.js';
+import { sum } from '../../../shared/collections.js';
 
 const HEIGHT_PX = 200;
 const BYTE_STEPS = Array.from({ length: 53 }, (_, power) => 2 ** power);
@@ -14,19 +15,17 @@ export interface Point {
 }
 
 export function sumOf(points: readonly Point[]): Omit<Point, 'label'> {
-  const sum = (direction: 'down' | 'up'): number =>
-    points.reduce((bytes, point) => bytes + point[direction], 0);
-  return { down: sum('down'), up: sum('up') };
+  return { down: sum(points.map(({ down }) => down)), up: sum(points.map(({ up }) => up)) };
 }
 
 interface Props {
-  /** What it shows, for those who cannot see it. */
+  /** Screen readers speak the summary in place of the chart. */
   summary: string;
-  /** Evenly spaced in time, oldest first. */
+  /** The points must be evenly spaced in time, oldest first. */
   points: readonly Point[];
   /** `rates` are bytes a second, drawn as lines. `amounts` are bytes, drawn as stacked bars. */
   kind: 'rates' | 'amounts';
-  /** What the legend reads while the pointer is elsewhere. */
+  /** The legend shows this while the pointer is not on the chart. */
   idleLegend: Point;
 }
 
@@ -91,7 +90,7 @@ function optionsFor(
   labelAt: (index: number) => string,
 ): uPlot.Options {
   const style = getComputedStyle(element);
-  // Read at each drawing, to follow a change between light and dark.
+  // Colours are read at each drawing, so that they follow a change between light and dark.
   const colour =
     (name: string, opacity = '') =>
     (): string =>
