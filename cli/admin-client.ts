@@ -123,6 +123,7 @@ export class AdminClient {
     if (response.statusCode === 200) return response;
     const Kind = response.statusCode! < 500 ? Rejected : Failure;
     const { error } = await this.json<{ error?: string }>(response);
+    if (error === 'no such route') throw new Kind(`${error}; is that server of an older release?`);
     throw new Kind(error ?? `${this.base.origin} answered HTTP ${response.statusCode}`);
   }
 

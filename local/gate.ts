@@ -65,6 +65,8 @@ export interface Usage {
   readonly up: number;
   /** How long ago the bytes moved, so that they land in the right window. */
   readonly ageMs?: number;
+  /** The age comes from a time in a log, and so includes any jump of this machine's clock since. */
+  readonly byWallClock?: boolean;
   /** The `id` of the request that has now ended. */
   readonly id?: string;
 }

@@ -91,6 +91,7 @@ export class Server {
 
   stop(): void {
     this.stopTicking();
+    this.adjuster.writeAmendments();
     this.agents.closeAll('the server is stopping');
     this.roster.save();
     this.cluster.replication.announce();
@@ -102,6 +103,7 @@ export class Server {
     this.agents.tick();
     this.holders.tick();
     this.roster.tick();
+    this.adjuster.tick();
     this.ledger.tick();
   }
 }

@@ -61,7 +61,7 @@ export function checkTimezone(timezone: string): void {
 
 /**
  * The time zones that a ledger had before its present one, oldest first. Each decides when the days
- * up to and including `lastDay` start, so that a new zone does not change a month that has ended.
+ * up to and including `lastDay` start, so that a new zone does not change a window that has begun.
  */
 export type EarlierZones = readonly (readonly [lastDay: number, timezone: string])[];
 
@@ -136,12 +136,11 @@ export class Calendar {
     const ahead = (day: number): number => day * QUARTERS_A_DAY - this.startOfDay(day);
     const first = firstDayNumber - ANNOUNCED_DAYS.before;
     const days: [number, number][] = [[first, ahead(first)]];
-    // No zone changes its clocks and changes them back within a week.
-    for (let week = first + 7; week <= firstDayNumber + ANNOUNCED_DAYS.after; week += 7) {
-      if (ahead(week) === days.at(-1)![1]) continue;
-      for (let day = week - 6; day <= week; day++) {
-        if (ahead(day) !== days.at(-1)![1]) days.push([day, ahead(day)]);
-      }
+    for (let day = first; day <= firstDayNumber + ANNOUNCED_DAYS.after; day++) {
+      // Past the last change of zone, no clocks are changed and changed back within a week.
+      const mayLeap = day > (this.earlier.at(-1)?.[0] ?? 0) + 1;
+      if (ahead(day) !== days.at(-1)![1]) days.push([day, ahead(day)]);
+      else if (mayLeap && ahead(day + 7) === ahead(day)) day += 6;
     }
     this.announced = { monthNumber, days };
     return days;

@@ -57,6 +57,10 @@ function rowsOf(status: Status): string[][] {
     ...section('reload failed', status.last_reload_error?.split('\n') ?? []),
     ...section('cannot write', status.storage_error?.split('\n') ?? []),
     ...section('agents', agentLines.length > 0 ? agentLines : ['none']),
+    ...section(
+      'stopped',
+      (status.stopped_agents ?? []).map((one) => `${one.name}, at ${one.last_contact}`),
+    ),
     ...section('WARNINGS', warnings),
     ['reports', through ? `complete through ${through}` : 'not known to be complete'],
     ...section('replicas', status.replicas.map(describeReplica)),

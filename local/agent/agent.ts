@@ -72,7 +72,7 @@ export class Agent implements Gate, TransferContext {
     );
   }
 
-  charge({ uid: spelt, dst, down, up, ageMs = 0 }: Usage): void {
+  charge({ uid: spelt, dst, down, up, ageMs = 0, byWallClock }: Usage): void {
     const uid = canonicalUid(spelt);
     const { policy } = this.master;
     if (uid === undefined) throw new Failure(LONG_UID.message);
@@ -80,6 +80,7 @@ export class Agent implements Gate, TransferContext {
     if (!isByteCount(down) || !isByteCount(up)) {
       throw new Failure('A byte count must be a whole number from 0 to 2^53 - 1.');
     }
+    if (byWallClock) ageMs = this.master.time.trueAgeMs(ageMs);
     if (down + up > 0) this.master.charge(policy.rules.decide(uid, dst), uid, down, up, ageMs);
   }
 

@@ -83,7 +83,7 @@ export class MasterClient implements UplinkListener {
     this.heardAtMs = clock.monotonicMs();
     this.lossDetector = new MasterLossDetector(settings.masterTimeoutMs, clock.monotonicMs());
     this.savedSkewMs = spool.saved('skew_ms') ?? 0;
-    this.time = new MasterTime(clock, this.savedSkewMs, spool.saved('time'), log);
+    this.time = new MasterTime(clock, this.savedSkewMs, spool.saved('time'), parts);
     this.days = spool.saved('days') ?? undefined;
     this.reporter = new Reporter(parts, this.time);
     this.status = new StatusSender(this.reporter, clock);
@@ -132,7 +132,7 @@ export class MasterClient implements UplinkListener {
       earlierCount && movedAtMs < earlierCount.untilMs ? earlierCount.count : reporter.count;
     const charged = chargedBytes(count, down, up);
     const late = quarterAt(atMs) < quarter;
-    if (ageMs > LOG_LAG_MS) this.status.noteOldLine(atMs);
+    if (ageMs > 0) this.status.noteLine(atMs, ageMs);
     // A row has one time and one `count`, so older bytes can't join those of the present.
     if (late || ageMs > LOG_LAG_MS || count !== reporter.count) {
       for (const { unit } of decision.units) {
@@ -162,7 +162,7 @@ export class MasterClient implements UplinkListener {
       }
       if (reporter.unsavedRows > 0)
         log.error(`stopping with counted bytes unsaved: ${reporter.trouble}`);
-      if (reporter.drained) this.send?.({ type: 'leave', progress: this.status.progress });
+      if (reporter.drained) this.send?.({ type: 'leave', ...this.status.farewell() });
       for (const cancel of this.timers) cancel();
       this.uplink.stop('the agent is stopping');
       // Saves that are already due run first, because the caller then closes the spool.

@@ -15,57 +15,77 @@ export const WRONG_CLOCK_MS = 10_000;
 export interface SavedTime {
   readonly masterMs: number;
   readonly boot: Boot | undefined;
+  /** It is there if the time was a guess: the runs that shared it, and the last time that was sure. */
+  readonly guess?: { readonly runs: readonly string[]; readonly sureMs: number };
 }
 
-/** The master's wall clock, carried on by this machine's monotonic one. */
+const MAX_GUESSING_RUNS = 100;
+
+/** Carries the master's wall clock on by this machine's monotonic one. */
 export class MasterTime {
-  /** False while the time rests on this machine's wall clock, which may be wrong. */
+  /** It is false while the time rests on this machine's wall clock, which may be wrong. */
   confirmed: boolean;
-  /** The time that this run took it to be when it started. */
+  /** This run took it to be this time when it started. */
   readonly startMs: number;
-  /** The time of the request that is being counted, as `startRequest` read it. */
+  /** These runs have counted by one and the same time, and so have the same error. */
+  readonly runs: readonly string[];
+  /** `startRequest` read this time for the request that is being counted. */
   requestMs = 0;
 
   private offsetMs: number;
+  /** This machine's wall clock jumped so far ahead while the agent was not running. */
+  private jumpMs: number;
+  private readonly sureMs: number;
+  private readonly startedAtMs: number;
   private hasHeard = false;
   private behindSinceMs: number | undefined;
 
   /**
    * Until a master is heard, the time goes on from the saved one by the machine's uptime. After a
-   * reboot it comes from the wall clock and `skewMs`, but is never earlier than the saved time.
+   * reboot it comes from the wall clock and `skewMs`, but is never earlier than the last sure time.
    */
   constructor(
     private readonly clock: Clock,
     skewMs: number,
     saved?: SavedTime,
-    log?: Logger,
+    { run = '', log }: { run?: string; log?: Logger } = {},
   ) {
     const byWallMs = clock.wallMs() + skewMs;
     const boot = clock.boot?.();
     const sinceMs = boot && boot.id === saved?.boot?.id ? boot.uptimeMs - saved.boot.uptimeMs : -1;
-    const startMs = (this.startMs =
-      sinceMs >= 0 ? saved!.masterMs + sinceMs : Math.max(byWallMs, saved?.masterMs ?? 0));
-    this.offsetMs = startMs - clock.monotonicMs();
-    const jumpMs = byWallMs - startMs;
+    const sameBoot = sinceMs >= 0 ? saved : undefined;
+    this.sureMs = saved?.guess?.sureMs ?? saved?.masterMs ?? 0;
+    this.startMs = sameBoot ? sameBoot.masterMs + sinceMs : Math.max(byWallMs, this.sureMs);
+    this.startedAtMs = clock.monotonicMs();
+    this.offsetMs = this.startMs - this.startedAtMs;
+    this.jumpMs = byWallMs - this.startMs;
+    this.runs = [...(sameBoot?.guess?.runs ?? []), run].slice(-MAX_GUESSING_RUNS);
     // A virtual machine that was paused has an uptime that is behind, and a wall clock that is right.
-    this.confirmed = sinceMs >= 0 && jumpMs < WRONG_CLOCK_MS;
-    if (Math.abs(jumpMs) < WRONG_CLOCK_MS) return;
+    this.confirmed = sameBoot !== undefined && !sameBoot.guess && this.jumpMs < WRONG_CLOCK_MS;
+    if (Math.abs(this.jumpMs) < WRONG_CLOCK_MS) return;
     log?.warn(
-      `this machine's clock has jumped ${describeOffset(jumpMs)} since the agent last ran; ` +
-        `until the master says otherwise, the time is taken to be ${isoTime(startMs)}`,
+      `this machine's clock has jumped ${describeOffset(this.jumpMs)} since the agent last ran; ` +
+        `until the master says otherwise, the time is taken to be ${isoTime(this.startMs)}`,
     );
   }
 
-  /** A guessed time is not saved, as it would hold the next run to the same error. */
-  toSave(): { time?: SavedTime } {
-    if (!this.confirmed) return {};
-    return { time: { masterMs: Math.floor(this.nowMs()), boot: this.clock.boot?.() } };
+  toSave(): SavedTime {
+    const guess = this.confirmed ? undefined : { runs: this.runs, sureMs: this.sureMs };
+    return { masterMs: Math.floor(this.nowMs()), boot: this.clock.boot?.(), guess };
+  }
+
+  /** A log line from before a jump of the wall clock seems older than it is, by that jump. */
+  trueAgeMs(wallAgeMs: number): number {
+    const ageAtStartMs = wallAgeMs - (this.clock.monotonicMs() - this.startedAtMs);
+    const predatesJump = this.jumpMs >= WRONG_CLOCK_MS && ageAtStartMs >= this.jumpMs;
+    return predatesJump ? wallAgeMs - this.jumpMs : wallAgeMs;
   }
 
   /** The first reading on a link is taken as it is, since it may come from another server. */
   sync(masterMs: number, first = false): void {
     const nowMs = this.clock.monotonicMs();
     const behindMs = nowMs + this.offsetMs - masterMs;
+    if (!this.confirmed) this.jumpMs += behindMs;
     this.behindSinceMs =
       !first && behindMs > SET_BACK_MS ? (this.behindSinceMs ?? nowMs) : undefined;
     const setBack = nowMs - (this.behindSinceMs ?? nowMs) >= SET_BACK_PROOF_MS;
@@ -76,7 +96,7 @@ export class MasterTime {
     this.hasHeard = this.confirmed = true;
   }
 
-  /** Like `heard`, for the reading that comes once a second. */
+  /** The reading that comes once a second also slows a local clock that runs fast. */
   syncAndSlew(masterMs: number): void {
     this.offsetMs -= SLEW_MS;
     this.sync(masterMs);

@@ -7,9 +7,11 @@ import type { Spool } from './spool.js';
 
 /** The first link shows whether an agent's clock was wrong, and whether its state is an old copy. */
 export interface Redating {
-  /** This run's times are moved on by `shiftMs`. The error in those of earlier runs is unknown. */
-  readonly run: string;
+  /** The times of these runs are moved on by `shiftMs`. The error of any other run is unknown. */
+  readonly runs: readonly string[];
   readonly shiftMs: number;
+  /** A line that is dated before this was logged before the clock went wrong, and is not moved. */
+  readonly shiftFromMs: number;
   /** No byte can have moved after this time. */
   readonly nowMs: number;
   /** Bytes that are dated before this are in the ledger already, because the state is an old copy. */
@@ -22,7 +24,7 @@ export interface Redating {
 
 /** `time` must not have taken in the welcome yet. */
 export function planRedating(
-  { run, log, spool }: { run: string; log: Logger; spool: Spool },
+  { log, spool }: { log: Logger; spool: Spool },
   time: MasterTime,
   state: StateVersion,
   { nowMs, progress }: Welcome,
@@ -33,7 +35,7 @@ export function planRedating(
   if (shiftMs !== 0 && mayHaveCounted) {
     log.warn(
       `the agent's time was ${describeOffset(-errorMs)} from the master's; ` +
-        'the bytes that it counted meanwhile are dated again',
+        'the bytes that it has counted since the machine started are dated again',
     );
   }
   // The last run may have found the state to be old, and ended before it had read the logs that far.
@@ -44,22 +46,31 @@ export function planRedating(
     state = progress.state;
     log.warn(
       `state_dir is an older copy: this agent has already reported through ${isoTime(throughMs)}. ` +
-        'Its reports and log lines count once, but the running totals of GOST and shadowsocks may count again',
+        'Its reports count once, and log lines up to then are skipped, but running totals and usage ids may count again',
     );
   }
   // Only a log line can be older than this run, so no byte that this run has moved is dropped.
   const countedBeforeMs = Math.min(throughMs - errorMs, time.startMs);
-  return { run, shiftMs, nowMs, state, countedBeforeMs, countedThroughMs: throughMs };
+  const shiftFromMs = shiftMs < 0 && time.runs.length === 1 ? time.startMs + shiftMs : -Infinity;
+  return {
+    runs: time.runs,
+    shiftFromMs,
+    shiftMs,
+    nowMs,
+    state,
+    countedBeforeMs,
+    countedThroughMs: throughMs,
+  };
 }
 
 /** Corrects a report that was made before the first link of its run, before it is first sent. */
 export function redate(report: Report, redating: Redating): Report {
-  const isOwn = report.run === redating.run;
-  const shiftMs = isOwn ? redating.shiftMs : 0;
+  const isOwn = redating.runs.includes(report.run);
   const mayDrop = isOwn || redating.shiftMs === 0;
   const usage = report.usage.flatMap((columns): UsageColumns[] => {
     const statedMs = columns.atMs ?? columns.quarter * QUARTER_MS;
     if (mayDrop && statedMs < redating.countedBeforeMs) return [];
+    const shiftMs = isOwn && statedMs >= redating.shiftFromMs ? redating.shiftMs : 0;
     const atMs = Math.round(Math.max(0, Math.min(statedMs + shiftMs, redating.nowMs)));
     return [{ ...columns, atMs, quarter: quarterAt(atMs) }];
   });

@@ -329,7 +329,7 @@ export class Reporter extends EventEmitter<ReporterEvents> {
     const [committed, sizeBytes] = spool.transaction(() => {
       for (const prefix of droppedCheckpoints) spool.dropCheckpoints(prefix);
       for (const [key, checkpoint] of checkpoints) spool.setCheckpoint(key, checkpoint);
-      spool.save({ ...this.values, ...this.time.toSave(), state, running_ms: this.runningMs() });
+      spool.save({ ...this.values, time: this.time.toSave(), state, running_ms: this.runningMs() });
       spool.setOpenBatch(openBatch);
       // A write that failed may still have reached the disk, and its reports are now replaced.
       const committed = outbox.write(batches, this.closed.length > 0 || this.trouble !== undefined);

@@ -10,14 +10,17 @@ import type { Reporter } from './reporter.js';
 const SEND_EVERY_MS = 1000;
 /** For this long after its start, or after a line that is this old, an agent may be behind in a log. */
 export const LOG_LAG_MS = 2000;
+/** Two runs may date one line this far apart. */
+const DATING_ERROR_MS = 50;
 
 /** Tells the master through when this agent has reported everything, and what is wrong with it. */
 export class StatusSender {
   readonly warnings = new Map<string, string>();
   zones: number[] = [];
   /** What the master may be told on the current link. */
-  progress: Progress | undefined;
-
+  private progress: Progress | undefined;
+  private followsLog = false;
+  private hasNewLines = false;
   private send: ((message: FromAgent) => void) | undefined;
   private sentAtMs = -Infinity;
   /** When a log was last seen to be behind, and the time of the line that showed it. */
@@ -33,6 +36,9 @@ export class StatusSender {
       const throughMs = isBehind ? this.behind.lineMs : reporter.time.nowMs();
       if (throughMs === undefined) return;
       this.progress = { throughMs: Math.floor(throughMs), state: reporter.state };
+      // If an older copy of the state comes back, only this tells it which lines have been counted.
+      if (this.hasNewLines) this.sendStatus();
+      this.hasNewLines = false;
     });
   }
 
@@ -43,15 +49,25 @@ export class StatusSender {
     this.progress = undefined;
   }
 
-  /** A front end has charged bytes that moved a while ago, so later ones may still be unread. */
-  noteOldLine(lineMs: number): void {
-    this.behind = { seenAtMs: this.clock.monotonicMs(), lineMs };
+  /** After a line that was logged a while ago, later ones may still be unread. */
+  noteLine(lineMs: number, ageMs: number): void {
+    this.followsLog = this.hasNewLines = true;
+    this.behind.lineMs = lineMs + Math.min(ageMs, DATING_ERROR_MS);
+    if (ageMs > LOG_LAG_MS) this.behind.seenAtMs = this.clock.monotonicMs();
+  }
+
+  /** A proxy may go on logging after the agent has stopped, so such an agent may still owe reports. */
+  farewell(): { progress: Progress | undefined; mayOwe: boolean } {
+    return { progress: this.progress, mayOwe: this.followsLog };
   }
 
   tick(): void {
-    const nowMs = this.clock.monotonicMs();
-    if (!this.send || nowMs - this.sentAtMs < SEND_EVERY_MS) return;
-    this.sentAtMs = nowMs;
+    if (this.clock.monotonicMs() - this.sentAtMs >= SEND_EVERY_MS) this.sendStatus();
+  }
+
+  private sendStatus(): void {
+    if (!this.send) return;
+    this.sentAtMs = this.clock.monotonicMs();
     const warnings = [...this.warnings.values()]
       .slice(0, MAX_WARNINGS)
       .map((sentence) => sentence.slice(0, MAX_WARNING_LENGTH).toWellFormed());

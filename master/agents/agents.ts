@@ -142,12 +142,16 @@ export class Agents extends EventEmitter<{ change: [] }> implements AgentLinks {
   }
 
   private noteProgress(session: Session, progress: Partial<Progress>): void {
-    if (session.progressPending) return;
+    if (session.progressPending) return void (session.nextProgress = progress);
     session.progressPending = true;
     this.parts.leadership().whenSafe(() => {
+      const next = session.nextProgress;
       session.progressPending = false;
-      if (this.sessions.get(session.name) === session)
-        this.parts.roster.progressed(session.name, progress);
+      session.nextProgress = undefined;
+      // The record of a newer link, or of a clean stop, must not be put back.
+      if (session.left || (this.sessions.get(session.name) ?? session) !== session) return;
+      this.parts.roster.progressed(session.name, progress);
+      if (next) this.noteProgress(session, next);
     });
   }
 
@@ -180,10 +184,11 @@ export class Agents extends EventEmitter<{ change: [] }> implements AgentLinks {
           }
         });
       case 'leave':
+        session.left = true;
         this.expected.delete(session.name);
         this.parts.holders.forget(holder);
         this.parts.roster.progressed(session.name, message.progress ?? {});
-        this.parts.roster.settle(session.name);
+        if (!message.mayOwe) this.parts.roster.settle(session.name);
         return this.close(session, 'it has stopped');
     }
   }

@@ -65,6 +65,13 @@ export class Roster {
 
   /** The reports that `throughMs` speaks of must be safely stored. */
   progressed(name: string, { throughMs, state }: Partial<Progress>): void {
+    const { state: before, mayOwe } = this.records.get(name) ?? {};
+    if (mayOwe && before && state && before.id !== state.id) {
+      this.log.warn(
+        { agent: name },
+        'this agent has a new state_dir; any bytes that the old one had not reported are missing',
+      );
+    }
     const progress = throughMs !== undefined && { completeThroughMs: throughMs, state };
     this.update(name, { lastContactMs: this.clock.wallMs(), ...progress });
   }

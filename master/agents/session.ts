@@ -1,7 +1,14 @@
 import type { DayStarts } from '../../shared/calendar.js';
 import { inPieces } from '../../shared/collections.js';
 import type { Channel } from '../../shared/link/channel.js';
-import type { AgentStatusMessage, Answer, Ask, Hello, ToAgent } from '../../shared/wire/agent.js';
+import type {
+  AgentStatusMessage,
+  Answer,
+  Ask,
+  Hello,
+  Progress,
+  ToAgent,
+} from '../../shared/wire/agent.js';
 import { MAX_ROWS } from '../../shared/wire/fields.js';
 import type { Holder } from '../grants/holdings.js';
 
@@ -20,6 +27,8 @@ export class Session {
   status: Pick<AgentStatusMessage, 'warnings' | 'zones'> | undefined;
   /** True while its last progress waits for the disk. */
   progressPending = false;
+  nextProgress: Partial<Progress> | undefined;
+  left = false;
   /** This counts the reports on the link, and notes when it last had or needed no acknowledgement. */
   readonly reports = { arrived: 0, acknowledged: 0, receipted: 0, waitingSinceMs: 0 };
   /** True once its link is ending, after which nothing more is granted on it. */

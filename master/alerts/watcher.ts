@@ -50,7 +50,10 @@ export class LimitWatcher {
   ) {
     ledger.on('report', (report) => this.noteCharged(report));
     // The look is taken at once, or the next report could hide that the counter was below a threshold.
-    ledger.on('adjustment', (key) => this.active && this.levels.push(...this.levelsOf(key)));
+    ledger.on('adjustment', (one) => {
+      const isAmendment = one.type === 'reset' && one.amended;
+      if (this.active && !isAmendment) this.levels.push(...this.levelsOf(one));
+    });
     ledger.on('replaced', () => this.sweepAgain());
     void this.run();
   }

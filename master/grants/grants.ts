@@ -47,6 +47,7 @@ export class Grants {
   private readonly recallRounds = new CounterMap<RecallRound>();
   /** The rows of counters to check for having granted more than they have. */
   private readonly rechecks = new Set<number>();
+  private readonly unread = new Set<number>();
   private readonly holdings: Holdings;
   private round = 0;
 
@@ -57,7 +58,11 @@ export class Grants {
     private readonly clock: Clock,
   ) {
     this.holdings = holders.holdings;
-    ledger.on('charged', (counter) => this.charged(counter));
+    // A counter that must be read again waits for the tick, as a burst of reports may keep it so.
+    ledger.on('charged', (counter) => {
+      if (counter.windows) this.charged(counter);
+      else if (this.holdings.has(counter.row)) this.unread.add(counter.row);
+    });
     ledger.on('replaced', () => {
       for (const row of this.holdings.heldCounterRows()) this.rechecks.add(row);
     });
@@ -118,15 +123,20 @@ export class Grants {
       }
       this.review(recallRound);
     }
-    let left = RECHECKED_A_TICK;
-    const { counters } = this.ledger;
-    for (const row of this.rechecks) {
-      if (left-- === 0) break;
-      this.rechecks.delete(row);
-      if (!this.holdings.has(row)) continue;
-      const counter = this.ledger.refresh(counters.at(row));
-      const headroom = headroomOf(this.holdings, counter);
+    for (const counter of this.takeSome(this.unread)) this.charged(counter);
+    for (const counter of this.takeSome(this.rechecks)) {
+      const headroom = headroomOf(this.holdings, this.ledger.refresh(counter));
       if (headroom.blocking || headroom.free < 0) this.recall(counter);
+    }
+  }
+
+  /** Takes one tick's share of these rows, and yields those whose counters have holdings. */
+  private *takeSome(rows: Set<number>): Generator<CachedCounter> {
+    let left = RECHECKED_A_TICK;
+    for (const row of rows) {
+      if (left-- === 0) return;
+      rows.delete(row);
+      if (this.holdings.has(row)) yield this.ledger.counters.at(row);
     }
   }
 

@@ -13,10 +13,14 @@ export type AdjustmentRequest = Omit<Topup, Stamps> | Omit<Reset, Stamps> | Omit
 
 /** No day is this long, not even one on which the time zone changes. */
 const LONGEST_DAY_MS = 3 * DAY_MS;
+/** Past this many in one period, amendments wait for its end, so that each reset is written once. */
+const AMENDMENTS = { atOnce: 100, periodMs: 1000 };
 
 /** Makes this server's own entries: top-ups, resets and undos, and the amendments of resets. */
 export class Adjuster {
   private seq = 0;
+  private amendedInPeriod = 0;
+  private periodEndsMs = 0;
 
   constructor(
     private readonly run: string,
@@ -33,10 +37,8 @@ export class Adjuster {
     }
     if (request.type !== 'reset') return ledger.apply({ ...request, ...stamp });
     const { unit, uid } = request;
-    const windows = ledger.calendar.windowsAt(
-      quarterAt(stamp.atMs),
-      ledger.rules.termsOf(unit, uid).resetDay,
-    );
+    const { resetDay } = ledger.rules.termsOf(unit, uid);
+    const windows = ledger.calendar.windowsAt(quarterAt(stamp.atMs), resetDay);
     ledger.apply({ ...request, ...stamp, forgiven: ledger.read(unit, uid, windows).charged });
   }
 
@@ -46,6 +48,7 @@ export class Adjuster {
    * Servers pass entries on in order, so no reset that is known here includes a new report yet.
    */
   forgiveLate({ usage }: Report): void {
+    const { ledger } = this;
     const nowMs = this.clock.wallMs();
     const oldestMs = usage.reduce((oldest, columns) => Math.min(oldest, lastMsOf(columns)), nowMs);
     const newestMs = usage.reduce((newest, columns) => Math.max(newest, lastMsOf(columns)), 0);
@@ -53,47 +56,71 @@ export class Adjuster {
     const beforeMs = Math.min(nowMs + 1, newestMs + LONGEST_DAY_MS);
     const adjusted = this.adjustedBetween(oldestMs, beforeMs);
     if (adjusted.size === 0) return;
-    const charged = new CounterMap<CounterKey>();
-    for (const { unit, uids } of usage) {
-      for (const uid of [...uids, TOTAL]) {
-        if (adjusted.get(unit, uid) && !charged.get(unit, uid)) charged.add({ unit, uid });
-      }
+    for (const columns of usage) {
+      const { unit, uids, down, up, count } = columns;
+      let total = 0;
+      const forgive = (uid: string, bytes: number): void => {
+        if (bytes === 0 || !adjusted.get(unit, uid)) return;
+        for (const one of inForce(ledger.adjustmentsOf(unit, uid, columns.quarter))) {
+          const isLater = one.atMs > lastMsOf(columns) && one.atMs < beforeMs;
+          if (one.type === 'reset' && isLater) this.amend(one, columns.quarter, bytes);
+        }
+      };
+      uids.forEach((uid, i) => {
+        const bytes = chargedBytes(count!, down[i]!, up[i]!);
+        forgive(uid, bytes);
+        total += bytes;
+      });
+      forgive(TOTAL, total);
     }
-    for (const { unit, uid } of charged.values()) {
-      for (const one of inForce(this.ledger.adjustmentsOf(unit, uid, quarterAt(oldestMs)))) {
-        if (one.type === 'reset' && one.atMs < beforeMs) this.amend(one, usage);
-      }
+    if (this.amendedInPeriod + ledger.amendments.size <= AMENDMENTS.atOnce) this.writeAmendments();
+  }
+
+  tick(): void {
+    if (this.clock.monotonicMs() < this.periodEndsMs) return;
+    this.periodEndsMs = this.clock.monotonicMs() + AMENDMENTS.periodMs;
+    this.amendedInPeriod = 0;
+    this.writeAmendments();
+  }
+
+  writeAmendments(): void {
+    const { amendments } = this.ledger;
+    for (const waiting of amendments.values()) {
+      amendments.delete(waiting);
+      this.amendedInPeriod++;
+      for (const reset of waiting.resets)
+        this.ledger.apply({ ...reset, run: this.run, seq: ++this.seq });
     }
   }
 
   private adjustedBetween(afterMs: number, beforeMs: number): CounterMap<CounterKey> {
-    const { store, pending } = this.ledger.journal;
-    const waiting = pending.flatMap(({ adjustments }) =>
-      adjustments.filter(({ atMs }) => atMs > afterMs),
-    );
-    const names = new CounterMap<CounterKey>();
-    for (const name of [...store.read.adjustedBetween(afterMs, beforeMs), ...waiting]) {
-      if (!names.get(name.unit, name.uid)) names.add(name);
+    const { stored, journal } = this.ledger;
+    const keys = new CounterMap<CounterKey>();
+    const add = (key: CounterKey): void => void (keys.get(key.unit, key.uid) ?? keys.add(key));
+    stored.adjustedBetween(afterMs, beforeMs).forEach(add);
+    for (const rollup of journal.pending) {
+      for (const one of rollup.adjustments()) if (one.atMs > afterMs) add(one);
     }
-    return names;
+    return keys;
   }
 
-  private amend(reset: Reset, usage: readonly UsageColumns[]): void {
-    const { day, quarter } = this.ledger.calendar.windowsAt(quarterAt(reset.atMs));
-    const forgiven = { ...reset.forgiven };
-    for (const columns of usage) {
-      const isEarlier = within(day, columns.quarter) && lastMsOf(columns) < reset.atMs;
-      if (columns.unit !== reset.unit || !isEarlier) continue;
-      columns.uids.forEach((uid, i) => {
-        if (reset.uid !== uid && reset.uid !== TOTAL) return;
-        const bytes = chargedBytes(columns.count!, columns.down[i]!, columns.up[i]!);
-        forgiven.month += bytes;
-        forgiven.day += bytes;
-        if (within(quarter, columns.quarter)) forgiven.quarter += bytes;
-      });
-    }
-    if (forgiven.day === reset.forgiven.day) return;
-    this.ledger.apply({ ...reset, run: this.run, seq: ++this.seq, forgiven, amended: true });
+  private amend(reset: Reset, movedIn: number, bytes: number): void {
+    const { amendments, calendar, counters } = this.ledger;
+    const { day, quarter } = calendar.windowsAt(quarterAt(reset.atMs));
+    if (!within(day, movedIn)) return;
+    const { unit, uid, forgiven: before } = reset;
+    const forgiven = {
+      month: before.month + bytes,
+      day: before.day + bytes,
+      quarter: before.quarter + (within(quarter, movedIn) ? bytes : 0),
+    };
+    if (!amendments.get(unit, uid)) amendments.add({ unit, uid, resets: [] });
+    const waiting = amendments.get(unit, uid)!;
+    waiting.resets = [
+      ...waiting.resets.filter(({ id }) => id !== reset.id),
+      { ...reset, forgiven, amended: true },
+    ];
+    counters.get(unit, uid)?.forgetSums();
   }
 }
 

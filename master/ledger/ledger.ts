@@ -8,7 +8,8 @@ import {
   type Windows,
 } from '../../shared/calendar.js';
 import type { Clock } from '../../shared/clock.js';
-import { TOTAL } from '../../shared/uid.js';
+import { CounterMap } from '../../shared/collections.js';
+import { TOTAL, type CounterKey } from '../../shared/uid.js';
 import { applyEntry, type Adjustment, type Entry, type Reset } from '../../shared/wire/entry.js';
 import type { Report, UsageColumns } from '../../shared/wire/fields.js';
 import { chargedBytes } from '../../shared/zone.js';
@@ -36,6 +37,8 @@ export class Ledger extends EventEmitter<LedgerEvents> {
   readonly calendar: Calendar;
   readonly counters: CounterCache;
   readonly stored: Reads;
+  /** These amended resets count already, and are not in the journal yet. */
+  readonly amendments = new CounterMap<CounterKey & { resets: Reset[] }>();
   /** True while a report that has arrived may be only in a snapshot that is still being merged. */
   incomplete = false;
   /** True while some entries count as applied, and are in neither the journal nor the tables. */
@@ -77,11 +80,11 @@ export class Ledger extends EventEmitter<LedgerEvents> {
         // Listeners may read a counter afresh, so they are told only once the whole report is in.
         const touched: CachedCounter[] = [];
         for (const usage of report.usage) this.charge(usage, touched);
+        this.emit('entry', entry);
+        this.emit('report', report);
         this.stored.counters.together(() =>
           touched.forEach((counter) => this.emit('charged', counter)),
         );
-        this.emit('entry', entry);
-        this.emit('report', report);
       },
       adjustment: (adjustment) => {
         this.usedNames.add(adjustment.unit, adjustment.uid);
@@ -141,9 +144,8 @@ export class Ledger extends EventEmitter<LedgerEvents> {
   /** A counter's adjustments from a quarter on. Some may be older, and some listed twice. */
   adjustmentsOf(unit: string, uid: string, fromQuarter: number, anyStored = true): Adjustment[] {
     const found = anyStored ? this.stored.adjustments(unit, uid, fromQuarter) : [];
-    for (const { adjustments } of this.journal.pending) {
-      for (const one of adjustments) if (one.uid === uid && one.unit === unit) found.push(one);
-    }
+    for (const rollup of this.journal.pending) found.push(...rollup.adjustmentsOf(unit, uid));
+    found.push(...(this.amendments.get(unit, uid)?.resets ?? []));
     return found;
   }
 
@@ -151,7 +153,7 @@ export class Ledger extends EventEmitter<LedgerEvents> {
     const { pending } = this.journal;
     return (
       this.stored.adjustment(id) ??
-      pending.flatMap(({ adjustments }) => adjustments).find((one) => one.id === id)
+      pending.flatMap((rollup) => [...rollup.adjustments()]).find((one) => one.id === id)
     );
   }
 

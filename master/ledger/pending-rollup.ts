@@ -1,4 +1,6 @@
 import { within, type Span } from '../../shared/calendar.js';
+import { CounterMap } from '../../shared/collections.js';
+import type { CounterKey } from '../../shared/uid.js';
 import { applyEntry, type Adjustment, type Entry } from '../../shared/wire/entry.js';
 import { NO_ROW } from '../../shared/columns/rows.js';
 import { UsageSums } from '../storage/usage-sums.js';
@@ -6,22 +8,36 @@ import { UsageSums } from '../storage/usage-sums.js';
 /** The sums of a stretch of the journal that the usage table may not have yet. */
 export class PendingRollup {
   readonly usage = new UsageSums();
-  readonly adjustments: Adjustment[] = [];
   /** The position of its last entry. */
   through = 0;
+  private adjusted = new CounterMap<CounterKey & { list: Adjustment[] }>();
 
   /** A report must have its `count` by now. */
   add(position: number, entry: Entry): void {
     this.through = position;
     applyEntry(entry, {
       report: ({ usage }) => usage.forEach((one) => this.usage.add(one, one.count!)),
-      adjustment: (adjustment) => this.adjustments.push(adjustment),
+      adjustment: (adjustment) => {
+        const { unit, uid } = adjustment;
+        const known = this.adjusted.get(unit, uid);
+        if (known) known.list.push(adjustment);
+        else this.adjusted.add({ unit, uid, list: [adjustment] });
+      },
     });
+  }
+
+  *adjustments(): Generator<Adjustment> {
+    for (const { list } of this.adjusted.values()) yield* list;
+  }
+
+  adjustmentsOf(unit: string, uid: string): readonly Adjustment[] {
+    return this.adjusted.get(unit, uid)?.list ?? [];
   }
 
   clear(): this {
     this.usage.clear();
-    this.adjustments.length = this.through = 0;
+    this.adjusted = new CounterMap();
+    this.through = 0;
     return this;
   }
 

@@ -1,5 +1,7 @@
-import { isoTime } from '../../shared/calendar.js';
+import { DAY_MS, isoTime } from '../../shared/calendar.js';
 import type { Server } from '../server.js';
+
+const STOPPED_SHOWN_MS = 40 * DAY_MS;
 
 export interface AgentStatus {
   readonly name: string;
@@ -44,4 +46,12 @@ export function completeThroughMs({ roster, cluster }: Server): number | null {
 
 export function completeThrough(server: Server): string | null {
   return timeOrNull(completeThroughMs(server));
+}
+
+/** These stopped with everything reported, or were retired. No export waits for them. */
+export function stoppedAgents({ roster }: Server): { name: string; last_contact: string }[] {
+  const stopped = roster.all().filter(({ mayOwe }) => !mayOwe);
+  return stopped
+    .filter(({ lastContactMs }) => Date.now() - lastContactMs < STOPPED_SHOWN_MS)
+    .map(({ name, lastContactMs }) => ({ name, last_contact: isoTime(lastContactMs) }));
 }

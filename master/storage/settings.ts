@@ -52,16 +52,13 @@ export function followCount(db: Database, count: Count, wallMs: number): void {
 }
 
 /**
- * Takes on another time zone. The running month keeps its start, and its later days move. So the
- * months that have ended, which may have been billed, stay as they are.
+ * Takes on another time zone. Every day that has begun keeps its start, so no window that has ended
+ * changes, and no running one opens afresh. The running day ends at the new zone's midnight.
  */
 export function followTimezone(db: Database, timezone: string, wallMs: number): void {
   const before = storedCalendar(db);
   if (before.timezone === timezone) return;
-  const quarter = quarterAt(wallMs);
-  const lastDay = Math.min(
-    ...[before, new Calendar(timezone)].map((one) => one.windowsAt(quarter).firstDayNumber),
-  );
+  const lastDay = before.windowsAt(quarterAt(wallMs)).dayNumber;
   const earlier = before.earlierZones.filter(([day]) => day < lastDay);
   const zone = before.earlierZones[earlier.length]?.[1] ?? before.timezone;
   const isEmpty = !sql(db, `SELECT 1 FROM usage WHERE span = ${SPAN.month}`).get();

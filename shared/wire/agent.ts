@@ -65,7 +65,11 @@ export const fromAgent = v.variant('type', [
   }),
   v.object({ type: v.literal('requests'), items: field.rows(v.variant('type', [ask, release])) }),
   /** A clean stop: everything is reported, and nothing more will be spent. */
-  v.object({ type: v.literal('leave'), progress: v.optional(progress) }),
+  v.object({
+    type: v.literal('leave'),
+    progress: v.optional(progress),
+    mayOwe: v.optional(v.boolean()),
+  }),
 ]);
 
 const optionalCount = v.nullable(field.count);

@@ -126,7 +126,7 @@ export class LogReader {
         // A proxy that fails open lets an over-long UID through. Its bytes still belong in totals.
         const uid = canonicalUid(entry.uid) === undefined ? ANONYMOUS : entry.uid;
         const ageMs = Math.max(nowMs - entry.endedMs, 0);
-        this.context.gate.charge({ uid, dst, down, up, id, ageMs });
+        this.context.gate.charge({ uid, dst, down, up, id, ageMs, byWallClock: true });
         this.context.watch.reported(proxy);
         this.health.counted();
         return 'counted';

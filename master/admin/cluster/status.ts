@@ -4,7 +4,12 @@ import { messageOf } from '../../../shared/failure.js';
 import { HttpError, sendJson } from '../../../shared/net/http.js';
 import { parseInteger } from '../../../shared/text/values.js';
 import type { Role } from '../../agents/leadership.js';
-import { agentStatuses, completeThrough, type AgentStatus } from '../../monitoring/agents.js';
+import {
+  agentStatuses,
+  stoppedAgents,
+  completeThrough,
+  type AgentStatus,
+} from '../../monitoring/agents.js';
 import { replicaStatuses, type ReplicaStatus } from '../../monitoring/replicas.js';
 import { TRAFFIC_SECONDS, type Traffic } from '../../monitoring/traffic.js';
 import { choice, parsed, readFields } from '../http/fields.js';
@@ -21,6 +26,7 @@ export interface Status {
   readonly last_reload_error: string | null;
   readonly storage_error: string | null;
   readonly agents: readonly AgentStatus[];
+  readonly stopped_agents?: ReturnType<typeof stoppedAgents>;
   /** Every agent has reported all that it counted before this time, which is null if unknown. */
   readonly complete_through: string | null;
   /** This server itself is not in the list. */
@@ -47,6 +53,7 @@ function statusOf({ config, server, store, reloader }: AdminContext): Status {
     last_reload_error: reloader.error ?? null,
     storage_error: store.trouble ?? null,
     agents: agentStatuses(server),
+    stopped_agents: stoppedAgents(server),
     complete_through: completeThrough(server),
     replicas: replicaStatuses(server),
     election: config.election.kind,

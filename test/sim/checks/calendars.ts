@@ -52,11 +52,11 @@ export class Calendars {
     return calendar;
   }
 
-  /** The running month keeps its start, and the months before it stay as they are. */
+  /** The running day and month keep their starts, so all earlier ones stay as they are. */
   private checkMonthKept({ node, process }: ServerLife, before: Calendar, after: Calendar): void {
-    const quarter = quarterAt(process.wallMs());
-    const day = Math.min(...[before, after].map((one) => one.windowsAt(quarter).firstDayNumber));
-    if (before.startOfDay(day) === after.startOfDay(day)) return;
-    this.fleet.world.fail(`${node.host} has moved the start of the running month`);
+    const { dayNumber, firstDayNumber } = before.windowsAt(quarterAt(process.wallMs()));
+    const days = [dayNumber, firstDayNumber];
+    if (days.every((day) => before.startOfDay(day) === after.startOfDay(day))) return;
+    this.fleet.world.fail(`${node.host} has moved the start of the running day or month`);
   }
 }

@@ -190,3 +190,51 @@ describe('a user who was spent and has been topped up gets the allowance in an o
     expect(edge.get('ann', GIB)).toMatchObject({ bytes: 0, refusal: { status: 429 } });
   });
 });
+
+test('runs that share a wrong time since one reboot are all dated again', () => {
+  const { fleet, edge } = start();
+  edge.goOffline();
+  fleet.jumpTo('2027-02-05T12:00:00Z');
+  edge.bootId = 'second';
+  for (const bytes of [8 * MIB, MIB]) {
+    edge.restart();
+    edge.use('ann', bytes);
+    if (bytes > MIB) fleet.adjust('reset', 'ann');
+  }
+  edge.goOnline();
+  expect(fleet.months('ann')).toMatchObject([{ month: '2027-02', charged: 9 * MIB }]);
+  expect(fleet.used('ann')).toBe(MIB);
+});
+
+test.each([
+  ['first', 'before'],
+  ['first', 'after'],
+  ['second', 'before'],
+  ['second', 'after'],
+])(
+  'a line that was logged before a jump of the clock keeps its month (boot %s, read %s the link)',
+  (bootId, when) => {
+    const { fleet, edge } = start();
+    edge.goOffline();
+    fleet.run(60_000);
+    Object.assign(edge, { clockShiftMs: 40 * DAY_MS, bootId }).restart();
+    if (when === 'after') edge.goOnline();
+    edge.use('ann', 100, { ageMs: 40 * DAY_MS + 30_000, byWallClock: true });
+    edge.use('ann', 20, { ageMs: 5000, byWallClock: true });
+    edge.goOnline();
+    expect(fleet.months('ann')).toMatchObject([{ month: '2027-01', charged: 120 }]);
+  },
+);
+
+test.each([100, 5000])(
+  'a copy skips a line of %d ms ago that was reported just before a kill',
+  (ageMs) => {
+    const { fleet, edge } = start();
+    const putBack = edge.copyState();
+    fleet.run(10_000);
+    edge.use('ann', 100, { ageMs });
+    putBack();
+    edge.use('ann', 100, { ageMs: ageMs + 400 - 10 });
+    expect(fleet.used('ann')).toBe(100);
+  },
+);

@@ -109,3 +109,20 @@ test("an agent has the master's windows, whatever its own time zone data says, a
   fleet.run(60_000);
   expect(edge.get('ann', GIB).bytes).toBe(MIB);
 });
+
+test.each([
+  ['America/New_York', '2027-01-20T02:00Z', '2027-01-25T12:00Z', 10 * MIB],
+  ['Asia/Tokyo', '2027-01-19T20:00Z', '2027-01-25T12:00Z', 0],
+  ['America/New_York', '2027-01-20T00:30Z', '2027-01-20T02:00Z', 10 * MIB],
+])(
+  'a move to %s keeps the start of a month with a reset_day (spent at %s)',
+  (timezone, at, movedAt, used) => {
+    const fleet = new ManualFleet(`${RULES} reset_day=20`, { at });
+    const edge = fleet.edge();
+    edge.get('ann', GIB);
+    fleet.jumpTo(movedAt);
+    fleet.restart({ timezone });
+    edge.goOnline();
+    expect([fleet.used('ann'), edge.get('ann', GIB).bytes]).toEqual([used, 10 * MIB - used]);
+  },
+);

@@ -3,6 +3,7 @@ import { runJob } from '../../../master/storage/jobs.js';
 import { GIB, KIB, MIB } from '../../../shared/bytes.js';
 import { undoId } from '../../../shared/wire/entry.js';
 import { ManualFleet } from '../../support/manual-fleet.js';
+import { numbered } from '../../support/seed.js';
 
 const RULES = '* * CHECK 0 1h 10m - -';
 
@@ -167,4 +168,24 @@ test('a grant from before a new reset_day stays set aside while its agent is cut
   fleet.run(70_000);
   fleet.reload('* * CHECK 0 1h 200k - - reset_day=20');
   expect([other.get('ann', GIB).bytes, edge.get('ann', GIB).bytes]).toEqual([0, 199 * KIB]);
+});
+
+test('an agent that returns after many resets costs few entries, and refuses nobody meanwhile', () => {
+  const { fleet, edge } = start('* * CHECK 0 1h 10k - -');
+  const other = fleet.edge();
+  const users = numbered(200);
+  edge.goOffline();
+  for (let round = 0; round < 100; round++) {
+    for (const uid of users) edge.agent.charge({ uid, dst: 'a', down: KIB, up: 0 });
+    fleet.run(1000);
+  }
+  for (const uid of users) fleet.adjust('reset', uid);
+  const { journal } = fleet.server.ledger;
+  const before = journal.head;
+  edge.goOnline();
+  expect(other.get(users[199], GIB).bytes).toBe(10 * KIB);
+  fleet.run(2000);
+  expect(journal.head - before).toBeLessThan(1000);
+  fleet.restart();
+  expect(users.slice(0, -1).filter((uid) => fleet.used(uid) !== 0)).toEqual([]);
 });

@@ -65,3 +65,12 @@ test("an agent's warnings reach the master, and are withdrawn", () => {
   edges[0].agent.setWarning('nginx', undefined);
   expect(warnings()).toEqual([]);
 });
+
+test('an agent that reads a log stays listed after a clean stop, as the log may go on', () => {
+  const { fleet, edges, names, lagMs } = start();
+  edges[0].use('ann', 1, { ageMs: 3_600_000 });
+  edges[0].agent.stop(() => {});
+  fleet.run(5000);
+  expect(names()).toEqual(['edge-0', 'edge-1']);
+  expect(lagMs()).toBeGreaterThan(3_600_000);
+});

@@ -103,7 +103,7 @@ test("a master's clock that goes 40 days ahead and back leaves the real month in
   expect(edge.get('bob', GIB).bytes).toBe(0);
 });
 
-test('after a restart in another time zone, usage is in the days and months of that zone', () => {
+test('after a restart in another time zone, the running day ends by that zone, and an ended month stays ended', () => {
   const fleet = new ManualFleet('* * CHECK 0 1h 10m - -', { at: '2026-06-30T15:50Z' });
   const edge = fleet.edge();
   edge.get('ann', 4 * MIB);
@@ -117,10 +117,10 @@ test('after a restart in another time zone, usage is in the days and months of t
   expect(edge.get('ann', GIB).bytes).toBe(9 * MIB);
   fleet.run(1000);
   fleet.restart({ timezone: 'UTC' });
-  expect(fleet.used('ann')).toBe(14 * MIB);
+  expect(fleet.months('ann')).toMatchObject([{ charged: 4 * MIB }, { charged: 10 * MIB }]);
   edge.goOnline();
   fleet.run(1000);
-  expect(edge.get('ann', 1).refusal?.limit?.resetsAt).toBe('2026-07-01T00:00:00Z');
+  expect(edge.get('ann', 1).refusal?.limit?.resetsAt).toBe('2026-08-01T00:00:00Z');
 });
 
 test('a user spent in one time zone is let in when another has a new day', () => {
