@@ -1,7 +1,7 @@
 import { setImmediate } from 'node:timers/promises';
 import { afterEach, describe, expect, it, vi } from 'vitest';
 import { RequestQueue } from '../../local/grants/request-queue.js';
-import { Agents } from '../../master/agents/agents.js';
+import { ReportReceiver } from '../../master/agents/report-receiver.js';
 import { Holders } from '../../master/grants/holders.js';
 import { inForce } from '../../master/ledger/balance.js';
 import { Adjuster } from '../../master/ledger/adjuster.js';
@@ -118,7 +118,7 @@ describe('the simulator', { timeout: TIMEOUT_MS }, () => {
   });
 
   it('catches a master that sends no receipts while its disk is stuck', () => {
-    vi.spyOn(Agents.prototype, 'giveReceipt').mockImplementation(() => {});
+    vi.spyOn(ReportReceiver.prototype, 'tick').mockImplementation(() => {});
     const stalls = ({ longStall, strict }) => strict && longStall === 'master';
     expect(firstFailure(/ refused .* without need/, stalls, STALLED_SEEDS)).toMatch(
       /^seed \d+ failed/,

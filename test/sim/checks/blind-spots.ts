@@ -144,11 +144,11 @@ export class BlindSpots {
       if (!outOfSight && !known && acknowledged) hidden += this.bytesIn(report, counter, span);
     }
     if (!unheard) return hidden;
-    const counter = node.life?.agent.master.grants.counters.get(counter.unit, counter.uid);
+    const local = node.life?.agent.master.grants.counters.get(counter.unit, counter.uid);
     const last = record.grants.findLast(({ grant }) => nameOf(grant) === nameOf(counter));
     const inFlight =
-      counter?.asking && last && this.mayBeInFlight(last.atMs) ? last.grant.bytes : 0;
-    return hidden + (counter?.balance ?? 0) + inFlight;
+      local?.asking && last && this.mayBeInFlight(last.atMs) ? last.grant.bytes : 0;
+    return hidden + (local?.balance ?? 0) + inFlight;
   }
 
   /** It has not declared its grants to this master, and the master could not have known them. */
