@@ -50,7 +50,11 @@ export function refuseOwnProxy(
     bound === host ||
     (isLoopback(host) && ['0.0.0.0', '::', 'localhost'].includes(bound)) ||
     (host === 'localhost' && isLoopback(bound));
-  if (!agent.reverseProxies.some(({ listen }) => listen.port === port && answersAt(listen.host)))
+  if (
+    !agent.reverseProxies.some(
+      ({ listen }) => 'port' in listen && listen.port === port && answersAt(listen.host),
+    )
+  )
     return;
   throw new Failure(
     `${upstream} is a reverse_proxy of ${agent.file}, so every byte would count twice; ${advice}`,

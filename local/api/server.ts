@@ -9,7 +9,6 @@ import { checkRoute } from './check.js';
 import { monitoringRoutes } from './monitoring.js';
 import type { Route } from './route.js';
 import { router } from './router.js';
-import { listenOnPath } from './unix-socket.js';
 import { usageRoute } from './usage.js';
 
 const MAX_CONNECTIONS = 16_384;
@@ -44,8 +43,7 @@ export async function startApi(
   const fastPath = new FastPath(admit, serveHttp.bind(server), IDLE_TIMEOUT_MS);
   server.removeAllListeners('connection').on('connection', (socket) => fastPath.serve(socket));
 
-  if ('path' in api) await listenOnPath(server, api.path, 'local_server_path');
-  else await listen(server, api, 'local_server_port');
+  await listen(server, api, 'path' in api ? 'local_server_path' : 'local_server_port');
   server.on('error', (error) => log.error({ err: error }, 'the API could not take a connection'));
   return { close: (drainMs) => drain(server, fastPath, drainMs) };
 }

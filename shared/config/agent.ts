@@ -1,7 +1,7 @@
 import { hostname } from 'node:os';
 import { MIB } from '../bytes.js';
 import { Failure } from '../failure.js';
-import { formatEndpoint, isLoopback } from '../net/address.js';
+import { formatEndpoint, formatSocketAddress, isLoopback } from '../net/address.js';
 import type { Place } from '../text/problems.js';
 import { parseInteger, parseSize } from '../text/values.js';
 import {
@@ -20,7 +20,14 @@ import {
   readReverseProxies,
   readTcpProxies,
 } from './proxies.js';
-import type { AccessLogConfig, AgentConfig, Endpoint, ShadowsocksConfig } from './types.js';
+import { resolveAddress } from './proxy-options.js';
+import type {
+  AccessLogConfig,
+  AgentConfig,
+  Endpoint,
+  ShadowsocksConfig,
+  SocketAddress,
+} from './types.js';
 import {
   parseEndpoint,
   parseHostAndPort,
@@ -28,13 +35,12 @@ import {
   parseList,
   parsePath,
   parseProxyUrl,
+  socketPathFault,
 } from './values.js';
 
 export const DEFAULT_AGENT_CONFIG = '/etc/limit_local_server.conf';
 
 const MAX_NAME_LENGTH = 255;
-/** Linux cuts a longer path short without a word. */
-const MAX_SOCKET_PATH_BYTES = 107;
 
 /** A new directive needs a row here, a line in `loadAgentConfig`, and a row in the docs. */
 export const AGENT_DIRECTIVES = {
@@ -126,12 +132,8 @@ function readApi(file: AgentFile): AgentConfig['api'] {
   const path = file.resolve(file.value('local_server_path'));
   if (path === undefined)
     return { host: LOOPBACK, port: file.value('local_server_port') ?? 12_000 };
-  if (Buffer.byteLength(path) > MAX_SOCKET_PATH_BYTES) {
-    file.errors.add(
-      file.placeOf('local_server_path'),
-      `${path} is too long for a Unix socket; the limit is ${MAX_SOCKET_PATH_BYTES} bytes`,
-    );
-  }
+  const fault = socketPathFault(path);
+  if (fault) file.errors.add(file.placeOf('local_server_path'), fault);
   return { path };
 }
 
@@ -167,14 +169,15 @@ function parseManager(text: string): Endpoint {
 
 function checkListeners(file: AgentFile, api: AgentConfig['api']): void {
   const users = new Map<string, string>();
-  if ('port' in api) users.set(formatEndpoint(api), "the agent's API (local_server_port)");
-  const listeners: (Place & { values: { LISTEN: Endpoint } })[] = [
+  const apiDirective = 'port' in api ? 'local_server_port' : 'local_server_path';
+  users.set(formatSocketAddress(api), `the agent's API (${apiDirective})`);
+  const listeners: (Place & { values: { LISTEN: SocketAddress } })[] = [
     ...file.all('reverse_proxy'),
     ...file.all('forward_proxy'),
     ...file.all('tcp_proxy'),
   ];
   for (const listener of listeners.sort((a, b) => a.line - b.line)) {
-    const address = formatEndpoint(listener.values.LISTEN);
+    const address = formatSocketAddress(resolveAddress(file, listener.values.LISTEN));
     const user = users.get(address);
     if (user) file.errors.add(listener, `${address} is already taken by ${user}`);
     else users.set(address, `line ${listener.line}`);

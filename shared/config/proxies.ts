@@ -1,41 +1,59 @@
-import { isIP } from 'node:net';
-import ipaddr from 'ipaddr.js';
 import { Failure } from '../failure.js';
-import { formatEndpoint, isLoopback } from '../net/address.js';
+import { formatEndpoint, formatSocketAddress, isLocalOnly } from '../net/address.js';
 import { parseChoice } from '../text/values.js';
 import { shown } from '../text/words.js';
 import { parseUid } from '../uid.js';
 import type { ConfigFile } from './directives.js';
+import {
+  type AddressUid,
+  CONNECTION_OPTIONS,
+  HTTP_OPTIONS,
+  HTTP_TOKEN,
+  parseAddressUid,
+  parseRange,
+  readAddress,
+  readProxyConfig,
+} from './proxy-options.js';
 import type { ForwardProxyConfig, ReverseProxyConfig, TcpProxyConfig, UidSource } from './types.js';
-import { parseEndpoint, parseList, parsePath, parseProxyUrl, parseUrl } from './values.js';
+import {
+  parseEndpoint,
+  parseList,
+  parsePath,
+  parseProxyUrl,
+  parseSocketAddress,
+  parseUrl,
+} from './values.js';
 
-const HTTP_TOKEN = /^[\w!#$%&'*+.^`|~-]+$/;
+const BY_ADDRESS: AddressUid = { from: 'ip' };
 
 export const PROXY_DIRECTIVES = {
   reverse_proxy: {
-    values: { LISTEN: parseEndpoint, UPSTREAM: parseOrigin },
+    values: { LISTEN: parseSocketAddress, UPSTREAM: parseUpstream },
     options: {
-      uid: parseUidSource,
+      uid: (text: string) => parseAddressUid(text) ?? parseUidSource(text),
       dst: (text: string) => parseChoice(text, ['host', 'host+path']),
       users: parsePath,
       hosts: parsePath,
       cert: parsePath,
       key: parsePath,
+      ...HTTP_OPTIONS,
     },
     repeats: true,
   },
   forward_proxy: {
-    values: { LISTEN: parseEndpoint },
+    values: { LISTEN: parseSocketAddress },
     options: {
       users: parsePath,
       via: parseProxyUrl,
       allow: (text: string) => parseList(text, parseRange),
+      uid: parseForwardUid,
+      ...HTTP_OPTIONS,
     },
     repeats: true,
   },
   tcp_proxy: {
-    values: { LISTEN: parseEndpoint, UPSTREAM: parseEndpoint },
-    options: { uid: parseFixedUid, dst: (text: string) => text },
+    values: { LISTEN: parseSocketAddress, UPSTREAM: parseSocketAddress },
+    options: { uid: parseFixedUid, dst: (text: string) => text, ...CONNECTION_OPTIONS },
     repeats: true,
   },
 };
@@ -45,7 +63,8 @@ type ProxyFile = ConfigFile<typeof PROXY_DIRECTIVES>;
 export function readReverseProxies(file: ProxyFile): ReverseProxyConfig[] {
   return file.all('reverse_proxy').map((statement) => {
     const { values, options } = statement;
-    const { uid = { from: 'ip' }, cert, key } = options;
+    const { uid = BY_ADDRESS, cert, key } = options;
+    const { UPSTREAM: upstream } = values;
     if (!cert !== !key) file.errors.add(statement, 'cert= and key= go together; one is missing');
     if (options.users && !options.uid) {
       file.warnings.add(
@@ -57,9 +76,12 @@ export function readReverseProxies(file: ProxyFile): ReverseProxyConfig[] {
       file.warnings.add(statement, 'uid=basic without users= takes any name with any password');
     }
     return {
-      listen: values.LISTEN,
-      upstream: values.UPSTREAM,
-      uid,
+      ...readProxyConfig(file, statement, uid.from === 'ip' ? { ...uid, from: 'ip' } : undefined),
+      upstream:
+        typeof upstream === 'string'
+          ? upstream
+          : formatSocketAddress(readAddress(file, statement, upstream)),
+      uid: uid.from === 'ip' ? BY_ADDRESS : uid,
       dst: options.dst ?? 'host',
       usersFile: file.resolve(options.users),
       hostsFile: file.resolve(options.hosts),
@@ -71,14 +93,17 @@ export function readReverseProxies(file: ProxyFile): ReverseProxyConfig[] {
 export function readForwardProxies(file: ProxyFile): ForwardProxyConfig[] {
   return file.all('forward_proxy').map((statement) => {
     const { values, options } = statement;
-    if (!isLoopback(values.LISTEN.host) && !options.users) {
+    if (!isLocalOnly(values.LISTEN) && !options.users) {
       file.errors.add(
         statement,
-        `forward_proxy on ${formatEndpoint(values.LISTEN)}, beyond loopback, needs users=FILE, or it would be an open relay`,
+        `forward_proxy on ${formatSocketAddress(values.LISTEN)}, beyond loopback, needs users=FILE, or it would be an open relay`,
       );
     }
+    if (options.users && options.uid) {
+      file.errors.add(statement, 'with users=, the login is the UID; remove uid=');
+    }
     return {
-      listen: values.LISTEN,
+      ...readProxyConfig(file, statement, options.users ? undefined : (options.uid ?? BY_ADDRESS)),
       usersFile: file.resolve(options.users),
       via: options.via,
       allow: options.allow ?? [],
@@ -87,12 +112,22 @@ export function readForwardProxies(file: ProxyFile): ForwardProxyConfig[] {
 }
 
 export function readTcpProxies(file: ProxyFile): TcpProxyConfig[] {
-  return file.all('tcp_proxy').map(({ values, options }) => ({
-    listen: values.LISTEN,
-    upstream: values.UPSTREAM,
-    uid: options.uid?.toLowerCase() === 'ip' ? undefined : options.uid,
-    dst: options.dst ?? values.UPSTREAM.host,
-  }));
+  return file.all('tcp_proxy').map((statement) => {
+    const { uid = BY_ADDRESS, dst } = statement.options;
+    const upstream = readAddress(file, statement, statement.values.UPSTREAM);
+    return {
+      ...readProxyConfig(file, statement, typeof uid === 'string' ? undefined : uid),
+      upstream,
+      uid: typeof uid === 'string' ? uid : undefined,
+      dst: dst ?? ('host' in upstream ? upstream.host : 'localhost'),
+    };
+  });
+}
+
+/** Reads an upstream that speaks HTTP: an origin, or a Unix socket whose path is as written. */
+export function parseUpstream(text: string): string | { readonly path: string } {
+  const where = text.startsWith('unix:') ? parseSocketAddress(text) : undefined;
+  return where && 'path' in where ? where : parseOrigin(text);
 }
 
 /** A URL without a path, or `host:port` for plain HTTP. */
@@ -117,17 +152,15 @@ export function parseUidSource(text: string): UidSource {
   return { from, name: from === 'header' ? name.toLowerCase() : name };
 }
 
-function parseFixedUid(text: string): string {
+function parseForwardUid(text: string): AddressUid {
+  const uid = parseAddressUid(text);
+  if (uid) return uid;
+  throw new Failure('forward_proxy counts by login or by address; expected uid=ip or uid=ip/64');
+}
+
+function parseFixedUid(text: string): AddressUid | string {
   if (/^(query|header|cookie):/i.test(text)) {
     throw new Failure('tcp_proxy does not read HTTP; expected uid=ip or a fixed name');
   }
-  return parseUid(text);
-}
-
-/** A CIDR range. An address alone is a range of one. */
-function parseRange(text: string): string {
-  const [address = ''] = text.split('/');
-  const range = text.includes('/') ? text : `${text}/${address.includes(':') ? 128 : 32}`;
-  if (isIP(address) && ipaddr.isValidCIDR(range)) return range;
-  throw new Failure(`${shown(text)} is not a range of addresses, such as 10.0.0.0/8 or fd00::/8`);
+  return parseAddressUid(text) ?? parseUid(text);
 }

@@ -8,6 +8,9 @@ export interface Endpoint {
   readonly port: number;
 }
 
+/** A TCP address, or the path of a Unix socket. */
+export type SocketAddress = Endpoint | { readonly path: string };
+
 export interface TlsFiles {
   readonly cert?: string;
   readonly key?: string;
@@ -60,9 +63,39 @@ export type UidSource =
   | { readonly from: 'ip' | 'basic' }
   | { readonly from: 'query' | 'header' | 'cookie'; readonly name: string };
 
-export interface ReverseProxyConfig {
-  readonly listen: Endpoint;
-  /** An http: or https: origin. */
+/** How long a proxy waits for a peer. None of these runs while Weir itself holds a transfer back. */
+export interface ProxyTimeouts {
+  /** For a new connection's PROXY header, its handshake and its first request head, all together. */
+  readonly handshakeMs: number;
+  /** From the end of one response to the end of the next request head. */
+  readonly keepAliveMs: number;
+  /** For resolving an upstream's name and connecting to it. */
+  readonly connectMs: number;
+  /** For an HTTP request in which no byte moves, and for a client that takes no last bytes. */
+  readonly stallMs: number;
+  /** For a tunnel in which no byte moves. */
+  readonly tunnelIdleMs: number;
+  /** For a client to close its side, after Weir has closed its own. */
+  readonly lingerMs: number;
+}
+
+/** What every proxy that accepts connections is told. */
+export interface ProxyConfig {
+  readonly listen: SocketAddress;
+  /** The proxies in front, as CIDR ranges. The word `unix` stands for peers on a Unix socket. */
+  readonly trust?: readonly string[];
+  /** Whether trusted peers begin each connection with a PROXY protocol header. */
+  readonly proxyProtocol?: boolean;
+  /** The header in which a trusted proxy names the user, in lower case. */
+  readonly userHeader?: string;
+  /** Where the address is the UID, IPv6 clients that share this many leading bits are one user. */
+  readonly ipv6PrefixBits?: number;
+  /** Only those that differ from the defaults need to be here. */
+  readonly timeouts?: Partial<ProxyTimeouts>;
+}
+
+export interface ReverseProxyConfig extends ProxyConfig {
+  /** An http: or https: origin, or `unix:` and an absolute path. */
   readonly upstream: string;
   readonly uid: UidSource;
   readonly dst: 'host' | 'host+path';
@@ -71,8 +104,7 @@ export interface ReverseProxyConfig {
   readonly tls?: { readonly cert: string; readonly key: string };
 }
 
-export interface ForwardProxyConfig {
-  readonly listen: Endpoint;
+export interface ForwardProxyConfig extends ProxyConfig {
   readonly usersFile?: string;
   /** An http:, socks5: or socks5h: URL. */
   readonly via?: string;
@@ -80,9 +112,8 @@ export interface ForwardProxyConfig {
   readonly allow: readonly string[];
 }
 
-export interface TcpProxyConfig {
-  readonly listen: Endpoint;
-  readonly upstream: Endpoint;
+export interface TcpProxyConfig extends ProxyConfig {
+  readonly upstream: SocketAddress;
   /** A fixed name; without one, the client's address. */
   readonly uid?: string;
   readonly dst: string;
@@ -111,7 +142,7 @@ export interface AgentConfig extends DaemonConfig {
   readonly serverTls: boolean;
   /** An http:, socks5: or socks5h: URL. */
   readonly serverVia?: string;
-  readonly api: Endpoint | { readonly path: string };
+  readonly api: SocketAddress;
   readonly stateDir: string;
   readonly masterTimeoutMs: number;
   readonly outageAllowanceBytes: number;

@@ -4,10 +4,12 @@ import { DAY_MS } from '../calendar.js';
 import { Failure } from '../failure.js';
 import { parsePort, parseTimeMs } from '../text/values.js';
 import { either, shown } from '../text/words.js';
-import type { Endpoint } from './types.js';
+import type { Endpoint, SocketAddress } from './types.js';
 
 /** Node's timers hold 2^31 − 1 ms, a little under 25 days. */
 const MAX_INTERVAL_MS = 24 * DAY_MS;
+/** Linux cuts a longer path short without a word. */
+const MAX_SOCKET_PATH_BYTES = 107;
 const HOST_NAME = /^(?=.{1,253}$)[\w-]+(\.[\w-]+)*\.?$/;
 
 /** A path as written. `ConfigFile.resolve` makes it absolute. */
@@ -44,6 +46,20 @@ export function parseEndpoint(text: string): Endpoint {
   const { host, port } = /^[^/]+:[^/]+$/.test(text) ? parseHostAndPort(text) : {};
   if (host !== undefined && port !== undefined) return { host, port };
   throw new Failure(`${shown(text)} is not host:port, such as 127.0.0.1:8080 or [::1]:8080`);
+}
+
+/** Reads `host:port` or `unix:PATH`. `unix:80` is a port of a host that is named unix. */
+export function parseSocketAddress(text: string): SocketAddress {
+  if (!/^unix:(?!\d+$)/.test(text)) return parseEndpoint(text);
+  const path = text.slice('unix:'.length);
+  if (path === '') throw new Failure('unix: needs a path, such as unix:/run/weir/site.sock');
+  return { path: parsePath(path) };
+}
+
+/** Says what is wrong with the absolute path of a Unix socket, if anything is. */
+export function socketPathFault(path: string): string | undefined {
+  if (Buffer.byteLength(path) <= MAX_SOCKET_PATH_BYTES) return undefined;
+  return `${path} is too long for a Unix socket; the limit is ${MAX_SOCKET_PATH_BYTES} bytes`;
 }
 
 /** The items of `a,b,c`. */

@@ -1,12 +1,20 @@
-import { isIPv6 } from 'node:net';
+import { isIP, isIPv6 } from 'node:net';
 import ipaddr from 'ipaddr.js';
-import type { Endpoint } from '../config/types.js';
+import type { Endpoint, SocketAddress } from '../config/types.js';
+
+/** Stands for the address of a peer on a Unix socket, which has none. nginx spells it the same way. */
+export const UNIX_PEER = 'unix:';
 
 const LOOPBACK_OF_WILDCARD: Record<string, string> = { '0.0.0.0': '127.0.0.1', '::': '::1' };
 
 /** `host:port`, with brackets around an IPv6 address. */
 export function formatEndpoint({ host, port }: Endpoint): string {
   return `${isIPv6(host) ? `[${host}]` : host}:${port}`;
+}
+
+/** Writes an address as a config does: `host:port` or `unix:PATH`. */
+export function formatSocketAddress(where: SocketAddress): string {
+  return 'path' in where ? `unix:${where.path}` : formatEndpoint(where);
 }
 
 /** Where a listener is reached from its own machine, even if it is bound to every address. */
@@ -17,4 +25,39 @@ export function formatLocalEndpoint({ host, port }: Endpoint): string {
 export function isLoopback(host: string): boolean {
   if (host.toLowerCase() === 'localhost') return true;
   return ipaddr.isValid(host) && ipaddr.process(host).range() === 'loopback';
+}
+
+/** Whether only programs on this machine can reach a listener. */
+export function isLocalOnly(where: SocketAddress): boolean {
+  return 'path' in where || isLoopback(where.host);
+}
+
+/** Gives an IPv4 address in its own form where a dual-stack socket shows it as IPv6. */
+export function unmapAddress(address: string): string {
+  return address.replace(/^::ffff:(?=\d+\.)/i, '');
+}
+
+/** Makes a test of whether an address is in any of these CIDR ranges. `unix` covers `UNIX_PEER`. */
+export function rangeMatcher(texts: readonly string[]): (address: string) => boolean {
+  const ranges = texts.filter((text) => text !== 'unix').map((text) => ipaddr.parseCIDR(text));
+  return (text) => {
+    if (text === UNIX_PEER) return texts.includes('unix');
+    if (ranges.length === 0 || !isIP(text)) return false;
+    const address = ipaddr.process(withoutZone(text));
+    return ranges.some(
+      ([base, bits]) => address.kind() === base.kind() && address.match(base, bits),
+    );
+  };
+}
+
+/** Gives the network of an IPv6 address, such as `fd77::/64`. Other addresses stay as they are. */
+export function ipv6Network(address: string, bits: number): string {
+  if (bits === 128 || !isIPv6(address)) return address;
+  const parsed = ipaddr.process(withoutZone(address));
+  if (parsed.kind() === 'ipv4') return parsed.toString();
+  return `${ipaddr.IPv6.networkAddressFromCIDR(`${parsed}/${bits}`).toRFC5952String()}/${bits}`;
+}
+
+function withoutZone(address: string): string {
+  return address.replace(/%.*/, '');
 }

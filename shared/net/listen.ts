@@ -1,5 +1,7 @@
-import type { Server } from 'node:net';
-import type { Endpoint } from '../config/types.js';
+import { chmodSync, existsSync, lstatSync, rmSync } from 'node:fs';
+import { connect, type Server } from 'node:net';
+import { dirname } from 'node:path';
+import type { SocketAddress } from '../config/types.js';
 import { codeOf, Failure, messageOf } from '../failure.js';
 import { formatEndpoint } from './address.js';
 
@@ -12,11 +14,13 @@ const CAUSES: Record<string, string> = {
 };
 
 /** Starts a server, or fails with a message that names the directive to change. */
-export function listen(
-  server: Server,
-  where: Endpoint | { readonly path: string },
-  directive: string,
-): Promise<void> {
+export function listen(server: Server, where: SocketAddress, directive: string): Promise<void> {
+  return 'path' in where
+    ? listenOnPath(server, where.path, directive)
+    : bind(server, where, directive);
+}
+
+function bind(server: Server, where: SocketAddress, directive: string): Promise<void> {
   return new Promise((resolve, reject) => {
     const failed = (error: Error): void => {
       const place = 'path' in where ? where.path : formatEndpoint(where);
@@ -28,5 +32,36 @@ export function listen(
       server.off('error', failed);
       resolve();
     });
+  });
+}
+
+/**
+ * Listens on a Unix socket, in place of one that a killed agent left behind. A proxy's workers run
+ * as another user, so anyone may connect, as on loopback; the folder's mode can narrow that.
+ */
+async function listenOnPath(server: Server, path: string, directive: string): Promise<void> {
+  const failure = (cause: string): Failure =>
+    new Failure(`cannot listen on ${path} (${directive}): ${cause}`);
+  if (!existsSync(dirname(path))) throw failure('its folder is missing, or closed to this user');
+  if (existsSync(path)) {
+    if (!lstatSync(path).isSocket()) throw failure('a file that is not a socket is in the way');
+    try {
+      if (await isAbandoned(path)) rmSync(path, { force: true });
+    } catch (error) {
+      throw failure(`the old socket there can't be removed (${codeOf(error)})`);
+    }
+  }
+  await bind(server, { path }, directive);
+  chmodSync(path, 0o666);
+}
+
+/** Only a refusal proves that nobody listens: a busy server's full backlog gives EAGAIN. */
+function isAbandoned(path: string): Promise<boolean> {
+  return new Promise((resolve) => {
+    const probe = connect(path, () => {
+      probe.destroy();
+      resolve(false);
+    });
+    probe.on('error', (error) => resolve(codeOf(error) === 'ECONNREFUSED'));
   });
 }

@@ -5,7 +5,7 @@ import { parseOrigin, parseUidSource } from '../../../shared/config/proxies.js';
 import type { AgentConfig, ReverseProxyConfig, UidSource } from '../../../shared/config/types.js';
 import { parseEndpoint } from '../../../shared/config/values.js';
 import { Failure } from '../../../shared/failure.js';
-import { formatEndpoint } from '../../../shared/net/address.js';
+import { formatEndpoint, formatSocketAddress } from '../../../shared/net/address.js';
 import { parsePort } from '../../../shared/text/values.js';
 import { asArgument } from '../../arguments.js';
 import {
@@ -69,7 +69,7 @@ export function nginxCommand(): Command {
     )
     .addOption(
       new Option('--in-path [address]', "pass all bytes through the agent's reverse_proxy")
-        .argParser(asArgument(parseListen))
+        .argParser(asArgument(parseProxyAddress))
         .conflicts([...site, 'part', 'uid', 'dst', 'fail', 'log']),
     )
     .addHelpText('after', EXAMPLES)
@@ -114,7 +114,10 @@ function serverOptions(agent: AgentConfig, { log, fail, uid, dst }: Options): Se
 
 function chooseProxy(agent: AgentConfig, wanted: true | string): ReverseProxyConfig {
   const [proxy, ...others] = agent.reverseProxies.filter(
-    ({ listen }) => wanted === true || [formatEndpoint(listen), `${listen.port}`].includes(wanted),
+    ({ listen }) =>
+      wanted === true ||
+      wanted === formatSocketAddress(listen) ||
+      ('port' in listen && wanted === `${listen.port}`),
   );
   if (!proxy) {
     const line = `reverse_proxy ${wanted === true ? 'LISTEN' : wanted} UPSTREAM uid=header:X-Weir-Uid`;
@@ -126,6 +129,10 @@ function chooseProxy(agent: AgentConfig, wanted: true | string): ReverseProxyCon
     );
   }
   return proxy;
+}
+
+function parseProxyAddress(text: string): string {
+  return text.startsWith('unix:/') ? text : parseListen(text);
 }
 
 function parseListen(text: string): string {

@@ -34,7 +34,7 @@ export function agentNeeds(config: AgentConfig): Needs {
   const listeners = [...reverseProxies, ...forwardProxies, ...tcpProxies].map((one) => one.listen);
   const { writtenFolders, readFiles } = pathsOf(
     config,
-    ['path' in api ? api.path : undefined],
+    [...listeners, api].map((where) => ('path' in where ? where.path : undefined)),
     [
       ...logs,
       ...reverseProxies.flatMap((one) => [one.hostsFile, one.tls?.cert, one.tls?.key]),
@@ -45,7 +45,7 @@ export function agentNeeds(config: AgentConfig): Needs {
   return {
     writtenFolders: [...new Set([config.stateDir, ...writtenFolders])],
     readFiles,
-    ports: [...listeners, ...('port' in api ? [api] : [])].map(({ port }) => port),
+    ports: [...listeners, api].flatMap((where) => ('port' in where ? [where.port] : [])),
     groups: logs.flatMap(groupsOfLog),
   };
 }

@@ -1,6 +1,6 @@
 import type { Endpoint, ForwardProxyConfig } from '../../../shared/config/types.js';
 import { Failure } from '../../../shared/failure.js';
-import { formatEndpoint, isLoopback } from '../../../shared/net/address.js';
+import { formatEndpoint, formatSocketAddress, isLocalOnly } from '../../../shared/net/address.js';
 import type { Refusal } from '../../gate.js';
 import type { FrontEnd, FrontEndContext } from '../front-end.js';
 import type { Route } from '../http/exchange.js';
@@ -38,10 +38,10 @@ export function startForwardProxy(
   context: FrontEndContext,
   timeouts: Timeouts = TIMEOUTS,
 ): Promise<FrontEnd> {
-  const listener = new Listener('forward_proxy', config.listen, context, timeouts);
+  const listener = new Listener('forward_proxy', config, context, timeouts);
   return listener.start(async () => {
-    if (!config.usersFile && !isLoopback(config.listen.host)) {
-      const address = formatEndpoint(config.listen);
+    if (!config.usersFile && !isLocalOnly(config.listen)) {
+      const address = formatSocketAddress(config.listen);
       throw new Failure(`forward_proxy ${address} would be an open relay: it needs users=FILE`);
     }
     const users = await listener.loadUsers(config.usersFile);
@@ -49,7 +49,7 @@ export function startForwardProxy(
     const serveHttp = httpServer({
       // The destination of a kept-alive connection was checked when that was opened.
       upstreams: listener.own(
-        new Upstreams((origin, signal) => dialer(endpointOfUrl(origin), signal)),
+        new Upstreams((origin, signal) => dialer(endpointOfUrl(new URL(origin)), signal)),
       ),
       servesPaths: false,
       route: (request, client) => route(request, client, users),
@@ -58,7 +58,7 @@ export function startForwardProxy(
     const serveSocks5 = (client: Client): void =>
       greetSocks5(client, users, (target) => {
         const opening = { ...SOCKS5_ANSWERS, connect: dialer.bind(null, target) };
-        const uid = client.user ?? client.address;
+        const uid = client.user ?? client.addressUid;
         new Tunnel(client, opening).open({ uid, dst: formatEndpoint(target) });
       });
     return (client) =>
@@ -115,7 +115,7 @@ function admission(
   users?: Users,
 ): Admission {
   const dst = formatEndpoint(target);
-  if (!users) return { uid: client.address, dst };
+  if (!users) return { uid: client.addressUid, dst };
   const credentials = basicCredentials(headerValue(request.rawHeaders, 'proxy-authorization'));
   return { uid: undefined, dst, login: { users, credentials, challenge: CHALLENGE } };
 }

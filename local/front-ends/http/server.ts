@@ -6,6 +6,7 @@ import type { Client } from '../relay/client.js';
 import { closeGently } from '../relay/closing.js';
 import type { Notice } from '../relay/notices.js';
 import { Exchange, type Route } from './exchange.js';
+import { identifyClient } from './forwarded.js';
 import { formatFields, HIDES_REQUESTS, withoutHeaders } from './headers.js';
 import { headerValue } from './identity.js';
 import { readPlainRequests, type RequestHead } from './plain-requests.js';
@@ -55,6 +56,7 @@ export function httpServer(proxy: HttpProxy): (client: Client) => void {
 
   server.on('connect', (request: IncomingMessage, socket: Socket, early: Buffer) => {
     const connection = detach(socket, early);
+    if (connection) identifyClient(connection.client, request.rawHeaders);
     if (connection) proxy.connect(request, connection.client);
   });
 
@@ -122,6 +124,7 @@ class Connection {
   start(request: RequestHead, keepAlive: boolean, upgrade?: string): void {
     const { client, proxy } = this;
     const reply = new Reply(client, request, keepAlive, this.next);
+    identifyClient(client, request.rawHeaders);
     const route = framingFault(request) ?? proxy.route(request, client);
     if (route.ok) new Exchange(reply, route, proxy.upstreams, upgrade).open(route);
     else reply.reject(route);

@@ -9,7 +9,7 @@ const MAX_IDLE_CONNECTIONS = 1024;
 
 const sharedRead = Buffer.allocUnsafeSlow(64 * KIB);
 
-export type Connect = (origin: URL, signal: AbortSignal) => Promise<Socket>;
+export type Connect = (origin: string, signal: AbortSignal) => Promise<Socket>;
 
 /** Whoever is using an upstream connection. */
 export interface UpstreamReader {
@@ -79,7 +79,7 @@ export class Upstreams {
   }
 
   async open(origin: string, signal: AbortSignal): Promise<Upstream> {
-    return new Upstream(await this.connect(new URL(origin), signal));
+    return new Upstream(await this.connect(origin, signal));
   }
 
   /** The connection must be between messages, and not paused. */

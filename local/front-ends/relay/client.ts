@@ -1,13 +1,19 @@
 import type { Socket } from 'node:net';
+import type { ProxyConfig } from '../../../shared/config/types.js';
+import { ipv6Network } from '../../../shared/net/address.js';
 import type { Gate } from '../../gate.js';
 import type { Notice } from './notices.js';
 import type { Timeouts } from './timeouts.js';
 
 /** What a client's connection needs from the listener that accepted it. */
 export interface ClientOwner {
+  readonly config: ProxyConfig;
   readonly gate: Gate;
   readonly timeouts: Timeouts;
   readonly draining: boolean;
+  /** Whether `trust=` covers an address. */
+  readonly trusts: (address: string) => boolean;
+  warn(text: string): void;
   upstreamFailed(notice: Notice, cause: unknown): void;
   forget(client: Client): void;
 }
@@ -24,7 +30,14 @@ export interface Stage {
 
 /** One accepted connection, from its first byte to its close. */
 export class Client {
-  readonly address: string;
+  /** The address of whoever sends this connection's bytes: by the PROXY header, or the socket's peer. */
+  peerAddress!: string;
+  /** Whether `peerAddress` is a trusted proxy, so that what its requests say of the client is believed. */
+  trusted = false;
+  /** The client's true address. Behind a trusted HTTP proxy it changes with each request. */
+  address!: string;
+  /** The user whom a trusted proxy has named for the current request. No password is asked of them. */
+  namedUser: string | undefined;
   /** The name that this connection last logged in with. */
   user: string | undefined;
   /** Undefined while the connection waits for a request. */
@@ -36,9 +49,21 @@ export class Client {
   constructor(
     readonly listener: ClientOwner,
     public socket: Socket,
+    peerAddress: string,
   ) {
-    this.address = (socket.remoteAddress ?? '').replace(/^::ffff:(?=\d+\.)/, '');
+    this.setPeer(peerAddress);
     this.watch(socket);
+  }
+
+  /** The client's UID where users are counted by address. */
+  get addressUid(): string {
+    const bits = this.listener.config.ipv6PrefixBits;
+    return bits === undefined ? this.address : ipv6Network(this.address, bits);
+  }
+
+  setPeer(address: string): void {
+    this.address = this.peerAddress = address;
+    this.trusted = this.listener.trusts(address);
   }
 
   enter(stage: Stage | undefined): void {

@@ -35,8 +35,9 @@ class Closing implements Stage {
     }
     const graceMs = this.how === 'reset' || listener.draining ? flushMs : lingerMs;
     if (client.idleMs <= (this.flushed ? graceMs : stallMs)) return;
-    // TLS has its own sign of an incomplete stream: a close without `close_notify`.
-    if (this.how === 'end' || socket instanceof TLSSocket) socket.destroy();
+    // TLS shows an incomplete stream by a close without `close_notify`. A Unix socket has no reset.
+    const canReset = !(socket instanceof TLSSocket) && 'port' in listener.config.listen;
+    if (this.how === 'end' || !canReset) socket.destroy();
     else socket.resetAndDestroy();
   }
 

@@ -1,5 +1,5 @@
 import { once } from 'node:events';
-import { connect, isIP, type Socket, type TcpNetConnectOpts } from 'node:net';
+import { connect, isIP, type Socket, type NetConnectOpts } from 'node:net';
 import { connect as connectTls } from 'node:tls';
 import type { Endpoint } from '../../../shared/config/types.js';
 import { ignoreError } from './client.js';
@@ -8,7 +8,7 @@ import { ignoreError } from './client.js';
 
 const OPTIONS = { allowHalfOpen: true, keepAlive: true };
 
-export async function dial(where: TcpNetConnectOpts, signal: AbortSignal): Promise<Socket> {
+export async function dial(where: NetConnectOpts, signal: AbortSignal): Promise<Socket> {
   signal.throwIfAborted();
   return opened(connect({ ...OPTIONS, ...where }), 'connect', signal);
 }

@@ -1,14 +1,20 @@
 import { createServer, type Socket } from 'node:net';
 import { Counter, Gauge, type Registry } from 'prom-client';
-import type { Endpoint } from '../../../shared/config/types.js';
+import type { ProxyConfig } from '../../../shared/config/types.js';
 import { messageOf } from '../../../shared/failure.js';
-import { formatEndpoint } from '../../../shared/net/address.js';
+import {
+  formatSocketAddress,
+  rangeMatcher,
+  UNIX_PEER,
+  unmapAddress,
+} from '../../../shared/net/address.js';
 import { listen } from '../../../shared/net/listen.js';
 import type { Gate } from '../../gate.js';
 import type { FrontEnd, FrontEndContext } from '../front-end.js';
 import { openUsers, type Users } from '../users/users.js';
 import { Client } from './client.js';
 import { REMOVED, STOPPING, type Notice } from './notices.js';
+import { parseProxyHeader } from './proxy-protocol.js';
 import type { Timeouts } from './timeouts.js';
 
 const MAX_CONNECTIONS = 20_000;
@@ -19,6 +25,8 @@ type Resource = { close(): Promise<void> };
 /** What the three proxies have in common: a port, its clients, their time-outs and the drain. */
 export class Listener implements FrontEnd {
   readonly gate: Gate;
+  readonly timeouts: Timeouts;
+  readonly trusts: (address: string) => boolean;
   draining = false;
   private readonly name: string;
   private readonly clients = new Set<Client>();
@@ -32,13 +40,15 @@ export class Listener implements FrontEnd {
 
   constructor(
     private readonly directive: string,
-    private readonly endpoint: Endpoint,
+    readonly config: ProxyConfig,
     private readonly context: FrontEndContext,
-    readonly timeouts: Timeouts,
+    defaults: Timeouts,
   ) {
-    const address = formatEndpoint(endpoint);
+    const address = formatSocketAddress(config.listen);
     const { connections, upstreamErrors } = proxyMetrics(context.metrics);
     this.gate = context.gate;
+    this.timeouts = { ...defaults, ...config.timeouts };
+    this.trusts = rangeMatcher(config.trust ?? []);
     this.name = `${directive} ${address}`;
     this.connections = connections.labels(directive, address);
     this.upstreamErrors = upstreamErrors.labels(directive, address);
@@ -51,7 +61,7 @@ export class Listener implements FrontEnd {
     try {
       const serve = await prepare();
       this.server.on('connection', (socket) => this.accept(socket, serve));
-      await listen(this.server, this.endpoint, this.directive);
+      await listen(this.server, this.config.listen, this.directive);
     } catch (error) {
       await this.close(0);
       throw error;
@@ -112,12 +122,38 @@ export class Listener implements FrontEnd {
       socket.destroy();
       return;
     }
-    const client = new Client(this, socket);
+    const peer = 'path' in this.config.listen ? UNIX_PEER : socket.remoteAddress;
+    // A connection that was reset before it was accepted has no address, and so no user.
+    if (!peer) return void socket.destroy();
+    const client = new Client(this, socket, unmapAddress(peer));
     this.clients.add(client);
     this.connections.set(this.clients.size);
-    // A connection that was reset before it was accepted has no address, and so no user.
-    if (client.address) serve(client);
-    else socket.destroy();
+    if (client.trusted && this.config.proxyProtocol) this.readProxyHeader(client, serve);
+    else serve(client);
+  }
+
+  /** Leaves the socket as it was when accepted, with the bytes after the header still to be read. */
+  private readProxyHeader(client: Client, serve: (client: Client) => void): void {
+    const { socket } = client;
+    let bytes = Buffer.alloc(0);
+    const ended = (): void => void socket.destroy();
+    const readable = (): void => {
+      const chunk = socket.read() as Buffer | null;
+      if (!chunk) return;
+      bytes = Buffer.concat([bytes, chunk]);
+      const header = parseProxyHeader(bytes);
+      if (header === 'incomplete') return;
+      if (header === 'invalid') {
+        this.warn(`${client.address} sent no valid PROXY header, which proxy_protocol=on requires`);
+        return ended();
+      }
+      socket.off('readable', readable).off('end', ended);
+      if (header.length < bytes.length) socket.unshift(bytes.subarray(header.length));
+      if (header.source) client.setPeer(header.source);
+      // The stream notes only on the next tick that it has no `readable` listener.
+      process.nextTick(() => socket.destroyed || serve(client));
+    };
+    socket.on('readable', readable).on('end', ended);
   }
 
   private untilEmpty(timeoutMs: number): Promise<void> {
@@ -129,7 +165,7 @@ export class Listener implements FrontEnd {
   }
 
   /** Clients can cause warnings at will, so only one in each interval reaches the log. */
-  private warn(text: string): void {
+  warn(text: string): void {
     if (performance.now() - this.warnedAtMs < WARNING_INTERVAL_MS) return;
     this.warnedAtMs = performance.now();
     this.context.log.warn(`${this.name}: ${text}`);

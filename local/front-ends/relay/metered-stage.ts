@@ -43,8 +43,10 @@ export abstract class MeteredStage implements Stage {
     const { client } = this;
     const { login } = admission;
     client.enter(this);
-    if (!login) return this.admit(admission);
+    if (!login && !client.namedUser) return this.admit(admission);
     client.user = undefined;
+    if (!login || client.namedUser)
+      return this.admit({ uid: client.namedUser, dst: admission.dst });
     login.users.verify(login.credentials, (verdict) => {
       if (this.over) return;
       if (!verdict.ok) return this.cut(verdict.busy ? LOGINS_BUSY : login.challenge);

@@ -1,6 +1,10 @@
+import type { ReverseProxyConfig } from '../../../shared/config/types.js';
+import { UNIX_PEER } from '../../../shared/net/address.js';
+import { addressOfHop, forwardedFor } from '../http/forwarded.js';
 import { headerFilter } from '../http/headers.js';
-import { findHeader, headerValue } from '../http/identity.js';
+import { headerValue } from '../http/identity.js';
 import type { RequestHead } from '../http/plain-requests.js';
+import type { Client } from '../relay/client.js';
 
 const REPLACED = [
   'host',
@@ -13,25 +17,54 @@ const REPLACED = [
 ];
 
 /**
- * Makes a function that gives the headers for the upstream. `X-Forwarded-For` is added to. What a
- * client claims for `X-Forwarded-Proto` and `X-Real-IP` is believed only from loopback, where it is
- * a proxy in front. No header can name a host other than the one that was judged.
+ * Makes a function that gives the headers for the upstream. Only a proxy in front may speak of the
+ * client: one that `trust=` names, or without that option any peer on this machine. No header can
+ * name a host other than the one that was judged.
  */
-export function forwarder(
-  scheme: 'http' | 'https',
-  hidesPassword: boolean,
-): (request: RequestHead, host: string, address: string) => string[] {
-  const endToEnd = headerFilter(...REPLACED, ...(hidesPassword ? ['authorization'] : []));
-  return ({ rawHeaders }, host, address) => {
-    const claims = address.startsWith('127.') || address === '::1' ? rawHeaders : [];
-    let chain = '';
-    for (let at = -2; (at = findHeader(rawHeaders, 'x-forwarded-for', at + 2)) >= 0;) {
-      chain += `${rawHeaders[at + 1]}, `;
-    }
+export function forwarder({
+  tls,
+  usersFile,
+  trust,
+  userHeader,
+}: ReverseProxyConfig): (request: RequestHead, host: string, client: Client) => string[] {
+  const scheme = tls ? 'https' : 'http';
+  const dropped = [...REPLACED, usersFile && 'authorization', userHeader];
+  const endToEnd = headerFilter(...dropped.filter((name) => name !== undefined));
+  return ({ rawHeaders }, host, client) => {
+    const { peerAddress, namedUser } = client;
+    const isProxy = trust ? client.trusted : isOnThisMachine(peerAddress);
+    const chain = forwardedFor(rawHeaders);
+    const proto = isProxy ? headerValue(rawHeaders, 'x-forwarded-proto') : undefined;
+    const realIp = isProxy && !trust ? claimedRealIp(rawHeaders, chain, client) : client.address;
     const headers = endToEnd(rawHeaders);
-    headers.push('X-Forwarded-Host', host, 'X-Forwarded-For', chain + address);
-    headers.push('X-Forwarded-Proto', headerValue(claims, 'x-forwarded-proto') ?? scheme);
-    headers.push('X-Real-IP', headerValue(claims, 'x-real-ip') ?? address);
+    headers.push('X-Forwarded-Host', host);
+    headers.push('X-Forwarded-For', chain ? `${chain}, ${peerAddress}` : peerAddress);
+    headers.push('X-Forwarded-Proto', proto ?? scheme);
+    if (realIp) headers.push('X-Real-IP', realIp);
+    if (namedUser) headers.push(userHeader!, Buffer.from(namedUser).toString('latin1'));
     return headers;
   };
+}
+
+function isOnThisMachine(address: string): boolean {
+  return address.startsWith('127.') || address === '::1' || address === UNIX_PEER;
+}
+
+/**
+ * A proxy that sets only one of `X-Real-IP` and `X-Forwarded-For` passes the other on from its
+ * client. So where the two disagree, either may be forged, and the upstream gets no `X-Real-IP`.
+ */
+function claimedRealIp(
+  rawHeaders: readonly string[],
+  chain: string,
+  client: Client,
+): string | undefined {
+  const claimed = headerValue(rawHeaders, 'x-real-ip');
+  if (claimed === undefined || !chain) return claimed ?? client.address;
+  const lastHop = chain.slice(chain.lastIndexOf(',') + 1).trim();
+  if ((addressOfHop(claimed) ?? claimed) === (addressOfHop(lastHop) ?? lastHop)) return claimed;
+  client.listener.warn(
+    `dropped an X-Real-IP from ${client.address} that X-Forwarded-For contradicts; name the proxy in front with trust=`,
+  );
+  return undefined;
 }

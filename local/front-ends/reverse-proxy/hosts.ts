@@ -1,5 +1,7 @@
+import { dirname, resolve } from 'node:path';
 import { canonicalHost } from '../../../rules/dst.js';
-import { parseOrigin } from '../../../shared/config/proxies.js';
+import { parseUpstream } from '../../../shared/config/proxies.js';
+import { socketPathFault } from '../../../shared/config/values.js';
 import { Failure } from '../../../shared/failure.js';
 import { Problems } from '../../../shared/text/problems.js';
 import { valueOf } from '../../../shared/text/statement.js';
@@ -23,7 +25,7 @@ export function parseHosts(text: string, file: string): Hosts {
       continue;
     }
     const pattern = valueOf(first, parsePattern, errors);
-    const origin = valueOf(rest[0]!, parseOrigin, errors);
+    const origin = valueOf(rest[0]!, (written) => originOf(written, file), errors);
     if (!pattern) continue;
     if (hosts.has(pattern)) errors.add(first, `${shown(first.text)} is listed twice`);
     hosts.set(pattern, origin ?? '');
@@ -44,6 +46,16 @@ export function upstreamFor(hosts: Hosts, authority: string): string | undefined
     origin = hosts.get(`*${parent}`) ?? hosts.get(parent);
   }
   return origin;
+}
+
+/** The path of a Unix socket starts from the folder of the hosts file. */
+function originOf(text: string, file: string): string {
+  const upstream = parseUpstream(text);
+  if (typeof upstream === 'string') return upstream;
+  const path = resolve(dirname(file), upstream.path);
+  const fault = socketPathFault(path);
+  if (fault) throw new Failure(fault);
+  return `unix:${path}`;
 }
 
 function parsePattern(text: string): string {

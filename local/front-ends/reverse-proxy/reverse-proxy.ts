@@ -24,6 +24,8 @@ import type { Users } from '../users/users.js';
 import { forwarder } from './forwarding.js';
 import { parseHosts, upstreamFor, type Hosts } from './hosts.js';
 
+const UNIX = 'unix:';
+
 const CHALLENGE: Notice = {
   reason: 'login',
   status: 401,
@@ -38,7 +40,7 @@ export function startReverseProxy(
   timeouts: Timeouts = TIMEOUTS,
 ): Promise<FrontEnd> {
   const { hostsFile, tls } = config;
-  const listener = new Listener('reverse_proxy', config.listen, context, timeouts);
+  const listener = new Listener('reverse_proxy', config, context, timeouts);
   const follow = async (files: string[], load: () => void): Promise<unknown> =>
     listener.own(await loadLive(files, load, context.log));
 
@@ -77,8 +79,9 @@ function loadCertificate({ cert, key }: { cert: string; key: string }): SecureCo
 }
 
 /** A certificate must name the upstream as it is configured, whatever `Host` the client sent. */
-function dialOrigin(origin: URL, signal: AbortSignal): Promise<Socket> {
-  return (origin.protocol === 'https:' ? dialTls : dial)(endpointOfUrl(origin), signal);
+function dialOrigin(origin: string, signal: AbortSignal): Promise<Socket> {
+  if (origin.startsWith(UNIX)) return dial({ path: origin.slice(UNIX.length) }, signal);
+  return (origin.startsWith('https:') ? dialTls : dial)(endpointOfUrl(new URL(origin)), signal);
 }
 
 function router(
@@ -86,9 +89,12 @@ function router(
   users: Users | undefined,
   currentHosts: () => Hosts | undefined,
 ): (request: RequestHead, client: Client) => Route | Refusal {
-  const forward = forwarder(config.tls ? 'https' : 'http', users !== undefined);
-  const upstreamHost = new URL(config.upstream).host;
-  const uidIsLogin = users !== undefined && config.uid.from === 'basic';
+  const forward = forwarder(config);
+  const upstreamHost = config.upstream.startsWith(UNIX)
+    ? 'localhost'
+    : new URL(config.upstream).host;
+  const { uid } = config;
+  const uidIsLogin = users !== undefined && uid.from === 'basic';
   return (request, client) => {
     const { url = '', rawHeaders, httpVersion } = request;
     const target = targetOf(url, rawHeaders, httpVersion === '1.0' ? upstreamHost : undefined);
@@ -96,7 +102,7 @@ function router(
     const hosts = currentHosts();
     return {
       ok: true,
-      uid: uidIsLogin ? undefined : uidOf(request, config.uid),
+      uid: uid.from === 'ip' ? client.addressUid : uidIsLogin ? undefined : uidOf(request, uid),
       dst: dstOf(target, config.dst),
       login: users && {
         users,
@@ -105,7 +111,7 @@ function router(
       },
       origin: (hosts && upstreamFor(hosts, target.authority)) ?? config.upstream,
       target,
-      headers: forward(request, target.authority, client.address),
+      headers: forward(request, target.authority, client),
     };
   };
 }

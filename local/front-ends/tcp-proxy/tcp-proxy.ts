@@ -12,7 +12,7 @@ export function startTcpProxy(
   timeouts: Timeouts = TIMEOUTS,
 ): Promise<FrontEnd> {
   const opening: Opening = { connect: (signal) => dial(config.upstream, signal) };
-  return new Listener('tcp_proxy', config.listen, context, timeouts).start(async () => (client) => {
-    new Tunnel(client, opening).open({ uid: config.uid ?? client.address, dst: config.dst });
+  return new Listener('tcp_proxy', config, context, timeouts).start(async () => (client) => {
+    new Tunnel(client, opening).open({ uid: config.uid ?? client.addressUid, dst: config.dst });
   });
 }

@@ -11,6 +11,7 @@ import type {
   Endpoint,
   ForwardProxyConfig,
   ReverseProxyConfig,
+  TcpProxyConfig,
 } from '../../../shared/config/types.js';
 import { freePort } from '../../support/ports.js';
 import { QuotaGate } from '../../support/quota-gate.js';
@@ -55,10 +56,10 @@ export function forwardProxy(options: Options<ForwardProxyConfig> = {}) {
   );
 }
 
-export function tcpProxy(port: number, options: Options<{ uid: string }> = {}) {
+export function tcpProxy(port: number, options: Options<TcpProxyConfig> = {}) {
   const upstream = { host: '127.0.0.1', port };
   return run(options, (listen, ...rest) =>
-    startTcpProxy({ listen, upstream, dst: 'tcp', uid: options.uid }, ...rest),
+    startTcpProxy({ listen, upstream, dst: 'tcp', ...options }, ...rest),
   );
 }
 
