@@ -68,10 +68,16 @@ function check(options: CheckOptions): void {
   const agent = checkFile(options.local, loadAgentConfig)?.config;
   const proxies = agent ? [...agent.reverseProxies, ...agent.forwardProxies, agent.gost] : [];
   for (const usersFile of new Set(proxies.map((proxy) => proxy.usersFile))) {
-    checkFile(usersFile, (file) => parseUsers(readTextFile(file), file));
+    checkFile(usersFile, (file) => {
+      const { accounts, warnings } = parseUsers(readTextFile(file), file);
+      return { warnings, summary: `, ${counted(accounts.size, 'user')}` };
+    });
   }
   for (const hostsFile of new Set(agent?.reverseProxies.map((proxy) => proxy.hostsFile))) {
-    checkFile(hostsFile, (file) => ({ hosts: parseHosts(readTextFile(file), file), warnings: [] }));
+    checkFile(hostsFile, (file) => ({
+      warnings: [],
+      summary: `, ${counted(parseHosts(readTextFile(file), file).size, 'host')}`,
+    }));
   }
   checkFile(options.rules ?? master?.rulesFile, (file) => {
     const ruleSet = runAtOnce(parseRules(readTextFile(file), file));

@@ -23,6 +23,11 @@ const HASH_SCHEME =
   /^(\$(1|2[a-z]?|5|6|7|g?y|apr1|md5|sha1|scrypt|argon2i?d?|pbkdf2[\w-]*)\$|\{[A-Z][A-Z\d-]+\})/;
 const INVISIBLE = /(?![ \t\u200c\u200d])[\p{Cc}\p{Cf}\p{Zs}]/u;
 const QUOTES = /^["'‘“„«].*["'’”“»]$/;
+const NAME_HEADING = /^(user|user_?name|name|login|uid|account|e-?mail)s?$/i;
+const PASSWORD_HEADING = /^(name\s+)?(pass(word|wd)?|pwd?|hash)s?(\s|$)/i;
+const ENDS_IN_SIZE = /\s\d[\d.,]*\s?[kmgt]i?b?$|^\d[\d.,]*\s[kmgt]i?b$/i;
+const ROUNDED_NUMBER = /^\d([.,]\d+)?E\+\d+$/;
+const CELL_ERROR = /^#(NAME\?|VALUE!|REF!|N\/A)$/;
 const MAKE_HASH = "make one with: htpasswd -nB NAME | tr : ' '";
 
 /** Returns the accounts, keyed by their name in Unicode NFC. Throws every error of the file at once. */
@@ -45,14 +50,16 @@ export function parseUsers(
     const passwordFault = faultInPassword(password);
     if (nameFault) errors.add(atName, nameFault);
     else if (passwordFault) errors.add(atPassword, passwordFault);
-    else if (/\s#/.test(password)) {
-      warnings.add(atPassword, 'the # and what follows are part of this password, not a comment');
-    } else if (QUOTES.test(password)) {
-      warnings.add(atPassword, 'the quotes are part of this password');
+    else {
+      const nameDoubt = doubtAboutName(name, password, accounts.size === 0);
+      const passwordDoubt = doubtAboutPassword(password);
+      if (nameDoubt) warnings.add(atName, nameDoubt);
+      else if (passwordDoubt) warnings.add(atPassword, passwordDoubt);
     }
     accounts.set(name.normalize(), { name, password, hashed: BCRYPT.test(password) });
   }
   errors.throwIfAny();
+  if (accounts.size === 0) warnings.add(undefined, 'this file has no users, so nobody can log in');
   return { accounts, warnings: warnings.lines() };
 }
 
@@ -62,12 +69,40 @@ function faultInName(
   earlier: Map<string, Account>,
 ): string | false {
   if (name.includes(':')) return 'a name has no colon; expected a name, a space and a password';
+  if (!password && /[,;]/.test(name)) {
+    return 'this line looks like CSV; expected a name, a space and a password, with no comma or semicolon between them';
+  }
   if (!password) return 'this line has no password; expected a name, a space and a password';
   if (INVISIBLE.test(name)) return 'this name holds an invisible character; type it again';
   if (/^["‘“„«]/.test(name)) return 'this file has no quoting; expected a name without spaces';
   if (name === '//') return 'only # starts a comment in this file';
   if (!canonicalUid(name)) return `this name is longer than ${MAX_UID_LENGTH} characters`;
   return earlier.has(name.normalize()) && `${shown(name)} is listed twice`;
+}
+
+function doubtAboutName(name: string, password: string, isFirst: boolean): string | false {
+  if (isFirst && NAME_HEADING.test(name) && PASSWORD_HEADING.test(password)) {
+    return 'this line looks like column headings, but it is an account that anyone could guess; start it with #';
+  }
+  return (
+    /[,;]/.test(name) &&
+    'the comma or semicolon is part of this name; if the file is CSV, write a name, a space and a password'
+  );
+}
+
+function doubtAboutPassword(password: string): string | false {
+  if (/\s#/.test(password))
+    return 'the # and what follows are part of this password, not a comment';
+  if (password.includes('\t')) {
+    return 'the tab and what follows are part of this password; if the file comes from a spreadsheet, keep two columns, and no space in a name';
+  }
+  if (ENDS_IN_SIZE.test(password)) {
+    return 'this password ends in a size, which is part of it; quotas belong in the rules';
+  }
+  if (ROUNDED_NUMBER.test(password) || CELL_ERROR.test(password)) {
+    return 'a spreadsheet seems to have read this password as a number or a formula; format its column as text';
+  }
+  return QUOTES.test(password) && 'the quotes are part of this password';
 }
 
 function faultInPassword(password: string): string | false {

@@ -1,6 +1,7 @@
 import { hash, randomUUID } from 'node:crypto';
 import type { Logger } from 'pino';
 import { loadLive } from '../../../shared/daemon/live-file.js';
+import { Failure } from '../../../shared/failure.js';
 import { readTextFile } from '../../../shared/text/read.js';
 import { Bcrypt } from './bcrypt.js';
 import { parseUsers, type Account } from './users-file.js';
@@ -47,7 +48,14 @@ export async function openUsers(
   const digestOf = (password: string): string => hash('sha256', salt + password, 'base64');
 
   function load(): void {
-    const { accounts, warnings } = parseUsers(readTextFile(file), file);
+    const text = readTextFile(file);
+    // A failed export or a full disk leaves an empty file, which must not lock everyone out.
+    if (entries.size > 0 && text.trim() === '') {
+      throw new Failure(
+        `${file}:1:1: the file is empty, perhaps after a failed write; to remove all users, leave a # comment in it`,
+      );
+    }
+    const { accounts, warnings } = parseUsers(text, file);
     const gone = new Set<string>();
     for (const [key, old] of entries) {
       const account = accounts.get(key);

@@ -75,6 +75,7 @@ describe('a users file', () => {
 
   test.each([
     ['hunter2', '1:1: this line has no password'],
+    ['ann;hunter2', '1:1: this line looks like CSV'],
     ['ann:hunter2', '1:1: a name has no colon'],
     ['"ann lee" hunter2', '1:1: this file has no quoting'],
     ['// hunter2', '1:1: only # starts a comment'],
@@ -99,6 +100,37 @@ describe('a users file', () => {
       false,
     ]);
     expect(logged()).toMatch(/:1:5: warning: the # .*:2:5: warning: the quotes/s);
+  });
+
+  test.each([
+    ['ann\thunter2\t100 GB', '1:5: warning: the tab and what follows .* spreadsheet'],
+    ['Ann Lee\thunter2', '1:5: warning: the tab and what follows'],
+    ['ann hunter2 100 GB', '1:5: warning: this password ends in a size'],
+    ['ann\t\t100 GB', '1:6: warning: this password ends in a size'],
+    ['ann,hunter2,100 GB', '1:1: warning: the comma or semicolon is part of this name'],
+    ['User Name\tPassword\nann hunter2', '1:1: warning: this line looks like column headings'],
+    ['bob x\nann\t1.23457E+11', '2:5: warning: a spreadsheet seems to have read'],
+    ['ann\t#NAME?', '1:5: warning: a spreadsheet seems to have read'],
+    ['# nobody', ' warning: this file has no users'],
+  ])('with %j gives one warning, and no password is shown', (text, message) => {
+    const { warnings } = parseUsers(text, 'f');
+    expect(warnings).toEqual([expect.stringMatching(`^f:${message}`)]);
+    expect(warnings[0]).not.toContain('hunter2');
+  });
+
+  test('with phrases and empty trailing cells gives no warning', () => {
+    const { accounts, warnings } = parseUsers('ann open sesame 7\nbob\t12g\t\t\nuser pass', 'f');
+    expect([accounts.size, warnings]).toEqual([3, []]);
+  });
+
+  test('that turns empty keeps its users, until a comment says that it is meant', async () => {
+    const { file, verify, removed, logged } = await open('ann one');
+    writeFileSync(file, '');
+    await until('the complaint', () => logged().includes(':1:1: the file is empty'));
+    expect([(await verify('ann', 'one')).ok, removed]).toEqual([true, []]);
+    writeFileSync(file, '# nobody');
+    await until('the removal', () => removed.length);
+    expect((await verify('ann', 'one')).ok).toBe(false);
   });
 
   test('matches accents however they are composed, and letter case exactly', async () => {
