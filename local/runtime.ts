@@ -29,6 +29,10 @@ export interface Runtime {
   readonly metrics: Registry;
   /** Replaces the agent's own zones. */
   reload(zones: readonly Zone[]): void;
+  /** Tells whether the agent has a link to the master. */
+  linked(): boolean;
+  /** Tells whether the agent is linked, and the master has acknowledged all its usage. */
+  reported(): boolean;
   stop(): Promise<void>;
 }
 
@@ -61,6 +65,8 @@ export function startRuntime(config: RuntimeConfig, log: Logger): Promise<Runtim
       gate,
       metrics: agentMetrics(agent, gate, spool),
       reload: (zones) => agent.setZones(zones),
+      linked: () => agent.uplink.master !== undefined,
+      reported: () => agent.uplink.master !== undefined && agent.reporter.drained,
       stop: () => teardown.run(),
     };
   });

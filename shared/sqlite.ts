@@ -81,6 +81,8 @@ function opening<Result>(path: string, open: () => Result): Result {
   }
 }
 
+export class DatabaseInUse extends Failure {}
+
 /**
  * Keeps other daemons away from a database until the result is called. The lock is the kernel's,
  * so it ends with the process; it is on a file of its own, so backups and readers still work.
@@ -95,7 +97,7 @@ export function lockDatabase(path: string): () => void {
     } catch (error) {
       lock.close();
       if (codeOf(error) !== 'SQLITE_BUSY') throw error;
-      throw new Failure(
+      throw new DatabaseInUse(
         `${path} is in use by another Weir daemon; stop that one, or use another folder`,
       );
     }

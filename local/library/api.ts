@@ -3,6 +3,31 @@ import type { Transform } from 'node:stream';
 import type { Direction } from '../../shared/zone.js';
 import type { Pass, Refusal } from '../gate.js';
 
+/**
+ * Settings are the directives of an agent's config, under the same names and with the same values.
+ * A number has the config's unit, which is bytes or seconds. An undefined setting is left out.
+ */
+export interface Settings {
+  readonly main_server_address?: string | readonly string[] | undefined;
+  readonly main_server_port?: number | string | undefined;
+  readonly main_server_tls?: boolean | string | undefined;
+  readonly main_server_via?: string | undefined;
+  readonly local_server_name?: string | undefined;
+  readonly state_dir?: string | undefined;
+  readonly master_timeout?: number | string | undefined;
+  readonly outage_allowance?: number | string | undefined;
+  readonly refuse_status?: number | string | undefined;
+  readonly secret_file?: string | undefined;
+  readonly tls_cert?: string | undefined;
+  readonly tls_key?: string | undefined;
+  readonly tls_ca?: string | undefined;
+  readonly log_level?: string | undefined;
+  readonly log_error?: string | undefined;
+  readonly log_common?: string | undefined;
+  /** Each zone is written as in a config, such as `'1 rate=1m connections=4'`. */
+  readonly zone?: string | readonly string[] | undefined;
+}
+
 /** A request names a user and a destination. */
 export interface Request {
   /** A missing or empty UID means that the request has no user. */

@@ -1,13 +1,15 @@
+import cluster from 'node:cluster';
 import { setTimeout as pause } from 'node:timers/promises';
 import type { Logger } from 'pino';
 import { loadAgentConfig } from '../../shared/config/agent.js';
 import type { AgentConfig } from '../../shared/config/types.js';
 import { openLogs } from '../../shared/daemon/logs.js';
 import { Failure } from '../../shared/failure.js';
-import { startRuntime } from '../runtime.js';
 import { EmbeddedAgent } from './agent.js';
-import type { Agent } from './api.js';
+import type { Agent, Settings } from './api.js';
 import { checkedCount, invalidArgument } from './arguments.js';
+import { loadSettings } from './settings.js';
+import { startInSlot } from './worker-slots.js';
 
 export { Failure };
 export { CutError } from './api.js';
@@ -17,6 +19,7 @@ export type {
   Middleware,
   MiddlewareOptions,
   Request,
+  Settings,
   Transfer,
   Usage,
 } from './api.js';
@@ -30,15 +33,21 @@ export interface AgentOptions {
   readonly log?: Logger;
   /** The agent waits this long for its first rules. The default is `master_timeout`. */
   readonly readyWaitMs?: number;
+  /** Lets several processes use one config. The default is true in a Node cluster. */
+  readonly shared?: boolean;
 }
 
 /**
- * Starts an agent from an agent config. Resolves once it has rules, or has waited long enough for
- * them. Rejects with a `Failure` for a fault in the config or the state folder.
+ * Starts an agent from a config file or from settings. Resolves once it has rules, or has waited
+ * long enough for them. A fault in the config or the state folder rejects with a `Failure`.
  */
-export async function startAgent(configFile: string, options: AgentOptions = {}): Promise<Agent> {
-  if (typeof configFile !== 'string') throw invalidArgument('configFile', 'a path', configFile);
-  const { config, warnings } = loadAgentConfig(configFile);
+export async function startAgent(
+  source: string | Settings,
+  options: AgentOptions = {},
+): Promise<Agent> {
+  const { config, warnings } = loadConfig(source);
+  const { shared = cluster.isWorker || Object.keys(cluster.workers ?? {}).length > 0 } = options;
+  if (typeof shared !== 'boolean') throw invalidArgument('shared', 'true or false', shared);
   refuseFrontEnds(config);
   const waitMs = checkedCount(
     'readyWaitMs',
@@ -47,11 +56,18 @@ export async function startAgent(configFile: string, options: AgentOptions = {})
   const log = options.log ?? openLogs(config).log;
   for (const warning of warnings) log.warn(warning);
 
-  const runtime = await startRuntime(config, log);
+  const runtime = await startInSlot(config, shared, log);
   const deadlineMs = performance.now() + waitMs;
   while (!runtime.gate.ready && performance.now() < deadlineMs) await pause(READY_POLL_MS);
   if (!runtime.gate.ready) log.warn('no rules yet; requests are refused until the master answers');
   return new EmbeddedAgent(runtime);
+}
+
+function loadConfig(source: string | Settings): ReturnType<typeof loadAgentConfig> {
+  if (typeof source === 'string') return loadAgentConfig(source);
+  // A URL or a promise has no keys of its own, and would pass for settings that are all defaults.
+  if (Object.prototype.toString.call(source) === '[object Object]') return loadSettings(source);
+  throw invalidArgument('the config', 'a path or an object of settings', source);
 }
 
 /** The library runs no front ends. Ignoring one would silently leave its traffic uncounted. */

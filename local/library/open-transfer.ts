@@ -12,6 +12,7 @@ export class OpenTransfer extends WrappedPass implements Transfer {
   /** Once this is set, no more bytes move. It is a `CutError` unless the caller finished. */
   private end: Error | 'finished' | undefined;
   private endListeners: Set<(error: Error) => void> | undefined;
+  private successor: OpenTransfer | undefined;
   private waiters: Record<Direction, (() => void)[]> | undefined;
 
   constructor(
@@ -30,7 +31,7 @@ export class OpenTransfer extends WrappedPass implements Transfer {
   spend(direction: Direction, bytes: number): number {
     checkDirection(direction);
     checkedCount('bytes', bytes);
-    return this.end || bytes === 0 ? 0 : this.inner.spend(direction, bytes);
+    return this.end || bytes === 0 ? 0 : (this.successor ?? this.inner).spend(direction, bytes);
   }
 
   take(direction: Direction, bytes: number): Promise<number> {
@@ -66,6 +67,7 @@ export class OpenTransfer extends WrappedPass implements Transfer {
 
   wait(direction: Direction, resume: () => void): void {
     if (this.end) return;
+    if (this.successor) return this.successor.wait(direction, resume);
     const waiters = (this.waiters ??= { down: [], up: [] })[direction];
     if (waiters.push(resume) > 1) return;
     this.inner.wait(direction, () => {
@@ -73,6 +75,18 @@ export class OpenTransfer extends WrappedPass implements Transfer {
       // The first waiter may have spent the whole grant, so it goes last next time.
       if (waiters.length > 1) waiters.push(waiters.shift()!);
     });
+  }
+
+  /** From now on this transfer's bytes are charged to `successor`, and the two end together. */
+  handOver(successor: OpenTransfer): void {
+    this.successor = successor;
+    this.inner.finish();
+    this.onEnd(() => successor.finish());
+    successor.onEnd((error) => this.close(error));
+    for (const direction of ['down', 'up'] as const) {
+      const waiting = this.waiters?.[direction].splice(0) ?? [];
+      for (const resume of waiting) successor.wait(direction, resume);
+    }
   }
 
   /** Calls `listener` when the transfer ends, or at once if it has. The result unsubscribes. */

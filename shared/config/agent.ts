@@ -40,7 +40,7 @@ import {
 
 export const DEFAULT_AGENT_CONFIG = '/etc/limit_local_server.conf';
 
-const MAX_NAME_LENGTH = 255;
+export const MAX_NAME_LENGTH = 255;
 
 /** A new directive needs a row here, a line in `loadAgentConfig`, and a row in the docs. */
 export const AGENT_DIRECTIVES = {
@@ -70,8 +70,11 @@ export const AGENT_DIRECTIVES = {
 type AgentFile = ConfigFile<typeof AGENT_DIRECTIVES>;
 
 /** Throws a Failure with all that is wrong in the file. */
-export function loadAgentConfig(path: string): { config: AgentConfig; warnings: string[] } {
-  const file = new ConfigFile(path, AGENT_DIRECTIVES);
+export function loadAgentConfig(
+  path: string,
+  text?: string,
+): { config: AgentConfig; warnings: string[] } {
+  const file = new ConfigFile(path, AGENT_DIRECTIVES, text);
   const config: AgentConfig = {
     ...readDaemonConfig(file),
     name: file.value('local_server_name') ?? hostname(),

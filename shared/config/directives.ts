@@ -57,11 +57,12 @@ export class ConfigFile<Table extends DirectiveTable> {
   constructor(
     file: string,
     private readonly table: Table,
+    text = readTextFile(file),
   ) {
     this.errors = new Problems(file);
     this.warnings = new Problems(file, 'warning');
     this.absolutePath = resolve(file);
-    const tokens = new Tokenizer(readTextFile(file), this.errors);
+    const tokens = new Tokenizer(text, this.errors);
     for (let head; (head = tokens.take()) && this.errors.count < MAX_ERRORS_READ;) {
       this.readDirective(head, tokens);
     }

@@ -1,6 +1,8 @@
 import { AsyncResource } from 'node:async_hooks';
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Socket } from 'node:net';
+import { isDeepStrictEqual } from 'node:util';
+import { getOrAdd } from '../../../shared/collections.js';
 import { dstOf } from '../../front-ends/http/identity.js';
 import { rateLimitFields } from '../../front-ends/http/rate-limit.js';
 import { badRequest, refusalPage } from '../../front-ends/http/refusal.js';
@@ -14,6 +16,17 @@ import type { OpenTransfer } from '../open-transfer.js';
 import { abortResponse } from './abort-response.js';
 import { RequestBody } from './request-body.js';
 import { ResponseBody } from './response-body.js';
+
+type Admit = (asked: Request, done: (outcome: OpenTransfer | Refusal) => void) => void;
+
+/** A mount records that one middleware of one agent is metering a request. */
+interface Mount {
+  readonly requests: OpenRequests;
+  readonly asked: Request;
+  readonly transfer: OpenTransfer;
+}
+
+const mountsByRequest = new WeakMap<IncomingMessage, Mount[]>();
 
 export function createMiddleware<In extends IncomingMessage>(
   requests: OpenRequests,
@@ -31,19 +44,68 @@ export function createMiddleware<In extends IncomingMessage>(
     const asked = describe(request, uid, dst);
     if ('ok' in asked) return onRefusal(asked, request, response);
 
-    const body = hasBody(request) ? new RequestBody(request) : undefined;
     // The application runs in its own async context, and can't throw into the agent.
     const context = new AsyncResource('weir');
     const later = (task: () => void): void => context.runInAsyncScope(() => process.nextTick(task));
-    let unsubscribe: (() => void) | undefined = undefined;
-    const withdraw = requests.admit(asked, (outcome) => {
-      unsubscribe?.();
-      if (outcome.ok) return meter(outcome, response, body, () => later(next));
-      body?.dump();
-      later(() => onRefusal(outcome, request, response));
+    const refuse = (refusal: Refusal): void => later(() => onRefusal(refusal, request, response));
+    const admit: Admit = (what, done) => admitWhileOpen(requests, request.socket, what, done);
+    const mounts = getOrAdd(mountsByRequest, request, () => []);
+
+    const startMetering = (): void => {
+      const body = hasBody(request) ? new RequestBody(request) : undefined;
+      admit(asked, (outcome) => {
+        if (!outcome.ok) {
+          body?.dump();
+          return refuse(outcome);
+        }
+        mounts.push({ requests, asked, transfer: outcome });
+        meter(outcome, response, body, () => later(next));
+      });
+    };
+
+    // A request may pass the middleware again, and no counter may then be charged twice.
+    const earlier = mounts.filter((mount) => mount.requests === requests);
+    if (earlier.length === 0) return startMetering();
+    if (earlier.some((mount) => isDeepStrictEqual(mount.asked, asked))) return later(next);
+    admit({ ...asked, probe: true }, (probe) => {
+      if (!probe.ok) return refuse(probe);
+      probe.finish();
+      const mount = earlier.find(({ transfer }) => sharedUnits(transfer, probe) > 0);
+      if (!mount) return startMetering();
+      if (sharedUnits(mount.transfer, probe) === probe.units.length) return later(next);
+      admit(asked, (outcome) => {
+        if (!outcome.ok) return refuse(outcome);
+        mount.transfer.handOver(outcome);
+        Object.assign(mount, { asked, transfer: outcome });
+        setRateLimitFields(response, outcome);
+        later(next);
+      });
     });
-    if (withdraw) unsubscribe = whenClosed(request.socket, withdraw);
   };
+}
+
+/** Counts the units in which both transfers charge the same user. */
+function sharedUnits(one: OpenTransfer, other: OpenTransfer): number {
+  return one.uid === other.uid ? other.units.filter((unit) => one.units.includes(unit)).length : 0;
+}
+
+/** Admits a request, or withdraws it if the client leaves while it waits. */
+function admitWhileOpen(
+  requests: OpenRequests,
+  socket: Socket,
+  ...[asked, done]: Parameters<Admit>
+): void {
+  let unsubscribe: (() => void) | undefined = undefined;
+  const withdraw = requests.admit(asked, (outcome) => {
+    unsubscribe?.();
+    done(outcome);
+  });
+  if (withdraw) unsubscribe = whenClosed(socket, withdraw);
+}
+
+function setRateLimitFields(response: ServerResponse, transfer: OpenTransfer): void {
+  const fields = response.headersSent ? [] : rateLimitFields(transfer.standings());
+  for (let i = 0; i < fields.length; i += 2) response.setHeader(fields[i]!, fields[i + 1]!);
 }
 
 function describe<In extends IncomingMessage>(
@@ -72,8 +134,7 @@ function meter(
   proceed: () => void,
 ): void {
   const { req: request } = response;
-  const fields = response.headersSent ? [] : rateLimitFields(transfer.standings());
-  for (let i = 0; i < fields.length; i += 2) response.setHeader(fields[i]!, fields[i + 1]!);
+  setRateLimitFields(response, transfer);
   const responseBody = new ResponseBody(response, transfer);
 
   const finish = (): void => transfer.finish();
