@@ -1,4 +1,4 @@
-import { Problems } from '../../../shared/text/problems.js';
+import { Problems, type Place } from '../../../shared/text/problems.js';
 import { shown } from '../../../shared/text/words.js';
 import { canonicalUid, MAX_UID_LENGTH } from '../../../shared/uid.js';
 
@@ -28,6 +28,8 @@ const PASSWORD_HEADING = /^(name\s+)?(pass(word|wd)?|pwd?|hash)s?(\s|$)/i;
 const ENDS_IN_SIZE = /\s\d[\d.,]*\s?[kmgt]i?b?$|^\d[\d.,]*\s[kmgt]i?b$/i;
 const ROUNDED_NUMBER = /^\d([.,]\d+)?E\+\d+$/;
 const CELL_ERROR = /^#(NAME\?|VALUE!|REF!|N\/A)$/;
+const TITLE =
+  'this line has no tab, unlike the next; if it is a title, start it with #, or it is an account';
 const MAKE_HASH = "make one with: htpasswd -nB NAME | tr : ' '";
 
 /** Returns the accounts, keyed by their name in Unicode NFC. Throws every error of the file at once. */
@@ -38,6 +40,7 @@ export function parseUsers(
   const accounts = new Map<string, Account>();
   const errors = new Problems(file);
   const warnings = new Problems(file, 'warning');
+  let untabbedFirst: Place | undefined;
   for (const [index, written] of text.split(LINE_END).entries()) {
     const content = written.trim();
     if (!content || content.startsWith('#')) continue;
@@ -46,12 +49,16 @@ export function parseUsers(
     const atName = { line: index + 1, column: written.indexOf(name) + 1 };
     const atPassword = { line: index + 1, column: written.trimEnd().length - password.length + 1 };
 
+    const tabbed = content[name.length] === '\t';
+    if (accounts.size === 0) untabbedFirst = tabbed ? undefined : atName;
+    else if (accounts.size === 1 && tabbed && untabbedFirst) warnings.add(untabbedFirst, TITLE);
+
     const nameFault = faultInName(name, password, accounts);
     const passwordFault = faultInPassword(password);
     if (nameFault) errors.add(atName, nameFault);
     else if (passwordFault) errors.add(atPassword, passwordFault);
     else {
-      const nameDoubt = doubtAboutName(name, password, accounts.size === 0);
+      const nameDoubt = doubtAboutName(name, password, accounts.size < 2);
       const passwordDoubt = doubtAboutPassword(password);
       if (nameDoubt) warnings.add(atName, nameDoubt);
       else if (passwordDoubt) warnings.add(atPassword, passwordDoubt);
@@ -80,8 +87,8 @@ function faultInName(
   return earlier.has(name.normalize()) && `${shown(name)} is listed twice`;
 }
 
-function doubtAboutName(name: string, password: string, isFirst: boolean): string | false {
-  if (isFirst && NAME_HEADING.test(name) && PASSWORD_HEADING.test(password)) {
+function doubtAboutName(name: string, password: string, nearTop: boolean): string | false {
+  if (nearTop && NAME_HEADING.test(name) && PASSWORD_HEADING.test(password)) {
     return 'this line looks like column headings, but it is an account that anyone could guess; start it with #';
   }
   return (

@@ -111,6 +111,7 @@ describe('a users file', () => {
     ['User Name\tPassword\nann hunter2', '1:1: warning: this line looks like column headings'],
     ['bob x\nann\t1.23457E+11', '2:5: warning: a spreadsheet seems to have read'],
     ['ann\t#NAME?', '1:5: warning: a spreadsheet seems to have read'],
+    ['Staff list\n\nann\thunter2', '1:1: warning: this line has no tab, unlike the next'],
     ['# nobody', ' warning: this file has no users'],
   ])('with %j gives one warning, and no password is shown', (text, message) => {
     const { warnings } = parseUsers(text, 'f');
@@ -119,7 +120,7 @@ describe('a users file', () => {
   });
 
   test('with phrases and empty trailing cells gives no warning', () => {
-    const { accounts, warnings } = parseUsers('ann open sesame 7\nbob\t12g\t\t\nuser pass', 'f');
+    const { accounts, warnings } = parseUsers('ann open sesame 7\nuser 1\nbob\t12g\t\t', 'f');
     expect([accounts.size, warnings]).toEqual([3, []]);
   });
 
