@@ -5,6 +5,7 @@ import { isKnownOption, looksLikeOption, valueOf } from '../shared/text/statemen
 import { type Token, Tokenizer } from '../shared/text/tokenizer.js';
 import { detached, either, nearest, shown, suggestion } from '../shared/text/words.js';
 import { canonicalUid, MAX_UID_LENGTH } from '../shared/uid.js';
+import type { WildcardScope } from '../shared/wildcard-scope.js';
 import { formOf, readBody, RULE_OPTIONS, type RuleForm } from './body.js';
 import { ANY, canonicalUnit } from './dst.js';
 import { Pace } from './pace.js';
@@ -26,11 +27,15 @@ const FIRST_LETTER = 0x41;
 const TYPES = new Map<string, RuleType>(RULE_TYPES.map((type) => [type, type]));
 
 /** Throws SourceErrors with all that is wrong. `file` names the text, or its UTF-8, in messages. */
-export function* parseRules(text: string | Buffer, file: string): Steps<RuleSet> {
+export function* parseRules(
+  text: string | Buffer,
+  file: string,
+  scope: WildcardScope = 'dst',
+): Steps<RuleSet> {
   const parser = new RuleParser(text, file, yield* expectedRules(text));
   const pace = new Pace();
   while (parser.readRule()) if (pace.due()) yield;
-  return yield* RuleSet.of(parser.finish(), parser.doubts);
+  return yield* RuleSet.of(parser.finish(), parser.doubts, scope);
 }
 
 /** Most files have a rule a line. */

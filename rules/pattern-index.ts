@@ -1,4 +1,5 @@
 import type { Steps } from '../shared/steps.js';
+import type { WildcardScope } from '../shared/wildcard-scope.js';
 import { ANY, splitPattern } from './dst.js';
 import { Pace } from './pace.js';
 
@@ -28,6 +29,7 @@ export class PatternIndex {
   private constructor(
     readonly patterns: ReadonlySet<string>,
     characters: number,
+    private readonly scope: WildcardScope,
   ) {
     const bits = Math.min(
       Math.ceil(Math.log2((characters + 1) * SLOTS_A_CHARACTER)),
@@ -38,7 +40,7 @@ export class PatternIndex {
   }
 
   /** The patterns are canonical, and the caller leaves the set unchanged from now on. */
-  static *of(patterns: ReadonlySet<string>): Steps<PatternIndex> {
+  static *of(patterns: ReadonlySet<string>, scope: WildcardScope): Steps<PatternIndex> {
     const pace = new Pace();
     const wildcards: string[] = [];
     let characters = 0;
@@ -49,7 +51,7 @@ export class PatternIndex {
       }
       if (pace.due()) yield;
     }
-    const index = new PatternIndex(patterns, characters);
+    const index = new PatternIndex(patterns, characters, scope);
     for (const pattern of wildcards) {
       index.mark(pattern);
       if (pace.due()) yield;
@@ -61,13 +63,15 @@ export class PatternIndex {
   matching(host: string, path: string): string[] {
     const found = new Set<string>();
     const whole = host + path;
+    // A leading * may stand for this many characters at most.
+    const reach = this.scope === 'host' ? host.length : whole.length;
     for (const text of path ? [host, whole] : [host]) {
       // A * in a request is only text, and must not be taken for the pattern that it spells.
       if (this.patterns.has(text) && !text.includes('*')) found.add(text);
-      this.walk(SUFFIX, text, text.length - 1, found);
+      this.walk(SUFFIX, text, text.length - 1, reach, found);
     }
-    this.walk(PREFIX, whole, 0, found);
-    if (this.hasInfix) for (let i = 0; i < whole.length; i++) this.walk(INFIX, whole, i, found);
+    this.walk(PREFIX, whole, 0, reach, found);
+    if (this.hasInfix) for (let i = 0; i <= reach; i++) this.walk(INFIX, whole, i, reach, found);
     return [...found].sort();
   }
 
@@ -82,13 +86,13 @@ export class PatternIndex {
     }
   }
 
-  private walk(shape: number, text: string, from: number, found: Set<string>): void {
+  private walk(shape: number, text: string, from: number, reach: number, found: Set<string>): void {
     const step = shape === SUFFIX ? -1 : 1;
     let hash = shape;
     for (let i = from; i >= 0 && i < text.length; i += step) {
       hash = mix(hash, text.charCodeAt(i));
       const mark = this.marks[hash >>> this.shift]!;
-      if (mark & ENDS) {
+      if (mark & ENDS && (shape !== SUFFIX || i <= reach)) {
         const stem = shape === SUFFIX ? text.slice(i) : text.slice(from, i + 1);
         const pattern = (shape === PREFIX ? '' : '*') + stem + (shape === SUFFIX ? '' : '*');
         if (this.patterns.has(pattern) && !stem.includes('*')) found.add(pattern);

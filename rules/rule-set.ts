@@ -2,6 +2,7 @@ import type { Steps } from '../shared/steps.js';
 import type { Problems } from '../shared/text/problems.js';
 import { detached } from '../shared/text/words.js';
 import { TOTAL } from '../shared/uid.js';
+import type { WildcardScope } from '../shared/wildcard-scope.js';
 import { NO_ZONE } from '../shared/zone.js';
 import type { Decision, Terms } from './decision.js';
 import { ANY, canonicalHost, splitDst } from './dst.js';
@@ -48,7 +49,7 @@ export class RuleSet {
     this.size = rules.length;
   }
 
-  static *of(rules: RuleList, doubts: Problems): Steps<RuleSet> {
+  static *of(rules: RuleList, doubts: Problems, scope: WildcardScope): Steps<RuleSet> {
     const pace = new Pace();
     const siteRules = new Map<string, Rule[]>();
     const patterns = new Set<string>();
@@ -62,7 +63,7 @@ export class RuleSet {
       if (pace.due()) yield;
     }
     const ownRules = yield* OwnRules.of(rules);
-    return new RuleSet(rules, doubts, siteRules, ownRules, yield* PatternIndex.of(patterns));
+    return new RuleSet(rules, doubts, siteRules, ownRules, yield* PatternIndex.of(patterns, scope));
   }
 
   /** The DST's host may be spelt in any way. Its path, if any, has been through `resolvePath`. */

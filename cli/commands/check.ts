@@ -1,6 +1,7 @@
 import { Command } from 'commander';
 import { parseHosts } from '../../local/front-ends/reverse-proxy/hosts.js';
 import { parseUsers } from '../../local/front-ends/users/users-file.js';
+import { lintWildcards } from '../../rules/lint-wildcards.js';
 import { lintRules } from '../../rules/lint.js';
 import { parseRules } from '../../rules/parse.js';
 import { loadAgentConfig } from '../../shared/config/agent.js';
@@ -80,10 +81,14 @@ function check(options: CheckOptions): void {
     }));
   }
   checkFile(options.rules ?? master?.rulesFile, (file) => {
-    const ruleSet = runAtOnce(parseRules(readTextFile(file), file));
+    const ruleSet = runAtOnce(parseRules(readTextFile(file), file, master?.wildcardScope));
+    const hasPaths = agent?.reverseProxies.some((proxy) => proxy.dst === 'host+path');
     const zones = master && new Set([...zonesOf(master), ...zonesOf(agent)]);
     return {
-      warnings: runAtOnce(lintRules(ruleSet, zones)),
+      warnings: [
+        ...runAtOnce(lintRules(ruleSet, zones)),
+        ...(master ? runAtOnce(lintWildcards(ruleSet, master.wildcardScope, hasPaths)) : []),
+      ],
       summary: `, ${counted(ruleSet.size, 'rule')}`,
     };
   });

@@ -36,7 +36,7 @@ export function explainCommand(): Command {
     .argument('[uid]', 'the user, or -1 for none')
     .argument('[dst]', 'a host, optionally followed by a path')
     .option('--rules <file>', 'the rules file')
-    .option('-c, --config <file>', "a master's config, for the rules file that it names")
+    .option('-c, --config <file>', "a master's config, for its rules file and its wildcard_scope")
     .option('--json', 'print one line of JSON a request')
     .addHelpText('after', EXAMPLES)
     .action(run);
@@ -51,10 +51,10 @@ async function run(
   if (uid !== undefined && dst === undefined) {
     command.error('error: give both a UID and a DST, or neither', { exitCode: 2 });
   }
-  const file =
-    options.rules ?? (options.config && loadMasterConfig(options.config).config.rulesFile);
+  const master = options.config ? loadMasterConfig(options.config).config : undefined;
+  const file = options.rules ?? master?.rulesFile;
   if (!file) command.error('error: name the rules with --rules or -c', { exitCode: 2 });
-  const ruleSet = runAtOnce(parseRules(readTextFile(file), file));
+  const ruleSet = runAtOnce(parseRules(readTextFile(file), file, master?.wildcardScope));
   const format: Format = options.json ? JSON.stringify : describe;
   if (uid === undefined || dst === undefined) await explainInput(ruleSet, format);
   else await print(`${format(explain(ruleSet, uid, dst))}\n`);

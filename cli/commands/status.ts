@@ -33,8 +33,9 @@ function rowsOf(status: Status): string[][] {
   const section = (title: string, lines: readonly string[]): string[][] =>
     lines.map((line, i) => [i === 0 ? title : '', line]);
   const agentLines = agents.map(
-    ({ name, linked, grants }) =>
-      `${name}: ${linked ? 'linked' : 'not linked here'}, ${counted(grants, 'grant')}`,
+    ({ name, linked, grants, ignores }) =>
+      `${name}: ${linked ? 'linked' : 'not linked here'}, ${counted(grants, 'grant')}` +
+      (ignores ? `, IGNORES ${ignores.join(', ')}: upgrade it` : ''),
   );
   return [
     ['role', `${status.role}${status.ready ? '' : ', catching up'} (index ${status.index})`],

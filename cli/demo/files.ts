@@ -61,6 +61,7 @@ export function writeFiles(folder: string, ports: Ports, sitePort: number): File
       `admin_port ${ports.admin}`,
       'rules_file rules.txt',
       'watch_rules 1',
+      'wildcard_scope host',
       'zone 1 rate=256k',
       'log_common master.log',
     ),

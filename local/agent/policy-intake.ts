@@ -5,6 +5,7 @@ import { Calendar, checkTimezone } from '../../shared/calendar.js';
 import type { Clock } from '../../shared/clock.js';
 import { messageOf } from '../../shared/failure.js';
 import { runAtOnce, runInTurns, type Steps } from '../../shared/steps.js';
+import { scopeOfDigest } from '../../shared/wildcard-scope.js';
 import type { PolicyHeader } from '../../shared/wire/agent.js';
 import { rulesTextOf, type PackedPolicy } from '../../shared/wire/policy.js';
 
@@ -17,7 +18,8 @@ export interface AgentPolicy {
 function* unpack(packed: PackedPolicy): Steps<AgentPolicy> {
   const { header } = packed;
   checkTimezone(header.timezone);
-  const rules = yield* parseRules(rulesTextOf(packed), "the master's rules");
+  const scope = scopeOfDigest(header.digest);
+  const rules = yield* parseRules(rulesTextOf(packed), "the master's rules", scope);
   return { header, rules, calendar: new Calendar(header.timezone) };
 }
 

@@ -3,6 +3,7 @@ import type { Cancel, Clock } from '../../shared/clock.js';
 import type { Endpoint } from '../../shared/config/types.js';
 import type { Channel, Dial, Receiver } from '../../shared/link/channel.js';
 import { formatEndpoint } from '../../shared/net/address.js';
+import { WILDCARD_SCOPE } from '../../shared/wildcard-scope.js';
 import type { FromAgent, Redirect, ToAgent } from '../../shared/wire/agent.js';
 
 const FIRST_RETRY_MS = 50;
@@ -90,7 +91,14 @@ export class Uplink {
     this.channel = channel;
     this.cancel = clock.after(WELCOME_WAIT_MS, () => giveUp('it is not ready for agents'));
     const listed = this.servers.length > 1;
-    channel.send({ type: 'hello', listed, lost: this.lost, digest: this.listener.digest() });
+    const features = [WILDCARD_SCOPE];
+    channel.send({
+      type: 'hello',
+      listed,
+      lost: this.lost,
+      digest: this.listener.digest(),
+      features,
+    });
     return {
       message: (message) => {
         if ((message.type === 'welcome' || message.type === 'redirect') === !!this.master) {

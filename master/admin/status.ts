@@ -1,6 +1,7 @@
 import { isoTime } from '../../shared/calendar.js';
 import { messageOf } from '../../shared/failure.js';
 import { HttpError, sendJson } from '../../shared/net/http.js';
+import { ignoredSettings } from '../agents/ignored-settings.js';
 import type { Role } from '../agents/leadership.js';
 import { replicaStatuses, type ReplicaStatus } from '../cluster/overview.js';
 import { choice, optional, readFields } from './fields.js';
@@ -12,6 +13,8 @@ export interface AgentStatus {
   /** False for one that has gone silent, whose grants stay set aside for a while. */
   readonly linked: boolean;
   readonly grants: number;
+  /** The agent's release is too old to apply these settings. */
+  readonly ignores?: readonly string[];
 }
 
 export interface Status {
@@ -51,6 +54,7 @@ function statusOf({ config, server, store, reloader }: AdminContext): Status {
       name,
       linked: agents.sessions.has(name),
       grants: holdingCount,
+      ignores: ignoredSettings(agents.sessions.get(name), policy),
     })).sort((a, b) => a.name.localeCompare(b.name)),
     replicas: replicaStatuses(server),
     election: config.election.kind,

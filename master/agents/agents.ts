@@ -10,6 +10,7 @@ import type { Ledger } from '../ledger/ledger.js';
 import type { Policy } from '../policy/policy.js';
 import type { Leadership } from './leadership.js';
 import { Courier } from './courier.js';
+import { logIgnoredSettings } from './ignored-settings.js';
 import { Session } from './session.js';
 
 const TIME_EVERY_MS = 1000;
@@ -82,8 +83,10 @@ export class Agents extends EventEmitter<{ change: [] }> implements Audience {
   }
 
   pushPolicy(): void {
-    for (const session of this.sessions.values())
+    for (const session of this.sessions.values()) {
       this.courier.deliver(session, this.parts.policy());
+      logIgnoredSettings(session, this.parts.policy(), this.parts.log);
+    }
   }
 
   closeAll(reason: string): void {
@@ -178,6 +181,7 @@ export class Agents extends EventEmitter<{ change: [] }> implements Audience {
     this.arriving.delete(session);
     this.sessions.set(name, session);
     log.info({ agent: name }, 'agent linked');
+    logIgnoredSettings(session, this.parts.policy(), log);
     this.emit('change');
     channel.send({ type: 'welcome', nowMs: clock.wallMs() });
     this.courier.deliver(session, this.parts.policy());

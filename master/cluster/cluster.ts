@@ -263,7 +263,7 @@ export class Cluster implements Leadership, Office {
   }
 
   private ownSettings(): Settings {
-    const { rulesDigest, zones, timezone, count } = this.parts.policy();
+    const { rulesDigest, zones, timezone, count, wildcardScope } = this.parts.policy();
     const election = this.lease ? 'etcd' : 'index';
     return {
       rules: rulesDigest,
@@ -271,6 +271,7 @@ export class Cluster implements Leadership, Office {
       timezone,
       count,
       election,
+      wildcard_scope: wildcardScope === 'host' ? wildcardScope : undefined,
     };
   }
 

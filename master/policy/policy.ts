@@ -1,5 +1,6 @@
 import { createHash } from 'node:crypto';
 import type { RuleSet } from '../../rules/rule-set.js';
+import { withScope, type WildcardScope } from '../../shared/wildcard-scope.js';
 import type { ToAgent } from '../../shared/wire/agent.js';
 import type { Count, Zone } from '../../shared/zone.js';
 
@@ -7,6 +8,7 @@ export interface Settings {
   readonly timezone: string;
   readonly count: Count;
   readonly zones: readonly Zone[];
+  readonly wildcardScope?: WildcardScope;
 }
 
 /** What a master enforces, and the messages that give it to an agent. */
@@ -31,14 +33,15 @@ export function shortDigest(text: string): string {
 
 export function makePolicy(
   source: { rules: RuleSet; rulesDigest: string; parts: readonly string[] },
-  { timezone, count, zones }: Settings,
+  { timezone, count, zones, wildcardScope }: Settings,
 ): Policy {
   const { rules, rulesDigest, parts } = source;
-  const digest = shortDigest(JSON.stringify([rulesDigest, timezone, count, zones]));
+  const hash = shortDigest(JSON.stringify([rulesDigest, timezone, count, zones]));
+  const digest = withScope(hash, wildcardScope);
   const messages: ToAgent[] = [
     { type: 'policy', digest, timezone, count, zones: [...zones], parts: parts.length },
     ...parts.map((data) => ({ type: 'policy-part' as const, data })),
   ];
   messages.forEach((message) => Object.freeze(message));
-  return { rules, rulesDigest, digest, messages, timezone, count, zones };
+  return { rules, rulesDigest, digest, messages, timezone, count, zones, wildcardScope };
 }

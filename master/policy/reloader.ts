@@ -69,8 +69,9 @@ export class Reloader {
     const { config, log } = this;
     try {
       const fresh = loadMasterConfig(config.file).config;
-      const policy = await loadPolicy(fresh.rulesFile, { ...config, zones: fresh.zones }, log);
-      warnOfRestart(config, fresh, ['zones', 'rulesFile'], log);
+      const { zones, wildcardScope } = fresh;
+      const policy = await loadPolicy(fresh.rulesFile, { ...config, zones, wildcardScope }, log);
+      warnOfRestart(config, fresh, ['zones', 'rulesFile', 'wildcardScope'], log);
       this.install?.(policy);
       this.error = undefined;
       this.loadedAtMs = Date.now();

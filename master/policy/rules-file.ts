@@ -1,6 +1,7 @@
 import { createHash } from 'node:crypto';
 import { createDeflateRaw } from 'node:zlib';
 import type { Logger } from 'pino';
+import { lintWildcards } from '../../rules/lint-wildcards.js';
 import { lintRules } from '../../rules/lint.js';
 import { parseRules } from '../../rules/parse.js';
 import { systemClock } from '../../shared/clock.js';
@@ -33,9 +34,10 @@ async function partsOf(bytes: Buffer): Promise<string[]> {
 /** Reads and parses a rules file without holding up grants, and logs its warnings. */
 export async function loadPolicy(file: string, settings: Settings, log: Logger): Promise<Policy> {
   const bytes = await readAsUtf8(file);
-  const rules = await inTurns(parseRules(bytes, file));
+  const rules = await inTurns(parseRules(bytes, file, settings.wildcardScope));
   const zones = new Set(settings.zones.map((zone) => zone.number));
   for (const warning of await inTurns(lintRules(rules, zones))) log.warn(warning);
+  for (const line of await inTurns(lintWildcards(rules, settings.wildcardScope))) log.warn(line);
   const rulesDigest = await inTurns(digestOf(bytes));
   return makePolicy({ rules, rulesDigest, parts: await partsOf(bytes) }, settings);
 }

@@ -5,6 +5,7 @@ import { SourceErrors } from '../text/problems.js';
 import { readTextFile } from '../text/read.js';
 import { meansUnlimited, parseChoice, parseInteger, parseSize } from '../text/values.js';
 import { nearest } from '../text/words.js';
+import { WILDCARD_SCOPES } from '../wildcard-scope.js';
 import { COUNTS } from '../zone.js';
 import {
   DAEMON_DIRECTIVES,
@@ -38,6 +39,7 @@ export const MASTER_DIRECTIVES = {
   admin_token_file: FILE,
   timezone: single('NAME', parseTimezone),
   count: single('both|download|upload', (text) => parseChoice(text, COUNTS)),
+  wildcard_scope: single('host|dst', (text) => parseChoice(text, WILDCARD_SCOPES)),
   history_days: single('DAYS', parseHistoryDays),
   webhook: { values: { URL: parseWebUrl }, options: { secret_file: parsePath } },
   self_index: single('INDEX', parseServerIndex),
@@ -75,6 +77,7 @@ export function loadMasterConfig(path: string): { config: MasterConfig; warnings
     dbPrefix: readDbPrefix(file),
     timezone: file.value('timezone') ?? 'UTC',
     count: file.value('count') ?? 'both',
+    wildcardScope: file.value('wildcard_scope'),
     updateIntervalMs: file.value('update_interval') ?? 300_000,
     selfIndex,
     replicaRetryMs: file.value('replica_retry_sleep') ?? 2000,

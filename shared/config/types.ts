@@ -1,3 +1,4 @@
+import type { WildcardScope } from '../wildcard-scope.js';
 import type { Count, Zone } from '../zone.js';
 
 // Paths are absolute. Durations are milliseconds. Infinity is no limit.
@@ -47,6 +48,8 @@ export interface MasterConfig extends DaemonConfig {
   readonly dbPrefix: string;
   readonly timezone: string;
   readonly count: Count;
+  /** Undefined works like `dst`, but with a warning for rules that it puts at risk. */
+  readonly wildcardScope?: WildcardScope;
   readonly updateIntervalMs: number;
   readonly selfIndex: number;
   readonly replicaRetryMs: number;

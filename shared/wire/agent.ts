@@ -30,6 +30,8 @@ export const fromAgent = v.variant('type', [
     /** The place in that list of the server whose link has just broken. */
     lost: v.nullable(field.count),
     digest: v.nullable(field.name),
+    /** The agent applies these settings, which release 0.2.0 does not know. */
+    features: v.optional(field.rows(field.name)),
   }),
   field.report,
   /** Replaces all that the master has set aside for this agent. It follows the whole spool. */

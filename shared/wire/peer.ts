@@ -27,6 +27,7 @@ const status = v.object({
     timezone: field.name,
     count: field.name,
     election: field.name,
+    wildcard_scope: v.optional(field.name),
   }),
   agents: field.rows(v.object({ name: field.name, linked: v.boolean() })),
 });

@@ -6,7 +6,7 @@ import { addToParts } from '../../shared/wire/policy.js';
 
 /** What a master would make of a rules file with this text. */
 export function policyFrom(text: string, settings: Settings) {
-  const rules = runAtOnce(parseRules(text, 'rules.txt'));
+  const rules = runAtOnce(parseRules(text, 'rules.txt', settings.wildcardScope));
   const parts: string[] = [];
   addToParts(parts, deflateRawSync(text).toString('base64'));
   return makePolicy({ rules, rulesDigest: shortDigest(text), parts }, settings);

@@ -109,7 +109,7 @@ describe('a users file', () => {
     ['ann\t\t100 GB', '1:6: warning: this password ends in a size'],
     ['ann,hunter2,100 GB', '1:1: warning: the comma or semicolon is part of this name'],
     ['User Name\tPassword\nann hunter2', '1:1: warning: this line looks like column headings'],
-    ['bob x\nann\t1.23457E+11', '2:5: warning: a spreadsheet seems to have read'],
+    ['bob\tx\nann\t1.23457E+11', '2:5: warning: a spreadsheet seems to have read'],
     ['ann\t#NAME?', '1:5: warning: a spreadsheet seems to have read'],
     ['Staff list\n\nann\thunter2', '1:1: warning: this line has no tab, unlike the next'],
     ['# nobody', ' warning: this file has no users'],
