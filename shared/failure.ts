@@ -2,6 +2,9 @@
 export class Failure extends Error {}
 
 export function messageOf(error: unknown): string {
+  // When all addresses of a host fail, Node's error has no message of its own.
+  if (error instanceof AggregateError && !error.message)
+    return error.errors.map(messageOf).join('; ');
   return error instanceof Error ? error.message : String(error);
 }
 

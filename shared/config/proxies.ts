@@ -15,14 +15,8 @@ import {
   readProxyConfig,
 } from './proxy-options.js';
 import type { ForwardProxyConfig, ReverseProxyConfig, TcpProxyConfig, UidSource } from './types.js';
-import {
-  parseEndpoint,
-  parseList,
-  parsePath,
-  parseProxyUrl,
-  parseSocketAddress,
-  parseUrl,
-} from './values.js';
+import { parseEndpoint, parseList, parsePath, parseSocketAddress, parseUrl } from './values.js';
+import { readVia, VIA_OPTIONS } from './via.js';
 
 const BY_ADDRESS: AddressUid = { from: 'ip' };
 
@@ -44,7 +38,7 @@ export const PROXY_DIRECTIVES = {
     values: { LISTEN: parseSocketAddress },
     options: {
       users: parsePath,
-      via: parseProxyUrl,
+      ...VIA_OPTIONS,
       allow: (text: string) => parseList(text, parseRange),
       uid: parseForwardUid,
       ...HTTP_OPTIONS,
@@ -105,7 +99,7 @@ export function readForwardProxies(file: ProxyFile): ForwardProxyConfig[] {
     return {
       ...readProxyConfig(file, statement, options.users ? undefined : (options.uid ?? BY_ADDRESS)),
       usersFile: file.resolve(options.users),
-      via: options.via,
+      via: readVia(statement, file.errors),
       allow: options.allow ?? [],
     };
   });

@@ -107,10 +107,17 @@ export interface ReverseProxyConfig extends ProxyConfig {
   readonly tls?: { readonly cert: string; readonly key: string };
 }
 
+export interface ViaConfig {
+  /** The hops are in order, and each lists its alternatives as http:, socks5: or socks5h: URLs. */
+  readonly hops: readonly (readonly string[])[];
+  readonly strategy: 'round' | 'fifo';
+  /** An alternative that has failed is skipped for this long. */
+  readonly failTimeoutMs: number;
+}
+
 export interface ForwardProxyConfig extends ProxyConfig {
   readonly usersFile?: string;
-  /** An http:, socks5: or socks5h: URL. */
-  readonly via?: string;
+  readonly via?: ViaConfig;
   /** CIDR ranges. */
   readonly allow: readonly string[];
 }

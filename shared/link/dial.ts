@@ -1,11 +1,11 @@
-import { once } from 'node:events';
-import { connect, isIP, type Socket } from 'node:net';
+import { isIP, type Socket } from 'node:net';
 import { connect as connectTls, createSecureContext, TLSSocket } from 'node:tls';
 import type { Logger } from 'pino';
 import { WebSocket } from 'ws';
 import type { Endpoint } from '../config/types.js';
 import { codeOf, messageOf } from '../failure.js';
 import { formatEndpoint } from '../net/address.js';
+import { connectToHost } from '../net/connect.js';
 import { openTunnel } from '../net/tunnel.js';
 import { attach } from './attach.js';
 import type { Caller, Dial } from './channel.js';
@@ -41,11 +41,11 @@ export function dialer<In, Out>(options: DialOptions<In>): Dial<In, Out> {
     const guard = (socket: Socket): Socket =>
       socket.on('error', (error) => fail(explain(error, socket)));
     const { host, port } = endpoint;
-    const socket = via ? await openTunnel(via, endpoint, signal) : connect({ host, port, signal });
+    const socket = await (via
+      ? openTunnel(via, endpoint, signal)
+      : connectToHost({ host, port }, signal));
     guard(socket).setNoDelay(true);
     if (!secureContext) return socket;
-    // While it connects, Node may move from one address of a name to the next, beneath TLS.
-    if (socket.connecting) await once(socket, 'connect');
     const servername = isIP(host) ? undefined : host;
     return guard(connectTls({ socket, secureContext, host, servername }));
   }

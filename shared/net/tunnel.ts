@@ -1,73 +1,47 @@
 import { lookup } from 'node:dns/promises';
 import { request, type IncomingMessage } from 'node:http';
-import { connect, type Socket } from 'node:net';
+import type { Socket } from 'node:net';
 import { unescape } from 'node:querystring';
 import { SocksClient } from 'socks';
 import type { Endpoint } from '../config/types.js';
 import { codeOf, Failure, messageOf } from '../failure.js';
 import { formatEndpoint } from './address.js';
+import { connectToHost } from './connect.js';
 
 const MAX_SOCKS_FIELD_BYTES = 255;
 
-interface Proxy extends Endpoint {
+export interface Proxy extends Endpoint {
   readonly scheme: string;
   readonly login?: { readonly userId: string; readonly password: string };
 }
 
-const SCHEMES: Record<string, { port: number; ask: typeof askHttp } | undefined> = {
-  'http:': { port: 80, ask: askHttp },
-  'socks5:': { port: 1080, ask: askSocks },
-  'socks5h:': { port: 1080, ask: askSocks },
+const DEFAULT_PORTS: Record<string, number | undefined> = {
+  'http:': 80,
+  'socks5:': 1080,
+  'socks5h:': 1080,
 };
 
-/**
- * A connection to `target` through the proxy at `via`. As in curl, `socks5:` resolves names here,
- * while `socks5h:` and `http:` leave that to the proxy. A failure names the proxy, never its login.
- *
- * The socket allows half-open use, and holds any early bytes until it is read. The caller owes it
- * an error listener, and owes `signal` a deadline; once this resolves, `signal` has no effect.
- */
-export async function openTunnel(
-  via: string,
-  target: Endpoint,
-  signal?: AbortSignal,
-): Promise<Socket> {
-  signal?.throwIfAborted();
-  const url = URL.canParse(via) ? new URL(via) : undefined;
-  const scheme = SCHEMES[url?.protocol ?? ''];
-  if (!url?.hostname || !scheme) {
-    throw new Failure('a proxy must be an http://, socks5:// or socks5h:// URL');
-  }
-  const proxy = proxyAt(url, scheme.port);
-  const socket = connect({
-    host: proxy.host,
-    port: proxy.port,
-    noDelay: true,
-    allowHalfOpen: true,
-  });
-  let abort = (): void => {};
-  try {
-    await new Promise<void>((resolve, reject) => {
-      abort = () => reject(signal?.reason);
-      signal?.addEventListener('abort', abort);
-      socket.on('error', reject).once('end', () => reject(new Error('it closed the connection')));
-      socket.once('connect', () => void scheme.ask(socket, proxy, target).then(resolve, reject));
-    });
-    return socket;
-  } catch (error) {
-    socket.destroy();
-    signal?.throwIfAborted();
-    // Only the text is passed on: the errors of `socks` carry their options, password included.
-    const cause = codeOf(error) === 'ECONNREFUSED' ? 'connection refused' : messageOf(error);
-    throw new Failure(
-      `no tunnel to ${formatEndpoint(target)} through the proxy ${formatEndpoint(proxy)}: ${cause}`,
-    );
-  } finally {
-    signal?.removeEventListener('abort', abort);
+/** The message names the proxy that failed, but never its login. */
+export class TunnelError extends Failure {
+  constructor(
+    message: string,
+    /** This is the index of that proxy in its route. */
+    readonly hop: number,
+    /** If this is true, the proxy works, but would not or could not connect any further. */
+    readonly refused: boolean,
+  ) {
+    super(message);
   }
 }
 
-function proxyAt(url: URL, defaultPort: number): Proxy {
+class Refused extends Error {}
+
+export function parseProxy(text: string): Proxy {
+  const url = URL.canParse(text) ? new URL(text) : undefined;
+  const defaultPort = DEFAULT_PORTS[url?.protocol ?? ''];
+  if (!url?.hostname || !defaultPort) {
+    throw new Failure('a proxy must be an http://, socks5:// or socks5h:// URL');
+  }
   const login = { userId: unescape(url.username), password: unescape(url.password) };
   return {
     scheme: url.protocol,
@@ -75,6 +49,77 @@ function proxyAt(url: URL, defaultPort: number): Proxy {
     port: url.port ? Number(url.port) : defaultPort,
     login: login.userId || login.password ? login : undefined,
   };
+}
+
+/** Works like `tunnelThrough`, for the one proxy whose URL is `via`. */
+export async function openTunnel(
+  via: string,
+  target: Endpoint,
+  signal: AbortSignal = new AbortController().signal,
+): Promise<Socket> {
+  return tunnelThrough([parseProxy(via)], target, signal);
+}
+
+/**
+ * Connects to `target` through each proxy of `route` in turn, and calls `onAsk` before it asks one.
+ * As in curl, `socks5:` resolves names here, while `socks5h:` and `http:` leave that to the proxy.
+ *
+ * The socket allows half-open use, and holds any early bytes until it is read. The caller must give
+ * `signal` a deadline. Once this resolves, `signal` has no effect.
+ */
+export async function tunnelThrough(
+  route: readonly Proxy[],
+  target: Endpoint,
+  signal: AbortSignal,
+  onAsk: (hop: number) => void = () => {},
+): Promise<Socket> {
+  let socket: Socket | undefined;
+  let hop = 0;
+  try {
+    const { host, port } = route[0]!;
+    socket = await connectToHost({ host, port, noDelay: true, allowHalfOpen: true }, signal);
+    for (; hop < route.length; hop++) {
+      onAsk(hop);
+      await ask(socket, route[hop]!, route[hop + 1] ?? target, signal);
+    }
+    return socket;
+  } catch (error) {
+    socket?.destroy();
+    signal.throwIfAborted();
+    // Only the text is passed on: the errors of `socks` carry their options, password included.
+    const cause = codeOf(error) === 'ECONNREFUSED' ? 'connection refused' : messageOf(error);
+    const [proxy, next] = [route[hop]!, route[hop + 1] ?? target].map(formatEndpoint);
+    const refused = error instanceof Refused || cause.includes('proxy rejected connection');
+    throw new TunnelError(
+      `no tunnel to ${next} through the proxy ${proxy}: ${cause}`,
+      hop,
+      refused,
+    );
+  }
+}
+
+async function ask(
+  socket: Socket,
+  proxy: Proxy,
+  next: Endpoint,
+  signal: AbortSignal,
+): Promise<void> {
+  signal.throwIfAborted();
+  let fail: (error: unknown) => void;
+  const aborted = (): void => fail(signal.reason);
+  const ended = (): void => fail(new Error('it closed the connection'));
+  try {
+    await new Promise<void>((resolve, reject) => {
+      fail = reject;
+      signal.addEventListener('abort', aborted);
+      socket.on('error', fail).on('end', ended);
+      if (socket.readableEnded || socket.destroyed) return ended();
+      (proxy.scheme === 'http:' ? askHttp : askSocks)(socket, proxy, next).then(resolve, reject);
+    });
+  } finally {
+    signal.removeEventListener('abort', aborted);
+    socket.off('error', fail!).off('end', ended);
+  }
 }
 
 function askHttp(socket: Socket, { login }: Proxy, target: Endpoint): Promise<void> {
@@ -87,10 +132,11 @@ function askHttp(socket: Socket, { login }: Proxy, target: Endpoint): Promise<vo
   return new Promise((resolve, reject) => {
     request({ method: 'CONNECT', path: authority, headers, createConnection: () => socket })
       .on('connect', ({ statusCode = 0 }: IncomingMessage, _socket, early: Buffer) => {
-        if (statusCode < 200 || statusCode > 299) {
-          const hint = statusCode === 407 ? '; check the user name and password in its URL' : '';
-          return reject(new Error(`it answered ${statusCode}${hint}`));
+        if (statusCode === 407) {
+          return reject(new Error('it answered 407; check the user name and password in its URL'));
         }
+        if (statusCode < 200 || statusCode > 299)
+          return reject(new Refused(`it answered ${statusCode}`));
         if (early.length > 0) socket.unshift(early);
         resolve();
       })

@@ -19,7 +19,8 @@ import type { Notice } from '../relay/notices.js';
 import { TIMEOUTS, type Timeouts } from '../relay/timeouts.js';
 import { Tunnel } from '../relay/tunnel.js';
 import type { Users } from '../users/users.js';
-import { guardedDialer, type Dialer } from './destinations.js';
+import { Chain } from './chain.js';
+import { guardedDialer, guardedResolver, type Dialer } from './destinations.js';
 import { SOCKS_VERSION } from './socks5-messages.js';
 import { greetSocks5, SOCKS5_ANSWERS } from './socks5.js';
 
@@ -45,7 +46,15 @@ export function startForwardProxy(
       throw new Failure(`forward_proxy ${address} would be an open relay: it needs users=FILE`);
     }
     const users = await listener.loadUsers(config.usersFile);
-    const dialer = guardedDialer(config);
+    const resolve = guardedResolver(config.allow);
+    const chain =
+      config.via &&
+      new Chain(config.via, (proxy, cause) => {
+        context.log.warn(
+          `forward_proxy ${formatSocketAddress(config.listen)}: skipping ${proxy} for a while: ${cause}`,
+        );
+      });
+    const dialer = guardedDialer(resolve, chain);
     const serveHttp = httpServer({
       // The destination of a kept-alive connection was checked when that was opened.
       upstreams: listener.own(

@@ -1,29 +1,26 @@
-import { once } from 'node:events';
-import { connect, isIP, type Socket, type NetConnectOpts } from 'node:net';
+import type { LookupAddress } from 'node:dns';
+import { isIP, type Socket } from 'node:net';
 import { connect as connectTls } from 'node:tls';
-import type { Endpoint } from '../../../shared/config/types.js';
-import { ignoreError } from './client.js';
+import type { Endpoint, SocketAddress } from '../../../shared/config/types.js';
+import { connectOnce, connectToHost, whenOpen } from '../../../shared/net/connect.js';
 
-// Both give a connection that is fit for a tunnel. Once they resolve, `signal` has no effect.
+// Both functions return a connection that is fit for a tunnel. After that, `signal` has no effect.
 
-const OPTIONS = { allowHalfOpen: true, keepAlive: true };
+const OPTIONS = { allowHalfOpen: true, keepAlive: true, noDelay: true };
 
-export async function dial(where: NetConnectOpts, signal: AbortSignal): Promise<Socket> {
-  signal.throwIfAborted();
-  return opened(connect({ ...OPTIONS, ...where }), 'connect', signal);
+/** Given `addresses`, it connects to one of those and does not look the host up. */
+export function dial(
+  where: SocketAddress,
+  signal: AbortSignal,
+  addresses?: readonly LookupAddress[],
+): Promise<Socket> {
+  if ('path' in where) return connectOnce({ ...OPTIONS, path: where.path }, signal);
+  return connectToHost({ ...OPTIONS, host: where.host, port: where.port }, signal, addresses);
 }
 
-export async function dialTls({ host, port }: Endpoint, signal: AbortSignal): Promise<Socket> {
+export async function dialTls(where: Endpoint, signal: AbortSignal): Promise<Socket> {
+  const { host } = where;
   const servername = isIP(host) ? undefined : host;
-  return opened(connectTls({ ...OPTIONS, host, port, servername }), 'secureConnect', signal);
-}
-
-async function opened(socket: Socket, event: string, signal: AbortSignal): Promise<Socket> {
-  try {
-    await once(socket.on('error', ignoreError), event, { signal });
-    return socket.setNoDelay(true);
-  } catch (error) {
-    socket.destroy();
-    throw error;
-  }
+  const socket = await dial(where, signal);
+  return whenOpen(connectTls({ ...OPTIONS, socket, host, servername }), 'secureConnect', signal);
 }

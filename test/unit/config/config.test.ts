@@ -280,7 +280,7 @@ describe("an agent's config", () => {
       forwardProxies: [
         {
           usersFile: `${dir}/users`,
-          via: 'http://p.example:3128',
+          via: { hops: [['http://p.example:3128']], strategy: 'round', failTimeoutMs: 10_000 },
           allow: ['10.0.0.0/8', '::1/128'],
         },
       ],

@@ -1,7 +1,12 @@
+import { once } from 'node:events';
+import { createServer } from 'node:net';
 import { writeFileSync } from 'node:fs';
 import { hashSync } from 'bcryptjs';
-import { describe, expect, test } from 'vitest';
-import { guardedDialer } from '../../../local/front-ends/forward-proxy/destinations.js';
+import { describe, expect, onTestFinished, test } from 'vitest';
+import {
+  guardedDialer,
+  guardedResolver,
+} from '../../../local/front-ends/forward-proxy/destinations.js';
 import { MIB } from '../../../shared/bytes.js';
 import { ask, basic, head } from '../../support/http-client.js';
 import { freePort } from '../../support/ports.js';
@@ -108,7 +113,7 @@ describe.each(PROTOCOLS)('$name', ({ codes, opening, outcome }) => {
   test.each([startHttpProxy, startSocksProxy])('chains through %o', async (startProxy) => {
     const echo = await startEcho();
     const via = await startProxy({ login: 'up:stream', early: 'first ' });
-    const { port, gate } = await forwardProxy({ via: via.url });
+    const { port, gate } = await forwardProxy({ via: through(via.url) });
     await (await tunnel(port, echo, 'second')).sees('first second');
     expect(via.targets).toEqual([`127.0.0.1:${echo}`]);
     expect(gate.used).toEqual({ up: 6, down: 12 });
@@ -116,10 +121,14 @@ describe.each(PROTOCOLS)('$name', ({ codes, opening, outcome }) => {
 
   test('gives up on an upstream proxy that says nothing', async () => {
     const via = `http://127.0.0.1:${await startTcpServer(() => {})}`;
-    const { port } = await forwardProxy({ via, timeouts: { connectMs: 100 } });
+    const { port } = await forwardProxy({ via: through(via), timeouts: { connectMs: 100 } });
     expect([504, 6]).toContain(await codeOf(tunnel(port, await freePort())));
   });
 });
+
+function through(url: string) {
+  return { hops: [[url]], strategy: 'round', failTimeoutMs: 10_000 } as const;
+}
 
 describe('plain HTTP', () => {
   test('goes to the host of the URL, without the login or the address of the client', async () => {
@@ -139,7 +148,7 @@ describe('plain HTTP', () => {
 
   test('is cut at the quota, also through via=', async () => {
     const via = await startSocksProxy();
-    const { port } = await forwardProxy({ limitBytes: MIB, via: via.url });
+    const { port } = await forwardProxy({ limitBytes: MIB, via: through(via.url) });
     const { complete, bytes } = await ask(
       port,
       `http://127.0.0.1:${await startSite()}/bytes/9999999`,
@@ -164,16 +173,17 @@ describe('plain HTTP', () => {
 
 test('a name is resolved once, and only its permitted addresses are tried', async () => {
   const echo = await startEcho();
+  const forbidden = createServer().listen(echo, '127.0.0.9');
+  onTestFinished(() => void forbidden.close());
+  await once(forbidden, 'listening');
   let lookups = 0;
-  const reach = guardedDialer({ allow: ['127.0.0.0/30'] }, async () => {
+  const resolve = guardedResolver(['127.0.0.0/30'], async () => {
     lookups++;
     return ['127.0.0.9', '127.0.0.2', '127.0.0.1'].map((address) => ({ address, family: 4 }));
   });
-  const { socket } = new Wire(await reach({ host: 'a.invalid', port: echo }, AbortSignal.any([])));
-  expect(socket.autoSelectFamilyAttemptedAddresses).toEqual([
-    `127.0.0.2:${echo}`,
-    `127.0.0.1:${echo}`,
-  ]);
+  const target = { host: 'a.invalid', port: echo };
+  const { socket } = new Wire(await guardedDialer(resolve)(target, AbortSignal.any([])));
+  expect(socket.remoteAddress).toBe('127.0.0.1');
   expect(lookups).toBe(1);
 });
 
