@@ -8,6 +8,7 @@ import { loadAgentConfig } from '../../shared/config/agent.js';
 import { loadMasterConfig } from '../../shared/config/master.js';
 import type { DaemonConfig } from '../../shared/config/types.js';
 import { Failure } from '../../shared/failure.js';
+import { loadSecret } from '../../shared/link/credentials.js';
 import { runAtOnce } from '../../shared/steps.js';
 import { readTextFile } from '../../shared/text/read.js';
 import { counted } from '../../shared/text/words.js';
@@ -73,6 +74,12 @@ function check(options: CheckOptions): void {
       const { accounts, warnings } = parseUsers(readTextFile(file), file);
       return { warnings, summary: `, ${counted(accounts.size, 'user')}` };
     });
+  }
+  for (const secretFile of new Set(agent?.forwardProxies.map((proxy) => proxy.trustSecretFile))) {
+    checkFile(secretFile, (file) => ({
+      secret: loadSecret(file, 'trust_secret_file'),
+      warnings: [],
+    }));
   }
   for (const hostsFile of new Set(agent?.reverseProxies.map((proxy) => proxy.hostsFile))) {
     checkFile(hostsFile, (file) => ({

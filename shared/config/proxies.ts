@@ -38,6 +38,7 @@ export const PROXY_DIRECTIVES = {
     values: { LISTEN: parseSocketAddress },
     options: {
       users: parsePath,
+      trust_secret_file: parsePath,
       ...VIA_OPTIONS,
       allow: (text: string) => parseList(text, parseRange),
       uid: parseForwardUid,
@@ -87,7 +88,10 @@ export function readReverseProxies(file: ProxyFile): ReverseProxyConfig[] {
 export function readForwardProxies(file: ProxyFile): ForwardProxyConfig[] {
   return file.all('forward_proxy').map((statement) => {
     const { values, options } = statement;
-    if (!isLocalOnly(values.LISTEN) && !options.users) {
+    if (options.trust_secret_file && !options.trust) {
+      file.errors.add(statement, 'trust_secret_file= needs trust= to name the proxies in front');
+    }
+    if (!isLocalOnly(values.LISTEN) && !options.users && !options.trust_secret_file) {
       file.errors.add(
         statement,
         `forward_proxy on ${formatSocketAddress(values.LISTEN)}, beyond loopback, needs users=FILE, or it would be an open relay`,
@@ -99,6 +103,7 @@ export function readForwardProxies(file: ProxyFile): ForwardProxyConfig[] {
     return {
       ...readProxyConfig(file, statement, options.users ? undefined : (options.uid ?? BY_ADDRESS)),
       usersFile: file.resolve(options.users),
+      trustSecretFile: file.resolve(options.trust_secret_file),
       via: readVia(statement, file.errors),
       allow: options.allow ?? [],
     };

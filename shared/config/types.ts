@@ -117,6 +117,8 @@ export interface ViaConfig {
 
 export interface ForwardProxyConfig extends ProxyConfig {
   readonly usersFile?: string;
+  /** A trusted proxy may log in under any name with the secret in this file. */
+  readonly trustSecretFile?: string;
   readonly via?: ViaConfig;
   /** CIDR ranges. */
   readonly allow: readonly string[];

@@ -39,6 +39,7 @@ export function agentNeeds(config: AgentConfig): Needs {
       ...logs,
       ...reverseProxies.flatMap((one) => [one.hostsFile, one.tls?.cert, one.tls?.key]),
       ...[...reverseProxies, ...forwardProxies, gost].map((one) => one.usersFile),
+      ...forwardProxies.map((one) => one.trustSecretFile),
       gost.secretFile,
     ],
   );

@@ -23,6 +23,7 @@ import { Chain } from './chain.js';
 import { guardedDialer, guardedResolver, type Dialer } from './destinations.js';
 import { SOCKS_VERSION } from './socks5-messages.js';
 import { greetSocks5, SOCKS5_ANSWERS } from './socks5.js';
+import { openTrustedLogins } from './trusted-logins.js';
 
 const CHALLENGE: Notice = {
   reason: 'login',
@@ -41,11 +42,15 @@ export function startForwardProxy(
 ): Promise<FrontEnd> {
   const listener = new Listener('forward_proxy', config, context, timeouts);
   return listener.start(async () => {
-    if (!config.usersFile && !isLocalOnly(config.listen)) {
+    if (!config.usersFile && !config.trustSecretFile && !isLocalOnly(config.listen)) {
       const address = formatSocketAddress(config.listen);
       throw new Failure(`forward_proxy ${address} would be an open relay: it needs users=FILE`);
     }
     const users = await listener.loadUsers(config.usersFile);
+    const trusted = config.trustSecretFile
+      ? listener.own(await openTrustedLogins(config.trustSecretFile, users, context.log))
+      : undefined;
+    const usersOf = (client: Client): Users | undefined => trusted?.of(client) ?? users;
     const resolve = guardedResolver(config.allow);
     const chain =
       config.via &&
@@ -61,11 +66,11 @@ export function startForwardProxy(
         new Upstreams((origin, signal) => dialer(endpointOfUrl(new URL(origin)), signal)),
       ),
       servesPaths: false,
-      route: (request, client) => route(request, client, users),
-      connect: (request, client) => connect(request, client, users, dialer),
+      route: (request, client) => route(request, client, usersOf(client)),
+      connect: (request, client) => connect(request, client, usersOf(client), dialer),
     });
     const serveSocks5 = (client: Client): void =>
-      greetSocks5(client, users, (target) => {
+      greetSocks5(client, usersOf(client), (target) => {
         const opening = { ...SOCKS5_ANSWERS, connect: dialer.bind(null, target) };
         const uid = client.user ?? client.addressUid;
         new Tunnel(client, opening).open({ uid, dst: formatEndpoint(target) });

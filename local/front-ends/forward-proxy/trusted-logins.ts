@@ -1,0 +1,50 @@
+import { hash, timingSafeEqual } from 'node:crypto';
+import type { Logger } from 'pino';
+import { loadLive } from '../../../shared/daemon/live-file.js';
+import { loadSecret } from '../../../shared/link/credentials.js';
+import type { Client } from '../relay/client.js';
+import type { Users } from '../users/users.js';
+
+/** Squid sends this name for a client that has not logged in. */
+const NO_USER = '-';
+
+export interface TrustedLogins {
+  /** Returns the logins that one client may use. The secret is among them only if it is trusted. */
+  of(client: Client): Users;
+  close(): Promise<void>;
+}
+
+/** Lets a trusted proxy log in under any name with the secret in `file`, and follows that file. */
+export async function openTrustedLogins(
+  file: string,
+  users: Users | undefined,
+  log: Logger,
+): Promise<TrustedLogins> {
+  let secretDigest: Buffer;
+  const load = (): void => void (secretDigest = digestOf(loadSecret(file, 'trust_secret_file')));
+  const watch = await loadLive([file], load, log);
+  return {
+    of: (client) => ({
+      verify(credentials, done) {
+        if (client.trusted && credentials) {
+          const { name, password } = credentials;
+          if (timingSafeEqual(digestOf(password), secretDigest)) {
+            return done({ ok: true, name: name && name !== NO_USER ? name : client.addressUid });
+          }
+        }
+        if (users) return users.verify(credentials, done);
+        if (credentials) {
+          const cause = client.trusted ? 'has the wrong secret' : 'is not in trust=';
+          client.listener.warn(`${client.peerAddress} tried to log in, but ${cause}`);
+        }
+        done({ ok: false, busy: false });
+      },
+      close: async () => {},
+    }),
+    close: () => watch.close(),
+  };
+}
+
+function digestOf(secret: string | Buffer): Buffer {
+  return hash('sha256', secret, 'buffer');
+}
