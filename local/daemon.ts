@@ -14,6 +14,7 @@ import { startGost } from './front-ends/gost/plugins.js';
 import { startReverseProxy } from './front-ends/reverse-proxy/reverse-proxy.js';
 import { startShadowsocks } from './front-ends/shadowsocks/poller.js';
 import { startTcpProxy } from './front-ends/tcp-proxy/tcp-proxy.js';
+import { startUdpProxy } from './front-ends/udp/udp-proxy.js';
 import { startRuntime } from './runtime.js';
 
 /** How long open transfers get to end when the agent is told to stop. */
@@ -27,6 +28,7 @@ async function* startFrontEnds(
   for (const proxy of config.reverseProxies) yield startReverseProxy(proxy, context);
   for (const proxy of config.forwardProxies) yield startForwardProxy(proxy, context);
   for (const proxy of config.tcpProxies) yield startTcpProxy(proxy, context);
+  for (const proxy of config.udpProxies) yield startUdpProxy(proxy, context);
   for (const accessLog of config.accessLogs) yield startAccessLog(accessLog, context);
   for (const manager of config.shadowsocks) yield startShadowsocks(manager, context);
   const gost = await startGost(config.gost, context);

@@ -90,8 +90,11 @@ export interface Pass {
 }
 
 export interface Transfer extends Pass {
-  /** Charges as many of `bytes` as may move now, and returns that number. Move exactly those. */
-  spend(direction: Direction, bytes: number): number;
+  /**
+   * Charges as many of `bytes` as may move now, and returns that number. Move exactly those. With
+   * `whole` it charges all or none, and the next `wait` asks the master once for what was missing.
+   */
+  spend(direction: Direction, bytes: number, whole?: boolean): number;
 
   /**
    * After a short `spend`: calls `resume` once, never before returning, when it is worth spending

@@ -38,6 +38,8 @@ export class MeteredTransfer implements Transfer, Waiter {
   private decision!: Decision;
   private purses = NO_PURSES;
   private ended = false;
+  /** A smaller balance counts as empty. It is above 1 from a failed whole spend to the next ask. */
+  private neededBytes = 1;
   private blockedOn: Purse | undefined;
   private admitted: ((outcome: MeteredTransfer | Refusal) => void) | undefined;
   private resumeDown: (() => void) | undefined;
@@ -83,8 +85,9 @@ export class MeteredTransfer implements Transfer, Waiter {
     if (this.zoneIsMissing()) this.refuse(noZone(this.zoneNumber()));
   }
 
-  spend(direction: Direction, bytes: number): number {
+  spend(direction: Direction, bytes: number, whole = false): number {
     if (this.ended || this.zoneIsMissing()) return 0;
+    const leastBytes = whole ? bytes : 1;
     const { meter, purses } = this;
     const { wallet } = meter;
     const quarter = meter.quarter();
@@ -96,7 +99,10 @@ export class MeteredTransfer implements Transfer, Waiter {
         bytes = Math.min(bytes, purse.balance + this.credit(purse, quarter));
       }
     }
-    if (bytes <= 0) return 0;
+    if (bytes < leastBytes) {
+      this.neededBytes = leastBytes;
+      return 0;
+    }
     let debt = 0;
     for (const purse of purses) {
       const down = isDown ? bytes : 0;
@@ -191,7 +197,7 @@ export class MeteredTransfer implements Transfer, Waiter {
     for (const purse of this.purses) {
       if (purse.quarter !== quarter) wallet.turn(purse, quarter);
       if (purse.spent && purse.spent.until > (spent?.until ?? 0)) spent = purse.spent;
-      dry ||= purse.left !== undefined && purse.balance === 0;
+      dry ||= purse.left !== undefined && purse.balance < this.neededBytes;
     }
     if (spent) return quotaSpent(spent, wallet.time.nowMs(), refuseStatus);
     if (this.zoneIsMissing()) return noZone(this.zoneNumber());
@@ -201,7 +207,7 @@ export class MeteredTransfer implements Transfer, Waiter {
   private askForMore(quarter: number): Verdict {
     const { wallet } = this.meter;
     for (const purse of this.purses) {
-      if (!purse.left || purse.balance > 0) continue;
+      if (!purse.left || purse.balance >= this.neededBytes) continue;
       // A known user who merely outran a grant is let in while the next is on its way.
       const refilling = purse.asking && purse.lowWater >= 0 && purse.leastLeft > 0;
       if (this.admitted && refilling) continue;
@@ -209,6 +215,7 @@ export class MeteredTransfer implements Transfer, Waiter {
       if (!wallet.lost) this.blockedOn ??= purse;
       else if (this.credit(purse, quarter) === 0) return NO_MASTER;
     }
+    this.neededBytes = 1;
     if (!this.blockedOn) return 'go';
     wallet.waiting.add(this.blockedOn, this);
     return 'blocked';

@@ -76,6 +76,7 @@ function refuseFrontEnds(config: AgentConfig): void {
     reverse_proxy: config.reverseProxies,
     forward_proxy: config.forwardProxies,
     tcp_proxy: config.tcpProxies,
+    udp_proxy: config.udpProxies,
     access_log: config.accessLogs,
     shadowsocks: config.shadowsocks,
   };

@@ -36,15 +36,19 @@ export class Flow {
   }
 
   /** `movedBytes` is what this direction has carried so far. */
-  spend(bytes: number, movedBytes: number): number {
+  spend(bytes: number, movedBytes: number, whole: boolean): number {
     const nowMs = this.clock.monotonicMs();
     const freeBytes = Math.max(0, this.rateAfterBytes - movedBytes);
     let allowed = bytes;
     for (const share of this.shares) {
       const free = share === this.own ? freeBytes : 0;
-      if (allowed > free) allowed = free + share.bandwidth.allow(share, allowed - free, nowMs);
+      if (allowed <= free) continue;
+      const turnBytes = share.bandwidth.allow(share, allowed - free, nowMs);
+      // A whole spend may overrun its turn. The bucket keeps the debt, so the rate still holds.
+      if (!whole) allowed = free + turnBytes;
+      else if (turnBytes === 0) allowed = 0;
     }
-    const given = allowed > 0 ? this.inner.spend(this.direction, allowed) : 0;
+    const given = allowed > 0 ? this.inner.spend(this.direction, allowed, whole) : 0;
     this.throttled = given === allowed && given < bytes;
     for (const share of this.shares) {
       const charged = share === this.own ? given - freeBytes : given;

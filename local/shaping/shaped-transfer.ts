@@ -39,12 +39,12 @@ export class ShapedTransfer extends WrappedPass implements Transfer {
     };
   }
 
-  spend(direction: Direction, bytes: number): number {
+  spend(direction: Direction, bytes: number, whole = false): number {
     this.followZone();
     const down = direction === 'down';
     const given = this.flows
-      ? this.flows[direction].spend(bytes, down ? this.downBytes : this.upBytes)
-      : this.inner.spend(direction, bytes);
+      ? this.flows[direction].spend(bytes, down ? this.downBytes : this.upBytes, whole)
+      : this.inner.spend(direction, bytes, whole);
     if (down) this.downBytes += given;
     else this.upBytes += given;
     return given;

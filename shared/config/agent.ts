@@ -28,6 +28,7 @@ import type {
   ShadowsocksConfig,
   SocketAddress,
 } from './types.js';
+import { readUdpProxies, UDP_DIRECTIVES } from './udp.js';
 import {
   parseEndpoint,
   parseHostAndPort,
@@ -46,6 +47,7 @@ export const MAX_NAME_LENGTH = 255;
 export const AGENT_DIRECTIVES = {
   ...DAEMON_DIRECTIVES,
   ...PROXY_DIRECTIVES,
+  ...UDP_DIRECTIVES,
   main_server_address: single('HOSTS', (text) => parseList(text, parseHostAndPort)),
   main_server_tls: SWITCH,
   main_server_via: single('URL', parseProxyUrl),
@@ -90,6 +92,7 @@ export function loadAgentConfig(
     reverseProxies: readReverseProxies(file),
     forwardProxies: readForwardProxies(file),
     tcpProxies: readTcpProxies(file),
+    udpProxies: readUdpProxies(file),
     gost: {
       usersFile: file.resolve(file.value('gost_users')),
       secretFile: file.resolve(file.value('gost_secret_file')),

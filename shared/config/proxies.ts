@@ -15,6 +15,7 @@ import {
   readProxyConfig,
 } from './proxy-options.js';
 import type { ForwardProxyConfig, ReverseProxyConfig, TcpProxyConfig, UidSource } from './types.js';
+import { FORWARD_UDP_OPTIONS, readForwardUdp } from './udp.js';
 import { parseEndpoint, parseList, parsePath, parseSocketAddress, parseUrl } from './values.js';
 import { readVia, VIA_OPTIONS } from './via.js';
 
@@ -40,6 +41,7 @@ export const PROXY_DIRECTIVES = {
       users: parsePath,
       trust_secret_file: parsePath,
       ...VIA_OPTIONS,
+      ...FORWARD_UDP_OPTIONS,
       allow: (text: string) => parseList(text, parseRange),
       uid: parseForwardUid,
       ...HTTP_OPTIONS,
@@ -104,6 +106,7 @@ export function readForwardProxies(file: ProxyFile): ForwardProxyConfig[] {
       ...readProxyConfig(file, statement, options.users ? undefined : (options.uid ?? BY_ADDRESS)),
       usersFile: file.resolve(options.users),
       trustSecretFile: file.resolve(options.trust_secret_file),
+      udp: readForwardUdp(statement, file.errors),
       via: readVia(statement, file.errors),
       allow: options.allow ?? [],
     };

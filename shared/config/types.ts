@@ -115,11 +115,35 @@ export interface ViaConfig {
   readonly failTimeoutMs: number;
 }
 
+export interface UdpSettings {
+  /** A session closes when it has passed on no datagram for this long. */
+  readonly timeoutMs: number;
+  readonly maxSessions: number;
+}
+
+export interface ForwardUdpSettings extends UdpSettings {
+  /** Each association takes one of these ports. Without them, the kernel chooses. */
+  readonly ports?: { readonly first: number; readonly last: number };
+  /** Clients are told to send to this address, in place of the one that they connected to. */
+  readonly address?: string;
+}
+
+export interface UdpProxyConfig extends ProxyConfig {
+  readonly listen: Endpoint;
+  readonly upstream: Endpoint;
+  /** All clients count under this name. Without one, each counts under its address. */
+  readonly uid?: string;
+  readonly dst: string;
+  readonly udp: UdpSettings;
+}
+
 export interface ForwardProxyConfig extends ProxyConfig {
   readonly usersFile?: string;
   /** A trusted proxy may log in under any name with the secret in this file. */
   readonly trustSecretFile?: string;
   readonly via?: ViaConfig;
+  /** Without these settings, UDP ASSOCIATE is refused. */
+  readonly udp?: ForwardUdpSettings;
   /** CIDR ranges. */
   readonly allow: readonly string[];
 }
@@ -163,6 +187,7 @@ export interface AgentConfig extends DaemonConfig {
   readonly reverseProxies: readonly ReverseProxyConfig[];
   readonly forwardProxies: readonly ForwardProxyConfig[];
   readonly tcpProxies: readonly TcpProxyConfig[];
+  readonly udpProxies: readonly UdpProxyConfig[];
   readonly gost: GostConfig;
   readonly shadowsocks: readonly ShadowsocksConfig[];
 }

@@ -20,12 +20,16 @@ export function listen(server: Server, where: SocketAddress, directive: string):
     : bind(server, where, directive);
 }
 
+export function listenFailure(place: string, directive: string, error: unknown): Failure {
+  const cause = CAUSES[codeOf(error) ?? ''] ?? messageOf(error);
+  return new Failure(`cannot listen on ${place} (${directive}): ${cause}`);
+}
+
 function bind(server: Server, where: SocketAddress, directive: string): Promise<void> {
   return new Promise((resolve, reject) => {
     const failed = (error: Error): void => {
       const place = 'path' in where ? where.path : formatEndpoint(where);
-      const cause = CAUSES[codeOf(error) ?? ''] ?? messageOf(error);
-      reject(new Failure(`cannot listen on ${place} (${directive}): ${cause}`));
+      reject(listenFailure(place, directive, error));
     };
     server.once('error', failed);
     server.listen({ ...where, backlog: BACKLOG }, () => {

@@ -55,9 +55,10 @@ export class QuotaGate extends RecordingGate {
       zone: undefined,
       onCut: undefined,
       standings: () => this.standings(),
-      spend: (direction, bytes) => {
+      spend: (direction, bytes, whole) => {
         if (!this.open.has(transfer)) throw new Error('spend after finish');
         const spent = Math.min(bytes, this.leftBytes, this.stepBytes);
+        if (whole && spent < bytes) return 0;
         this.used[direction] += spent;
         return spent;
       },

@@ -31,7 +31,9 @@ export function masterNeeds(config: MasterConfig): Needs {
 export function agentNeeds(config: AgentConfig): Needs {
   const { api, reverseProxies, forwardProxies, tcpProxies, gost } = config;
   const logs = config.accessLogs.map(({ file }) => file);
-  const listeners = [...reverseProxies, ...forwardProxies, ...tcpProxies].map((one) => one.listen);
+  const listeners = [...reverseProxies, ...forwardProxies, ...tcpProxies, ...config.udpProxies].map(
+    (one) => one.listen,
+  );
   const { writtenFolders, readFiles } = pathsOf(
     config,
     [...listeners, api].map((where) => ('path' in where ? where.path : undefined)),
@@ -46,7 +48,10 @@ export function agentNeeds(config: AgentConfig): Needs {
   return {
     writtenFolders: [...new Set([config.stateDir, ...writtenFolders])],
     readFiles,
-    ports: [...listeners, api].flatMap((where) => ('port' in where ? [where.port] : [])),
+    ports: [
+      ...[...listeners, api].flatMap((where) => ('port' in where ? [where.port] : [])),
+      ...forwardProxies.flatMap((one) => one.udp?.ports?.first ?? []),
+    ],
     groups: logs.flatMap(groupsOfLog),
   };
 }

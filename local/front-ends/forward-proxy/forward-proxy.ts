@@ -13,17 +13,20 @@ import { httpServer, refuseAndClose } from '../http/server.js';
 import { endpointOfUrl, isAuthority, targetOf } from '../http/target.js';
 import { Upstreams } from '../http/upstreams.js';
 import type { Client } from '../relay/client.js';
+import { closeGently } from '../relay/closing.js';
 import { Listener } from '../relay/listener.js';
 import type { Admission } from '../relay/metered-stage.js';
 import type { Notice } from '../relay/notices.js';
 import { TIMEOUTS, type Timeouts } from '../relay/timeouts.js';
 import { Tunnel } from '../relay/tunnel.js';
+import { SessionTable } from '../udp/session-table.js';
 import type { Users } from '../users/users.js';
 import { Chain } from './chain.js';
 import { guardedDialer, guardedResolver, type Dialer } from './destinations.js';
-import { SOCKS_VERSION } from './socks5-messages.js';
+import { requestReply, SOCKS_VERSION, STATUS } from './socks5-messages.js';
 import { greetSocks5, SOCKS5_ANSWERS } from './socks5.js';
 import { openTrustedLogins } from './trusted-logins.js';
+import { UdpAssociation } from './udp-association.js';
 
 const CHALLENGE: Notice = {
   reason: 'login',
@@ -41,10 +44,10 @@ export function startForwardProxy(
   timeouts: Timeouts = TIMEOUTS,
 ): Promise<FrontEnd> {
   const listener = new Listener('forward_proxy', config, context, timeouts);
+  const listen = formatSocketAddress(config.listen);
   return listener.start(async () => {
     if (!config.usersFile && !config.trustSecretFile && !isLocalOnly(config.listen)) {
-      const address = formatSocketAddress(config.listen);
-      throw new Failure(`forward_proxy ${address} would be an open relay: it needs users=FILE`);
+      throw new Failure(`forward_proxy ${listen} would be an open relay: it needs users=FILE`);
     }
     const users = await listener.loadUsers(config.usersFile);
     const trusted = config.trustSecretFile
@@ -55,9 +58,7 @@ export function startForwardProxy(
     const chain =
       config.via &&
       new Chain(config.via, (proxy, cause) => {
-        context.log.warn(
-          `forward_proxy ${formatSocketAddress(config.listen)}: skipping ${proxy} for a while: ${cause}`,
-        );
+        context.log.warn(`forward_proxy ${listen}: skipping ${proxy} for a while: ${cause}`);
       });
     const dialer = guardedDialer(resolve, chain);
     const serveHttp = httpServer({
@@ -69,15 +70,29 @@ export function startForwardProxy(
       route: (request, client) => route(request, client, usersOf(client)),
       connect: (request, client) => connect(request, client, usersOf(client), dialer),
     });
+    const udp = config.udp && {
+      settings: config.udp,
+      table: listener.own(new SessionTable('forward_proxy', listen, config.udp, context)),
+      resolve,
+    };
     const serveSocks5 = (client: Client): void =>
-      greetSocks5(client, usersOf(client), (target) => {
-        const opening = { ...SOCKS5_ANSWERS, connect: dialer.bind(null, target) };
+      greetSocks5(client, usersOf(client), (request) => {
+        const { address } = request;
+        if (request.udp)
+          return udp ? new UdpAssociation(client, udp).open(address) : refuseUdp(client, config);
+        const opening = { ...SOCKS5_ANSWERS, connect: dialer.bind(null, address) };
         const uid = client.user ?? client.addressUid;
-        new Tunnel(client, opening).open({ uid, dst: formatEndpoint(target) });
+        new Tunnel(client, opening).open({ uid, dst: formatEndpoint(address) });
       });
     return (client) =>
       peek(client, (byte) => (byte === SOCKS_VERSION ? serveSocks5 : serveHttp)(client));
   });
+}
+
+function refuseUdp(client: Client, { via }: ForwardProxyConfig): void {
+  if (via) client.listener.warn('a client asked for UDP, which via= cannot carry, and was refused');
+  client.socket.write(requestReply(STATUS.commandNotSupported));
+  closeGently(client);
 }
 
 function peek({ socket }: Client, then: (firstByte: number | undefined) => void): void {

@@ -9,6 +9,7 @@ import type { Credentials } from '../users/users.js';
 export const SOCKS_VERSION = 5;
 const LOGIN_VERSION = 1;
 const CONNECT = 1;
+const UDP_ASSOCIATE = 3;
 const ADDRESS = { ipv4: 1, name: 3, ipv6: 4 } as const;
 
 export const METHOD = { none: 0, password: 2, unacceptable: 0xff } as const;
@@ -23,6 +24,12 @@ export const STATUS = {
   commandNotSupported: 7,
   addressNotSupported: 8,
 } as const;
+
+export interface Request {
+  /** This is true for UDP ASSOCIATE, and false for CONNECT. */
+  readonly udp: boolean;
+  readonly address: Endpoint;
+}
 
 /** A parser returns a message and its length, a refusal to send, or undefined if it needs more. */
 export type Parsed<T> = { value: T; length: number } | { refusal: Buffer } | undefined;
@@ -45,23 +52,39 @@ export function parseLogin(bytes: Buffer): Parsed<Credentials> {
   return { value, length: 3 + name.length + password.length };
 }
 
-export function parseRequest(bytes: Buffer): Parsed<Endpoint> {
+export function parseRequest(bytes: Buffer): Parsed<Request> {
   if (bytes.length < 5) return undefined;
   if (bytes[0] !== SOCKS_VERSION) return { refusal: requestReply(STATUS.failure) };
-  if (bytes[1] !== CONNECT) return { refusal: requestReply(STATUS.commandNotSupported) };
+  const udp = bytes[1] === UDP_ASSOCIATE;
+  if (!udp && bytes[1] !== CONNECT) return { refusal: requestReply(STATUS.commandNotSupported) };
+  const address = parseAddress(bytes);
+  if (address === 'unknown') return { refusal: requestReply(STATUS.addressNotSupported) };
+  if (!address) return undefined;
+  const { host, port, end } = address;
+  // For UDP the address is the client's own, which it may leave empty.
+  if (!udp && (!host || port === 0)) return { refusal: requestReply(STATUS.hostUnreachable) };
+  return { value: { udp, address: { host, port } }, length: end };
+}
+
+/** Returns undefined for a malformed datagram, and for a fragment, which a server need not take. */
+export function parseDatagram(bytes: Buffer): { target: Endpoint; payload: Buffer } | undefined {
+  const address = bytes.length >= 5 && bytes[2] === 0 ? parseAddress(bytes) : undefined;
+  if (!address || address === 'unknown' || !address.host || address.port === 0) return undefined;
+  const { host, port, end } = address;
+  return { target: { host, port }, payload: bytes.subarray(end) };
+}
+
+/** Requests and datagrams both have an address after three bytes. A bad name gives an empty host. */
+function parseAddress(bytes: Buffer): (Endpoint & { end: number }) | 'unknown' | undefined {
   const type = bytes[3];
   const named = type === ADDRESS.name;
-  if (!named && type !== ADDRESS.ipv4 && type !== ADDRESS.ipv6) {
-    return { refusal: requestReply(STATUS.addressNotSupported) };
-  }
+  if (!named && type !== ADDRESS.ipv4 && type !== ADDRESS.ipv6) return 'unknown';
   const portAt = named ? 5 + bytes[4]! : type === ADDRESS.ipv4 ? 8 : 20;
   if (bytes.length < portAt + 2) return undefined;
   const host = named
     ? hostNamed(bytes.toString('latin1', 5, portAt))
     : ipaddr.fromByteArray([...bytes.subarray(4, portAt)]).toString();
-  const port = bytes.readUInt16BE(portAt);
-  if (!host || port === 0) return { refusal: requestReply(STATUS.hostUnreachable) };
-  return { value: { host, port }, length: portAt + 2 };
+  return { host: host ?? '', port: bytes.readUInt16BE(portAt), end: portAt + 2 };
 }
 
 export function methodReply(method: number): Buffer {
@@ -72,9 +95,21 @@ export function loginReply(accepted: boolean): Buffer {
   return Buffer.of(LOGIN_VERSION, accepted ? 0 : 1);
 }
 
-/** The bound address is left zero: clients of CONNECT have no use for it. */
-export function requestReply(status: number): Buffer {
-  return Buffer.of(SOCKS_VERSION, status, 0, ADDRESS.ipv4, 0, 0, 0, 0, 0, 0);
+/** The bound address is zero by default, because clients of CONNECT have no use for it. */
+export function requestReply(
+  status: number,
+  bound: Endpoint = { host: '0.0.0.0', port: 0 },
+): Buffer {
+  return Buffer.of(SOCKS_VERSION, status, 0, ...addressBytes(bound));
+}
+
+export function datagramHeader(source: Endpoint): Buffer {
+  return Buffer.of(0, 0, 0, ...addressBytes(source));
+}
+
+function addressBytes({ host, port }: Endpoint): number[] {
+  const address = ipaddr.parse(host.replace(/%.*/, ''));
+  return [ADDRESS[address.kind()], ...address.toByteArray(), port >> 8, port & 0xff];
 }
 
 /** Reads a field whose length is in the byte at `at`. */

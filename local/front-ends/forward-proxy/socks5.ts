@@ -1,4 +1,3 @@
-import type { Endpoint } from '../../../shared/config/types.js';
 import type { Client } from '../relay/client.js';
 import { closeGently } from '../relay/closing.js';
 import type { Notice } from '../relay/notices.js';
@@ -14,6 +13,7 @@ import {
   requestReply,
   STATUS,
   type Parsed,
+  type Request,
 } from './socks5-messages.js';
 
 const STATUS_BY_REASON: Record<string, number | undefined> = {
@@ -35,7 +35,7 @@ export const SOCKS5_ANSWERS: Omit<Opening, 'connect'> = {
 export function greetSocks5(
   client: Client,
   users: Users | undefined,
-  requested: (target: Endpoint) => void,
+  requested: (request: Request) => void,
 ): void {
   const { socket } = client;
 

@@ -237,6 +237,7 @@ describe("an agent's config", () => {
         reverseProxies: [],
         forwardProxies: [],
         tcpProxies: [],
+        udpProxies: [],
         gost: {},
         shadowsocks: [],
       },

@@ -47,7 +47,10 @@ test.each([
   [named('a.example'), 'a.example'],
   [named('2001:db8::1'), '2001:db8::1'],
 ])('a request names its destination (%#)', (bytes, host) => {
-  expect(parseRequest(bytes)).toEqual({ value: { host, port: 80 }, length: bytes.length });
+  expect(parseRequest(bytes)).toEqual({
+    value: { udp: false, address: { host, port: 80 } },
+    length: bytes.length,
+  });
 });
 
 test.each(['', 'a.example/free', 'a.example\0.free', 'a.example:80', 'a b', 'a\r\nb'])(
@@ -57,7 +60,7 @@ test.each(['', 'a.example/free', 'a.example\0.free', 'a.example:80', 'a b', 'a\r
   },
 );
 
-test.each([2, 3])('BIND and UDP are answered as not supported (%i)', (command) => {
+test.each([2, 4])('BIND and unknown commands are answered as not supported (%i)', (command) => {
   expect(parseRequest(Buffer.of(5, command, 0, 1, 0, 0, 0, 0, 0, 0))).toEqual({
     refusal: requestReply(STATUS.commandNotSupported),
   });
