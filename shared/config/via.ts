@@ -6,7 +6,7 @@ import type { ViaConfig } from './types.js';
 import { parseIntervalMs, parseProxyUrl } from './values.js';
 
 export const MAX_HOPS = 8;
-export const MAX_ALTERNATIVES = 32;
+const MAX_ALTERNATIVES = 32;
 
 export const VIA_OPTIONS = {
   via: parseHops,

@@ -9,14 +9,15 @@ import { MIB } from '../../shared/bytes.js';
 import { cluster, sharedCluster } from '../support/cluster.js';
 import { listenDuringTest } from '../support/listen.js';
 import { Child } from '../support/process.js';
+import { recordedLog } from '../support/recorded-log.js';
 import { scratch } from '../support/scratch.js';
 import { ROOT } from '../support/tree.js';
 import { until } from '../support/wait.js';
 
 async function embedded(port: number, settings = {}, options = {}) {
   const agent = await startAgent(
-    { main_server_port: port, state_dir: scratch(), log_level: 'silent', ...settings },
-    { readyWaitMs: 30_000, ...options },
+    { main_server_port: port, state_dir: scratch(), ...settings },
+    { readyWaitMs: 30_000, log: recordedLog().log, ...options },
   );
   onTestFinished(() => agent.close({ drainMs: 0 }));
   return agent;

@@ -6,7 +6,7 @@ import { firstToConnect, type Attempt } from '../../../shared/net/connect.js';
 import { parseProxy, tunnelThrough, TunnelError, type Proxy } from '../../../shared/net/tunnel.js';
 
 /** After this long without a connection, another route is tried beside the first. */
-export const NEXT_ROUTE_MS = 2000;
+const NEXT_ROUTE_MS = 2000;
 export const MAX_ROUTES_TRIED = 8;
 
 interface Alternative extends Proxy {

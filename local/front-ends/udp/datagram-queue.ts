@@ -5,7 +5,7 @@ import type { DropReason } from './metrics.js';
 
 export const MAX_QUEUE_BYTES = 256 * KIB;
 export const MAX_QUEUED_BYTES = 32 * MIB;
-export const MAX_QUEUE_MS = 5000;
+const MAX_QUEUE_MS = 5000;
 /** Each queued datagram counts as this much larger, so that empty ones are bounded too. */
 const OVERHEAD_BYTES = 256;
 

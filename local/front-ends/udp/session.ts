@@ -27,7 +27,7 @@ export interface SessionRequest {
 }
 
 /** A session needs this much from the table that holds it. */
-export interface SessionOwner extends Pick<QueueOwner, 'memory' | 'dropped'> {
+export interface SessionOwner extends Pick<QueueOwner, 'memory' | 'dropped' | 'guard'> {
   readonly gate: Gate;
   /** Runs a look-up, or rejects if too many are under way. */
   limitLookups<T>(lookUp: () => Promise<T>): Promise<T>;
@@ -100,7 +100,7 @@ export class Session implements QueueOwner {
       task();
     } catch (error) {
       this.owner.crashed(error);
-      this.end('upstream');
+      this.owner.guard(() => this.end('upstream'));
     }
   }
 
@@ -117,7 +117,7 @@ export class Session implements QueueOwner {
     this.owner
       .limitLookups(() => this.request.resolve())
       .then((addresses) => this.connect(addresses))
-      .catch((error: unknown) => this.failed(error));
+      .catch((error: unknown) => this.guard(() => this.failed(error)));
   }
 
   private connect(addresses: readonly LookupAddress[]): void {
@@ -126,7 +126,7 @@ export class Session implements QueueOwner {
     const { address } = addresses.find(({ family }) => family === 4) ?? addresses[0]!;
     const upstream = { host: address, port: this.request.port };
     const socket = (this.socket = socketFor(address));
-    socket.on('error', (error) => this.failed(error));
+    socket.on('error', (error) => this.guard(() => this.failed(error)));
     socket.on('message', (payload) => this.relay('down', payload));
     socket.once('connect', () => this.guard(() => this.start(socket, upstream)));
     socket.connect(upstream.port, address);

@@ -3,11 +3,19 @@ import { expect, test } from 'vitest';
 import { MAX_SPOOL_BYTES } from '../../../local/agent/spool.js';
 import { MAX_USAGE_BODY_BYTES } from '../../../local/api/usage.js';
 import { MAX_LINE_BYTES } from '../../../local/front-ends/access-log/line-counter.js';
+import { MAX_ROUTES_TRIED } from '../../../local/front-ends/forward-proxy/chain.js';
+import { MAX_PORTS_TRIED } from '../../../local/front-ends/forward-proxy/udp-association.js';
+import { MAX_QUEUE_BYTES, MAX_QUEUED_BYTES } from '../../../local/front-ends/udp/datagram-queue.js';
+import { MAX_LOOKUPS } from '../../../local/front-ends/udp/session-table.js';
+import { MAX_DATAGRAM_BYTES } from '../../../local/front-ends/udp/sockets.js';
+import { MAX_WORKERS } from '../../../local/library/worker-slots.js';
 import { MAX_AGENTS, MAX_HOLDINGS_AN_AGENT } from '../../../master/grants/holders.js';
 import { MAX_PATTERN_LENGTH } from '../../../rules/dst.js';
 import { MAX_RULES } from '../../../rules/parse.js';
 import { formatBytes } from '../../../shared/bytes.js';
+import { MAX_HOPS } from '../../../shared/config/via.js';
 import { MAX_FRAME_BYTES, MAX_UNSENT_BYTES } from '../../../shared/link/connection.js';
+import { MAX_ADDRESSES } from '../../../shared/net/connect.js';
 import { MAX_TEXT_FILE_BYTES } from '../../../shared/text/read.js';
 import { MAX_TOKEN_LENGTH } from '../../../shared/text/tokenizer.js';
 import { MAX_UID_LENGTH } from '../../../shared/uid.js';
@@ -31,6 +39,15 @@ test.each([
   ['The spool', formatBytes(MAX_SPOOL_BYTES)],
   ['A body of `POST /usage`', formatBytes(MAX_USAGE_BODY_BYTES)],
   ['A line of an `access_log`', formatBytes(MAX_LINE_BYTES)],
+  ['Processes that share', MAX_WORKERS],
+  ['Addresses tried', MAX_ADDRESSES],
+  ['Hops in', MAX_HOPS],
+  ['Routes through', MAX_ROUTES_TRIED],
+  ['A datagram', MAX_DATAGRAM_BYTES],
+  ['Datagrams waiting in a session', formatBytes(MAX_QUEUE_BYTES)],
+  ['Datagrams waiting in one proxy', formatBytes(MAX_QUEUED_BYTES)],
+  ['Names being looked up', MAX_LOOKUPS],
+  ['Ports of', MAX_PORTS_TRIED],
 ])('the table gives "%s" as %s', (start, value) => {
   const [, , , limit] = rows.find(([, , what]) => what?.startsWith(start))!;
   expect(limit).toMatch(RegExp(`^${value.toLocaleString('en')}(?!,?\\d)`));
