@@ -6,7 +6,7 @@ import type { FrontEnd, FrontEndContext } from '../front-end.js';
 import type { Route } from '../http/exchange.js';
 import { headerFilter } from '../http/headers.js';
 import { basicCredentials, headerValue } from '../http/identity.js';
-import type { RequestHead } from '../http/plain-requests.js';
+import type { RequestHead } from '../http/request-parser.js';
 import { rateLimitFields } from '../http/rate-limit.js';
 import { badRequest, formatHead, formatPage, refusalPage } from '../http/refusal.js';
 import { httpServer, refuseAndClose } from '../http/server.js';
@@ -66,7 +66,6 @@ export function startForwardProxy(
       upstreams: listener.own(
         new Upstreams((origin, signal) => dialer(endpointOfUrl(new URL(origin)), signal)),
       ),
-      servesPaths: false,
       route: (request, client) => route(request, client, usersOf(client)),
       connect: (request, client) => connect(request, client, usersOf(client), dialer),
     });

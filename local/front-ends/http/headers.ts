@@ -1,7 +1,13 @@
 // Headers are lists of names and values in turn, which keeps their order, case and repeats.
 
+/** A pattern for a header's name. */
+export const TOKEN = /[\w!#$%&'*+.^`|~-]+/.source;
+
 /** A pattern for any number of well-formed header lines, each after its line break. */
-export const FIELD_LINES = /(?:\r\n[\w!#$%&'*+.^`|~-]+:[\t -~\x80-\xff]*)*/.source;
+export const FIELD_LINES = `(?:\r\n${TOKEN}:[^\\0\r\n]*)*`;
+
+/** Matches a line that some parser could take for a header that frames the body. */
+export const NAMES_FRAMING = /^\W*(?:content-length|transfer-encoding)(?![\w-])/i;
 
 /** These headers concern one connection only, so the proxy writes its own for the next. */
 const HOP_BY_HOP = [
@@ -21,7 +27,7 @@ export const HIDES_REQUESTS = /\b(h2c?|http|tls)\b/i;
 
 /** Makes a function that copies a message's end-to-end headers, less those named here in lower case. */
 export function headerFilter(...dropped: string[]): (headers: readonly string[]) => string[] {
-  const names = new Set([...HOP_BY_HOP, ...dropped]);
+  const names = new Set([...HOP_BY_HOP, ...dropped.flatMap(spellings)]);
   return (headers) => {
     const kept: string[] = [];
     let listed = '';
@@ -35,13 +41,20 @@ export function headerFilter(...dropped: string[]): (headers: readonly string[])
   };
 }
 
-/** The text between `from` and `to` must match `FIELD_LINES`. */
+/** CGI and its heirs read `X_Real_IP` as `X-Real-IP`, so a dropped name is dropped in both forms. */
+function spellings(name: string): string[] {
+  const at = name.search(/[-_]/);
+  if (at < 0) return [name];
+  const start = name.slice(0, at);
+  return spellings(name.slice(at + 1)).flatMap((rest) => [`${start}-${rest}`, `${start}_${rest}`]);
+}
+
+/** The text between `from` and `to` must match `FIELD_LINES`, and a line break must follow. */
 export function parseFields(text: string, from: number, to: number): string[] {
   const headers: string[] = [];
   for (let at = from; at < to;) {
     const colon = text.indexOf(':', at);
-    const lineEnd = text.indexOf('\r', colon);
-    const end = lineEnd < 0 ? to : lineEnd;
+    const end = text.indexOf('\r', colon);
     headers.push(text.slice(at + 2, colon), withoutBlanks(text, colon + 1, end));
     at = end;
   }
@@ -50,9 +63,13 @@ export function parseFields(text: string, from: number, to: number): string[] {
 
 /** `trim` is not used, because it would take the byte A0 from the end of a UTF-8 character. */
 function withoutBlanks(text: string, start: number, end: number): string {
-  while (start < end && text.charCodeAt(start) <= 0x20) start++;
-  while (end > start && text.charCodeAt(end - 1) <= 0x20) end--;
+  while (start < end && isBlank(text.charCodeAt(start))) start++;
+  while (end > start && isBlank(text.charCodeAt(end - 1))) end--;
   return text.slice(start, end);
+}
+
+function isBlank(code: number): boolean {
+  return code === 0x20 || code === 0x09;
 }
 
 export function formatFields(headers: readonly string[]): string {
@@ -65,9 +82,5 @@ function withoutListed(headers: readonly string[], connection: string): string[]
   const listed = new Set(connection.toLowerCase().split(/[\s,]+/));
   // Without its length, a body could be taken for the next message.
   listed.delete('content-length');
-  return withoutHeaders(headers, listed);
-}
-
-export function withoutHeaders(headers: readonly string[], lowerNames: Set<string>): string[] {
-  return headers.filter((_, i) => !lowerNames.has(headers[i - (i % 2)]!.toLowerCase()));
+  return headers.filter((_, i) => !listed.has(headers[i - (i % 2)]!.toLowerCase()));
 }

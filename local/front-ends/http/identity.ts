@@ -7,7 +7,7 @@ import type { Credentials } from '../users/users.js';
 export interface RequestParts {
   readonly url?: string;
   readonly rawHeaders: readonly string[];
-  readonly socket: { readonly remoteAddress?: string };
+  readonly socket?: { readonly remoteAddress?: string };
 }
 
 const NON_ASCII = /[\u0080-\uffff]/;
@@ -16,7 +16,7 @@ const NON_ASCII = /[\u0080-\uffff]/;
 export function uidOf(request: RequestParts, source: UidSource): string | undefined {
   switch (source.from) {
     case 'ip':
-      return request.socket.remoteAddress;
+      return request.socket?.remoteAddress;
     case 'query':
       return queryValue(request.url ?? '', source.name);
     case 'header':
@@ -69,7 +69,7 @@ export function queryValue(target: string, name: string): string | undefined {
   return undefined;
 }
 
-/** Node reads a request's head as Latin-1. This gives the text meant, where it was UTF-8. */
+/** A request's head is read as Latin-1. This gives the text meant, where it was UTF-8. */
 export function headerText(latin1: string): string {
   return NON_ASCII.test(latin1) ? textOf(Buffer.from(latin1, 'latin1')) : latin1;
 }

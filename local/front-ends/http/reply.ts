@@ -3,17 +3,22 @@ import { closeGently } from '../relay/closing.js';
 import type { Notice } from '../relay/notices.js';
 import { formatFields } from './headers.js';
 import { headerValue } from './identity.js';
-import type { RequestHead } from './plain-requests.js';
+import type { RequestHead } from './request-parser.js';
 import { refusalPage, statusLine } from './refusal.js';
 import { chunkSize, LAST_CHUNK, NO_BYTES, send } from './send.js';
-import { hasBody } from './upload.js';
+import type { BodyQueue } from './upload.js';
+
+/** The connection on which a request arrived. */
+export interface ReplyOwner {
+  /** A whole response has left, and the connection can take another request. */
+  responded(): void;
+  /** Stops reading HTTP, and puts the bytes that followed the request back in the socket. */
+  detach(): void;
+}
 
 /**
  * The client's side of one request. The head is held until it is needed, so that a refusal can still
  * replace it, and then leaves in one packet with the first of the body.
- *
- * Whoever parsed the request, the response goes straight to the socket. `ServerResponse` is slower,
- * alters some headers' bytes, and closes connections in a way that can lose the end of a body.
  */
 export class Reply {
   /** True once the client has been sent any of the final response. */
@@ -22,19 +27,17 @@ export class Reply {
   private framing: 'length' | 'chunks' | 'close' = 'length';
   private closes: boolean;
 
-  /** `ended` is called when a whole response has left, on a connection that can take another. */
   constructor(
     readonly client: Client,
     readonly request: RequestHead,
-    keepAlive: boolean,
-    private readonly ended: () => void,
+    readonly requestBody: BodyQueue | undefined,
+    readonly owner: ReplyOwner,
   ) {
-    this.closes = !keepAlive;
+    this.closes = !request.keepAlive;
   }
 
   askForBody(): void {
-    const { rawHeaders, httpVersion } = this.request;
-    if (httpVersion !== '1.1' || !headerValue(rawHeaders, 'expect')) return;
+    if (!this.request.expectsContinue) return;
     send(this.client.socket, 'HTTP/1.1 100 Continue\r\n\r\n', NO_BYTES, '');
   }
 
@@ -61,8 +64,8 @@ export class Reply {
   }
 
   end(body: Buffer): void {
-    if (hasBody(this.request) && !this.request.complete) this.closes = true;
-    if (this.write(body, () => this.finish(), true)) this.finish();
+    if (this.requestBody?.complete === false) this.closes = true;
+    if (this.write(body, () => this.client.run(() => this.finish()), true)) this.finish();
   }
 
   /** Answers with Weir's own page, which costs the user nothing. */
@@ -77,12 +80,12 @@ export class Reply {
   reject(notice: Notice): void {
     this.closes = true;
     this.refuse(notice);
-    this.close('end');
+    closeGently(this.client);
   }
 
   /** Delivers what was written, then closes so that the client knows that more was due. */
   abort(): void {
-    this.close(this.framing === 'close' ? 'reset' : 'end');
+    closeGently(this.client, this.framing === 'close' ? 'reset' : 'end');
   }
 
   private takeHead(): string {
@@ -98,12 +101,7 @@ export class Reply {
 
   private finish(): void {
     if (this.client.socket.destroyed) return;
-    if (this.closes || this.client.listener.draining) return this.close('end');
-    this.ended();
-  }
-
-  private close(how: 'end' | 'reset'): void {
-    closeGently(this.client, how);
-    if (hasBody(this.request)) this.request.resume();
+    if (this.closes || this.client.listener.draining) return closeGently(this.client);
+    this.owner.responded();
   }
 }

@@ -1,21 +1,33 @@
 import { KIB } from '../../../shared/bytes.js';
-import { FIELD_LINES, parseFields } from './headers.js';
-import { NO_BYTES } from './send.js';
-
-// Written by hand because, with a general client, `reverse_proxy` is too slow on small responses
-// (`npm run bench -- proxy-fast-paths`). It is strict: what could be read two ways is an error.
+import { FIELD_LINES, NAMES_FRAMING, parseFields, TOKEN } from './headers.js';
+import { MessageParser, type Fault, type Framing, type Syntax } from './message-parser.js';
 
 export const MAX_RESPONSE_HEAD_BYTES = 64 * KIB;
-/** For a chunk's size with its extensions, and for each trailer. */
-const MAX_LINE_BYTES = 8 * KIB;
 
-const STATUS_LINE = /^HTTP\/1\.[01] [1-9]\d\d(?: [\t -~\x80-\xff]*)?/.source;
-const HEAD = new RegExp(`${STATUS_LINE}${FIELD_LINES}$`);
-const CHUNK_SIZE = /^0*([\da-f]{1,12})[ \t]*(?:;[^\r\n]*)?\r\n$/i;
-const END_OF_HEAD = Buffer.from('\r\n\r\n');
-const LF = 0x0a;
+const STATUS_LINE = /^HTTP\/\d\.\d +[1-9]\d\d(?!\d)[^\0\r\n]*\r{0,2}\n/;
+/** A script on Windows that prints CRLF sends two CRs. */
+const LINE_END = /\r{0,2}\n/;
+const CLEAN_HEAD = new RegExp(
+  `^HTTP/\\d\\.\\d [1-9]\\d\\d(?: [^\\0\r\n]*)?${FIELD_LINES}\r\n\r\n$`,
+);
+const FIELD = new RegExp(`^(${TOKEN})([ \t]*):(.*)$`);
+/** A length may be repeated as a list, which some proxies make of two equal headers. */
+const LENGTH = /^(\d{1,15})(?: *, *\1)*$/;
+
+const FAULTS: Record<Fault, string> = {
+  'not-http': 'the response is not valid HTTP/1.1',
+  'head-too-long': `the response head is longer than ${MAX_RESPONSE_HEAD_BYTES} bytes`,
+  'bad-chunks': "the response's chunks are malformed",
+};
 
 export class BadResponse extends Error {}
+
+const SYNTAX: Syntax = {
+  maxHeadBytes: MAX_RESPONSE_HEAD_BYTES,
+  firstLine: STATUS_LINE,
+  sloppyChunks: true,
+  error: (fault) => new BadResponse(FAULTS[fault]),
+};
 
 export interface ResponseHead {
   readonly status: number;
@@ -27,133 +39,82 @@ export interface ResponseHead {
   readonly bodyBytes: number;
 }
 
-type State = 'head' | 'body' | 'chunk-size' | 'chunk' | 'chunk-end' | 'trailer' | 'done';
-
-/** Reads one HTTP/1.x response, passing over interim ones. Chunk framing and trailers are dropped. */
-export class ResponseParser {
+/** Reads one response, passing over interim ones. It throws `BadResponse`. */
+export class ResponseParser extends MessageParser {
   head: ResponseHead | undefined;
+  private keepsConnection = false;
+
+  constructor(private readonly answersHead: boolean) {
+    super(SYNTAX);
+  }
+
   /** Whether the connection can take another request once this response is done. */
-  reusable = false;
-  /** What followed the response in the last read. After 101, the start of the new protocol. */
-  surplus = NO_BYTES;
-  private state: State = 'head';
-  private unfinishedHead = NO_BYTES;
-  private line = '';
-  private leftBytes = 0;
-
-  constructor(private readonly answersHead: boolean) {}
-
-  get done(): boolean {
-    return this.state === 'done';
+  get reusable(): boolean {
+    return this.keepsConnection && this.surplus.length === 0;
   }
 
-  /** Gives the body bytes among `input`, which it may overwrite and never keeps. Throws `BadResponse`. */
-  read(input: Buffer): Buffer {
-    let bytes = input;
-    while (this.state === 'head' && bytes.length > 0) bytes = this.readHead(bytes);
-    let at = 0;
-    let kept = 0;
-    while (at < bytes.length && this.state !== 'done') {
-      if (this.state !== 'body' && this.state !== 'chunk') {
-        at = this.readLine(bytes, at);
-        continue;
-      }
-      const length = Math.min(this.leftBytes, bytes.length - at);
-      if (kept < at) bytes.copyWithin(kept, at, at + length);
-      kept += length;
-      at += length;
-      this.leftBytes -= length;
-      if (this.leftBytes === 0) this.state = this.state === 'body' ? 'done' : 'chunk-end';
-    }
-    if (at < bytes.length) {
-      this.surplus = bytes.subarray(at);
-      this.reusable = false;
-    }
-    return kept === bytes.length ? bytes : bytes.subarray(0, kept);
-  }
-
-  /** The upstream has closed in good order, which ends a body that has no other framing. */
-  end(): void {
-    if (this.leftBytes === Infinity) this.state = 'done';
-  }
-
-  /** Gives what follows the head. */
-  private readHead(input: Buffer): Buffer {
-    const before = this.unfinishedHead;
-    const bytes = before.length > 0 ? Buffer.concat([before, input]) : input;
-    const end = bytes.indexOf(END_OF_HEAD, Math.max(before.length - 3, 0));
-    if ((end < 0 ? bytes.length - 3 : end) > MAX_RESPONSE_HEAD_BYTES) {
-      throw new BadResponse(`the response head is longer than ${MAX_RESPONSE_HEAD_BYTES} bytes`);
-    }
-    if (end < 0) {
-      // Something that is not HTTP may never send an empty line.
-      if (!'HTTP/1.'.startsWith(bytes.toString('latin1', 0, 7))) throw notHttp();
-      this.unfinishedHead = bytes === input ? Buffer.from(input) : bytes;
-      return NO_BYTES;
-    }
-    this.unfinishedHead = NO_BYTES;
-    this.takeHead(bytes.toString('latin1', 0, end));
-    return bytes.subarray(end + END_OF_HEAD.length);
-  }
-
-  private takeHead(text: string): void {
-    if (!HEAD.test(text)) throw notHttp();
+  protected takeHead(received: string): Framing | undefined {
+    const text = CLEAN_HEAD.test(received) ? received : repaired(received);
     const status = Number(text.slice(9, 12));
-    if (status < 200 && status !== 101) return;
-    const lineEnd = text.includes('\r') ? text.indexOf('\r') : text.length;
-    const headers = parseFields(text, lineEnd, text.length);
-    let framing: number | 'chunked' | undefined;
-    let closes = text[7] === '0';
+    if (status < 200 && status !== 101) return undefined;
+    const lineEnd = text.indexOf('\r');
+    const headers = parseFields(text, lineEnd, text.length - 4);
+    const bodiless = this.answersHead || status === 101 || status === 304;
+    let stated: Framing = Infinity;
+    let closes = text[7] === '0' || status === 101;
     for (let i = 0; i < headers.length; i += 2) {
-      const name = headers[i]!;
-      const value = headers[i + 1]!;
-      const { length } = name;
-      const known = length === 10 || length === 14 || length === 17 ? name.toLowerCase() : '';
-      if (known === 'connection') closes ||= /\bclose\b/i.test(value);
-      else if (known === 'content-length' || known === 'transfer-encoding') {
-        if (framing !== undefined) throw new BadResponse('the response gives its length twice');
-        framing = framingOf(known, value);
+      const { length } = headers[i]!;
+      const name = length === 10 || length === 14 || length === 17 ? headers[i]!.toLowerCase() : '';
+      if (name === 'connection') closes ||= /\bclose\b/i.test(headers[i + 1]!);
+      if (bodiless || (name !== 'content-length' && name !== 'transfer-encoding')) continue;
+      const framing = framingOf(name, headers[i + 1]!);
+      if (framing === Infinity) continue;
+      if (stated !== Infinity && (framing !== stated || framing === 'chunked')) {
+        throw new BadResponse('the response gives its length twice');
       }
+      // The client is told the length once, and a 204 has none.
+      if (stated !== Infinity || status === 204) i -= headers.splice(i, 2).length;
+      else if (framing !== 'chunked') headers[i + 1] = String(framing);
+      stated = framing;
     }
-    if (this.answersHead || status === 101 || status === 204 || status === 304) framing = 0;
-    const bodyBytes = typeof framing === 'number' ? framing : Infinity;
+    // A site that announces a body with a 204 may send one, which the next request would receive.
+    if (status === 204 && stated !== Infinity && stated !== 0) closes = true;
+    const framing = bodiless || status === 204 ? 0 : stated;
+    const bodyBytes = framing === 'chunked' ? Infinity : framing;
     this.head = { status, statusLine: text.slice(9, lineEnd), headers, bodyBytes };
-    this.reusable = !closes && framing !== undefined;
-    this.leftBytes = framing === 'chunked' ? 0 : bodyBytes;
-    this.state = framing === 'chunked' ? 'chunk-size' : framing === 0 ? 'done' : 'body';
-  }
-
-  /** Gives the offset up to which it has read. */
-  private readLine(bytes: Buffer, at: number): number {
-    const end = bytes.indexOf(LF, at) + 1 || bytes.length;
-    this.line += bytes.toString('latin1', at, end);
-    const { line } = this;
-    if (line.length > MAX_LINE_BYTES) throw badChunks();
-    if (!line.endsWith('\n')) return end;
-    this.line = '';
-    if (this.state === 'chunk-size') {
-      this.leftBytes = parseInt(CHUNK_SIZE.exec(line)?.[1] ?? '', 16);
-      if (Number.isNaN(this.leftBytes)) throw badChunks();
-      this.state = this.leftBytes > 0 ? 'chunk' : 'trailer';
-    } else if (line === '\r\n') {
-      this.state = this.state === 'trailer' ? 'done' : 'chunk-size';
-    } else if (this.state === 'chunk-end' || !line.endsWith('\r\n')) {
-      throw badChunks();
-    }
-    return end;
+    this.keepsConnection = !closes && framing !== Infinity;
+    return framing;
   }
 }
 
-function framingOf(name: string, value: string): number | 'chunked' {
-  if (name === 'content-length' && /^\d{1,15}$/.test(value)) return Number(value);
-  if (name === 'transfer-encoding' && value.toLowerCase() === 'chunked') return 'chunked';
+function framingOf(name: string, value: string): Framing {
+  const length = name === 'content-length' ? LENGTH.exec(value)?.[1] : undefined;
+  if (length !== undefined) return Number(length);
+  const coding = name === 'transfer-encoding' ? value.toLowerCase() : '';
+  if (coding === 'chunked') return coding;
+  if (coding === 'identity') return Infinity;
   throw new BadResponse(`the response's ${name} is not one that Weir reads`);
 }
 
-function notHttp(): BadResponse {
-  return new BadResponse('the response is not valid HTTP/1.1');
-}
-
-function badChunks(): BadResponse {
-  return new BadResponse("the response's chunks are malformed");
+/**
+ * Rewrites a sloppy head as a clean one: lines end in CRLF, folded lines are joined, and lines that
+ * are not headers are dropped. Nothing is guessed about a header that frames the body.
+ */
+function repaired(text: string): string {
+  const [first = '', ...lines] = text.split(LINE_END).slice(0, -2);
+  if (!STATUS_LINE.test(text) || lines.some((line) => /^$|[\0\r]/.test(line))) {
+    throw SYNTAX.error('not-http');
+  }
+  const kept = [first.replace(/ +(\d+)[ \t]?/, ' $1 ')];
+  for (const line of lines) {
+    const [, name, blanks, value] = FIELD.exec(line) ?? [];
+    const folded = line[0] === ' ' || line[0] === '\t';
+    const touchesFraming = NAMES_FRAMING.test(line) || (folded && NAMES_FRAMING.test(kept.at(-1)!));
+    if (touchesFraming && (!name || blanks)) {
+      throw new BadResponse("the header that gives the response's length is malformed");
+    }
+    if (name) kept.push(`${name}:${value}`);
+    else if (folded && kept.length > 1) kept.push(`${kept.pop()}${line.replace(/^[ \t]+/, ' ')}`);
+  }
+  return `${kept.join('\r\n')}\r\n\r\n`;
 }

@@ -1,164 +1,147 @@
-import { createServer, type IncomingMessage, type ServerResponse } from 'node:http';
-import type { Socket } from 'node:net';
-import { codeOf } from '../../../shared/failure.js';
+import { KIB } from '../../../shared/bytes.js';
 import type { Refusal } from '../../gate.js';
 import type { Client } from '../relay/client.js';
 import { closeGently } from '../relay/closing.js';
-import type { Notice } from '../relay/notices.js';
+import { NoticeError, type Notice } from '../relay/notices.js';
 import { Exchange, type Route } from './exchange.js';
 import { identifyClient } from './forwarded.js';
-import { formatFields, HIDES_REQUESTS, withoutHeaders } from './headers.js';
-import { headerValue } from './identity.js';
-import { readPlainRequests, type RequestHead } from './plain-requests.js';
-import { badRequest, formatPage, refusalPage } from './refusal.js';
-import { Reply } from './reply.js';
-import { hasBody } from './upload.js';
-import type { Upstreams } from './upstreams.js';
+import { formatPage, refusalPage } from './refusal.js';
+import { Reply, type ReplyOwner } from './reply.js';
+import { RequestParser, type RequestHead } from './request-parser.js';
+import { SocketReader } from './socket-reader.js';
+import { BodyQueue } from './upload.js';
+import { LoggedInUpstreams, type Upstreams } from './upstreams.js';
 
-const MAX_REQUEST_HEAD_BYTES = 32 * 1024;
-const MAX_PIPELINED_REQUESTS = 128;
-
-const NOT_HTTP = badRequest('The request is not valid HTTP/1.1.');
-const HEAD_TOO_LARGE: Notice = {
-  ...badRequest(`The request's head is longer than ${MAX_REQUEST_HEAD_BYTES} bytes.`),
-  status: 431,
-};
-const PARSER_FAULTS: Record<string, Notice> = {
-  HPE_HEADER_OVERFLOW: HEAD_TOO_LARGE,
-  // curl sends an accent in a query as it is, and nginx takes that.
-  HPE_INVALID_URL: badRequest("The request's URL has a character that must be percent-encoded."),
-};
+/** Reading pauses while this much of a body, or of later requests, is waiting. */
+const MAX_READ_AHEAD_BYTES = 32 * KIB;
 
 export interface HttpProxy {
   readonly upstreams: Upstreams;
-  /** Whether most requests name a path, as those to a site do, and so may be read without Node. */
-  readonly servesPaths: boolean;
   route(request: RequestHead, client: Client): Route | Refusal;
   /** Takes over a connection that asked for CONNECT. Early bytes are back in its socket. */
-  connect(request: IncomingMessage, client: Client): void;
+  connect(request: RequestHead, client: Client): void;
 }
 
 /** Gives a function that speaks HTTP on a client's connection. Time-outs are the client's own. */
 export function httpServer(proxy: HttpProxy): (client: Client) => void {
-  const connections = new WeakMap<Socket, Connection>();
-  const server = createServer({
-    maxHeaderSize: MAX_REQUEST_HEAD_BYTES,
-    requireHostHeader: false,
-    keepAliveTimeout: 0,
-    requestTimeout: 0,
-  });
-  // By default Node drops the headers past a count without a word, even one that frames the body.
-  server.maxHeadersCount = 0;
-
-  const take = (request: IncomingMessage, response: ServerResponse): void =>
-    connections.get(request.socket)?.take(request, response);
-  server.on('request', take).on('checkContinue', take).on('checkExpectation', take);
-
-  server.on('connect', (request: IncomingMessage, socket: Socket, early: Buffer) => {
-    const connection = detach(socket, early);
-    if (connection) identifyClient(connection.client, request.rawHeaders);
-    if (connection) proxy.connect(request, connection.client);
-  });
-
-  server.on('upgrade', (request: IncomingMessage, socket: Socket, early: Buffer) => {
-    const connection = detach(socket, early);
-    if (!connection) return;
-    const protocol = headerValue(request.rawHeaders, 'upgrade') ?? '';
-    if (hasBody(request) || HIDES_REQUESTS.test(protocol)) {
-      // Node has stopped parsing, so the request is read anew without its offer.
-      socket.unshift(headWithoutUpgrade(request));
-      server.emit('connection', socket);
-      return;
-    }
-    connection.start(request, false, protocol);
-  });
-
-  // Node's own answer would be written even into the middle of a response.
-  server.on('clientError', (error, socket) => {
-    const client = connections.get(socket as Socket)?.client;
-    const notice = PARSER_FAULTS[codeOf(error) ?? ''] ?? NOT_HTTP;
-    if (!client || !socket.writable) return;
-    if (client.stage) client.stage.cut(notice);
-    else refuseAndClose(client, notice);
-  });
-
-  /** Node hands over the socket of a CONNECT or an upgrade even in the middle of an earlier response. */
-  function detach(socket: Socket, early: Buffer): Connection | undefined {
-    const connection = connections.get(socket);
-    if (connection?.client.stage) {
-      connection.client.cut(badRequest('A change of protocol must wait for the last response.'));
-      return void socket.resume();
-    }
-    if (early.length > 0) socket.unshift(early);
-    return connection;
-  }
-
-  return (client) => {
-    const connection = new Connection(client, proxy);
-    const parseInNode = (): void => {
-      connections.set(client.socket, connection);
-      server.emit('connection', client.socket);
-    };
-    if (!proxy.servesPaths) return parseInNode();
-    readPlainRequests(client, (request) => connection.start(request, true), parseInNode);
-  };
-}
-
-/** Serves a client's requests one at a time, so that no byte is spent before it can be sent. */
-class Connection {
-  private readonly pipelined: [IncomingMessage, ServerResponse][] = [];
-  /** What Node made for the request being served, if it parsed that. */
-  private response: ServerResponse | undefined;
-
-  constructor(
-    readonly client: Client,
-    private readonly proxy: HttpProxy,
-  ) {}
-
-  take(request: IncomingMessage, response: ServerResponse): void {
-    const { client, pipelined } = this;
-    if (!client.stage) this.startParsed(request, response);
-    else if (pipelined.push([request, response]) > MAX_PIPELINED_REQUESTS) client.socket.destroy();
-  }
-
-  start(request: RequestHead, keepAlive: boolean, upgrade?: string): void {
-    const { client, proxy } = this;
-    const reply = new Reply(client, request, keepAlive, this.next);
-    identifyClient(client, request.rawHeaders);
-    const route = framingFault(request) ?? proxy.route(request, client);
-    if (route.ok) new Exchange(reply, route, proxy.upstreams, upgrade).open(route);
-    else reply.reject(route);
-  }
-
-  private startParsed(request: IncomingMessage, response: ServerResponse): void {
-    this.response = response;
-    this.start(request, response.shouldKeepAlive);
-  }
-
-  private readonly next = (): void => {
-    // Node keeps a request in memory until its response emits `finish`.
-    this.response?.emit('finish');
-    this.response = undefined;
-    this.client.enter(undefined);
-    const waiting = this.pipelined.shift();
-    if (waiting) this.startParsed(...waiting);
-  };
-}
-
-function headWithoutUpgrade({ method, url, httpVersion, rawHeaders }: IncomingMessage): Buffer {
-  const fields = formatFields(withoutHeaders(rawHeaders, new Set(['upgrade'])));
-  return Buffer.from(`${method} ${url} HTTP/${httpVersion}\r\n${fields}\r\n`, 'latin1');
-}
-
-/** Re-framing a body would lose any coding but `chunked`. */
-function framingFault({ rawHeaders }: RequestHead): Refusal | undefined {
-  const coding = headerValue(rawHeaders, 'transfer-encoding');
-  if (coding === undefined || coding.toLowerCase() === 'chunked') return undefined;
-  return badRequest('The only transfer coding that this proxy reads is chunked.');
+  return (client) => new Connection(client, proxy).start();
 }
 
 /** Answers and closes a connection. No response may be in progress on it. */
 export function refuseAndClose(client: Client, notice: Notice): void {
   client.socket.write(formatPage(refusalPage(notice, undefined)));
   closeGently(client);
+}
+
+/** Serves a client's requests one at a time, so that no byte is spent before it can be sent. */
+class Connection implements ReplyOwner {
+  private readonly input: SocketReader;
+  private readonly loggedIn = new LoggedInUpstreams();
+  private parser = new RequestParser();
+  /** The body of the request being served, if it has one. */
+  private body: BodyQueue | undefined;
+  /** What came after the request being served: later requests, or the first bytes of a tunnel. */
+  private ahead: Buffer | undefined;
+  /** True while requests are taken from `ahead` in a loop, which keeps the stack shallow. */
+  private catchingUp = false;
+  private paused = false;
+  /** True after a malformed request. Where the next one would begin is then unknown. */
+  private broken = false;
+
+  constructor(
+    private readonly client: Client,
+    private readonly proxy: HttpProxy,
+  ) {
+    this.input = new SocketReader(client.socket, (bytes) => client.run(() => this.received(bytes)));
+  }
+
+  start(): void {
+    const { socket, early } = this.input;
+    this.client.replaceSocket(socket);
+    socket.on('end', this.left).on('close', () => this.loggedIn.close());
+    socket.resume();
+    if (early) this.received(early);
+  }
+
+  responded(): void {
+    this.parser = new RequestParser();
+    this.body = undefined;
+    this.client.enter(undefined);
+    if (this.catchingUp) return;
+    this.catchingUp = true;
+    for (let bytes; (bytes = this.ahead) && !this.parser.done && this.isReading;) {
+      this.ahead = undefined;
+      this.parse(bytes, false);
+    }
+    this.catchingUp = false;
+    this.throttle();
+  }
+
+  detach(): void {
+    this.input.detach(this.ahead).off('end', this.left);
+    this.ahead = undefined;
+  }
+
+  private get isReading(): boolean {
+    const { closing, socket } = this.client;
+    return !(closing || socket.destroyed || this.broken || this.input.detached);
+  }
+
+  private received(bytes: Buffer): void {
+    if (!this.isReading) return;
+    if (!this.parser.done) this.parse(bytes, true);
+    else this.ahead = Buffer.concat(this.ahead ? [this.ahead, bytes] : [bytes]);
+    this.throttle();
+  }
+
+  /** Bytes that are `borrowed` are overwritten after this call, so what is kept of them is copied. */
+  private parse(bytes: Buffer, borrowed: boolean): void {
+    const { parser } = this;
+    const hadHead = parser.head !== undefined;
+    let piece: Buffer;
+    try {
+      piece = parser.read(bytes);
+    } catch (error) {
+      if (error instanceof NoticeError) return this.reject(error.notice);
+      throw error;
+    }
+    const { head, surplus } = parser;
+    if (!head) return;
+    if (surplus.length > 0) this.ahead = borrowed ? Buffer.from(surplus) : surplus;
+    if (head.framing !== 0) {
+      this.body ??= new BodyQueue(head.framing === 'chunked', () => this.throttle());
+      this.body.push(piece, parser.done);
+    }
+    if (!hadHead) this.serve(head);
+  }
+
+  private serve(request: RequestHead): void {
+    const { client, proxy } = this;
+    identifyClient(client, request.rawHeaders);
+    if (request.method === 'CONNECT') {
+      this.detach();
+      return proxy.connect(request, client);
+    }
+    const reply = new Reply(client, request, this.body, this);
+    const route = proxy.route(request, client);
+    if (route.ok) new Exchange(reply, route, proxy.upstreams, this.loggedIn).open(route);
+    else reply.reject(route);
+  }
+
+  private reject(notice: Notice): void {
+    this.broken = true;
+    if (this.client.stage) this.client.stage.cut(notice);
+    else refuseAndClose(this.client, notice);
+  }
+
+  private throttle(): void {
+    const full = (this.ahead?.length ?? 0) + (this.body?.bytes ?? 0) >= MAX_READ_AHEAD_BYTES;
+    if (full === this.paused || !this.isReading) return;
+    this.paused = full;
+    if (full) this.client.socket.pause();
+    else this.client.socket.resume();
+  }
+
+  /** As in nginx, a client that closes its sending side is taken to have left. */
+  private readonly left = (): void => void this.client.socket.end();
 }

@@ -15,6 +15,8 @@ export interface ClientOwner {
   readonly trusts: (address: string) => boolean;
   warn(text: string): void;
   upstreamFailed(notice: Notice, cause: unknown): void;
+  /** Reports an exception in the code that serves one client. */
+  crashed(error: unknown): void;
   forget(client: Client): void;
 }
 
@@ -44,6 +46,8 @@ export class Client {
   stage: Stage | undefined;
   /** Time without progress. A stage zeroes it when bytes move, and while Weir holds them back. */
   idleMs = 0;
+  /** True once Weir has begun to close the connection. Whatever arrives then is dropped. */
+  closing = false;
   private served = false;
 
   constructor(
@@ -74,6 +78,7 @@ export class Client {
 
   /** Follows the connection to a new socket object, such as the one that adds TLS. */
   replaceSocket(socket: Socket): void {
+    if (socket === this.socket) return;
     this.socket.off('close', this.closed);
     this.socket = socket;
     this.watch(socket);
@@ -82,21 +87,45 @@ export class Client {
   tick(): void {
     const { tickMs, keepAliveMs, handshakeMs } = this.listener.timeouts;
     this.idleMs += tickMs;
-    if (this.stage) this.stage.tick();
+    if (this.stage) this.run(() => this.stage?.tick());
     else if (this.idleMs > (this.served ? keepAliveMs : handshakeMs)) this.socket.destroy();
   }
 
   cut(notice: Notice): void {
-    if (this.stage) this.stage.cut(notice);
+    if (this.stage) this.run(() => this.stage?.cut(notice));
     else this.socket.destroy();
   }
 
+  /**
+   * Runs work for this client so that an exception ends only its connection. Every callback from
+   * the event loop or the gate must pass through here, or be an event of a guarded socket.
+   */
+  run(task: () => void): void {
+    try {
+      task();
+    } catch (error) {
+      this.listener.crashed(error);
+      this.socket.destroy();
+    }
+  }
+
+  /** Has every event of `socket` handled through `run`. */
+  guard(socket: Socket): Socket {
+    const emit: (event: string, ...args: unknown[]) => boolean = socket.emit.bind(socket);
+    socket.emit = (event: string, ...args: unknown[]): boolean => {
+      let heard = true;
+      this.run(() => (heard = emit(event, ...args)));
+      return heard;
+    };
+    return socket;
+  }
+
   private watch(socket: Socket): void {
-    socket.on('error', ignoreError).on('close', this.closed);
+    this.guard(socket).on('error', ignoreError).on('close', this.closed);
   }
 
   private readonly closed = (): void => {
-    this.stage?.abandon();
+    this.run(() => this.stage?.abandon());
     this.listener.forget(this);
   };
 }

@@ -12,6 +12,7 @@ import type { Timeouts } from './timeouts.js';
  * not tell when the last byte has arrived, so the reset just comes a while later.
  */
 export function closeGently(client: Client, how: 'end' | 'reset' = 'end'): void {
+  client.closing = true;
   client.enter(new Closing(client, how));
   if (how === 'end') client.socket.end();
   client.socket.resume();

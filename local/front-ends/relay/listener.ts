@@ -16,6 +16,7 @@ import { Client } from './client.js';
 import { REMOVED, STOPPING, type Notice } from './notices.js';
 import { parseProxyHeader } from './proxy-protocol.js';
 import type { Timeouts } from './timeouts.js';
+import { limitUnsentBytes } from './unsent-limit.js';
 
 const MAX_CONNECTIONS = 20_000;
 const WARNING_INTERVAL_MS = 5_000;
@@ -37,6 +38,7 @@ export class Listener implements FrontEnd {
   private sweeper: NodeJS.Timeout | undefined;
   private emptied: (() => void) | undefined;
   private warnedAtMs = -Infinity;
+  private crashedAtMs = -Infinity;
 
   constructor(
     private readonly directive: string,
@@ -65,6 +67,13 @@ export class Listener implements FrontEnd {
     } catch (error) {
       await this.close(0);
       throw error;
+    }
+    try {
+      if ('port' in this.config.listen) limitUnsentBytes(this.server);
+    } catch (error) {
+      this.context.log.warn(
+        `${this.name}: a client that hangs up may be charged for megabytes that were never sent (${messageOf(error)})`,
+      );
     }
     this.server.on('error', (error) => this.warn(messageOf(error)));
     this.sweeper = setInterval(() => {
@@ -103,6 +112,12 @@ export class Listener implements FrontEnd {
     this.warn(`${notice.message} (${messageOf(cause)})`);
   }
 
+  crashed(err: unknown): void {
+    if (performance.now() - this.crashedAtMs < WARNING_INTERVAL_MS) return;
+    this.crashedAtMs = performance.now();
+    this.context.log.error({ err }, `${this.name}: an internal error ended one connection`);
+  }
+
   async close(drainMs: number): Promise<void> {
     this.draining = true;
     this.server.close();
@@ -128,12 +143,13 @@ export class Listener implements FrontEnd {
     const client = new Client(this, socket, unmapAddress(peer));
     this.clients.add(client);
     this.connections.set(this.clients.size);
-    if (client.trusted && this.config.proxyProtocol) this.readProxyHeader(client, serve);
-    else serve(client);
+    const start = (): void => client.run(() => serve(client));
+    if (client.trusted && this.config.proxyProtocol) this.readProxyHeader(client, start);
+    else start();
   }
 
   /** Leaves the socket as it was when accepted, with the bytes after the header still to be read. */
-  private readProxyHeader(client: Client, serve: (client: Client) => void): void {
+  private readProxyHeader(client: Client, then: () => void): void {
     const { socket } = client;
     let bytes = Buffer.alloc(0);
     const ended = (): void => void socket.destroy();
@@ -151,7 +167,7 @@ export class Listener implements FrontEnd {
       if (header.length < bytes.length) socket.unshift(bytes.subarray(header.length));
       if (header.source) client.setPeer(header.source);
       // The stream notes only on the next tick that it has no `readable` listener.
-      process.nextTick(() => socket.destroyed || serve(client));
+      process.nextTick(() => socket.destroyed || then());
     };
     socket.on('readable', readable).on('end', ended);
   }

@@ -47,17 +47,19 @@ export abstract class MeteredStage implements Stage {
     client.user = undefined;
     if (!login || client.namedUser)
       return this.admit({ uid: client.namedUser, dst: admission.dst });
-    login.users.verify(login.credentials, (verdict) => {
-      if (this.over) return;
-      if (!verdict.ok) return this.cut(verdict.busy ? LOGINS_BUSY : login.challenge);
-      client.user = verdict.name;
-      this.admit({ uid: admission.uid || verdict.name, dst: admission.dst });
-    });
+    login.users.verify(login.credentials, (verdict) =>
+      client.run(() => {
+        if (this.over) return;
+        if (!verdict.ok) return this.cut(verdict.busy ? LOGINS_BUSY : login.challenge);
+        client.user = verdict.name;
+        this.admit({ uid: admission.uid || verdict.name, dst: admission.dst });
+      }),
+    );
   }
 
   protected adopt(transfer: Transfer): void {
     this.transfer = transfer;
-    transfer.onCut = (refusal) => this.cut(refusal);
+    transfer.onCut = (refusal) => this.client.run(() => this.cut(refusal));
   }
 
   /** Finishes the transfer, so no bytes may be spent after this call. */
@@ -81,13 +83,14 @@ export abstract class MeteredStage implements Stage {
     this.dialing = new AbortController();
     this.client.idleMs = 0;
     open(this.dialing.signal).then(
-      (opened) => {
-        this.dialing = undefined;
-        this.client.idleMs = 0;
-        if (this.over || this.client.socket.destroyed) discard(opened);
-        else use(opened);
-      },
-      (error: unknown) => this.upstreamFailed(error),
+      (opened) =>
+        this.client.run(() => {
+          this.dialing = undefined;
+          this.client.idleMs = 0;
+          if (this.over || this.client.socket.destroyed) discard(opened);
+          else use(opened);
+        }),
+      (error: unknown) => this.client.run(() => this.upstreamFailed(error)),
     );
   }
 
@@ -104,7 +107,10 @@ export abstract class MeteredStage implements Stage {
   }
 
   private admit(request: Request): void {
-    this.withdraw = this.client.listener.gate.admit(request, (outcome) => this.decided(outcome));
+    const { client } = this;
+    this.withdraw = client.listener.gate.admit(request, (outcome) =>
+      client.run(() => this.decided(outcome)),
+    );
   }
 
   private decided(outcome: Transfer | Refusal): void {

@@ -1,7 +1,7 @@
 import type { Socket } from 'node:net';
 import type { Direction } from '../../../shared/zone.js';
 import type { Transfer } from '../../gate.js';
-import { ignoreError } from './client.js';
+import { ignoreError, type Client } from './client.js';
 import { readDirectly, writeDirectly } from './direct.js';
 import {
   addToBacklog,
@@ -35,10 +35,15 @@ export class Pump {
     source: Socket,
     private readonly direction: Direction,
     private readonly transfer: Transfer,
+    private readonly client: Client,
   ) {
     const moved = readDirectly(source, {
       buffer: () => this.nextRead,
-      callback: (length) => this.readDirectly(length),
+      callback: (length) => {
+        client.run(() => this.readDirectly(length));
+        // Returning false pauses the source. A stopped pump reads on, and drops the bytes.
+        return this.stopped || !this.blocked;
+      },
     });
     this.direct = moved !== undefined;
     this.source = (moved?.socket ?? source).on('error', ignoreError);
@@ -81,12 +86,10 @@ export class Pump {
     }
   };
 
-  /** Returns false to pause the source. */
-  private readDirectly(length: number): boolean {
-    if (this.stopped) return true;
+  private readDirectly(length: number): void {
+    if (this.stopped) return;
     const sent = this.sink.writable ? this.move(lastRead(length), true) : 0;
     this.nextRead = readAfter(this.nextRead, this.waiting || this.stopped ? 0 : length, sent);
-    return !this.blocked;
   }
 
   /** Gives the number of bytes that the sink took at once. */
@@ -122,12 +125,12 @@ export class Pump {
     this.pooled = undefined;
     this.writing = false;
     this.moves++;
-    this.flow();
+    this.client.run(this.flow);
   };
 
   private readonly allowed = (): void => {
     this.waiting = false;
-    this.flow();
+    this.client.run(this.flow);
   };
 
   private setBacklog(bytes: number): void {

@@ -30,10 +30,11 @@ export class Tunnel extends MeteredStage {
     const { client } = this;
     client.enter(this);
     this.adopt(transfer);
-    const up = new Pump(client.socket, 'up', transfer);
-    const down = new Pump(upstream, 'down', transfer);
+    const up = new Pump(client.socket, 'up', transfer, client);
+    const down = new Pump(upstream, 'down', transfer, client);
     this.pumps = { up, down };
     client.replaceSocket(up.source);
+    client.guard(down.source);
     // An upstream that closes in good order has ended both directions, and the client's close follows.
     down.source.on('close', (failed) => (failed || !down.source.readableEnded) && this.cut());
     if (handshake) client.socket.write(handshake);

@@ -3,7 +3,7 @@ import { UNIX_PEER } from '../../../shared/net/address.js';
 import { addressOfHop, forwardedFor } from '../http/forwarded.js';
 import { headerFilter } from '../http/headers.js';
 import { headerValue } from '../http/identity.js';
-import type { RequestHead } from '../http/plain-requests.js';
+import type { RequestHead } from '../http/request-parser.js';
 import type { Client } from '../relay/client.js';
 
 const REPLACED = [

@@ -10,7 +10,7 @@ import type { Refusal } from '../../gate.js';
 import type { FrontEnd, FrontEndContext } from '../front-end.js';
 import type { Route } from '../http/exchange.js';
 import { basicCredentials, dstOf, headerValue, uidOf } from '../http/identity.js';
-import type { RequestHead } from '../http/plain-requests.js';
+import type { RequestHead } from '../http/request-parser.js';
 import { badRequest } from '../http/refusal.js';
 import { httpServer, refuseAndClose } from '../http/server.js';
 import { endpointOfUrl, targetOf } from '../http/target.js';
@@ -53,7 +53,6 @@ export function startReverseProxy(
     if (tls) await follow([tls.cert, tls.key], () => (secureContext = loadCertificate(tls)));
     const serveHttp = httpServer({
       upstreams: listener.own(new Upstreams(dialOrigin)),
-      servesPaths: true,
       route: router(config, await listener.loadUsers(config.usersFile), () => hosts),
       connect: (_, client) => refuseAndClose(client, badRequest('This is not a forward proxy.')),
     });
@@ -96,7 +95,7 @@ function router(
   const { uid } = config;
   const uidIsLogin = users !== undefined && uid.from === 'basic';
   return (request, client) => {
-    const { url = '', rawHeaders, httpVersion } = request;
+    const { url, rawHeaders, httpVersion } = request;
     const target = targetOf(url, rawHeaders, httpVersion === '1.0' ? upstreamHost : undefined);
     if (!target.ok) return target;
     const hosts = currentHosts();

@@ -3,11 +3,10 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Socket } from 'node:net';
 import { isDeepStrictEqual } from 'node:util';
 import { getOrAdd } from '../../../shared/collections.js';
-import { dstOf } from '../../front-ends/http/identity.js';
+import { dstOf, headerValue } from '../../front-ends/http/identity.js';
 import { rateLimitFields } from '../../front-ends/http/rate-limit.js';
 import { badRequest, refusalPage } from '../../front-ends/http/refusal.js';
 import { targetOf } from '../../front-ends/http/target.js';
-import { hasBody } from '../../front-ends/http/upload.js';
 import type { Refusal, Request } from '../../gate.js';
 import type { OpenRequests } from '../open-requests.js';
 import { CutError, type Middleware, type MiddlewareOptions } from '../api.js';
@@ -106,6 +105,11 @@ function admitWhileOpen(
 function setRateLimitFields(response: ServerResponse, transfer: OpenTransfer): void {
   const fields = response.headersSent ? [] : rateLimitFields(transfer.standings());
   for (let i = 0; i < fields.length; i += 2) response.setHeader(fields[i]!, fields[i + 1]!);
+}
+
+function hasBody({ rawHeaders }: IncomingMessage): boolean {
+  const chunked = headerValue(rawHeaders, 'transfer-encoding') !== undefined;
+  return chunked || Number(headerValue(rawHeaders, 'content-length')) > 0;
 }
 
 function describe<In extends IncomingMessage>(

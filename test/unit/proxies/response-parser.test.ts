@@ -82,13 +82,34 @@ test.each([
   `${OK}Content-Length: +1\r\n\r\n`,
   `${OK}Content-Length : 1\r\n\r\n`,
   `${OK}Transfer-Encoding: gzip, chunked\r\n\r\n`,
-  `${OK}A: b\r\n folded\r\n\r\n`,
-  `${OK}A: b\nContent-Length: 1\r\n\r\n`,
+  `${OK}Content-Length: 1, 2\r\n\r\n`,
+  `${OK}Content-Length: 1\r\n 2\r\n\r\n`,
+  `${OK}A: b\r\n Content-Length: 1\r\n\r\n`,
+  `${OK}A: b\rContent-Length: 1\r\n\r\n`,
+  `${OK}Transfer-Encoding: \vchunked\r\n\r\n`,
+  `${OK}Transfer-Encoding: chunked\r\nTransfer-Encoding: chunked\r\n\r\n`,
   `${CHUNKED}-1\r\n`,
   `${CHUNKED}1\r\nab\r\n`,
   `${CHUNKED}fffffffffffffffff\r\n`,
 ])('%j is refused', (text) => {
   expect(() => parse(text)).toThrow(BadResponse);
+});
+
+test.each([
+  ['HTTP/1.1 200 OK\nContent-Length: 2\n\nok', []],
+  [`${OK}A: b\nContent-Length: 2\r\n\nok`, ['A', 'b']],
+  [`\r\n${OK}A: b\r\n \t folded\r\nContent-Length: 2\r\n\r\nok`, ['A', 'b folded']],
+  ['HTTP/1.1  200\tOK\r\nA : b\r\nno colon\r\nC(d): e\r\nContent-Length: 2\r\n\r\nok', ['A', 'b']],
+  [`${OK}Content-Length: 2, 2\r\nContent-Length: 02\r\n\r\nok`, []],
+])('the sloppy %j is read', (text, others) => {
+  const headers = [...others, 'Content-Length', '2'];
+  for (const sizes of [[1], [Infinity]]) {
+    expect(parse(text, sizes)).toMatchObject({
+      head: { statusLine: '200 OK', headers },
+      body: 'ok',
+      reusable: true,
+    });
+  }
 });
 
 test('a head or a chunk size without end is refused', () => {
@@ -112,6 +133,8 @@ test('only a close ends a body without framing, and it ends no other', () => {
 test('the answer to HEAD has no body, and a closing server is not asked again', () => {
   expect(parse(CHUNKED, undefined, true)).toMatchObject({ done: true, reusable: true });
   expect(parse('HTTP/1.1 204\r\nConnection: Close\r\n\r\n').reusable).toBe(false);
+  expect(parse('HTTP/1.1 204\r\nContent-Length: 2\r\n\r\n').reusable).toBe(false);
+  expect(parse('HTTP/1.1 101\r\n\r\n').reusable).toBe(false);
   expect(parse('HTTP/1.0 204 No Content\r\n\r\n').reusable).toBe(false);
 });
 

@@ -46,6 +46,7 @@ describe('headers', () => {
       Forwarded: 'host=other.example',
       'X-Forwarded-Host': 'other.example',
       'X-Forwarded-For': '192.0.2.1',
+      'X-Real_IP': '192.0.2.1',
     };
     const answer = await ask(port, '/', { headers });
     expect(answer.json().headers).toEqual({
@@ -140,9 +141,52 @@ describe('upgrades', () => {
 
   test('one that the upstream declines is an ordinary response', async () => {
     const upstream = await startSite((_, response) => response.end(pattern(4 * MIB)));
-    const wire = await Wire.open((await reverseProxy(upstream)).port, UPGRADE);
-    expect((await wire.done()).body.equals(pattern(4 * MIB))).toBe(true);
+    const wire = await Wire.open(
+      (await reverseProxy(upstream)).port,
+      UPGRADE + head('HEAD / HTTP/1.0'),
+    );
+    const { body } = await wire.done();
+    expect(body.subarray(0, 4 * MIB).equals(pattern(4 * MIB))).toBe(true);
+    expect(`${body.subarray(4 * MIB)}`).toMatch(/^HTTP\/1.1 200 /);
   });
+
+  test.each([
+    ['Content-Length: 4', 'bo', 'dy'],
+    ['Transfer-Encoding: chunked', '2\r\nbo\r\n', '2\r\ndy\r\n0\r\n\r\n'],
+  ])('one with a body switches after that body (%s)', async (framing, first, rest) => {
+    let upstream: Wire | undefined;
+    const server = await startTcpServer((socket) => {
+      upstream = new Wire(socket);
+      socket.once('data', () => socket.write(`${head('HTTP/1.1 101 UPGRADED', 'Upgrade: tcp')}hi`));
+    });
+    const { port, gate } = await reverseProxy(server);
+    const request = head(
+      'POST / HTTP/1.1',
+      'Host: a',
+      'Connection: Upgrade',
+      'Upgrade: tcp',
+      framing,
+    );
+    const wire = await Wire.open(port, request + first);
+    await until('the first of the body', () => upstream?.text.endsWith(first));
+    wire.socket.write(`${rest}raw`);
+    await Promise.all([wire.sees('\r\n\r\nhi'), upstream!.sees('raw')]);
+    expect(upstream!.text).toContain('Upgrade: tcp');
+    expect([`${upstream!.body}`, gate.used]).toEqual([`${first}${rest}raw`, { up: 7, down: 2 }]);
+  });
+
+  test.each(['h2c', 'tcp'])(
+    'a reset in the body of one to %s ends only that request',
+    async (to) => {
+      const { port, gate } = await reverseProxy(await startSite());
+      const offer = ['Host: a', 'Connection: Upgrade', `Upgrade: ${to}`, 'Content-Length: 9'];
+      const wire = await Wire.open(port, `${head('POST / HTTP/1.1', ...offer)}abc`);
+      await until('the first of the body', () => gate.used.up === 3);
+      wire.socket.resetAndDestroy();
+      await until('the transfer to end', () => gate.open.size === 0);
+      expect((await ask(port, '/')).status).toBe(200);
+    },
+  );
 });
 
 describe('connections', () => {
@@ -153,7 +197,7 @@ describe('connections', () => {
       used.add(request.socket);
       site(request, response);
     });
-    const { port } = await reverseProxy(upstream);
+    const { port } = await reverseProxy(upstream, { timeouts: { reuseMs: Infinity } });
     const statuses = [];
     for (const method of ['GET', 'GET', 'POST']) {
       statuses.push((await ask(port, '/', { method })).status);
@@ -165,17 +209,13 @@ describe('connections', () => {
     const { port } = await reverseProxy(await startSite((_, response) => response.write('part')));
     const status = async (text: string) => (await (await Wire.open(port, text)).done()).text;
     expect(await status('hello\r\n')).toMatch(/^HTTP\/1.1 400 .*not valid HTTP/s);
-    expect(await status(head('GET /?u=zoë HTTP/1.1', 'Host: a'))).toMatch(
-      /^HTTP\/1.1 400 .*percent-encoded/s,
-    );
     expect(await status(head('GET / HTTP/1.1', `A: ${'a'.repeat(MIB)}`))).toMatch(
       /^HTTP\/1.1 431 /,
     );
-    for (const next of ['hello\r\n', UPGRADE]) {
-      const wire = await (await Wire.open(port, head('GET / HTTP/1.1', 'Host: a'))).sees('part');
-      wire.socket.write(next);
-      expect([`${(await wire.done()).body}`, wire.error]).toEqual(['4\r\npart\r\n', undefined]);
-    }
+    const request = head('PUT / HTTP/1.1', 'Host: a', 'Transfer-Encoding: chunked');
+    const wire = await (await Wire.open(port, request)).sees('part');
+    wire.socket.write('hello\r\n');
+    expect([`${(await wire.done()).body}`, wire.error]).toEqual(['4\r\npart\r\n', undefined]);
   });
 
   test.each([
