@@ -1,19 +1,22 @@
 import { readFileSync, statSync, writeFileSync } from 'node:fs';
 import { createServer } from 'node:https';
+import type { Socket } from 'node:net';
 import { join } from 'node:path';
+import { createServer as createTlsServer } from 'node:tls';
 import { hashSync } from 'bcryptjs';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { KIB, MIB } from '../../shared/bytes.js';
 import { certificateAuthority } from '../support/certificates.js';
 import { cluster } from '../support/cluster.js';
 import { download } from '../support/download.js';
+import { head } from '../support/http-client.js';
 import { listenDuringTest } from '../support/listen.js';
 import { freePort } from '../support/ports.js';
 import { Child, weir } from '../support/process.js';
 import { describeWith } from '../support/programs.js';
 import { scratch } from '../support/scratch.js';
 import { until } from '../support/wait.js';
-import { pattern, site as sampleSite, startTcpServer } from '../support/wire.js';
+import { pattern, site as sampleSite, startTcpServer, Wire } from '../support/wire.js';
 
 const FILE = pattern(8 * MIB);
 const HEAD = `HTTP/1.1 200 OK\r\nContent-Length: ${FILE.length}\r\n\r\n`;
@@ -169,3 +172,34 @@ describe.each(['check --local', 'local'])('weir %s', (command) => {
     }
   });
 });
+
+test.each(['http', 'https'])(
+  "an %s site's early refusal of an upload reaches the client",
+  async (scheme) => {
+    const { ca, issue } = certificateAuthority();
+    const { cert, key } = issue();
+    const refuse = (socket: Socket) =>
+      socket
+        .on('error', () => {})
+        .once('data', () =>
+          socket.write(head('HTTP/1.1 413 Too Large', 'Content-Length: 0'), () => socket.destroy()),
+        );
+    const secure = createTlsServer({ cert: readFileSync(cert), key: readFileSync(key) }, refuse);
+    const site = await (scheme === 'https' ? listenDuringTest(secure) : startTcpServer(refuse));
+    const fleet = cluster();
+    const port = await freePort();
+    const config = `reverse_proxy 127.0.0.1:${port} ${scheme}://127.0.0.1:${site}`;
+    const master = await fleet.master({ rules: '* * CHECK 0 1h 1g - -' });
+    await fleet.agent(master, { config, env: { NODE_EXTRA_CA_CERTS: ca } });
+    const request = head(
+      'PUT / HTTP/1.1',
+      'Host: a',
+      'Connection: close',
+      `Content-Length: ${MIB}`,
+    );
+    for (let i = 0; i < 40; i++) {
+      const wire = await Wire.open(port, Buffer.concat([Buffer.from(request), pattern(MIB)]));
+      expect((await wire.done()).text.slice(0, 12)).toBe('HTTP/1.1 413');
+    }
+  },
+);

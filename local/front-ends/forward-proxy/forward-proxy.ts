@@ -35,8 +35,6 @@ const CHALLENGE: Notice = {
   fields: ['Proxy-Authenticate', 'Basic realm="Weir", charset="UTF-8"'],
 };
 
-const requestHeaders = headerFilter('host', 'expect');
-
 /** Serves HTTP, CONNECT and SOCKS5 on one port, telling them apart by the first byte. */
 export function startForwardProxy(
   config: ForwardProxyConfig,
@@ -61,12 +59,19 @@ export function startForwardProxy(
         context.log.warn(`forward_proxy ${listen}: skipping ${proxy} for a while: ${cause}`);
       });
     const dialer = guardedDialer(resolve, chain);
+    // What a proxy in front says of its client is for Weir, and must not reach the internet.
+    const aboutClient = [config.trust && 'x-forwarded-for', config.userHeader];
+    const endToEnd = headerFilter(
+      'host',
+      'expect',
+      ...aboutClient.filter((name) => name !== undefined),
+    );
     const serveHttp = httpServer({
       // The destination of a kept-alive connection was checked when that was opened.
       upstreams: listener.own(
         new Upstreams((origin, signal) => dialer(endpointOfUrl(new URL(origin)), signal)),
       ),
-      route: (request, client) => route(request, client, usersOf(client)),
+      route: (request, client) => route(request, client, usersOf(client), endToEnd),
       connect: (request, client) => connect(request, client, usersOf(client), dialer),
     });
     const udp = config.udp && {
@@ -103,12 +108,17 @@ function peek({ socket }: Client, then: (firstByte: number | undefined) => void)
   });
 }
 
-function route(request: RequestHead, client: Client, users?: Users): Route | Refusal {
-  const target = targetOf(request.url ?? '', request.rawHeaders);
+function route(
+  request: RequestHead,
+  client: Client,
+  users: Users | undefined,
+  endToEnd: (headers: readonly string[]) => string[],
+): Route | Refusal {
+  const target = targetOf(request.url, request.rawHeaders);
   if (!target.ok) return target;
   const endpoint = target.scheme === 'http' ? endpointOf(target.authority, 80) : undefined;
   if (!endpoint) return badRequest('This is a proxy. Ask it for an http:// URL, or use CONNECT.');
-  const headers = requestHeaders(request.rawHeaders);
+  const headers = endToEnd(request.rawHeaders);
   headers.push('Via', `${request.httpVersion} weir`);
   const origin = `http://${formatEndpoint(endpoint)}`;
   return {
@@ -126,7 +136,7 @@ function connect(
   users: Users | undefined,
   dialer: Dialer,
 ): void {
-  const target = endpointOf(request.url ?? '');
+  const target = endpointOf(request.url);
   if (!target) return refuseAndClose(client, badRequest('CONNECT takes host:port.'));
   const accept = headerValue(request.rawHeaders, 'accept');
   new Tunnel(client, {

@@ -21,6 +21,7 @@ async function startBoth() {
   const http = `upstream site { server 127.0.0.1:${site.port} max_fails=0; keepalive 8; }
     server {
       listen 127.0.0.1:${port};
+      keepalive_timeout 0;
       location / {
         proxy_pass http://site;
         proxy_http_version 1.1;

@@ -95,6 +95,18 @@ describe('user_header=', () => {
     expect((await ask(other.port, '/', { headers })).status).toBe(401);
   });
 
+  test('and X-Forwarded-For do not pass through the forward proxy', async () => {
+    const { port, gate } = await forwardProxy({ trust: LOCAL, userHeader: 'x-user' });
+    const url = `http://127.0.0.1:${await startSite()}/`;
+    const answer = await ask(port, url, {
+      headers: { ...headers, 'X-Forwarded-For': '192.0.2.7' },
+    });
+    expect([gate.requests[0].uid, Object.keys(answer.json().headers)]).toEqual([
+      'bob',
+      ['host', 'via'],
+    ]);
+  });
+
   test('works for CONNECT', async () => {
     const options = { trust: LOCAL, userHeader: 'x-user', usersFile: fileWith('ann one\n') };
     const { port, gate } = await forwardProxy(options);
