@@ -40,9 +40,9 @@ test('two agents pass every whole datagram that fits a quota, and bill exactly t
   }
   expect([arrived(), await master.usedOnce(300_000, 'ann')]).toEqual([300_000, 300_000]);
 
-  await sendUntil('the rest', () => arrived() > 300_000, rig.ports, Buffer.alloc(500));
-  await master.api('topup', { uid: 'ann', unit: '*', bytes: 2500 });
-  await sendUntil('the top-up', () => arrived() >= 302_900);
+  await master.api('topup', { uid: 'ann', unit: '*', bytes: 2400 });
+  await sendUntil('the top-up', () => arrived() >= 302_400);
+  await sendUntil('the rest', () => arrived() > 302_400, rig.ports, Buffer.alloc(500));
   expect([arrived(), await master.usedOnce(302_900, 'ann')]).toEqual([302_900, 302_900]);
 });
 

@@ -66,12 +66,14 @@ export function greetSocks5(
       expect(parseRequest, requested);
     };
     if (!users) return accept();
-    users.verify(credentials, (result) => {
-      if (socket.destroyed) return;
-      if (!result.ok) return refuse(loginReply(false));
-      client.user = result.name;
-      accept();
-    });
+    users.verify(credentials, (result) =>
+      client.run(() => {
+        if (socket.destroyed) return;
+        if (!result.ok) return refuse(loginReply(false));
+        client.user = result.name;
+        accept();
+      }),
+    );
   }
 
   expect(parseGreeting, (methods) => {

@@ -47,12 +47,13 @@ export class UdpAssociation implements Stage {
     const { client, relay } = this;
     client.enter(this);
     this.clientPort = believedPort(declared, client.address);
-    bindInRange(unmapAddress(client.socket.localAddress ?? ''), relay.settings.ports)
-      .then((socket) => this.start(socket))
-      .catch((error: unknown) => {
+    bindInRange(unmapAddress(client.socket.localAddress ?? ''), relay.settings.ports).then(
+      (socket) => client.run(() => this.start(socket)),
+      (error: unknown) => {
         relay.table.warn(`no UDP port for a client: ${messageOf(error)}`);
-        this.cut();
-      });
+        client.run(() => this.cut());
+      },
+    );
   }
 
   tick(): void {

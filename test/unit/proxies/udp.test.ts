@@ -1,7 +1,7 @@
 import { writeFileSync } from 'node:fs';
 import fc from 'fast-check';
 import { Registry } from 'prom-client';
-import { describe, expect, onTestFinished, test } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { agentNeeds } from '../../../cli/glue/systemd/needs.js';
 import { parseDatagram } from '../../../local/front-ends/forward-proxy/socks5-messages.js';
 import { startUdpProxy } from '../../../local/front-ends/udp/udp-proxy.js';
@@ -243,6 +243,15 @@ describe('UDP ASSOCIATE', () => {
     await relay.wire.done();
     expect(gate.open.size).toBe(0);
     await until('the port', async () => (await associate(port)).port === only);
+  });
+
+  test('loses only the datagram for which the gate throws', async () => {
+    const { port, gate, echo, client, logged } = await socksProxy();
+    const relay = await associate(port);
+    vi.spyOn(gate, 'admit').mockImplementationOnce(() => expect.fail('broken'));
+    const send = () => client.send(relay.port, socksHeader(echo.port), 'x');
+    await until('an answer', () => (send(), client.received.length));
+    expect(logged()).toContain('a datagram failed');
   });
 
   test('ends when it is idle', async () => {
