@@ -159,11 +159,13 @@ describe('middleware that is mounted twice', () => {
     const agent = await embedded(shared.master.port, { local_server_name: uid });
     const app = express();
     for (const options of mounts) app.use(agent.middleware({ uid: () => uid, ...options }));
+    app.get('/', (_, res) => void res.end(Buffer.alloc(4 * BYTES)));
     app.use(express.raw({ type: () => true, limit: MIB }), (req, res) => void res.end(req.body));
     const port = await listenDuringTest(createServer(app));
-    const post = (bytes = BYTES) =>
-      fetch(`http://127.0.0.1:${port}/`, { method: 'POST', body: Buffer.alloc(bytes) });
-    return { agent, post };
+    const get = () => fetch(`http://127.0.0.1:${port}/`);
+    const post = () =>
+      fetch(`http://127.0.0.1:${port}/`, { method: 'POST', body: Buffer.alloc(BYTES) });
+    return { agent, get, post };
   }
   const dst = (text: string) => ({ dst: () => text });
 
@@ -184,8 +186,8 @@ describe('middleware that is mounted twice', () => {
 
   test('still applies the DENY and the limit of the second mount', async () => {
     expect((await (await serve('denied', {}, dst('closed'))).post()).status).toBe(403);
-    const { post } = await serve('cut', dst('a.example'), dst('a.example/big/1'));
-    await expect((await post(2 * BYTES)).arrayBuffer()).rejects.toThrow();
+    const { get } = await serve('cut', dst('a.example'), dst('a.example/big/1'));
+    await expect((await get()).arrayBuffer()).rejects.toThrow();
     expect(await shared.master.usedOnce(3 * BYTES, 'cut', 'a.example/big/*')).toBe(3 * BYTES);
   });
 });
