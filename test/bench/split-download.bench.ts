@@ -13,6 +13,7 @@ import { output } from './harness/wrk.js';
 
 const FILE_BYTES = 20_000_000;
 const ONE_WAY_MS = 25;
+const MBIT_PER_SECOND = 50;
 /** Ethernet, IPv4, and TCP with timestamps. */
 const PACKET_HEADER_BYTES = 14 + 20 + 32;
 // These addresses exist only inside the namespaces that the benchmark makes.
@@ -48,6 +49,18 @@ async function makeHosts(bench: Bench) {
     ip('-n', host, 'address', 'add', `${address}/24`, 'dev', device);
     for (const name of ['lo', device]) ip('-n', host, 'link', 'set', name, 'up');
   }
+  // Unshaped bursts overflow that program, which then drops a third of the packets.
+  const shaping = ['tbf', 'rate', `${MBIT_PER_SECOND}mbit`, 'burst', '16k', 'limit', '4m'];
+  execFileSync(findProgram('tc')!, [
+    '-n',
+    server,
+    'qdisc',
+    'add',
+    'dev',
+    'near',
+    'root',
+    ...shaping,
+  ]);
   const payloadReceived = () => {
     const { bytes, packets } = JSON.parse(
       ip('-n', client, '-json', '-stats', 'link', 'show', 'far'),
@@ -69,8 +82,8 @@ async function settled(read: () => number | Promise<number>, quietMs: number) {
 }
 
 export default {
-  title: `20 MB by aria2c -x4, over a link with a round trip of ${2 * ONE_WAY_MS} ms; needs root`,
-  needs: ['nginx', 'aria2c', 'ip', 'vde_switch', 'wirefilter'],
+  title: `20 MB by aria2c -x4, over a link of ${MBIT_PER_SECOND} Mbit/s with a round trip of ${2 * ONE_WAY_MS} ms; needs root`,
+  needs: ['nginx', 'aria2c', 'ip', 'tc', 'vde_switch', 'wirefilter'],
   async run(bench) {
     const { onServer, onClient, payloadReceived } = await makeHosts(bench);
     const run = ([program, ...args]: string[]) => output(program, args);

@@ -12,6 +12,10 @@ import {
   smallRead,
 } from './read-buffers.js';
 
+/** A sink that takes this long over one write counts as slow, for so many further reads. */
+const SLOW_WRITE_MS = 10;
+const SLOW_READS = 128;
+
 /** Moves one direction of a tunnel, a read at a time, and exactly as far as the gate allows. */
 export class Pump {
   /** The socket to use from now on, in place of the one given. */
@@ -29,6 +33,8 @@ export class Pump {
   private writing = false;
   private stopped = false;
   private nextRead = smallRead;
+  private writeBeganMs = 0;
+  private slowReadsLeft = 0;
   private backlogBytes = 0;
 
   constructor(
@@ -89,7 +95,9 @@ export class Pump {
   private readDirectly(length: number): void {
     if (this.stopped) return;
     const sent = this.sink.writable ? this.move(lastRead(length), true) : 0;
-    this.nextRead = readAfter(this.nextRead, this.waiting || this.stopped ? 0 : length, sent);
+    const readBytes = this.waiting || this.stopped ? 0 : length;
+    if (this.slowReadsLeft > 0) this.slowReadsLeft--;
+    this.nextRead = readAfter(this.nextRead, readBytes, sent, this.slowReadsLeft > 0);
   }
 
   /** Gives the number of bytes that the sink took at once. */
@@ -104,6 +112,7 @@ export class Pump {
     this.setBacklog((this.pooled ?? rest).length);
     if (sent < spent) {
       this.writing = true;
+      this.writeBeganMs = performance.now();
       this.sink.write(rest.subarray(0, spent - sent), this.written);
     }
     if (whole) return sent;
@@ -124,6 +133,7 @@ export class Pump {
     if (this.pooled) returnBuffer(this.pooled);
     this.pooled = undefined;
     this.writing = false;
+    if (performance.now() - this.writeBeganMs > SLOW_WRITE_MS) this.slowReadsLeft = SLOW_READS;
     this.moves++;
     this.client.run(this.flow);
   };

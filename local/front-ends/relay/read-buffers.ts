@@ -2,6 +2,7 @@
 import { KIB, MIB } from '../../../shared/bytes.js';
 
 const SMALL_BYTES = 16 * KIB;
+const MODEST_BYTES = 64 * KIB;
 const LARGE_BYTES = 256 * KIB;
 const LARGEST_BYTES = MIB;
 /** When stalled tunnels hold this much between them, all tunnels fall back to small reads. */
@@ -12,6 +13,7 @@ const MAX_POOLED_PER_SIZE = 8;
 
 const largestRead = Buffer.allocUnsafeSlow(LARGEST_BYTES);
 const largeRead = largestRead.subarray(0, LARGE_BYTES);
+const modestRead = largestRead.subarray(0, MODEST_BYTES);
 export const smallRead: Buffer = largestRead.subarray(0, SMALL_BYTES);
 
 let backlogBytes = 0;
@@ -30,10 +32,17 @@ export function lastRead(length: number): Buffer {
 /**
  * Chooses the buffer for a tunnel's next read, by how much its `last` read brought and passed on at
  * once. A tunnel that ends must call this with no bytes, to give up its large buffer.
+ * What a slow sink has not taken is already charged, and is lost if it hangs up, so its reads are modest.
  */
-export function readAfter(last: Buffer, readBytes: number, sentBytes: number): Buffer {
+export function readAfter(
+  last: Buffer,
+  readBytes: number,
+  sentBytes: number,
+  sinkIsSlow = false,
+): Buffer {
   if (last === largestRead) largestReaders--;
   if (readBytes < SMALL_BYTES || backlogBytes >= MAX_BACKLOG_BYTES) return smallRead;
+  if (sinkIsSlow) return modestRead;
   if (sentBytes < LARGE_BYTES || largestReaders === MAX_LARGEST_READERS) return largeRead;
   largestReaders++;
   return largestRead;

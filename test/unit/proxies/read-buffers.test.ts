@@ -16,6 +16,7 @@ test('only so many fast tunnels get the largest read, and one that ends makes wa
 
 test('a slow client gets no more than the middle size, and a full backlog the smallest', () => {
   expect(readAfter(smallRead, MIB, 10 * KIB).length).toBe(256 * KIB);
+  expect(readAfter(smallRead, MIB, MIB, true).length).toBe(64 * KIB);
   addToBacklog(32 * MIB);
   expect(readAfter(smallRead, MIB, MIB)).toBe(smallRead);
   addToBacklog(-32 * MIB);
