@@ -65,7 +65,7 @@ export class Exchange extends MeteredStage implements UpstreamReader {
     if (client.idleMs <= client.listener.timeouts.stallMs) return;
     if (this.over || this.writing) client.socket.destroy();
     else if (upload?.needsClient) this.cut(CLIENT_TIMEOUT);
-    else this.upstreamFailed(new NoticeError(UPSTREAM_TIMEOUT));
+    else this.upstreamFailed(new NoticeError(UPSTREAM_TIMEOUT, 'stall_timeout= sets this wait'));
   }
 
   cut(notice: Notice): void {

@@ -24,7 +24,8 @@ export function readDirectly(
   const settled = old.writable && old.writableLength === 0;
   if (old instanceof TLSSocket || !handle?.useUserBuffer || !settled) return undefined;
   if (internals._readableState?.ended !== false) return undefined;
-  const early = (old.read() as Buffer | null) ?? undefined;
+  // Without a size, Node 26 gives only the first of the buffered pieces.
+  const early = (old.read(old.readableLength) as Buffer | null) ?? undefined;
   internals._handle = null;
   old.destroy();
   const options = { handle, onread, allowHalfOpen: true } as SocketConstructorOpts;

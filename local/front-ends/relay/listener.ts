@@ -154,7 +154,7 @@ export class Listener implements FrontEnd {
     let bytes = Buffer.alloc(0);
     const ended = (): void => void socket.destroy();
     const readable = (): void => {
-      const chunk = socket.read() as Buffer | null;
+      const chunk = socket.read(socket.readableLength) as Buffer | null;
       if (!chunk) return;
       bytes = Buffer.concat([bytes, chunk]);
       const header = parseProxyHeader(bytes);

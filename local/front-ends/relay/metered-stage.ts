@@ -96,7 +96,7 @@ export abstract class MeteredStage implements Stage {
 
   protected tickDial(): void {
     if (this.client.idleMs <= this.client.listener.timeouts.connectMs) return;
-    this.upstreamFailed(new NoticeError(UPSTREAM_TIMEOUT));
+    this.upstreamFailed(new NoticeError(UPSTREAM_TIMEOUT, 'connect_timeout= sets this wait'));
   }
 
   protected upstreamFailed(error: unknown): void {

@@ -18,10 +18,14 @@ export const UPSTREAM_TIMEOUT = notice(
   'The upstream server did not answer in time.',
 );
 
-/** Thrown while connecting, to give the client a particular answer. */
+/** Thrown to give the client a particular answer. */
 export class NoticeError extends Error {
-  constructor(readonly notice: Notice) {
-    super(notice.message);
+  /** `detail` is for the log only. */
+  constructor(
+    readonly notice: Notice,
+    detail = notice.message,
+  ) {
+    super(detail);
   }
 }
 

@@ -38,7 +38,9 @@ export function forwarder({
     const realIp = isProxy && !trust ? claimedRealIp(rawHeaders, chain, client) : client.address;
     const headers = endToEnd(rawHeaders);
     headers.push('X-Forwarded-Host', host);
-    headers.push('X-Forwarded-For', chain ? `${chain}, ${peerAddress}` : peerAddress);
+    // A trusted peer on a Unix socket is left out, because a site cannot be told to trust it too.
+    const hop = client.trusted && peerAddress === UNIX_PEER ? '' : `, ${peerAddress}`;
+    headers.push('X-Forwarded-For', chain ? chain + hop : peerAddress);
     headers.push('X-Forwarded-Proto', proto ?? scheme);
     if (realIp) headers.push('X-Real-IP', realIp);
     if (namedUser) headers.push(userHeader!, Buffer.from(namedUser).toString('latin1'));

@@ -241,7 +241,7 @@ describe('connections', () => {
   test('silent peers are timed out', async () => {
     const upstream = await startSite((q, response) => q.url === '/quick' && response.end('ok'));
     const timeouts = { handshakeMs: 500, keepAliveMs: 500, stallMs: 500 };
-    const { port, gate } = await reverseProxy(upstream, { timeouts });
+    const { port, gate, logged } = await reverseProxy(upstream, { timeouts });
     const close = 'Connection: close';
     const outcomes = [
       'GET / HT',
@@ -251,6 +251,7 @@ describe('connections', () => {
     ].map(async (text) => (await (await Wire.open(port, text)).done()).text.slice(9, 12));
     expect(await Promise.all(outcomes)).toEqual(['', '200', '504', '408']);
     expect(gate.used.down).toBe(2);
+    expect(logged()).toContain('stall_timeout=');
   });
 
   test('a drain closes idle connections, and lets a response finish', async () => {

@@ -1,11 +1,11 @@
 import { Agent } from 'node:http';
 import { describe, expect, onTestFinished, test } from 'vitest';
-import { KIB, MIB } from '../../../shared/bytes.js';
+import { MIB } from '../../../shared/bytes.js';
 import { ask, head } from '../../support/http-client.js';
 import { freePort } from '../../support/ports.js';
 import { until } from '../../support/wait.js';
 import { pattern, site, startSite, startTcpServer, Wire } from '../../support/wire.js';
-import { reverseProxy } from './setup.js';
+import { cutWhenStalled, reverseProxy } from './setup.js';
 
 describe.each(['bytes', 'chunks'])('a download of /%s', (kind) => {
   test('that is exactly the quota passes whole, and the next is refused', async () => {
@@ -47,14 +47,14 @@ test('a body that the upstream ends by closing survives short spends', async () 
 });
 
 test('a cut delivers every spent byte to a client that reads late and sends more', async () => {
-  const { port, gate } = await reverseProxy(await startSite(), { limitBytes: 300 * KIB });
-  const request = head(`GET /bytes/${MIB} HTTP/1.1`, 'Host: a');
+  const { port, gate } = await reverseProxy(await startSite());
+  const request = head(`GET /bytes/${16 * MIB} HTTP/1.1`, 'Host: a');
   const wire = await Wire.open(port, request + request);
   wire.socket.pause();
-  await until('the cut', () => gate.leftBytes === 0 && gate.open.size === 0);
+  const spent = await cutWhenStalled(gate);
   await new Promise((sent) => wire.socket.write(request, sent));
   wire.socket.resume();
-  expect((await wire.done()).body.equals(pattern(300 * KIB))).toBe(true);
+  expect((await wire.done()).body.equals(pattern(spent))).toBe(true);
   expect([wire.error, gate.requests.length]).toEqual([undefined, 1]);
 });
 

@@ -17,6 +17,7 @@ import { freePort } from '../../support/ports.js';
 import { QuotaGate } from '../../support/quota-gate.js';
 import { recordedLog } from '../../support/recorded-log.js';
 import { scratch } from '../../support/scratch.js';
+import { until } from '../../support/wait.js';
 
 type Options<Config = unknown> = Partial<Config> & {
   limitBytes?: number;
@@ -61,6 +62,18 @@ export function tcpProxy(port: number, options: Options<TcpProxyConfig> = {}) {
   return run(options, (listen, ...rest) =>
     startTcpProxy({ listen, upstream, dst: 'tcp', ...options }, ...rest),
   );
+}
+
+/** Cuts a download once the buffers before its client are full, and gives the bytes spent. */
+export async function cutWhenStalled(gate: QuotaGate) {
+  let before = 0;
+  await until('the download to stall', () => {
+    const stalled = before > 0 && gate.used.down === before;
+    before = gate.used.down;
+    return stalled;
+  });
+  gate.cutAll();
+  return gate.used.down;
 }
 
 export function fileWith(content: string | Buffer) {

@@ -1,10 +1,11 @@
 import type { Socket } from 'node:net';
+import { setTimeout as pause } from 'node:timers/promises';
 import { expect, test } from 'vitest';
-import { KIB, MIB } from '../../../shared/bytes.js';
+import { MIB } from '../../../shared/bytes.js';
 import { freePort } from '../../support/ports.js';
 import { until } from '../../support/wait.js';
 import { pattern, startEcho, startTcpServer, Wire } from '../../support/wire.js';
-import { tcpProxy } from './setup.js';
+import { cutWhenStalled, tcpProxy } from './setup.js';
 
 test('tunnels that share the read buffer each get their own bytes, all counted', async () => {
   const { port, gate } = await tcpProxy(await startEcho());
@@ -31,15 +32,23 @@ test('short spends lose and reorder nothing', async () => {
 
 test('a cut delivers every spent byte to a client that reads late and keeps sending', async () => {
   const upstream = await startTcpServer((socket) => socket.resume().write(pattern(4 * MIB)));
-  const { port, gate } = await tcpProxy(upstream, { limitBytes: 300 * KIB });
+  const { port, gate } = await tcpProxy(upstream);
   const wire = await Wire.open(port);
   wire.socket.pause();
-  await until('the cut', () => gate.leftBytes === 0 && gate.open.size === 0);
+  const spent = await cutWhenStalled(gate);
   await new Promise((sent) => wire.socket.write(pattern(8 * MIB), sent));
   wire.socket.resume();
-  expect((await wire.done()).bytes.equals(pattern(300 * KIB))).toBe(true);
+  expect((await wire.done()).bytes.equals(pattern(spent))).toBe(true);
   expect(wire.error).toBeUndefined();
-  expect(gate.used).toEqual({ down: 300 * KIB, up: 0 });
+  expect(gate.used).toEqual({ down: spent, up: 0 });
+});
+
+test('all the pieces that a client sends while it waits to be admitted arrive', async () => {
+  const { port, gate } = await tcpProxy(await startEcho());
+  gate.admitMs = 200;
+  const wire = await Wire.open(port);
+  for (const piece of ['one ', 'two ', 'three']) await pause(20, wire.socket.write(piece));
+  expect((await wire.sees('three')).text).toBe('one two three');
 });
 
 test('an upload is cut at the byte', async () => {

@@ -229,7 +229,7 @@ describe('Unix sockets', () => {
     const options = { listen: { path }, upstream: `unix:${await siteOnSocket()}`, trust: ['unix'] };
     const { gate, proxy } = await reverseProxy(0, options);
     const wire = await open(path, head('GET / HTTP/1.0', 'X-Forwarded-For: 192.0.2.7')).done();
-    expect(JSON.parse(`${wire.body}`).url).toBe('/');
+    expect(JSON.parse(`${wire.body}`).headers['x-forwarded-for']).toBe('192.0.2.7');
     expect(gate.requests).toEqual([{ uid: '192.0.2.7', dst: 'localhost' }]);
     await proxy.close(0);
     expect(existsSync(path)).toBe(false);
