@@ -29,6 +29,10 @@ export interface Runtime {
   readonly metrics: Registry;
   /** Replaces the agent's own zones. */
   reload(zones: readonly Zone[]): void;
+  /** Tells whether the agent has a link to the master. */
+  linked(): boolean;
+  /** Tells whether the agent is linked, and the master has acknowledged all its usage. */
+  reported(): boolean;
   stop(): Promise<void>;
 }
 
@@ -62,6 +66,8 @@ export function startRuntime(config: RuntimeConfig, log: Logger): Promise<Runtim
       gate,
       metrics: agentMetrics(agent, gate, spool),
       reload: (zones) => agent.setZones(zones),
+      linked: () => agent.master.uplink.master !== undefined,
+      reported: () => agent.master.uplink.master !== undefined && agent.master.reporter.drained,
       stop: () => teardown.run(),
     };
   });

@@ -1,12 +1,14 @@
 import { Command } from 'commander';
 import { parseHosts } from '../../local/front-ends/reverse-proxy/hosts.js';
 import { parseUsers } from '../../local/front-ends/users/users-file.js';
+import { lintWildcards } from '../../rules/lint-wildcards.js';
 import { lintRules } from '../../rules/lint.js';
 import { parseRules } from '../../rules/parse.js';
 import { loadAgentConfig } from '../../shared/config/agent.js';
 import { loadMasterConfig } from '../../shared/config/master.js';
 import type { DaemonConfig } from '../../shared/config/types.js';
 import { Failure } from '../../shared/failure.js';
+import { loadSecret } from '../../shared/link/credentials.js';
 import { runAtOnce } from '../../shared/steps.js';
 import { readTextFile } from '../../shared/text/read.js';
 import { counted } from '../../shared/text/words.js';
@@ -68,16 +70,32 @@ function check(options: CheckOptions): void {
   const agent = checkFile(options.local, loadAgentConfig)?.config;
   const proxies = agent ? [...agent.reverseProxies, ...agent.forwardProxies, agent.gost] : [];
   for (const usersFile of new Set(proxies.map((proxy) => proxy.usersFile))) {
-    checkFile(usersFile, (file) => parseUsers(readTextFile(file), file));
+    checkFile(usersFile, (file) => {
+      const { accounts, warnings } = parseUsers(readTextFile(file), file);
+      return { warnings, summary: `, ${counted(accounts.size, 'user')}` };
+    });
+  }
+  for (const secretFile of new Set(agent?.forwardProxies.map((proxy) => proxy.trustSecretFile))) {
+    checkFile(secretFile, (file) => ({
+      secret: loadSecret(file, 'trust_secret_file'),
+      warnings: [],
+    }));
   }
   for (const hostsFile of new Set(agent?.reverseProxies.map((proxy) => proxy.hostsFile))) {
-    checkFile(hostsFile, (file) => ({ hosts: parseHosts(readTextFile(file), file), warnings: [] }));
+    checkFile(hostsFile, (file) => ({
+      warnings: [],
+      summary: `, ${counted(parseHosts(readTextFile(file), file).size, 'host')}`,
+    }));
   }
   checkFile(options.rules ?? master?.rulesFile, (file) => {
-    const ruleSet = runAtOnce(parseRules(readTextFile(file), file));
+    const ruleSet = runAtOnce(parseRules(readTextFile(file), file, master?.wildcardScope));
+    const hasPaths = agent?.reverseProxies.some((proxy) => proxy.dst === 'host+path');
     const zones = master && new Set([...zonesOf(master), ...zonesOf(agent)]);
     return {
-      warnings: runAtOnce(lintRules(ruleSet, zones)),
+      warnings: [
+        ...runAtOnce(lintRules(ruleSet, zones)),
+        ...(master ? runAtOnce(lintWildcards(ruleSet, master.wildcardScope, hasPaths)) : []),
+      ],
       summary: `, ${counted(ruleSet.size, 'rule')}`,
     };
   });

@@ -1,14 +1,14 @@
 import { Command } from 'commander';
-import { caddyCommand } from '../glue/caddy.js';
-import { gostCommand } from '../glue/gost.js';
-import { keepalivedCommand } from '../glue/keepalived.js';
-import { nginxCommand } from '../glue/nginx/nginx.js';
-import { squidCommand } from '../glue/squid.js';
-import { systemdCommand } from '../glue/systemd/systemd.js';
+import { caddyCommand } from '../tool-configs/caddy.js';
+import { gostCommand } from '../tool-configs/gost.js';
+import { keepalivedCommand } from '../tool-configs/keepalived.js';
+import { nginxCommand } from '../tool-configs/nginx/nginx.js';
+import { squidCommand } from '../tool-configs/squid.js';
+import { systemdCommand } from '../tool-configs/systemd/systemd.js';
 
 export function configCommand(): Command {
   return new Command('config')
-    .description('print the glue between Weir and another tool')
+    .description('print the config that joins another tool to Weir')
     .addCommand(nginxCommand())
     .addCommand(keepalivedCommand())
     .addCommand(caddyCommand())

@@ -4,7 +4,7 @@ import { serveSquid, type HelperOptions } from '../../local/front-ends/squid/hel
 import type { AgentConfig } from '../../shared/config/types.js';
 import { parseEndpoint } from '../../shared/config/values.js';
 import { asArgument } from '../arguments.js';
-import { failOption } from '../glue/options.js';
+import { failOption } from '../tool-configs/options.js';
 
 const EXAMPLES = `
 Squid starts this itself, by the lines that "weir config squid" prints.

@@ -31,7 +31,8 @@ function describeReplica(replica: ReplicaStatus): string {
 
 function describeAgent(agent: AgentStatus, { role }: Status): string {
   const { name, linked, grants, last_contact: since, complete_through: through } = agent;
-  const held = counted(grants, 'grant');
+  const ignored = agent.ignores ? `, IGNORES ${agent.ignores.join(', ')}: upgrade it` : '';
+  const held = counted(grants, 'grant') + ignored;
   if (linked)
     return `${name}: linked, ${held}${through === null ? '; has not said how far it has reported' : ''}`;
   if (role !== 'master') return `${name}: not linked here, ${held}`;

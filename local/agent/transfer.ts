@@ -34,6 +34,8 @@ export class MeteredTransfer implements Transfer, Waiter {
   private decision!: Decision;
   private counters = NO_COUNTERS;
   private ended = false;
+  /** A smaller balance counts as empty. It is above 1 from a failed whole spend to the next ask. */
+  private neededBytes = 1;
   private blockedOn: LocalCounter | undefined;
   private admitted: ((outcome: MeteredTransfer | Refusal) => void) | undefined;
   private resumeDown: (() => void) | undefined;
@@ -79,8 +81,9 @@ export class MeteredTransfer implements Transfer, Waiter {
     if (this.zoneIsMissing()) this.refuse(noZone(this.zoneNumber()));
   }
 
-  spend(direction: Direction, bytes: number): number {
+  spend(direction: Direction, bytes: number, whole = false): number {
     if (this.ended || this.zoneIsMissing()) return 0;
+    const leastBytes = whole ? bytes : 1;
     const { counters, uid } = this;
     const { master } = this.context;
     const { grants } = master;
@@ -93,7 +96,10 @@ export class MeteredTransfer implements Transfer, Waiter {
         bytes = Math.min(bytes, counter.balance + grants.allowanceFor(counter, uid, quarter));
       }
     }
-    if (bytes <= 0) return 0;
+    if (bytes < leastBytes) {
+      this.neededBytes = leastBytes;
+      return 0;
+    }
     let debt = 0;
     for (const counter of counters) {
       const covered = !isCharged || !counter.limited || bytes <= counter.balance;
@@ -189,7 +195,7 @@ export class MeteredTransfer implements Transfer, Waiter {
     for (const counter of this.counters) {
       counter.moveTo(quarter, master.grants.counters.calendar);
       if (counter.spent && counter.spent.until > (spent?.until ?? 0)) spent = counter.spent;
-      needsGrant ||= counter.limited && counter.balance === 0;
+      needsGrant ||= counter.limited && counter.balance < this.neededBytes;
     }
     if (spent) return quotaSpent(spent, master.time.nowMs(), refuseStatus);
     if (this.zoneIsMissing()) return noZone(this.zoneNumber());
@@ -199,13 +205,14 @@ export class MeteredTransfer implements Transfer, Waiter {
   private askForMore(quarter: number): NextStep {
     const { grants } = this.context.master;
     for (const counter of this.counters) {
-      if (!counter.limited || counter.balance > 0) continue;
+      if (!counter.limited || counter.balance >= this.neededBytes) continue;
       // A known user who merely outran a grant is let in while the next is on its way.
       if (this.admitted && counter.refilling) continue;
       grants.ask(counter, true);
       if (!grants.lost) this.blockedOn ??= counter;
       else if (grants.allowanceFor(counter, this.uid, quarter) === 0) return NO_MASTER;
     }
+    this.neededBytes = 1;
     if (!this.blockedOn) return 'go';
     grants.waiting.add(this.blockedOn, this);
     return 'blocked';

@@ -4,6 +4,7 @@ import type { RuleSet } from '../../rules/rule-set.js';
 import type { Clock } from '../../shared/clock.js';
 import { messageOf } from '../../shared/failure.js';
 import { runAtOnce, runInTurns, type Steps } from '../../shared/steps.js';
+import { scopeOfDigest } from '../../shared/wildcard-scope.js';
 import type { PolicyHeader } from '../../shared/wire/agent.js';
 import { rulesTextOf, type PackedPolicy } from '../../shared/wire/policy.js';
 
@@ -15,7 +16,11 @@ export interface AgentPolicy {
 function* unpack(packed: PackedPolicy, check: (header: PolicyHeader) => void): Steps<AgentPolicy> {
   const { header } = packed;
   check(header);
-  const rules = yield* parseRules(rulesTextOf(packed), "the master's rules");
+  const rules = yield* parseRules(
+    rulesTextOf(packed),
+    "the master's rules",
+    scopeOfDigest(header.digest),
+  );
   return { header, rules };
 }
 

@@ -4,6 +4,7 @@ import type { Endpoint } from '../../shared/config/types.js';
 import { invariant } from '../../shared/invariant.js';
 import type { Channel, Dial, Receiver } from '../../shared/link/channel.js';
 import { formatEndpoint } from '../../shared/net/address.js';
+import { WILDCARD_SCOPE } from '../../shared/wildcard-scope.js';
 import type { FromAgent, Redirect, ToAgent, Welcome } from '../../shared/wire/agent.js';
 
 const FIRST_RETRY_MS = 50;
@@ -97,6 +98,7 @@ export class Uplink {
       lost: this.lost,
       digest: this.listener.digest(),
       receipts: true,
+      features: [WILDCARD_SCOPE],
     });
     return {
       message: (message) => {

@@ -9,6 +9,7 @@ import { Grants, type AgentLinks } from '../grants/grants.js';
 import { MAX_HOLDINGS_AN_AGENT, type Holders } from '../grants/holders.js';
 import type { Holder } from '../grants/holdings.js';
 import type { Policy } from '../policy/policy.js';
+import { logIgnoredSettings } from './ignored-settings.js';
 import { PolicySender } from './policy-sender.js';
 import { ReportReceiver, type ReportReceiverParts } from './report-receiver.js';
 import type { Roster } from './roster.js';
@@ -85,8 +86,10 @@ export class Agents extends EventEmitter<{ change: [] }> implements AgentLinks {
   }
 
   pushPolicy(): void {
-    for (const session of this.sessions.values())
+    for (const session of this.sessions.values()) {
       this.policySender.deliver(session, this.parts.policy());
+      logIgnoredSettings(session, this.parts.policy(), this.parts.log);
+    }
   }
 
   closeAll(reason: string): void {
@@ -222,6 +225,7 @@ export class Agents extends EventEmitter<{ change: [] }> implements AgentLinks {
     this.sessions.set(name, session);
     log.info({ agent: name }, 'agent linked');
     roster.setLinked(name, true);
+    logIgnoredSettings(session, this.parts.policy(), log);
     this.emit('change');
     const days = (session.days = this.dayStarts());
     channel.send({

@@ -279,7 +279,7 @@ export class Cluster implements Leadership, ElectionState {
   }
 
   private ownSettings(): Settings {
-    const { rulesDigest, zones, timezone, count } = this.parts.policy();
+    const { rulesDigest, zones, timezone, count, wildcardScope } = this.parts.policy();
     const election = this.lease ? 'etcd' : 'index';
     return {
       rules: rulesDigest,
@@ -287,6 +287,7 @@ export class Cluster implements Leadership, ElectionState {
       timezone,
       count,
       election,
+      wildcard_scope: wildcardScope === 'host' ? wildcardScope : undefined,
     };
   }
 

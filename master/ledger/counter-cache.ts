@@ -11,7 +11,7 @@ import { NO_ROW, withRoom } from '../../shared/columns/rows.js';
 import { NO_EXTRA, type Balance } from './balance.js';
 
 /** Past this many counters, those that are not pinned leave memory however recently they were used. */
-const MAX_CACHED_COUNTERS = 200_000;
+export const MAX_CACHED_COUNTERS = 200_000;
 const SWEPT_A_TICK = 20_000;
 /** This stands in place of a reset day while a counter's sums have to be read again. */
 const UNREAD = 0;

@@ -1,4 +1,5 @@
 import { DAY_MS, isoTime } from '../../shared/calendar.js';
+import { ignoredSettings } from '../agents/ignored-settings.js';
 import type { Server } from '../server.js';
 
 const STOPPED_SHOWN_MS = 40 * DAY_MS;
@@ -14,6 +15,8 @@ export interface AgentStatus {
   readonly complete_through: string | null;
   /** A linked agent says what is wrong with it, such as a front end that is not counting. */
   readonly warnings: readonly string[];
+  /** The agent's release is too old to apply these settings. */
+  readonly ignores?: readonly string[];
 }
 
 export function timeOrNull(atMs: number | null | undefined): string | null {
@@ -21,7 +24,7 @@ export function timeOrNull(atMs: number | null | undefined): string | null {
 }
 
 /** The list has every agent that is linked, holds grants or may still have reports to send. */
-export function agentStatuses({ roster, holders, agents }: Server): AgentStatus[] {
+export function agentStatuses({ roster, holders, agents, policy }: Server): AgentStatus[] {
   const listed = new Map(roster.list().map((agent) => [agent.name, agent]));
   return Array.from(new Set([...listed.keys(), ...holders.byName.keys()]), (name) => ({
     name,
@@ -30,6 +33,7 @@ export function agentStatuses({ roster, holders, agents }: Server): AgentStatus[
     last_contact: timeOrNull(listed.get(name)?.lastContactMs),
     complete_through: timeOrNull(listed.get(name)?.completeThroughMs),
     warnings: agents.sessions.get(name)?.status?.warnings ?? [],
+    ignores: ignoredSettings(agents.sessions.get(name), policy),
   })).sort((a, b) => a.name.localeCompare(b.name));
 }
 

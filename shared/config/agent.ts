@@ -1,7 +1,7 @@
 import { hostname } from 'node:os';
 import { MIB } from '../bytes.js';
 import { Failure } from '../failure.js';
-import { formatEndpoint, isLoopback } from '../net/address.js';
+import { formatEndpoint, formatSocketAddress, isLoopback } from '../net/address.js';
 import type { Place } from '../text/problems.js';
 import { parseInteger, parseSize } from '../text/values.js';
 import {
@@ -20,7 +20,15 @@ import {
   readReverseProxies,
   readTcpProxies,
 } from './proxies.js';
-import type { AccessLogConfig, AgentConfig, Endpoint, ShadowsocksConfig } from './types.js';
+import { resolveAddress } from './proxy-options.js';
+import type {
+  AccessLogConfig,
+  AgentConfig,
+  Endpoint,
+  ShadowsocksConfig,
+  SocketAddress,
+} from './types.js';
+import { readUdpProxies, UDP_DIRECTIVES } from './udp.js';
 import {
   parseEndpoint,
   parseHostAndPort,
@@ -28,18 +36,18 @@ import {
   parseList,
   parsePath,
   parseProxyUrl,
+  socketPathFault,
 } from './values.js';
 
 export const DEFAULT_AGENT_CONFIG = '/etc/limit_local_server.conf';
 
-const MAX_NAME_LENGTH = 255;
-/** Linux cuts a longer path short without a word. */
-const MAX_SOCKET_PATH_BYTES = 107;
+export const MAX_NAME_LENGTH = 255;
 
 /** A new directive needs a row here, a line in `loadAgentConfig`, and a row in the docs. */
 export const AGENT_DIRECTIVES = {
   ...DAEMON_DIRECTIVES,
   ...PROXY_DIRECTIVES,
+  ...UDP_DIRECTIVES,
   main_server_address: single('HOSTS', (text) => parseList(text, parseHostAndPort)),
   main_server_tls: SWITCH,
   main_server_via: single('URL', parseProxyUrl),
@@ -63,8 +71,11 @@ export const AGENT_DIRECTIVES = {
 
 type AgentFile = ConfigFile<typeof AGENT_DIRECTIVES>;
 
-export function loadAgentConfig(path: string): { config: AgentConfig; warnings: string[] } {
-  const file = new ConfigFile(path, AGENT_DIRECTIVES);
+export function loadAgentConfig(
+  path: string,
+  text?: string,
+): { config: AgentConfig; warnings: string[] } {
+  const file = new ConfigFile(path, AGENT_DIRECTIVES, text);
   const config: AgentConfig = {
     ...readDaemonConfig(file),
     name: file.value('local_server_name') ?? hostname(),
@@ -80,6 +91,7 @@ export function loadAgentConfig(path: string): { config: AgentConfig; warnings: 
     reverseProxies: readReverseProxies(file),
     forwardProxies: readForwardProxies(file),
     tcpProxies: readTcpProxies(file),
+    udpProxies: readUdpProxies(file),
     gost: {
       usersFile: file.resolve(file.value('gost_users')),
       secretFile: file.resolve(file.value('gost_secret_file')),
@@ -125,12 +137,8 @@ function readApi(file: AgentFile): AgentConfig['api'] {
   const path = file.resolve(file.value('local_server_path'));
   if (path === undefined)
     return { host: LOOPBACK, port: file.value('local_server_port') ?? 12_000 };
-  if (Buffer.byteLength(path) > MAX_SOCKET_PATH_BYTES) {
-    file.errors.add(
-      file.placeOf('local_server_path'),
-      `${path} is too long for a Unix socket; the limit is ${MAX_SOCKET_PATH_BYTES} bytes`,
-    );
-  }
+  const fault = socketPathFault(path);
+  if (fault) file.errors.add(file.placeOf('local_server_path'), fault);
   return { path };
 }
 
@@ -166,14 +174,15 @@ function parseManager(text: string): Endpoint {
 
 function checkListeners(file: AgentFile, api: AgentConfig['api']): void {
   const users = new Map<string, string>();
-  if ('port' in api) users.set(formatEndpoint(api), "the agent's API (local_server_port)");
-  const listeners: (Place & { values: { LISTEN: Endpoint } })[] = [
+  const apiDirective = 'port' in api ? 'local_server_port' : 'local_server_path';
+  users.set(formatSocketAddress(api), `the agent's API (${apiDirective})`);
+  const listeners: (Place & { values: { LISTEN: SocketAddress } })[] = [
     ...file.all('reverse_proxy'),
     ...file.all('forward_proxy'),
     ...file.all('tcp_proxy'),
   ];
   for (const listener of listeners.sort((a, b) => a.line - b.line)) {
-    const address = formatEndpoint(listener.values.LISTEN);
+    const address = formatSocketAddress(resolveAddress(file, listener.values.LISTEN));
     const user = users.get(address);
     if (user) file.errors.add(listener, `${address} is already taken by ${user}`);
     else users.set(address, `line ${listener.line}`);

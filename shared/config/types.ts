@@ -1,9 +1,10 @@
-import type { Endpoint } from '../net/address.js';
+import type { Endpoint, SocketAddress } from '../net/address.js';
+import type { WildcardScope } from '../wildcard-scope.js';
 import type { Count, Zone } from '../zone.js';
 
 // Paths are absolute. Durations are milliseconds. Infinity is no limit.
 
-export type { Endpoint };
+export type { Endpoint, SocketAddress };
 
 export interface TlsFiles {
   readonly cert?: string;
@@ -39,6 +40,8 @@ export interface MasterConfig extends DaemonConfig {
   readonly dbPrefix: string;
   readonly timezone: string;
   readonly count: Count;
+  /** Undefined works like `dst`, but with a warning for rules that it puts at risk. */
+  readonly wildcardScope?: WildcardScope;
   readonly updateIntervalMs: number;
   readonly selfIndex: number;
   readonly replicaRetryMs: number;
@@ -55,9 +58,39 @@ export type UidSource =
   | { readonly from: 'ip' | 'basic' }
   | { readonly from: 'query' | 'header' | 'cookie'; readonly name: string };
 
-export interface ReverseProxyConfig {
-  readonly listen: Endpoint;
-  /** An http: or https: origin. */
+/** How long a proxy waits for a peer. None of these runs while Weir itself holds a transfer back. */
+export interface ProxyTimeouts {
+  /** For a new connection's PROXY header, its handshake and its first request head, all together. */
+  readonly handshakeMs: number;
+  /** From the end of one response to the end of the next request head. */
+  readonly keepAliveMs: number;
+  /** For resolving an upstream's name and connecting to it. */
+  readonly connectMs: number;
+  /** For an HTTP request in which no byte moves, and for a client that takes no last bytes. */
+  readonly stallMs: number;
+  /** For a tunnel in which no byte moves. */
+  readonly tunnelIdleMs: number;
+  /** For a client to close its side, after Weir has closed its own. */
+  readonly lingerMs: number;
+}
+
+/** What every proxy that accepts connections is told. */
+export interface ProxyConfig {
+  readonly listen: SocketAddress;
+  /** The proxies in front, as CIDR ranges. The word `unix` stands for peers on a Unix socket. */
+  readonly trust?: readonly string[];
+  /** Whether trusted peers begin each connection with a PROXY protocol header. */
+  readonly proxyProtocol?: boolean;
+  /** The header in which a trusted proxy names the user, in lower case. */
+  readonly userHeader?: string;
+  /** Where the address is the UID, IPv6 clients that share this many leading bits are one user. */
+  readonly ipv6PrefixBits?: number;
+  /** Only those that differ from the defaults need to be here. */
+  readonly timeouts?: Partial<ProxyTimeouts>;
+}
+
+export interface ReverseProxyConfig extends ProxyConfig {
+  /** An http: or https: origin, or `unix:` and an absolute path. */
   readonly upstream: string;
   readonly uid: UidSource;
   readonly dst: 'host' | 'host+path';
@@ -66,18 +99,49 @@ export interface ReverseProxyConfig {
   readonly tls?: { readonly cert: string; readonly key: string };
 }
 
-export interface ForwardProxyConfig {
+export interface ViaConfig {
+  /** The hops are in order, and each lists its alternatives as http:, socks5: or socks5h: URLs. */
+  readonly hops: readonly (readonly string[])[];
+  readonly strategy: 'round' | 'fifo';
+  /** An alternative that has failed is skipped for this long. */
+  readonly failTimeoutMs: number;
+}
+
+export interface UdpSettings {
+  /** A session closes when it has passed on no datagram for this long. */
+  readonly timeoutMs: number;
+  readonly maxSessions: number;
+}
+
+export interface ForwardUdpSettings extends UdpSettings {
+  /** Each association takes one of these ports. Without them, the kernel chooses. */
+  readonly ports?: { readonly first: number; readonly last: number };
+  /** Clients are told to send to this address, in place of the one that they connected to. */
+  readonly address?: string;
+}
+
+export interface UdpProxyConfig extends ProxyConfig {
   readonly listen: Endpoint;
+  readonly upstream: Endpoint;
+  /** All clients count under this name. Without one, each counts under its address. */
+  readonly uid?: string;
+  readonly dst: string;
+  readonly udp: UdpSettings;
+}
+
+export interface ForwardProxyConfig extends ProxyConfig {
   readonly usersFile?: string;
-  /** An http:, socks5: or socks5h: URL. */
-  readonly via?: string;
+  /** A trusted proxy may log in under any name with the secret in this file. */
+  readonly trustSecretFile?: string;
+  readonly via?: ViaConfig;
+  /** Without these settings, UDP ASSOCIATE is refused. */
+  readonly udp?: ForwardUdpSettings;
   /** Each item is a CIDR range. */
   readonly allow: readonly string[];
 }
 
-export interface TcpProxyConfig {
-  readonly listen: Endpoint;
-  readonly upstream: Endpoint;
+export interface TcpProxyConfig extends ProxyConfig {
+  readonly upstream: SocketAddress;
   /** All clients count under this name. Without one, each counts under its address. */
   readonly uid?: string;
   readonly dst: string;
@@ -105,7 +169,7 @@ export interface AgentConfig extends DaemonConfig {
   readonly serverTls: boolean;
   /** The proxy is an http:, socks5: or socks5h: URL. */
   readonly serverVia?: string;
-  readonly api: Endpoint | { readonly path: string };
+  readonly api: SocketAddress;
   readonly stateDir: string;
   readonly masterTimeoutMs: number;
   readonly outageAllowanceBytes: number;
@@ -114,6 +178,7 @@ export interface AgentConfig extends DaemonConfig {
   readonly reverseProxies: readonly ReverseProxyConfig[];
   readonly forwardProxies: readonly ForwardProxyConfig[];
   readonly tcpProxies: readonly TcpProxyConfig[];
+  readonly udpProxies: readonly UdpProxyConfig[];
   readonly gost: GostConfig;
   readonly shadowsocks: readonly ShadowsocksConfig[];
 }

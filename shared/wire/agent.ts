@@ -52,6 +52,8 @@ export const fromAgent = v.variant('type', [
     digest: v.nullable(field.name),
     /** The agent understands `received`. */
     receipts: v.optional(v.boolean()),
+    /** The agent applies these settings, which release 0.2.0 does not know. */
+    features: v.optional(field.rows(field.name)),
   }),
   field.report,
   status,

@@ -1,6 +1,6 @@
 import { once } from 'node:events';
 import { connect, createServer, type Socket } from 'node:net';
-import { MAX_LOCAL_COUNTERS } from '../../local/grants/grant-client.js';
+import { MAX_LOCAL_COUNTERS } from '../../local/grants/counter-table.js';
 import { KIB } from '../../shared/bytes.js';
 import { inPieces } from '../../shared/collections.js';
 import { freePort } from '../support/ports.js';

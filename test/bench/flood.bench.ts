@@ -1,4 +1,4 @@
-import { MAX_LOCAL_COUNTERS } from '../../local/grants/grant-client.js';
+import { MAX_LOCAL_COUNTERS } from '../../local/grants/counter-table.js';
 import { MAX_CACHED_COUNTERS } from '../../master/ledger/counter-cache.js';
 import type { Benchmark } from './harness/bench.js';
 import { metric, peakMib, timedMs } from './harness/gauges.js';

@@ -12,6 +12,7 @@ import type { Timeouts } from './timeouts.js';
  * not tell when the last byte has arrived, so the reset just comes a while later.
  */
 export function closeGently(client: Client, how: 'end' | 'reset' = 'end'): void {
+  client.closing = true;
   client.enter(new Closing(client, how));
   if (how === 'end') client.socket.end();
   client.socket.resume();
@@ -35,8 +36,9 @@ class Closing implements Stage {
     }
     const graceMs = this.how === 'reset' || listener.draining ? flushMs : lingerMs;
     if (client.idleMs <= (this.flushed ? graceMs : stallMs)) return;
-    // TLS has its own sign of an incomplete stream: a close without `close_notify`.
-    if (this.how === 'end' || socket instanceof TLSSocket) socket.destroy();
+    // TLS shows an incomplete stream by a close without `close_notify`. A Unix socket has no reset.
+    const canReset = !(socket instanceof TLSSocket) && 'port' in listener.config.listen;
+    if (this.how === 'end' || !canReset) socket.destroy();
     else socket.resetAndDestroy();
   }
 

@@ -43,19 +43,23 @@ export abstract class MeteredStage implements Stage {
     const { client } = this;
     const { login } = admission;
     client.enter(this);
-    if (!login) return this.admit(admission);
+    if (!login && !client.namedUser) return this.admit(admission);
     client.user = undefined;
-    login.users.verify(login.credentials, client.address, (verdict) => {
-      if (this.over) return;
-      if (!verdict.ok) return this.cut(verdict.busy ? LOGINS_BUSY : login.challenge);
-      client.user = verdict.name;
-      this.admit({ uid: admission.uid || verdict.name, dst: admission.dst });
-    });
+    if (!login || client.namedUser)
+      return this.admit({ uid: client.namedUser, dst: admission.dst });
+    login.users.verify(login.credentials, client.address, (result) =>
+      client.run(() => {
+        if (this.over) return;
+        if (!result.ok) return this.cut(result.busy ? LOGINS_BUSY : login.challenge);
+        client.user = result.name;
+        this.admit({ uid: admission.uid || result.name, dst: admission.dst });
+      }),
+    );
   }
 
   protected adopt(transfer: Transfer): void {
     this.transfer = transfer;
-    transfer.onCut = (refusal) => this.cut(refusal);
+    transfer.onCut = (refusal) => this.client.run(() => this.cut(refusal));
   }
 
   /** Finishes the transfer, so no bytes may be spent after this call. */
@@ -79,19 +83,20 @@ export abstract class MeteredStage implements Stage {
     this.dialing = new AbortController();
     this.client.idleMs = 0;
     open(this.dialing.signal).then(
-      (opened) => {
-        this.dialing = undefined;
-        this.client.idleMs = 0;
-        if (this.over || this.client.socket.destroyed) discard(opened);
-        else use(opened);
-      },
-      (error: unknown) => this.upstreamFailed(error),
+      (opened) =>
+        this.client.run(() => {
+          this.dialing = undefined;
+          this.client.idleMs = 0;
+          if (this.over || this.client.socket.destroyed) discard(opened);
+          else use(opened);
+        }),
+      (error: unknown) => this.client.run(() => this.upstreamFailed(error)),
     );
   }
 
   protected tickDial(): void {
     if (this.client.idleMs <= this.client.listener.timeouts.connectMs) return;
-    this.upstreamFailed(new NoticeError(UPSTREAM_TIMEOUT));
+    this.upstreamFailed(new NoticeError(UPSTREAM_TIMEOUT, 'connect_timeout= sets this wait'));
   }
 
   protected upstreamFailed(error: unknown): void {
@@ -102,7 +107,10 @@ export abstract class MeteredStage implements Stage {
   }
 
   private admit(request: Request): void {
-    this.withdraw = this.client.listener.gate.admit(request, (outcome) => this.decided(outcome));
+    const { client } = this;
+    this.withdraw = client.listener.gate.admit(request, (outcome) =>
+      client.run(() => this.decided(outcome)),
+    );
   }
 
   private decided(outcome: Transfer | Refusal): void {

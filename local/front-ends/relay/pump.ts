@@ -1,7 +1,7 @@
 import type { Socket } from 'node:net';
 import type { Direction } from '../../../shared/zone.js';
 import type { Transfer } from '../../gate.js';
-import { ignoreError } from './client.js';
+import { ignoreError, type Client } from './client.js';
 import { readDirectly, writeDirectly } from './direct.js';
 import {
   addToBacklog,
@@ -11,6 +11,10 @@ import {
   returnBuffer,
   smallRead,
 } from './read-buffers.js';
+
+/** A sink that takes this long over one write counts as slow, for so many further reads. */
+const SLOW_WRITE_MS = 10;
+const SLOW_READS = 128;
 
 /** Moves one direction of a tunnel, a read at a time, and exactly as far as the gate allows. */
 export class Pump {
@@ -29,16 +33,23 @@ export class Pump {
   private writing = false;
   private stopped = false;
   private nextRead = smallRead;
+  private writeBeganMs = 0;
+  private slowReadsLeft = 0;
   private backlogBytes = 0;
 
   constructor(
     source: Socket,
     private readonly direction: Direction,
     private readonly transfer: Transfer,
+    private readonly client: Client,
   ) {
     const moved = readDirectly(source, {
       buffer: () => this.nextRead,
-      callback: (length) => this.readDirectly(length),
+      callback: (length) => {
+        client.run(() => this.readDirectly(length));
+        // Returning false pauses the source. A stopped pump reads on, and drops the bytes.
+        return this.stopped || !this.blocked;
+      },
     });
     this.direct = moved !== undefined;
     this.source = (moved?.socket ?? source).on('error', ignoreError);
@@ -81,12 +92,12 @@ export class Pump {
     }
   };
 
-  /** Returns false to pause the source. */
-  private readDirectly(length: number): boolean {
-    if (this.stopped) return true;
+  private readDirectly(length: number): void {
+    if (this.stopped) return;
     const sent = this.sink.writable ? this.move(lastRead(length), true) : 0;
-    this.nextRead = readAfter(this.nextRead, this.waiting || this.stopped ? 0 : length, sent);
-    return !this.blocked;
+    const readBytes = this.waiting || this.stopped ? 0 : length;
+    if (this.slowReadsLeft > 0) this.slowReadsLeft--;
+    this.nextRead = readAfter(this.nextRead, readBytes, sent, this.slowReadsLeft > 0);
   }
 
   /** Gives the number of bytes that the sink took at once. */
@@ -101,6 +112,7 @@ export class Pump {
     this.setBacklog((this.pooled ?? rest).length);
     if (sent < spent) {
       this.writing = true;
+      this.writeBeganMs = performance.now();
       this.sink.write(rest.subarray(0, spent - sent), this.written);
     }
     if (whole) return sent;
@@ -121,13 +133,14 @@ export class Pump {
     if (this.pooled) returnBuffer(this.pooled);
     this.pooled = undefined;
     this.writing = false;
+    if (performance.now() - this.writeBeganMs > SLOW_WRITE_MS) this.slowReadsLeft = SLOW_READS;
     this.moves++;
-    this.flow();
+    this.client.run(this.flow);
   };
 
   private readonly allowed = (): void => {
     this.waiting = false;
-    this.flow();
+    this.client.run(this.flow);
   };
 
   private setBacklog(bytes: number): void {

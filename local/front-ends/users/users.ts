@@ -1,5 +1,6 @@
 import { hash, randomUUID } from 'node:crypto';
 import { loadLive } from '../../../shared/daemon/watch.js';
+import { Failure } from '../../../shared/failure.js';
 import { readTextFile } from '../../../shared/text/read.js';
 import type { FrontEndContext } from '../front-end.js';
 import { Bcrypt } from './bcrypt.js';
@@ -58,7 +59,14 @@ export async function openUsers(
   const digestOf = (password: string): string => hash('sha256', salt + password, 'base64');
 
   function load(): void {
-    const { accounts, warnings } = parseUsers(readTextFile(file), file);
+    const text = readTextFile(file);
+    // A failed export or a full disk leaves an empty file, which must not lock everyone out.
+    if (entries.size > 0 && text.trim() === '') {
+      throw new Failure(
+        `${file}:1:1: the file is empty, perhaps after a failed write; to remove all users, leave a # comment in it`,
+      );
+    }
+    const { accounts, warnings } = parseUsers(text, file);
     const gone = new Set<string>();
     for (const [key, old] of entries) {
       const account = accounts.get(key);

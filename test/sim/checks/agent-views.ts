@@ -73,7 +73,7 @@ export class AgentViews {
     const installMs = profile.faults.includes('agent freeze') ? Infinity : INSTALL_MS;
     const last = counts.at(-1)!;
     if (counts.length === 1 || last.atMs < world.nowMs - ageMs - installMs) return last.count;
-    if (ageMs === 0) return life.agent.count;
+    if (ageMs === 0) return life.agent.master.reporter.count;
     const before = counts.at(-2)!;
     const isBetween =
       before.atMs < world.nowMs - ageMs - installMs && last.atMs > world.nowMs - ageMs;
@@ -83,8 +83,9 @@ export class AgentViews {
   private started(life: AgentLife): void {
     const { counts, saved } = this.machineOf(life.node);
     this.views.set(life, { welcomed: false, continues: saved?.bootId === life.node.boot.id });
-    const { ready, count, wallet } = life.agent;
-    if (saved && wallet.time.nowMs() < saved.timeMs - 1) {
+    const { ready, master } = life.agent;
+    const { count } = master.reporter;
+    if (saved && master.time.nowMs() < saved.timeMs - 1) {
       this.fleet.world.fail(`${life.node.host} starts at a time before the one that it saved`);
     }
     if (!ready) return;

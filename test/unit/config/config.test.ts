@@ -237,6 +237,7 @@ describe("an agent's config", () => {
         reverseProxies: [],
         forwardProxies: [],
         tcpProxies: [],
+        udpProxies: [],
         gost: {},
         shadowsocks: [],
       },
@@ -280,7 +281,7 @@ describe("an agent's config", () => {
       forwardProxies: [
         {
           usersFile: `${dir}/users`,
-          via: 'http://p.example:3128',
+          via: { hops: [['http://p.example:3128']], strategy: 'round', failTimeoutMs: 10_000 },
           allow: ['10.0.0.0/8', '::1/128'],
         },
       ],

@@ -27,7 +27,7 @@ function admitted({ agent }) {
 const BREACHES = {
   1({ server }) {
     vi.spyOn(Grants.prototype, 'largestGrant').mockReturnValue(GIB);
-    const ask = { type: 'ask', ...ANN, bytes: GIB, urgent: true };
+    const ask = { type: 'ask', ...ANN, bytes: GIB, urgent: false };
     server.agents.grants.ask(server.holders.seen('other'), ask);
   },
   2(_, edge) {

@@ -30,21 +30,27 @@ export function masterNeeds(config: MasterConfig): Needs {
 export function agentNeeds(config: AgentConfig): Needs {
   const { api, reverseProxies, forwardProxies, tcpProxies, gost } = config;
   const logs = config.accessLogs.map(({ file }) => file);
-  const listeners = [...reverseProxies, ...forwardProxies, ...tcpProxies].map((one) => one.listen);
+  const listeners = [...reverseProxies, ...forwardProxies, ...tcpProxies, ...config.udpProxies].map(
+    (one) => one.listen,
+  );
   const { writtenFolders, readFiles } = pathsOf(
     config,
-    ['path' in api ? api.path : undefined],
+    [...listeners, api].map((where) => ('path' in where ? where.path : undefined)),
     [
       ...logs,
       ...reverseProxies.flatMap((one) => [one.hostsFile, one.tls?.cert, one.tls?.key]),
       ...[...reverseProxies, ...forwardProxies, gost].map((one) => one.usersFile),
+      ...forwardProxies.map((one) => one.trustSecretFile),
       gost.secretFile,
     ],
   );
   return {
     writtenFolders: [...new Set([config.stateDir, ...writtenFolders])],
     readFiles,
-    ports: [...listeners, ...('port' in api ? [api] : [])].map(({ port }) => port),
+    ports: [
+      ...[...listeners, api].flatMap((where) => ('port' in where ? [where.port] : [])),
+      ...forwardProxies.flatMap((one) => one.udp?.ports?.first ?? []),
+    ],
     groups: logs.flatMap(groupsOfLog),
   };
 }
