@@ -52,7 +52,7 @@ function clusterSettings(
   };
 }
 
-/** Loaded on demand, as its HTTP client is the largest library that a server has. */
+/** The module is loaded on demand, as its HTTP client is the largest library that a server has. */
 async function openEtcd(urls: readonly string[], { tls }: Credentials): Promise<Etcd> {
   const module = await import('./cluster/etcd.js');
   return new module.Etcd(urls, tls);

@@ -11,11 +11,11 @@ import type { Policy } from './policy/policy.js';
 import type { Store } from './storage/store.js';
 
 const TICK_MS = 50;
-/** Longer than an agent's slowest retry, and shorter than the default `master_timeout`. */
+/** This is longer than an agent's slowest retry, and shorter than the default `master_timeout`. */
 const DECLARE_WAIT_MS = 2500;
 
 export interface ServerParts {
-  /** Names this process's own entries. It must never be used again. */
+  /** This names the entries of this process, so it must never be used again. */
   readonly run: string;
   readonly store: Store;
   readonly policy: Policy;
@@ -26,7 +26,7 @@ export interface ServerParts {
 
 export type { AdjustmentRequest };
 
-/** A master or a replica, without sockets, files or timers of its own. */
+/** A server is a master or a replica. It has no sockets, files or timers of its own. */
 export class Server {
   readonly ledger: Ledger;
   readonly holders: Holders;
@@ -56,7 +56,7 @@ export class Server {
       (one) => this.cluster.replication.installing ?? this.adjuster.forgiveLate(one),
     );
 
-    // Grants are not stored. The agents that may hold some are, and they say what they have.
+    // Grants are not stored. Only the names of their holders are, and those agents declare them.
     const names = (store.read.meta('agents') as string[] | undefined) ?? [];
     for (const name of names) holders.seen(name);
     this.agents.expect(names, DECLARE_WAIT_MS);
@@ -66,7 +66,7 @@ export class Server {
     this.stopTicking = every(clock, TICK_MS, () => this.tick());
   }
 
-  /** New rules and zones. The time zone and `count` must be those that the server started with. */
+  /** The time zone and `count` must be those that the server started with. */
   setPolicy(policy: Policy): void {
     this.policy = policy;
     this.ledger.rules = policy.rules;

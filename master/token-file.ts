@@ -10,7 +10,6 @@ export function readToken(file: string, what = 'admin token'): string {
   throw new Failure(`${file} must hold one ${what}: printable ASCII, without spaces`);
 }
 
-/** Reads the token, and makes one first if the file is not there. */
 export function ensureToken(file: string, what = 'admin token'): string {
   try {
     if (!existsSync(file)) {

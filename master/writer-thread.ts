@@ -1,4 +1,4 @@
-// The one connection that writes. It has a thread to itself, so that a slow disk or a large rollup
+// Only this connection writes. It has a thread to itself, so that a slow disk or a large rollup
 // delays acknowledgements and never a grant.
 import { parentPort, workerData } from 'node:worker_threads';
 import { explainDatabaseError, isDamage, openDatabase } from '../shared/sqlite.js';
@@ -6,12 +6,12 @@ import { ALERT_JOBS } from './alerts/tables.js';
 import type { FromWriter, ToWriter } from './storage/disk-store.js';
 import { LEDGER_JOBS, runJob } from './storage/jobs.js';
 import { LEDGER_SCHEMA } from './storage/schema.js';
-import { giveWayToGrants, keepCacheSmall } from './storage/thread.js';
+import { lowerThreadPriority, keepCacheSmall } from './storage/thread.js';
 
 const JOBS = { ...LEDGER_JOBS, ...ALERT_JOBS };
 const RETRY_MS = 100;
 
-giveWayToGrants();
+lowerThreadPriority();
 const port = parentPort!;
 const db = keepCacheSmall(openDatabase(workerData as string, LEDGER_SCHEMA));
 const neverWoken = new Int32Array(new SharedArrayBuffer(4));

@@ -15,7 +15,7 @@ export const QUARTERS_A_DAY = 96;
 export const DAY_MS = QUARTER_MS * QUARTERS_A_DAY;
 const MAX_CACHED_QUARTERS = 4096;
 const MAX_CACHED_DAYS = 20_000;
-/** The days that a master describes to its agents, counted from the start of this month. */
+/** A master describes these days to its agents, counted from the start of this month. */
 const ANNOUNCED_DAYS = { before: 70, after: 1120 };
 
 /**
@@ -26,26 +26,25 @@ export function quarterAt(wallMs: number): number {
   return Math.floor(wallMs / QUARTER_MS);
 }
 
-/** `2027-01-01T00:00:00Z` */
+/** The result has whole seconds, as in `2027-01-01T00:00:00Z`. */
 export function isoTime(wallMs: number): string {
   return new Date(wallMs).toISOString().replace(/\.\d+Z$/, 'Z');
 }
 
-/** The quarters from `start` up to, and not including, `end`. */
+/** A span is the quarters from `start` up to, and not including, `end`. */
 export interface Span {
   readonly start: number;
   readonly end: number;
 }
 
-/** The windows around one quarter. */
+/** These are the month and the day that contain one quarter, and the quarter itself. */
 export interface Windows extends Readonly<PerWindow<Span>> {
-  /** The local date, in days since 1970-01-01. */
+  /** The local date is counted in days since 1970-01-01. */
   readonly dayNumber: number;
-  /** The local calendar month, as year × 12 + month − 1. */
+  /** The local calendar month is counted as year × 12 + month − 1. */
   readonly monthNumber: number;
-  /** The day number on which `month` starts. */
+  /** `month` starts on this day number, and the next one on `endDayNumber`. */
   readonly firstDayNumber: number;
-  /** The day number on which the next `month` starts. */
   readonly endDayNumber: number;
   readonly resetDay: number;
 }
@@ -60,8 +59,8 @@ export function checkTimezone(timezone: string): void {
 }
 
 /**
- * The time zones that a ledger had before its present one, oldest first. Each decides when the days
- * up to and including `lastDay` start, so that a new zone does not change a window that has begun.
+ * A ledger had these time zones before its present one, oldest first. Each decides when the days up
+ * to and including `lastDay` start, so that a new zone does not change a window that has begun.
  */
 export type EarlierZones = readonly (readonly [lastDay: number, timezone: string])[];
 
@@ -77,7 +76,6 @@ export function checkZones({
 
 const midnights = new Map<string, number>();
 
-/** The first quarter of a local date. */
 function midnightIn(zone: string, dayNumber: number): number {
   if (midnights.size >= MAX_CACHED_DAYS) midnights.clear();
   return getOrAdd(midnights, `${dayNumber} ${zone}`, () => {
@@ -120,7 +118,7 @@ export class Calendar {
     return windows;
   }
 
-  /** The first quarter of a local date. */
+  /** Returns the first quarter of a local date. */
   startOfDay(dayNumber: number): number {
     const zone = this.earlier.find(([lastDay]) => dayNumber <= lastDay)?.[1] ?? this.timezone;
     const start = midnightIn(zone, dayNumber);
@@ -168,7 +166,7 @@ export class Calendar {
   }
 }
 
-/** A master's calendar as an agent has it. It does not use this machine's time zone data. */
+/** An agent uses its master's day starts, and never this machine's time zone data. */
 export class AnnouncedCalendar extends Calendar {
   constructor(private readonly days: DayStarts) {
     super('UTC');
@@ -180,7 +178,7 @@ export class AnnouncedCalendar extends Calendar {
   }
 }
 
-/** The day number of `resetDay` in a month, or of its last day. */
+/** Returns the day number of `resetDay` in a month, or of the last day of a shorter month. */
 export function resetDayIn(monthNumber: number, resetDay: number): number {
   const year = Math.floor(monthNumber / 12);
   const month = monthNumber % 12;

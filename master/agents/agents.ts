@@ -18,7 +18,7 @@ const TIME_EVERY_MS = 1000;
 const HELLO_WAIT_MS = 5000;
 /** An agent of 0.2.0 does not tell its progress. While it keeps up, its bytes are at most this late. */
 const ASSUMED_LAG_MS = 2000;
-/** More wait for later turns, so that one agent's burst delays neither others nor heartbeats. */
+/** Further asks wait for later turns, so that one agent's burst delays no other, and no heartbeat. */
 const ASKS_A_TURN = 200;
 const ASKS_A_SHARE = 50;
 
@@ -28,15 +28,15 @@ export interface AgentsParts extends ReportReceiverParts {
   readonly policy: () => Policy;
 }
 
-/** The master's side of all agents' links. It emits `change` when one is accepted or ends. */
+/** This is the master's side of all agents' links. It emits `change` when one is accepted or ends. */
 export class Agents extends EventEmitter<{ change: [] }> implements AgentLinks {
   readonly grants: Grants;
-  /** Accepted agents, by name. */
+  /** An agent is listed here under its name once it is accepted. */
   readonly sessions = new Map<string, Session>();
 
   private readonly arriving = new Set<Session>();
   private readonly withOutput = new Set<Session>();
-  /** Those with postponed asks, in the order of their turns. */
+  /** These sessions have postponed asks, and are served in this order. */
   private readonly waiting = new Set<Session>();
   /** No grant is made until these agents have declared theirs, or their time is up. */
   private readonly expected = new Map<string, number>();
@@ -205,17 +205,17 @@ export class Agents extends EventEmitter<{ change: [] }> implements AgentLinks {
       channel.send(placement);
       return this.close(session, 'another server is the master');
     }
-    const rival = this.sessions.get(name);
-    if (rival && rival.run !== run) {
-      // It calls again every second.
-      if (rival.refusedRun !== run)
+    const existing = this.sessions.get(name);
+    if (existing && existing.run !== run) {
+      // A refused agent calls again every second, so each run is logged once.
+      if (existing.refusedRun !== run)
         log.warn({ agent: name }, 'refused a second live agent of this name');
-      rival.refusedRun = run;
+      existing.refusedRun = run;
       return this.close(session, 'an agent of this name is linked; change local_server_name');
     }
     const holder = holders.seen(name);
     if (!holder) return this.close(session, 'the master has as many agents as it takes');
-    if (rival) this.close(rival, 'it has a newer link');
+    if (existing) this.close(existing, 'it has a newer link');
     session.holder = holder;
     session.digest = hello.digest;
     this.arriving.delete(session);

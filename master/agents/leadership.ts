@@ -2,15 +2,15 @@ import type { Hello, Redirect } from '../../shared/wire/agent.js';
 
 export type Role = 'master' | 'replica';
 
-/** What to do with an agent that has called. `wait` is asked again until it changes. */
+/** A placement says what to do with an agent that has called. After `wait` it is asked for again. */
 export type Placement = 'accept' | 'wait' | Redirect | { type: 'refuse'; reason: string };
 
-/** What serving agents needs to know of the other servers. */
+/** This is all that the code for agents needs to know of the other servers. */
 export interface Leadership {
   readonly role: Role;
-  /** True once this server could take agents. */
+  /** It is true once this server could take agents. */
   readonly ready: boolean;
-  /** False while a grant could overlap with another master's. */
+  /** It is false while a grant could overlap with another master's. */
   readonly mayGrant: boolean;
   place(hello: Hello, waitedMs: number): Placement;
   /** Calls back once all entries so far would outlive this server. */

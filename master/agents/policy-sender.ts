@@ -4,7 +4,7 @@ import type { ToAgent } from '../../shared/wire/agent.js';
 import type { Policy } from '../policy/policy.js';
 import type { Session } from './session.js';
 
-/** About 30 MB a second, for all agents together. */
+/** Policies go out at about 30 MB a second, for all agents together. */
 const ROUND_BYTES = 64 * KIB;
 const ROUND_MS = 2;
 
@@ -19,7 +19,7 @@ export class PolicySender {
     private readonly post: (session: Session, message: ToAgent) => void,
   ) {}
 
-  /** It takes the place of any that is still on its way. */
+  /** The policy replaces any that is still on its way to this agent. */
   deliver(session: Session, policy: Policy): void {
     if (policy.digest === session.digest) return;
     session.digest = policy.digest;

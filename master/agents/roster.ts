@@ -4,15 +4,15 @@ import type { Progress } from '../../shared/wire/agent.js';
 import { MAX_AGENT_RECORDS, type AgentRecord } from '../../shared/wire/peer.js';
 import type { Journal } from '../ledger/journal.js';
 
-/** How long an agent's progress may wait for the disk. An older figure is still a true one. */
+/** An agent's progress may wait this long for the disk, because an older figure is still true. */
 const SAVE_EVERY_MS = 5000;
 
 /**
- * Every agent that the servers have met, and through when its bytes are in the ledger. An agent
- * that goes silent may have unreported bytes, so it stays until it returns or is retired.
+ * The roster lists every agent that the servers have met, and through when its bytes are in the
+ * ledger. A silent agent may have unreported bytes, so it stays until it returns or is retired.
  */
 export class Roster {
-  /** Counts the times that an agent has come or gone, which other servers should hear at once. */
+  /** It rises when an agent comes or goes, which other servers should hear of at once. */
   changes = 0;
 
   private readonly records = new Map<string, AgentRecord>();
@@ -33,7 +33,7 @@ export class Roster {
       for (const name of (meta('agents') as string[] | undefined) ?? []) this.update(name, {});
   }
 
-  /** The agents that are linked or may still owe reports. */
+  /** Returns the agents that are linked or may have unreported bytes. */
   list(): AgentRecord[] {
     return this.all().filter(({ mayOwe }) => mayOwe);
   }
@@ -81,7 +81,7 @@ export class Roster {
     if (this.records.has(name)) this.changed(name, { mayOwe: false });
   }
 
-  /** Takes in another server's records. For an agent that is linked here, this server's hold. */
+  /** Another server's newer record wins, except for an agent that is linked to this server. */
   merge(records: readonly AgentRecord[]): void {
     for (const theirs of records) {
       const ours = this.records.get(theirs.name);

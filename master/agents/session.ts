@@ -12,33 +12,32 @@ import type {
 import { MAX_ROWS } from '../../shared/wire/fields.js';
 import type { Holder } from '../grants/holdings.js';
 
-/** One agent's link, from the master's side. */
+/** A session is the master's side of one agent's link. */
 export class Session {
-  /** Set once it has said hello. */
   hello: Hello | undefined;
-  /** Set once it is accepted. */
+  /** A session has a holder only once it is accepted. */
   holder: Holder | undefined;
   declaration: 'due' | 'arriving' | 'done' = 'due';
-  /** Of the policy that it has, or has been sent. */
+  /** The agent has, or has been sent, the policy with this digest. */
   digest: string | null = null;
-  /** The day starts that it was last sent. */
+  /** The agent was last sent these day starts. */
   days: DayStarts | undefined;
-  /** What it last said of itself. An agent of 0.2.0 says nothing. */
+  /** An agent of 0.2.0 sends no status. */
   status: Pick<AgentStatusMessage, 'warnings' | 'zones'> | undefined;
-  /** True while its last progress waits for the disk. */
+  /** While one progress waits for the disk, only the newest that follows is kept, in `nextProgress`. */
   progressPending = false;
   nextProgress: Partial<Progress> | undefined;
   left = false;
   /** This counts the reports on the link, and notes when it last had or needed no acknowledgement. */
   readonly reports = { arrived: 0, acknowledged: 0, receipted: 0, waitingSinceMs: 0 };
-  /** True once its link is ending, after which nothing more is granted on it. */
+  /** Once the link is being ended, nothing more is granted on it. */
   dismissed = false;
-  /** Asks that came while the master could not grant, or was busy. */
+  /** These asks came while the master could not grant, or was busy. */
   readonly postponed: Ask[] = [];
 
-  /** Answers and pieces of policy, as an agent must get them in the order in which they were decided. */
+  /** Answers and policy share one queue, as an agent must get them in the order of their making. */
   private outbox: (Answer[] | ToAgent)[] = [];
-  /** The last other process that asked for this agent's name. */
+  /** This run was the last to be refused for using the same name. */
   refusedRun: string | undefined;
 
   constructor(

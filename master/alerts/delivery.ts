@@ -5,7 +5,7 @@ import { request as httpsRequest } from 'node:https';
 const ANSWER_WAIT_MS = 10_000;
 
 export interface Receiver {
-  /** It may hold a password or a token, so only its origin is ever shown. */
+  /** The URL may hold a password or a token, so only its origin is ever shown. */
   readonly url: URL;
   readonly secret: string;
 }

@@ -3,7 +3,7 @@ import { raisedLimit } from '../ledger/balance.js';
 import type { Ledger } from '../ledger/ledger.js';
 import { THRESHOLDS, type Level } from './tables.js';
 
-/** Exact for all byte counts, which a product of two would not be. */
+/** The comparison uses BigInt, because a large byte count times 100 is not exact as a number. */
 export function percentReached(usedBytes: number, limitBytes: number): number {
   const reached = (percent: number): boolean =>
     BigInt(usedBytes) * 100n >= BigInt(limitBytes) * BigInt(percent);
@@ -11,8 +11,8 @@ export function percentReached(usedBytes: number, limitBytes: number): number {
 }
 
 /**
- * A counter against its limits, in the windows around a quarter: against its shadow limits where
- * they are spent, and against the others if `enforced` asks for them.
+ * Compares a counter with its limits in the windows around a quarter. A shadow limit has a level
+ * only once it is spent, and the other limits only with `enforced`.
  */
 export function levelsOf(
   ledger: Ledger,

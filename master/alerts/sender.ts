@@ -10,9 +10,9 @@ const FIRST_RETRY_MS = 1000;
 const LONGEST_RETRY_MS = 60_000;
 /** After this many failures in a row, an event that is refused lets the others go first. */
 const FAILURES_IN_ORDER = 3;
-/** These tell of the receiver and not of the event, so the order stays. */
+/** These statuses are about the receiver and not the event, so the event keeps its place. */
 const BUSY_STATUSES = [429, 502, 503, 504];
-/** A replica takes it that the master has delivered an event by then. */
+/** A replica assumes that the master has delivered an event after this long. */
 const REPLICA_KEEPS_MS = 15 * 60_000;
 const TIDY_EVERY_MS = 10_000;
 /** A delivery that is under way gets this long at a stop, which spares the receiver a repeat. */
@@ -22,7 +22,7 @@ const CLOSE_WAIT_MS = 2000;
 export class WebhookSender {
   readonly totals = { delivered: 0, failed: 0 };
 
-  /** Events up to here are done with, though the table may not show it yet. */
+  /** Events up to this position have been handled, though the table may not show it yet. */
   private position = 0;
   private failures = 0;
   private tidiedAtMs = -Infinity;
@@ -54,7 +54,7 @@ export class WebhookSender {
     }
   }
 
-  /** Gives the time to wait before the next. */
+  /** Returns the time to wait before the next step. */
   private async step(): Promise<number> {
     const { cluster } = this.server;
     const event = nextEvent(this.store.db, this.position);

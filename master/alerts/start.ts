@@ -23,7 +23,7 @@ interface AlertContext {
   readonly log: Logger;
 }
 
-/** Starts what records shadow rules' hits and, with a `webhook`, what sends its events. */
+/** Hits of shadow rules are always recorded, and events are sent only with a `webhook`. */
 export function startAlerts(context: AlertContext, teardown: Teardown): void {
   const { config, server, store, queries, metrics, log } = context;
   const { webhook, historyDays } = config;

@@ -1,4 +1,4 @@
-// The jobs that keep the marks, the outbox and the shadow hits. They run on the writer's thread.
+// These jobs run on the writer's thread. The table `limit_marks` holds the notified levels.
 import { createHash } from 'node:crypto';
 import type { Limit } from '../../rules/decision.js';
 import { isoTime, QUARTER_MS, quarterAt, type WindowName } from '../../shared/calendar.js';
@@ -8,7 +8,7 @@ import { deleteSome, quarterBefore } from '../storage/prune.js';
 import type { Write } from '../storage/store.js';
 
 export const THRESHOLDS = [80, 100] as const;
-/** Past these the oldest go. */
+/** Past these sizes, the oldest rows are deleted. */
 export const MAX_OUTBOX_EVENTS = 100_000;
 const MAX_SHADOW_HITS = 100_000;
 /** Levels outlast their windows for the sake of late reports, and events wait as long for a receiver. */
@@ -21,7 +21,7 @@ export interface AlertStore {
   readonly write: Write<typeof ALERT_JOBS>;
 }
 
-/** How one counter stands against one of its limits in one window. */
+/** A level says how one counter stands against one of its limits in one window. */
 export interface Level {
   readonly unit: string;
   readonly uid: string;
@@ -29,17 +29,17 @@ export interface Level {
   readonly effect: Limit['effect'];
   readonly starts: number;
   readonly ends: number;
-  /** The highest threshold that it has reached, or 0. */
+  /** This is the highest threshold that the counter has reached, or 0. */
   readonly percent: number;
   readonly usedBytes: number;
-  /** With top-ups. */
+  /** The limit includes top-ups. */
   readonly limitBytes: number;
-  /** When the counter was last reset or had a change undone, or 0. */
+  /** The counter was last reset, or had a change undone, at this time. It is 0 if never. */
   readonly revisedAtMs: number;
   readonly atMs: number;
 }
 
-/** What a webhook's receiver gets. */
+/** A webhook's receiver gets this as the request's body. */
 export interface LimitEvent {
   readonly id: string;
   readonly type: 'limit.nearing' | 'limit.reached';
@@ -60,7 +60,10 @@ export interface OutboxRow {
   readonly body: string;
 }
 
-/** A mark holds for any window with its quarter in it, so a new `reset_day` repeats no event. */
+/**
+ * A notified level holds for any window with its quarter in it, so a new `reset_day` repeats no
+ * event.
+ */
 const NOTIFIED = `FROM limit_marks WHERE (uid, unit, window, effect) = (@uid, @unit, @window, @effect)
   AND made_in >= @starts AND made_in < @ends`;
 
@@ -69,8 +72,8 @@ export function notifiedPercent(db: Database, level: Level): number {
 }
 
 /**
- * Makes an event for each threshold that a level has passed since its mark, in the transaction
- * that moves the mark. Gives the number of old events that had to make room.
+ * Each threshold that was passed since the notified level gets an event, in the transaction that
+ * stores the new level. The result is the number of old events that had to make room.
  */
 function recordLevels(db: Database, levels: readonly Level[]): number {
   for (const level of levels) {
@@ -90,7 +93,7 @@ export function countEvents(db: Database): number {
   return sql<number>(db, 'SELECT count(*) FROM outbox').pluck().get()!;
 }
 
-/** With `requeue`, the event goes to the end of the line. */
+/** With `requeue`, the event goes to the end of the outbox. */
 function removeEvent(
   db: Database,
   { position, requeue }: { position: number; requeue: boolean },
@@ -142,7 +145,7 @@ function recordLevel(db: Database, level: Level): void {
 
 function eventOf(level: Level, percent: number): LimitEvent {
   const { unit, uid, window, effect, ends, limitBytes, revisedAtMs } = level;
-  // Only what all servers agree on, so that whichever is master gives the event the same id.
+  // The id uses only what all servers agree on, so that any master gives the event the same one.
   const identity = [unit, uid, window, effect, ends, percent, limitBytes, revisedAtMs];
   return {
     id: createHash('sha256').update(JSON.stringify(identity)).digest('hex').slice(0, 32),

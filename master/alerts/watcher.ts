@@ -14,13 +14,13 @@ import { notifiedPercent, type AlertStore, type Level } from './tables.js';
 
 const ROUND_MS = 100;
 const AFTER_FAULT_MS = 10_000;
-/** Counters that wait for a look. Past this many, a sweep finds the rest. */
+/** When this many counters wait to be compared, further ones are left to a sweep. */
 const MAX_CHARGED_COUNTERS = 400_000;
 const SWEPT_A_ROUND = 1000;
-const LOOKS_A_TURN = 50;
+const COMPARED_A_TURN = 50;
 const LEVELS_A_JOB = 1000;
 
-/** UIDs by quarter and unit. */
+/** The charged UIDs are kept by quarter and unit. */
 type Charged = Map<number, Map<string, Set<string>>>;
 
 /**
@@ -29,16 +29,16 @@ type Charged = Map<number, Map<string, Set<string>>>;
  * A sweep of all counters covers what no report announces: a crash, new rules, a peer's snapshot.
  */
 export class LimitWatcher {
-  /** Events that a full outbox has pushed out. */
+  /** A full outbox has pushed out this many events. */
   dropped = 0;
 
   private charged: Charged = new Map();
   private chargedCount = 0;
-  /** In the order in which they were true, since a mark follows the last. */
+  /** Levels stay in the order in which they were true, because the last one is stored. */
   private levels: Level[] = [];
   private sweptRules: RuleSet | undefined;
   private sweepFrom: CounterKey | undefined;
-  private looks = 0;
+  private compared = 0;
   private readonly closing = new AbortController();
 
   constructor(
@@ -49,7 +49,7 @@ export class LimitWatcher {
     private readonly log: Logger,
   ) {
     ledger.on('report', (report) => this.noteCharged(report));
-    // The look is taken at once, or the next report could hide that the counter was below a threshold.
+    // This can't wait, or the next report could hide that the counter was below a threshold.
     ledger.on('adjustment', (one) => {
       const isAmendment = one.type === 'reset' && one.amended;
       if (this.active && !isAmendment) this.levels.push(...this.levelsOf(one));
@@ -82,13 +82,13 @@ export class LimitWatcher {
     }
   }
 
-  /** It ends only on `close`, and never rejects. */
+  /** The loop ends only on `close`, and never rejects. */
   private async run(): Promise<void> {
     const { signal } = this.closing;
     while (!signal.aborted) {
       try {
         await pause(ROUND_MS, undefined, { signal });
-        await this.lookAtCharged();
+        await this.compareCharged();
         if (this.active) await this.sweep();
         await this.record();
       } catch (error) {
@@ -100,7 +100,7 @@ export class LimitWatcher {
     }
   }
 
-  private async lookAtCharged(): Promise<void> {
+  private async compareCharged(): Promise<void> {
     const { charged } = this;
     this.charged = new Map();
     this.chargedCount = 0;
@@ -108,13 +108,13 @@ export class LimitWatcher {
       for (const [unit, uids] of units) {
         for (const uid of uids) {
           this.levels.push(...this.levelsOf({ unit, uid }, quarter).filter((one) => one.percent));
-          if (++this.looks % LOOKS_A_TURN === 0) await this.giveWay();
+          if (++this.compared % COMPARED_A_TURN === 0) await this.yieldTurn();
         }
       }
     }
   }
 
-  /** One that is under way runs to its end first, or constant reloads would starve the last UIDs. */
+  /** A sweep runs to its end before another starts, or constant reloads would starve the last UIDs. */
   private async sweep(): Promise<void> {
     const { ledger } = this;
     if (!this.sweepFrom) {
@@ -131,7 +131,7 @@ export class LimitWatcher {
       level.percent > 0 || notifiedPercent(this.store.db, level) > 0;
     for (const name of rows) {
       this.levels.push(...this.levelsOf(name).filter(matters));
-      if (++this.looks % LOOKS_A_TURN === 0) await this.giveWay();
+      if (++this.compared % COMPARED_A_TURN === 0) await this.yieldTurn();
     }
     this.sweepFrom = next;
   }
@@ -142,7 +142,7 @@ export class LimitWatcher {
     return levelsOf(this.ledger, name, when);
   }
 
-  private async giveWay(): Promise<void> {
+  private async yieldTurn(): Promise<void> {
     if (this.levels.length >= LEVELS_A_JOB) await this.record();
     await nextTurn(undefined, { signal: this.closing.signal });
   }

@@ -12,25 +12,25 @@ import type { Peer } from './peer.js';
 import { Replication, type ElectionState, type ReplicationSettings } from './replication.js';
 import { claimDelayMs, wantedMembers } from './succession.js';
 
-/** How long a server that starts waits for a peer to answer, and for one that has to dial back. */
+/** A server that starts waits this long for a peer to answer, and then for it to dial back. */
 const JOIN_WAIT_MS = 2000;
 const DIAL_BACK_WAIT_MS = 10_000;
 /** A process that has stood still this long has been given up by the others. */
 const STALL_MS = 2500;
-/** How long a new master waits for the old one's agents to declare their grants. */
+/** A new master waits this long for the old one's agents to declare their grants. */
 const TAKEOVER_WAIT_MS = 1500;
 const RECENT_MS = 10_000;
 /** No agent has this name, so the wait for it runs its full time. */
 const ANYONE = '';
 /** An agent may notice a dead master before this server does, by up to this long. */
-const DOUBT_MS = 1000;
-/** How long an agent is kept waiting for a master to emerge, before it tries elsewhere. */
+const LOSS_NOTICE_MS = 1000;
+/** An agent is kept waiting this long for a master to emerge, and then tries elsewhere. */
 const PLACE_WAIT_MS = 2500;
 
 export interface ClusterSettings extends ReplicationSettings {
   readonly index: number;
   readonly adminPort: number;
-  /** With one, the election is etcd's. */
+  /** With a lease store, etcd elects the master. */
   readonly leaseStore?: LeaseStore;
 }
 
@@ -42,15 +42,15 @@ export interface ClusterParts extends ReplicationParts {
 
 type Settings = PeerStatus['settings'];
 
-/** This server's place among the others: whether it has caught up, and whether it is the master. */
+/** The cluster decides whether this server has caught up, and whether it is the master. */
 export class Cluster implements Leadership, ElectionState {
   readonly replication: Replication;
   readonly lease: Lease | undefined;
   ready: boolean;
-  /** It has agents or, with etcd, the lease. */
+  /** A server is serving while it has agents or, with etcd, the lease. */
   serving = false;
 
-  /** False until it has been, or followed, a master. What it has stored may be old, or nothing. */
+  /** Until this server has been or followed a master, its stored list of agents may be old or empty. */
   private knowsRoster = false;
   private joinedAtMs: number;
   private tickedAtMs: number;
@@ -90,7 +90,7 @@ export class Cluster implements Leadership, ElectionState {
     return this.serving || (this.ready && !this.masterPeer()) ? 'master' : 'replica';
   }
 
-  /** The other server that is the master, if this one knows of it. */
+  /** This is undefined on the master itself, and while no master is known. */
   get master(): (Server & { adminPort: number }) | undefined {
     const peer = this.role === 'replica' ? this.masterPeer() : undefined;
     return peer && { ...peer.server, adminPort: peer.status!.adminPort };
@@ -104,7 +104,6 @@ export class Cluster implements Leadership, ElectionState {
     return this.serving ? this.lease?.members : undefined;
   }
 
-  /** Takes a link that another server has dialled. */
   open(index: number, channel: Channel<FromFollower>): Receiver<ToFollower> {
     const peer = this.peers.find(({ server }) => server.index === index);
     if (peer) return peer.accept(channel);
@@ -128,7 +127,7 @@ export class Cluster implements Leadership, ElectionState {
     }
     const indexes = [index, ...this.peers.map(({ server }) => server.index)];
     const place = indexes.filter((other) => other < master.index).length;
-    if (hello.lost === place && waitedMs < DOUBT_MS) return 'wait';
+    if (hello.lost === place && waitedMs < LOSS_NOTICE_MS) return 'wait';
     return { type: 'redirect', place, host: master.host, port: master.port };
   }
 
@@ -157,7 +156,6 @@ export class Cluster implements Leadership, ElectionState {
     };
   }
 
-  /** The settings in which another server differs from this one. */
   differences(status: PeerStatus | undefined): string[] {
     const own = this.ownSettings();
     const names = Object.keys(own) as (keyof Settings)[];
@@ -227,7 +225,7 @@ export class Cluster implements Leadership, ElectionState {
     );
   }
 
-  /** Follows a change in the agents or the lease. */
+  /** This must run after each change in the linked agents or the lease. */
   private review(): void {
     const { agents, log } = this.parts;
     const serving = this.lease ? this.lease.held : agents.sessions.size > 0;

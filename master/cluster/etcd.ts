@@ -6,7 +6,7 @@ import { codeOf, messageOf } from '../../shared/failure.js';
 import type { Tls } from '../../shared/link/credentials.js';
 import { LEASE_TTL_SECONDS, type LeaseStore, type Reply, type View, type Write } from './lease.js';
 
-/** Short, so that a call that fails can be made again well within a lease. */
+/** The timeout is short, so that a call that fails can be made again well within a lease. */
 const CALL_TIMEOUT_MS = 900;
 /** While a call has no answer, every other URL is asked too within this time. */
 const LAST_TRY_MS = 400;
@@ -33,7 +33,7 @@ const members = v.array(v.object({ index: v.number(), store: v.string(), run: v.
 const granted = v.object({ ID: v.string() });
 const renewed = v.object({ result: v.object({ TTL: v.optional(v.string(), '0') }) });
 
-/** etcd, by its JSON gateway. Each call starts with the URL that answered last. */
+/** This client uses etcd's JSON gateway. Each call starts with the URL that answered last. */
 export class Etcd implements LeaseStore {
   private readonly dispatcher: Agent;
   private readonly holderKey: string;
@@ -87,11 +87,11 @@ export class Etcd implements LeaseStore {
       { request_put: { key: membersKey, value: base64(JSON.stringify(write.members)) } },
       ...reads,
     ];
-    // One URL only: a second copy would fail on the revision, and might be the first to answer.
+    // Only one URL is tried, as a second copy would fail on the revision, and might answer first.
     this.call('kv/txn', { compare, success, failure: reads }, viewOf, done, 1);
   }
 
-  /** Waits for the calls in hand, such as giving up the lease. */
+  /** Calls that are under way end first, because one of them may be giving up the lease. */
   async close(): Promise<void> {
     await Promise.all(this.calls);
     await this.dispatcher.destroy();
@@ -158,7 +158,6 @@ export class Etcd implements LeaseStore {
   }
 }
 
-/** Rejects with the signal's reason when it is aborted. */
 async function expiry(signal: AbortSignal): Promise<never> {
   if (!signal.aborted) await once(signal, 'abort');
   throw signal.reason;

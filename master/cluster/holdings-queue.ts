@@ -3,17 +3,17 @@ import type { HoldingsMessage } from '../../shared/wire/peer.js';
 import type { Held, Holders } from '../grants/holders.js';
 import type { Holder } from '../grants/holdings.js';
 
-/** Small enough that a message of the longest names fits a frame. */
+/** A message of this many rows fits a frame even with the longest names. */
 const PAGE_ROWS = 500;
 /** Past this many changes waiting for a slow follower, it gets whole lists instead. */
 const MAX_CHANGES = 200_000;
 
-/** The holdings that one follower has yet to hear of. Each is sent as it is by then. */
+/** One follower has yet to hear of these holdings. Each is sent with its latest value. */
 export class HoldingsQueue {
   private readonly lists = new Set<Holder>();
   private readonly changed = new Map<Holder, CounterMap<Held>>();
   private changeCount = 0;
-  private listing: { holder: Holder; rest: Iterator<Held> } | undefined;
+  private listing: { holder: Holder; remaining: Iterator<Held> } | undefined;
 
   constructor(private readonly holders: Holders) {}
 
@@ -37,7 +37,7 @@ export class HoldingsQueue {
     if (this.changeCount > MAX_CHANGES) for (const one of this.changed.keys()) this.addList(one);
   }
 
-  /** Up to a page of what is due. */
+  /** Returns at most one page, so that a long list does not hold up grants. */
   take(): HoldingsMessage[] {
     if (this.listing || this.lists.size > 0) return [this.takeFromList()];
     const messages: HoldingsMessage[] = [];
@@ -61,12 +61,12 @@ export class HoldingsQueue {
     if (!this.listing) {
       const [holder] = this.lists;
       this.lists.delete(holder!);
-      this.listing = { holder: holder!, rest: this.holders.heldBy(holder!) };
+      this.listing = { holder: holder!, remaining: this.holders.heldBy(holder!) };
     }
-    const { holder, rest } = this.listing;
+    const { holder, remaining } = this.listing;
     const message = { ...messageFor(holder), begin };
     while (message.items.length < PAGE_ROWS && !message.end) {
-      const next = rest.next();
+      const next = remaining.next();
       if (next.done) message.end = true;
       else message.items.push(rowOf(next.value));
     }

@@ -8,35 +8,34 @@ const MARGIN_MS = 500;
 const RENEW_EVERY_MS = 500;
 const READ_EVERY_MS = 200;
 
-/** What etcd says, at one revision. */
+/** A view is what etcd holds at one revision. */
 export interface View {
   readonly holder: { readonly index: number; readonly lease: string } | undefined;
-  /** The servers that have all that any master has acknowledged or granted. */
+  /** These servers have all that any master has acknowledged or granted. */
   readonly members: readonly ServerInstance[];
-  /** Changes whenever the members are written. */
+  /** The revision changes whenever the members are written. */
   readonly revision: string;
 }
 
 export interface Write {
   readonly index: number;
   readonly lease: string;
-  /** True to become the holder where there is none, false to write as the holder. */
+  /** A claim takes a vacant lease. Any other write needs this server to hold the lease. */
   readonly claim: boolean;
   readonly revision: string;
   readonly members: readonly ServerInstance[];
 }
 
-/** Runs once and later. After an error the call may still have taken effect, or may yet. */
+/** A reply runs once, and later. After an error the call may still have taken effect, or may yet. */
 export type Reply<Result> = (result: Result | Error) => void;
 
-/** The few things that an election needs of etcd. */
 export interface LeaseStore {
   grant(done: Reply<string>): void;
-  /** False when the lease has ended. */
+  /** The result is false when the lease has ended. */
   renew(lease: string, done: Reply<boolean>): void;
   revoke(lease: string): void;
   read(done: Reply<View>): void;
-  /** Takes effect only if the revision and the holder are as expected. Gives the view afterwards. */
+  /** A write takes effect only if revision and holder are as expected. The view is from after it. */
   write(write: Write, done: Reply<View & { readonly written: boolean }>): void;
 }
 
@@ -44,9 +43,8 @@ export interface LeaseOwner {
   readonly self: ServerInstance;
   readonly clock: Clock;
   readonly log: Logger;
-  /** How long to leave a vacancy to better servers; Infinity when this one may not take it. */
+  /** A vacancy is left to better servers for this long. It is Infinity if this one may not take it. */
   claimDelayMs(members: readonly ServerInstance[]): number;
-  /** Who the members should be, given who they are. */
   wantedMembers(members: readonly ServerInstance[]): ServerInstance[];
   leaseChanged(): void;
 }
@@ -58,9 +56,9 @@ export interface LeaseOwner {
  */
 export class Lease {
   view: View | undefined;
-  /** Why etcd is out of reach, while it is. */
+  /** This says why etcd is out of reach, and is undefined while it answers. */
   trouble: string | undefined;
-  /** The servers that etcd may name as members, also by a write whose fate is unknown. */
+  /** etcd may name any of these servers as a member, if only by a write whose result is unknown. */
   members = new Set<number>();
 
   private id: string | undefined;
@@ -92,7 +90,7 @@ export class Lease {
     if (write) this.write(write);
     else if (nowMs >= this.readAtMs) {
       this.calling = true;
-      this.leaseStore.read((view) => this.saw(view));
+      this.leaseStore.read((view) => this.takeView(view));
     }
   }
 
@@ -144,11 +142,11 @@ export class Lease {
     this.leaseStore.write(write, (result) => {
       // This revision is now past, so no earlier write can land any more.
       if (!(result instanceof Error) && result.written) this.unsure = false;
-      this.saw(result);
+      this.takeView(result);
     });
   }
 
-  private saw(result: View | Error): void {
+  private takeView(result: View | Error): void {
     const { clock, log } = this.owner;
     const nowMs = clock.monotonicMs();
     this.calling = false;

@@ -4,7 +4,6 @@ import type { Roster } from '../agents/roster.js';
 import type { Holders } from '../grants/holders.js';
 import type { Ledger } from '../ledger/ledger.js';
 
-/** What both directions of replication work on. */
 export interface ReplicationParts {
   readonly ledger: Ledger;
   readonly holders: Holders;
@@ -13,7 +12,7 @@ export interface ReplicationParts {
   readonly log: Logger;
 }
 
-/** One life of one server. `store` changes when its database is lost, and `run` at each start. */
+/** An instance is one run of a server. `store` changes when its database is lost. */
 export interface ServerInstance {
   readonly index: number;
   readonly store: string;

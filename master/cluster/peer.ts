@@ -13,7 +13,7 @@ export interface PeerOwner extends SenderOwner, ReceiverOwner {
   senderOpened(sender: ReplicationSender): void;
 }
 
-/** Another server in the replica list, and the two links with it. */
+/** A peer is another server in the replica list, with one link in each direction. */
 export class Peer {
   sender: ReplicationSender | undefined;
   receiver: ReplicationReceiver | undefined;
@@ -21,7 +21,7 @@ export class Peer {
   private confirmedBefore = 0;
   private cancel: Cancel = () => {};
   private retrying = false;
-  private complaint: string | undefined;
+  private loggedReason: string | undefined;
 
   constructor(
     readonly server: Server,
@@ -33,7 +33,7 @@ export class Peer {
     return this.receiver?.status;
   }
 
-  /** The position up to which it was last known to have this server's journal. */
+  /** The peer was last known to have this server's journal up to this position. */
   get confirmed(): number {
     return this.sender?.confirmed ?? this.confirmedBefore;
   }
@@ -50,17 +50,17 @@ export class Peer {
           message: (message) => sender.receive(message),
           closed: (reason) => {
             const worked = sender.awaited;
-            if (worked) this.complaint = undefined;
+            if (worked) this.loggedReason = undefined;
             this.dropSender();
-            this.rest(reason, worked ? FIRST_RETRY_MS : owner.retryMs);
+            this.retryAfter(reason, worked ? FIRST_RETRY_MS : owner.retryMs);
           },
         };
       },
-      (reason) => this.rest(reason, owner.retryMs),
+      (reason) => this.retryAfter(reason, owner.retryMs),
     );
   }
 
-  /** Takes a link that the other server has dialled. */
+  /** A link that the other server dials replaces any that it dialled before. */
   accept(channel: Channel<FromFollower>): Receiver<ToFollower> {
     this.dropReceiver('it has a newer link');
     const receiver = (this.receiver = new ReplicationReceiver(
@@ -84,12 +84,12 @@ export class Peer {
     this.dropReceiver(reason);
   }
 
-  private rest(reason: string, delayMs: number): void {
+  private retryAfter(reason: string, delayMs: number): void {
     const { log, clock } = this.owner;
-    if (reason !== this.complaint) {
+    if (reason !== this.loggedReason) {
       log.warn({ reason }, `no link to server ${this.server.index}; trying on`);
     }
-    this.complaint = reason;
+    this.loggedReason = reason;
     this.retrying = true;
     this.cancel = clock.after(delayMs, () => this.connect());
   }

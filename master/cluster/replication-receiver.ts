@@ -17,21 +17,21 @@ import type { CalendarSettings } from '../storage/settings.js';
 import type { Staged } from '../storage/snapshot.js';
 import type { ServerInstance, ReplicationParts } from './parts.js';
 
-/** How long to wait for other servers to supply what would make a merge exact. */
+/** Other servers get this long to supply what would make a merge exact. */
 const EXACT_MERGE_WAIT_MS = 30_000;
 
 export interface ReceiverOwner extends ReplicationParts {
   readonly self: ServerInstance;
   readonly serving: boolean;
-  /** How many servers with a higher index are linked to this one. */
+  /** This many servers with a higher index are linked to this one. */
   readonly linkedAbove: number;
-  /** The one whose snapshot is being taken in. The journal is not trimmed meanwhile. */
+  /** This receiver is taking in a snapshot. The journal is not trimmed meanwhile. */
   installing: ReplicationReceiver | undefined;
   receiveStatus(index: number, status: PeerStatus, before: PeerStatus | undefined): void;
   installed(): void;
 }
 
-/** One link's worth of following another server's sender. */
+/** A receiver takes in what another server's sender sends, and lasts as long as their link. */
 export class ReplicationReceiver {
   status: PeerStatus | undefined;
   /** This server has had all that the other had, at some time on this link. */
@@ -82,14 +82,14 @@ export class ReplicationReceiver {
       case 'offer': {
         const { timezone, earlierZones = [], horizon } = message;
         this.runs.merge([], horizon);
-        return this.consider(this.takeRuns(), { timezone, earlierZones });
+        return this.answerOffer(this.takeRuns(), { timezone, earlierZones });
       }
       case 'snapshot':
         return this.stage(message);
     }
   }
 
-  /** This server has a new entry of that run, which the other need not send. */
+  /** This server has a new entry of the run, which the other server need not send. */
   gained(run: string): void {
     this.grown.add(run);
   }
@@ -136,7 +136,7 @@ export class ReplicationReceiver {
     if (end) holders.endList(holder);
   }
 
-  private consider(included: EntrySet, calendar: CalendarSettings): void {
+  private answerOffer(included: EntrySet, calendar: CalendarSettings): void {
     const { owner, channel } = this;
     const { journal } = owner.ledger;
     checkZones(calendar);
@@ -187,7 +187,7 @@ export class ReplicationReceiver {
       charged ?? chargedBytes(count, down, up),
     ]);
     ledger.journal.write('stage', priced);
-    // As entries, so that agents who were told that nothing is left hear of them.
+    // Adjustments are applied as entries, so that agents that were refused hear of them.
     for (const adjustment of adjustments) ledger.apply(fromStored(adjustment));
     if (!last) return;
     this.snapshot = undefined;

@@ -12,12 +12,12 @@ import type { Reads } from '../storage/store.js';
 import { HoldingsQueue } from './holdings-queue.js';
 import type { ServerInstance, ReplicationParts } from './parts.js';
 
-/** Sent and not yet stored. Past this the sender waits, and the journal keeps the rest. */
+/** When this much is sent and not stored, the sender waits, and the journal keeps the rest. */
 const WINDOW_BYTES = 8 * MIB;
-/** What one turn of the event loop sends at most, beyond its first message. */
+/** One turn of the event loop sends at most this much beyond its first message. */
 const TURN_BYTES = 128 * KIB;
 const TURN_ENTRIES = 32;
-/** What a row and a mark count for against the window. */
+/** A row and a mark count for this much against the window. */
 const ROW_BYTES = 64;
 const MARK_BYTES = 256;
 /** A follower that is further behind than this falls out of step, and nothing waits for it. */
@@ -25,7 +25,7 @@ const STEP_MS = 2000;
 const OFFER_AGAIN_MS = 1000;
 
 export interface SenderOwner extends ReplicationParts {
-  /** Counts changes to holdings. */
+  /** The version rises with each change to the holdings. */
   readonly version: number;
   /** Something that waits for followers may be able to go on. */
   progressed(): void;
@@ -36,7 +36,7 @@ interface Mark {
   readonly position: number;
   readonly bytes: number;
   readonly sentAtMs: number;
-  /** The holdings' version, when the mark was complete. */
+  /** Only a complete mark has the version of the holdings. */
   readonly version: number | undefined;
 }
 
@@ -46,16 +46,16 @@ interface Snapshot {
   pages?: ReturnType<Reads['snapshotPages']>;
 }
 
-/** One link's worth of sending this server's entries and holdings to a follower. */
+/** A sender gives this server's entries and holdings to a follower, and lasts as long as their link. */
 export class ReplicationSender {
   follower: ServerInstance | undefined;
   /** The follower has every entry up to this position on disk. */
   confirmed = 0;
-  /** It has heard of the holdings up to this version. */
+  /** The follower has heard of the holdings up to this version. */
   knownVersion = -1;
-  /** Acknowledgements wait for it. */
+  /** While this is true, acknowledgements wait for the follower. */
   awaited = false;
-  /** When the follower was last sent the roster, and the roster's count of changes then. */
+  /** The follower was last sent the roster at this time, and after this many changes to it. */
   rosterSent = { atMs: -Infinity, changes: -1 };
 
   private readonly has = new EntrySet();
@@ -67,9 +67,9 @@ export class ReplicationSender {
   private markDue = true;
   private windowBytes = 0;
   private freshAtMs = 0;
-  /** What had gone by before anything waited for this follower. */
+  /** Nothing up to this position and version has waited for the follower. */
   private joined = { position: 0, version: 0 };
-  /** Whether the follower might lack entries that have left the journal. */
+  /** A gap means that the follower lacks entries that have left the journal. */
   private gap: 'none' | 'unchecked' | 'found' = 'unchecked';
   private snapshot: Snapshot | undefined;
   private reconcileDue = false;
@@ -86,7 +86,7 @@ export class ReplicationSender {
     this.sendSoon = coalesced(owner.clock, () => this.sendMore());
   }
 
-  /** It has all that was acknowledged or granted, and will have all that is from now on. */
+  /** A follower in step has all that was acknowledged or granted, and is waited for from now on. */
   get inStep(): boolean {
     const { position, version } = this.joined;
     return this.awaited && this.confirmed >= position && this.knownVersion >= version;

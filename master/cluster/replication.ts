@@ -7,7 +7,7 @@ import type { ReplicationReceiver } from './replication-receiver.js';
 import type { ServerInstance, ReplicationParts } from './parts.js';
 import { Peer, type PeerOwner } from './peer.js';
 
-const BEAT_MS = 250;
+const HEARTBEAT_MS = 250;
 const ROSTER_EVERY_MS = 2000;
 
 export interface PeerLink {
@@ -22,10 +22,9 @@ export interface ReplicationSettings {
   readonly backlogBytes: number;
 }
 
-/** What replication needs of the election. */
 export interface ElectionState {
   readonly serving: boolean;
-  /** Servers that must be waited for even when they are out of step. */
+  /** These servers must be waited for even when they are out of step. */
   readonly members: ReadonlySet<number> | undefined;
   status(): PeerStatus;
   receiveStatus(index: number, status: PeerStatus, before: PeerStatus | undefined): void;
@@ -45,8 +44,8 @@ export class Replication implements PeerOwner {
 
   private readonly stored = new Barrier();
   private readonly known = new Barrier();
-  private beatAtMs = 0;
-  private headAtBeat = 0;
+  private heartbeatAtMs = 0;
+  private headAtHeartbeat = 0;
   private reconciledAtMs: number;
 
   constructor(
@@ -150,12 +149,12 @@ export class Replication implements PeerOwner {
       sender?.tick();
       receiver?.tick();
     }
-    if (nowMs - this.beatAtMs < BEAT_MS) return;
-    this.beatAtMs = nowMs;
+    if (nowMs - this.heartbeatAtMs < HEARTBEAT_MS) return;
+    this.heartbeatAtMs = nowMs;
     this.announce();
-    // What came from another server is passed on a beat late, when the others mostly have it.
-    for (const sender of this.senders()) sender.push(this.headAtBeat);
-    this.headAtBeat = this.ledger.journal.head;
+    // What came from another server is passed on a heartbeat late, when the others mostly have it.
+    for (const sender of this.senders()) sender.push(this.headAtHeartbeat);
+    this.headAtHeartbeat = this.ledger.journal.head;
     if (nowMs - this.reconciledAtMs < this.settings.reconcileEveryMs) return;
     this.reconciledAtMs = nowMs;
     for (const sender of this.senders()) sender.reconcile();

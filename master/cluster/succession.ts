@@ -1,8 +1,8 @@
-// Who may take a vacant etcd lease, and how soon.
+// These rules decide who may take a vacant etcd lease, and how soon.
 import type { ServerInstance } from './parts.js';
 import type { Peer } from './peer.js';
 
-/** Longer than a server takes to notice a vacancy and claim it. */
+/** A turn is longer than a server takes to notice a vacancy and claim it. */
 const TURN_MS = 500;
 /** A member that has restarted has the counters but not the grants, so the others go first. */
 const RESTARTED_WAIT_MS = 2000;

@@ -9,27 +9,26 @@ import type { CachedCounter, CurrentCounter } from '../ledger/counter-cache.js';
 import type { Ledger } from '../ledger/ledger.js';
 import { MAX_HOLDINGS_AN_AGENT, type Holders } from './holders.js';
 import type { Holder, Holdings } from './holdings.js';
-import { ceilingOf, leftOf, lifeOf, headroomOf, type Headroom } from './headroom.js';
+import { ceilingOf, leftOf, grantSpanOf, headroomOf, type Headroom } from './headroom.js';
 
 /** Grants halve towards the limit, but not below this, or its last bytes would take many trips. */
 const SMALLEST_SHARE_BYTES = 256 * KIB;
-/** Well inside the default `master_timeout`, so that a recall is not mistaken for an outage. */
+/** This is well inside the default `master_timeout`, so that a recall is not taken for an outage. */
 const RECALL_WAIT_MS = 2000;
 const RECHECKED_A_TICK = 500;
 const TOO_MANY = `more than ${MAX_HOLDINGS_AN_AGENT} grants for one agent`;
 
-/** The agents that can be reached. Answers to one agent arrive in order. */
+/** Answers to one agent must arrive in the order in which they were told. */
 export interface AgentLinks {
-  /** False while the master may not know of all that is used or held. */
+  /** It is false while the master may not know of all that is used or held. */
   readonly granting: boolean;
-  /** False when the agent is not linked, or has not declared its grants yet. */
+  /** Returns false when the agent is not linked, or has not declared its grants yet. */
   tell(holder: Holder, answer: Answer): boolean;
   tellAll(answer: Answer): void;
-  /** Ends the agent's link, and no other. */
   dismiss(holder: Holder, reason: string): void;
 }
 
-/** Urgent asks for a counter with nothing free, waiting for a recall. */
+/** Urgent asks for a counter with nothing free wait in a round, until its holders answer a recall. */
 interface RecallRound {
   readonly unit: string;
   readonly uid: string;
@@ -37,15 +36,15 @@ interface RecallRound {
   readonly asks: Map<Holder, number>;
   readonly unanswered: Set<Holder>;
   readonly endsAtMs: number;
-  /** Someone who is not asking had some of it, and may want it again. */
+  /** An agent that is not asking held some of the counter, and may want it again. */
   readonly shared: boolean;
 }
 
-/** Hands out bytes: never more than limit − used − granted, and "nothing left" only after a recall. */
+/** No grant exceeds limit − used − granted, and "nothing left" is said only after a recall. */
 export class Grants {
   readonly totals = { grants: 0, recalls: 0, refusals: 0 };
   private readonly recallRounds = new CounterMap<RecallRound>();
-  /** The rows of counters to check for having granted more than they have. */
+  /** The counters in these rows may have granted more than they have left, and wait for a check. */
   private readonly rechecks = new Set<number>();
   private readonly unread = new Set<number>();
   private readonly holdings: Holdings;
@@ -103,7 +102,7 @@ export class Grants {
     this.rechecks.add(counter.row);
   }
 
-  /** The agent has a new link. It asks again by itself, but has not heard of open recalls. */
+  /** An agent with a new link asks again by itself, but has not heard of open recalls. */
   relinked(holder: Holder): void {
     for (const { unit, uid, round, unanswered } of this.recallRounds.values()) {
       if (unanswered.has(holder)) this.links.tell(holder, { type: 'recall', unit, uid, round });
@@ -197,7 +196,7 @@ export class Grants {
     }
   }
 
-  /** Gives the agents that may answer: those that were told, and those only just unlinked. */
+  /** Returns the agents that may answer: those that were told, and those that were linked just now. */
   private recall({ unit, uid, row }: CachedCounter): Set<Holder> {
     const round = ++this.round;
     const told = new Set<Holder>();
@@ -220,7 +219,7 @@ export class Grants {
     const bytes = Math.min(wanted, this.largestGrant(counter, free));
     invariant(bytes === 0 || bytes <= free, 1, 'a grant of more than is free');
     const { unit, uid, terms } = counter;
-    const { start: from, end: until } = lifeOf(counter);
+    const { start: from, end: until } = grantSpanOf(counter);
     if (bytes > 0) {
       const held = this.holdings.find(holder, counter.row);
       if (!held && holder.holdingCount >= MAX_HOLDINGS_AN_AGENT)

@@ -5,13 +5,13 @@ import type { CurrentCounter } from '../ledger/counter-cache.js';
 import { raisedLimit } from '../ledger/balance.js';
 import type { Holdings } from './holdings.js';
 
-/** What a counter can still give. */
+/** Headroom is what a counter can still grant. */
 export interface Headroom {
-  /** Bytes up to the nearest limit that is not yet passed. Below zero when too much is granted. */
+  /** The nearest limit that is not passed leaves this much. It is negative if too much is granted. */
   free: number;
-  /** The `exhausted=` zone of a passed limit, or 0. */
+  /** This is the `exhausted=` zone of a passed limit, or 0. */
   zone: number;
-  /** The passed refusing limit that lasts longest. */
+  /** Of the refusing limits that are passed, this one lasts longest. */
   blocking: Limit | undefined;
 }
 
@@ -51,8 +51,8 @@ export function headroomOf(
   return headroom;
 }
 
-/** A grant dies with the shortest window that has a limit. */
-export function lifeOf(counter: CurrentCounter): Span {
+/** A grant ends with the shortest window that has a limit. */
+export function grantSpanOf(counter: CurrentCounter): Span {
   const limited = WINDOWS.findLast((window) =>
     counter.terms.limits.some((limit) => limit.window === window && limit.effect !== 'shadow'),
   );

@@ -8,7 +8,7 @@ import { Holder, Holdings, type Holding } from './holdings.js';
 export const MAX_AGENTS = 1000;
 export const MAX_HOLDINGS_AN_AGENT = 500_000;
 
-/** A holding as it was at one moment. Its `bytes` are 0 when it is gone. */
+/** This is a copy of a holding at one moment. Its `bytes` are 0 when the holding is gone. */
 export interface Held extends CounterKey {
   readonly bytes: number;
   readonly quarter: number;
@@ -20,7 +20,6 @@ interface HolderEvents {
   names: [];
 }
 
-/** Who holds what. */
 export class Holders extends EventEmitter<HolderEvents> {
   readonly byName = new Map<string, Holder>();
   readonly holdings = new Holdings();
@@ -38,7 +37,7 @@ export class Holders extends EventEmitter<HolderEvents> {
     for (let one = counter && this.holdings.firstOf(counter.row); one; one = one.next) yield one;
   }
 
-  /** Notes that an agent is alive, which keeps its holdings set aside. Undefined past the limit. */
+  /** Being seen keeps an agent's holdings set aside. A new agent past `MAX_AGENTS` gets undefined. */
   seen(name: string): Holder | undefined {
     if (!this.byName.has(name)) {
       if (this.byName.size >= MAX_AGENTS) return undefined;
@@ -61,7 +60,7 @@ export class Holders extends EventEmitter<HolderEvents> {
     this.emit('holding', holder, { unit, uid, bytes: Math.max(0, bytes), quarter });
   }
 
-  /** It may be read over many turns. A holding that is added meanwhile may be missed. */
+  /** The result may be read over many turns. A holding that is added meanwhile may be missed. */
   *heldBy(holder: Holder): Generator<Held> {
     for (const { counterRow, bytes, quarter } of this.holdings.of(holder)) {
       const { unit, uid } = this.counters.at(counterRow);
@@ -87,7 +86,7 @@ export class Holders extends EventEmitter<HolderEvents> {
     this.emit('names');
   }
 
-  /** Frees what long-silent agents hold. They have given it up by now. */
+  /** An agent that has been silent for `SET_ASIDE_MS` has given up its grants, so they are freed. */
   tick(): void {
     const oldestMs = this.clock.monotonicMs() - SET_ASIDE_MS;
     for (const holder of this.byName.values()) if (holder.seenAtMs < oldestMs) this.forget(holder);

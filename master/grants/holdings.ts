@@ -14,8 +14,8 @@ export class Holder {
 }
 
 /**
- * Bytes of one counter that are set aside for one agent: unspent, or spent and not released. This
- * is a view of a row, and must not be kept past a change to the holdings.
+ * A holding is the bytes of one counter that are set aside for one agent: unspent, or spent and not
+ * released. This is a view of a row, and must not be kept past a change to the holdings.
  */
 export class Holding {
   constructor(
@@ -35,17 +35,17 @@ export class Holding {
     return this.table.bytes[this.row]!;
   }
 
-  /** The last quarter in which it may be spent. It does not count against a window that starts later. */
+  /** The bytes may be spent up to this quarter, so they do not count against a later window. */
   get quarter(): number {
     return this.table.quarters[this.row]!;
   }
 
-  /** Its holder's, when it was last set. */
+  /** The holder had this generation when the holding was last set. */
   get generation(): number {
     return this.table.generations[this.row]!;
   }
 
-  /** Of the same counter. */
+  /** The holdings of one counter form a linked list. */
   get next(): Holding | undefined {
     return this.table.at(this.table.nextRows[this.row]!);
   }
@@ -58,7 +58,7 @@ export class Holding {
   }
 }
 
-/** All holdings, in a list for each counter's row. The columns are for `Holding`. */
+/** Each counter's row leads to a list of its holdings. Only `Holding` may use the public columns. */
 export class Holdings {
   readonly holders: (Holder | undefined)[] = [undefined];
   counterRows = new Int32Array(0);
@@ -71,7 +71,7 @@ export class Holdings {
   readonly zones = new Map<number, number>();
 
   private readonly rows = new RowPool();
-  /** By counter row. */
+  /** Each counter's list starts at the holding that is stored here under the counter's row. */
   private firstRows = new Int32Array(0);
 
   constructor() {
@@ -100,7 +100,7 @@ export class Holdings {
     for (let row = 0; row < this.firstRows.length; row++) if (this.has(row)) yield row;
   }
 
-  /** A scan of all rows. Holdings may change meanwhile, and those that are added may be missed. */
+  /** This scans all rows. Holdings may change meanwhile, and those that are added may be missed. */
   *of(holder: Holder): Generator<Holding> {
     let row = END;
     while (holder.holdingCount > 0 && (row = this.holders.indexOf(holder, row + 1)) > END) {
@@ -108,7 +108,7 @@ export class Holdings {
     }
   }
 
-  /** The caller owes a `set`. */
+  /** The row may hold old values, so the caller must `set` the new holding. */
   add(holder: Holder, counterRow: number): Holding {
     const row = this.rows.take();
     if (row >= this.bytes.length) {

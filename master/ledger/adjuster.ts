@@ -13,7 +13,7 @@ export type AdjustmentRequest = Omit<Topup, Stamps> | Omit<Reset, Stamps> | Omit
 
 /** No day is this long, not even one on which the time zone changes. */
 const LONGEST_DAY_MS = 3 * DAY_MS;
-/** Past this many in one period, amendments wait for its end, so that each reset is written once. */
+/** Past `atOnce` in one period, amendments wait for its end, so that each reset is written once. */
 const AMENDMENTS = { atOnce: 100, periodMs: 1000 };
 
 /** Makes this server's own entries: top-ups, resets and undos, and the amendments of resets. */
@@ -124,7 +124,7 @@ export class Adjuster {
   }
 }
 
-/** An agent of 0.2.0 gives only the quarter. */
+/** An agent of 0.2.0 reports only the quarter, so its bytes are dated at the quarter's end. */
 function lastMsOf({ atMs, quarter }: UsageColumns): number {
   return atMs ?? (quarter + 1) * QUARTER_MS - 1;
 }

@@ -8,15 +8,18 @@ import {
 } from '../../shared/calendar.js';
 import { supersedes, type Adjustment, type Reset } from '../../shared/wire/entry.js';
 
-/** One counter in the windows around one quarter. */
+/** A balance describes one counter in the windows around one quarter. */
 export interface Balance {
-  /** All bytes charged. History shows these. */
+  /** History shows all bytes that were charged. */
   readonly charged: PerWindow<number>;
-  /** The same, less what resets forgave. Limits apply to these. */
+  /** Limits apply to the charged bytes less those that resets forgave. */
   readonly used: PerWindow<number>;
-  /** What top-ups add to each limit. */
+  /** Top-ups add this much to each limit. */
   readonly extra: Readonly<PerWindow<number>>;
-  /** When the counter was last reset or had a change undone in this month, or 0. */
+  /**
+   * The counter was last reset, or had a change undone, at this time in the month. It is 0 if
+   * never.
+   */
   readonly revisedAtMs: number;
 }
 
@@ -80,7 +83,7 @@ function forgivesMore(one: Reset, other: Reset): boolean {
   return (later || one.forgiven.quarter - other.forgiven.quarter) > 0;
 }
 
-/** A limit with its top-ups, kept within what can be counted exactly. */
+/** Top-ups can't raise a limit beyond what can be counted exactly. */
 export function raisedLimit(limitBytes: number, extraBytes: number): number {
   return Math.min(limitBytes + extraBytes, Number.MAX_SAFE_INTEGER);
 }

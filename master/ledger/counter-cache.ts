@@ -103,7 +103,7 @@ export class CachedCounter implements PerWindow<number> {
   }
 }
 
-/** Such a counter has the sums and the terms of this moment. */
+/** A current counter has the sums and the terms of this moment. */
 export type CurrentCounter = CachedCounter & { windows: Windows; terms: Terms };
 
 /** Holds the counters that are in use. Each has a row number, by which others may keep data on it. */

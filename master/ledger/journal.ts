@@ -8,8 +8,9 @@ import type { EntrySet } from '../storage/entry-set.js';
 import { PendingRollup } from './pending-rollup.js';
 
 /**
- * The pause after a rollup is a few times what the rollup took, within these bounds. A rollup writes every
- * page that it touches, so among many users a small one costs nearly as much as a large one.
+ * The pause after a rollup is a few times what the rollup took, within these bounds. A rollup
+ * writes every page that it touches, so among many users a small one costs nearly as much as a
+ * large one.
  */
 const ROLLUP_PAUSE = { times: 4, leastMs: 2000, mostMs: 10_000 };
 /** The pause ends early when the sums that wait take this much memory. */
@@ -25,19 +26,19 @@ const JOB_BYTES = MIB;
  */
 export class Journal {
   readonly applied: EntrySet;
-  /** The position of the newest entry. */
+  /** The newest entry has this position. */
   head: number;
-  /** Oldest first. The last is still growing. */
+  /** The oldest comes first, and only the last takes new entries. */
   readonly pending: PendingRollup[];
-  /** Asked at each rollup. Null keeps the whole journal for now. */
+  /** Each rollup asks what it may trim. Null keeps the whole journal for now. */
   retention: () => Retention | null = () => ({ confirmed: Infinity, maxBytes: 0 });
 
-  /** The size of the entries that are not on disk yet. */
+  /** The entries that are not on disk yet have this size. */
   unstoredBytes = 0;
 
-  /** Entries that are not on disk yet. */
+  /** These entries are not on disk yet. */
   private readonly tail: JournalRow[] = [];
-  /** The last of those, which have not gone to the store either, by the job that will take them. */
+  /** The newest entries of `tail` have not gone to the store either. Each item here becomes one job. */
   private readonly unsent: { rows: JournalRow[]; bytes: number }[] = [];
   private jobsStarted = 0;
   private jobsDone = 0;
@@ -64,12 +65,12 @@ export class Journal {
     return this.head - this.tail.length;
   }
 
-  /** Gives true for a report so old that its run may have been forgotten. It is not counted. */
+  /** A report can be so old that its run may have been forgotten. Such a report is not counted. */
   isTooOld(entry: Entry): boolean {
     return entry.type === 'report' && newestQuarterOf(entry) < this.applied.horizon;
   }
 
-  /** Gives false for an entry that has been here before, or may have been. */
+  /** Returns false for an entry that has been added before, or may have been. */
   add(entry: Entry): boolean {
     const { run, seq } = entry;
     if (this.applied.has(run, seq) || this.isTooOld(entry)) return false;
@@ -86,7 +87,7 @@ export class Journal {
     else this.durable.add(job, done);
   }
 
-  /** Runs a job after all entries so far. */
+  /** The job runs after all entries so far are on disk. */
   readonly write: Write = (name, input, done) => {
     this.send();
     this.start(name, input, done);
@@ -106,7 +107,7 @@ export class Journal {
     });
   }
 
-  /** Entries after a position, in order. They start later than that if the journal was trimmed. */
+  /** The entries start later than `after` if the journal has been trimmed past it. */
   read(after: number, count: number): JournalRow[] {
     const start = after - this.storedThrough;
     if (start >= 0) return this.tail.slice(start, start + count);

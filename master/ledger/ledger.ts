@@ -22,7 +22,7 @@ import type { Journal } from './journal.js';
 import { UsedNames } from './used-names.js';
 
 interface LedgerEvents {
-  /** A new entry has been applied. One of the next two events follows, by its kind. */
+  /** A new entry has been applied. Either `report` or `adjustment` follows. */
   entry: [Entry];
   report: [Report];
   adjustment: [Adjustment];
@@ -32,23 +32,23 @@ interface LedgerEvents {
   replaced: [];
 }
 
-/** The counters: read from the journal and the tables, and cached while they are in use. */
+/** The ledger reads counters from the journal and the tables, and caches those that are in use. */
 export class Ledger extends EventEmitter<LedgerEvents> {
   readonly calendar: Calendar;
   readonly counters: CounterCache;
   readonly stored: Reads;
   /** These amended resets count already, and are not in the journal yet. */
   readonly amendments = new CounterMap<CounterKey & { resets: Reset[] }>();
-  /** True while a report that has arrived may be only in a snapshot that is still being merged. */
+  /** It is true while a report that has arrived may be only in a snapshot that is being merged. */
   incomplete = false;
-  /** True while some entries count as applied, and are in neither the journal nor the tables. */
+  /** It is true while some entries count as applied, and are in neither the journal nor the tables. */
   merging = false;
-  /** True if it had no usage when this server started. */
+  /** It is true if the ledger had no usage when this server started. */
   readonly startedEmpty: boolean;
   private readonly counts: CountHistory;
   private movingCalendar = false;
   private readonly usedNames = new UsedNames();
-  /** The latest with any usage. It is ahead of the clock only when some clock is, or was, wrong. */
+  /** No later quarter has usage. It is ahead of the clock only when some clock is, or was, wrong. */
   private newestQuarter: number;
   /** A counter may have been read while it had usage in later quarters, up to this one. */
   private unseenThrough = 0;
@@ -65,10 +65,10 @@ export class Ledger extends EventEmitter<LedgerEvents> {
     this.counters = new CounterCache(this.calendar);
     this.newestQuarter = stored.newestQuarter();
     this.startedEmpty = this.newestQuarter === 0;
-    this.learnStoredNames();
+    this.loadStoredNames();
   }
 
-  /** Counts an entry, unless it has been counted. */
+  /** An entry counts once, however often it is applied. */
   apply(entry: Entry): void {
     // The price goes into the journal with the bytes, so that every server charges the same.
     if (entry.type === 'report') {
@@ -114,13 +114,12 @@ export class Ledger extends EventEmitter<LedgerEvents> {
     return counter as CurrentCounter;
   }
 
-  /** The windows that a counter is in now. */
   windowsOf(unit: string, uid: string): Windows {
     const { resetDay } = this.rules.termsOf(unit, uid);
     return this.calendar.windowsAt(quarterAt(this.clock.wallMs()), resetDay);
   }
 
-  /** A counter with every entry so far, without bringing it into memory. */
+  /** The result includes every entry so far, and the counter is not brought into the cache. */
   read(unit: string, uid: string, windows: Windows): Balance {
     if (!this.usedNames.mayHave(unit, uid, windows.month.start)) {
       const none = { month: 0, day: 0, quarter: 0 };
@@ -141,7 +140,7 @@ export class Ledger extends EventEmitter<LedgerEvents> {
     );
   }
 
-  /** A counter's adjustments from a quarter on. Some may be older, and some listed twice. */
+  /** The result may include adjustments from before `fromQuarter`, and may list some twice. */
   adjustmentsOf(unit: string, uid: string, fromQuarter: number, anyStored = true): Adjustment[] {
     const found = anyStored ? this.stored.adjustments(unit, uid, fromQuarter) : [];
     for (const rollup of this.journal.pending) found.push(...rollup.adjustmentsOf(unit, uid));
@@ -170,19 +169,20 @@ export class Ledger extends EventEmitter<LedgerEvents> {
     });
   }
 
-  /** Takes in the staged snapshot. One merge runs at a time. */
+  /** The caller must let one merge end before it starts another. */
   mergeStaged(staged: Staged, done: () => void): void {
     const { journal } = this;
-    // From here on its entries are duplicates, and their acknowledgements queue behind the merge.
+    // From here on the snapshot's entries are duplicates, whose acknowledgements wait for the
+    // merge.
     journal.applied.merge(staged.runs, staged.horizon);
     this.merging = true;
-    this.usedNames.doubt();
+    this.usedNames.invalidate();
     journal.rollUp();
     journal.write('installStaged', staged, () => {
       this.merging = this.incomplete = false;
       this.newestQuarter = Math.max(this.newestQuarter, this.stored.newestQuarter());
       this.counters.forgetSums();
-      this.learnStoredNames();
+      this.loadStoredNames();
       this.emit('replaced');
       done();
     });
@@ -194,7 +194,7 @@ export class Ledger extends EventEmitter<LedgerEvents> {
     this.counters.sweep(this.clock.monotonicMs());
   }
 
-  /** The bytes in a span that are in the journal after the position `rolledUp`. */
+  /** Returns the bytes of a span that are in the journal after the position `rolledUp`. */
   private pendingBytes(unit: string, uid: string, span: Span, rolledUp: number): number {
     let bytes = 0;
     for (const rollup of this.journal.pending) {
@@ -203,7 +203,7 @@ export class Ledger extends EventEmitter<LedgerEvents> {
     return bytes;
   }
 
-  /** It goes by when bytes moved, and so holds for whichever windows the counter has by now. */
+  /** The sums go by when the bytes moved, so they hold even if the counter's windows have changed. */
   private chargedSince(
     { unit, uid, atMs, forgiven }: Reset,
     resetDay: number,
@@ -222,12 +222,12 @@ export class Ledger extends EventEmitter<LedgerEvents> {
     };
   }
 
-  /** From last month on, where a month with a `reset_day` may have begun. */
-  private learnStoredNames(): void {
+  /** The names are loaded from last month on, as a month with a `reset_day` may have begun then. */
+  private loadStoredNames(): void {
     const { calendar } = this;
     const now = calendar.windowsAt(quarterAt(this.clock.wallMs()));
     const { month, monthNumber } = calendar.windowsAt(now.month.start - 1);
-    this.usedNames.learn(() => this.stored.names(monthNumber), month.start);
+    this.usedNames.load(() => this.stored.names(monthNumber), month.start);
   }
 
   /**

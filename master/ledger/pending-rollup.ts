@@ -5,10 +5,10 @@ import { applyEntry, type Adjustment, type Entry } from '../../shared/wire/entry
 import { NO_ROW } from '../../shared/columns/rows.js';
 import { UsageSums } from '../storage/usage-sums.js';
 
-/** The sums of a stretch of the journal that the usage table may not have yet. */
+/** This sums a stretch of the journal that the usage table may not have yet. */
 export class PendingRollup {
   readonly usage = new UsageSums();
-  /** The position of its last entry. */
+  /** The last entry of the stretch has this position. */
   through = 0;
   private adjusted = new CounterMap<CounterKey & { list: Adjustment[] }>();
 
@@ -41,7 +41,6 @@ export class PendingRollup {
     return this;
   }
 
-  /** The bytes that a counter was charged in these quarters. */
   chargedIn(span: Span, unit: string, uid: string): number {
     let bytes = 0;
     for (const [quarter, sums] of this.usage.quarters) {

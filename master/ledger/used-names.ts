@@ -1,10 +1,10 @@
 import { hashOf } from '../../shared/columns/hash.js';
 import type { CounterKey } from '../../shared/uid.js';
 
-/** 4 MiB. Among a million users, one new name in 30 is taken for an old one. */
+/** The filter takes 4 MiB. Among a million users, one new name in 30 is taken for an old one. */
 const HASH_BITS = 25;
 
-interface Learning {
+interface Loading {
   readonly list: () => Iterator<CounterKey[]>;
   readonly pages: Iterator<CounterKey[]>;
   readonly from: number;
@@ -16,48 +16,48 @@ interface Learning {
  */
 export class UsedNames {
   private readonly bits = new Int32Array(2 ** HASH_BITS / 32);
-  /** It is complete for windows whose month starts in this quarter or later. */
+  /** The filter is complete for windows whose month starts in this quarter or later. */
   private completeFrom = Infinity;
-  private learning: Learning | undefined;
+  private loading: Loading | undefined;
 
-  /** Owed for every counter of every entry. */
+  /** Every counter of every entry must be added, or the ledger would read it as unused. */
   add(unit: string, uid: string): void {
     const bit = bitOf(unit, uid);
     this.bits[bit >>> 5]! |= 1 << (bit & 31);
   }
 
-  /** Never false for a counter with anything in the month that starts in this quarter. */
+  /** It is never false for a counter with usage or an adjustment in the month from `monthStart`. */
   mayHave(unit: string, uid: string, monthStart: number): boolean {
     if (monthStart < this.completeFrom) return true;
     const bit = bitOf(unit, uid);
     return (this.bits[bit >>> 5]! & (1 << (bit & 31))) !== 0;
   }
 
-  /** Owed before the tables gain counters that were in no entry. */
-  doubt(): void {
+  /** This must be called before the tables gain counters that were in no entry. */
+  invalidate(): void {
     this.completeFrom = Infinity;
-    this.learning = undefined;
+    this.loading = undefined;
   }
 
-  /** Takes in, a page each tick, all that the tables have from a quarter on. */
-  learn(list: () => Iterator<CounterKey[]>, from: number): void {
-    this.learning = { list, pages: list(), from };
+  /** The stored names from the quarter `from` on are read a page each tick, so that grants go on. */
+  load(list: () => Iterator<CounterKey[]>, from: number): void {
+    this.loading = { list, pages: list(), from };
   }
 
   tick(): void {
-    const { learning } = this;
-    if (!learning) return;
+    const { loading } = this;
+    if (!loading) return;
     let page: IteratorResult<CounterKey[]>;
     try {
-      page = learning.pages.next();
+      page = loading.pages.next();
     } catch {
-      // No one waits for this. A read that someone does wait for tells of a fault that lasts.
-      return this.learn(learning.list, learning.from);
+      // The load starts again in silence, because a request's own read will report a lasting fault.
+      return this.load(loading.list, loading.from);
     }
     if (!page.done) for (const { unit, uid } of page.value) this.add(unit, uid);
     else {
-      this.completeFrom = learning.from;
-      this.learning = undefined;
+      this.completeFrom = loading.from;
+      this.loading = undefined;
     }
   }
 }

@@ -2,7 +2,7 @@
 // keeps a transaction open after it has answered, so a slow client cannot make the WAL grow.
 import { parentPort, workerData } from 'node:worker_threads';
 import { explainDatabaseError, openForReading, type Database } from '../../shared/sqlite.js';
-import { giveWayToGrants, keepCacheSmall } from '../storage/thread.js';
+import { lowerThreadPriority, keepCacheSmall } from '../storage/thread.js';
 import { listCounters, listCountersOf, rankCounters, searchUids } from './counters.js';
 import { listHistory } from './history.js';
 import { listAdjustments, listShadowHits } from './records.js';
@@ -23,7 +23,7 @@ export type QueryName = keyof typeof QUERIES;
 export type ToQueryThread = { name: QueryName; input: unknown } | 'close';
 export type FromQueryThread = { result: unknown } | { error: string };
 
-giveWayToGrants();
+lowerThreadPriority();
 const port = parentPort!;
 const db = keepCacheSmall(openForReading(workerData as string));
 const reply = (message: FromQueryThread): void => port.postMessage(message);

@@ -10,12 +10,12 @@ export type StoredCounter = [
   month: number,
   day: number,
   quarter: number,
-  /** The journal position that these sums include. */
+  /** The sums include the journal up to this position. */
   rolledUp: number,
   adjusted: 0 | 1,
 ];
 
-/** `month` picks the rows that make up the month. Without any, there is no day or quarter to read. */
+/** `month` picks the month's rows. A counter that has none has no day or quarter to read. */
 function counterQuery(month: string): string {
   const ofCounter = '(uid, unit) = (?, ?)';
   const sum = 'total(charged)';
@@ -27,15 +27,15 @@ function counterQuery(month: string): string {
     FROM usage WHERE ${month} AND ${ofCounter}`;
 }
 
-/** A counter's charged bytes around the quarter of a reset. */
+/** These are a counter's charged bytes around the quarter of a reset. */
 export interface StoredAround {
-  /** In that day, by its own row and by the rows of its quarters, which may have been pruned. */
+  /** The day is read from its own row, and also from its quarters, which may have been pruned. */
   readonly day: number;
   readonly quartersOfDay: number;
-  /** From that quarter to the end of its day, and then to the end of the month. */
+  /** These run from that quarter to the end of its day, and from there to the end of the month. */
   readonly restOfDay: number;
   readonly laterDays: number;
-  /** The journal position that these sums include. */
+  /** The sums include the journal up to this position. */
   readonly rolledUp: number;
 }
 
@@ -48,7 +48,7 @@ const AROUND_QUERY = `SELECT total(charged) AS quartersOfDay,
   FROM usage WHERE span = ${SPAN.quarter} AND (uid, unit) = (@uid, @unit)
     AND start IN (SELECT value FROM json_each(@quarters))`;
 
-/** Reads counters' charged bytes, each in one statement so that a rollup can't come in between. */
+/** Each counter is read in one statement, so that a rollup can't come between its sums. */
 export class CounterReader {
   private readonly byMonth: Statement<StoredCounter>;
   private readonly byDays: Statement<StoredCounter>;
@@ -87,7 +87,7 @@ export class CounterReader {
     })!;
   }
 
-  /** The reads in `work` share one transaction. Its locks are a third of what a read costs. */
+  /** The reads in `work` share one transaction, because its locks are a third of a read's cost. */
   together(work: () => void): void {
     if (this.sharing) return work();
     this.sharing = true;
@@ -100,7 +100,7 @@ export class CounterReader {
   }
 }
 
-/** The numbers from `start` up to `end`, in JSON. SQLite seeks to each, where it would scan a range. */
+/** SQLite seeks to each number of a JSON list, where it would scan a range. `end` is left out. */
 function listOf(start: number, end: number): string {
   return JSON.stringify(Array.from({ length: end - start }, (_, i) => start + i));
 }
@@ -127,13 +127,12 @@ export function findAdjustment(db: Database, id: string): Adjustment | undefined
   return body === undefined ? undefined : decodeEntry<Adjustment>(body);
 }
 
-/** The counters with an adjustment after `afterMs` and before `beforeMs`. */
 export function adjustedBetween(db: Database, afterMs: number, beforeMs: number): CounterKey[] {
   const text = 'SELECT uid, unit FROM adjustments WHERE at_ms > ? AND at_ms < ?';
   return sql<CounterKey>(db, text).all(afterMs, beforeMs);
 }
 
-/** Every counter with an adjustment, or with usage from a month on. Some come more than once. */
+/** Lists each counter with an adjustment, or with usage from a month on. Some come more than once. */
 export function* storedNames(db: Database, monthNumber: number): Generator<CounterKey[]> {
   const used = sql<CounterKey & { start: number }>(
     db,

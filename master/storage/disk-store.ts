@@ -18,7 +18,7 @@ import { keepCacheSmall, startThread } from './thread.js';
 export type ToWriter = { name: string; input: unknown } | 'close';
 export type FromWriter = { result: unknown } | { trouble: string; damaged: boolean };
 
-/** What has not reached the disk by then was never acknowledged, so the agents still have it. */
+/** Closing may give up on the disk, as agents still have all that was not acknowledged. */
 const CLOSE_WAIT_MS = 5000;
 /** A job is copied when it is handed to the writer, so further ones wait here. */
 const MAX_HANDED_OVER = 4;
@@ -26,13 +26,13 @@ const MAX_HANDED_OVER = 4;
 export class DiskStore implements Store {
   readonly db: Database;
   readonly read: Reads;
-  /** Why writes are failing, while they are. */
+  /** This says why writes are failing, and is undefined while they work. */
   trouble: string | undefined;
 
   private ending: NodeJS.Timeout | undefined;
   private readonly unlock: () => void;
   private readonly writer: Worker;
-  /** For each job that is not done. The last of them are still `queued`. */
+  /** Each unfinished job has its callback here, in order. The newest jobs are still in `queued`. */
   private readonly waiting: ((result: never) => void)[] = [];
   private readonly queued: ToWriter[] = [];
 

@@ -1,12 +1,12 @@
 import type { ListedRun } from '../../shared/wire/peer.js';
 
-/** Sorted, separate, inclusive ranges of sequence numbers: `[first, last, first, last, …]`. */
+/** The ranges are sorted, separate and inclusive: `[first, last, first, last, …]`. */
 export type Ranges = number[];
 
-/** A set of entry identities. A run without gaps costs two numbers, however long it is. */
+/** Entry identities are kept as ranges, so a run without gaps costs two numbers at any length. */
 export class EntrySet {
   private readonly runs = new Map<string, Ranges>();
-  /** The latest quarter that each run's entries speak of, or Infinity where that is not known. */
+  /** This is the latest quarter of each run's entries, or Infinity where that is not known. */
   private readonly newest = new Map<string, number>();
 
   /** All that happened before the quarter `horizon` counts as being in the set, without a record. */
@@ -54,7 +54,7 @@ export class EntrySet {
     return true;
   }
 
-  /** A copy of the named runs, or of all. */
+  /** The result is a copy, so later entries do not change it. */
   list(runs: Iterable<string> = this.runs.keys()): ListedRun[] {
     return Array.from(runs, (run) => {
       const [ranges, newest] = [[...(this.runs.get(run) ?? [])], this.newest.get(run) ?? Infinity];

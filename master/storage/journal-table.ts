@@ -21,20 +21,20 @@ import { countAt, followCount, followTimezone, readCounts, storedCalendar } from
 import { writeUsage, type UsageTable } from './usage-writer.js';
 
 export interface JournalRow {
-  /** Counts from 1 without gaps. It means nothing on another server. */
+  /** Positions count from 1 without gaps, and mean nothing on another server. */
   readonly position: number;
   readonly run: string;
   readonly seq: number;
-  /** The entry as JSON. */
+  /** The body is the entry in JSON. */
   readonly body: string;
 }
 
 const PAGE_ROWS = 64;
-/** A little more than a journal lets wait before it rollups, so that a usual rollup is one pass. */
+/** This is a little more than a journal lets wait, so that a usual rollup takes one pass. */
 const MAX_SUMMED_BYTES = 25 * MIB;
 const MAX_TRIMMED_AT_ONCE = 50_000;
 
-/** Used again by each rollup, as the collector would be slow to free a fresh one. */
+/** Each rollup uses the same sums again, as the garbage collector is slow to free fresh ones. */
 const spareSums = new WeakMap<Database, UsageSums>();
 
 export function rolledUpPosition(db: Database): number {
@@ -71,7 +71,6 @@ export function saveAdjustment(db: Database, adjustment: Adjustment): void {
   insert.run(id, atMs, uid, unit, encodeEntry(adjustment));
 }
 
-/** Adds the rows that `wanted` picks to a usage table. */
 export function applyRows(
   db: Database,
   table: UsageTable,
@@ -114,11 +113,10 @@ export function rollUp(db: Database): void {
   writeMeta(db, 'folded', position);
 }
 
-/** What the journal keeps for peers. */
 export interface Retention {
   /** Every peer has the entries up to here. */
   readonly confirmed: number;
-  /** Past this size the oldest go anyway, and a peer that lacks them needs a snapshot. */
+  /** Past this size the oldest entries go anyway, and a peer that lacks them needs a snapshot. */
   readonly maxBytes: number;
 }
 
@@ -151,7 +149,7 @@ export interface StartSettings {
   readonly wallMs: number;
 }
 
-/** Readies a database for a server that is starting. */
+/** This job runs at each start, before the server reads anything. */
 export function recover(db: Database, { timezone, count, wallMs }: StartSettings): void {
   followCount(db, count, wallMs);
   rollUp(db);

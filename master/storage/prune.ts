@@ -18,12 +18,12 @@ const BUSY_PAUSE_MS = 100;
 
 export interface Pruning {
   readonly wallMs: number;
-  /** Monotonic time since the last job. */
+  /** This much monotonic time has passed since the last job. */
   readonly elapsedMs: number;
   readonly historyDays: number;
 }
 
-/** A job that removes some of what has expired. It gives true while there may be more. */
+/** Each job removes only some of what has expired, and returns true while there may be more. */
 export function prune(db: Database, pruning: Pruning): boolean {
   const { historyDays } = pruning;
   moveHorizon(db, pruning);
@@ -41,7 +41,7 @@ export function prune(db: Database, pruning: Pruning): boolean {
   return deleteSome(db, expired);
 }
 
-/** Returns the first quarter that is kept, where so many days are. */
+/** Returns the first quarter that stays when `days` days of history are kept. */
 export function quarterBefore(db: Database, days: number): number {
   return storedCalendar(db).startOfDay(dayBefore(db, days));
 }

@@ -2,12 +2,12 @@ import { QUARTERS_A_DAY, quarterAt } from '../../shared/calendar.js';
 import { readMeta, sql, writeMeta, type Database } from '../../shared/sqlite.js';
 import { EntrySet, type Ranges } from './entry-set.js';
 
-/** `rolledUp` entries are in the usage table. `trimmed` ones can reach a peer only in a snapshot. */
+/** `folded` is the stored word for rolled up. `trimmed` entries reach a peer only in a snapshot. */
 export type RunState = 'folded' | 'trimmed';
 
 /** A run is forgotten when its newest bytes are this old, and a report as old is then not counted. */
 export const RUN_KEEP_DAYS = 400;
-/** These always stay, so that a server that lacks older entries is seen to need a snapshot. */
+/** This many runs always stay, so that a server that lacks older entries is seen to need a snapshot. */
 const LEAST_RUNS = 100;
 
 export function readRuns(db: Database, state: RunState): EntrySet {

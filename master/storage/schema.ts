@@ -4,7 +4,6 @@ import type { Schema } from '../../shared/sqlite.js';
 /** The `span` column of `usage`. `start` is then a quarter, a day number or a month number. */
 export const SPAN = { quarter: 0, day: 1, month: 2 } as const;
 
-/** The `start` of the row that holds a calendar window. */
 export function startOf(windows: Windows, window: WindowName): number {
   if (window === 'quarter') return windows.quarter.start;
   return window === 'day' ? windows.dayNumber : windows.monthNumber;
@@ -19,6 +18,7 @@ const usageTable = (name: string): string => `
     PRIMARY KEY (span, start, uid, unit)
   ) WITHOUT ROWID;`;
 
+/** Released migrations never change, so they say "folded" for rolled up and "mark" for a level. */
 export const LEDGER_SCHEMA: Schema = {
   title: "a Weir master's database",
   id: 0x57656972,

@@ -1,11 +1,11 @@
-// The settings that the stored usage follows, and what a change of one does to it.
+// Stored usage follows the time zone and `count`, so a change of either is recorded here.
 import { Calendar, quarterAt, type EarlierZones } from '../../shared/calendar.js';
 import { readMeta, sql, writeMeta, type Database } from '../../shared/sqlite.js';
 import type { Count } from '../../shared/zone.js';
 import { SPAN } from './schema.js';
 import { moveToCalendar } from './usage-writer.js';
 
-/** Each `count` that a ledger has had, with the quarter from which it held. The newest is last. */
+/** A ledger keeps each `count` that it has had, with the quarter when it began. The newest is last. */
 export type CountHistory = readonly (readonly [fromQuarter: number, count: Count])[];
 
 /** Past this many changes of a setting, the oldest are forgotten. */
@@ -26,7 +26,7 @@ export function readCalendar(db: Database): Calendar {
   );
 }
 
-/** The calendar that the stored days and months follow. It is shared, and must not be changed. */
+/** Stored days and months follow this calendar. Callers share it, and must not change it. */
 export function storedCalendar(db: Database): Calendar {
   const calendar = readCalendar(db);
   const key = JSON.stringify([calendar.timezone, calendar.earlierZones]);
@@ -38,7 +38,7 @@ export function readCounts(db: Database): CountHistory {
   return readMeta<CountHistory>(db, 'counts') ?? [];
 }
 
-/** The `count` for bytes whose report does not give one, as those from agents of 0.2.0 do not. */
+/** Agents of 0.2.0 report no `count`, so their bytes take the one that held in their quarter. */
 export function countAt(counts: CountHistory, quarter: number): Count {
   return counts.findLast(([from]) => from <= quarter)?.[1] ?? counts[0]?.[1] ?? 'both';
 }

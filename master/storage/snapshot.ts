@@ -8,18 +8,18 @@ import { addRuns } from './runs.js';
 import { storedCalendar, type CalendarSettings } from './settings.js';
 import { moveToCalendar } from './usage-writer.js';
 
-/** Small enough that a page of the longest names fits a frame. */
+/** A page of this many rows fits a frame even with the longest names. */
 const PAGE_ROWS = 500;
 
 type Page = Pick<SnapshotPage, 'usage' | 'adjustments'>;
 
-/** The entries that a staged snapshot holds, and the calendar of its days and months. */
+/** A staged snapshot holds the entries in `runs`, and its days and months follow its own calendar. */
 export interface Staged extends CalendarSettings {
   readonly runs: ListedRun[];
   readonly horizon: number;
 }
 
-/** All usage and adjustments. The caller owes a connection that is frozen while this is read. */
+/** The connection must be frozen until the last page is read, or the pages would not agree. */
 export function* snapshotPages(db: Database): Generator<Page> {
   const usageAfter = sql<UsageRow>(
     db,

@@ -8,23 +8,23 @@ const NICER_BY = 10;
 const NICEST = 19;
 
 /**
- * Enough for the inner pages of the current windows. Rollups and scans go in key order, and a reader
- * loses its cache at every commit, so more would only take memory.
+ * The cache holds the inner pages of the current windows. Rollups and scans go in key order, and a
+ * reader loses its cache at every commit, so more would only take memory.
  */
 export function keepCacheSmall(db: Database): Database {
   db.pragma(`cache_size = -${PAGE_CACHE_KIB}`);
   return db;
 }
 
-/** A thread on the database at `path`. It keeps little, and has no use for V8's 48 MiB nursery. */
+/** A database thread keeps few objects, so it has no use for V8's 48 MiB young generation. */
 export function startThread(script: URL, path: string): Worker {
   const resourceLimits = { maxYoungGenerationSizeMb: THREAD_YOUNG_HEAP_MIB };
   return new Worker(script, { workerData: path, resourceLimits });
 }
 
-/** Called in such a thread, this lets grants go first when cores are short. */
-export function giveWayToGrants(): void {
-  // Elsewhere a priority is the whole process's.
+/** A database thread calls this, so that grants go first when cores are short. */
+export function lowerThreadPriority(): void {
+  // Only Linux gives each thread a priority of its own.
   if (process.platform !== 'linux') return;
   try {
     setPriority(Math.min(getPriority() + NICER_BY, NICEST));

@@ -8,10 +8,9 @@ import { chargedBytes, type Count } from '../../shared/zone.js';
 /** Columns that were filled to less than this share are not worth keeping. */
 const LEAST_USE = 1 / 8;
 
-/** Bytes by counter, in one quarter. */
 class QuarterSums {
   readonly counters = new CounterIndex();
-  /** Each row's bytes down, up and charged. */
+  /** Each row has three amounts: its bytes down, up and charged. */
   private amounts = new Float64Array(0);
 
   get bytes(): number {
@@ -48,10 +47,10 @@ class QuarterSums {
   }
 }
 
-/** Reports added up by quarter and counter, with each unit's total. */
+/** Reports are added up here by quarter and counter, and each unit gets its total. */
 export class UsageSums {
   readonly quarters = new Map<number, QuarterSums>();
-  /** The memory that the sums need. */
+  /** The sums take this much memory. */
   bytes = 0;
   private spare: QuarterSums | undefined;
 

@@ -9,7 +9,7 @@ export type UsageTable = 'usage' | 'staged_usage';
 const ADD = `ON CONFLICT DO UPDATE
   SET down = down + excluded.down, up = up + excluded.up, charged = charged + excluded.charged`;
 
-/** Rows bound to one statement. Fewer calls into SQLite matter more than anything else here. */
+/** One statement takes this many rows, as the calls into SQLite are the largest cost here. */
 const BATCH_ROWS = 100;
 
 /** Adds sums to a usage table in key order, which is many times faster than any other. */

@@ -1,5 +1,5 @@
-// Every message between an agent and a server. Unknown fields are dropped, so that a later release
-// can add some. A counter is named by `unit` and `uid`, with an empty `uid` for the unit's total.
+// These are all messages between an agent and a server. Unknown fields are dropped, so that a later
+// release can add some. `unit` and `uid` name a counter, and an empty `uid` is the total.
 import * as v from 'valibot';
 import type { DayStarts } from '../calendar.js';
 import * as field from './fields.js';
@@ -14,12 +14,12 @@ const ask = v.object({
   urgent: v.boolean(),
 });
 
-/** Shrinks a holding. Every released byte that was spent is in a report sent before this. */
+/** A release shrinks a holding. Every released byte that was spent is in an earlier report. */
 const release = v.object({
   type: v.literal('release'),
   ...counter,
   bytes: field.count,
-  /** The recall that this answers. */
+  /** The release answers the recall of this round. */
   round: v.optional(field.count),
 });
 
@@ -29,16 +29,16 @@ export const MAX_WARNING_LENGTH = 400;
 /** Every byte that moved before `throughMs` is in a report that was sent before this. */
 const progress = v.object({ throughMs: field.wallMs, state: field.stateVersion });
 
-/** It is sent once a second, to a master whose welcome had `days`. One of 0.2.0 would refuse it. */
+/** A status goes once a second to a master whose welcome had `days`. One of 0.2.0 would refuse it. */
 const status = v.object({
   type: v.literal('status'),
   progress: v.optional(progress),
-  /** Sentences about front ends that are not counting. */
+  /** Each warning is a sentence about a front end that is not counting. */
   warnings: v.pipe(
     v.array(v.pipe(v.string(), v.maxLength(MAX_WARNING_LENGTH))),
     v.maxLength(MAX_WARNINGS),
   ),
-  /** The zones that the agent's own config defines. */
+  /** The agent's own config defines these zones. */
   zones: field.rows(field.count),
 });
 
@@ -47,7 +47,7 @@ export const fromAgent = v.variant('type', [
     type: v.literal('hello'),
     /** The agent has a list of servers, and can be sent on to another. */
     listed: v.boolean(),
-    /** The place in that list of the server whose link has just broken. */
+    /** The link to the server at this place in the list has just broken. */
     lost: v.nullable(field.count),
     digest: v.nullable(field.name),
     /** The agent understands `received`. */
@@ -55,7 +55,7 @@ export const fromAgent = v.variant('type', [
   }),
   field.report,
   status,
-  /** Replaces all that the master has set aside for this agent. It follows the whole spool. */
+  /** A declaration replaces all that is set aside for this agent. It follows the whole spool. */
   v.object({
     type: v.literal('declare'),
     holdings: field.rows(
@@ -64,7 +64,7 @@ export const fromAgent = v.variant('type', [
     last: v.boolean(),
   }),
   v.object({ type: v.literal('requests'), items: field.rows(v.variant('type', [ask, release])) }),
-  /** A clean stop: everything is reported, and nothing more will be spent. */
+  /** The agent is stopping cleanly: everything is reported, and nothing more will be spent. */
   v.object({
     type: v.literal('leave'),
     progress: v.optional(progress),
@@ -77,16 +77,16 @@ const optionalCount = v.nullable(field.count);
 const grant = v.object({
   type: v.literal('grant'),
   ...counter,
-  /** The key of the terms that it was made under. */
+  /** The grant holds only under the terms with this key. */
   terms: v.string(),
   /** 0 answers an ask that was not urgent, when only a recall could find more. */
   bytes: field.count,
-  /** The quarters in which it may be spent. */
+  /** The grant may be spent from the quarter `from` up to, and not including, `until`. */
   from: field.quarter,
   until: field.quarter,
-  /** What is neither used nor granted under the month's, day's and quarter's refusing limits. */
+  /** This much is neither used nor granted under the month's, day's and quarter's refusing limits. */
   left: v.tuple([optionalCount, optionalCount, optionalCount]),
-  /** The zone of a spent `exhausted=` limit, or 0. */
+  /** This is the zone of a spent `exhausted=` limit, or 0. */
   zone: field.count,
 });
 
@@ -102,7 +102,7 @@ const spent = v.object({
   held: v.boolean(),
 });
 
-/** Takes back the whole holding. With `round` 0, the counter was topped up or reset. */
+/** A recall takes back the whole holding. With `round` 0, the counter was topped up or reset. */
 const recall = v.object({ type: v.literal('recall'), ...counter, round: field.count });
 
 const optionalAmount = v.nullable(v.pipe(v.number(), v.minValue(0)));
@@ -124,7 +124,7 @@ const zone = v.object({
 export const POLICY_PART_LENGTH = 256 * 1024;
 const MAX_POLICY_PARTS = 512;
 
-/** All that an agent needs to decide. `parts` messages with the rules text follow it. */
+/** A policy is all that an agent needs to decide. Its rules text follows in `parts` messages. */
 const policy = v.object({
   type: v.literal('policy'),
   digest: field.name,
@@ -134,7 +134,7 @@ const policy = v.object({
   parts: v.pipe(field.count, v.minValue(1), v.maxValue(MAX_POLICY_PARTS)),
 });
 
-/** When the master's days start, so that the agent's own time zone data does not matter. */
+/** The master says when its days start, so that the agent's own time zone data does not matter. */
 const days = v.pipe(
   field.rows(
     v.tuple([field.wholeNumber, v.pipe(field.wholeNumber, v.minValue(-96), v.maxValue(96))]),
@@ -147,13 +147,13 @@ const welcome = v.object({
   type: v.literal('welcome'),
   nowMs: field.wallMs,
   days: v.optional(days),
-  /** The last progress that the master has from an agent of this name. */
+  /** This is the last progress that the master has from an agent of this name. */
   progress: v.optional(progress),
 });
 
 export const toAgent = v.variant('type', [
   welcome,
-  /** The master is another server: its place in the replica list, and its address there. */
+  /** The master is another server, which has this place and address in the replica list. */
   v.object({
     type: v.literal('redirect'),
     place: field.count,
@@ -161,14 +161,14 @@ export const toAgent = v.variant('type', [
     port: field.count,
   }),
   policy,
-  /** A piece of the rules text, deflated and in base64. */
+  /** Each part is a piece of the rules text, deflated and in base64. */
   v.object({
     type: v.literal('policy-part'),
     data: v.pipe(v.string(), v.maxLength(POLICY_PART_LENGTH)),
   }),
   v.object({ type: v.literal('time'), nowMs: field.wallMs, days: v.optional(days) }),
   v.object({ type: v.literal('ack'), ...field.identity }),
-  /** So many reports of this link count at the master, though its disk may not have them yet. */
+  /** A receipt says that so many reports of this link count, though they may not be on disk yet. */
   v.object({ type: v.literal('received'), reports: field.count }),
   v.object({
     type: v.literal('answers'),
@@ -193,5 +193,5 @@ export type Spent = v.InferOutput<typeof spent>;
 export type Recall = v.InferOutput<typeof recall>;
 export type Answer = Grant | Spent | Recall;
 
-/** How long a master keeps a silent agent's grants set aside. The agent gives them up sooner. */
+/** A master keeps a silent agent's grants set aside for this long. The agent gives them up sooner. */
 export const SET_ASIDE_MS = 15 * 60_000;

@@ -1,4 +1,4 @@
-// What a journal holds. Each entry counts once, in any order, by whichever server it arrives.
+// A journal holds these entries. Each counts once, in any order, by whichever server it arrives.
 import * as v from 'valibot';
 import { quarterAt } from '../calendar.js';
 import * as field from './fields.js';
@@ -7,12 +7,12 @@ export const MAX_NOTE_LENGTH = 500;
 
 const common = {
   ...field.identity,
-  /** Chosen by the caller, so that a retry counts once even on another server. */
+  /** The caller chooses the id, so that a retry counts once even on another server. */
   id: field.name,
   atMs: field.wallMs,
   unit: field.unit,
   uid: field.uid,
-  /** Who asked and why, for the audit. */
+  /** The audit shows who asked and why. */
   actor: field.name,
   note: v.pipe(v.string(), v.maxLength(MAX_NOTE_LENGTH)),
 };
@@ -24,11 +24,11 @@ const topup = v.object({
   bytes: field.count,
 });
 
-/** Forgives all that moved before `atMs`. */
+/** A reset forgives all that moved before `atMs`. */
 const reset = v.object({
   type: v.literal('reset'),
   ...common,
-  /** What each window had been charged before that moment. */
+  /** Each window had been charged this much before that moment. */
   forgiven: v.object({ month: field.sum, day: field.sum, quarter: field.sum }),
   /** The reset is written again under its id, because bytes from before it were reported late. */
   amended: v.optional(v.boolean()),
@@ -39,7 +39,7 @@ export const storedEntry = v.variant('type', [field.report, storedAdjustment]);
 
 export type Topup = v.InferOutput<typeof topup>;
 export type Reset = v.InferOutput<typeof reset>;
-/** Takes back the top-up or reset whose id is `undoes`. Its own id is `undoId(undoes)`. */
+/** An undo takes back the top-up or reset whose id is `undoes`. Its own id is `undoId(undoes)`. */
 export type Undo = Omit<Topup, 'type' | 'window' | 'bytes'> & { type: 'undo'; undoes: string };
 export type Adjustment = Topup | Reset | Undo;
 export type Entry = field.Report | Adjustment;
@@ -109,7 +109,6 @@ export function supersedes(one: Adjustment, other: Adjustment): boolean {
   return one.run === other.run ? one.seq < other.seq : one.run < other.run;
 }
 
-/** The latest quarter that an entry speaks of. */
 export function newestQuarterOf(entry: Entry): number {
   if (entry.type !== 'report') return quarterAt(entry.atMs);
   return entry.usage.reduce((newest, { quarter }) => Math.max(newest, quarter), 0);

@@ -3,10 +3,10 @@ import { QUARTER_MS, WINDOWS } from '../calendar.js';
 import { MAX_UID_LENGTH } from '../uid.js';
 import { COUNTS } from '../zone.js';
 
-/** The most rows in any one message. With the longest names it still fits a frame. */
+/** No message has more rows than this, so that it fits a frame even with the longest names. */
 export const MAX_ROWS = 1000;
 
-/** A quarter late in the year 9999, past which dates have no name. */
+/** This quarter is late in the year 9999, past which dates have no name. */
 const LAST_QUARTER = 281_000_000;
 const MAX_UNIT_LENGTH = 4096;
 
@@ -18,7 +18,7 @@ const isText = (value: unknown, maxLength: number): boolean =>
 // A character may take two UTF-16 units.
 const isUid = (value: unknown): boolean => isText(value, 2 * MAX_UID_LENGTH);
 
-/** An array checked by a plain loop, as reports are most of what a master reads. */
+/** A plain loop checks the array, for speed, as reports are most of what a master reads. */
 function column<Item>(
   isItem: (value: unknown) => boolean,
   what: string,
@@ -34,7 +34,7 @@ export function rows<Row>(row: v.GenericSchema<Row>): v.GenericSchema<Row[]> {
 }
 
 export const count = v.custom<number>(isCount, 'expected a whole number from 0 to 2^53 - 1');
-/** A sum of counts. Past 2^53 it is no longer exact, but it must still be able to travel. */
+/** A sum of counts is no longer exact past 2^53, but it must still be able to travel. */
 export const sum = v.pipe(v.number(), v.minValue(0));
 export const quarter = v.pipe(count, v.maxValue(LAST_QUARTER));
 export const wallMs = v.pipe(count, v.maxValue(LAST_QUARTER * QUARTER_MS));
@@ -45,18 +45,18 @@ export const window = v.picklist(WINDOWS);
 export const countMode = v.picklist(COUNTS);
 export const wholeNumber = v.pipe(v.number(), v.safeInteger());
 
-/** Names an agent's `state_dir`. The generation rises as it is written, so an older copy shows. */
+/** `id` names an agent's `state_dir`. The generation rises as it is written, so an old copy shows. */
 export const stateVersion = v.object({ id: name, generation: count });
 export type StateVersion = v.InferOutput<typeof stateVersion>;
 
-/** Bytes that moved in one quarter and unit, as columns. A UID may appear more than once. */
+/** These columns hold bytes that moved in one quarter and unit. A UID may appear more than once. */
 const usage = v.pipe(
   v.object({
     quarter,
     unit,
-    /** The `count` that was in force when the bytes moved. Agents of 0.2.0 do not say. */
+    /** This `count` was in force when the bytes moved. Agents of 0.2.0 leave it out. */
     count: v.optional(countMode),
-    /** The master's time when the last of these bytes moved. Agents of 0.2.0 do not say. */
+    /** The last of the bytes moved at this time by the master's clock. Agents of 0.2.0 leave it out. */
     atMs: v.optional(wallMs),
     uids: column<string>((value) => value !== '' && isUid(value), 'UIDs'),
     down: column<number>(isCount, 'byte counts'),
@@ -69,7 +69,7 @@ const usage = v.pipe(
 );
 export type UsageColumns = v.InferOutput<typeof usage>;
 
-/** An entry's identity: the run of the process that made it, and its number in that run. */
+/** An entry is identified by the run of the process that made it, and its number in that run. */
 export const identity = { run: name, seq: count };
 
 export const report = v.object({ type: v.literal('report'), ...identity, usage: rows(usage) });

@@ -1,5 +1,5 @@
-// Every message between servers. Each server dials every other and feeds it over that link, so
-// one pair has two links, and on each the dialled side only replies.
+// These are all messages between servers. Each server dials every other and sends over that link,
+// so one pair has two links, and on each the dialled side only replies.
 import * as v from 'valibot';
 import type { EarlierZones } from '../calendar.js';
 import { storedAdjustment, storedEntry } from './entry.js';
@@ -12,7 +12,7 @@ const ranges = v.pipe(
     'expected pairs of numbers in order',
   ),
 );
-/** A run, its sequence numbers, and the latest quarter that its entries speak of, if known. */
+/** Each row has a run, its sequence numbers, and the latest quarter of its entries, if known. */
 const runs = field.rows(v.tuple([field.name, ranges, v.nullish(field.quarter)]));
 /** Reports from before this quarter count as applied, and their runs may be forgotten. */
 const horizon = v.optional(field.quarter);
@@ -24,11 +24,11 @@ const earlierZones = v.pipe(
 
 export const MAX_AGENT_RECORDS = 2000;
 
-/** What the servers remember of an agent. Of two records with one name, the higher version holds. */
+/** Of two records with one name, the one with the higher version holds. */
 const agentRecord = v.object({
   name: field.name,
   version: field.count,
-  /** False once it has stopped with everything reported, or has been retired. */
+  /** It is false once the agent has stopped with everything reported, or has been retired. */
   mayOwe: v.boolean(),
   lastContactMs: field.wallMs,
   /** The ledger has every byte that moved at this agent before this time. */
@@ -39,11 +39,11 @@ const agentRecord = v.object({
 const status = v.object({
   type: v.literal('status'),
   run: field.name,
-  /** It has agents or, with etcd, the lease. */
+  /** A server is serving while it has agents or, with etcd, the lease. */
   serving: v.boolean(),
   ready: v.boolean(),
   adminPort: field.count,
-  /** What all servers should have alike. */
+  /** All servers should have the same settings. */
   settings: v.object({
     rules: field.name,
     zones: field.name,
@@ -53,11 +53,11 @@ const status = v.object({
   }),
   agents: field.rows(v.object({ name: field.name, linked: v.boolean() })),
   earlierZones: v.optional(earlierZones),
-  /** It is sent now and then, and only to a follower that has the reports that it speaks of. */
+  /** The roster is sent now and then, and only to a follower that has the reports that it covers. */
   roster: v.optional(v.pipe(v.array(agentRecord), v.maxLength(MAX_AGENT_RECORDS))),
 });
 
-/** Span, start, UID, unit, down, up and charged. Servers of 0.2.0 leave out the last. */
+/** A row has span, start, UID, unit, down, up and charged. Servers of 0.2.0 leave out the last. */
 const usageRow = v.tuple([
   field.count,
   field.quarter,
@@ -71,7 +71,7 @@ const usageRow = v.tuple([
 export const toFollower = v.variant('type', [
   status,
   storedEntry,
-  /** With `begin` and `end`, the bounds of a full list of one agent's holdings. */
+  /** `begin` and `end` enclose a full list of one agent's holdings. */
   v.object({
     type: v.literal('holdings'),
     agent: field.name,
@@ -79,11 +79,14 @@ export const toFollower = v.variant('type', [
     end: v.boolean(),
     items: field.rows(v.tuple([field.unit, field.uid, field.count, field.quarter])),
   }),
-  /** Asks for `heard` and `stored`. With `complete`, the sender is keeping nothing back. */
+  /** A mark asks for `heard` and `stored`. With `complete`, the sender is keeping nothing back. */
   v.object({ type: v.literal('mark'), mark: field.count, complete: v.boolean() }),
-  /** A piece of the set of entries that the next `offer` or `reconcile` speaks of. */
+  /** This is a piece of the set of entries that the next `offer` or `reconcile` refers to. */
   v.object({ type: v.literal('runs'), runs }),
-  /** The follower should have all of those. If not, it ends the link, and the feed starts afresh. */
+  /**
+   * A follower that lacks any entry of the preceding `runs` ends the link, so that sending
+   * restarts.
+   */
   v.object({ type: v.literal('reconcile') }),
   /** The follower lacks entries that have left the journal. A snapshot would hold those. */
   v.object({
@@ -101,9 +104,9 @@ export const toFollower = v.variant('type', [
 ]);
 
 export const fromFollower = v.variant('type', [
-  /** Entries that are on its disk. The first of these messages list them all. */
+  /** These entries are on the follower's disk. The first such messages on a link list them all. */
   v.object({ type: v.literal('have'), runs, horizon }),
-  /** Follows that first list. */
+  /** The follower sends this once it has listed all its entries. */
   v.object({ type: v.literal('start'), run: field.name, store: field.name }),
   v.object({ type: v.literal('heard'), mark: field.count }),
   v.object({ type: v.literal('stored'), mark: field.count }),

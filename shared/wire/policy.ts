@@ -2,14 +2,14 @@ import { inflateRawSync } from 'node:zlib';
 import { KIB, MIB } from '../bytes.js';
 import { POLICY_PART_LENGTH, type PolicyHeader } from './agent.js';
 
-/** Room for the largest rules file, had it been saved in UTF-16. */
+/** This leaves room for the largest rules file, even one that was saved in UTF-16. */
 const MAX_RULES_BYTES = 96 * MIB;
 
 /** A grant may have to wait behind a part, so parts are small as far as their number allows. */
 const SMALL_PART_LENGTH = 64 * KIB;
 const SMALL_PARTS = 128;
 
-/** Rules, zones and settings as they travel to an agent, and as it saves them. */
+/** A policy travels to an agent in this form, and the agent saves it so. */
 export interface PackedPolicy {
   readonly header: PolicyHeader;
   readonly parts: readonly string[];
@@ -26,7 +26,7 @@ export function addToParts(parts: string[], data: string): void {
   }
 }
 
-/** In UTF-8. */
+/** The text is in UTF-8. */
 export function rulesTextOf({ parts }: PackedPolicy): Buffer {
   const deflated = Buffer.from(parts.join(''), 'base64');
   return inflateRawSync(deflated, { maxOutputLength: MAX_RULES_BYTES });

@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto';
 
-/** Names one process's entries. Being new at each start, it is safe with restored or copied state. */
+/** A run names one process's entries. It is new at each start, so restored or copied state is safe. */
 export function newRunId(): string {
   return randomBytes(12).toString('base64url');
 }

@@ -55,7 +55,7 @@ test('a user who comes with a snapshot is not taken for new', () => {
 test('a read that fails while names are learnt is made again, and none counts as new meanwhile', () => {
   const names = new UsedNames();
   let failures = 2;
-  names.learn(function* () {
+  names.load(function* () {
     yield [{ unit: '*', uid: 'ann' }];
     if (failures-- > 0) throw new Error('the disk is failing');
     yield [{ unit: '*', uid: 'bob' }];
