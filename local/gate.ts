@@ -2,12 +2,12 @@ import type { WindowName } from '../shared/calendar.js';
 import type { Cancel } from '../shared/clock.js';
 import type { Direction, Zone } from '../shared/zone.js';
 
-/** The agent as every front end sees it. */
+/** Every front end sees the agent through this interface. */
 export interface Gate {
-  /** False until the agent has rules. Requests are then refused, and `charge` throws. */
+  /** It is false until the agent has rules. Requests are then refused, and `charge` throws. */
   readonly ready: boolean;
 
-  /** True while no more usage can be kept. Requests are then refused, and sources should wait. */
+  /** It is true while no more usage can be kept. Requests are then refused, and sources should wait. */
   readonly full: boolean;
 
   /**
@@ -16,7 +16,7 @@ export interface Gate {
    */
   admit(request: Request, done: (outcome: Transfer | Refusal) => void): Cancel | undefined;
 
-  /** Like `admit`, for a proxy that moves the bytes itself and tells of them afterwards. */
+  /** This is `admit` for a proxy that moves the bytes itself and reports them afterwards. */
   check(request: Request, done: (outcome: Pass | Refusal) => void): Cancel | undefined;
 
   /**
@@ -48,13 +48,13 @@ export interface Gate {
 
 /** UID and DST come as the client spelt them; the gate makes them canonical. */
 export interface Request {
-  /** Missing or empty for no user. */
+  /** It is missing or empty when there is no user. */
   readonly uid: string | undefined;
-  /** A host, with or without port, then optionally a path that is already resolved. */
+  /** This is a host, with or without port, then optionally a path that is already resolved. */
   readonly dst: string;
-  /** The proxy's name for this request. Asked twice, it counts once against request limits. */
+  /** The proxy names the request, so that asking twice counts once against request limits. */
   readonly id?: string;
-  /** Only asking how the user stands: no request or connection is counted. */
+  /** A probe only asks how the user stands, so no request or connection is counted. */
   readonly probe?: boolean;
 }
 
@@ -63,15 +63,15 @@ export interface Usage {
   readonly dst: string;
   readonly down: number;
   readonly up: number;
-  /** How long ago the bytes moved, so that they land in the right window. */
+  /** The bytes moved this long ago, which decides the window that they count in. */
   readonly ageMs?: number;
   /** The age comes from a time in a log, and so includes any jump of this machine's clock since. */
   readonly byWallClock?: boolean;
-  /** The `id` of the request that has now ended. */
+  /** The request with this `id` has now ended. */
   readonly id?: string;
 }
 
-/** A refusing limit as the agent last knew it. */
+/** A standing describes a refusing limit as the agent last knew it. */
 export interface Standing {
   readonly unit: string;
   readonly scope: 'user' | 'total';
@@ -86,7 +86,7 @@ export interface Pass {
   readonly ok: true;
   readonly uid: string;
   readonly units: readonly string[];
-  /** The speed limits in force. On a transfer it changes with a reload or a spent `exhausted=`. */
+  /** The zone holds the speed limits. A reload or a spent `exhausted=` may change it in a transfer. */
   readonly zone: Zone | undefined;
   standings(): Standing[];
 }
@@ -96,18 +96,20 @@ export interface Transfer extends Pass {
   spend(direction: Direction, bytes: number): number;
 
   /**
-   * After a short `spend`: calls `resume` once, never before returning, when it is worth spending
-   * again, unless the transfer is cut first. Spend inside `resume`, before the grant is recalled.
+   * A caller waits after a short `spend`. `resume` runs once, never before `wait` returns, when it
+   * is worth spending again, unless the transfer is cut first. Spend inside `resume`, before the
+   * grant is recalled.
    */
   wait(direction: Direction, resume: () => void): void;
 
   /**
-   * Set by the front end. Called at most once, and never from inside `spend` or `wait`, when the
-   * transfer has to end. Deliver what was already spent, then close so that it looks incomplete.
+   * The front end sets this. It runs at most once, and never from inside `spend` or `wait`, when
+   * the transfer has to end. Deliver what was already spent, then close so that it looks
+   * incomplete.
    */
   onCut: ((refusal: Refusal) => void) | undefined;
 
-  /** Owed for every admitted transfer, however it ends. Calling it again is harmless. */
+  /** Every admitted transfer must be finished, however it ends. Calling this again is harmless. */
   finish(): void;
 }
 
@@ -115,11 +117,11 @@ export interface Refusal {
   readonly ok: false;
   readonly reason:
     'bad-request' | 'denied' | 'quota' | 'requests' | 'connections' | 'no-zone' | 'unavailable';
-  /** The HTTP status, with `refuse_status` applied. */
+  /** This is the HTTP status, with `refuse_status` applied. */
   readonly status: number;
-  /** One sentence for the client. It may hold users' text. */
+  /** The message is one sentence for the client. It may hold users' text. */
   readonly message: string;
   readonly retryAfterSeconds?: number;
-  /** The limit that blocks, for `quota`. */
+  /** A refusal for `quota` names the limit that blocks. */
   readonly limit?: Standing & { readonly resetsAt: string };
 }

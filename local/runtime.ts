@@ -23,11 +23,10 @@ export type RuntimeConfig = AgentSettings &
     'name' | 'servers' | 'serverTls' | 'serverVia' | 'secretFile' | 'tls' | 'stateDir'
   >;
 
-/** An agent without front ends. */
+/** A runtime is an agent without front ends. */
 export interface Runtime {
   readonly gate: Gate;
   readonly metrics: Registry;
-  /** Replaces the agent's own zones. */
   reload(zones: readonly Zone[]): void;
   stop(): Promise<void>;
 }

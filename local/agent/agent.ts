@@ -101,7 +101,7 @@ export class Agent implements Gate, TransferContext {
     else this.master.status.warnings.set(key, sentence);
   }
 
-  /** Replaces this agent's own zones, also for open transfers. */
+  /** The zones apply to open transfers too. */
   setZones(zones: readonly Zone[]): void {
     this.ownZones = zones;
     this.master.status.zones = zones.map((zone) => zone.number);

@@ -162,7 +162,7 @@ export class MasterClient implements UplinkListener {
       }
       if (reporter.unsavedRows > 0)
         log.error(`stopping with counted bytes unsaved: ${reporter.trouble}`);
-      if (reporter.drained) this.send?.({ type: 'leave', ...this.status.farewell() });
+      if (reporter.drained) this.send?.({ type: 'leave', ...this.status.leaveFields() });
       for (const cancel of this.timers) cancel();
       this.uplink.stop('the agent is stopping');
       // Saves that are already due run first, because the caller then closes the spool.
@@ -248,7 +248,7 @@ export class MasterClient implements UplinkListener {
   /** What the last run spent unreported comes off the allowance, or a restart would renew it. */
   private drawUnreported(): void {
     const quarter = this.quarter();
-    for (const report of this.reporter.leftBehind(quarter)) {
+    for (const report of this.reporter.earlierReports(quarter)) {
       for (const { uids, down, up, count = this.reporter.count, ...when } of report.usage) {
         if (when.quarter !== quarter) continue;
         uids.forEach((uid, i) =>

@@ -9,7 +9,6 @@ import type { Waiter } from '../grants/wait-queue.js';
 import type { MasterClient } from './master-client.js';
 import { denied, NO_MASTER, NO_ROOM, noZone, quotaSpent, standingsOf } from './refusals.js';
 
-/** All transfers of an agent share this. */
 export interface TransferContext {
   readonly master: MasterClient;
   readonly clock: Clock;

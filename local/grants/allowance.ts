@@ -1,7 +1,7 @@
 import { getOrAdd } from '../../shared/collections.js';
 import { detached } from '../../shared/text/words.js';
 
-/** Users who can draw on the outage allowance in one quarter. Those past it get none. */
+/** This many users can draw on the outage allowance in one quarter. Further ones get none. */
 const MAX_USERS = 500_000;
 /**
  * A master's clock that is set back brings a quarter round again, which must not renew the
@@ -9,7 +9,7 @@ const MAX_USERS = 500_000;
  */
 const EARLIER = { quarters: 8, users: 50_000 };
 
-/** What each user may spend in a quarter without a grant, while the master is lost. */
+/** The allowance is what each user may spend in a quarter without a grant, while the master is lost. */
 export class Allowance {
   private readonly quarters = new Map<number, Map<string, number>>();
   private drawn = new Map<string, number>();
@@ -19,7 +19,7 @@ export class Allowance {
 
   left(uid: string, quarter: number): number {
     if (this.bytes === Infinity) return Infinity;
-    if (quarter !== this.quarter) this.turn(quarter);
+    if (quarter !== this.quarter) this.moveTo(quarter);
     const drawn = this.drawn.get(uid) ?? (this.drawn.size < MAX_USERS ? 0 : Infinity);
     return Math.max(0, this.bytes - drawn);
   }
@@ -30,7 +30,7 @@ export class Allowance {
     this.drawn.set(left === this.bytes ? detached(uid) : uid, this.bytes - left + bytes);
   }
 
-  private turn(quarter: number): void {
+  private moveTo(quarter: number): void {
     const { quarters } = this;
     let users = 0;
     [...quarters].reverse().forEach(([earlier, drawn], age) => {

@@ -4,13 +4,13 @@ import { hashOfWords } from '../../shared/columns/hash.js';
 import { withRoom } from '../../shared/columns/rows.js';
 import { MAX_UID_LENGTH } from '../../shared/uid.js';
 
-// A record's words.
+// These are the offsets of the words in a record.
 export const CREDIT = 0;
 export const DOWN = 1;
 export const UP = 2;
 /** Records count from 0, in the order in which they were added. */
 export const NUMBER = 3;
-/** It goes on to the record's end. */
+/** The name takes the rest of the record. */
 const NAME = 4;
 
 /** No record starts here. */
@@ -23,17 +23,17 @@ const PLACE_BITS = MAX_WORDS - 1;
 const LENGTH_BITS = 10;
 const WIDE = 1 << 31;
 
-/** The name that is being looked for. A character of a UID may take two UTF-16 units. */
+/** This buffer holds the name that is being looked for. A character may take two UTF-16 units. */
 const name = new Int32Array(1 + MAX_UID_LENGTH);
 
 /**
- * A small record for each of some counters, with the name inside it. Among 100,000 users every
- * read from a new place in memory takes longer than the rest of a request. A `Map` of objects
- * needs five or so, and this needs two.
+ * Each counter with credit has a small record, with its name inside. Among 100,000 users every read
+ * from a new place in memory takes longer than the rest of a request. A `Map` of objects needs five
+ * or so, and this needs two.
  */
 export class CreditTable {
   words = new Int32Array(64);
-  /** Where each record starts, by its number. */
+  /** The record with each number starts at this word. */
   readonly places: number[] = [];
 
   private end = NO_RECORD + 1;
@@ -41,12 +41,12 @@ export class CreditTable {
   private readonly hashes: number[] = [];
   private readonly unitIds = new Map<string, number>();
 
-  /** True when the next record may not fit. */
+  /** It is true when the next record may not fit. */
   get full(): boolean {
     return this.places.length === MAX_RECORDS || this.end + NAME + name.length > MAX_WORDS;
   }
 
-  /** Where the counter's record starts, or `NO_RECORD`. */
+  /** Returns the word at which the counter's record starts, or `NO_RECORD`. */
   find(unit: string, uid: string): number {
     const unitId = this.unitIds.get(unit);
     if (unitId === undefined) return NO_RECORD;
@@ -65,7 +65,7 @@ export class CreditTable {
     }
   }
 
-  /** For a counter that has no record, in a table that is not full. */
+  /** The counter must have no record yet, and the table must not be full. */
   add(unit: string, uid: string): number {
     const { unitIds } = this;
     const length = packName(

@@ -23,7 +23,7 @@ const MOST_GROWTH = 16;
 const NEVER = -1;
 
 /** JSON has no Infinity, so a window without a limit is saved as null. */
-type Saved = [terms: string, quarter: number, ...rest: (number | null | Spent)[]];
+type Saved = [terms: string, quarter: number, ...values: (number | null | Spent)[]];
 
 function refusingLimit(terms: Terms, window: WindowName): number {
   const limit = terms.limits.find((one) => one.window === window && one.effect === 'refuse');
@@ -195,8 +195,8 @@ export class LocalCounter {
   accept(answer: Grant | Spent, nowMs: number): void {
     invariant(this.isAsking, 5, 'an answer that was not asked for');
     const terms = answer.terms === this.terms.key ? this.terms.key : answer.terms;
-    const sameLife = answer.from === this.from && answer.until === this.until;
-    if (answer.type === 'spent' || terms !== this.grantedUnder || !sameLife) this.giveUpBalance();
+    const sameSpan = answer.from === this.from && answer.until === this.until;
+    if (answer.type === 'spent' || terms !== this.grantedUnder || !sameSpan) this.giveUpBalance();
     this.isAsking = this.isSaved = false;
     this.grantedUnder = terms;
     this.from = answer.from;
@@ -265,11 +265,11 @@ export class LocalCounter {
 
   /** Takes a new counter back to what `save` returned. It must then be moved to the present. */
   restore(text: string): void {
-    const [terms, quarter, ...rest] = JSON.parse(text) as Saved;
+    const [terms, quarter, ...values] = JSON.parse(text) as Saved;
     if (terms !== this.terms.key) return;
     this.quarter = quarter;
-    this.left = perWindow((_, i) => (rest[i] as number | null) ?? Infinity);
-    this.refusal = rest[WINDOWS.length] as Spent | undefined;
+    this.left = perWindow((_, i) => (values[i] as number | null) ?? Infinity);
+    this.refusal = values[WINDOWS.length] as Spent | undefined;
     if (this.refusal) ({ from: this.from, until: this.until } = this.refusal);
   }
 

@@ -6,12 +6,12 @@ import type { LocalCounter } from './local-counter.js';
 /** The master splits a larger remainder among those who want it. */
 const LAST_BYTES = 4 * KIB;
 
-/** A transfer that can't go on until a counter hears from the master. */
+/** A waiter can't go on until the master answers for a counter. */
 export interface Waiter {
   wake(): void;
   /** The wait has lasted too long, although the master is in reach. */
   timeOut?(): void;
-  /** True if it draws on both, and `held` comes first. */
+  /** It is true if the waiter draws on both counters, and `held` comes first. */
   drawsInOrder?(held: LocalCounter, awaited: LocalCounter): boolean;
 }
 
@@ -20,7 +20,7 @@ interface Queue {
   readonly waiters: Set<Waiter>;
 }
 
-/** Who waits for the master's word on which counter. */
+/** The queue knows who waits for the master's answer on which counter. */
 export class WaitQueue {
   /** The longest wait comes first. */
   private readonly queues = new Map<LocalCounter, Queue>();
@@ -31,7 +31,7 @@ export class WaitQueue {
     return [...this.queues.keys()];
   }
 
-  /** The waiter is woken at the next word on this counter, or when the master counts as lost. */
+  /** The waiter is woken at the next answer on this counter, or when the master counts as lost. */
   add(counter: LocalCounter, waiter: Waiter): void {
     const fresh = (): Queue => ({ sinceMs: this.clock.monotonicMs(), waiters: new Set() });
     getOrAdd(this.queues, counter, fresh).waiters.add(waiter);
@@ -63,8 +63,8 @@ export class WaitQueue {
 
   /**
    * A transfer under two limits needs the last byte of each at once, and two agents could swap
-   * those for ever. So, as with locks, they are taken in order: one keeps the earlier while it
-   * waits for the later. This gives the counter that it waits for.
+   * those for ever. So, as with locks, they are taken in order: a transfer keeps the earlier while
+   * it waits for the later. This returns the counter that it waits for.
    */
   awaitedWith(held: LocalCounter): LocalCounter | undefined {
     if (held.balance === 0 || held.balance > LAST_BYTES) return undefined;

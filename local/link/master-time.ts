@@ -11,11 +11,11 @@ const SLEW_MS = 1;
 /** A clock that is further off than this is wrong, and not merely unadjusted. */
 export const WRONG_CLOCK_MS = 10_000;
 
-/** The master's time when the agent last wrote its state. */
+/** The agent saves the master's time with each write of its state. */
 export interface SavedTime {
   readonly masterMs: number;
   readonly boot: Boot | undefined;
-  /** It is there if the time was a guess: the runs that shared it, and the last time that was sure. */
+  /** A time that was a guess comes with the runs that shared it, and the last time that was sure. */
   readonly guess?: { readonly runs: readonly string[]; readonly sureMs: number };
 }
 
@@ -25,7 +25,7 @@ const MAX_GUESSING_RUNS = 100;
 export class MasterTime {
   /** It is false while the time rests on this machine's wall clock, which may be wrong. */
   confirmed: boolean;
-  /** This run took it to be this time when it started. */
+  /** This run assumed this time when it started. */
   readonly startMs: number;
   /** These runs have counted by one and the same time, and so have the same error. */
   readonly runs: readonly string[];

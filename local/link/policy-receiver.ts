@@ -25,7 +25,7 @@ export class PolicyReceiver {
   /** Only the newest matters, so there is no queue. */
   private next: PackedPolicy | undefined;
   private parsing = false;
-  /** Of the newest whole policy, which may still be in the parser. */
+  /** This is the digest of the newest whole policy, which may still be in the parser. */
   digest: string | null = null;
 
   constructor(

@@ -7,7 +7,7 @@ import { formatEndpoint } from '../../shared/net/address.js';
 import type { FromAgent, Redirect, ToAgent, Welcome } from '../../shared/wire/agent.js';
 
 const FIRST_RETRY_MS = 50;
-/** Short, because a master that has just started holds all grants back until its agents return. */
+/** This is short, because a master that has just started holds grants back until its agents return. */
 const SLOWEST_RETRY_MS = 1000;
 const WELCOME_WAIT_MS = 5000;
 
@@ -19,7 +19,7 @@ export interface UplinkServer {
 export type MasterMessage = Exclude<ToAgent, { type: 'welcome' | 'redirect' }>;
 
 export interface UplinkListener {
-  /** Of the policy that the agent has. */
+  /** Returns the digest of the policy that the agent has. */
   digest(): string | null;
   welcomed(send: (message: FromAgent) => void, welcome: Welcome): void;
   message(message: MasterMessage): void;
@@ -28,17 +28,17 @@ export interface UplinkListener {
 
 /** Finds the master among the listed servers, and finds it again whenever the link breaks. */
 export class Uplink {
-  /** The server that has welcomed this agent. */
+  /** This is set only while a server has welcomed this agent. */
   master: Endpoint | undefined;
 
   private channel: Channel<FromAgent> | undefined;
   private cancel: Cancel = () => {};
-  /** The places in the list that this round has still to try, and those that it has. */
+  /** These places in the server list are still to be tried in this round. */
   private untried: number[] = [];
   private readonly tried = new Set<number>();
   private lost: number | null = null;
   private retryMs = FIRST_RETRY_MS;
-  private readonly complaints = new Map<number, string>();
+  private readonly loggedReasons = new Map<number, string>();
 
   constructor(
     private readonly servers: readonly UplinkServer[],
@@ -46,7 +46,7 @@ export class Uplink {
     private readonly parts: { clock: Clock; log: Logger; random: () => number },
   ) {}
 
-  /** Tries every server in index order, but the one just lost last: it may be frozen. */
+  /** Servers are tried in index order, but the one just lost goes last, as it may be frozen. */
   start(): void {
     const places = this.servers.map((_, place) => place);
     this.untried = places.sort((a, b) => Number(a === this.lost) - Number(b === this.lost));
@@ -54,7 +54,6 @@ export class Uplink {
     this.tryNext();
   }
 
-  /** Ends the link, and makes a new one. */
   restart(reason: string): void {
     this.stop(reason);
     this.retryLater();
@@ -110,7 +109,7 @@ export class Uplink {
           // A link that ends at once, again and again, still backs off.
           this.cancel = clock.after(SLOWEST_RETRY_MS, () => (this.retryMs = FIRST_RETRY_MS));
           this.master = endpoint;
-          this.complaints.clear();
+          this.loggedReasons.clear();
           log.info({ server: formatEndpoint(endpoint) }, 'linked to the master');
           this.listener.welcomed((out) => channel.send(out), message);
         } else this.listener.message(message);
@@ -133,10 +132,10 @@ export class Uplink {
   }
 
   private failed(place: number, reason: string): void {
-    if (this.complaints.get(place) !== reason) {
+    if (this.loggedReasons.get(place) !== reason) {
       const server = formatEndpoint(this.servers[place]!.endpoint);
       this.parts.log.warn({ server, reason }, 'cannot link to this server; trying on');
-      this.complaints.set(place, reason);
+      this.loggedReasons.set(place, reason);
     }
     this.forgetLink();
     this.tryNext();

@@ -1,12 +1,12 @@
-// A copy on disk of a batch that is still open. It is brought up to date five times a second, so
-// each row's name is written once, and only the numbers are written again.
+// The open batch has a copy on disk, which tables and keys call `draft`. It is saved five times a
+// second, so each row's name is written once, and only the numbers are written again.
 import { readMeta, sql, writeMeta, type Database } from '../../shared/sqlite.js';
 import { UsageBatch, VALUES_A_ROW, type BatchIdentity, type RowGroup } from './usage-batch.js';
 
-/** What a batch has gained since the last part of its draft. */
+/** Each save adds the names that the batch has gained since the last one. */
 type Names = [groups: RowGroup[], groupNumbers: number[], uids: string[]];
 
-/** The draft, if there is one, must be of this batch. */
+/** Any copy that is on disk already must be of this same batch. */
 export function writeOpenBatch(db: Database, batch: UsageBatch): void {
   const saved = 'SELECT total(groups), total(rows) FROM draft_names';
   const [groups, rows] = sql<[number, number]>(db, saved).raw().get()!;

@@ -2,12 +2,12 @@ import type { Report } from '../../shared/wire/fields.js';
 import type { Spool, SpooledReport } from './spool.js';
 import type { UsageBatch } from './usage-batch.js';
 
-/** Reports that are sent, and that the master has neither acknowledged nor given a receipt for. */
+/** At most this many reports are out with neither an acknowledgement nor a receipt. */
 const WINDOW_REPORTS = 128;
 
 interface Link {
   readonly send: (report: Report) => void;
-  /** The position of the last report that has gone out. */
+  /** The last report that has gone out has this position. */
   position: number;
   /** These three count reports, from the start of the link. */
   sent: number;
@@ -17,7 +17,7 @@ interface Link {
 
 /** Sends the spool's reports in order, and knows which of them the master has acknowledged. */
 export class Outbox {
-  /** The reports on disk, with those that are acknowledged and not deleted yet. */
+  /** The totals include reports that are acknowledged and not deleted yet. */
   private stored: ReturnType<Spool['reportTotals']>;
   private readonly acknowledged = new Map<string, { run: string; seq: number }>();
   private link: Link | undefined;
@@ -30,7 +30,7 @@ export class Outbox {
     return this.link !== undefined;
   }
 
-  /** True when every saved report has gone out on the current link. */
+  /** It is true when every saved report has gone out on the current link. */
   get caughtUp(): boolean {
     return this.link?.position === this.stored.lastPosition;
   }
@@ -43,7 +43,6 @@ export class Outbox {
     return this.stored.bytes;
   }
 
-  /** True when the next transaction has reports to delete. */
   get hasAcknowledged(): boolean {
     return this.acknowledged.size > 0;
   }

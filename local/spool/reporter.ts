@@ -20,8 +20,8 @@ import {
 import { UsageBatch } from './usage-batch.js';
 
 /**
- * A batch this large stays open for a few more ticks, with a draft of it on disk. Users who come
- * again then share one row, where each tick's reports would have cost the master another.
+ * A batch this large stays open for a few more ticks, with a copy on disk. Users who come again
+ * then share one row, where each tick's reports would have cost the master another.
  */
 const LARGE_BATCH_ROWS = 8000;
 const MAX_SAVES_WHILE_OPEN = 4;
@@ -32,7 +32,7 @@ const MAX_SAVES_WHILE_OPEN = 4;
 const SPOOL_BYTES_FOR_A_QUARTER = 256 * MIB;
 /** A batch is closed early at this many rows, which still fit the window of reports. */
 const EARLY_SAVE_ROWS = 120_000;
-/** The rows and checkpoints that memory holds for a disk that takes no writes. */
+/** Memory holds at most this many rows, and as many checkpoints, while the disk takes no writes. */
 const MAX_UNSAVED = 1_000_000;
 const TIDY_EVERY_MS = 60_000;
 
@@ -54,15 +54,15 @@ export interface ReporterParts {
 
 /** Gets each counted byte to disk, then to the master, and forgets it only when acknowledged. */
 export class Reporter extends EventEmitter<ReporterEvents> {
-  /** Bytes are counted here. It is replaced each time it is closed. */
+  /** Bytes are counted in this batch, which is replaced each time it is closed. */
   batch: UsageBatch;
-  /** Numbers the batches, so that others can tell whether theirs is still open. */
+  /** The number rises with each batch, so that others can tell whether theirs is still open. */
   batchNumber = 1;
-  /** The reports of all batches up to this epoch have been sent. */
+  /** The reports of all batches up to this number have been sent. */
   sentThrough = 0;
-  /** Why the disk is taking no writes, while it is not. */
+  /** This says why the disk takes no writes, and is undefined while it does. */
   trouble: string | undefined;
-  /** The version of the state that is on disk. */
+  /** The state on disk has this version. */
   state: StateVersion;
   /** Bytes that move now are charged by this setting of the master's. */
   count: Count = 'both';
@@ -70,7 +70,7 @@ export class Reporter extends EventEmitter<ReporterEvents> {
   readonly saveSoon: () => void;
 
   private readonly tickSoon: () => void;
-  /** Batches that take no more bytes, and whose reports are not on disk yet. */
+  /** These batches take no more bytes, and their reports are not on disk yet. */
   private closed: UsageBatch[];
   private readonly closedBytes = { down: 0, up: 0 };
   private redating: Redating | undefined;
@@ -102,35 +102,35 @@ export class Reporter extends EventEmitter<ReporterEvents> {
     this.tickSoon = coalesced(clock, () => this.tick());
   }
 
-  /** True when every closed batch has gone out on the current link. */
+  /** It is true when every closed batch has gone out on the current link. */
   get caughtUp(): boolean {
     return this.outbox.caughtUp && this.closed.length === 0;
   }
 
-  /** True when the master has acknowledged everything. */
+  /** It is true when the master has acknowledged everything. */
   get drained(): boolean {
     return this.outbox.unacknowledged === 0 && this.unsavedRows === 0;
   }
 
-  /** The rows that are in no report on disk. */
+  /** These rows are in no report on disk. */
   get unsavedRows(): number {
     return this.closed.reduce((rows, batch) => rows + batch.rows, this.batch.rows);
   }
 
-  /** True when no more bytes can be kept, so none should move. */
+  /** It is true when no more bytes can be kept, so none should move. */
   get full(): boolean {
     return this.spoolFull || this.batch.rows >= MAX_UNSAVED || this.checkpoints.size >= MAX_UNSAVED;
   }
 
-  /** All bytes that this process has counted. */
+  /** The sums cover this process only, and not earlier runs. */
   countedBytes(): { down: number; up: number } {
     const bytes = { ...this.closedBytes };
     this.batch.addTo(bytes);
     return bytes;
   }
 
-  /** The reports that earlier runs have left unacknowledged, from a quarter on. */
-  *leftBehind(quarter: number): Generator<Report> {
+  /** Yields the reports that earlier runs have left unacknowledged, from a quarter on. */
+  *earlierReports(quarter: number): Generator<Report> {
     for (const { report } of this.parts.spool.reportsSince(quarter)) yield report;
     for (const batch of this.closed) yield* batch.reports();
   }
@@ -180,7 +180,6 @@ export class Reporter extends EventEmitter<ReporterEvents> {
     return this.parts.spool.getCheckpoint(key);
   }
 
-  /** Deletes the checkpoints whose keys start with `prefix`. */
   dropCheckpoints(prefix: string): void {
     for (const key of this.checkpoints.keys())
       if (key.startsWith(prefix)) this.checkpoints.delete(key);
@@ -197,7 +196,7 @@ export class Reporter extends EventEmitter<ReporterEvents> {
     this.tickSoon();
   }
 
-  /** Gets all that is counted to disk, as reports or as a draft. */
+  /** All that is counted goes to disk, as reports or as a copy of the open batch. */
   tick(): void {
     this.emit('saving');
     const wasBehind = !this.caughtUp;
@@ -207,7 +206,7 @@ export class Reporter extends EventEmitter<ReporterEvents> {
     try {
       if (this.batch.changed || this.hasChanges()) this.commit([], this.batch);
     } catch {
-      // Saving meets the same fault, and tells of it.
+      // `save` will meet the same fault, and logs it.
       return this.save();
     }
     this.batch.changed = false;
@@ -283,7 +282,7 @@ export class Reporter extends EventEmitter<ReporterEvents> {
     this.batchNumber++;
   }
 
-  /** Gives false if the reports can't be read, or must be corrected first. */
+  /** Returns false if the reports can't be read, or must be corrected first. */
   private sendReports(fresh?: readonly SpooledReport[]): boolean {
     if (this.redating) return false;
     try {
@@ -315,8 +314,9 @@ export class Reporter extends EventEmitter<ReporterEvents> {
   }
 
   /**
-   * Stores batches as reports, or one as a draft, in one transaction with the checkpoints that say how
-   * far they have counted. It gives the new reports, and changes nothing in memory if it throws.
+   * Closed batches, or a copy of the open one, are stored in one transaction with the checkpoints
+   * that say how far they have counted. It returns the new reports, and changes nothing in memory
+   * if it throws.
    */
   private commit(
     batches: readonly UsageBatch[],

@@ -9,6 +9,7 @@ export const MIGRATED_RUN = 'migrated:';
 
 const MIGRATED_A_BATCH = 50_000;
 
+/** Released migrations never change: "tally" is a batch, "draft" its copy, "marks" checkpoints. */
 export const SPOOL_SCHEMA: Schema = {
   title: "a Weir agent's state",
   id: 0x57656941,

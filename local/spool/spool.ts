@@ -20,27 +20,27 @@ export interface Checkpoint {
   readonly untilMs: number | null;
 }
 
-/** The single values that an agent keeps. */
+/** An agent keeps these values in `meta`, under these names. */
 export interface SavedValues {
   policy: PackedPolicy;
   days: DayStarts | null;
-  /** How far the master's clock was ahead of this machine's. */
+  /** The master's clock was this far ahead of this machine's. */
   skew_ms: number;
   time: SavedTime;
-  /** The clock by which checkpoints expire. It runs only while the agent does, so it never jumps. */
+  /** Checkpoints expire by this clock. It runs only while the agent does, so it never jumps. */
   running_ms: number;
   state: StateVersion;
   /** The state was found to be an old copy, and log lines from before this time are in the ledger. */
   counted_through_ms: number;
 }
 
-/** A report, and its place in the order in which reports were made. */
+/** Positions follow the order in which the reports were made. */
 export interface SpooledReport {
   readonly position: number;
   readonly report: Report;
 }
 
-/** An agent's state on disk. Every method that writes belongs inside `transaction`. */
+/** The spool is an agent's state on disk. Every method that writes belongs inside `transaction`. */
 export class Spool {
   constructor(private readonly db: Database) {}
 
@@ -48,7 +48,10 @@ export class Spool {
     return this.db.transaction(work).immediate();
   }
 
-  /** Two agents may have had equal backlogs, so migrated reports also need the agent's name. */
+  /**
+   * Two agents may have migrated equal rows, so the run of those reports also needs the agent's
+   * name.
+   */
   nameMigratedReports(agentName: string): void {
     const migrated = `run GLOB '${MIGRATED_RUN}*'`;
     if (!sql(this.db, `SELECT 1 FROM reports WHERE ${migrated}`).get()) return;
@@ -74,12 +77,11 @@ export class Spool {
       }));
   }
 
-  /** The reports that were made before the first link of their run. */
+  /** A report is unconfirmed if it was made before the first link of its run. */
   unconfirmedReports(): Generator<SpooledReport> {
     return this.reportsWhere('NOT times_confirmed');
   }
 
-  /** The reports with bytes of this quarter or a later one. */
   reportsSince(quarter: number): Generator<SpooledReport> {
     return this.reportsWhere(`quarter >= ${quarter}`);
   }
@@ -101,7 +103,6 @@ export class Spool {
     return sql<number>(this.db, text).pluck().all(run, seq)[0];
   }
 
-  /** Brings the draft up to date with its batch, or drops it. */
   setOpenBatch(batch: UsageBatch | undefined): void {
     if (batch) writeOpenBatch(this.db, batch);
     else dropOpenBatch(this.db);
@@ -111,6 +112,7 @@ export class Spool {
     return readOpenBatch(this.db);
   }
 
+  /** Checkpoints are stored in the table `marks`. */
   getCheckpoint(key: string): string | undefined {
     return sql<string>(this.db, 'SELECT value FROM marks WHERE key = ?').pluck().get(key);
   }
@@ -120,7 +122,6 @@ export class Spool {
     else sql(this.db, 'INSERT OR REPLACE INTO marks VALUES (?, ?, ?)').run(key, value, untilMs);
   }
 
-  /** Deletes the checkpoints whose keys start with `prefix`. */
   dropCheckpoints(prefix: string): void {
     const text = 'DELETE FROM marks WHERE key >= @prefix AND key < @prefix || char(0x10ffff)';
     sql(this.db, text).run({ prefix });

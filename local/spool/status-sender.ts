@@ -17,13 +17,13 @@ const DATING_ERROR_MS = 50;
 export class StatusSender {
   readonly warnings = new Map<string, string>();
   zones: number[] = [];
-  /** What the master may be told on the current link. */
+  /** This progress holds only on the current link, which has carried the reports that it covers. */
   private progress: Progress | undefined;
   private followsLog = false;
   private hasNewLines = false;
   private send: ((message: FromAgent) => void) | undefined;
   private sentAtMs = -Infinity;
-  /** When a log was last seen to be behind, and the time of the line that showed it. */
+  /** A log was last seen to be behind at `seenAtMs`, and its last line is dated `lineMs`. */
   private behind: { seenAtMs: number; lineMs: number | undefined };
 
   constructor(
@@ -56,8 +56,8 @@ export class StatusSender {
     if (ageMs > LOG_LAG_MS) this.behind.seenAtMs = this.clock.monotonicMs();
   }
 
-  /** A proxy may go on logging after the agent has stopped, so such an agent may still owe reports. */
-  farewell(): { progress: Progress | undefined; mayOwe: boolean } {
+  /** A proxy may go on logging after the agent has stopped, so more reports may follow. */
+  leaveFields(): { progress: Progress | undefined; mayOwe: boolean } {
     return { progress: this.progress, mayOwe: this.followsLog };
   }
 

@@ -4,21 +4,21 @@ import { withRoom } from '../../shared/columns/rows.js';
 import { MAX_ROWS, type Report, type UsageColumns } from '../../shared/wire/fields.js';
 import type { Count } from '../../shared/zone.js';
 
-/** What many rows have in common: their unit, and the `count` under which their bytes moved. */
+/** Many rows share one unit, and the `count` under which their bytes moved. */
 export type RowGroup = readonly [unit: string, count: Count];
 
 /** A batch's reports are numbered from `firstSeq`. This is fixed before any of it is saved. */
 export interface BatchIdentity {
   readonly run: string;
   readonly firstSeq: number;
-  /** False before the run's first link, which may show that its clock was wrong. */
+  /** It is false before the run's first link, which may show that the clock was wrong. */
   readonly timesConfirmed: boolean;
 }
 
 /** Each row has its bytes down, its bytes up, and the time of its last byte. */
 export const VALUES_A_ROW = 3;
 
-/** Rows whose times lie this close share one time in a report: recent rows, and older ones. */
+/** Rows whose times lie this close share one time in a report. Older rows are dated less exactly. */
 const TIME_STEP_MS = { recent: 20, older: 1000 };
 
 /** The master would refuse a report with a larger sum each time, and so all that follow it. */
@@ -27,13 +27,13 @@ function asCount(bytes: number): number {
 }
 
 /**
- * Bytes that are counted, and whose reports are not final yet. Rows are only ever added, and a row
+ * A batch holds counted bytes whose reports are not final yet. Rows are only ever added, and a row
  * never moves to another report. So a saved copy of a batch gives reports with the same identities
  * as the batch itself does later, and the master counts only one of the two.
  */
 export class UsageBatch {
   readonly groups: RowGroup[] = [];
-  /** Each row's place in `groups`. */
+  /** Each row has its place in `groups` here. */
   readonly groupNumbers: number[] = [];
   readonly uids: string[] = [];
   /** It is set by every change, and cleared by whoever saves the batch. */
@@ -41,7 +41,7 @@ export class UsageBatch {
 
   private cells: Float64Array;
   private readonly groupsByName = new Map<Count, Map<string, number>>();
-  /** The first row of each report. */
+  /** Each report starts at one of these rows. */
   private readonly firstRows: number[] = [];
   private roomInReport = 0;
 
@@ -60,7 +60,6 @@ export class UsageBatch {
     return this.cells.subarray(0, VALUES_A_ROW * this.rows);
   }
 
-  /** The sequence number that follows those of this batch. */
   get nextSeq(): number {
     return this.identity.firstSeq + this.firstRows.length;
   }
@@ -91,7 +90,6 @@ export class UsageBatch {
     this.changed = true;
   }
 
-  /** Adds all bytes of this batch to the sums. */
   addTo(sums: { down: number; up: number }): void {
     for (let at = 0, { values } = this; at < values.length; at += VALUES_A_ROW) {
       sums.down += values[at]!;
