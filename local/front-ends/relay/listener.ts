@@ -29,7 +29,7 @@ export class Listener implements FrontEnd {
   readonly timeouts: Timeouts;
   readonly trusts: (address: string) => boolean;
   draining = false;
-  private readonly name: string;
+  readonly name: string;
   private readonly clients = new Set<Client>();
   private readonly resources: Resource[] = [];
   private readonly server = createServer({ allowHalfOpen: true, noDelay: true, keepAlive: true });
