@@ -11,7 +11,7 @@ export interface Gate {
   readonly full: boolean;
 
   /**
-   * Opens a transfer whose bytes pass through this process. For a known user `done` runs before
+   * This opens a transfer whose bytes pass through this process. For a known user `done` runs before
    * `admit` returns. Otherwise the result withdraws the request, for a client that has left.
    */
   admit(request: Request, done: (outcome: Transfer | Refusal) => void): Cancel | undefined;
@@ -20,27 +20,27 @@ export interface Gate {
   check(request: Request, done: (outcome: Pass | Refusal) => void): Cancel | undefined;
 
   /**
-   * Admits, charges and finishes a request in one step, if grants cover it and no zone applies.
+   * This admits, charges and finishes a request in one step, if grants cover it and no zone applies.
    * Otherwise it gives false and charges nothing, and the request needs `admit`.
    */
   consume(uid: Request['uid'], dst: string, down: number, up: number): boolean;
 
-  /** Counts bytes that have already moved, past the limit if need be. Throws on a bad UID. */
+  /** This counts bytes that have already moved, past the limit if need be. It throws on a bad UID. */
   charge(usage: Usage): void;
 
   /**
-   * Remembers how far a source has been counted: a log position, a running total, an id. It reaches
-   * the disk in one transaction with every `charge` of the same turn of the event loop, so a crash
-   * keeps both or neither. Undefined deletes it; with `keepMs` it is deleted after that long.
+   * This remembers how far a source has been counted: a log position, a running total, an id. It
+   * reaches the disk in one transaction with every `charge` of the same turn of the event loop, so a
+   * crash keeps both or neither. Undefined deletes it; with `keepMs` it is deleted after that long.
    */
   setCheckpoint(key: string, value: string | undefined, keepMs?: number): void;
   getCheckpoint(key: string): string | undefined;
 
-  /** Calls back once all charges and checkpoints so far are on disk. After an error they stay queued. */
+  /** `done` runs once all charges and checkpoints so far are on disk. An error leaves them queued. */
   flush(done: (error?: Error) => void): void;
 
   /**
-   * Tells the operator that a front end is not counting, in one sentence that the master shows.
+   * This tells the operator that a front end is not counting, in one sentence that the master shows.
    * The sentence replaces the last one with the same key, and undefined withdraws it.
    */
   setWarning(key: string, sentence: string | undefined): void;
@@ -92,7 +92,7 @@ export interface Pass {
 }
 
 export interface Transfer extends Pass {
-  /** Charges as many of `bytes` as may move now, and returns that number. Move exactly those. */
+  /** This charges as many of `bytes` as may move now, and returns that number. Move exactly those. */
   spend(direction: Direction, bytes: number): number;
 
   /**

@@ -31,7 +31,7 @@ export interface Runtime {
   stop(): Promise<void>;
 }
 
-/** Wires an agent to its disk, its link and the real clock. It does not wait for the master. */
+/** The agent starts without waiting for the master. */
 export function startRuntime(config: RuntimeConfig, log: Logger): Promise<Runtime> {
   return Teardown.guard(async (teardown) => {
     const run = newRunId();

@@ -58,7 +58,6 @@ async function openEtcd(urls: readonly string[], { tls }: Credentials): Promise<
   return new module.Etcd(urls, tls);
 }
 
-/** Wires a server to its disk, its sockets and the real clock. */
 export function startMaster(
   config: MasterConfig,
   log: Logger,

@@ -73,17 +73,17 @@ export class Server {
     this.agents.pushPolicy();
   }
 
-  /** Tops up or resets a counter, or undoes that, and calls back once it is safe. */
+  /** `done` runs once the adjustment would outlive this server. */
   adjust(request: AdjustmentRequest, done: () => void): void {
     this.adjuster.make(request);
     this.cluster.whenSafe(done);
   }
 
-  /** Gives up an agent that is not linked: its grants are freed, and its reports are not waited for. */
+  /** The agent must not be linked. Its grants are freed, and its reports are not waited for. */
   retire(name: string, done: () => void): void {
     const holder = this.holders.byName.get(name);
     if (holder) this.holders.forget(holder);
-    this.roster.settle(name);
+    this.roster.stopWaitingFor(name);
     this.roster.save();
     this.cluster.replication.announce();
     this.cluster.whenSafe(done);

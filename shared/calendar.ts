@@ -53,7 +53,7 @@ export function within(span: Span, quarter: number): boolean {
   return quarter >= span.start && quarter < span.end;
 }
 
-/** Throws for a peer's time zone that this machine does not know. */
+/** This throws for a peer's time zone that this machine does not know. */
 export function checkTimezone(timezone: string): void {
   new Intl.DateTimeFormat('en', { timeZone: timezone });
 }
@@ -86,7 +86,7 @@ function midnightIn(zone: string, dayNumber: number): number {
   });
 }
 
-/** Gives the bounds of windows. They all follow from the quarter in which each day starts. */
+/** A calendar gives the bounds of windows. They all follow from the quarter in which each day starts. */
 export class Calendar {
   private readonly cache = new Map<number, Windows>();
   private announced: { monthNumber: number; days: DayStarts } | undefined;
@@ -118,7 +118,7 @@ export class Calendar {
     return windows;
   }
 
-  /** Returns the first quarter of a local date. */
+  /** This returns the first quarter of a local date. */
   startOfDay(dayNumber: number): number {
     const zone = this.earlier.find(([lastDay]) => dayNumber <= lastDay)?.[1] ?? this.timezone;
     const start = midnightIn(zone, dayNumber);
@@ -127,7 +127,7 @@ export class Calendar {
     return followsChange ? Math.max(start, this.startOfDay(dayNumber - 1)) : start;
   }
 
-  /** Describes the next three years for agents. It gives the same object for a whole month. */
+  /** This describes the next three years for agents. It returns the same object for a whole month. */
   dayStartsAround(quarter: number): DayStarts {
     const { monthNumber, firstDayNumber } = this.windowsAt(quarter);
     if (this.announced?.monthNumber === monthNumber) return this.announced.days;
@@ -178,7 +178,7 @@ export class AnnouncedCalendar extends Calendar {
   }
 }
 
-/** Returns the day number of `resetDay` in a month, or of the last day of a shorter month. */
+/** This returns the day number of `resetDay` in a month, or of the last day of a shorter month. */
 export function resetDayIn(monthNumber: number, resetDay: number): number {
   const year = Math.floor(monthNumber / 12);
   const month = monthNumber % 12;

@@ -1,6 +1,7 @@
 import type { Cancel, Clock } from '../../shared/clock.js';
 import { Failure } from '../../shared/failure.js';
 import { canonicalUid } from '../../shared/uid.js';
+import { isCount } from '../../shared/wire/fields.js';
 import type { Zone } from '../../shared/zone.js';
 import type { Gate, Pass, Refusal, Request, Transfer, Usage } from '../gate.js';
 import { MasterClient, type MasterClientParts } from './master-client.js';
@@ -13,7 +14,7 @@ export type AgentSettings = MasterClientParts['settings'] & {
   readonly zones: readonly Zone[];
 };
 
-/** Decides requests by the master's rules and grants. It has no sockets, files or timers of its own. */
+/** The agent decides by the master's rules and grants. It has no sockets, files or timers itself. */
 export class Agent implements Gate, TransferContext {
   readonly master: MasterClient;
   readonly clock: Clock;
@@ -77,7 +78,7 @@ export class Agent implements Gate, TransferContext {
     const { policy } = this.master;
     if (uid === undefined) throw new Failure(LONG_UID.message);
     if (!policy) throw new Failure(NO_RULES.message);
-    if (!isByteCount(down) || !isByteCount(up)) {
+    if (!isCount(down) || !isCount(up)) {
       throw new Failure('A byte count must be a whole number from 0 to 2^53 - 1.');
     }
     if (byWallClock) ageMs = this.master.time.trueAgeMs(ageMs);
@@ -128,8 +129,4 @@ export class Agent implements Gate, TransferContext {
     );
     for (const one of this.transfers()) one.setDecision(policy.rules.decide(one.uid, one.dst));
   }
-}
-
-function isByteCount(value: number): boolean {
-  return Number.isSafeInteger(value) && value >= 0;
 }

@@ -49,7 +49,7 @@ export interface MasterClientParts {
   readonly random: () => number;
 }
 
-/** Holds all that an agent keeps about one master: its link, time, rules, grants and reports. */
+/** All that an agent keeps about one master is here: its link, time, rules, grants and reports. */
 export class MasterClient implements UplinkListener {
   readonly time: MasterTime;
   readonly reporter: Reporter;
@@ -113,7 +113,6 @@ export class MasterClient implements UplinkListener {
     ];
   }
 
-  /** Reads the master's time for the request in hand, and returns its quarter. */
   quarter(): number {
     const quarter = this.time.startRequest();
     // After a long freeze a request may come before the next tick.
@@ -121,7 +120,7 @@ export class MasterClient implements UplinkListener {
     return (this.lastQuarter = quarter);
   }
 
-  /** Counts bytes that moved `ageMs` ago, at the price and in the window of that moment. */
+  /** This counts bytes that moved `ageMs` ago, at the price and in the window of that moment. */
   charge(decision: Decision, uid: string, down: number, up: number, ageMs: number): void {
     const { grants, reporter, earlierCount } = this;
     const quarter = this.quarter();
@@ -148,7 +147,7 @@ export class MasterClient implements UplinkListener {
     if (debt > 0 && grants.lost && !late) grants.allowance.draw(uid, quarter, debt);
   }
 
-  /** Saves everything, and gives the master a moment to take the reports and free the grants. */
+  /** This saves everything, and gives the master a moment to take the reports and free the grants. */
   stop(done: () => void): void {
     const { reporter, grants } = this;
     const { clock, log } = this.parts;

@@ -58,7 +58,7 @@ export class MeteredTransfer implements Transfer, Waiter {
     return number === NO_ZONE ? undefined : this.context.zones.get(number);
   }
 
-  /** Returns true while `done` has not run yet. */
+  /** This returns true while `done` has not run yet. */
   admit(decision: Decision, done: (outcome: MeteredTransfer | Refusal) => void): boolean {
     this.admitted = done;
     this.setDecision(decision);
@@ -179,7 +179,7 @@ export class MeteredTransfer implements Transfer, Waiter {
     return number !== NO_ZONE && !this.context.zones.has(number);
   }
 
-  /** Decides whether a byte could move now. If only the master can say, it is asked. */
+  /** This decides whether a byte could move now. If only the master can say, it is asked. */
   private nextStep(quarter: number): NextStep {
     const { master, refuseStatus } = this.context;
     this.unblock();

@@ -24,15 +24,15 @@ class Entry extends LocalCounter {
 export interface CounterOwner {
   /** While the master is out of reach, a new counter starts from what was last saved of it. */
   readonly linked: boolean;
-  /** Takes bytes that the fast path has spent out of the counter's balance. */
+  /** This takes bytes that the fast path has spent out of the counter's balance. */
   count(counter: LocalCounter, down: number, up: number, charged: number): void;
   evicted(counter: LocalCounter): void;
 }
 
 /**
- * Holds an agent's counters, and keeps two rules for everyone who uses them. A counter is handed out
- * only after the fast path's credit on it is settled, so its balance is always true. A pinned
- * counter stays in memory, and gets no credit.
+ * The table holds an agent's counters, and keeps two rules for everyone who uses them. A counter is
+ * handed out only after the fast path's credit on it is settled, so its balance is always true. A
+ * pinned counter stays in memory, and gets no credit.
  */
 export class CounterTable {
   calendar = new Calendar('UTC');
@@ -65,7 +65,7 @@ export class CounterTable {
     return this.entries.values();
   }
 
-  /** Returns the counters that a request draws on. They stay in memory until they are unpinned. */
+  /** This returns the counters that a request draws on. They stay in memory until they are unpinned. */
   pin({ units }: Decision, uid: string, quarter: number): readonly LocalCounter[] {
     const counters: LocalCounter[] = [];
     for (const { unit, user, total } of units) {
@@ -83,7 +83,6 @@ export class CounterTable {
     }
   }
 
-  /** Charges a whole request on the fast path, or returns false if some counter has too little credit. */
   spendCredit(decision: Decision, uid: string, quarter: number, down: number, up: number): boolean {
     return this.credits.spend(decision, uid, quarter, down, up);
   }
@@ -92,7 +91,7 @@ export class CounterTable {
     this.credits.settleAll();
   }
 
-  /** Saves what a counter has left. An agent that starts without its master holds the allowance to it. */
+  /** What is left is saved, so that it bounds the allowance after a restart without the master. */
   save(counter: LocalCounter): void {
     const text = counter.save();
     if (text) this.reporter.setCheckpoint(keyOf(counter), text, KEEP_SAVED_MS);
@@ -103,7 +102,7 @@ export class CounterTable {
     this.reporter.dropCheckpoints(SAVED_PREFIX);
   }
 
-  /** Evicts some idle counters. Without a master they stay and are saved, as they know what is left. */
+  /** Without a master, idle counters are saved and not evicted, as only they know what is left. */
   tick(nowMs: number): void {
     this.setTime(nowMs);
     const isIdle = (entry: Entry): boolean =>

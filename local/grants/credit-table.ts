@@ -41,12 +41,11 @@ export class CreditTable {
   private readonly hashes: number[] = [];
   private readonly unitIds = new Map<string, number>();
 
-  /** It is true when the next record may not fit. */
   get full(): boolean {
     return this.places.length === MAX_RECORDS || this.end + NAME + name.length > MAX_WORDS;
   }
 
-  /** Returns the word at which the counter's record starts, or `NO_RECORD`. */
+  /** This returns the word at which the counter's record starts, or `NO_RECORD`. */
   find(unit: string, uid: string): number {
     const unitId = this.unitIds.get(unit);
     if (unitId === undefined) return NO_RECORD;
@@ -107,8 +106,8 @@ export class CreditTable {
 }
 
 /**
- * Puts a counter's name into `name`, and gives its length in words: the unit and the UID's length,
- * then the UID, four characters to a word, or two if any needs that.
+ * This puts a counter's name into `name`, and returns its length in words: the unit and the UID's
+ * length, then the UID, four characters to a word, or two if any needs that.
  */
 function packName(unitId: number, uid: string): number {
   const { length } = uid;

@@ -39,7 +39,7 @@ export class Credits<Counter extends LocalCounter & { creditRecord: number }> {
     reporter.on('saved', () => this.rows.fill(NO_ROW));
   }
 
-  /** Charges a request to the credit of each of its counters, or of none. */
+  /** This charges a request to the credit of each of its counters, or of none. */
   spend({ units }: Decision, uid: string, quarter: number, down: number, up: number): boolean {
     if (quarter !== this.quarter) this.settleAll();
     this.quarter = quarter;
@@ -79,7 +79,7 @@ export class Credits<Counter extends LocalCounter & { creditRecord: number }> {
     counter.creditRecord = record;
   }
 
-  /** Ends a counter's credit, and takes what was spent of it from the balance. */
+  /** This ends a counter's credit, and takes what was spent of it from the balance. */
   settle(counter: Counter): void {
     const record = counter.creditRecord;
     if (record === NO_RECORD) return;

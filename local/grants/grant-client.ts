@@ -59,7 +59,6 @@ export class GrantClient implements CounterOwner {
     this.reporter.count = count;
   }
 
-  /** Charges a whole request, if grants cover it and no zone applies. */
   consume(decision: Decision, uid: string, quarter: number, down: number, up: number): boolean {
     if (!decision.allowed || decision.zone !== NO_ZONE) return false;
     if (this.counters.spendCredit(decision, uid, quarter, down, up)) return true;
@@ -74,13 +73,13 @@ export class GrantClient implements CounterOwner {
     return covered;
   }
 
-  /** Returns what a user may spend beyond a counter's balance, which is nothing unless the master is lost. */
+  /** A user may spend this much beyond a counter's balance. It is 0 unless the master is lost. */
   allowanceFor(counter: LocalCounter, uid: string, quarter: number): number {
     if (!this.isLost || counter.spent) return 0;
     return Math.min(this.allowance.left(uid, quarter), counter.leastLeft);
   }
 
-  /** Records bytes, and takes `charged` of them from the balance. It returns the debt. */
+  /** This records bytes, and takes `charged` of them from the balance. It returns the debt. */
   count(
     counter: LocalCounter,
     down: number,
@@ -121,7 +120,7 @@ export class GrantClient implements CounterOwner {
     this.waiting.wake(counter);
   }
 
-  /** Tells a new link what this agent holds, which replaces all that the master has set aside for it. */
+  /** A declaration lists what this agent holds, and replaces all that the master has set aside. */
   declare(send: (message: FromAgent) => void): void {
     const { reporter, counters } = this;
     invariant(
@@ -161,7 +160,7 @@ export class GrantClient implements CounterOwner {
     for (const counter of this.waiting.counters()) this.waiting.wake(counter);
   }
 
-  /** Gives up every grant, because the master is about to free them. */
+  /** This gives up every grant, because the master is about to free them. */
   dropGrants(): void {
     for (const counter of this.counters.all()) if (counter.balance > 0) counter.giveUpBalance();
   }
@@ -208,7 +207,7 @@ export class GrantClient implements CounterOwner {
     if (counter.limited) this.ask(counter, false, 0);
   }
 
-  /** Releases what is spent or given up, and returns the batch that the release waits for. */
+  /** The result is the batch that the release waits for. */
   private release(counter: LocalCounter): number {
     const { unit, uid } = counter;
     const { bytes, afterBatch } = counter.takeRelease();

@@ -113,7 +113,6 @@ export class LocalCounter {
     return this.isAsking && this.lowWater !== NEVER && this.leastLeft > 0;
   }
 
-  /** Lists the refusing limits as they were last known. */
   limits(
     calendar: Calendar,
   ): { window: WindowName; span: Span; limitBytes: number; leftBytes: number }[] {
@@ -128,7 +127,7 @@ export class LocalCounter {
     });
   }
 
-  /** Moves on, or back, to another quarter. A grant ends with its window. */
+  /** This moves on, or back, to another quarter. A grant ends with its window. */
   moveTo(quarter: number, calendar: Calendar): void {
     if (quarter === this.quarter) return;
     const before = calendar.windowsAt(this.quarter, this.terms.resetDay);
@@ -151,7 +150,7 @@ export class LocalCounter {
     if (this.terms !== terms) this.moveLimits(terms);
   }
 
-  /** Adds bytes to the open batch. A total has no row, because the master adds up its users. */
+  /** This adds bytes to the open batch. A total has no row, because the master adds up its users. */
   record(reporter: Reporter, down: number, up: number, atMs: number): void {
     if (this.lastBatch !== reporter.batchNumber) this.row = NO_ROW;
     this.lastBatch = reporter.batchNumber;
@@ -160,12 +159,11 @@ export class LocalCounter {
     reporter.batch.addToRow(this.row, down, up, atMs, this.quarter);
   }
 
-  /** Makes later bytes go to a row of their own. */
   endRow(): void {
     this.row = NO_ROW;
   }
 
-  /** Takes recorded bytes from the balance, and returns the debt: those that it did not cover. */
+  /** This takes recorded bytes from the balance, and returns the debt: those that it did not cover. */
   take(bytes: number): number {
     const covered = Math.min(bytes, this.unspent);
     this.unspent -= covered;
@@ -181,7 +179,7 @@ export class LocalCounter {
     return this.unspent <= this.lowWater;
   }
 
-  /** Returns the size of the ask, and the batch that the master must have before it answers. */
+  /** This returns the size of the ask, and the batch that the master must have before it answers. */
   startAsk(nowMs: number, bytes = this.nextAskBytes(nowMs)): { bytes: number; afterBatch: number } {
     this.isAsking = true;
     return { bytes, afterBatch: this.lastDebtBatch };
@@ -218,7 +216,7 @@ export class LocalCounter {
     if (this.quarter < this.from || this.quarter >= this.until) this.giveUpBalance();
   }
 
-  /** Makes the balance ready for release, and forgets a refusal. */
+  /** This makes the balance ready for release, and forgets a refusal. */
   giveUpBalance(): void {
     this.addToLeft(this.unspent);
     this.unreleased += this.unspent;
@@ -235,7 +233,7 @@ export class LocalCounter {
     if (this.leastLeft < Infinity) this.addToLeft(-this.leastLeft);
   }
 
-  /** Returns the bytes to release, and the batch that has to be reported before them. */
+  /** This returns the bytes to release, and the batch that has to be reported before them. */
   takeRelease(): { bytes: number; afterBatch: number } {
     const bytes = this.unreleased;
     this.unreleased = 0;
@@ -250,7 +248,7 @@ export class LocalCounter {
     return { unit: this.unit, uid: this.uid, bytes: this.unspent, until: this.until };
   }
 
-  /** Returns what is left as text for the disk, or undefined if the disk has it already. */
+  /** This returns what is left as text for the disk, or undefined if the disk has it already. */
   save(): string | undefined {
     const { left, refusal } = this;
     if (!left || this.isSaved) return undefined;
@@ -263,7 +261,7 @@ export class LocalCounter {
     return JSON.stringify(refusal && !refusal.held ? [...saved, refusal] : saved);
   }
 
-  /** Takes a new counter back to what `save` returned. It must then be moved to the present. */
+  /** This takes a new counter back to what `save` returned. It must then be moved to the present. */
   restore(text: string): void {
     const [terms, quarter, ...values] = JSON.parse(text) as Saved;
     if (terms !== this.terms.key) return;

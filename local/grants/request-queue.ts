@@ -11,8 +11,8 @@ type Item = Ask | Release;
 const MAX_WAITING = 1_000_000;
 
 /**
- * Sends asks and releases to the master, many to a message. One that speaks of spent bytes waits for
- * their report, because the master would otherwise grant those bytes again.
+ * The queue sends asks and releases to the master, many to a message. One that speaks of spent bytes
+ * waits for their report, because the master would otherwise grant those bytes again.
  */
 export class RequestQueue {
   private link: ((message: FromAgent) => void) | undefined;

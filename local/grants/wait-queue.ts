@@ -20,7 +20,6 @@ interface Queue {
   readonly waiters: Set<Waiter>;
 }
 
-/** The queue knows who waits for the master's answer on which counter. */
 export class WaitQueue {
   /** The longest wait comes first. */
   private readonly queues = new Map<LocalCounter, Queue>();

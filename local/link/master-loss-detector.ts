@@ -10,8 +10,9 @@ export interface LinkState {
 }
 
 /**
- * Decides when the master counts as lost. Time in which this process could not have asked, or heard
- * an answer, is left out. Otherwise a stall here would open the allowance while the master is well.
+ * The detector decides when the master counts as lost. Time in which this process could not have
+ * asked, or heard an answer, is left out. Otherwise a stall here would open the allowance while the
+ * master is well.
  */
 export class MasterLossDetector {
   private stalledMs = 0;

@@ -21,11 +21,10 @@ export interface SavedTime {
 
 const MAX_GUESSING_RUNS = 100;
 
-/** Carries the master's wall clock on by this machine's monotonic one. */
+/** This clock carries the master's wall clock on by this machine's monotonic one. */
 export class MasterTime {
   /** It is false while the time rests on this machine's wall clock, which may be wrong. */
   confirmed: boolean;
-  /** This run assumed this time when it started. */
   readonly startMs: number;
   /** These runs have counted by one and the same time, and so have the same error. */
   readonly runs: readonly string[];
@@ -110,7 +109,7 @@ export class MasterTime {
     return quarterAt(this.nowMs());
   }
 
-  /** Gives the quarter, and keeps the time for the rows that the request's bytes go to. */
+  /** This returns the quarter, and keeps the time for the rows that the request's bytes go to. */
   startRequest(): number {
     return quarterAt((this.requestMs = this.nowMs()));
   }

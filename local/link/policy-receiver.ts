@@ -19,7 +19,7 @@ function* unpack(packed: PackedPolicy, check: (header: PolicyHeader) => void): S
   return { header, rules };
 }
 
-/** Puts a policy together from its messages, and parses it without holding up requests. */
+/** The receiver puts a policy together from its messages, and parses it without holding up requests. */
 export class PolicyReceiver {
   private arriving: { header: PolicyHeader; parts: string[] } | undefined;
   /** Only the newest matters, so there is no queue. */

@@ -19,14 +19,13 @@ export interface UplinkServer {
 export type MasterMessage = Exclude<ToAgent, { type: 'welcome' | 'redirect' }>;
 
 export interface UplinkListener {
-  /** Returns the digest of the policy that the agent has. */
   digest(): string | null;
   welcomed(send: (message: FromAgent) => void, welcome: Welcome): void;
   message(message: MasterMessage): void;
   unlinked(): void;
 }
 
-/** Finds the master among the listed servers, and finds it again whenever the link breaks. */
+/** The uplink looks for the master among the listed servers whenever it has no link. */
 export class Uplink {
   /** This is set only while a server has welcomed this agent. */
   master: Endpoint | undefined;

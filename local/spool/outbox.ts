@@ -15,7 +15,7 @@ interface Link {
   received: number;
 }
 
-/** Sends the spool's reports in order, and knows which of them the master has acknowledged. */
+/** The outbox sends the spool's reports in order, and knows which are acknowledged. */
 export class Outbox {
   /** The totals include reports that are acknowledged and not deleted yet. */
   private stored: ReturnType<Spool['reportTotals']>;
@@ -30,7 +30,6 @@ export class Outbox {
     return this.link !== undefined;
   }
 
-  /** It is true when every saved report has gone out on the current link. */
   get caughtUp(): boolean {
     return this.link?.position === this.stored.lastPosition;
   }
@@ -92,7 +91,7 @@ export class Outbox {
     };
   }
 
-  /** Sends what the window has room for. `fresh` were saved just now, and need not be read back. */
+  /** This sends what the window has room for. `fresh` were saved just now, and need not be read back. */
   send(fresh: readonly SpooledReport[] = []): void {
     const { link } = this;
     if (!link || this.caughtUp) return;

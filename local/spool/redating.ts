@@ -63,7 +63,7 @@ export function planRedating(
   };
 }
 
-/** Corrects a report that was made before the first link of its run, before it is first sent. */
+/** This corrects a report that was made before the first link of its run, before it is first sent. */
 export function redate(report: Report, redating: Redating): Report {
   const isOwn = redating.runs.includes(report.run);
   const mayDrop = isOwn || redating.shiftMs === 0;

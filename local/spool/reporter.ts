@@ -52,7 +52,7 @@ export interface ReporterParts {
   readonly log: Logger;
 }
 
-/** Gets each counted byte to disk, then to the master, and forgets it only when acknowledged. */
+/** Each counted byte goes to disk, then to the master, and is forgotten only when acknowledged. */
 export class Reporter extends EventEmitter<ReporterEvents> {
   /** Bytes are counted in this batch, which is replaced each time it is closed. */
   batch: UsageBatch;
@@ -62,7 +62,6 @@ export class Reporter extends EventEmitter<ReporterEvents> {
   sentThrough = 0;
   /** This says why the disk takes no writes, and is undefined while it does. */
   trouble: string | undefined;
-  /** The state on disk has this version. */
   state: StateVersion;
   /** Bytes that move now are charged by this setting of the master's. */
   count: Count = 'both';
@@ -107,12 +106,10 @@ export class Reporter extends EventEmitter<ReporterEvents> {
     return this.outbox.caughtUp && this.closed.length === 0;
   }
 
-  /** It is true when the master has acknowledged everything. */
   get drained(): boolean {
     return this.outbox.unacknowledged === 0 && this.unsavedRows === 0;
   }
 
-  /** These rows are in no report on disk. */
   get unsavedRows(): number {
     return this.closed.reduce((rows, batch) => rows + batch.rows, this.batch.rows);
   }
@@ -129,13 +126,12 @@ export class Reporter extends EventEmitter<ReporterEvents> {
     return bytes;
   }
 
-  /** Yields the reports that earlier runs have left unacknowledged, from a quarter on. */
   *earlierReports(quarter: number): Generator<Report> {
     for (const { report } of this.parts.spool.reportsSince(quarter)) yield report;
     for (const batch of this.closed) yield* batch.reports();
   }
 
-  /** Corrects what was counted before the first link. Nothing is sent until that is on disk. */
+  /** This corrects what was counted before the first link. Nothing is sent until that is on disk. */
   confirmTimes(redating: Redating): void {
     this.redating = redating;
     this.state = redating.state;
@@ -282,7 +278,7 @@ export class Reporter extends EventEmitter<ReporterEvents> {
     this.batchNumber++;
   }
 
-  /** Returns false if the reports can't be read, or must be corrected first. */
+  /** This returns false if the reports can't be read, or must be corrected first. */
   private sendReports(fresh?: readonly SpooledReport[]): boolean {
     if (this.redating) return false;
     try {

@@ -59,8 +59,8 @@ export const SPOOL_SCHEMA: Schema = {
 type OldRow = [quarter: number, unit: string, uid: string, down: number, up: number];
 
 /**
- * Turns the backlog and the draft of version 2 into reports. Their run is a hash of their rows, so
- * two copies of one state make the same reports, and the master counts them once.
+ * This turns the backlog and the draft of version 2 into reports. Their run is a hash of their rows,
+ * so two copies of one state make the same reports, and the master counts them once.
  */
 function numberTheBacklog(db: Database): void {
   db.exec(`

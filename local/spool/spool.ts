@@ -86,7 +86,7 @@ export class Spool {
     return this.reportsWhere(`quarter >= ${quarter}`);
   }
 
-  /** Adds or replaces a report, and gives its size. */
+  /** A report replaces any other at its position. The result is its size. */
   putReport({ position, report }: SpooledReport, timesConfirmed: boolean): number {
     const usage = JSON.stringify(report.usage);
     sql(
@@ -97,7 +97,7 @@ export class Spool {
     return Buffer.byteLength(usage);
   }
 
-  /** Gives the size of the report, or undefined if there was none. */
+  /** This returns the size of the report, or undefined if there was none. */
   dropReport(run: string, seq: number): number | undefined {
     const text = 'DELETE FROM reports WHERE run = ? AND seq = ? RETURNING octet_length(usage)';
     return sql<number>(this.db, text).pluck().all(run, seq)[0];
@@ -127,7 +127,7 @@ export class Spool {
     sql(this.db, text).run({ prefix });
   }
 
-  /** Deletes expired checkpoints and shrinks the log. It must run outside any transaction. */
+  /** This deletes expired checkpoints and shrinks the log. It must run outside any transaction. */
   tidy(runningMs: number): void {
     sql(
       this.db,
@@ -152,13 +152,10 @@ export class Spool {
   }
 
   private *reportsWhere(condition: string): Generator<SpooledReport> {
-    let page = this.reportsAfter(0, REPORTS_A_PAGE, condition);
-    for (
-      ;
-      page.length > 0;
-      page = this.reportsAfter(page.at(-1)!.position, REPORTS_A_PAGE, condition)
-    ) {
+    let position = 0;
+    for (let page; (page = this.reportsAfter(position, REPORTS_A_PAGE, condition)).length > 0;) {
       yield* page;
+      position = page.at(-1)!.position;
     }
   }
 }

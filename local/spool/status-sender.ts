@@ -13,7 +13,7 @@ export const LOG_LAG_MS = 2000;
 /** Two runs may date one line this far apart. */
 const DATING_ERROR_MS = 50;
 
-/** Tells the master through when this agent has reported everything, and what is wrong with it. */
+/** A status tells the master through when this agent has reported everything, and what is wrong. */
 export class StatusSender {
   readonly warnings = new Map<string, string>();
   zones: number[] = [];

@@ -33,7 +33,6 @@ function asCount(bytes: number): number {
  */
 export class UsageBatch {
   readonly groups: RowGroup[] = [];
-  /** Each row has its place in `groups` here. */
   readonly groupNumbers: number[] = [];
   readonly uids: string[] = [];
   /** It is set by every change, and cleared by whoever saves the batch. */
@@ -41,7 +40,6 @@ export class UsageBatch {
 
   private cells: Float64Array;
   private readonly groupsByName = new Map<Count, Map<string, number>>();
-  /** Each report starts at one of these rows. */
   private readonly firstRows: number[] = [];
   private roomInReport = 0;
 
@@ -64,7 +62,7 @@ export class UsageBatch {
     return this.identity.firstSeq + this.firstRows.length;
   }
 
-  /** Adds an empty row, and gives its number. All bytes of a row must move in one quarter. */
+  /** This adds an empty row, and returns its number. All bytes of a row must move in one quarter. */
   addRow(unit: string, count: Count, uid: string): number {
     if (this.roomInReport <= 0) {
       this.firstRows.push(this.rows);

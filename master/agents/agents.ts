@@ -31,7 +31,6 @@ export interface AgentsParts extends ReportReceiverParts {
 /** This is the master's side of all agents' links. It emits `change` when one is accepted or ends. */
 export class Agents extends EventEmitter<{ change: [] }> implements AgentLinks {
   readonly grants: Grants;
-  /** An agent is listed here under its name once it is accepted. */
   readonly sessions = new Map<string, Session>();
 
   private readonly arriving = new Set<Session>();
@@ -75,7 +74,7 @@ export class Agents extends EventEmitter<{ change: [] }> implements AgentLinks {
     };
   }
 
-  /** Holds grants back until these agents have said what they hold, for at most `waitMs`. */
+  /** This holds grants back until these agents have said what they hold, for at most `waitMs`. */
   expect(names: Iterable<string>, waitMs: number): void {
     const untilMs = this.parts.clock.monotonicMs() + waitMs;
     for (const name of names) {
@@ -188,7 +187,7 @@ export class Agents extends EventEmitter<{ change: [] }> implements AgentLinks {
         this.expected.delete(session.name);
         this.parts.holders.forget(holder);
         this.parts.roster.progressed(session.name, message.progress ?? {});
-        if (!message.mayOwe) this.parts.roster.settle(session.name);
+        if (!message.mayOwe) this.parts.roster.stopWaitingFor(session.name);
         return this.close(session, 'it has stopped');
     }
   }
@@ -273,7 +272,7 @@ export class Agents extends EventEmitter<{ change: [] }> implements AgentLinks {
     }
   }
 
-  /** Ends a link after the work in hand, which may be in the middle of this agent's asks. */
+  /** This ends a link after the work in hand, which may be in the middle of this agent's asks. */
   private closeSoon(session: Session, reason: string): void {
     if (!session.dismissed) this.parts.clock.soon(() => this.close(session, reason));
     session.dismissed = true;

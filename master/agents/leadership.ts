@@ -13,8 +13,8 @@ export interface Leadership {
   /** It is false while a grant could overlap with another master's. */
   readonly mayGrant: boolean;
   place(hello: Hello, waitedMs: number): Placement;
-  /** Calls back once all entries so far would outlive this server. */
+  /** This calls back once all entries so far would outlive this server. */
   whenSafe(done: () => void): void;
-  /** Calls back once whoever takes over would respect all grants so far. */
+  /** This calls back once whoever takes over would respect all grants so far. */
   whenKnown(done: () => void): void;
 }

@@ -8,7 +8,7 @@ import type { Session } from './session.js';
 const ROUND_BYTES = 64 * KIB;
 const ROUND_MS = 2;
 
-/** Gives policies to agents a piece at a time, so that grants do not queue behind a large one. */
+/** Policies go to agents a piece at a time, so that grants do not queue behind a large one. */
 export class PolicySender {
   private readonly due = new Map<Session, ToAgent[]>();
   private bytesLeft = ROUND_BYTES;

@@ -22,7 +22,7 @@ export interface ReportReceiverParts {
   readonly leadership: () => Leadership;
 }
 
-/** Applies agents' reports, and acknowledges each one when it would outlive this server. */
+/** The receiver applies agents' reports, and acknowledges each one when it would outlive this server. */
 export class ReportReceiver {
   private unacknowledged = 0;
 
@@ -57,7 +57,6 @@ export class ReportReceiver {
     });
   }
 
-  /** Gives an agent a receipt if its acknowledgements are late, and memory has room for more. */
   tick({ hello, reports, channel }: Session, nowMs: number): void {
     const answered = Math.max(reports.acknowledged, reports.receipted);
     if (!hello!.receipts || reports.arrived === answered) return;

@@ -33,7 +33,7 @@ export class Roster {
       for (const name of (meta('agents') as string[] | undefined) ?? []) this.update(name, {});
   }
 
-  /** Returns the agents that are linked or may have unreported bytes. */
+  /** This returns the agents that are linked or may have unreported bytes. */
   list(): AgentRecord[] {
     return this.all().filter(({ mayOwe }) => mayOwe);
   }
@@ -77,7 +77,7 @@ export class Roster {
   }
 
   /** The agent has stopped with everything reported, or the operator has given it up. */
-  settle(name: string): void {
+  stopWaitingFor(name: string): void {
     if (this.records.has(name)) this.changed(name, { mayOwe: false });
   }
 

@@ -12,7 +12,6 @@ import type {
 import { MAX_ROWS } from '../../shared/wire/fields.js';
 import type { Holder } from '../grants/holdings.js';
 
-/** A session is the master's side of one agent's link. */
 export class Session {
   hello: Hello | undefined;
   /** A session has a holder only once it is accepted. */
@@ -20,7 +19,6 @@ export class Session {
   declaration: 'due' | 'arriving' | 'done' = 'due';
   /** The agent has, or has been sent, the policy with this digest. */
   digest: string | null = null;
-  /** The agent was last sent these day starts. */
   days: DayStarts | undefined;
   /** An agent of 0.2.0 sends no status. */
   status: Pick<AgentStatusMessage, 'warnings' | 'zones'> | undefined;
@@ -57,7 +55,6 @@ export class Session {
     this.outbox.push(message);
   }
 
-  /** Empties the outbox, and gives the function that sends what was in it. */
   takeOutbox(): (nowMs: number) => void {
     const { outbox, channel } = this;
     this.outbox = [];

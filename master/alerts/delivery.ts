@@ -17,7 +17,7 @@ function signature(secret: string, body: string): string {
   return `t=${seconds},v1=${digest}`;
 }
 
-/** Posts one event, and gives the status of the answer. Redirects are not followed. */
+/** This posts one event, and returns the status of the answer. Redirects are not followed. */
 export function deliver(
   { url, secret }: Receiver,
   { id, body }: { id: string; body: string },

@@ -11,8 +11,8 @@ export function percentReached(usedBytes: number, limitBytes: number): number {
 }
 
 /**
- * Compares a counter with its limits in the windows around a quarter. A shadow limit has a level
- * only once it is spent, and the other limits only with `enforced`.
+ * This compares a counter with its limits in the windows around a quarter. A shadow limit has a
+ * level only once it is spent, and the other limits only with `enforced`.
  */
 export function levelsOf(
   ledger: Ledger,

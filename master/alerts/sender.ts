@@ -18,7 +18,7 @@ const TIDY_EVERY_MS = 10_000;
 /** A delivery that is under way gets this long at a stop, which spares the receiver a repeat. */
 const CLOSE_WAIT_MS = 2000;
 
-/** Delivers the outbox, one event at a time, while this server is the master. */
+/** Events are delivered one at a time, and only while this server is the master. */
 export class WebhookSender {
   readonly totals = { delivered: 0, failed: 0 };
 
@@ -54,7 +54,7 @@ export class WebhookSender {
     }
   }
 
-  /** Returns the time to wait before the next step. */
+  /** This returns the time to wait before the next step. */
   private async step(): Promise<number> {
     const { cluster } = this.server;
     const event = nextEvent(this.store.db, this.position);

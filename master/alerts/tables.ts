@@ -103,7 +103,7 @@ function removeEvent(
   sql(db, 'DELETE FROM outbox WHERE position = ?').run(position);
 }
 
-/** Dates the levels of 0.2.0, and deletes some expired rows. It returns true while there may be more. */
+/** This job also dates the levels of 0.2.0. It returns true while more rows may have expired. */
 function tidyAlerts(
   db: Database,
   { historyDays, wallMs }: { historyDays: number; wallMs: number },

@@ -24,12 +24,12 @@ const LEVELS_A_JOB = 1000;
 type Charged = Map<number, Map<string, Set<string>>>;
 
 /**
- * Compares counters with their limits, for webhooks and shadow rules, on servers of either role.
- * A report only notes which counters it charged, and the comparing is done later in short turns.
- * A sweep of all counters covers what no report announces: a crash, new rules, a peer's snapshot.
+ * The watcher compares counters with their limits, for webhooks and shadow rules, on servers of
+ * either role. A report only notes which counters it charged, and the comparing is done later in
+ * short turns. A sweep of all counters covers what no report announces: a crash, new rules, a peer's
+ * snapshot.
  */
 export class LimitWatcher {
-  /** A full outbox has pushed out this many events. */
   dropped = 0;
 
   private charged: Charged = new Map();

@@ -51,7 +51,7 @@ export class Cluster implements Leadership, ElectionState {
   serving = false;
 
   /** Until this server has been or followed a master, its stored list of agents may be old or empty. */
-  private knowsRoster = false;
+  private knowsHolders = false;
   private joinedAtMs: number;
   private tickedAtMs: number;
   private readonly differing = new Map<number, string>();
@@ -90,7 +90,6 @@ export class Cluster implements Leadership, ElectionState {
     return this.serving || (this.ready && !this.masterPeer()) ? 'master' : 'replica';
   }
 
-  /** This is undefined on the master itself, and while no master is known. */
   get master(): (Server & { adminPort: number }) | undefined {
     const peer = this.role === 'replica' ? this.masterPeer() : undefined;
     return peer && { ...peer.server, adminPort: peer.status!.adminPort };
@@ -171,7 +170,7 @@ export class Cluster implements Leadership, ElectionState {
       agents.closeAll(`server ${index} is the master`);
     }
     const linked = status.agents.filter((agent) => agent.linked).map(({ name }) => name);
-    if (!this.serving) return status.serving ? this.copyRoster(status, before) : undefined;
+    if (!this.serving) return status.serving ? this.copyHolderNames(status, before) : undefined;
     if (status.serving && !before?.serving) agents.expect(linked, TAKEOVER_WAIT_MS);
     // While both served, neither took the other's holdings, and the replicas took those of both.
     if (!status.serving && before?.serving) this.replication.restartHoldings();
@@ -246,14 +245,14 @@ export class Cluster implements Leadership, ElectionState {
     const { agents, holders, clock } = this.parts;
     const sinceMs = clock.monotonicMs() - RECENT_MS;
     const recent = [...holders.byName.values()].filter(({ seenAtMs }) => seenAtMs > sinceMs);
-    agents.expect(this.knowsRoster ? recent.map(({ name }) => name) : [ANYONE], TAKEOVER_WAIT_MS);
-    this.knowsRoster = true;
+    agents.expect(this.knowsHolders ? recent.map(({ name }) => name) : [ANYONE], TAKEOVER_WAIT_MS);
+    this.knowsHolders = true;
   }
 
   /** An agent that the master has never heard of may still hold what this server knows of. */
-  private copyRoster({ agents }: PeerStatus, before: PeerStatus | undefined): void {
+  private copyHolderNames({ agents }: PeerStatus, before: PeerStatus | undefined): void {
     const { holders } = this.parts;
-    this.knowsRoster = true;
+    this.knowsHolders = true;
     const names = new Set(agents.map(({ name }) => name));
     for (const holder of holders.byName.values()) {
       if (names.has(holder.name)) continue;

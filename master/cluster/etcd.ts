@@ -97,7 +97,7 @@ export class Etcd implements LeaseStore {
     await this.dispatcher.destroy();
   }
 
-  /** Asks up to `tries` URLs, each a moment after the one before, and takes the first answer. */
+  /** This asks up to `tries` URLs, each a moment after the one before, and takes the first answer. */
   private call<Result>(
     path: string,
     input: object,

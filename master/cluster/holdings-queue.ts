@@ -37,7 +37,6 @@ export class HoldingsQueue {
     if (this.changeCount > MAX_CHANGES) for (const one of this.changed.keys()) this.addList(one);
   }
 
-  /** Returns at most one page, so that a long list does not hold up grants. */
   take(): HoldingsMessage[] {
     if (this.listing || this.lists.size > 0) return [this.takeFromList()];
     const messages: HoldingsMessage[] = [];

@@ -13,7 +13,6 @@ export interface PeerOwner extends SenderOwner, ReceiverOwner {
   senderOpened(sender: ReplicationSender): void;
 }
 
-/** A peer is another server in the replica list, with one link in each direction. */
 export class Peer {
   sender: ReplicationSender | undefined;
   receiver: ReplicationReceiver | undefined;
@@ -60,14 +59,10 @@ export class Peer {
     );
   }
 
-  /** A link that the other server dials replaces any that it dialled before. */
   accept(channel: Channel<FromFollower>): Receiver<ToFollower> {
     this.dropReceiver('it has a newer link');
-    const receiver = (this.receiver = new ReplicationReceiver(
-      this.server.index,
-      channel,
-      this.owner,
-    ));
+    const receiver = new ReplicationReceiver(this.server.index, channel, this.owner);
+    this.receiver = receiver;
     // A server that has just started is waiting to copy the counters.
     if (this.retrying) this.connect();
     return {

@@ -23,7 +23,6 @@ const EXACT_MERGE_WAIT_MS = 30_000;
 export interface ReceiverOwner extends ReplicationParts {
   readonly self: ServerInstance;
   readonly serving: boolean;
-  /** This many servers with a higher index are linked to this one. */
   readonly linkedAbove: number;
   /** This receiver is taking in a snapshot. The journal is not trimmed meanwhile. */
   installing: ReplicationReceiver | undefined;
@@ -99,7 +98,7 @@ export class ReplicationReceiver {
     this.grown.clear();
   }
 
-  /** Says which entries of these runs, or of all, this server has. */
+  /** This says which entries of these runs, or of all, this server has. */
   tellHave(runs: Iterable<string> | undefined): void {
     const { journal } = this.owner.ledger;
     const list = journal.applied.list(runs);

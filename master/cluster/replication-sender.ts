@@ -96,7 +96,6 @@ export class ReplicationSender {
     return this.gap === 'found';
   }
 
-  /** Sends entries up to `position`, and a mark after them. */
   push(position: number): void {
     this.target = Math.max(this.target, position);
     this.markDue = true;
@@ -108,7 +107,7 @@ export class ReplicationSender {
     this.sendSoon();
   }
 
-  /** Starts the holdings afresh: all of these agents', and no others. */
+  /** This starts the holdings afresh: all of these agents', and no others. */
   pushLists(holders: Iterable<Holder>): void {
     this.holdings = new HoldingsQueue(this.owner.holders);
     for (const holder of holders) this.holdings.addList(holder);

@@ -30,7 +30,7 @@ export interface ElectionState {
   receiveStatus(index: number, status: PeerStatus, before: PeerStatus | undefined): void;
 }
 
-/** Keeps every other server supplied with this one's entries and, on a master, its holdings. */
+/** Replication sends every other server this one's entries and, on a master, its holdings. */
 export class Replication implements PeerOwner {
   readonly ledger: ReplicationParts['ledger'];
   readonly holders: ReplicationParts['holders'];
@@ -136,7 +136,7 @@ export class Replication implements PeerOwner {
     }
   }
 
-  /** Gives the followers this server's holdings in place of theirs, or stops doing so. */
+  /** This gives the followers this server's holdings in place of theirs, or stops doing so. */
   restartHoldings(): void {
     this.version++;
     for (const sender of this.senders())

@@ -22,7 +22,7 @@ const TOO_MANY = `more than ${MAX_HOLDINGS_AN_AGENT} grants for one agent`;
 export interface AgentLinks {
   /** It is false while the master may not know of all that is used or held. */
   readonly granting: boolean;
-  /** Returns false when the agent is not linked, or has not declared its grants yet. */
+  /** This returns false when the agent is not linked, or has not declared its grants yet. */
   tell(holder: Holder, answer: Answer): boolean;
   tellAll(answer: Answer): void;
   dismiss(holder: Holder, reason: string): void;
@@ -129,7 +129,6 @@ export class Grants {
     }
   }
 
-  /** Takes one tick's share of these rows, and yields those whose counters have holdings. */
   private *takeSome(rows: Set<number>): Generator<CachedCounter> {
     let left = RECHECKED_A_TICK;
     for (const row of rows) {
@@ -152,7 +151,6 @@ export class Grants {
     this.recall(counter);
   }
 
-  /** Answers urgent asks while there is room, and starts a recall for the rest. */
   private serve(counter: CurrentCounter, asks: Map<Holder, number>, shared: boolean): void {
     for (const [holder, bytes] of asks) {
       const headroom = headroomOf(this.holdings, counter);
@@ -196,7 +194,7 @@ export class Grants {
     }
   }
 
-  /** Returns the agents that may answer: those that were told, and those that were linked just now. */
+  /** An agent may answer if it was told, or if its link broke only a moment ago. */
   private recall({ unit, uid, row }: CachedCounter): Set<Holder> {
     const round = ++this.round;
     const told = new Set<Holder>();

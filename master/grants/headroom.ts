@@ -5,7 +5,6 @@ import type { CurrentCounter } from '../ledger/counter-cache.js';
 import { raisedLimit } from '../ledger/balance.js';
 import type { Holdings } from './holdings.js';
 
-/** Headroom is what a counter can still grant. */
 export interface Headroom {
   /** The nearest limit that is not passed leaves this much. It is negative if too much is granted. */
   free: number;

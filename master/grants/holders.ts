@@ -68,7 +68,7 @@ export class Holders extends EventEmitter<HolderEvents> {
     }
   }
 
-  /** Starts a full list of an agent's holdings: `endList` drops those not `set` in between. */
+  /** This starts a full list of an agent's holdings: `endList` drops those not `set` in between. */
   beginList(holder: Holder): void {
     holder.generation++;
   }

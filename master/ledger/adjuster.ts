@@ -16,7 +16,7 @@ const LONGEST_DAY_MS = 3 * DAY_MS;
 /** Past `atOnce` in one period, amendments wait for its end, so that each reset is written once. */
 const AMENDMENTS = { atOnce: 100, periodMs: 1000 };
 
-/** Makes this server's own entries: top-ups, resets and undos, and the amendments of resets. */
+/** The adjuster makes this server's own entries: top-ups, resets, undos and amended resets. */
 export class Adjuster {
   private seq = 0;
   private amendedInPeriod = 0;
@@ -43,9 +43,10 @@ export class Adjuster {
   }
 
   /**
-   * Adds the bytes of a new report to what later resets of the same day forgive. The usage table
-   * can't tell on which side of a reset the bytes of its quarter lie, so the reset carries that sum.
-   * Servers pass entries on in order, so no reset that is known here includes a new report yet.
+   * This adds the bytes of a new report to what later resets of the same day forgive. The usage
+   * table can't tell on which side of a reset the bytes of its quarter lie, so the reset carries
+   * that sum. Servers pass entries on in order, so no reset that is known here includes a new report
+   * yet.
    */
   forgiveLate({ usage }: Report): void {
     const { ledger } = this;

@@ -25,7 +25,7 @@ export interface Balance {
 
 export const NO_EXTRA: Readonly<PerWindow<number>> = { month: 0, day: 0, quarter: 0 };
 
-/** Leaves one adjustment for each id, and takes out those that have been undone. */
+/** This leaves one adjustment for each id, and takes out those that have been undone. */
 export function inForce(adjustments: readonly Adjustment[]): Adjustment[] {
   const byId = new Map<string, Adjustment>();
   for (const one of adjustments) {

@@ -85,13 +85,12 @@ export class CachedCounter implements PerWindow<number> {
     this.columns.resetDays[this.row] = UNREAD;
   }
 
-  /** Moves on to later windows. Nothing may have been counted after `before` yet. */
+  /** This moves on to later windows. Nothing may have been counted after `before` yet. */
   moveTo(before: Windows, after: Windows): void {
     const used = perWindow((one) => (before[one].start === after[one].start ? this[one] : 0));
     this.setSums(after, { used, extra: NO_EXTRA });
   }
 
-  /** Adds bytes that moved in a quarter to the windows that contain it. */
   charge(quarter: number, bytes: number): void {
     const { columns, row, windows } = this;
     if (!windows || !within(windows.month, quarter)) return;
@@ -106,7 +105,7 @@ export class CachedCounter implements PerWindow<number> {
 /** A current counter has the sums and the terms of this moment. */
 export type CurrentCounter = CachedCounter & { windows: Windows; terms: Terms };
 
-/** Holds the counters that are in use. Each has a row number, by which others may keep data on it. */
+/** Each counter that is in use has a row number here, by which others may keep data on it. */
 export class CounterCache {
   /** A pinned counter stays in memory, and so keeps its row. */
   isPinned: (row: number) => boolean = () => false;
@@ -138,7 +137,7 @@ export class CounterCache {
     for (let row = 0; row < this.index.end; row++) if (this.index.has(row)) yield this.at(row);
   }
 
-  /** Finds or adds a counter, which may leave again after `idleAtMs`. */
+  /** The counter may leave the cache again after `idleAtMs`. */
   open(unit: string, uid: string, idleAtMs: number): CachedCounter {
     const counter = this.get(unit, uid) ?? this.add(unit, uid);
     this.idleAtMs[counter.row] = idleAtMs;
@@ -149,7 +148,6 @@ export class CounterCache {
     this.columns.resetDays.fill(UNREAD);
   }
 
-  /** Evicts idle counters among some rows, going on from where the last call stopped. */
   sweep(nowMs: number): void {
     const { index } = this;
     for (let left = Math.min(SWEPT_A_TICK, index.end); left > 0; left--) {

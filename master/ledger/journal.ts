@@ -19,24 +19,22 @@ const MAX_PENDING_BYTES = 24 * MIB;
 const JOB_BYTES = MIB;
 
 /**
- * Takes each entry once and gets it to disk. Appending is cheap, so acknowledgements wait for that
- * alone; the usage table catches up in large rollups, and memory covers the difference.
+ * The journal takes each entry once and gets it to disk. Appending is cheap, so acknowledgements
+ * wait for that alone; the usage table catches up in large rollups, and memory covers the
+ * difference.
  *
  * The queue to the disk is bounded by the senders, who each have a window of entries in flight.
  */
 export class Journal {
   readonly applied: EntrySet;
-  /** The newest entry has this position. */
   head: number;
   /** The oldest comes first, and only the last takes new entries. */
   readonly pending: PendingRollup[];
   /** Each rollup asks what it may trim. Null keeps the whole journal for now. */
   retention: () => Retention | null = () => ({ confirmed: Infinity, maxBytes: 0 });
 
-  /** The entries that are not on disk yet have this size. */
   unstoredBytes = 0;
 
-  /** These entries are not on disk yet. */
   private readonly tail: JournalRow[] = [];
   /** The newest entries of `tail` have not gone to the store either. Each item here becomes one job. */
   private readonly unsent: { rows: JournalRow[]; bytes: number }[] = [];
@@ -70,7 +68,7 @@ export class Journal {
     return entry.type === 'report' && newestQuarterOf(entry) < this.applied.horizon;
   }
 
-  /** Returns false for an entry that has been added before, or may have been. */
+  /** This returns false for an entry that has been added before, or may have been. */
   add(entry: Entry): boolean {
     const { run, seq } = entry;
     if (this.applied.has(run, seq) || this.isTooOld(entry)) return false;
@@ -80,7 +78,7 @@ export class Journal {
     return true;
   }
 
-  /** Calls back once everything added or written so far is on disk, at once if it is. */
+  /** This calls back once everything added or written so far is on disk, at once if it is. */
   whenDurable(done: () => void): void {
     const job = this.jobsStarted + this.unsent.length;
     if (job === this.jobsDone) done();
@@ -93,7 +91,7 @@ export class Journal {
     this.start(name, input, done);
   };
 
-  /** Calls back once the tables hold every entry so far. */
+  /** This calls back once the tables hold every entry so far. */
   rollUp(done?: () => void): void {
     const startMs = this.clock.monotonicMs();
     this.pending.push(this.spare ?? new PendingRollup());
@@ -115,7 +113,6 @@ export class Journal {
     return stored.length > 0 ? stored : this.tail.slice(0, count);
   }
 
-  /** Deletes some of the history that has expired, and forgets old runs when that is done. */
   prune(historyDays: number, elapsedMs: number, done: (more: boolean) => void): void {
     this.write('prune', { wallMs: this.clock.wallMs(), elapsedMs, historyDays }, (more) => {
       if (!more) this.pruneRuns();

@@ -43,7 +43,6 @@ export class Ledger extends EventEmitter<LedgerEvents> {
   incomplete = false;
   /** It is true while some entries count as applied, and are in neither the journal nor the tables. */
   merging = false;
-  /** It is true if the ledger had no usage when this server started. */
   readonly startedEmpty: boolean;
   private readonly counts: CountHistory;
   private movingCalendar = false;
@@ -95,7 +94,7 @@ export class Ledger extends EventEmitter<LedgerEvents> {
     });
   }
 
-  /** Brings a counter into memory, without reading the database. */
+  /** This brings a counter into memory, without reading the database. */
   open(unit: string, uid: string): CachedCounter {
     const { idleMs } = this.rules.termsOf(unit, uid);
     return this.counters.open(unit, uid, this.clock.monotonicMs() + idleMs);
@@ -156,7 +155,7 @@ export class Ledger extends EventEmitter<LedgerEvents> {
     );
   }
 
-  /** Takes on another server's record of earlier time zones, so that both give the same history. */
+  /** This takes on another server's record of earlier time zones, so that both give the same history. */
   adoptEarlierZones(earlierZones: EarlierZones): void {
     const { calendar } = this;
     if (this.movingCalendar) return;
@@ -194,7 +193,6 @@ export class Ledger extends EventEmitter<LedgerEvents> {
     this.counters.sweep(this.clock.monotonicMs());
   }
 
-  /** Returns the bytes of a span that are in the journal after the position `rolledUp`. */
   private pendingBytes(unit: string, uid: string, span: Span, rolledUp: number): number {
     let bytes = 0;
     for (const rollup of this.journal.pending) {
@@ -231,8 +229,8 @@ export class Ledger extends EventEmitter<LedgerEvents> {
   }
 
   /**
-   * Brings a counter that is behind up to a quarter, and gives its windows. Where it can, it does
-   * so from memory, as all counters need it at the same moment.
+   * This brings a counter that is behind up to a quarter, and returns its windows. Where it can, it
+   * does so from memory, as all counters need it at the same moment.
    */
   private advance(counter: CachedCounter, quarter: number): Windows | undefined {
     const { windows } = counter;

@@ -11,8 +11,8 @@ interface Loading {
 }
 
 /**
- * Tells, for most counters that have no usage and no adjustment, that they have none, so that a
- * flood of new UIDs does not read the database. It is a Bloom filter with one hash.
+ * The filter tells, for most counters that have no usage and no adjustment, that they have none, so
+ * that a flood of new UIDs does not read the database. It is a Bloom filter with one hash.
  */
 export class UsedNames {
   private readonly bits = new Int32Array(2 ** HASH_BITS / 32);

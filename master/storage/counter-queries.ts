@@ -6,7 +6,7 @@ import { SPAN } from './schema.js';
 
 const NAMES_A_PAGE = 500;
 
-export type StoredCounter = [
+type StoredCounter = [
   month: number,
   day: number,
   quarter: number,
@@ -28,7 +28,7 @@ function counterQuery(month: string): string {
 }
 
 /** These are a counter's charged bytes around the quarter of a reset. */
-export interface StoredAround {
+interface StoredAround {
   /** The day is read from its own row, and also from its quarters, which may have been pruned. */
   readonly day: number;
   readonly quartersOfDay: number;
@@ -132,7 +132,7 @@ export function adjustedBetween(db: Database, afterMs: number, beforeMs: number)
   return sql<CounterKey>(db, text).all(afterMs, beforeMs);
 }
 
-/** Lists each counter with an adjustment, or with usage from a month on. Some come more than once. */
+/** This lists counters with an adjustment, or with usage from a month on. Some come twice or more. */
 export function* storedNames(db: Database, monthNumber: number): Generator<CounterKey[]> {
   const used = sql<CounterKey & { start: number }>(
     db,

@@ -34,7 +34,6 @@ export class EntrySet {
     this.horizon = Math.max(this.horizon, horizon);
   }
 
-  /** Raises the horizon, and forgets the runs that lie wholly before it. */
   prune(horizon: number): void {
     this.horizon = Math.max(this.horizon, horizon);
     for (const [run, newest] of this.newest) {

@@ -27,7 +27,7 @@ export const LEDGER_JOBS = {
   },
 };
 
-/** Runs one job in one transaction, so nothing has changed when it throws. */
+/** This runs one job in one transaction, so nothing has changed when it throws. */
 export function runJob(
   db: Database,
   name: string,

@@ -25,7 +25,6 @@ export interface JournalRow {
   readonly position: number;
   readonly run: string;
   readonly seq: number;
-  /** The body is the entry in JSON. */
   readonly body: string;
 }
 
@@ -98,7 +97,6 @@ export function applyRows(
   writeUsage(db, table, calendar, sums);
 }
 
-/** Brings the usage and adjustment tables up to the end of the journal. */
 export function rollUp(db: Database): void {
   const rolledUp = new EntrySet();
   const before = rolledUpPosition(db);

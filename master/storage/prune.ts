@@ -41,7 +41,6 @@ export function prune(db: Database, pruning: Pruning): boolean {
   return deleteSome(db, expired);
 }
 
-/** Returns the first quarter that stays when `days` days of history are kept. */
 export function quarterBefore(db: Database, days: number): number {
   return storedCalendar(db).startOfDay(dayBefore(db, days));
 }
@@ -53,7 +52,7 @@ function dayBefore(db: Database, days: number): number {
   return Math.max(0, dayNumber - days - SPARE_DAYS);
 }
 
-/** Deletes some rows in which a column is below a value. It returns true while there may be more. */
+/** Rows go where a column is below a value. The result is true while there may be more. */
 export function deleteSome(
   db: Database,
   expired: readonly [rows: string, before: number][],
@@ -83,7 +82,6 @@ function moveHorizon(db: Database, { wallMs, elapsedMs }: Pruning): void {
   writeMeta(db, 'horizon_ms', horizonMs);
 }
 
-/** Runs a pruning job now and then, and again soon for as long as it says that there is more. */
 export function keepPruning(
   clock: Clock,
   run: (elapsedMs: number, done: (more: boolean) => void) => void,

@@ -3,10 +3,10 @@ import { readMeta, sql, writeMeta, type Database } from '../../shared/sqlite.js'
 import { EntrySet, type Ranges } from './entry-set.js';
 
 /** `folded` is the stored word for rolled up. `trimmed` entries reach a peer only in a snapshot. */
-export type RunState = 'folded' | 'trimmed';
+type RunState = 'folded' | 'trimmed';
 
 /** A run is forgotten when its newest bytes are this old, and a report as old is then not counted. */
-export const RUN_KEEP_DAYS = 400;
+const RUN_KEEP_DAYS = 400;
 /** This many runs always stay, so that a server that lacks older entries is seen to need a snapshot. */
 const LEAST_RUNS = 100;
 
@@ -41,8 +41,8 @@ export function dateRuns(db: Database, quarter: number): void {
 }
 
 /**
- * Forgets old runs, and gives the horizon. The horizon rises only just past the runs that go, so a
- * wrong clock can't put it ahead of the reports that are still to come.
+ * This forgets old runs, and returns the horizon. The horizon rises only just past the runs that go,
+ * so a wrong clock can't put it ahead of the reports that are still to come.
  */
 export function pruneRuns(db: Database): number {
   const nowMs = readMeta<number>(db, 'horizon_ms') ?? 0;

@@ -43,7 +43,7 @@ export function countAt(counts: CountHistory, quarter: number): Count {
   return counts.findLast(([from]) => from <= quarter)?.[1] ?? counts[0]?.[1] ?? 'both';
 }
 
-/** Notes the `count` from now on. Usage of 0.2.0, which stored no price, takes the first one. */
+/** This notes the `count` from now on. Usage of 0.2.0, which stored no price, takes the first one. */
 export function followCount(db: Database, count: Count, wallMs: number): void {
   const counts = readCounts(db);
   if (counts.at(-1)?.[1] === count) return;
@@ -52,8 +52,8 @@ export function followCount(db: Database, count: Count, wallMs: number): void {
 }
 
 /**
- * Takes on another time zone. Every day that has begun keeps its start, so no window that has ended
- * changes, and no running one opens afresh. The running day ends at the new zone's midnight.
+ * This takes on another time zone. Every day that has begun keeps its start, so no window that has
+ * ended changes, and no running one opens afresh. The running day ends at the new zone's midnight.
  */
 export function followTimezone(db: Database, timezone: string, wallMs: number): void {
   const before = storedCalendar(db);

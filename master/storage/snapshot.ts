@@ -50,7 +50,7 @@ export function stage(db: Database, usage: readonly UsageRow[]): void {
 }
 
 /**
- * Merges the staged snapshot, which holds the entries `runs`. The journal must be rolled up.
+ * This merges the staged snapshot, which holds the entries `runs`. The journal must be rolled up.
  *
  * This server's own entries that the snapshot lacks are added to it, and then each row takes the
  * higher of the two values. That is exact when all those entries are still in the journal, and it

@@ -60,6 +60,6 @@ export interface Store {
   /** A read sees each job whole or not at all, and may see it before the job's `done` has run. */
   readonly read: Reads;
   readonly write: Write;
-  /** Returns reads that keep seeing the database as it is now. The caller closes them. */
+  /** This returns reads that keep seeing the database as it is now. The caller closes them. */
   freeze(): Reads;
 }

@@ -50,7 +50,6 @@ class QuarterSums {
 /** Reports are added up here by quarter and counter, and each unit gets its total. */
 export class UsageSums {
   readonly quarters = new Map<number, QuarterSums>();
-  /** The sums take this much memory. */
   bytes = 0;
   private spare: QuarterSums | undefined;
 
@@ -62,7 +61,7 @@ export class UsageSums {
     this.bytes += sums.bytes;
   }
 
-  /** Keeps the largest quarter's columns, as growing them again would hold up grants. */
+  /** This keeps the largest quarter's columns, as growing them again would hold up grants. */
   clear(): void {
     const [largest] = [...this.quarters.values()].sort((a, b) => b.bytes - a.bytes);
     this.spare = largest?.wellUsed ? largest : undefined;

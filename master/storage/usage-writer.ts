@@ -10,9 +10,9 @@ const ADD = `ON CONFLICT DO UPDATE
   SET down = down + excluded.down, up = up + excluded.up, charged = charged + excluded.charged`;
 
 /** One statement takes this many rows, as the calls into SQLite are the largest cost here. */
-const BATCH_ROWS = 100;
+const STATEMENT_ROWS = 100;
 
-/** Adds sums to a usage table in key order, which is many times faster than any other. */
+/** This adds sums to a usage table in key order, which is many times faster than any other. */
 export function writeUsage(
   db: Database,
   table: UsageTable,
@@ -23,10 +23,10 @@ export function writeUsage(
     const { counters } = sums;
     const { dayNumber, monthNumber } = calendar.windowsAt(quarter);
     const rows = counters.sorted();
-    for (let start = 0; start < rows.length; start += BATCH_ROWS) {
-      const batch = rows.subarray(start, start + BATCH_ROWS);
+    for (let start = 0; start < rows.length; start += STATEMENT_ROWS) {
+      const piece = rows.subarray(start, start + STATEMENT_ROWS);
       const values: (string | number)[] = [];
-      for (const row of batch) {
+      for (const row of piece) {
         values.push(
           counters.uid(row),
           counters.unit(row),
@@ -35,7 +35,7 @@ export function writeUsage(
           sums.charged(row),
         );
       }
-      sql(db, upsertText(table, batch.length)).run(quarter, dayNumber, monthNumber, values);
+      sql(db, upsertText(table, piece.length)).run(quarter, dayNumber, monthNumber, values);
     }
   }
 }
@@ -55,7 +55,6 @@ function upsertText(table: UsageTable, rowCount: number): string {
   );
 }
 
-/** Moves each stored quarter into the day and month that it has in another calendar. */
 export function moveToCalendar(
   db: Database,
   table: UsageTable,

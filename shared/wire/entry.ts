@@ -75,8 +75,8 @@ export function undoId(id: string): string {
 }
 
 /**
- * Gives an entry as it is stored and sent. An undo is a top-up of no bytes there, so that a server
- * of 0.2.0 keeps it and passes it on, and applies it once that server is upgraded.
+ * This returns an entry as it is stored and sent. An undo is a top-up of no bytes there, so that a
+ * server of 0.2.0 keeps it and passes it on, and applies it once that server is upgraded.
  */
 export function encodeEntry(entry: Entry): string {
   if (entry.type !== 'undo') return JSON.stringify(entry);
@@ -97,8 +97,8 @@ export function decodeEntry<Kind extends Entry = Entry>(body: string): Kind {
 }
 
 /**
- * Chooses between two adjustments with one id, in the same way on every server. Of a request that
- * two servers took during a split the earlier holds, and of a reset's amendments the fullest.
+ * This chooses between two adjustments with one id, in the same way on every server. Of a request
+ * that two servers took during a split the earlier holds, and of a reset's amendments the fullest.
  */
 export function supersedes(one: Adjustment, other: Adjustment): boolean {
   const rank = (each: Adjustment): number[] =>

@@ -10,7 +10,8 @@ export const MAX_ROWS = 1000;
 const LAST_QUARTER = 281_000_000;
 const MAX_UNIT_LENGTH = 4096;
 
-const isCount = (value: unknown): boolean => Number.isSafeInteger(value) && (value as number) >= 0;
+export const isCount = (value: unknown): boolean =>
+  Number.isSafeInteger(value) && (value as number) >= 0;
 
 const isText = (value: unknown, maxLength: number): boolean =>
   typeof value === 'string' && value.length <= maxLength && value.isWellFormed();

@@ -15,7 +15,6 @@ export interface PackedPolicy {
   readonly parts: readonly string[];
 }
 
-/** Appends more of the deflated rules, in base64. */
 export function addToParts(parts: string[], data: string): void {
   for (let rest = data; rest !== '';) {
     const length = parts.length <= SMALL_PARTS ? SMALL_PART_LENGTH : POLICY_PART_LENGTH;

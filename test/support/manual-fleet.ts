@@ -23,7 +23,7 @@ import { policyFrom } from './policy.js';
 import { recordedLog } from './recorded-log.js';
 
 const LINK_DELAY_MS = 1;
-const PATIENCE_MS = 30_000;
+const WAIT_LIMIT_MS = 30_000;
 const ALONE = {
   index: 0,
   adminPort: 8006,
@@ -143,7 +143,7 @@ export class ManualFleet {
 
   runUntil(what: string, reached: () => unknown) {
     for (let waitedMs = 0; !reached(); waitedMs += 10) {
-      if (waitedMs > PATIENCE_MS) throw new Error(`Gave up waiting for ${what}`);
+      if (waitedMs > WAIT_LIMIT_MS) throw new Error(`Gave up waiting for ${what}`);
       this.run(10);
     }
   }

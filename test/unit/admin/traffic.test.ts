@@ -2,7 +2,7 @@ import { expect, test } from 'vitest';
 import { TRAFFIC_SECONDS, TrafficMeter } from '../../../master/monitoring/traffic.js';
 import { systemClock } from '../../../shared/clock.js';
 
-test('the ring shows whole seconds, forgets old ones, and leaves out a backlog', () => {
+test('the ring shows whole seconds, forgets old ones, and leaves out late reports', () => {
   let nowMs = 0;
   const clock = { ...systemClock, monotonicMs: () => nowMs, wallMs: () => 9_000_000 };
   const meter = new TrafficMeter(clock);

@@ -15,7 +15,7 @@ test("one agent's burst of asks is served in order, and another agent does not w
   expect(served.indexOf('ann')).toBeLessThan(500);
 });
 
-test('a large tally waits as a draft, with its marks, and counts once across a kill', () => {
+test('a large batch stays open on disk, with its checkpoints, and counts once across a kill', () => {
   const fleet = new ManualFleet('* * ALLOW 0');
   const edge = fleet.edge();
   const users = numbered(9000);

@@ -52,7 +52,7 @@ test('a user who comes with a snapshot is not taken for new', () => {
   expect(seen).toEqual([400, 400]);
 });
 
-test('a read that fails while names are learnt is made again, and none counts as new meanwhile', () => {
+test('a read that fails while names are loaded is made again, and none counts as new meanwhile', () => {
   const names = new UsedNames();
   let failures = 2;
   names.load(function* () {

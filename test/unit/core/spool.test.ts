@@ -13,7 +13,7 @@ function add(batch: UsageBatch, unit: string, uid: string, down: number, atMs: n
   batch.addToRow(batch.addRow(unit, 'both', uid), down, 1, atMs);
 }
 
-test('a draft that is written again as its batch grows reads back as that batch', () => {
+test('an open batch that is saved again as it grows reads back as the same batch', () => {
   const spool = new Spool(openDatabase(':memory:', SPOOL_SCHEMA));
   const batch = new UsageBatch(IDENTITY);
   for (let round = 0; round < 6; round++) {
@@ -66,7 +66,7 @@ function migrated(version: number, fill: (db) => void, name = 'edge') {
   return spool.reportsAfter(0, 100).map(({ report }) => report);
 }
 
-test('a draft and a backlog in the first schema become reports, every byte of them', () => {
+test('the tables draft and backlog of the first schema become reports, every byte of them', () => {
   const columns = [
     { quarter: 7, unit: '*', uids: ['ann', '12', 'ann'], down: [1, 2 ** 50, 4], up: [0, 8, 16] },
     { quarter: 8, unit: '["x"]', uids: ['Zoë "李"'], down: [32], up: [64] },

@@ -92,7 +92,7 @@ test('answers an over-long ticket, a fault and any message in a way that nginx c
   expect(details[3]).toBe(details[0]);
 });
 
-test('refuses a check that would outlast the patience of nginx', () => {
+test('refuses a check that would outlast the timeout of nginx', () => {
   vi.useFakeTimers();
   onTestFinished(() => void vi.useRealTimers());
   const context = recordingContext();

@@ -10,7 +10,7 @@ export const both = (rate: number) => ({ down: rate, up: rate });
 
 export const DENIED: Refusal = { ok: false, reason: 'denied', status: 403, message: 'Denied.' };
 
-/** A quota gate with one purse and one zone for everybody. A DST lists its units with commas. */
+/** A quota gate with one balance and one zone for everybody. A DST lists its units with commas. */
 class ZonedGate extends RecordingGate {
   zone: Zone | undefined;
   refusal: Refusal | undefined;
