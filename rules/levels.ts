@@ -59,7 +59,7 @@ export function* levelOf(
   return { groups, opened };
 }
 
-/** These match every DST that `pattern` does. It comes first, and `*` covers only itself. */
+/** Each result matches all DSTs of `pattern`, which is itself the first. `*` covers only itself. */
 export function coveringPatterns(pattern: string, ruleSet: RuleSet): string[] {
   if (pattern === ANY) return [ANY];
   const { stem, openStart, openEnd } = splitPattern(pattern);

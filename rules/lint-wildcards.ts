@@ -32,7 +32,7 @@ export function* lintWildcards(
     // A client gains nothing by making a DENY match, but may by choosing its unit or its zone.
     else if (rule.body.type !== 'DENY') limiting ??= rule;
   }
-  const warnings = new Problems(ruleSet.doubts.file, 'warning');
+  const warnings = new Problems(ruleSet.warnings.file, 'warning');
   const exposed = allowing ?? (hasPaths ? limiting : undefined);
   if (scope === undefined && exposed) {
     warnings.add(

@@ -13,7 +13,7 @@ import type { Body, LimitBytes } from './rule.js';
 const LEAST_PLAIN_BYTES = 1_000_000;
 
 export function* lintRules(ruleSet: RuleSet, definedZones?: ReadonlySet<number>): Steps<string[]> {
-  const warnings = ruleSet.doubts.copy();
+  const warnings = ruleSet.warnings.copy();
   const step = new StepCounter();
   const seenBodies = new Set<Body>();
   const seenZones = new Set([NO_ZONE]);

@@ -34,7 +34,7 @@ export function* parseRules(
   const parser = new RuleParser(text, file, yield* expectedRules(text));
   const step = new StepCounter();
   while (parser.readRule()) if (step.due()) yield;
-  return yield* RuleSet.of(parser.finish(), parser.doubts, scope);
+  return yield* RuleSet.of(parser.finish(), parser.warnings, scope);
 }
 
 /** Most files have a rule a line. */
@@ -50,7 +50,7 @@ function* expectedRules(text: string | Buffer): Steps<number> {
 
 class RuleParser {
   /** These warnings concern how a rule is spelt, which its canonical form no longer shows. */
-  readonly doubts: Problems;
+  readonly warnings: Problems;
   private readonly errors: Problems;
   private readonly tokens: Tokenizer;
   private readonly rules: RuleList;
@@ -61,7 +61,7 @@ class RuleParser {
   constructor(text: string | Buffer, file: string, expectedRules: number) {
     this.rules = new RuleList(expectedRules);
     this.errors = new Problems(file);
-    this.doubts = new Problems(file, 'warning');
+    this.warnings = new Problems(file, 'warning');
     this.tokens = new Tokenizer(text, this.errors);
   }
 
@@ -111,7 +111,7 @@ class RuleParser {
     if (dst === undefined || !body) return;
     if (!named && dst === ANY) this.hasDefault = true;
     if (dstToken.startsLine && !head.startsLine) {
-      this.doubts.add(
+      this.warnings.add(
         head,
         `${shown(head.text)} ends this line but is read as the UID of the next rule; check both`,
       );
@@ -221,8 +221,8 @@ class RuleParser {
     pattern = valueOf(token, (text) => detached(canonicalUnit(text)), this.errors);
     if (pattern === undefined) return undefined;
     this.patterns.set(token.text, pattern);
-    const doubt = warningAboutPattern(token.text, pattern);
-    if (doubt) this.doubts.add(token, `${shown(token.text)} ${doubt}`);
+    const warning = warningAboutPattern(token.text, pattern);
+    if (warning) this.warnings.add(token, `${shown(token.text)} ${warning}`);
     return pattern;
   }
 

@@ -38,7 +38,7 @@ export class RuleSet {
 
   private constructor(
     readonly rules: RuleList,
-    readonly doubts: Problems,
+    readonly warnings: Problems,
     private readonly siteRules: ReadonlyMap<string, readonly Rule[]>,
     readonly ownRules: OwnRules,
     private readonly index: PatternIndex,
@@ -46,7 +46,7 @@ export class RuleSet {
     this.size = rules.length;
   }
 
-  static *of(rules: RuleList, doubts: Problems, scope: WildcardScope): Steps<RuleSet> {
+  static *of(rules: RuleList, warnings: Problems, scope: WildcardScope): Steps<RuleSet> {
     const step = new StepCounter();
     const siteRules = new Map<string, Rule[]>();
     const patterns = new Set<string>();
@@ -60,7 +60,8 @@ export class RuleSet {
       if (step.due()) yield;
     }
     const ownRules = yield* OwnRules.of(rules);
-    return new RuleSet(rules, doubts, siteRules, ownRules, yield* PatternIndex.of(patterns, scope));
+    const index = yield* PatternIndex.of(patterns, scope);
+    return new RuleSet(rules, warnings, siteRules, ownRules, index);
   }
 
   /** The DST's host may be spelt in any way. Its path, if any, has been through `resolvePath`. */

@@ -5,7 +5,7 @@ export const WINDOWS = ['month', 'day', 'quarter'] as const;
 export type WindowName = (typeof WINDOWS)[number];
 export type PerWindow<T> = Record<WindowName, T>;
 
-/** The object is written out, so that all have one shape in memory. */
+/** The keys are written out, so that V8 gives every result the same fast layout. */
 export function perWindow<T>(valueOf: (window: WindowName, place: number) => T): PerWindow<T> {
   return { month: valueOf('month', 0), day: valueOf('day', 1), quarter: valueOf('quarter', 2) };
 }
@@ -67,7 +67,7 @@ export type EarlierZones = readonly (readonly [lastDay: number, timezone: string
 /** From each `firstDay` on, local midnight comes so many quarters before midnight in UTC. */
 export type DayStarts = readonly (readonly [firstDay: number, quartersAhead: number])[];
 
-export function checkZones({
+export function checkTimezones({
   timezone,
   earlierZones,
 }: Pick<Calendar, 'timezone' | 'earlierZones'>): void {
@@ -122,7 +122,7 @@ export class Calendar {
   startOfDay(dayNumber: number): number {
     const zone = this.earlier.find(([lastDay]) => dayNumber <= lastDay)?.[1] ?? this.timezone;
     const start = midnightIn(zone, dayNumber);
-    // Zones lie up to 26 hours apart, so the last day of one may be left with no length.
+    // Time zones lie up to 26 hours apart, so the last day of one may be left with no length.
     const followsChange = this.earlier.some(([lastDay]) => lastDay === dayNumber - 1);
     return followsChange ? Math.max(start, this.startOfDay(dayNumber - 1)) : start;
   }

@@ -120,7 +120,7 @@ export class MasterClient implements UplinkListener {
     return (this.lastQuarter = quarter);
   }
 
-  /** This counts bytes that moved `ageMs` ago, at the price and in the window of that moment. */
+  /** Bytes that moved `ageMs` ago take the `count` and the window of that moment. */
   charge(decision: Decision, uid: string, down: number, up: number, ageMs: number): void {
     const { grants, reporter, earlierCount } = this;
     const quarter = this.quarter();

@@ -65,7 +65,7 @@ export class ShapedGate extends WrappedGate {
     const cancel = this.inner.check(request, (outcome) => {
       pending.cancel = undefined;
       if (outcome.ok) return this.pass(request, outcome, pending, done, LOG_GRACE_MS);
-      // It may have passed when first asked, and a refused request's log line is never charged.
+      // An earlier check of this id may hold a connection, which no log line will now free.
       this.known.forget(request.id);
       done(outcome);
     });

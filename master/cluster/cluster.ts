@@ -1,4 +1,4 @@
-import { checkZones } from '../../shared/calendar.js';
+import { checkTimezones } from '../../shared/calendar.js';
 import type { Server } from '../../shared/config/types.js';
 import type { Channel, Receiver } from '../../shared/link/channel.js';
 import type { Hello } from '../../shared/wire/agent.js';
@@ -271,7 +271,7 @@ export class Cluster implements Leadership, ElectionState {
     const isNew = ledger.startedEmpty && calendar.earlierZones.length === 0;
     if (!isNew && (this.serving || !serving)) return;
     if (JSON.stringify(earlierZones) === JSON.stringify(calendar.earlierZones)) return;
-    checkZones({ timezone, earlierZones });
+    checkTimezones({ timezone, earlierZones });
     ledger.adoptEarlierZones(earlierZones);
   }
 

@@ -50,7 +50,7 @@ export interface LeaseOwner {
 }
 
 /**
- * `election etcd`. Only the holder of the lease grants, and only a member may become the holder.
+ * With `election etcd`, only the lease's holder grants, and only a member may become the holder.
  * The holder waits for every member before it grants or acknowledges, and can drop one only by
  * writing to etcd. So a master that is cut off can do nothing that its successor would not know of.
  */

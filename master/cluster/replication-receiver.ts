@@ -1,4 +1,4 @@
-import { checkZones } from '../../shared/calendar.js';
+import { checkTimezones } from '../../shared/calendar.js';
 import { inPieces } from '../../shared/collections.js';
 import type { Channel } from '../../shared/link/channel.js';
 import { fromStored } from '../../shared/wire/entry.js';
@@ -138,7 +138,7 @@ export class ReplicationReceiver {
   private answerOffer(included: EntrySet, calendar: CalendarSettings): void {
     const { owner, channel } = this;
     const { journal } = owner.ledger;
-    checkZones(calendar);
+    checkTimezones(calendar);
     if (owner.installing) return channel.send({ type: 'verdict', accepted: false });
     owner.installing = this;
     // Once the jobs in hand are done, nothing more is trimmed.
@@ -157,7 +157,7 @@ export class ReplicationReceiver {
       this.inexactSinceMs = undefined;
       return true;
     }
-    // Each has dropped entries that the other lacks. One merges, and the other then copies it.
+    // Each server has trimmed entries that the other lacks. One merges, and the other copies it.
     // The highest index goes first, as two such merges at once would end in different counters.
     const waitMs = EXACT_MERGE_WAIT_MS * (1 + this.owner.linkedAbove);
     const nowMs = clock.monotonicMs();
@@ -174,9 +174,9 @@ export class ReplicationReceiver {
     const { owner, snapshot } = this;
     const { ledger, log } = owner;
     if (!snapshot) throw new Error('a snapshot that was not accepted');
-    // A server of 0.2.0 stores no price, and charges all its usage by its present `count`.
+    // A server of 0.2.0 stores no charged bytes, and charges all its usage by its present `count`.
     const count = COUNTS.find((one) => one === this.status?.settings.count) ?? 'both';
-    const priced = usage.map(([span, start, uid, unit, down, up, charged]): UsageRow => [
+    const rows = usage.map(([span, start, uid, unit, down, up, charged]): UsageRow => [
       span,
       start,
       uid,
@@ -185,7 +185,7 @@ export class ReplicationReceiver {
       up,
       charged ?? chargedBytes(count, down, up),
     ]);
-    ledger.journal.write('stage', priced);
+    ledger.journal.write('stage', rows);
     // Adjustments are applied as entries, so that agents that were refused hear of them.
     for (const adjustment of adjustments) ledger.apply(fromStored(adjustment));
     if (!last) return;

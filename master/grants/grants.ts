@@ -40,7 +40,7 @@ interface RecallRound {
   readonly shared: boolean;
 }
 
-/** No grant exceeds limit − used − granted, and "nothing left" is said only after a recall. */
+/** No grant exceeds limit − used − held, and "nothing left" is said only after a recall. */
 export class Grants {
   readonly totals = { grants: 0, recalls: 0, refusals: 0 };
   private readonly recallRounds = new CounterMap<RecallRound>();
@@ -98,7 +98,7 @@ export class Grants {
     if (holder.holdingCount >= 2 * MAX_HOLDINGS_AN_AGENT) throw new Error(TOO_MANY);
     const counter = this.ledger.open(unit, uid);
     this.holders.set(holder, counter, bytes, Math.max(until - 1, quarterAt(this.clock.wallMs())));
-    // It may come from before a reload, or from a master that knew of less usage.
+    // The grant may come from before a reload, or from a master that knew of less usage.
     this.rechecks.add(counter.row);
   }
 
@@ -142,7 +142,7 @@ export class Grants {
     return this.ledger.refresh(this.ledger.open(unit, uid));
   }
 
-  /** Bytes counted afterwards can pass a limit while other agents still hold grants. */
+  /** Bytes from a proxy's log can pass a limit while other agents still hold grants. */
   private charged(counter: CachedCounter): void {
     if (!this.holdings.has(counter.row) || this.recallRounds.get(counter.unit, counter.uid)) return;
     const { blocking, zone } = headroomOf(this.holdings, this.ledger.refresh(counter));
@@ -222,7 +222,7 @@ export class Grants {
       const held = this.holdings.find(holder, counter.row);
       if (!held && holder.holdingCount >= MAX_HOLDINGS_AN_AGENT)
         return this.links.dismiss(holder, TOO_MANY);
-      // If the windows change meanwhile, an agent that has not heard may spend it in a later one.
+      // If the windows change, an agent may spend the grant in a later one before it hears.
       const quarter = Math.max(until - 1, held?.quarter ?? 0);
       this.holders.set(holder, counter, (held?.bytes ?? 0) + bytes, quarter);
       this.totals.grants++;

@@ -8,8 +8,8 @@ import { chargedBytes } from '../../shared/zone.js';
 import { inForce } from './balance.js';
 import type { Ledger } from './ledger.js';
 
-type Stamps = 'run' | 'seq' | 'atMs' | 'forgiven' | 'amended';
-export type AdjustmentRequest = Omit<Topup, Stamps> | Omit<Reset, Stamps> | Omit<Undo, Stamps>;
+type Derived = 'run' | 'seq' | 'atMs' | 'forgiven' | 'amended';
+export type AdjustmentRequest = Omit<Topup, Derived> | Omit<Reset, Derived> | Omit<Undo, Derived>;
 
 /** No day is this long, not even one on which the time zone changes. */
 const LONGEST_DAY_MS = 3 * DAY_MS;
@@ -30,16 +30,16 @@ export class Adjuster {
 
   make(request: AdjustmentRequest): void {
     const { ledger } = this;
-    const stamp = { run: this.run, seq: ++this.seq, atMs: this.clock.wallMs() };
+    const derived = { run: this.run, seq: ++this.seq, atMs: this.clock.wallMs() };
     if (request.type === 'undo') {
       // A counter's adjustments are read from the start of its month, which must include the undo.
-      stamp.atMs = Math.max(stamp.atMs, ledger.findAdjustment(request.undoes)?.atMs ?? 0);
+      derived.atMs = Math.max(derived.atMs, ledger.findAdjustment(request.undoes)?.atMs ?? 0);
     }
-    if (request.type !== 'reset') return ledger.apply({ ...request, ...stamp });
+    if (request.type !== 'reset') return ledger.apply({ ...request, ...derived });
     const { unit, uid } = request;
     const { resetDay } = ledger.rules.termsOf(unit, uid);
-    const windows = ledger.calendar.windowsAt(quarterAt(stamp.atMs), resetDay);
-    ledger.apply({ ...request, ...stamp, forgiven: ledger.read(unit, uid, windows).charged });
+    const windows = ledger.calendar.windowsAt(quarterAt(derived.atMs), resetDay);
+    ledger.apply({ ...request, ...derived, forgiven: ledger.read(unit, uid, windows).charged });
   }
 
   /**

@@ -8,18 +8,15 @@ import {
 } from '../../shared/calendar.js';
 import { supersedes, type Adjustment, type Reset } from '../../shared/wire/entry.js';
 
-/** A balance describes one counter in the windows around one quarter. */
-export interface Balance {
+/** These sums describe one counter in the windows around one quarter. */
+export interface CounterSums {
   /** History shows all bytes that were charged. */
   readonly charged: PerWindow<number>;
   /** Limits apply to the charged bytes less those that resets forgave. */
   readonly used: PerWindow<number>;
   /** Top-ups add this much to each limit. */
   readonly extra: Readonly<PerWindow<number>>;
-  /**
-   * The counter was last reset, or had a change undone, at this time in the month. It is 0 if
-   * never.
-   */
+  /** The counter was last reset, or had a change undone, at this time in the month, or else 0. */
   readonly revisedAtMs: number;
 }
 
@@ -36,12 +33,12 @@ export function inForce(adjustments: readonly Adjustment[]): Adjustment[] {
 }
 
 /** `chargedSince` gives the bytes that moved after a reset, in its own day and in later days. */
-export function balanceOf(
+export function sumsOf(
   charged: PerWindow<number>,
   adjustments: readonly Adjustment[],
   windows: Windows,
   chargedSince: (reset: Reset) => { sameDay: number; laterDays: number },
-): Balance {
+): CounterSums {
   if (adjustments.length === 0) return { charged, used: charged, extra: NO_EXTRA, revisedAtMs: 0 };
   const used = { ...charged };
   const extra = { ...NO_EXTRA };

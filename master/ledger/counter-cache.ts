@@ -8,7 +8,7 @@ import {
 } from '../../shared/calendar.js';
 import { CounterIndex } from '../../shared/columns/counter-index.js';
 import { NO_ROW, withRoom } from '../../shared/columns/rows.js';
-import { NO_EXTRA, type Balance } from './balance.js';
+import { NO_EXTRA, type CounterSums } from './balance.js';
 
 /** Past this many counters, those that are not pinned leave memory however recently they were used. */
 export const MAX_CACHED_COUNTERS = 200_000;
@@ -25,7 +25,7 @@ class Columns {
   quarters = new Int32Array(0);
   resetDays = new Uint8Array(0);
   /** Only the few counters that have adjustments are in here. */
-  readonly extras = new Map<number, Balance['extra']>();
+  readonly extras = new Map<number, CounterSums['extra']>();
 
   constructor(readonly calendar: Calendar) {}
 }
@@ -57,7 +57,7 @@ export class CachedCounter implements PerWindow<number> {
     return this.columns.quarter[this.row]!;
   }
 
-  get extra(): Balance['extra'] {
+  get extra(): CounterSums['extra'] {
     return this.columns.extras.get(this.row) ?? NO_EXTRA;
   }
 
@@ -70,7 +70,7 @@ export class CachedCounter implements PerWindow<number> {
       : columns.calendar.windowsAt(columns.quarters[row]!, resetDay);
   }
 
-  setSums(windows: Windows, { used, extra }: Pick<Balance, 'used' | 'extra'>): void {
+  setSums(windows: Windows, { used, extra }: Pick<CounterSums, 'used' | 'extra'>): void {
     const { columns, row } = this;
     columns.month[row] = used.month;
     columns.day[row] = used.day;

@@ -17,7 +17,7 @@ import { countAt, type CountHistory } from '../storage/settings.js';
 import type { Staged } from '../storage/snapshot.js';
 import type { Reads } from '../storage/store.js';
 import { CounterCache, type CachedCounter, type CurrentCounter } from './counter-cache.js';
-import { balanceOf, NO_EXTRA, type Balance } from './balance.js';
+import { sumsOf, NO_EXTRA, type CounterSums } from './balance.js';
 import type { Journal } from './journal.js';
 import { UsedNames } from './used-names.js';
 
@@ -69,7 +69,7 @@ export class Ledger extends EventEmitter<LedgerEvents> {
 
   /** An entry counts once, however often it is applied. */
   apply(entry: Entry): void {
-    // The price goes into the journal with the bytes, so that every server charges the same.
+    // `count` goes into the journal with the bytes, so that every server charges the same.
     if (entry.type === 'report') {
       for (const usage of entry.usage) usage.count ??= countAt(this.counts, usage.quarter);
     }
@@ -119,7 +119,7 @@ export class Ledger extends EventEmitter<LedgerEvents> {
   }
 
   /** The result includes every entry so far, and the counter is not brought into the cache. */
-  read(unit: string, uid: string, windows: Windows): Balance {
+  read(unit: string, uid: string, windows: Windows): CounterSums {
     if (!this.usedNames.mayHave(unit, uid, windows.month.start)) {
       const none = { month: 0, day: 0, quarter: 0 };
       return { charged: none, used: none, extra: NO_EXTRA, revisedAtMs: 0 };
@@ -134,7 +134,7 @@ export class Ledger extends EventEmitter<LedgerEvents> {
       quarter: quarter + (waiting && pending(windows.quarter)),
     };
     const adjustments = this.adjustmentsOf(unit, uid, windows.month.start, adjusted === 1);
-    return balanceOf(charged, adjustments, windows, (reset) =>
+    return sumsOf(charged, adjustments, windows, (reset) =>
       this.chargedSince(reset, windows.resetDay),
     );
   }

@@ -43,7 +43,7 @@ export function countAt(counts: CountHistory, quarter: number): Count {
   return counts.findLast(([from]) => from <= quarter)?.[1] ?? counts[0]?.[1] ?? 'both';
 }
 
-/** This notes the `count` from now on. Usage of 0.2.0, which stored no price, takes the first one. */
+/** This notes the `count` from now on. Usage of 0.2.0 has none stored, and takes the first one. */
 export function followCount(db: Database, count: Count, wallMs: number): void {
   const counts = readCounts(db);
   if (counts.at(-1)?.[1] === count) return;

@@ -103,7 +103,7 @@ export function loadAdminAccess(path: string): AdminAccess & { hasErrors: boolea
   const file = new ConfigFile(path, MASTER_DIRECTIVES);
   const needed = ['admin_address', 'admin_port', 'admin_token_file', 'db_prefix'] as const;
   const unread = needed.some((name) => file.placeOf(name) && file.value(name) === undefined);
-  // A default taken in doubt could lead to another server.
+  // A default in place of a bad or misspelt directive could lead to another server.
   if (unread || file.hasUnknown) file.finish();
   return { ...readAdminAccess(file), hasErrors: file.errors.count > 0 };
 }

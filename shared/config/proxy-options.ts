@@ -1,4 +1,4 @@
-// The options that reverse_proxy, forward_proxy and tcp_proxy have in common.
+// This file reads the options that reverse_proxy, forward_proxy and tcp_proxy have in common.
 import { isIP, isIPv6 } from 'node:net';
 import ipaddr from 'ipaddr.js';
 import { Failure } from '../failure.js';
@@ -41,7 +41,7 @@ const TIMEOUT_OPTIONS = {
   lingerMs: 'linger_timeout',
 } as const satisfies Record<keyof ProxyTimeouts, keyof typeof HTTP_OPTIONS>;
 
-/** `uid=ip`, or with a prefix length `uid=ip/64`. */
+/** The client's address is the UID with `uid=ip`, and its network with `uid=ip/64`. */
 export interface AddressUid {
   readonly from: 'ip';
   readonly prefixBits?: number;
@@ -101,7 +101,7 @@ export function parseAddressUid(text: string): AddressUid | undefined {
   return { from: 'ip', prefixBits: parseInteger(match[1], 'an IPv6 prefix length', 0, 128) };
 }
 
-/** A CIDR range. An address alone is a range of one. */
+/** In a CIDR range, an address without a prefix length stands for itself alone. */
 export function parseRange(text: string): string {
   const [address = ''] = text.split('/');
   const range = text.includes('/') ? text : `${text}/${address.includes(':') ? 128 : 32}`;

@@ -58,39 +58,39 @@ export type UidSource =
   | { readonly from: 'ip' | 'basic' }
   | { readonly from: 'query' | 'header' | 'cookie'; readonly name: string };
 
-/** How long a proxy waits for a peer. None of these runs while Weir itself holds a transfer back. */
+/** A proxy waits this long for a peer. No time-out runs while Weir itself holds a transfer back. */
 export interface ProxyTimeouts {
-  /** For a new connection's PROXY header, its handshake and its first request head, all together. */
+  /** A new connection must send its PROXY header, handshake and first request head in this time. */
   readonly handshakeMs: number;
-  /** From the end of one response to the end of the next request head. */
+  /** The next request's head must be complete this long after a response has ended. */
   readonly keepAliveMs: number;
-  /** For resolving an upstream's name and connecting to it. */
+  /** This covers both resolving an upstream's name and connecting to it. */
   readonly connectMs: number;
-  /** For an HTTP request in which no byte moves, and for a client that takes no last bytes. */
+  /** An HTTP request, or a connection that is closing, ends when no byte moves for this long. */
   readonly stallMs: number;
-  /** For a tunnel in which no byte moves. */
+  /** A tunnel ends when no byte moves for this long. */
   readonly tunnelIdleMs: number;
-  /** For a client to close its side, after Weir has closed its own. */
+  /** A client has this long to close its side, after Weir has closed its own. */
   readonly lingerMs: number;
 }
 
-/** What every proxy that accepts connections is told. */
+/** Every proxy that listens for clients has these settings. */
 export interface ProxyConfig {
   readonly listen: SocketAddress;
-  /** The proxies in front, as CIDR ranges. The word `unix` stands for peers on a Unix socket. */
+  /** Proxies in these CIDR ranges are trusted. `unix` stands for peers on a Unix socket. */
   readonly trust?: readonly string[];
-  /** Whether trusted peers begin each connection with a PROXY protocol header. */
+  /** If this is true, trusted peers begin each connection with a PROXY protocol header. */
   readonly proxyProtocol?: boolean;
-  /** The header in which a trusted proxy names the user, in lower case. */
+  /** A trusted proxy names the user in this header, whose name is in lower case here. */
   readonly userHeader?: string;
   /** Where the address is the UID, IPv6 clients that share this many leading bits are one user. */
   readonly ipv6PrefixBits?: number;
-  /** Only those that differ from the defaults need to be here. */
+  /** A time-out that is left out has its default. */
   readonly timeouts?: Partial<ProxyTimeouts>;
 }
 
 export interface ReverseProxyConfig extends ProxyConfig {
-  /** An http: or https: origin, or `unix:` and an absolute path. */
+  /** The upstream is an http: or https: origin, or `unix:` and an absolute path. */
   readonly upstream: string;
   readonly uid: UidSource;
   readonly dst: 'host' | 'host+path';

@@ -2,7 +2,7 @@ import { isIP, isIPv6 } from 'node:net';
 import ipaddr from 'ipaddr.js';
 
 export interface Endpoint {
-  /** A name or an address, IPv6 without brackets. */
+  /** The host is a name or an address. An IPv6 address has no brackets here. */
   readonly host: string;
   readonly port: number;
 }
@@ -33,7 +33,7 @@ export function isLoopback(host: string): boolean {
   return ipaddr.isValid(host) && ipaddr.process(host).range() === 'loopback';
 }
 
-/** Whether only programs on this machine can reach a listener. */
+/** This is true if only programs on this machine can reach a listener. */
 export function isLocalOnly(where: SocketAddress): boolean {
   return 'path' in where || isLoopback(where.host);
 }

@@ -12,7 +12,7 @@ import {
   smallRead,
 } from './read-buffers.js';
 
-/** A sink that takes this long over one write counts as slow, for so many further reads. */
+/** A sink that takes this long over one write counts as slow for the next `SLOW_READS` reads. */
 const SLOW_WRITE_MS = 10;
 const SLOW_READS = 128;
 

@@ -2,7 +2,7 @@ import type { ProxyTimeouts } from '../../../shared/config/types.js';
 
 /** The time-outs that a config can set, and those that it cannot. */
 export interface Timeouts extends ProxyTimeouts {
-  /** For spent bytes to arrive, before a close that may reset the connection. */
+  /** Spent bytes get this long to arrive, before a close that may reset the connection. */
   readonly flushMs: number;
   /** How long an upstream's connection may have been idle, for a request that is sent only once. */
   readonly reuseMs: number;

@@ -10,7 +10,7 @@ import {
 } from '../../../shared/calendar.js';
 import { inPieces } from '../../../shared/collections.js';
 import { shownUid, TOTAL, type CounterKey } from '../../../shared/uid.js';
-import { raisedLimit, type Balance } from '../../ledger/balance.js';
+import { raisedLimit, type CounterSums } from '../../ledger/balance.js';
 import type { Ledger } from '../../ledger/ledger.js';
 import { FIRST_COUNTER } from '../../queries/counters.js';
 import { tryRollUp } from '../http/disk.js';
@@ -34,7 +34,7 @@ export interface CounterUsage extends PerWindow<WindowUsage> {
   readonly uid: string | null;
 }
 
-type CounterValues = CounterKey & Balance & { readonly windows: Windows };
+type CounterValues = CounterKey & CounterSums & { readonly windows: Windows };
 
 export function readCounter(ledger: Ledger, { unit, uid }: CounterKey): CounterValues {
   const windows = ledger.windowsOf(unit, uid);

@@ -20,7 +20,7 @@ export function formatTime(atMs: number, form: keyof typeof FORMS, timeZone: str
   return getOrAdd(formats, `${form} ${timeZone}`, make).format(atMs);
 }
 
-/** A unit is used from two of it on, because "in 30 hours" says more than "in 1 day". */
+/** Days and hours are used only from two on, as "in 30 hours" says more than "in 1 day". */
 export function formatWait(waitMs: number): string {
   for (const [noun, lengthMs] of Object.entries(LENGTHS_MS)) {
     const least = noun === 'minute' ? 1 : 2;

@@ -43,7 +43,7 @@ describe('rate', () => {
     expectNear(rates([stream()], 30)[0], MIB, 0.01);
   });
 
-  test('no piece is a crumb, whatever the sizes', () => {
+  test('no piece is tiny, whatever the sizes', () => {
     const sizes = [fc.integer({ min: 20 * KIB, max: MIB }), fc.integer({ min: KIB, max: 99_999 })];
     const property = fc.property(sizes[0], sizes[1], (rate, chunkBytes) => {
       const { clock, stream } = rig({ rate: both(rate), userRate: both(rate + 12_345) });
