@@ -64,7 +64,7 @@ interface FleetEvents {
   /** A server has taken in a snapshot that lacks some of its own entries. */
   ledgersMerged: [];
   agentStarted: [AgentLife];
-  agentSaved: [AgentNode, asDraft: boolean];
+  agentSaved: [AgentNode, staysOpen: boolean];
   agentEnded: [AgentLife, cleanly: boolean];
   copyPutBack: [Copy, allReported: boolean];
   /** At the agent's end of a link: as it sends, just before it handles, and when the link ends. */
@@ -183,7 +183,7 @@ export class Fleet extends EventEmitter<FleetEvents> {
           network.dialer(process, toAgent, () => this.listenerFor(find(), node, run)),
         ),
       })),
-      spool: new WatchedSpool(node.disk, (asDraft) => this.emit('agentSaved', node, asDraft)),
+      spool: new WatchedSpool(node.disk, (staysOpen) => this.emit('agentSaved', node, staysOpen)),
       clock: process,
       log: process.log,
       random: () => world.random.next(),

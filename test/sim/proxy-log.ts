@@ -16,7 +16,7 @@ interface Line {
 }
 
 /**
- * The access log of one agent's machine. A mark in the agent's state says how far it is counted, so
+ * The access log of one agent's machine. The agent has a checkpoint for how far it is counted, so
  * a copy that is put back reads lines again. Those from before the time that the master then names
  * must not count again. Later ones may.
  */
@@ -56,7 +56,7 @@ export class ProxyLog {
     this.repeats = [];
     this.read = Number(agent.getCheckpoint(LOG_MARK) ?? 0);
     if (this.read !== (this.saved ??= this.read)) {
-      this.fleet.world.fail(`${node.host} saved a mark apart from its bytes`);
+      this.fleet.world.fail(`${node.host} saved a checkpoint apart from its bytes`);
     }
   }
 

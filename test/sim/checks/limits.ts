@@ -102,8 +102,8 @@ export class Limits {
 
   private isReached(bound: Bound): boolean {
     const { limit, span } = bound;
-    const owed = this.adjustments.filter(({ confirmed, undo }) => confirmed && !undo);
-    const effect = new Effect(owed, bound, limit.window, span);
+    const applied = this.adjustments.filter(({ confirmed, undo }) => confirmed && !undo);
+    const effect = new Effect(applied, bound, limit.window, span);
     const counts = (one: Booking): boolean => possiblyIn(span, one) && effect.possiblyCounts(one);
     return this.traffic.book.sum(bound, counts) >= LEAST_SHARE * (limit.bytes + effect.extraBytes);
   }

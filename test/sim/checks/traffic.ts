@@ -25,7 +25,7 @@ export class Traffic {
   constructor(private readonly fleet: Fleet) {
     this.views = new AgentViews(fleet);
     this.records = new Map(fleet.agents.map((node) => [node, new Records()]));
-    fleet.on('agentSaved', ({ life }, asDraft) => life && this.committed(life, asDraft));
+    fleet.on('agentSaved', ({ life }, staysOpen) => life && this.committed(life, staysOpen));
     fleet.on('agentEnded', (life, cleanly) => this.ended(life, cleanly));
     fleet.on('copyPutBack', ({ node, takenAtMs }, allReported) => {
       if (allReported) return;
@@ -69,13 +69,13 @@ export class Traffic {
     return booking;
   }
 
-  private committed(life: AgentLife, asDraft: boolean): void {
+  private committed(life: AgentLife, staysOpen: boolean): void {
     const records = this.records.get(life.node)!;
     for (const booking of records.unsaved.splice(0)) {
       booking.state = 'saved';
       records.saved.push({ booking, atMs: this.fleet.world.nowMs });
     }
-    if (asDraft) return;
+    if (staysOpen) return;
     this.closeRows(life);
     if (this.views.isWelcomed(life)) records.unconfirmed = [];
   }
@@ -112,7 +112,7 @@ export class Traffic {
     if (lost.length === 0 || hindered) return;
     const ageMs = world.nowMs - lost[0]!.countedAtMs;
     if (ageMs > MAX_UNSAVED_MS) world.fail(`${node.host} lost ${ageMs} ms of counting`);
-    // A log line that is read in the last moment goes with its mark, so the next run counts it.
+    // A log line that is read in the last moment goes with its checkpoint, so the next run counts it.
     if (cleanly && lost.some(({ path }) => path !== 'afterwards'))
       world.fail(`${node.host} lost bytes in a clean stop`);
   }

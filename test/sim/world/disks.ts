@@ -69,23 +69,23 @@ export class SimStore implements Store {
 
 /** A spool that says when it has committed. */
 export class WatchedSpool extends Spool {
-  private hasDraft = false;
+  private hstaysOpen = false;
 
   constructor(
     db: Database,
-    private readonly committed: (asDraft: boolean) => void,
+    private readonly committed: (staysOpen: boolean) => void,
   ) {
     super(db);
   }
 
-  override setOpenBatch(openBatch: Parameters<Spool['setDraft']>[0]): void {
-    this.hasDraft = openBatch !== undefined;
+  override setOpenBatch(openBatch: Parameters<Spool['setOpenBatch']>[0]): void {
+    this.hstaysOpen = openBatch !== undefined;
     super.setOpenBatch(openBatch);
   }
 
   override transaction<Result>(work: () => Result): Result {
     const result = super.transaction(work);
-    this.committed(this.hasDraft);
+    this.committed(this.hstaysOpen);
     return result;
   }
 }
