@@ -69,7 +69,7 @@ export class SimStore implements Store {
 
 /** A spool that says when it has committed. */
 export class WatchedSpool extends Spool {
-  private hstaysOpen = false;
+  private hasOpenBatch = false;
 
   constructor(
     db: Database,
@@ -79,13 +79,13 @@ export class WatchedSpool extends Spool {
   }
 
   override setOpenBatch(openBatch: Parameters<Spool['setOpenBatch']>[0]): void {
-    this.hstaysOpen = openBatch !== undefined;
+    this.hasOpenBatch = openBatch !== undefined;
     super.setOpenBatch(openBatch);
   }
 
   override transaction<Result>(work: () => Result): Result {
     const result = super.transaction(work);
-    this.committed(this.hstaysOpen);
+    this.committed(this.hasOpenBatch);
     return result;
   }
 }
