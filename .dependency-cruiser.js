@@ -31,6 +31,17 @@ const forbidden = [
   ...layers,
   { name: 'master-imports-agent', from: { path: '^master/' }, to: { path: '^local/' } },
   { name: 'agent-imports-master', from: { path: '^local/' }, to: { path: '^master/' } },
+  {
+    name: 'front-end-passes-the-gate',
+    from: { path: '^local/(front-ends|api|library|shaping)/' },
+    to: { path: '^local/(link|spool|grants|agent)/' },
+  },
+  // A part that is in no list would be free to import anything, so it must be given a place first.
+  ...['master/', 'local/'].map((root) => ({
+    name: 'part-has-no-layer',
+    from: { path: `^${root}`, pathNot: `^${root}(${ORDERS[root].join('|')})` },
+    to: {},
+  })),
   { name: 'circle-of-files', from: {}, to: { circular: true } },
   { name: 'circle-of-folders', scope: 'folder', from: {}, to: { circular: true } },
 ];

@@ -1,5 +1,5 @@
 import type { CounterKey } from '../../shared/uid.js';
-import { raisedLimit } from '../ledger/balance.js';
+import { raisedLimit } from '../ledger/sums.js';
 import type { Ledger } from '../ledger/ledger.js';
 import { THRESHOLDS, type Level } from './tables.js';
 

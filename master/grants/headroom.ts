@@ -2,7 +2,7 @@ import type { Limit } from '../../rules/decision.js';
 import { WINDOWS, type Span } from '../../shared/calendar.js';
 import type { Grant } from '../../shared/wire/agent.js';
 import type { CurrentCounter } from '../ledger/counter-cache.js';
-import { raisedLimit } from '../ledger/balance.js';
+import { raisedLimit } from '../ledger/sums.js';
 import type { Holdings } from './holdings.js';
 
 export interface Headroom {

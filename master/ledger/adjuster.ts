@@ -5,7 +5,7 @@ import { TOTAL, type CounterKey } from '../../shared/uid.js';
 import type { Reset, Topup, Undo } from '../../shared/wire/entry.js';
 import type { Report, UsageColumns } from '../../shared/wire/fields.js';
 import { chargedBytes } from '../../shared/zone.js';
-import { inForce } from './balance.js';
+import { inForce } from './sums.js';
 import type { Ledger } from './ledger.js';
 
 type Derived = 'run' | 'seq' | 'atMs' | 'forgiven' | 'amended';

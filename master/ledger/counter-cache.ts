@@ -8,7 +8,7 @@ import {
 } from '../../shared/calendar.js';
 import { CounterIndex } from '../../shared/columns/counter-index.js';
 import { NO_ROW, withRoom } from '../../shared/columns/rows.js';
-import { NO_EXTRA, type CounterSums } from './balance.js';
+import { NO_EXTRA, type CounterSums } from './sums.js';
 
 /** Past this many counters, those that are not pinned leave memory however recently they were used. */
 export const MAX_CACHED_COUNTERS = 200_000;

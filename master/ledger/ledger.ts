@@ -17,7 +17,7 @@ import { countAt, type CountHistory } from '../storage/settings.js';
 import type { Staged } from '../storage/snapshot.js';
 import type { Reads } from '../storage/store.js';
 import { CounterCache, type CachedCounter, type CurrentCounter } from './counter-cache.js';
-import { sumsOf, NO_EXTRA, type CounterSums } from './balance.js';
+import { sumsOf, NO_EXTRA, type CounterSums } from './sums.js';
 import type { Journal } from './journal.js';
 import { UsedNames } from './used-names.js';
 

@@ -3,7 +3,7 @@ import { afterEach, describe, expect, it, vi } from 'vitest';
 import { RequestQueue } from '../../local/grants/request-queue.js';
 import { ReportReceiver } from '../../master/agents/report-receiver.js';
 import { Holders } from '../../master/grants/holders.js';
-import { inForce } from '../../master/ledger/balance.js';
+import { inForce } from '../../master/ledger/sums.js';
 import { Adjuster } from '../../master/ledger/adjuster.js';
 import { EntrySet } from '../../master/storage/entry-set.js';
 import { Ledger } from '../../master/ledger/ledger.js';

@@ -2,7 +2,7 @@ import type { Limit } from '../../../rules/decision.js';
 import type { Rule } from '../../../rules/rule.js';
 import { isoTime, QUARTER_MS, type WindowName } from '../../../shared/calendar.js';
 import type { CounterKey } from '../../../shared/uid.js';
-import { raisedLimit } from '../../ledger/balance.js';
+import { raisedLimit } from '../../ledger/sums.js';
 import type { Server } from '../../server.js';
 import { readCounter, showUsage, type CounterUsage } from './usage.js';
 

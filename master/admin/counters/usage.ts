@@ -10,7 +10,7 @@ import {
 } from '../../../shared/calendar.js';
 import { inPieces } from '../../../shared/collections.js';
 import { shownUid, TOTAL, type CounterKey } from '../../../shared/uid.js';
-import { raisedLimit, type CounterSums } from '../../ledger/balance.js';
+import { raisedLimit, type CounterSums } from '../../ledger/sums.js';
 import type { Ledger } from '../../ledger/ledger.js';
 import { FIRST_COUNTER } from '../../queries/counters.js';
 import { tryRollUp } from '../http/disk.js';

@@ -146,8 +146,7 @@ export class BlindSpots {
     if (!unheard) return hidden;
     const local = node.life?.agent.master.grants.counters.get(counter.unit, counter.uid);
     const last = record.grants.findLast(({ grant }) => nameOf(grant) === nameOf(counter));
-    const inFlight =
-      local?.asking && last && this.mayBeInFlight(last.atMs) ? last.grant.bytes : 0;
+    const inFlight = local?.asking && last && this.mayBeInFlight(last.atMs) ? last.grant.bytes : 0;
     return hidden + (local?.balance ?? 0) + inFlight;
   }
 
