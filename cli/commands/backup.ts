@@ -1,4 +1,4 @@
-import { createWriteStream, existsSync, renameSync, rmSync, statSync } from 'node:fs';
+import { createWriteStream, existsSync, openSync, renameSync, rmSync, statSync } from 'node:fs';
 import { pipeline } from 'node:stream/promises';
 import { Command } from 'commander';
 import { checkBackup, restoreBackup } from '../../master/backup/restore.js';
@@ -33,7 +33,9 @@ export function backupCommand(): Command {
       };
       process.once('SIGINT', interrupted).once('SIGTERM', interrupted);
       try {
-        await pipeline(response, createWriteStream(partial, { mode: 0o600, flush: true }));
+        // The file is made at once, or a transfer that fails early could leave it behind.
+        const fd = openSync(partial, 'w', 0o600);
+        await pipeline(response, createWriteStream(partial, { fd, flush: true }));
         checkBackup(partial, 'what the server sent');
         renameSync(partial, file);
       } catch (error) {
