@@ -25,6 +25,17 @@ export function guardedResolver(
   };
 }
 
+/** Narrows a guarded resolver to public addresses, for UDP without `udp=on`. */
+export function publicResolver(guarded: Resolver, warn: (text: string) => void): Resolver {
+  return async (host) => {
+    const permitted = (await guarded(host)).filter(({ address }) => mayReach(address, []));
+    if (permitted.length > 0) return permitted;
+    const message = `dropped UDP for ${host}, which is not public; add udp=on if allow= is meant for UDP too`;
+    warn(message);
+    throw new NoticeError({ reason: 'destination', status: 403, message });
+  };
+}
+
 /**
  * Makes all of the forward proxy's connections. It resolves a name once and connects to an address
  * that it has checked, also through `via=`, because a second look-up could give another answer.

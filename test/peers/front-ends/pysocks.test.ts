@@ -32,7 +32,7 @@ if (spawnSync(PYTHON, ['-c', 'import socks']).status !== 0) {
     const master = await fleet.master({ rules: '* * CHECK 0 1h 1m - -\n* localhost DENY' });
     const [port, users, echo] = [await freePort(), join(scratch(), 'users'), await udpEcho()];
     writeFileSync(users, 'ann one');
-    const config = `forward_proxy 127.0.0.1:${port} users=${users} allow=127.0.0.1`;
+    const config = `forward_proxy 127.0.0.1:${port} users=${users} allow=127.0.0.1 udp=on`;
     await fleet.agent(master, { config });
     expect(await run(PYTHON, ['-c', CLIENT, `${port}`, `${echo.port}`])).toEqual({
       status: 0,

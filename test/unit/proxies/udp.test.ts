@@ -3,6 +3,7 @@ import fc from 'fast-check';
 import { Registry } from 'prom-client';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { agentNeeds } from '../../../cli/tool-configs/systemd/needs.js';
+import { publicResolver } from '../../../local/front-ends/forward-proxy/destinations.js';
 import { parseDatagram } from '../../../local/front-ends/forward-proxy/socks5-messages.js';
 import { startUdpProxy } from '../../../local/front-ends/udp/udp-proxy.js';
 import { loadAgentConfig } from '../../../shared/config/agent.js';
@@ -40,7 +41,7 @@ async function udpProxy(options = '', limitBytes = Infinity, upstreamPort?: numb
   return { echo, port, gate, logged: text, client: await udpPeer(), ...watch(metrics) };
 }
 
-async function socksProxy(options = '', more: Parameters<typeof forwardProxy>[0] = {}) {
+async function socksProxy(options = 'udp=on', more: Parameters<typeof forwardProxy>[0] = {}) {
   const { udp, via } = load(`forward_proxy 127.0.0.1:1 ${options}`).config.forwardProxies[0];
   const proxy = await forwardProxy({ udp, via, ...more });
   return { ...proxy, echo: await udpEcho(), client: await udpPeer(), ...watch(proxy.metrics) };
@@ -177,7 +178,7 @@ describe('UDP ASSOCIATE', () => {
   test('relays to names and addresses, and charges the login for payload only', async () => {
     const usersFile = fileWith('ann one');
     const allow = ['127.0.0.1/32', '::1/128'];
-    const { port, gate, echo, client } = await socksProxy('', { usersFile, allow });
+    const { port, gate, echo, client } = await socksProxy('udp=on', { usersFile, allow });
     const relay = await associate(port, { login: 'ann:one' });
     const echo6 = await udpEcho('::1');
     client.send(relay.port, socksHeader(echo.port, 'localhost'), 'one');
@@ -208,7 +209,7 @@ describe('UDP ASSOCIATE', () => {
   });
 
   test('guards destinations, and charges nothing for what it drops', async () => {
-    const { port, gate, echo, client, drops } = await socksProxy('', { allow: [] });
+    const { port, gate, echo, client, drops } = await socksProxy('udp=on', { allow: [] });
     const relay = await associate(port);
     for (const host of ['127.0.0.1', 'localhost', '::ffff:127.0.0.1']) {
       client.send(relay.port, socksHeader(echo.port, host), 'x');
@@ -219,6 +220,22 @@ describe('UDP ASSOCIATE', () => {
     client.send(relay.port, '');
     await Promise.all([drops('refused', 3), drops('malformed', 4)]);
     expect([echo.received, gate.used]).toEqual([[], { up: 0, down: 0 }]);
+  });
+
+  test('without udp=on, allow= opens its addresses to TCP alone', async () => {
+    const { port, echo, client, drops, logged } = await socksProxy('');
+    const relay = await associate(port);
+    expect(relay.status).toBe(0);
+    client.send(relay.port, socksHeader(echo.port), 'x');
+    await drops('refused', 1);
+    expect(echo.received).toEqual([]);
+    expect(logged()).toContain('add udp=on');
+  });
+
+  test('without udp=on, the public addresses of a name remain', async () => {
+    const found = ['10.0.0.1', '8.8.8.8'].map((address) => ({ address, family: 4 }));
+    const resolve = publicResolver(async () => found, expect.fail);
+    expect(await resolve('a.example')).toEqual([found[1]]);
   });
 
   test('drops for free an answer that leaves no room for its header', async () => {
@@ -232,7 +249,7 @@ describe('UDP ASSOCIATE', () => {
 
   test('ends with its TCP connection, which frees its port of udp_ports=', async () => {
     const only = await freePort();
-    const options = `udp_ports=${only}-${only} udp_address=127.0.0.9`;
+    const options = `udp=on udp_ports=${only}-${only} udp_address=127.0.0.9`;
     const { port, gate, echo, client } = await socksProxy(options);
     const relay = await associate(port);
     expect(relay).toMatchObject({ status: 0, host: '127.0.0.9', port: only });
@@ -255,7 +272,7 @@ describe('UDP ASSOCIATE', () => {
   });
 
   test('ends when it is idle', async () => {
-    const { port } = await socksProxy('', { timeouts: { tunnelIdleMs: 200 } });
+    const { port } = await socksProxy('udp=on', { timeouts: { tunnelIdleMs: 200 } });
     const { wire, status } = await associate(port);
     await wire.done();
     expect(status).toBe(0);
