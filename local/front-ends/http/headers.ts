@@ -27,7 +27,9 @@ export const HIDES_REQUESTS = /\b(h2c?|http|tls)\b/i;
 
 /** Makes a function that copies a message's end-to-end headers, less those named here in lower case. */
 export function headerFilter(...dropped: string[]): (headers: readonly string[]) => string[] {
-  const names = new Set([...HOP_BY_HOP, ...dropped.flatMap(spellings)]);
+  const names = new Set([...HOP_BY_HOP, 'content-length', ...dropped].flatMap(spellings));
+  // The length itself passes, but no other spelling that a site might take for it.
+  names.delete('content-length');
   return (headers) => {
     const kept: string[] = [];
     let listed = '';
@@ -41,12 +43,14 @@ export function headerFilter(...dropped: string[]): (headers: readonly string[])
   };
 }
 
-/** CGI and its heirs read `X_Real_IP` as `X-Real-IP`, so a dropped name is dropped in both forms. */
+/** CGI reads `X_Real_IP` as `X-Real-IP`, and PHP `X.Real.IP` too, so a name is dropped in each form. */
 function spellings(name: string): string[] {
-  const at = name.search(/[-_]/);
+  const at = name.search(/[-_.]/);
   if (at < 0) return [name];
   const start = name.slice(0, at);
-  return spellings(name.slice(at + 1)).flatMap((rest) => [`${start}-${rest}`, `${start}_${rest}`]);
+  return spellings(name.slice(at + 1)).flatMap((rest) =>
+    [...'-_.'].map((mark) => start + mark + rest),
+  );
 }
 
 /** The text between `from` and `to` must match `FIELD_LINES`, and a line break must follow. */

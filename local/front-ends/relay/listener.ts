@@ -166,6 +166,8 @@ export class Listener implements FrontEnd {
       socket.off('readable', readable).off('end', ended);
       if (header.length < bytes.length) socket.unshift(bytes.subarray(header.length));
       if (header.source) client.setPeer(header.source);
+      // A balancer also names nobody for a client on a Unix socket, whose headers it passes on.
+      else client.trusted = false;
       // The stream notes only on the next tick that it has no `readable` listener.
       process.nextTick(() => socket.destroyed || then());
     };

@@ -65,6 +65,24 @@ describe('X-Forwarded-For', () => {
     ]).toEqual(['127.0.0.1', '127.0.0.1', 'http', undefined]);
   });
 
+  test('nor do they in a spelling that a site might read as the true header', async () => {
+    const { port } = await reverseProxy(await startSite(), {
+      trust: ELSEWHERE,
+      userHeader: 'x-user',
+    });
+    const forged = [
+      'X_User',
+      'X.User',
+      'X.Real_IP',
+      'X-Forwarded.For',
+      'Transfer_Encoding',
+      'Content_Length',
+    ];
+    const headers = Object.fromEntries([...forged, 'My.Own_Header'].map((name) => [name, 'mine']));
+    const seen = (await ask(port, '/', { headers })).json().headers;
+    expect(Object.keys(seen).filter((name) => seen[name] === 'mine')).toEqual(['my.own_header']);
+  });
+
   test("without trust=, a local proxy's X-Real-IP passes unless this list contradicts it", async () => {
     const { port, logged } = await reverseProxy(await startSite());
     const seen = async (list: string) => {
@@ -172,6 +190,19 @@ describe('PROXY protocol', () => {
     expect(gate.requests[0].uid).toBe('192.0.2.7');
     expect(wire.text).toContain('"x-forwarded-for":"10.0.0.1, 192.0.2.7"');
   });
+
+  test.each([Buffer.from('PROXY UNKNOWN\r\n'), v2('2000', ''), v2('2131', '00'.repeat(216))])(
+    'nor are they believed after header %#, which names nobody',
+    async (header) => {
+      const options = { ...BALANCED, userHeader: 'x-user' };
+      const { port, gate } = await reverseProxy(await startSite(), options);
+      const wire = await Wire.open(port, header);
+      wire.socket.write(head('GET / HTTP/1.1', 'Host: a', 'X-Forwarded-For: ::9', 'X-User: bob'));
+      await wire.sees('"received"');
+      expect(gate.requests[0].uid).toBe('127.0.0.1');
+      expect(wire.text).not.toContain('bob');
+    },
+  );
 
   test('TLS follows it', async () => {
     const { ca, issue } = certificateAuthority();
