@@ -1,4 +1,4 @@
-import { KIB } from '../../../shared/bytes.js';
+import { KIB, MIB } from '../../../shared/bytes.js';
 import { NO_BYTES } from './send.js';
 
 // The proxies parse HTTP themselves. Node's parser refuses much that nginx passes on, such as other
@@ -7,6 +7,10 @@ import { NO_BYTES } from './send.js';
 
 /** The limit for a chunk's size with its extensions, and for each trailer. */
 const MAX_LINE_BYTES = 8 * KIB;
+/** What is read and dropped is neither charged nor slowed, so one message may have only this much. */
+export const MAX_DROPPED_BYTES = MIB;
+/** A chunk's size line counts as dropped only as far as it is longer than this and the chunk. */
+const USUAL_SIZE_LINE_BYTES = 16;
 /** A head is searched in pieces of this size, so that little of the body is turned into text. */
 const HEAD_PIECE_BYTES = KIB;
 
@@ -19,7 +23,7 @@ const CR = 0x0d;
 /** A body has a length, comes in chunks, or with Infinity lasts until the connection closes. */
 export type Framing = number | 'chunked';
 
-export type Fault = 'not-http' | 'head-too-long' | 'bad-chunks';
+export type Fault = 'not-http' | 'head-too-long' | 'bad-chunks' | 'too-much-dropped';
 
 /** What differs between requests and responses. */
 export interface Syntax {
@@ -44,6 +48,7 @@ export abstract class MessageParser {
   private tail = '';
   private firstLineChecked = false;
   private leftBytes = 0;
+  private droppedBytes = 0;
 
   constructor(private readonly syntax: Syntax) {}
 
@@ -87,7 +92,10 @@ export abstract class MessageParser {
     const { syntax, tail } = this;
     if (!this.text) {
       const first = bytes[at]!;
-      if (first === CR || first === LF) return at + 1;
+      if (first === CR || first === LF) {
+        this.countDropped(1);
+        return at + 1;
+      }
       // Another protocol may never send an empty line, so it is recognised as early as possible.
       if (first < 0x41 || first > 0x5a) throw syntax.error('not-http');
     }
@@ -99,7 +107,7 @@ export abstract class MessageParser {
     if (text.length > syntax.maxHeadBytes) throw syntax.error('head-too-long');
     this.text = ends ? '' : text;
     this.tail = ends ? '' : (tail + piece).slice(-2);
-    if (ends) this.startBody(this.takeHead(text));
+    if (ends) this.endHead(text);
     else if (!this.firstLineChecked && piece.includes('\n')) {
       this.firstLineChecked = true;
       if (!syntax.firstLine.test(text)) throw syntax.error('not-http');
@@ -107,8 +115,9 @@ export abstract class MessageParser {
     return at + piece.length;
   }
 
-  private startBody(framing: Framing | undefined): void {
-    if (framing === undefined) return;
+  private endHead(text: string): void {
+    const framing = this.takeHead(text);
+    if (framing === undefined) return this.countDropped(text.length);
     this.leftBytes = framing === 'chunked' ? 0 : framing;
     this.state = framing === 'chunked' ? 'chunk-size' : framing === 0 ? 'done' : 'body';
   }
@@ -133,10 +142,20 @@ export abstract class MessageParser {
       const pattern = this.syntax.sloppyChunks ? SLOPPY_CHUNK_SIZE : CHUNK_SIZE;
       this.leftBytes = parseInt(pattern.exec(line)?.[1] ?? '', 16);
       this.state = this.leftBytes > 0 ? 'chunk' : 'trailer';
+      const excessBytes = line.length - USUAL_SIZE_LINE_BYTES - this.leftBytes;
+      if (excessBytes > 0) this.countDropped(excessBytes);
       return !Number.isNaN(this.leftBytes);
     }
-    if (line !== '') return this.state === 'trailer' && !line.includes('\r');
+    if (line !== '') {
+      this.countDropped(line.length);
+      return this.state === 'trailer' && !line.includes('\r');
+    }
     this.state = this.state === 'trailer' ? 'done' : 'chunk-size';
     return true;
+  }
+
+  private countDropped(bytes: number): void {
+    this.droppedBytes += bytes;
+    if (this.droppedBytes > MAX_DROPPED_BYTES) throw this.syntax.error('too-much-dropped');
   }
 }

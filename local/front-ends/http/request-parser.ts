@@ -24,6 +24,9 @@ const FAULTS: Record<Fault, Notice> = {
     status: 431,
   },
   'bad-chunks': badRequest("The request's chunks are malformed."),
+  'too-much-dropped': badRequest(
+    'The request has too many empty lines, trailers or chunk extensions.',
+  ),
 };
 
 const SYNTAX: Syntax = {
@@ -76,7 +79,7 @@ export class RequestParser extends MessageParser {
       const value = rawHeaders[i + 1]!;
       if (name === 'connection' || name === 'proxy-connection') connection += `,${value}`;
       else if (name === 'upgrade') upgrade = upgrade ? `${upgrade}, ${value}` : value;
-      else if (name === 'expect') expectsContinue = !isOld && /^100-continue$/i.test(value);
+      else if (name === 'expect') expectsContinue ||= !isOld && /\b100-continue\b/i.test(value);
       else if (name === 'authorization') logsInConnection ||= CONNECTION_LOGIN.test(value);
       else if (name === 'content-length' || name === 'transfer-encoding') {
         if (framing !== undefined) throw refusal('The request gives its length twice.');
@@ -102,7 +105,7 @@ export class RequestParser extends MessageParser {
 }
 
 function lengthOf(value: string): number {
-  if (/^\d{1,15}$/.test(value)) return Number(value);
+  if (/^0*\d{1,15}$/.test(value)) return Number(value);
   throw refusal("The request's Content-Length is not a number.");
 }
 

@@ -18,6 +18,7 @@ const FAULTS: Record<Fault, string> = {
   'not-http': 'the response is not valid HTTP/1.1',
   'head-too-long': `the response head is longer than ${MAX_RESPONSE_HEAD_BYTES} bytes`,
   'bad-chunks': "the response's chunks are malformed",
+  'too-much-dropped': 'the response has too many interim responses, trailers or chunk extensions',
 };
 
 export class BadResponse extends Error {}
@@ -106,13 +107,16 @@ function repaired(text: string): string {
     throw SYNTAX.error('not-http');
   }
   const kept = [first.replace(/ +(\d+)[ \t]?/, ' $1 ')];
+  // The last header is not searched again for each folded line, which would take quadratic time.
+  let lastNamesFraming = false;
   for (const line of lines) {
     const [, name, blanks, value] = FIELD.exec(line) ?? [];
     const folded = line[0] === ' ' || line[0] === '\t';
-    const touchesFraming = NAMES_FRAMING.test(line) || (folded && NAMES_FRAMING.test(kept.at(-1)!));
+    const touchesFraming: boolean = NAMES_FRAMING.test(line) || (folded && lastNamesFraming);
     if (touchesFraming && (!name || blanks)) {
       throw new BadResponse("the header that gives the response's length is malformed");
     }
+    if (name) lastNamesFraming = touchesFraming;
     if (name) kept.push(`${name}:${value}`);
     else if (folded && kept.length > 1) kept.push(`${kept.pop()}${line.replace(/^[ \t]+/, ' ')}`);
   }

@@ -5,6 +5,7 @@ import { MAX_USAGE_BODY_BYTES } from '../../../local/api/usage.js';
 import { MAX_LINE_BYTES } from '../../../local/front-ends/access-log/log-file.js';
 import { MAX_ROUTES_TRIED } from '../../../local/front-ends/forward-proxy/chain.js';
 import { MAX_PORTS_TRIED } from '../../../local/front-ends/forward-proxy/udp-association.js';
+import { MAX_DROPPED_BYTES } from '../../../local/front-ends/http/message-parser.js';
 import { MAX_QUEUE_BYTES, MAX_QUEUED_BYTES } from '../../../local/front-ends/udp/datagram-queue.js';
 import { MAX_LOOKUPS } from '../../../local/front-ends/udp/session-table.js';
 import { MAX_DATAGRAM_BYTES } from '../../../local/front-ends/udp/sockets.js';
@@ -39,6 +40,7 @@ test.each([
   ['The spool', formatBytes(MAX_SPOOL_BYTES)],
   ['A body of `POST /usage`', formatBytes(MAX_USAGE_BODY_BYTES)],
   ['A line of an `access_log`', formatBytes(MAX_LINE_BYTES)],
+  ['Interim responses', formatBytes(MAX_DROPPED_BYTES)],
   ['Processes that share', MAX_WORKERS],
   ['Addresses tried', MAX_ADDRESSES],
   ['Hops in', MAX_HOPS],

@@ -109,6 +109,13 @@ test.each([
   expect(parse(text)).toBeUndefined();
 });
 
+test('a length may be padded with zeros, and 100-continue may be one of a list', () => {
+  const parser = new RequestParser();
+  const length = `Content-Length: ${'2'.padStart(20, '0')}`;
+  parser.read(Buffer.from(head('PUT / HTTP/1.1', length, 'Expect: 100-continue, a', 'Expect: b')));
+  expect(parser.head).toMatchObject({ framing: 2, expectsContinue: true });
+});
+
 test('a raw UTF-8 query names the same user as its escaped form', async () => {
   const { port, gate } = await reverseProxy(await startSite(), {
     uid: { from: 'query', name: 'u' },

@@ -1,5 +1,7 @@
 import fc from 'fast-check';
-import { expect, test } from 'vitest';
+import { expect, test, vi } from 'vitest';
+import { NAMES_FRAMING } from '../../../local/front-ends/http/headers.js';
+import { MAX_DROPPED_BYTES } from '../../../local/front-ends/http/message-parser.js';
 import {
   BadResponse,
   MAX_RESPONSE_HEAD_BYTES,
@@ -116,6 +118,34 @@ test('a head or a chunk size without end is refused', () => {
   const endless = 'a'.repeat(MAX_RESPONSE_HEAD_BYTES);
   expect(() => parse(`${OK}A: ${endless}`, [1000])).toThrow('longer than');
   expect(() => parse(`${CHUNKED}1;${endless}`, [1000])).toThrow('malformed');
+});
+
+const FILLER = 'a'.repeat(4000);
+
+test.each([
+  ['empty lines', '', '\r\n'],
+  ['interim responses', '', `HTTP/1.1 103 Early Hints\r\nA: ${FILLER}\r\n\r\n`],
+  ['trailers', `${CHUNKED}0\r\n`, `A: ${FILLER}\r\n`],
+  ['chunk extensions', CHUNKED, `1;${FILLER}\r\na\r\n`],
+])('%s cost nothing, so they may not go on without end', (_, start, piece) => {
+  const times = (share: number) => start + piece.repeat((share * MAX_DROPPED_BYTES) / piece.length);
+  expect(parse(times(0.9)).done).toBe(false);
+  expect(() => parse(times(1.1))).toThrow('too many');
+});
+
+test('a long body may have an extension on every chunk', () => {
+  const chunks = `fa0;${FILLER}\r\n${FILLER}\r\n`.repeat(300);
+  expect(parse(`${CHUNKED}${chunks}0\r\n\r\n`).done).toBe(true);
+});
+
+test('a long header is not searched again for each line that is folded into it', () => {
+  const text = `${OK}${'!'.repeat(3000)}: a\r\n${' b\r\n'.repeat(1000)}\r\n`;
+  const search = vi.spyOn(NAMES_FRAMING, 'test');
+  const { head } = parse(text);
+  const searchedBytes = search.mock.calls.reduce((sum, [line]) => sum + line.length, 0);
+  search.mockRestore();
+  expect(head?.headers[1]).toBe(`a${' b'.repeat(1000)}`);
+  expect(searchedBytes).toBeLessThan(text.length);
 });
 
 test('only a close ends a body without framing, and it ends no other', () => {
