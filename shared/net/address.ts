@@ -12,6 +12,7 @@ export type SocketAddress = Endpoint | { readonly path: string };
 /** This stands for the address of a peer on a Unix socket, which has none. nginx spells it so too. */
 export const UNIX_PEER = 'unix:';
 
+const MAPPED_PREFIX_BITS = 96;
 const LOOPBACK_OF_WILDCARD: Record<string, string> = { '0.0.0.0': '127.0.0.1', '::': '::1' };
 
 export function formatEndpoint({ host, port }: Endpoint): string {
@@ -45,7 +46,7 @@ export function unmapAddress(address: string): string {
 
 /** Makes a test of whether an address is in any of these CIDR ranges. `unix` covers `UNIX_PEER`. */
 export function rangeMatcher(texts: readonly string[]): (address: string) => boolean {
-  const ranges = texts.filter((text) => text !== 'unix').map((text) => ipaddr.parseCIDR(text));
+  const ranges = texts.filter((text) => text !== 'unix').map(unmappedRange);
   return (text) => {
     if (text === UNIX_PEER) return texts.includes('unix');
     if (ranges.length === 0 || !isIP(text)) return false;
@@ -62,6 +63,14 @@ export function ipv6Network(address: string, bits: number): string {
   const parsed = ipaddr.process(withoutZone(address));
   if (parsed.kind() === 'ipv4') return parsed.toString();
   return `${ipaddr.IPv6.networkAddressFromCIDR(`${parsed}/${bits}`).toRFC5952String()}/${bits}`;
+}
+
+/** A dual-stack server logs an IPv4 peer as `::ffff:10.0.0.5`, so a range may be written that way. */
+function unmappedRange(text: string): [ipaddr.IPv4 | ipaddr.IPv6, number] {
+  const [base, bits] = ipaddr.parseCIDR(text);
+  const isMapped = base instanceof ipaddr.IPv6 && base.isIPv4MappedAddress();
+  if (!isMapped || bits < MAPPED_PREFIX_BITS) return [base, bits];
+  return [base.toIPv4Address(), bits - MAPPED_PREFIX_BITS];
 }
 
 function withoutZone(address: string): string {

@@ -6,7 +6,7 @@ import { join } from 'node:path';
 import { connect as connectTls } from 'node:tls';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { parseProxyHeader } from '../../../local/front-ends/relay/proxy-protocol.js';
-import { ipv6Network } from '../../../shared/net/address.js';
+import { ipv6Network, rangeMatcher } from '../../../shared/net/address.js';
 import { certificateAuthority } from '../../support/certificates.js';
 import { ask, head } from '../../support/http-client.js';
 import { scratch } from '../../support/scratch.js';
@@ -22,6 +22,11 @@ function v2(command: string, rest: string) {
   const length = (rest.length / 2).toString(16).padStart(4, '0');
   return Buffer.from(`0d0a0d0a000d0a515549540a${command}${length}${rest}`, 'hex');
 }
+
+test('trust= takes an IPv4 range in its IPv6 spelling', () => {
+  const trusts = rangeMatcher(['::ffff:10.0.0.0/120']);
+  expect(['10.0.0.5', '::ffff:10.0.0.5', '10.0.1.5'].map(trusts)).toEqual([true, true, false]);
+});
 
 describe('X-Forwarded-For', () => {
   test.each([
