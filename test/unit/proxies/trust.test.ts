@@ -6,7 +6,7 @@ import { join } from 'node:path';
 import { connect as connectTls } from 'node:tls';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { parseProxyHeader } from '../../../local/front-ends/relay/proxy-protocol.js';
-import { ipv6Network } from '../../../shared/net/address.js';
+import { ipv6Network, rangeMatcher } from '../../../shared/net/address.js';
 import { certificateAuthority } from '../../support/certificates.js';
 import { ask, head } from '../../support/http-client.js';
 import { scratch } from '../../support/scratch.js';
@@ -22,6 +22,11 @@ function v2(command: string, rest: string) {
   const length = (rest.length / 2).toString(16).padStart(4, '0');
   return Buffer.from(`0d0a0d0a000d0a515549540a${command}${length}${rest}`, 'hex');
 }
+
+test('trust= takes an IPv4 range in its IPv6 spelling', () => {
+  const trusts = rangeMatcher(['::ffff:10.0.0.0/120']);
+  expect(['10.0.0.5', '::ffff:10.0.0.5', '10.0.1.5'].map(trusts)).toEqual([true, true, false]);
+});
 
 describe('X-Forwarded-For', () => {
   test.each([
@@ -63,6 +68,24 @@ describe('X-Forwarded-For', () => {
       seen['x-forwarded-proto'],
       seen['x-user'],
     ]).toEqual(['127.0.0.1', '127.0.0.1', 'http', undefined]);
+  });
+
+  test('nor do they in a spelling that a site might read as the true header', async () => {
+    const { port } = await reverseProxy(await startSite(), {
+      trust: ELSEWHERE,
+      userHeader: 'x-user',
+    });
+    const forged = [
+      'X_User',
+      'X.User',
+      'X.Real_IP',
+      'X-Forwarded.For',
+      'Transfer_Encoding',
+      'Content_Length',
+    ];
+    const headers = Object.fromEntries([...forged, 'My.Own_Header'].map((name) => [name, 'mine']));
+    const seen = (await ask(port, '/', { headers })).json().headers;
+    expect(Object.keys(seen).filter((name) => seen[name] === 'mine')).toEqual(['my.own_header']);
   });
 
   test("without trust=, a local proxy's X-Real-IP passes unless this list contradicts it", async () => {
@@ -172,6 +195,19 @@ describe('PROXY protocol', () => {
     expect(gate.requests[0].uid).toBe('192.0.2.7');
     expect(wire.text).toContain('"x-forwarded-for":"10.0.0.1, 192.0.2.7"');
   });
+
+  test.each([Buffer.from('PROXY UNKNOWN\r\n'), v2('2000', ''), v2('2131', '00'.repeat(216))])(
+    'nor are they believed after header %#, which names nobody',
+    async (header) => {
+      const options = { ...BALANCED, userHeader: 'x-user' };
+      const { port, gate } = await reverseProxy(await startSite(), options);
+      const wire = await Wire.open(port, header);
+      wire.socket.write(head('GET / HTTP/1.1', 'Host: a', 'X-Forwarded-For: ::9', 'X-User: bob'));
+      await wire.sees('"received"');
+      expect(gate.requests[0].uid).toBe('127.0.0.1');
+      expect(wire.text).not.toContain('bob');
+    },
+  );
 
   test('TLS follows it', async () => {
     const { ca, issue } = certificateAuthority();
