@@ -118,8 +118,8 @@ export interface ForwardUdpSettings extends UdpSettings {
   readonly ports?: { readonly first: number; readonly last: number };
   /** Clients are told to send to this address, in place of the one that they connected to. */
   readonly address?: string;
-  /** `allow=` covers UDP only with `udp=on`, so that a list written for TCP opens nothing more. */
-  readonly usesAllow: boolean;
+  /** Without `udp=on`, the first datagram to an address of `allow=` gives a warning. */
+  readonly confirmed: boolean;
 }
 
 export interface UdpProxyConfig extends ProxyConfig {

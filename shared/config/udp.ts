@@ -94,7 +94,7 @@ export function readForwardUdp(
       ...readSessionSettings(options),
       ports: options.udp_ports,
       address: options.udp_address,
-      usesAllow: options.udp === true,
+      confirmed: options.udp === true,
     };
   }
   const names = Object.keys(FORWARD_UDP_OPTIONS) as (keyof typeof FORWARD_UDP_OPTIONS)[];

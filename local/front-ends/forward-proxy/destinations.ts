@@ -25,14 +25,17 @@ export function guardedResolver(
   };
 }
 
-/** Narrows a guarded resolver to public addresses, for UDP without `udp=on`. */
-export function publicResolver(guarded: Resolver, warn: (text: string) => void): Resolver {
+/** An `allow=` may have been written for TCP alone, so its first use for UDP is logged. */
+export function warningOfPrivateUdp(guarded: Resolver, warn: (text: string) => void): Resolver {
+  let warned = false;
   return async (host) => {
-    const permitted = (await guarded(host)).filter(({ address }) => mayReach(address, []));
-    if (permitted.length > 0) return permitted;
-    const message = `dropped UDP for ${host}, which is not public; add udp=on if allow= is meant for UDP too`;
-    warn(message);
-    throw new NoticeError({ reason: 'destination', status: 403, message });
+    const permitted = await guarded(host);
+    if (warned || permitted.every(({ address }) => mayReach(address, []))) return permitted;
+    warned = true;
+    warn(
+      `allow= lets UDP reach ${host}, which is not public; set udp=off to stop that, or udp=on to confirm it`,
+    );
+    return permitted;
   };
 }
 

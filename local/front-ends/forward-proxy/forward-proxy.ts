@@ -22,7 +22,12 @@ import { Tunnel } from '../relay/tunnel.js';
 import { SessionTable } from '../udp/session-table.js';
 import type { Users } from '../users/users.js';
 import { Chain } from './chain.js';
-import { guardedDialer, guardedResolver, publicResolver, type Dialer } from './destinations.js';
+import {
+  guardedDialer,
+  guardedResolver,
+  warningOfPrivateUdp,
+  type Dialer,
+} from './destinations.js';
 import { requestReply, SOCKS_VERSION, STATUS } from './socks5-messages.js';
 import { greetSocks5, SOCKS5_ANSWERS } from './socks5.js';
 import { openTrustedLogins } from './trusted-logins.js';
@@ -77,9 +82,9 @@ export function startForwardProxy(
     const udp = config.udp && {
       settings: config.udp,
       table: listener.own(new SessionTable('forward_proxy', listen, config.udp, context)),
-      resolve: config.udp.usesAllow
+      resolve: config.udp.confirmed
         ? resolve
-        : publicResolver(resolve, (text) => listener.warn(text)),
+        : warningOfPrivateUdp(resolve, (text) => context.log.warn(`${listener.name}: ${text}`)),
     };
     const serveSocks5 = (client: Client): void =>
       greetSocks5(client, usersOf(client), (request) => {

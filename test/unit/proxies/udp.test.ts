@@ -3,7 +3,6 @@ import fc from 'fast-check';
 import { Registry } from 'prom-client';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { agentNeeds } from '../../../cli/tool-configs/systemd/needs.js';
-import { publicResolver } from '../../../local/front-ends/forward-proxy/destinations.js';
 import { parseDatagram } from '../../../local/front-ends/forward-proxy/socks5-messages.js';
 import { startUdpProxy } from '../../../local/front-ends/udp/udp-proxy.js';
 import { loadAgentConfig } from '../../../shared/config/agent.js';
@@ -222,21 +221,20 @@ describe('UDP ASSOCIATE', () => {
     expect([echo.received, gate.used]).toEqual([[], { up: 0, down: 0 }]);
   });
 
-  test('without udp=on, allow= opens its addresses to TCP alone', async () => {
-    const { port, echo, client, drops, logged } = await socksProxy('');
-    const relay = await associate(port);
-    expect(relay.status).toBe(0);
-    client.send(relay.port, socksHeader(echo.port), 'x');
-    await drops('refused', 1);
-    expect(echo.received).toEqual([]);
-    expect(logged()).toContain('add udp=on');
-  });
-
-  test('without udp=on, the public addresses of a name remain', async () => {
-    const found = ['10.0.0.1', '8.8.8.8'].map((address) => ({ address, family: 4 }));
-    const resolve = publicResolver(async () => found, expect.fail);
-    expect(await resolve('a.example')).toEqual([found[1]]);
-  });
+  test.each([
+    ['', 1],
+    ['udp=on', 0],
+  ])(
+    'with the options "%s", UDP to an address of allow= gives %d warnings',
+    async (options, count) => {
+      const { port, echo, client, logged } = await socksProxy(options);
+      for (const sent of [1, 2]) {
+        client.send((await associate(port)).port, socksHeader(echo.port), 'x');
+        await until('the datagram', () => echo.received.length === sent);
+      }
+      expect(logged().split('allow= lets UDP reach').length - 1).toBe(count);
+    },
+  );
 
   test('drops for free an answer that leaves no room for its header', async () => {
     const { port, gate, echo, client, drops } = await socksProxy();
