@@ -29,7 +29,7 @@ const REPEATABLE_METHODS = new Set(['GET', 'HEAD', 'OPTIONS', 'PUT', 'DELETE']);
 
 const responseHeaders = headerFilter();
 
-/** One request on its way to an upstream, and the metered response. */
+/** Sends one request to an upstream, and meters the response. */
 export class Exchange extends MeteredStage implements UpstreamReader {
   private readonly parser: ResponseParser;
   private upstream: Upstream | undefined;
@@ -38,7 +38,7 @@ export class Exchange extends MeteredStage implements UpstreamReader {
   private mayRepeat = false;
   /** Bytes of the response body that have been received and are not yet spent. */
   private held: Buffer | undefined;
-  /** True while the gate holds bytes back. */
+  /** No time-out runs while this is true, because the gate holds bytes back. */
   private waiting = false;
   /** True while the client has yet to take what was spent. */
   private writing = false;

@@ -1,9 +1,9 @@
 // Headers are lists of names and values in turn, which keeps their order, case and repeats.
 
-/** A pattern for a header's name. */
+/** This pattern matches a header's name. */
 export const TOKEN = /[\w!#$%&'*+.^`|~-]+/.source;
 
-/** A pattern for any number of well-formed header lines, each after its line break. */
+/** This pattern matches any number of well-formed header lines, each after its line break. */
 export const FIELD_LINES = `(?:\r\n${TOKEN}:[^\\0\r\n]*)*`;
 
 /** Matches a line that some parser could take for a header that frames the body. */

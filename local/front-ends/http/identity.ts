@@ -12,7 +12,7 @@ export interface RequestParts {
 
 const NON_ASCII = /[\u0080-\uffff]/;
 
-/** The UID as the client gave it, or undefined for no user. Of several, the first counts. */
+/** Returns the UID as the client gave it, or undefined for no user. Of several, the first counts. */
 export function uidOf(request: RequestParts, source: UidSource): string | undefined {
   switch (source.from) {
     case 'ip':
@@ -57,7 +57,7 @@ export function decodeQueryValue(text: string): string {
   });
 }
 
-/** The decoded value of `name` in a request target. As in nginx, the name has no letter case. */
+/** Returns the decoded value of `name` in a request target. As in nginx, the name has no letter case. */
 export function queryValue(target: string, name: string): string | undefined {
   const wanted = name.toLowerCase();
   for (let at = target.indexOf('?') + 1; at > 0; at = target.indexOf('&', at) + 1) {
@@ -79,13 +79,13 @@ export function textOf(bytes: Buffer): string {
   return bytes.toString(isUtf8(bytes) ? 'utf8' : 'latin1');
 }
 
-/** The first value of a header, without the cost of building `request.headers`. */
+/** Returns the first value of a header. */
 export function headerValue(rawHeaders: readonly string[], lowerName: string): string | undefined {
   const at = findHeader(rawHeaders, lowerName, 0);
   return at < 0 ? undefined : rawHeaders[at + 1];
 }
 
-/** The index of a header's name, at `from` or later, or -1. */
+/** Returns the index of a header's name, at `from` or later, or -1. */
 export function findHeader(rawHeaders: readonly string[], lowerName: string, from: number): number {
   for (let i = from; i < rawHeaders.length; i += 2) {
     const name = rawHeaders[i]!;

@@ -5,7 +5,7 @@ import { NO_BYTES } from './send.js';
 // methods, and its two streams for each request are too slow (`npm run bench -- proxy-fast-paths`).
 // A message whose length could be read in two ways is always an error.
 
-/** The limit for a chunk's size with its extensions, and for each trailer. */
+/** This limits a chunk's size line, and each trailer. */
 const MAX_LINE_BYTES = 8 * KIB;
 /** What is read and dropped is neither charged nor slowed, so one message may have only this much. */
 export const MAX_DROPPED_BYTES = MIB;
@@ -25,7 +25,7 @@ export type Framing = number | 'chunked';
 
 export type Fault = 'not-http' | 'head-too-long' | 'bad-chunks' | 'too-much-dropped';
 
-/** What differs between requests and responses. */
+/** Requests and responses are read differently in these points. */
 export interface Syntax {
   readonly maxHeadBytes: number;
   /** Matches the start of a head whose first line is valid. */
@@ -39,10 +39,10 @@ type State = 'head' | 'body' | 'chunk-size' | 'chunk' | 'chunk-end' | 'trailer' 
 
 /** Reads one HTTP/1.x message that arrives in any pieces. Chunk framing and trailers are dropped. */
 export abstract class MessageParser {
-  /** What followed the message in the last read. It is part of that read's buffer. */
+  /** These bytes followed the message in the last read. They are part of that read's buffer. */
   surplus = NO_BYTES;
   private state: State = 'head';
-  /** The unfinished head, or the unfinished line of chunk framing. */
+  /** This holds an unfinished head, or the unfinished line of chunk framing. */
   private text = '';
   /** The last two characters of an unfinished head, where its end may have begun. */
   private tail = '';

@@ -34,7 +34,7 @@ export function refusalPage(notice: Notice, accept: string | undefined): Page {
   return { status, headers, body };
 }
 
-/** A whole response that ends its connection, for a socket that no HTTP server manages. */
+/** Returns a whole response that ends its connection, for a socket that no HTTP server manages. */
 export function formatPage({ status, headers, body }: Page): string {
   return formatHead(status, [...headers, 'Connection', 'close']) + body;
 }

@@ -8,7 +8,7 @@ import { refusalPage, statusLine } from './refusal.js';
 import { chunkSize, LAST_CHUNK, NO_BYTES, send } from './send.js';
 import type { BodyQueue } from './upload.js';
 
-/** The connection on which a request arrived. */
+/** A reply goes to the connection on which its request arrived. */
 export interface ReplyOwner {
   /** A whole response has left, and the connection can take another request. */
   responded(): void;

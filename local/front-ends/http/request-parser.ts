@@ -14,7 +14,7 @@ const FIELD = new RegExp(`^${TOKEN}:`);
 const STRAY_LINE = /^[!-9;-~\x80-\xff]+(?::|$)/;
 /** These schemes log a whole connection in, where others vouch for one request. */
 export const CONNECTION_LOGIN = /(?:^|, *)(?:ntlm|negotiate|nego2|kerberos)\b/i;
-/** The lengths of the header names that `takeHead` looks for. Other names need no lower case. */
+/** `takeHead` looks only for names of these lengths, so others need not be put in lower case. */
 const KNOWN_LENGTHS = new Set([6, 7, 10, 13, 14, 16, 17]);
 
 const FAULTS: Record<Fault, Notice> = {
@@ -39,7 +39,7 @@ const SYNTAX: Syntax = {
 
 export interface RequestHead {
   readonly method: string;
-  /** The request target, as Latin-1. */
+  /** The request target is decoded as Latin-1. */
   readonly url: string;
   readonly httpVersion: '1.0' | '1.1';
   /** Names and values in turn, as Latin-1. */
@@ -49,7 +49,7 @@ export interface RequestHead {
   readonly expectsContinue: boolean;
   /** The protocol that the client would switch to, if Weir can relay it. */
   readonly upgrade: string | undefined;
-  /** Whether the request logs in by a scheme such as NTLM, which holds for the whole connection. */
+  /** A login by a scheme such as NTLM holds for the whole connection. */
   readonly logsInConnection: boolean;
 }
 

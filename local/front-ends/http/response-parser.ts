@@ -32,7 +32,7 @@ const SYNTAX: Syntax = {
 
 export interface ResponseHead {
   readonly status: number;
-  /** The status and its words, such as `200 OK`. */
+  /** This is the status with its words, such as `200 OK`. */
   readonly statusLine: string;
   /** Names and values in turn, as Latin-1. */
   readonly headers: readonly string[];

@@ -40,12 +40,12 @@ class Connection implements ReplyOwner {
   private parser = new RequestParser();
   /** The body of the request being served, if it has one. */
   private body: BodyQueue | undefined;
-  /** What came after the request being served: later requests, or the first bytes of a tunnel. */
+  /** Later requests, or the first bytes of a tunnel, wait here while a request is served. */
   private ahead: Buffer | undefined;
   /** True while requests are taken from `ahead` in a loop, which keeps the stack shallow. */
   private catchingUp = false;
   private paused = false;
-  /** True after a malformed request. Where the next one would begin is then unknown. */
+  /** After a malformed request, nobody can tell where the next one would begin. */
   private broken = false;
 
   constructor(

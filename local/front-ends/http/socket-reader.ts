@@ -6,9 +6,9 @@ const sharedRead = Buffer.allocUnsafeSlow(64 * KIB);
 
 /** Reads an HTTP connection, into one buffer for all where it can, until a tunnel takes it over. */
 export class SocketReader {
-  /** The socket to use from now on, in place of the one given. It is paused at first. */
+  /** This socket replaces the one that was given. It is paused at first. */
   readonly socket: Socket;
-  /** What the given socket had already read. These bytes do not come through `received`. */
+  /** The given socket had already read these bytes, so they do not come through `received`. */
   readonly early: Buffer | undefined;
   detached = false;
 

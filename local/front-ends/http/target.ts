@@ -3,14 +3,14 @@ import type { Refusal } from '../../gate.js';
 import { findHeader } from './identity.js';
 import { badRequest } from './refusal.js';
 
-/** What a request asks for. Weir judges this host, and sends the upstream no other. */
+/** Weir judges a request by this host, and sends the upstream no other. */
 export interface Target {
   readonly ok: true;
-  /** Set when the request line held a whole URL. In lower case. */
+  /** It is set, in lower case, when the request line held a whole URL. */
   readonly scheme?: string;
-  /** A host and perhaps a port, fit for a `Host` header. */
+  /** The host may have a port, and is fit for a `Host` header. */
   readonly authority: string;
-  /** Path and query as the client spelt them, starting with a slash. */
+  /** The path and the query are as the client spelt them, and start with a slash. */
   readonly path: string;
 }
 

@@ -34,7 +34,7 @@ export class BodyQueue {
 
 /** Moves a request's body to a connected upstream, exactly as far as the gate allows. */
 export class Upload {
-  /** True while the gate holds bytes back. */
+  /** No time-out runs while this is true, because the gate holds bytes back. */
   waiting = false;
   /** True while the upstream has yet to take what was spent. */
   private writing = false;

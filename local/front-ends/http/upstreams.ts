@@ -19,7 +19,7 @@ export interface UpstreamReader {
   closed(error: Error | undefined): void;
 }
 
-/** One connection to an HTTP server. While it has no reader, anything from the server ends it. */
+/** While a connection to an HTTP server has no reader, anything from the server ends it. */
 export class Upstream {
   readonly socket: Socket;
   reader: UpstreamReader | undefined;

@@ -11,7 +11,7 @@ export interface ClientOwner {
   readonly gate: Gate;
   readonly timeouts: Timeouts;
   readonly draining: boolean;
-  /** Whether `trust=` covers an address. */
+  /** Tells whether `trust=` covers an address. */
   readonly trusts: (address: string) => boolean;
   warn(text: string): void;
   upstreamFailed(notice: Notice, cause: unknown): void;
@@ -22,7 +22,7 @@ export interface ClientOwner {
 
 /** What a client's connection is busy with: a request, a tunnel, or its own closing. */
 export interface Stage {
-  /** Called on every sweep, once `client.idleMs` has grown. Time-outs are judged here. */
+  /** This judges the time-outs. It is called on every sweep, after `client.idleMs` has grown. */
   tick(): void;
   /** Ends the work early: with `notice` if nothing has been answered yet, else as incomplete. */
   cut(notice: Notice): void;
@@ -30,19 +30,19 @@ export interface Stage {
   abandon(): void;
 }
 
-/** One accepted connection, from its first byte to its close. */
+/** Follows one accepted connection from its first byte to its close. */
 export class Client {
-  /** The address of whoever sends this connection's bytes: by the PROXY header, or the socket's peer. */
+  /** The sender's address comes from the PROXY header, or else from the socket. */
   peerAddress!: string;
   /** Whether `peerAddress` is a trusted proxy, so that what its requests say of the client is believed. */
   trusted = false;
-  /** The client's true address. Behind a trusted HTTP proxy it changes with each request. */
+  /** Behind a trusted HTTP proxy, the client's true address changes with each request. */
   address!: string;
   /** The user whom a trusted proxy has named for the current request. No password is asked of them. */
   namedUser: string | undefined;
-  /** The name that this connection last logged in with. */
+  /** This connection last logged in with this name. */
   user: string | undefined;
-  /** Undefined while the connection waits for a request. */
+  /** It is undefined while the connection waits for a request. */
   stage: Stage | undefined;
   /** Time without progress. A stage zeroes it when bytes move, and while Weir holds them back. */
   idleMs = 0;

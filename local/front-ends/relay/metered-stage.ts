@@ -14,7 +14,7 @@ import {
 export interface Login {
   readonly users: Users;
   readonly credentials: Credentials | undefined;
-  /** The answer to a missing or wrong password. */
+  /** A missing or wrong password gets this answer. */
   readonly challenge: Notice;
 }
 

@@ -12,12 +12,12 @@ const V2_FIXED_BYTES = 16;
 const V2_MAX_BYTES = 4096;
 const V2_LOCAL = 0x20;
 const V2_PROXY = 0x21;
-/** The length of an address, by the number of its family. The other families name no client. */
+/** An address of each family has this length. The other families name no client. */
 const V2_ADDRESS_BYTES = [0, 4, 16, 0];
 
 export interface ProxyHeader {
   readonly length: number;
-  /** Undefined when the balancer speaks for itself, as in a health check. */
+  /** It is undefined when the balancer speaks for itself, as in a health check. */
   readonly source: string | undefined;
 }
 

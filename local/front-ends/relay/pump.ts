@@ -18,11 +18,11 @@ const SLOW_READS = 128;
 
 /** Moves one direction of a tunnel, a read at a time, and exactly as far as the gate allows. */
 export class Pump {
-  /** The socket to use from now on, in place of the one given. */
+  /** This socket replaces the one that was given. */
   readonly source: Socket;
   /** Grows whenever bytes move. */
   moves = 0;
-  /** True while the gate holds bytes back. */
+  /** No time-out runs while this is true, because the gate holds bytes back. */
   waiting = false;
   private readonly direct: boolean;
   private sink!: Socket;

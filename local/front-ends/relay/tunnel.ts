@@ -6,7 +6,7 @@ import { MeteredStage } from './metered-stage.js';
 import type { Notice } from './notices.js';
 import { Pump } from './pump.js';
 
-/** How a tunnel begins, in the protocol that asked for it. Its messages are not metered. */
+/** A tunnel begins with messages in the protocol that asked for it. They are not metered. */
 export interface Opening {
   connect(signal: AbortSignal): Promise<Socket>;
   accepted?(transfer: Transfer): Buffer;
