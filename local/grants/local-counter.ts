@@ -54,6 +54,8 @@ export class LocalCounter {
   private isAsking = false;
   /** This is the last batch with bytes that no grant covered. */
   private lastDebtBatch = 0;
+  /** The master has set this much aside for the counter, as far as this agent has heard. */
+  private held = 0;
   private askedBytes = SMALLEST_ASK_BYTES;
   private grantedAtMs = 0;
 
@@ -206,6 +208,7 @@ export class LocalCounter {
     } else {
       this.refusal = undefined;
       this.unspent += answer.bytes;
+      this.held += answer.bytes;
       this.lowWater = answer.bytes > 0 ? Math.floor(this.unspent / 2) : NEVER;
       this.grantedAtMs = Math.floor(nowMs);
       // Bytes that were granted for a slow zone may lie past the limit, so an empty grant leaves them slow.
@@ -236,12 +239,15 @@ export class LocalCounter {
   /** This returns the bytes to release, and the batch that has to be reported before them. */
   takeRelease(): { bytes: number; afterBatch: number } {
     const bytes = this.unreleased;
+    invariant(bytes + this.unspent === this.held, 4, 'a release that does not match the grants');
+    this.held -= bytes;
     this.unreleased = 0;
     return { bytes, afterBatch: this.lastBatch };
   }
 
   /** A declaration replaces all releases. A refusal ends too, as a top-up may have gone unheard. */
   declare(): Declaration {
+    this.held = this.unspent;
     this.unreleased = 0;
     this.isSaved = false;
     this.refusal = undefined;

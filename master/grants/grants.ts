@@ -85,7 +85,6 @@ export class Grants {
   release(holder: Holder, { unit, uid, bytes, round }: Release): void {
     const counter = this.ledger.counters.get(unit, uid);
     const holding = counter && this.holdings.find(holder, counter.row);
-    invariant(bytes <= (holding?.bytes ?? 0), 4, 'a release of more than is held');
     if (holding) this.holders.set(holder, counter, holding.bytes - bytes, holding.quarter);
     const recallRound = this.recallRounds.get(unit, uid);
     if (!recallRound) return;

@@ -39,7 +39,10 @@ export class ProxyLog {
     const { world } = fleet;
     fleet.on('agentHeard', (life, message) => {
       if (life.node !== node || message.type !== 'welcome') return;
-      const ageMs = message.nowMs - (message.progress?.throughMs ?? -Infinity);
+      // The master's clock may have been set back since it noted that time, which is no younger for it.
+      const mayBeSetBack = fleet.profile.faults.includes('server clock jump');
+      const nowMs = Math.max(message.nowMs, mayBeSetBack ? world.wallMs() : 0);
+      const ageMs = nowMs - (message.progress?.throughMs ?? -Infinity);
       this.through.heardMs ??= Math.min(world.nowMs - ageMs, this.putBackAtMs);
     });
     fleet.on('agentSaved', (which) => which === node && node.life && this.committed());

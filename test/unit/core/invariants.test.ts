@@ -38,14 +38,14 @@ const BREACHES = {
     admitted(edge).spend('down', 1);
     edge.agent.master.grants.declare(() => {});
   },
-  4(fleet) {
-    const send = linkTo(fleet);
-    send({ type: 'declare', holdings: [{ ...ANN, bytes: 5 }], last: true });
-    send({ type: 'requests', items: [{ type: 'release', ...ANN, bytes: 6 }] });
+  4(_, edge) {
+    const counter = edge.agent.master.grants.counters.get('*', 'ann');
+    counter.unreleased++;
+    counter.takeRelease();
   },
   5: (_, edge) => edge.agent.master.grants.receive({ type: 'grant', ...ANN, bytes: GIB }),
   6: (fleet) => linkTo(fleet)({ type: 'requests', items: [] }),
-  7: (_, edge) => admitted(edge).spend('down', 0.5),
+  7: (_, edge) => admitted(edge).spend('down', 1.5),
   8(fleet) {
     vi.spyOn(fleet.server.cluster, 'whenSafe').mockImplementationOnce((done) => done());
     linkTo(fleet)({ type: 'report', run: 'r', seq: 1, usage: [] });
