@@ -321,7 +321,9 @@ export class Reporter extends EventEmitter<ReporterEvents> {
     const { spool } = this.parts;
     const { checkpoints, droppedCheckpoints, outbox, redating } = this;
     const { id, generation } = this.state;
-    const state = { id, generation: generation + Number(outbox.linked) };
+    // A plain count could be outrun by a second copy, which has gone on from the same version.
+    const next = Math.max(generation + 1, Math.floor(this.time.nowMs()));
+    const state = { id, generation: outbox.linked ? next : generation };
     const [committed, sizeBytes] = spool.transaction(() => {
       for (const prefix of droppedCheckpoints) spool.dropCheckpoints(prefix);
       for (const [key, checkpoint] of checkpoints) spool.setCheckpoint(key, checkpoint);
