@@ -37,6 +37,8 @@ export class Uplink {
   private untried: number[] = [];
   private readonly tried = new Set<number>();
   private lost: number | null = null;
+  /** A server holds back an agent that names a lost master, so only the first round names it. */
+  private roundsSinceLoss = 0;
   private retryMs = FIRST_RETRY_MS;
   private readonly loggedReasons = new Map<number, string>();
 
@@ -51,6 +53,7 @@ export class Uplink {
     const places = this.servers.map((_, place) => place);
     this.untried = places.sort((a, b) => Number(a === this.lost) - Number(b === this.lost));
     this.tried.clear();
+    this.roundsSinceLoss++;
     this.tryNext();
   }
 
@@ -93,7 +96,7 @@ export class Uplink {
     channel.send({
       type: 'hello',
       listed,
-      lost: this.lost,
+      lost: this.roundsSinceLoss === 1 ? this.lost : null,
       digest: this.listener.digest(),
       receipts: true,
       features: [WILDCARD_SCOPE],
@@ -119,6 +122,7 @@ export class Uplink {
         if (!this.master) return this.failed(place, reason);
         log.warn({ server: formatEndpoint(endpoint), reason }, 'lost the link to the master');
         this.lost = place;
+        this.roundsSinceLoss = 0;
         this.forgetLink();
         this.retryLater();
       },
