@@ -11,6 +11,8 @@ import { ETCD_HOST } from './world/etcd.js';
 const BETWEEN_DISK_LOSSES_MS = 4000;
 /** What a master without replicas can be away for, and fail no request. */
 const LONE_OUTAGE_MS = 1500;
+/** An agent needs this long on a new link before the outage that it has left is over. */
+const RELINK_MS = 100;
 const CLOCK_ERRORS_MS = [30_000, 3_600_000, 40 * 86_400_000];
 /** Users come back this long before a long stall ends. */
 const BUSY_STALL_MS = 12_000;
@@ -254,7 +256,9 @@ export function runFaults(fleet: Fleet, heal: () => void): void {
       heal();
       world.settle(10_000, () => stillWaiting(fleet));
     }
-    world.run(random.between(0, gapMs));
+    const pauseMs = random.between(0, gapMs);
+    world.run(profile.strict ? Math.max(pauseMs, RELINK_MS) : pauseMs);
+    if (profile.strict) world.settle(10_000, () => stillWaiting(fleet));
     const lastsMs = random.chance(0.6) ? random.spread(20, 3000) : random.between(2000, 9000);
     if (!profile.strict) inject(fleet, Math.min(lastsMs, untilMs - world.nowMs));
     else {

@@ -37,13 +37,21 @@ export class ProxyLog {
     private readonly traffic: Traffic,
   ) {
     const { world } = fleet;
+    // The master's clock may have been set back since it noted a time, which is no younger for it.
+    const mayBeSetBack = fleet.profile.faults.includes('server clock jump');
+    const meantMs = new Map<number, number>();
+    fleet.on('fromAgent', (_, from, message) => {
+      if (!mayBeSetBack || from !== node || !('progress' in message) || !message.progress) return;
+      const { throughMs } = message.progress;
+      const ageMs = (node.life?.agent.master.time.nowMs() ?? throughMs) - throughMs;
+      if (!meantMs.has(throughMs)) meantMs.set(throughMs, world.nowMs - Math.max(0, ageMs));
+    });
     fleet.on('agentHeard', (life, message) => {
       if (life.node !== node || message.type !== 'welcome') return;
-      // The master's clock may have been set back since it noted that time, which is no younger for it.
-      const mayBeSetBack = fleet.profile.faults.includes('server clock jump');
-      const nowMs = Math.max(message.nowMs, mayBeSetBack ? world.wallMs() : 0);
-      const ageMs = nowMs - (message.progress?.throughMs ?? -Infinity);
-      this.through.heardMs ??= Math.min(world.nowMs - ageMs, this.putBackAtMs);
+      const throughMs = message.progress?.throughMs ?? -Infinity;
+      const ageMs = Math.max(message.nowMs, mayBeSetBack ? world.wallMs() : 0) - throughMs;
+      const latestMs = Math.min(this.putBackAtMs, meantMs.get(throughMs) ?? Infinity);
+      this.through.heardMs ??= Math.min(world.nowMs - ageMs, latestMs);
     });
     fleet.on('agentSaved', (which) => which === node && node.life && this.committed());
     fleet.on('copyPutBack', (copy) => {

@@ -17,6 +17,8 @@ interface Machine {
 
 interface View {
   welcomed: boolean;
+  /** Until its next save, an agent gives no byte a later date than that of its first welcome. */
+  welcomeMs?: number;
   /** The machine had saved a confirmed time in this boot when the process started. */
   readonly continues: boolean;
   arriving?: { count: Count; parts: number };
@@ -39,6 +41,7 @@ export class AgentViews {
     fleet.on('agentHeard', (life, message) => this.heard(life, message));
     fleet.on('agentSaved', (node) => {
       if (!node.life || !this.isWelcomed(node.life)) return;
+      this.views.get(node.life)!.welcomeMs = undefined;
       const timeMs = Math.floor(node.life.agent.master.time.nowMs());
       this.machineOf(node).saved = { timeMs, bootId: node.boot.id };
     });
@@ -51,7 +54,7 @@ export class AgentViews {
 
   timeAt(life: AgentLife): Time {
     const { world, profile } = this.fleet;
-    const { welcomed, continues } = this.views.get(life)!;
+    const { welcomed, welcomeMs = Infinity, continues } = this.views.get(life)!;
     const errorMs = profile.faults.includes('server clock jump')
       ? Infinity
       : TIME_ERROR_MS[profile.faults.length === 0 ? 'calm' : 'faulty'];
@@ -59,7 +62,7 @@ export class AgentViews {
     if ((welcomed || continues) && Math.abs(ownMs - trueMs) > errorMs) {
       world.fail(`the time at ${life.node.host} is ${Math.round(ownMs - trueMs)} ms ahead`);
     }
-    if (welcomed) return { ownMs, earliestMs: ownMs, latestMs: ownMs };
+    if (welcomed) return { ownMs, earliestMs: Math.min(ownMs, welcomeMs), latestMs: ownMs };
     return { ownMs, earliestMs: Math.max(0, trueMs - errorMs), latestMs: trueMs + errorMs };
   }
 
@@ -97,8 +100,10 @@ export class AgentViews {
 
   private heard(life: AgentLife, message: ToAgent): void {
     const view = this.views.get(life)!;
-    if (message.type === 'welcome') view.welcomed = true;
-    else if (message.type === 'policy') view.arriving = { ...message };
+    if (message.type === 'welcome') {
+      if (!view.welcomed) view.welcomeMs = message.nowMs;
+      view.welcomed = true;
+    } else if (message.type === 'policy') view.arriving = { ...message };
     else if (message.type === 'policy-part' && --view.arriving!.parts === 0) {
       this.note(life.node, view.arriving!.count, life.agent.ready ? life : undefined);
     }
