@@ -128,6 +128,26 @@ describe('a copy of the state that is put back', () => {
     expect(fleet.used('ann')).toBe(103);
   });
 
+  test('counts no log line again when a second copy follows the first', () => {
+    const { fleet, edge } = start();
+    const putBackFirst = edge.copyState();
+    for (let save = 0; save < 30; save++) {
+      edge.agent.charge({ uid: 'bob', dst: 'site.example', down: 1, up: 0 });
+      edge.agent.flush(() => {});
+      fleet.run(10);
+    }
+    const putBackSecond = edge.copyState();
+    putBackFirst();
+    fleet.run(3000);
+    edge.use('ann', 100);
+    fleet.run(3000);
+    putBackSecond();
+    fleet.run(500);
+    edge.use('ann', 100, { ageMs: 3900 });
+    edge.use('ann', 3);
+    expect(fleet.used('ann')).toBe(103);
+  });
+
   test('is not suspected of a state that was only restarted', () => {
     const { fleet, edge, warnings } = start();
     edge.use('ann', 100);
