@@ -1,5 +1,5 @@
 import { formatBytes } from '../../shared/bytes.js';
-import { isoTime, QUARTER_MS, type Calendar } from '../../shared/calendar.js';
+import { isoTime, QUARTER_MS, WINDOWS, type Calendar } from '../../shared/calendar.js';
 import { kindOf, MAX_UID_LENGTH } from '../../shared/uid.js';
 import type { Spent } from '../../shared/wire/agent.js';
 import type { Refusal, Standing } from '../gate.js';
@@ -57,14 +57,29 @@ export function quotaSpent(spent: Spent, nowMs: number, status = 429): Refusal {
   };
 }
 
-export function standingsOf(counter: LocalCounter, calendar: Calendar, nowMs: number): Standing[] {
-  return counter.limits(calendar).map(({ window, span, limitBytes, leftBytes }) => ({
-    unit: counter.unit,
-    scope: kindOf(counter),
-    window,
-    limitBytes,
-    leftBytes,
-    windowSeconds: ((span.end - span.start) * QUARTER_MS) / 1000,
-    resetSeconds: secondsUntil(span.end, nowMs),
-  }));
+export function standingsOf(
+  counters: readonly LocalCounter[],
+  calendar: Calendar,
+  nowMs: number,
+): Standing[] {
+  // This runs for every response, where `flatMap` would cost several percent of the proxy's speed.
+  const standings: Standing[] = [];
+  for (const counter of counters) {
+    const windows = counter.windows(calendar);
+    for (const window of WINDOWS) {
+      const limitBytes = counter.limitIn(window);
+      if (limitBytes === Infinity) continue;
+      const { start, end } = windows[window];
+      standings.push({
+        unit: counter.unit,
+        scope: kindOf(counter),
+        window,
+        limitBytes,
+        leftBytes: counter.leftIn(window),
+        windowSeconds: ((end - start) * QUARTER_MS) / 1000,
+        resetSeconds: secondsUntil(end, nowMs),
+      });
+    }
+  }
+  return standings;
 }

@@ -134,10 +134,7 @@ export class MeteredTransfer implements Transfer, Waiter {
 
   standings(): Standing[] {
     const { grants, time } = this.context.master;
-    const nowMs = time.nowMs();
-    return this.counters.flatMap((counter) =>
-      standingsOf(counter, grants.counters.calendar, nowMs),
-    );
+    return standingsOf(this.counters, grants.counters.calendar, time.nowMs());
   }
 
   finish(): void {

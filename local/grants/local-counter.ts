@@ -5,8 +5,8 @@ import {
   WINDOWS,
   type Calendar,
   type PerWindow,
-  type Span,
   type WindowName,
+  type Windows,
 } from '../../shared/calendar.js';
 import { NO_ROW } from '../../shared/columns/rows.js';
 import { invariant } from '../../shared/invariant.js';
@@ -115,18 +115,18 @@ export class LocalCounter {
     return this.isAsking && this.lowWater !== NEVER && this.leastLeft > 0;
   }
 
-  limits(
-    calendar: Calendar,
-  ): { window: WindowName; span: Span; limitBytes: number; leftBytes: number }[] {
-    const windows = calendar.windowsAt(this.quarter, this.terms.resetDay);
-    return WINDOWS.flatMap((window) => {
-      const leftBytes = (this.left?.[window] ?? Infinity) + this.unspent;
-      // A top-up can leave more than the rule gives.
-      const limitBytes = Math.max(refusingLimit(this.terms, window), leftBytes);
-      return limitBytes === Infinity
-        ? []
-        : { window, span: windows[window], limitBytes, leftBytes };
-    });
+  /** This much is left of the refusing limit in a window, or `Infinity` without one. */
+  leftIn(window: WindowName): number {
+    return (this.left?.[window] ?? Infinity) + this.unspent;
+  }
+
+  limitIn(window: WindowName): number {
+    // A top-up can leave more than the rule gives.
+    return Math.max(refusingLimit(this.terms, window), this.leftIn(window));
+  }
+
+  windows(calendar: Calendar): Windows {
+    return calendar.windowsAt(this.quarter, this.terms.resetDay);
   }
 
   /** This moves on, or back, to another quarter. A grant ends with its window. */

@@ -35,7 +35,7 @@ export default {
     });
     bench.figure('reverse_proxy', each(weir, 'perSecond'), 'requests/s');
     bench.figure('nginx', each(nginx, 'perSecond'), 'requests/s');
-    bench.ratio('requests', each(weir, 'perSecond'), each(nginx, 'perSecond'), { atLeast: 0.4 });
+    bench.ratio('requests', each(weir, 'perSecond'), each(nginx, 'perSecond'), { atLeast: 0.8 });
     bench.figure('p99 of reverse_proxy', each(weir, 'p99Ms'), 'ms');
     bench.figure('p99 of nginx', each(nginx, 'p99Ms'), 'ms');
     await moved.checkLedger(master);
