@@ -3,7 +3,7 @@
 import { spawn, spawnSync } from 'node:child_process';
 import { createSocket } from 'node:dgram';
 import { once } from 'node:events';
-import { chmodSync, mkdirSync, writeFileSync } from 'node:fs';
+import { chmodSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { createServer } from 'node:net';
 import { join } from 'node:path';
 import { freePort } from './ports.js';
@@ -81,7 +81,11 @@ export async function startSquid(dir: string, config: string) {
     http_access allow all\n`,
   );
   const args = ['-N', '-d1', '-n', `weir${port}`, '-f', join(dir, 'squid.conf')];
-  return { port, ...(await launch('squid', args, /Accepting HTTP/)) };
+  const squid = await launch('squid', args, /Accepting HTTP/);
+  // That line may come before the port listens, and a trial connection would show in the access log.
+  const listening = `:${port.toString(16).toUpperCase().padStart(4, '0')} 00000000:0000 0A`;
+  await until('Squid to listen', () => readFileSync('/proc/net/tcp', 'utf8').includes(listening));
+  return { port, ...squid };
 }
 
 /** `caddyfile` starts with a global block, and gives each site a `http://` address. */
