@@ -1,3 +1,4 @@
+import { faultInPassword, INVISIBLE, isBcryptHash } from '../../../shared/accounts/passwords.js';
 import { Problems, type Place } from '../../../shared/text/problems.js';
 import { shown } from '../../../shared/text/words.js';
 import { canonicalUid, MAX_UID_LENGTH } from '../../../shared/uid.js';
@@ -12,16 +13,7 @@ export interface Account {
   readonly hashed: boolean;
 }
 
-/** SOCKS5 cannot carry a longer password. */
-const MAX_PASSWORD_BYTES = 255;
-/** Each step of the cost doubles the time, and at this cost a check takes seconds. */
-const MAX_BCRYPT_COST = 14;
-
 const LINE_END = /\r\n|[\n\r\u0085\u2028\u2029]/;
-const BCRYPT = /^\$2[aby]\$(0[4-9]|[1-3]\d)\$[./A-Za-z\d]{53}$/;
-const HASH_SCHEME =
-  /^(\$(1|2[a-z]?|5|6|7|g?y|apr1|md5|sha1|scrypt|argon2i?d?|pbkdf2[\w-]*)\$|\{[A-Z][A-Z\d-]+\})/;
-const INVISIBLE = /(?![ \t\u200c\u200d])[\p{Cc}\p{Cf}\p{Zs}]/u;
 const QUOTES = /^["'‘“„«].*["'’”“»]$/;
 const NAME_HEADING = /^(user|user_?name|name|login|uid|account|e-?mail)s?$/i;
 const PASSWORD_HEADING = /^(name\s+)?(pass(word|wd)?|pwd?|hash)s?(\s|$)/i;
@@ -30,7 +22,6 @@ const ROUNDED_NUMBER = /^\d([.,]\d+)?E\+\d+$/;
 const CELL_ERROR = /^#(NAME\?|VALUE!|REF!|N\/A)$/;
 const TITLE =
   'this line has no tab, unlike the next; if it is a title, start it with #, or it is an account';
-const MAKE_HASH = "make one with: htpasswd -nB NAME | tr : ' '";
 
 /** Returns the accounts, keyed by their name in Unicode NFC. Throws every error of the file at once. */
 export function parseUsers(
@@ -63,7 +54,7 @@ export function parseUsers(
       if (nameDoubt) warnings.add(atName, nameDoubt);
       else if (passwordDoubt) warnings.add(atPassword, passwordDoubt);
     }
-    accounts.set(name.normalize(), { name, password, hashed: BCRYPT.test(password) });
+    accounts.set(name.normalize(), { name, password, hashed: isBcryptHash(password) });
   }
   errors.throwIfAny();
   if (accounts.size === 0) warnings.add(undefined, 'this file has no users, so nobody can log in');
@@ -110,23 +101,4 @@ function doubtAboutPassword(password: string): string | false {
     return 'a spreadsheet seems to have read this password as a number or a formula; format its column as text';
   }
   return QUOTES.test(password) && 'the quotes are part of this password';
-}
-
-function faultInPassword(password: string): string | false {
-  if (INVISIBLE.test(password)) {
-    return 'this password holds an invisible character or an unusual space; type it again';
-  }
-  if (Buffer.byteLength(password) > MAX_PASSWORD_BYTES) {
-    return `this password is longer than ${MAX_PASSWORD_BYTES} bytes`;
-  }
-  const cost = BCRYPT.exec(password)?.[1];
-  if (cost) {
-    const slow = Number(cost) > MAX_BCRYPT_COST;
-    return slow && `this hash is too slow to check; expected a cost of at most ${MAX_BCRYPT_COST}`;
-  }
-  const scheme = HASH_SCHEME.exec(password)?.[0];
-  if (!scheme) return false;
-  return scheme.startsWith('$2')
-    ? `this bcrypt hash is damaged, or has text after it; ${MAKE_HASH}`
-    : `${scheme} hashes are not supported; expected bcrypt; ${MAKE_HASH}`;
 }

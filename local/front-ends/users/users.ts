@@ -1,9 +1,9 @@
 import { hash, randomUUID } from 'node:crypto';
+import { PasswordChecker } from '../../../shared/accounts/password-checker.js';
 import { loadLive } from '../../../shared/daemon/watch.js';
 import { Failure } from '../../../shared/failure.js';
 import { readTextFile } from '../../../shared/text/read.js';
 import type { FrontEndContext } from '../front-end.js';
-import { Bcrypt } from './bcrypt.js';
 import { FailedLogins } from './failed-logins.js';
 import { parseUsers, type Account } from './users-file.js';
 
@@ -49,7 +49,7 @@ export async function openUsers(
 ): Promise<Users> {
   const { log } = context;
   const failures = new FailedLogins(frontEnd, context);
-  const bcrypt = new Bcrypt();
+  const checker = new PasswordChecker();
   const salt = randomUUID();
   /** Parallel logins with the same name and password wait here for one shared bcrypt check. */
   const checks = new Map<string, ((checked: boolean) => void)[]>();
@@ -104,7 +104,7 @@ export async function openUsers(
     const key = digest + entry.name;
     if (checks.get(key)?.push(resume)) return;
     checks.set(key, [resume]);
-    bcrypt.compare(credentials.password, entry.password, (matches) => {
+    checker.compare(credentials.password, entry.password, (matches) => {
       const waiting = checks.get(key) ?? [];
       checks.delete(key);
       if (matches !== undefined) entry[matches ? 'right' : 'wrong'] = digest;
@@ -116,7 +116,7 @@ export async function openUsers(
   return {
     verify,
     async close() {
-      await Promise.all([watch.close(), bcrypt.close()]);
+      await Promise.all([watch.close(), checker.close()]);
     },
   };
 }

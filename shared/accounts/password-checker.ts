@@ -1,26 +1,38 @@
 import { createRequire } from 'node:module';
 import { Worker } from 'node:worker_threads';
+import { isBcryptHash, parseScryptHash } from './passwords.js';
 
 const MAX_WAITING_CHECKS = 256;
 
 const WORKER_SOURCE = `
   const { parentPort, workerData } = require('node:worker_threads');
-  const { compareSync } = require(workerData);
-  parentPort.on('message', ([password, hash]) => parentPort.postMessage(compareSync(password, hash)));
+  const { scryptSync, timingSafeEqual } = require('node:crypto');
+  function matches(password, hash) {
+    if (typeof hash === 'string') return require(workerData).compareSync(password, hash);
+    const [salt, key] = [hash.salt, hash.key].map((text) => Buffer.from(text, 'base64'));
+    const found = scryptSync(password.normalize(), salt, key.length, { N: 2 ** hash.cost });
+    return timingSafeEqual(found, key);
+  }
+  parentPort.on('message', ([password, hash]) => parentPort.postMessage(matches(password, hash)));
 `;
 
 /** `matches` is undefined when the password could not be checked just now. */
 type Done = (matches: boolean | undefined) => void;
 
-/** Checks bcrypt hashes on a thread of its own, as each would stall every transfer for many milliseconds. */
-export class Bcrypt {
+/**
+ * Checks passwords against scrypt and bcrypt hashes on a thread of its own. On the main thread a
+ * check would stall every transfer, and on Node's pool a flood of guesses would delay DNS lookups.
+ */
+export class PasswordChecker {
   private worker: Worker | undefined;
   private readonly waiting: Done[] = [];
 
   compare(password: string, hash: string, done: Done): void {
+    const parsed = isBcryptHash(hash) ? hash : parseScryptHash(hash);
+    if (!parsed) return done(false);
     if (this.waiting.length >= MAX_WAITING_CHECKS) return done(undefined);
     this.waiting.push(done);
-    (this.worker ??= this.startWorker()).postMessage([password, hash]);
+    (this.worker ??= this.startWorker()).postMessage([password, parsed]);
   }
 
   async close(): Promise<void> {
