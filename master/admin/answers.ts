@@ -6,6 +6,7 @@ export type { LiveExplanation, UnitReport, UserReport } from './counters/explain
 export type { Match, SearchResult, TopCounter, TopList } from './counters/search.js';
 export type { Completeness, HistoryPage, HistoryRow } from './history/history.js';
 export type { Page } from './http/paging.js';
+export type { Caller, TokenRole } from './http/roles.js';
 export type { RetireResult } from './cluster/retire.js';
 export type { RulesPage } from './cluster/rules.js';
 export type { ShadowHit, ShadowPage } from './counters/shadow.js';

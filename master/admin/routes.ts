@@ -10,7 +10,7 @@ import { searchRoute, topRoute } from './counters/search.js';
 import { shadowRoute } from './counters/shadow.js';
 import { usageRoute } from './counters/usage.js';
 import { historyCsvRoute, historyRoute } from './history/history.js';
-import type { Route } from './http/route.js';
+import { getRoute, type Route } from './http/route.js';
 
 const metricsRoute: Route = {
   method: 'GET',
@@ -22,6 +22,7 @@ const metricsRoute: Route = {
 export const ROUTES: readonly Route[] = [
   ...STATUS_ROUTES,
   metricsRoute,
+  getRoute('/api/whoami', {}, (_values, _context, { caller }) => caller),
   usageRoute,
   userRoute,
   unitRoute,

@@ -4,15 +4,19 @@ import { codeOf, Failure } from '../../shared/failure.js';
 import { isLoopback } from '../../shared/net/address.js';
 import { HttpError, refuseWebPages, sendJson } from '../../shared/net/http.js';
 import { listen } from '../../shared/net/listen.js';
-import { findRoute, requestListener } from '../../shared/net/routing.js';
+import { findRoute, nameIn, requestListener } from '../../shared/net/routing.js';
 import { bearsToken, ensureToken } from '../token-file.js';
 import { DASHBOARD_ROUTES } from './dashboard.js';
-import { DetailedError, type AdminContext } from './http/route.js';
+import { FILE_TOKEN, requireRole, type Caller } from './http/roles.js';
+import { DetailedError, roleOf, type AdminContext } from './http/route.js';
 import { ROUTES } from './routes.js';
 
 const MAX_CONNECTIONS = 256;
 /** A client that neither sends nor reads for this long is dropped, with the export it holds. */
 const IDLE_TIMEOUT_MS = 10 * 60_000;
+
+/** Routes outside `/api/` need no token. */
+const NOBODY: Caller = { name: '', role: 'read' };
 
 export async function serveAdmin(context: AdminContext): Promise<{ close(): Promise<void> }> {
   const { config, log } = context;
@@ -24,12 +28,17 @@ export async function serveAdmin(context: AdminContext): Promise<{ close(): Prom
     // The host names of an address beyond loopback are unknown, so only the token guards it.
     refuseWebPages(headers, isLoopback(config.admin.host));
     const [path = '', search] = (request.url ?? '').split(/\?(.*)/s);
-    if (path.startsWith('/api/') && !bearsToken(headers.authorization, token)) {
+    const known = bearsToken(headers.authorization, token) ? FILE_TOKEN : undefined;
+    const caller = path.startsWith('/api/') ? known : NOBODY;
+    if (!caller) {
       response.setHeader('WWW-Authenticate', 'Bearer');
       throw new HttpError(401, 'the admin token is missing or wrong');
     }
-    const call = { query: new URLSearchParams(search), request, response };
-    const body: unknown = await findRoute(routes, request, response).handle(call, context);
+    const route = findRoute(routes, request, response);
+    requireRole(caller, roleOf(route));
+    const query = new URLSearchParams(search);
+    const call = { caller, name: nameIn(route, request), query, request, response };
+    const body: unknown = await route.handle(call, context);
     if (body !== undefined) sendJson(response, 200, body);
   }
 

@@ -1,10 +1,30 @@
 import type { IncomingMessage, RequestListener, ServerResponse } from 'node:http';
 import { HttpError } from './http.js';
 
+const NAME = '{name}';
+
 /** A `GET` route answers `HEAD` too. */
 export interface RouteKey {
-  readonly method: 'GET' | 'POST';
+  readonly method: 'GET' | 'POST' | 'PUT' | 'PATCH' | 'DELETE';
+  /** One segment may be `{name}`, which matches any segment that is not empty. */
   readonly path: string;
+}
+
+/** This returns the segment that stands for `{name}`, or undefined if the path does not match. */
+function matchPath(pattern: string, path: string): string | undefined {
+  const at = pattern.indexOf(NAME);
+  if (at < 0) return pattern === path ? '' : undefined;
+  const name = path.slice(at).split('/', 1)[0]!;
+  return name && path === pattern.replace(NAME, () => name) ? name : undefined;
+}
+
+/** The result is the request's `{name}`, decoded, and is empty for a route without one. */
+export function nameIn(route: RouteKey, request: IncomingMessage): string {
+  try {
+    return decodeURIComponent(matchPath(route.path, pathOf(request)) ?? '');
+  } catch {
+    throw new HttpError(400, 'the name in the path is not percent-encoded UTF-8');
+  }
 }
 
 export function pathOf({ url = '' }: IncomingMessage): string {
@@ -19,7 +39,7 @@ export function findRoute<Route extends RouteKey>(
 ): Route {
   const path = pathOf(request);
   const method = request.method === 'HEAD' ? 'GET' : request.method;
-  const here = routes.filter((route) => route.path === path);
+  const here = routes.filter((route) => matchPath(route.path, path) !== undefined);
   const route = here.find((one) => one.method === method);
   if (route) return route;
   if (here.length === 0) throw new HttpError(404, 'no such route');

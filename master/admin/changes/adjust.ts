@@ -20,6 +20,7 @@ import { describeCounter } from '../counters/sentences.js';
 import { usageOf } from '../counters/usage.js';
 import { finishesInTime } from '../http/disk.js';
 import * as field from '../http/fields.js';
+import { requireRole } from '../http/roles.js';
 import { changeRoute, type AdminContext, type Call } from '../http/route.js';
 import { auditEntryOf, type AuditEntry } from './audit.js';
 import { warningsOf } from './warnings.js';
@@ -67,25 +68,35 @@ export function parseTopupBytes(text: string): number {
   throw new Failure(result.issues[0].message);
 }
 
-export const topupRoute = changeRoute('/api/topup', TOPUP, (values, context, call) =>
-  adjust({ type: 'topup', ...values, ...withDefaults(values, call) }, context),
+export const topupRoute = changeRoute(
+  '/api/topup',
+  TOPUP,
+  (values, context, call) =>
+    adjust({ type: 'topup', ...values, ...withDefaults(values, call) }, context),
+  { role: 'support' },
 );
 
 export const resetRoute = changeRoute('/api/reset', RESET, (values, context, call) =>
   adjust({ type: 'reset', ...values, ...withDefaults(values, call) }, context),
 );
 
-export const undoRoute = changeRoute('/api/undo', UNDO, (values, context, call) => {
-  const { id, actor = actorOf(call), note } = values;
-  const target = context.server.ledger.findAdjustment(id);
-  if (!target)
-    throw new HttpError(404, `no top-up or reset has the id ${shown(id)}; the audit lists them`);
-  if (target.type === 'undo') {
-    throw new HttpError(409, 'an undo cannot be undone; make the change again, with a new id');
-  }
-  const { unit, uid } = target;
-  return adjust({ type: 'undo', undoes: id, id: undoId(id), unit, uid, actor, note }, context);
-});
+export const undoRoute = changeRoute(
+  '/api/undo',
+  UNDO,
+  (values, context, call) => {
+    const { id, actor = actorOf(call), note } = values;
+    const target = context.server.ledger.findAdjustment(id);
+    if (!target)
+      throw new HttpError(404, `no top-up or reset has the id ${shown(id)}; the audit lists them`);
+    if (target.type === 'undo') {
+      throw new HttpError(409, 'an undo cannot be undone; make the change again, with a new id');
+    }
+    if (target.type === 'reset') requireRole(call.caller, 'admin', 'undoing a reset');
+    const { unit, uid } = target;
+    return adjust({ type: 'undo', undoes: id, id: undoId(id), unit, uid, actor, note }, context);
+  },
+  { role: 'support' },
+);
 
 function actorOf({ request }: Call): string {
   return request.socket.remoteAddress ?? 'unknown';

@@ -13,6 +13,7 @@ import type { QueryRunner } from '../../queries/query-runner.js';
 import type { Server } from '../../server.js';
 import type { DiskStore } from '../../storage/disk-store.js';
 import { readFields, type Values } from './fields.js';
+import type { Caller, TokenRole } from './roles.js';
 
 const MAX_BODY_BYTES = 16 * KIB;
 
@@ -29,17 +30,26 @@ export interface AdminContext {
 }
 
 export interface Call {
+  readonly caller: Caller;
+  /** This is the `{name}` in the route's path. */
+  readonly name: string;
   readonly query: URLSearchParams;
   readonly request: IncomingMessage;
   readonly response: ServerResponse;
 }
 
-/** A route under `/api/` needs the admin token. */
+/** A route under `/api/` needs a token. */
 export interface Route extends RouteKey {
-  /** The fields come from the query of a GET, and from the JSON body of a POST. */
+  /** The token needs at least this role. By default a GET needs `read`, and any other `admin`. */
+  readonly role?: TokenRole;
+  /** The fields come from the query of a GET or a DELETE, and otherwise from the JSON body. */
   readonly fields?: ObjectEntries;
   /** A handler returns the JSON of a 200, or undefined if it has written the response itself. */
   handle(call: Call, context: AdminContext): unknown;
+}
+
+export function roleOf({ role, method }: Route): TokenRole {
+  return role ?? (method === 'GET' ? 'read' : 'admin');
 }
 
 /** The details join the message in the JSON answer, for programs to read. */
@@ -57,10 +67,11 @@ export function getRoute<Fields extends ObjectEntries>(
   path: string,
   fields: Fields,
   answer: (values: Values<Fields>, context: AdminContext, call: Call) => unknown,
+  { role }: Pick<Route, 'role'> = {},
 ): Route {
   const handle: Route['handle'] = (call, context) =>
     answer(readFields(fields, call.query), context, call);
-  return { method: 'GET', path, fields, handle };
+  return { method: 'GET', path, role, fields, handle };
 }
 
 /** Only the master may change data, so `answer` never runs on a replica. */
@@ -68,20 +79,25 @@ export function changeRoute<Fields extends ObjectEntries>(
   path: string,
   fields: Fields,
   answer: (values: Values<Fields>, context: AdminContext, call: Call) => unknown,
+  { method = 'POST', role }: Partial<Pick<Route, 'method' | 'role'>> = {},
 ): Route {
   async function handle(call: Call, context: AdminContext): Promise<unknown> {
-    const body = await readJson(call.request, MAX_BODY_BYTES);
-    if (typeof body !== 'object' || body === null || Array.isArray(body)) {
-      throw new HttpError(400, 'the body must be a JSON object');
-    }
-    const values = readFields(fields, Object.entries(body));
+    const values = readFields(fields, method === 'DELETE' ? call.query : await bodyOf(call));
     requireMaster(context.server);
     return answer(values, context, call);
   }
-  return { method: 'POST', path, fields, handle };
+  return { method, path, role, fields, handle };
 }
 
-function requireMaster({ cluster }: Server): void {
+async function bodyOf({ request }: Call): Promise<[string, unknown][]> {
+  const body = await readJson(request, MAX_BODY_BYTES);
+  if (typeof body !== 'object' || body === null || Array.isArray(body)) {
+    throw new HttpError(400, 'the body must be a JSON object');
+  }
+  return Object.entries(body);
+}
+
+export function requireMaster({ cluster }: Server): void {
   if (!cluster.ready) throw new HttpError(503, 'this server is still catching up');
   if (cluster.role === 'master') return;
   if (!cluster.master) throw new HttpError(503, 'this server is a replica, and has no master now');
