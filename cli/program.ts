@@ -1,6 +1,6 @@
-import { readFileSync } from 'node:fs';
 import { Command, CommanderError } from 'commander';
 import { codeOf, Failure } from '../shared/failure.js';
+import { VERSION } from '../shared/version.js';
 import { auditCommand, resetCommand, topupCommand, undoCommand } from './commands/adjust.js';
 import { backupCommand, restoreCommand } from './commands/backup.js';
 import { checkCommand } from './commands/check.js';
@@ -46,8 +46,7 @@ export function createProgram(): Command {
 
 /** The exit status is 0 for success, 1 for a failure, and 2 for wrong usage. */
 export async function main(argv: readonly string[]): Promise<void> {
-  const manifest = readFileSync(new URL('../../package.json', import.meta.url), 'utf8');
-  const program = createProgram().version((JSON.parse(manifest) as { version: string }).version);
+  const program = createProgram().version(VERSION);
   const throwOnExit = (command: Command): void => {
     command.exitOverride().showHelpAfterError('(--help shows how to use it)');
     command.commands.forEach(throwOnExit);

@@ -100,7 +100,7 @@ export function startMaster(
         log,
         agent: {
           schema: fromAgent,
-          open: (caller, channel) => server.agents.open(caller, channel),
+          open: (caller, channel, address) => server.agents.open({ ...caller, address }, channel),
         },
         server: {
           schema: toFollower,

@@ -2,6 +2,7 @@ import { Command } from 'commander';
 import type { Status } from '../../master/admin/cluster/status.js';
 import type { ReplicaStatus } from '../../master/monitoring/replicas.js';
 import type { AgentStatus } from '../../master/monitoring/agents.js';
+import { formatBytes } from '../../shared/bytes.js';
 import { formatEndpoint } from '../../shared/net/address.js';
 import { counted } from '../../shared/text/words.js';
 import { AdminClient, withAdminOptions } from '../admin-client.js';
@@ -40,11 +41,28 @@ function describeAgent(agent: AgentStatus, { role }: Status): string {
   return `${name}: not linked here, ${held}; AWAY${since ? ` since ${since}` : ''}, and ${unreported}`;
 }
 
+/** A server of 0.2.0 gives none of these facts. */
+function agentFacts({ address, version, traffic, linked, last_contact }: AgentStatus): string[] {
+  const link = [
+    address && `address ${address}`,
+    version && `version ${version}`,
+    linked && last_contact && `last contact ${last_contact}`,
+  ];
+  const moved =
+    traffic &&
+    `${formatBytes(traffic.down_per_second)}/s down, ${formatBytes(traffic.up_per_second)}/s up; ` +
+      `${formatBytes(traffic.down)} down and ${formatBytes(traffic.up)} up since ${traffic.since}`;
+  return [link.filter(Boolean).join(', '), moved].flatMap((line) => (line ? `  ${line}` : []));
+}
+
 function rowsOf(status: Status): string[][] {
   const { rules, agents } = status;
   const section = (title: string, lines: readonly string[]): string[][] =>
     lines.map((line, i) => [i === 0 ? title : '', line]);
-  const agentLines = agents.map((agent) => describeAgent(agent, status));
+  const agentLines = agents.flatMap((agent) => [
+    describeAgent(agent, status),
+    ...agentFacts(agent),
+  ]);
   // A server of 0.2.0 gives neither warnings nor `complete_through`.
   const warnings = agents.flatMap(({ name, warnings = [] }) =>
     warnings.map((one) => `${name}: ${one}`),

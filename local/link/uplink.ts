@@ -4,6 +4,7 @@ import type { Endpoint } from '../../shared/config/types.js';
 import { invariant } from '../../shared/invariant.js';
 import type { Channel, Dial, Receiver } from '../../shared/link/channel.js';
 import { formatEndpoint } from '../../shared/net/address.js';
+import { VERSION } from '../../shared/version.js';
 import { WILDCARD_SCOPE } from '../../shared/wildcard-scope.js';
 import type { FromAgent, Redirect, ToAgent, Welcome } from '../../shared/wire/agent.js';
 
@@ -99,6 +100,7 @@ export class Uplink {
       lost: this.roundsSinceLoss === 1 ? this.lost : null,
       digest: this.listener.digest(),
       receipts: true,
+      release: VERSION,
       features: [WILDCARD_SCOPE],
     });
     return {

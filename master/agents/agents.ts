@@ -12,7 +12,6 @@ import type { Policy } from '../policy/policy.js';
 import { logIgnoredSettings } from './ignored-settings.js';
 import { PolicySender } from './policy-sender.js';
 import { ReportReceiver, type ReportReceiverParts } from './report-receiver.js';
-import type { Roster } from './roster.js';
 import { Session } from './session.js';
 
 const TIME_EVERY_MS = 1000;
@@ -25,7 +24,6 @@ const ASKS_A_SHARE = 50;
 
 export interface AgentsParts extends ReportReceiverParts {
   readonly holders: Holders;
-  readonly roster: Roster;
   readonly policy: () => Policy;
 }
 
@@ -66,8 +64,12 @@ export class Agents extends EventEmitter<{ change: [] }> implements AgentLinks {
     return this.expected.size === 0 && !ledger.incomplete && leadership().mayGrant;
   }
 
-  open(caller: { name: string; run: string }, channel: Channel<ToAgent>): Receiver<FromAgent> {
+  open(
+    caller: { name: string; run: string; address?: string },
+    channel: Channel<ToAgent>,
+  ): Receiver<FromAgent> {
     const session = new Session(caller.name, caller.run, channel, this.parts.clock.monotonicMs());
+    session.address = caller.address;
     this.arriving.add(session);
     return {
       message: (message) => this.receive(session, message),
@@ -223,7 +225,7 @@ export class Agents extends EventEmitter<{ change: [] }> implements AgentLinks {
     this.arriving.delete(session);
     this.sessions.set(name, session);
     log.info({ agent: name }, 'agent linked');
-    roster.setLinked(name, true);
+    roster.setLinked(name, true, { address: session.address, release: hello.release });
     logIgnoredSettings(session, this.parts.policy(), log);
     this.emit('change');
     const days = (session.days = this.dayStarts());

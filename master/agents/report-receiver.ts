@@ -5,6 +5,7 @@ import { invariant } from '../../shared/invariant.js';
 import type { Report } from '../../shared/wire/fields.js';
 import type { Ledger } from '../ledger/ledger.js';
 import type { Leadership } from './leadership.js';
+import type { Roster } from './roster.js';
 import type { Session } from './session.js';
 
 /** This is well above an agent's own window, and bounds the queue against an agent that ignores it. */
@@ -17,6 +18,7 @@ const REPORT_OVERHEAD_BYTES = 512;
 
 export interface ReportReceiverParts {
   readonly ledger: Ledger;
+  readonly roster: Roster;
   readonly clock: Clock;
   readonly log: Logger;
   readonly leadership: () => Leadership;
@@ -29,7 +31,7 @@ export class ReportReceiver {
   constructor(private readonly parts: ReportReceiverParts) {}
 
   receive(session: Session, report: Report): void {
-    const { ledger, clock, log, leadership } = this.parts;
+    const { ledger, roster, clock, log, leadership } = this.parts;
     const { reports, name: agent } = session;
     const { run, seq } = report;
     if (reports.arrived === reports.acknowledged) reports.waitingSinceMs = clock.monotonicMs();
@@ -45,8 +47,11 @@ export class ReportReceiver {
         'a report is too old to tell whether it was counted; it is dropped',
       );
     }
+    const before = ledger.journal.head;
     ledger.apply(report);
     const position = ledger.journal.head;
+    // A report that comes again does not move the journal.
+    if (position > before) roster.traffic.get(agent)?.add(report);
     this.unacknowledged++;
     leadership().whenSafe(() => {
       invariant(ledger.journal.storedThrough >= position, 8, 'an acknowledgement before the disk');

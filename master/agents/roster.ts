@@ -1,8 +1,10 @@
 import type { Logger } from 'pino';
 import type { Clock } from '../../shared/clock.js';
+import { getOrAdd } from '../../shared/collections.js';
 import type { Progress } from '../../shared/wire/agent.js';
 import { MAX_AGENT_RECORDS, type AgentRecord } from '../../shared/wire/peer.js';
 import type { Journal } from '../ledger/journal.js';
+import { AgentTraffic } from './agent-traffic.js';
 
 /** An agent's progress may wait this long for the disk, because an older figure is still true. */
 const SAVE_EVERY_MS = 5000;
@@ -14,6 +16,8 @@ const SAVE_EVERY_MS = 5000;
 export class Roster {
   /** It rises when an agent comes or goes, which other servers should hear of at once. */
   changes = 0;
+  /** This has the agents that have linked to this server since it started. */
+  readonly traffic = new Map<string, AgentTraffic>();
 
   private readonly records = new Map<string, AgentRecord>();
   private readonly linked = new Set<string>();
@@ -57,10 +61,15 @@ export class Roster {
     return state && throughMs !== null ? { throughMs, state } : undefined;
   }
 
-  setLinked(name: string, linked: boolean): void {
+  setLinked(name: string, linked: boolean, link?: Pick<AgentRecord, 'address' | 'release'>): void {
+    getOrAdd(this.traffic, name, () => new AgentTraffic(this.clock));
     if (linked) this.linked.add(name);
     else this.linked.delete(name);
-    this.changed(name, { lastContactMs: this.clock.wallMs(), ...(linked && { mayOwe: true }) });
+    this.changed(name, {
+      lastContactMs: this.clock.wallMs(),
+      ...(linked && { mayOwe: true }),
+      ...link,
+    });
   }
 
   /** The reports that `throughMs` speaks of must be safely stored. */
@@ -133,6 +142,7 @@ export class Roster {
       .filter(({ name }) => !this.linked.has(name))
       .sort((a, b) => Number(a.mayOwe) - Number(b.mayOwe) || a.lastContactMs - b.lastContactMs);
     this.records.delete(oldest!.name);
+    this.traffic.delete(oldest!.name);
     if (oldest!.mayOwe && oldest !== record) {
       this.log.warn(
         { agent: oldest!.name },

@@ -14,6 +14,8 @@ import type { Holder } from '../grants/holdings.js';
 
 export class Session {
   hello: Hello | undefined;
+  /** The link comes from this IP address. */
+  address: string | undefined;
   /** A session has a holder only once it is accepted. */
   holder: Holder | undefined;
   declaration: 'due' | 'arriving' | 'done' = 'due';

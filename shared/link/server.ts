@@ -6,6 +6,7 @@ import type { Logger } from 'pino';
 import { WebSocketServer, type WebSocket } from 'ws';
 import type { Endpoint } from '../config/types.js';
 import { codeOf, Failure } from '../failure.js';
+import { unmapAddress } from '../net/address.js';
 import { listen } from '../net/listen.js';
 import type { Caller, Channel, Opener, Receiver } from './channel.js';
 import { attach, encode, type Schema } from './codec.js';
@@ -22,7 +23,7 @@ const MAX_REFUSALS_PER_PERIOD = 100;
 
 interface LinkAcceptor<Who, In, Out> {
   readonly schema: Schema<In>;
-  open(caller: Who, channel: Channel<Out>): Receiver<In>;
+  open(caller: Who, channel: Channel<Out>, address: string | undefined): Receiver<In>;
 }
 
 interface LinkServerOptions<AgentIn, AgentOut, ServerIn, ServerOut> extends Credentials {
@@ -56,7 +57,8 @@ export async function serveLinks<AgentIn, AgentOut, ServerIn, ServerOut>(
         ws.once('close', () => links.delete(ws));
         connection.send(encode(welcome));
         const handOver = <Who, In, Out>(service: LinkAcceptor<Who, In, Out>, who: Who): void => {
-          const open: Opener<In, Out> = (channel) => service.open(who, channel);
+          const open: Opener<In, Out> = (channel) =>
+            service.open(who, channel, address && unmapAddress(address));
           attach(connection, service.schema, open, log.child({ caller, address }));
         };
         if (caller.role === 'agent') handOver(agent, caller);

@@ -54,6 +54,8 @@ export const fromAgent = v.variant('type', [
     receipts: v.optional(v.boolean()),
     /** The agent applies these settings, which release 0.2.0 does not know. */
     features: v.optional(field.rows(field.name)),
+    /** This is the agent's version of Weir. An agent of 0.2.0 leaves it out. */
+    release: v.optional(field.name),
   }),
   field.report,
   status,

@@ -34,6 +34,9 @@ const agentRecord = v.object({
   /** The ledger has every byte that moved at this agent before this time. */
   completeThroughMs: v.nullable(field.wallMs),
   state: v.optional(field.stateVersion),
+  /** The agent's latest link came from this address, and named this version of Weir. */
+  address: v.optional(field.name),
+  release: v.optional(field.name),
 });
 
 const status = v.object({

@@ -1,5 +1,6 @@
 import type { VNode } from 'preact';
 import { useContext } from 'preact/hooks';
+import { formatBytes } from '../../../shared/bytes.js';
 import type { Status } from '../../admin/answers.js';
 import { StatusContext } from '../data/live.js';
 import { Badge, Page, Panel, type Tone } from '../parts/layout.js';
@@ -8,6 +9,7 @@ import { Name } from '../parts/names.js';
 import { Table } from '../parts/table.js';
 import { Time } from '../parts/time.js';
 
+type Agent = Status['agents'][number];
 type Replica = Status['replicas'][number];
 
 const TONES: Record<Replica['state'], Tone> = {
@@ -93,6 +95,24 @@ function timeOf(at: string | null): VNode | string {
   return at ? <Time at={at} /> : 'unknown';
 }
 
+/** An agent that has linked here without naming its version is of 0.2.0. */
+function versionOf({ version, address }: Agent): VNode | string {
+  return version ? <Name text={version} /> : address ? '0.2.0' : 'unknown';
+}
+
+function trafficOf({ traffic }: Agent, direction: 'down' | 'up'): VNode | string {
+  if (!traffic) return 'unknown';
+  return (
+    <>
+      <p class="size">{formatBytes(traffic[`${direction}_per_second`])}/s</p>
+      <p class="muted small">
+        <span class="size">{formatBytes(traffic[direction])}</span> since{' '}
+        <Time at={traffic.since} />
+      </p>
+    </>
+  );
+}
+
 function Agents({ agents, role, complete_through }: Status): VNode {
   // A replica knows the master's agents by their grants, and has no link to any.
   const unlinked = role === 'master' ? <Badge tone="warn">away</Badge> : 'not linked here';
@@ -105,8 +125,12 @@ function Agents({ agents, role, complete_through }: Status): VNode {
         columns={{
           Name: ({ name }) => <Name text={name} />,
           State: ({ linked }) => (linked ? <Badge tone="good">linked</Badge> : unlinked),
+          Address: ({ address }) => address ?? 'unknown',
+          Version: versionOf,
+          Download: role === 'master' ? (agent) => trafficOf(agent, 'down') : undefined,
+          Upload: role === 'master' ? (agent) => trafficOf(agent, 'up') : undefined,
           'Grants held': ({ grants }) => grants.toLocaleString('en'),
-          'Last contact': ({ linked, last_contact }) => (linked ? 'now' : timeOf(last_contact)),
+          'Last contact': ({ last_contact }) => timeOf(last_contact),
           'Reported through': (agent) => timeOf(agent.complete_through),
           Warnings: agents.some(({ warnings }) => warnings.length > 0)
             ? ({ warnings }) =>
