@@ -1,6 +1,6 @@
 import { GIB } from '../bytes.js';
 import { Failure } from '../failure.js';
-import { isLoopback } from '../net/address.js';
+import { formatLocalEndpoint, isLoopback } from '../net/address.js';
 import { SourceErrors } from '../text/problems.js';
 import { readTextFile } from '../text/read.js';
 import { meansUnlimited, parseChoice, parseInteger, parseSize } from '../text/values.js';
@@ -19,8 +19,9 @@ import {
 import { ConfigFile, single } from './directives.js';
 import { parseReplicaList, parseServerIndex } from './replica-list.js';
 import { parseTimezone } from './timezone.js';
-import type { Election, MasterConfig, Server } from './types.js';
+import type { Election, Endpoint, MasterConfig, Server } from './types.js';
 import { parseHost, parseIntervalMs, parseList, parsePath, parseWebUrl } from './values.js';
+import { readWebhook, WEBHOOK_DIRECTIVES } from './webhook.js';
 
 export const DEFAULT_MASTER_CONFIG = '/etc/limit_master_server.conf';
 
@@ -41,7 +42,10 @@ export const MASTER_DIRECTIVES = {
   count: single('both|download|upload', (text) => parseChoice(text, COUNTS)),
   wildcard_scope: single('host|dst', (text) => parseChoice(text, WILDCARD_SCOPES)),
   history_days: single('DAYS', parseHistoryDays),
-  webhook: { values: { URL: parseWebUrl }, options: { secret_file: parsePath } },
+  ...WEBHOOK_DIRECTIVES,
+  portal_address: single('HOST', parseHost),
+  portal_port: PORT,
+  portal_url: single('URL', parsePortalUrl),
   self_index: single('INDEX', parseServerIndex),
   replica_list: FILE,
   replica_retry_sleep: single('TIME', parseIntervalMs),
@@ -64,7 +68,6 @@ export function loadMasterConfig(path: string): { config: MasterConfig; warnings
   const file = new ConfigFile(path, MASTER_DIRECTIVES);
   const daemon = readDaemonConfig(file);
   const selfIndex = file.value('self_index') ?? 0;
-  const [webhook] = file.all('webhook');
   const config: MasterConfig = {
     ...daemon,
     listen: {
@@ -85,10 +88,8 @@ export function loadMasterConfig(path: string): { config: MasterConfig; warnings
     replicaBacklogBytes: file.value('replica_backlog') ?? GIB,
     election: readElection(file),
     historyDays: file.value('history_days') ?? 90,
-    webhook: webhook && {
-      url: webhook.values.URL,
-      secretFile: file.resolve(webhook.options.secret_file),
-    },
+    webhook: readWebhook(file),
+    portal: readPortal(file),
   };
   checkListeners(file, config);
   const servers = readServers(file, config);
@@ -136,17 +137,54 @@ function readElection(file: MasterFile): Election {
   return { kind: 'etcd', urls: election.values.URLS };
 }
 
-function checkListeners(file: MasterFile, { listen, admin }: MasterConfig): void {
+function readPortal(file: MasterFile): MasterConfig['portal'] {
+  const port = file.value('portal_port');
+  if (port === undefined) {
+    const place = file.placeOf('portal_address') ?? file.placeOf('portal_url');
+    if (place && !file.placeOf('portal_port')) {
+      file.errors.add(place, "the customers' pages need portal_port too");
+    }
+    return undefined;
+  }
+  const listen = { host: file.value('portal_address') ?? LOOPBACK, port };
+  if (isWildcard(listen) && !file.placeOf('portal_url')) {
+    file.warnings.add(
+      file.placeOf('portal_address'),
+      "without portal_url, customers' links name the loopback address; give the public URL",
+    );
+  }
+  return { listen, url: file.value('portal_url') ?? `http://${formatLocalEndpoint(listen)}` };
+}
+
+function parsePortalUrl(text: string): string {
+  const url = new URL(parseWebUrl(text));
+  if (url.href !== url.origin + url.pathname) {
+    throw new Failure('this URL starts every link, so it has no query, fragment or password');
+  }
+  return url.href.replace(/\/+$/, '');
+}
+
+function isWildcard({ host }: Endpoint): boolean {
+  return host === '::' || host === '0.0.0.0';
+}
+
+function overlap(one: Endpoint, other: Endpoint): boolean {
+  return one.port === other.port && (one.host === other.host || [one, other].some(isWildcard));
+}
+
+function checkListeners(file: MasterFile, { listen, admin, portal }: MasterConfig): void {
   if (!isLoopback(listen.host) && !file.placeOf('secret_file')) {
     file.errors.add(
       file.placeOf('listen_address'),
       `listening on ${listen.host}, beyond loopback, needs secret_file, or anyone could join as an agent`,
     );
   }
-  const overlap =
-    listen.host === admin.host ||
-    [listen.host, admin.host].some((host) => host === '::' || host === '0.0.0.0');
-  if (listen.port === admin.port && overlap) {
+  for (const [name, other] of Object.entries({ main_server_port: listen, admin_port: admin })) {
+    if (!portal || !overlap(portal.listen, other)) continue;
+    const message = `${name} and portal_port are both ${other.port}; each needs its own`;
+    file.errors.add(file.placeOf('portal_port'), message);
+  }
+  if (overlap(listen, admin)) {
     file.errors.add(
       file.placeOf('admin_port') ?? file.placeOf('main_server_port'),
       `main_server_port and admin_port are both ${admin.port}; each needs its own`,

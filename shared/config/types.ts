@@ -51,7 +51,18 @@ export interface MasterConfig extends DaemonConfig {
   readonly replicaBacklogBytes: number;
   readonly election: Election;
   readonly historyDays: number;
-  readonly webhook?: { readonly url: string; readonly secretFile?: string };
+  readonly webhook?: WebhookConfig;
+  /** Customers' pages are served here. The public `url` has no slash at its end. */
+  readonly portal?: { readonly listen: Endpoint; readonly url: string };
+}
+
+export interface WebhookConfig {
+  readonly url: string;
+  readonly secretFile?: string;
+  /** An event is made at each of these percentages of a limit. They are in rising order. */
+  readonly thresholds: readonly number[];
+  /** An event is made at each of these times before an account expires. The longest is first. */
+  readonly expiryNoticesMs: readonly number[];
 }
 
 export type UidSource =

@@ -22,7 +22,7 @@ export function masterNeeds(config: MasterConfig): Needs {
       [ledgerPath(config.dbPrefix), missingToken],
       [rulesFile, adminTokenFile, webhook?.secretFile],
     ),
-    ports: [config.listen.port, config.admin.port],
+    ports: [config.listen, config.admin, config.portal?.listen].flatMap((one) => one?.port ?? []),
     groups: [],
   };
 }
