@@ -1,4 +1,7 @@
 import type { Logger } from 'pino';
+import type { RecordChange } from '../shared/accounts/records.js';
+import { Failure } from '../shared/failure.js';
+import { ACCOUNTS_FEATURE } from '../shared/wire/accounts.js';
 import { every, type Cancel, type Clock } from '../shared/clock.js';
 import { Agents } from './agents/agents.js';
 import { Roster } from './agents/roster.js';
@@ -55,6 +58,7 @@ export class Server {
       'report',
       (one) => this.cluster.replication.installing ?? this.adjuster.forgiveLate(one),
     );
+    ledger.on('report', (one) => this.cluster.serving && this.adjuster.startTerms(one));
 
     // Grants are not stored. Only the names of their holders are, and those agents declare them.
     const names = (store.read.meta('agents') as string[] | undefined) ?? [];
@@ -77,6 +81,24 @@ export class Server {
   adjust(request: AdjustmentRequest, done: () => void): void {
     this.adjuster.make(request);
     this.cluster.whenSafe(done);
+  }
+
+  /**
+   * The changes are in force when this returns, and `done` runs once they would outlive this server.
+   * The caller must have checked them.
+   */
+  change(changes: readonly RecordChange[], done: () => void): void {
+    const old = this.cluster.replication.peers.find(
+      ({ status }) => status && !status.features?.includes(ACCOUNTS_FEATURE),
+    );
+    if (old) {
+      throw new Failure(
+        `server ${old.server.index} runs a release without accounts; upgrade it first`,
+      );
+    }
+    this.adjuster.change(changes);
+    const erases = changes.some(({ values }) => 'erasedAtMs' in values);
+    this.cluster.whenSafe(erases ? () => this.ledger.eraser.start(done) : done);
   }
 
   /** The agent must not be linked. Its grants are freed, and its reports are not waited for. */

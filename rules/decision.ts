@@ -1,4 +1,4 @@
-import type { WindowName } from '../shared/calendar.js';
+import type { Cycle, WindowName } from '../shared/calendar.js';
 
 export interface Limit {
   readonly window: WindowName;
@@ -16,9 +16,11 @@ export interface Terms {
   /** This is true when a limit refuses or slows, so that bytes need a grant. */
   readonly limited: boolean;
   readonly resetDay: number;
+  /** Only an account may have cycles in place of months. */
+  readonly cycle: Cycle | undefined;
   /** An unused counter stays in memory for this long. */
   readonly idleMs: number;
-  /** Keys are equal across rule sets exactly when `limits` and `resetDay` are. */
+  /** Keys are equal across rule sets exactly when the limits and the months are. */
   readonly key: string;
 }
 

@@ -4,7 +4,7 @@ import { NO_ZONE } from '../shared/zone.js';
 import type { Limit, Terms } from './decision.js';
 import type { Body, Rule } from './rule.js';
 
-const DEFAULT_IDLE_MS = 15 * 60_000;
+export const DEFAULT_IDLE_MS = 15 * 60_000;
 export const DEFAULT_RESET_DAY = 1;
 
 /** A counter belongs either to one user or to everyone in the unit. */
@@ -25,12 +25,12 @@ export class TermsPool {
     return getOrAdd(byKey, key, () => {
       const limited = limits.some((limit) => limit.effect !== 'shadow');
       // A copy has no spare room, which counts when every user has limits of their own.
-      return { limits: limits.slice(), limited, resetDay, idleMs, key };
+      return { limits: limits.slice(), limited, resetDay, idleMs, key, cycle: undefined };
     });
   }
 }
 
-function keyOf({ window, bytes, effect, zone }: Limit): string {
+export function keyOf({ window, bytes, effect, zone }: Limit): string {
   return `${window[0]}${bytes}${effect === 'refuse' ? '' : effect + zone}`;
 }
 

@@ -37,6 +37,16 @@ export interface Span {
   readonly end: number;
 }
 
+/** Cycles follow each other from the quarter `start`. The first also has all that came before. */
+export interface Cycle {
+  readonly start: number;
+  readonly length: number;
+}
+
+/** This quarter is late in the year 9999, past which dates have no name. */
+export const LAST_QUARTER = 281_000_000;
+export const ENDLESS: Cycle = { start: 0, length: LAST_QUARTER };
+
 /** These are the month and the day that contain one quarter, and the quarter itself. */
 export interface Windows extends Readonly<PerWindow<Span>> {
   /** The local date is counted in days since 1970-01-01. */
@@ -47,6 +57,8 @@ export interface Windows extends Readonly<PerWindow<Span>> {
   readonly firstDayNumber: number;
   readonly endDayNumber: number;
   readonly resetDay: number;
+  /** With a cycle, `month` is that cycle, and the day numbers of the month do not apply. */
+  readonly cycle: Cycle | undefined;
 }
 
 export function within(span: Span, quarter: number): boolean {
@@ -89,6 +101,7 @@ function midnightIn(zone: string, dayNumber: number): number {
 /** A calendar gives the bounds of windows. They all follow from the quarter in which each day starts. */
 export class Calendar {
   private readonly cache = new Map<number, Windows>();
+  private lastOfCycle = new WeakMap<Cycle, Windows>();
   private announced: { monthNumber: number; days: DayStarts } | undefined;
 
   constructor(
@@ -103,11 +116,13 @@ export class Calendar {
   setEarlierZones(earlier: EarlierZones): void {
     this.earlier = earlier;
     this.announced = undefined;
+    this.lastOfCycle = new WeakMap();
     this.cache.clear();
   }
 
   /** The month starts on `resetDay`, or on the last day of a month that is shorter. */
-  windowsAt(quarter: number, resetDay = 1): Windows {
+  windowsAt(quarter: number, resetDay = 1, cycle?: Cycle): Windows {
+    if (cycle) return this.inCycle(quarter, cycle);
     const key = quarter * 32 + resetDay;
     let windows = this.cache.get(key);
     if (!windows) {
@@ -144,6 +159,17 @@ export class Calendar {
     return days;
   }
 
+  private inCycle(quarter: number, cycle: Cycle): Windows {
+    const last = this.lastOfCycle.get(cycle);
+    if (last?.quarter.start === quarter) return last;
+    const past = Math.max(0, Math.floor((quarter - cycle.start) / cycle.length));
+    const start = cycle.start + past * cycle.length;
+    const month = { start: past === 0 ? 0 : start, end: start + cycle.length };
+    const windows = { ...this.windowsAt(quarter), month, cycle };
+    this.lastOfCycle.set(cycle, windows);
+    return windows;
+  }
+
   private compute(quarter: number, resetDay: number): Windows {
     let dayNumber = Math.floor(quarter / QUARTERS_A_DAY);
     while (this.startOfDay(dayNumber) > quarter) dayNumber--;
@@ -162,6 +188,7 @@ export class Calendar {
       firstDayNumber,
       endDayNumber,
       resetDay,
+      cycle: undefined,
     };
   }
 }

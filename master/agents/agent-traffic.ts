@@ -1,3 +1,4 @@
+import { ACCOUNT } from '../../shared/accounts/counters.js';
 import { quarterAt } from '../../shared/calendar.js';
 import type { Clock } from '../../shared/clock.js';
 import { sum } from '../../shared/collections.js';
@@ -26,6 +27,7 @@ export class AgentTraffic {
     // An old backlog is not live traffic, so it adds nothing to the rate.
     const oldestLive = quarterAt(this.clock.wallMs()) - 1;
     for (const usage of report.usage) {
+      if (usage.unit === ACCOUNT) continue;
       for (const direction of ['down', 'up'] as const) {
         const bytes = sum(usage[direction]);
         this.bytes[direction] += bytes;

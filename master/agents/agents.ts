@@ -9,6 +9,7 @@ import { Grants, type AgentLinks } from '../grants/grants.js';
 import { MAX_HOLDINGS_AN_AGENT, type Holders } from '../grants/holders.js';
 import type { Holder } from '../grants/holdings.js';
 import type { Policy } from '../policy/policy.js';
+import { AccountSender } from './account-sender.js';
 import { logIgnoredSettings } from './ignored-settings.js';
 import { PolicySender } from './policy-sender.js';
 import { ReportReceiver, type ReportReceiverParts } from './report-receiver.js';
@@ -42,6 +43,7 @@ export class Agents extends EventEmitter<{ change: [] }> implements AgentLinks {
   private asksLeft = ASKS_A_TURN;
   private readonly reports: ReportReceiver;
   private readonly policySender: PolicySender;
+  private readonly accountSender: AccountSender;
   private readonly sendSoon: () => void;
   private readonly nextTurnSoon: () => void;
 
@@ -50,6 +52,9 @@ export class Agents extends EventEmitter<{ change: [] }> implements AgentLinks {
     this.grants = new Grants(parts.ledger, parts.holders, this, parts.clock);
     this.reports = new ReportReceiver(parts);
     this.policySender = new PolicySender(parts.clock, (to, message) =>
+      this.willSendTo(to).queueMessage(message),
+    );
+    this.accountSender = new AccountSender(parts, this.sessions, (to, message) =>
       this.willSendTo(to).queueMessage(message),
     );
     this.sendSoon = coalesced(parts.clock, () => this.send());
@@ -87,6 +92,7 @@ export class Agents extends EventEmitter<{ change: [] }> implements AgentLinks {
   }
 
   pushPolicy(): void {
+    this.accountSender.announce();
     for (const session of this.sessions.values()) {
       this.policySender.deliver(session, this.parts.policy());
       logIgnoredSettings(session, this.parts.policy(), this.parts.log);
@@ -170,6 +176,8 @@ export class Agents extends EventEmitter<{ change: [] }> implements AgentLinks {
     switch (message.type) {
       case 'report':
         return this.reports.receive(session, message);
+      case 'lookup':
+        return this.accountSender.answer(session, message.uids);
       case 'status':
         session.status = { warnings: message.warnings, zones: message.zones };
         return this.noteProgress(session, message.progress ?? {});
@@ -234,6 +242,7 @@ export class Agents extends EventEmitter<{ change: [] }> implements AgentLinks {
       nowMs: clock.wallMs(),
       days,
       progress: roster.progressOf(name),
+      accounts: this.accountSender.mode,
     });
     this.policySender.deliver(session, this.parts.policy());
   }

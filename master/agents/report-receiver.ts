@@ -1,4 +1,5 @@
 import type { Logger } from 'pino';
+import { ACCOUNT } from '../../shared/accounts/counters.js';
 import { MIB } from '../../shared/bytes.js';
 import type { Clock } from '../../shared/clock.js';
 import { invariant } from '../../shared/invariant.js';
@@ -48,6 +49,7 @@ export class ReportReceiver {
       );
     }
     const before = ledger.journal.head;
+    if (report.usage.some(({ unit }) => unit === ACCOUNT)) report.agent = agent;
     ledger.apply(report);
     const position = ledger.journal.head;
     // A report that comes again does not move the journal.

@@ -1,6 +1,7 @@
 import { checkTimezones } from '../../shared/calendar.js';
 import type { Server } from '../../shared/config/types.js';
 import type { Channel, Receiver } from '../../shared/link/channel.js';
+import { ACCOUNTS_FEATURE } from '../../shared/wire/accounts.js';
 import type { Hello } from '../../shared/wire/agent.js';
 import type { FromFollower, PeerStatus, ToFollower } from '../../shared/wire/peer.js';
 import type { Agents } from '../agents/agents.js';
@@ -152,6 +153,7 @@ export class Cluster implements Leadership, ElectionState {
       settings: this.ownSettings(),
       agents: names.map((name) => ({ name, linked: agents.sessions.has(name) })),
       earlierZones: this.parts.ledger.calendar.earlierZones,
+      features: [ACCOUNTS_FEATURE],
     };
   }
 
@@ -276,7 +278,8 @@ export class Cluster implements Leadership, ElectionState {
   }
 
   private ownSettings(): Settings {
-    const { rulesDigest, zones, timezone, count, wildcardScope } = this.parts.policy();
+    const { rulesDigest, zones, timezone, count, wildcardScope, accountsRequired } =
+      this.parts.policy();
     const election = this.lease ? 'etcd' : 'index';
     return {
       rules: rulesDigest,
@@ -284,6 +287,7 @@ export class Cluster implements Leadership, ElectionState {
       timezone,
       count,
       election,
+      accounts_required: accountsRequired ? 'on' : undefined,
       wildcard_scope: wildcardScope === 'host' ? wildcardScope : undefined,
     };
   }

@@ -64,6 +64,7 @@ export class ReplicationReceiver {
       case 'report':
       case 'topup':
       case 'reset':
+      case 'records':
         return ledger.apply(fromStored(message));
       case 'holdings':
         return this.copyHoldings(message);
@@ -170,7 +171,7 @@ export class ReplicationReceiver {
     return true;
   }
 
-  private stage({ usage, adjustments, last }: SnapshotPage): void {
+  private stage({ usage, adjustments, records, accountUsage, last }: SnapshotPage): void {
     const { owner, snapshot } = this;
     const { ledger, log } = owner;
     if (!snapshot) throw new Error('a snapshot that was not accepted');
@@ -186,6 +187,8 @@ export class ReplicationReceiver {
       charged ?? chargedBytes(count, down, up),
     ]);
     ledger.journal.write('stage', rows);
+    if (accountUsage) ledger.journal.write('stageAccountUsage', accountUsage);
+    if (records) ledger.mergeRecords(records);
     // Adjustments are applied as entries, so that agents that were refused hear of them.
     for (const adjustment of adjustments) ledger.apply(fromStored(adjustment));
     if (!last) return;

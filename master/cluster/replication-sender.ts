@@ -1,6 +1,6 @@
 import { KIB, MIB } from '../../shared/bytes.js';
 import { coalesced } from '../../shared/clock.js';
-import { inPieces } from '../../shared/collections.js';
+import { inPieces, sum } from '../../shared/collections.js';
 import type { Channel } from '../../shared/link/channel.js';
 import type { StoredEntry } from '../../shared/wire/entry.js';
 import { MAX_ROWS } from '../../shared/wire/fields.js';
@@ -296,7 +296,8 @@ export class ReplicationSender {
       this.gap = 'unchecked';
     }
     // Rows are costly to store, so a snapshot fills the window sooner than its size would.
-    this.mark(4 * ROW_BYTES * (page.usage.length + page.adjustments.length), false);
+    const rows = sum(Object.values<unknown[]>(page).map(({ length }) => length));
+    this.mark(4 * ROW_BYTES * rows, false);
     this.sendSoon();
   }
 }

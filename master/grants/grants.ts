@@ -1,4 +1,5 @@
 import type { Limit } from '../../rules/decision.js';
+import { ACCOUNT, PREPAID } from '../../shared/accounts/counters.js';
 import { KIB } from '../../shared/bytes.js';
 import { quarterAt } from '../../shared/calendar.js';
 import type { Clock } from '../../shared/clock.js';
@@ -62,8 +63,15 @@ export class Grants {
       if (counter.windows) this.charged(counter);
       else if (this.holdings.has(counter.row)) this.unread.add(counter.row);
     });
-    ledger.on('replaced', () => {
-      for (const row of this.holdings.heldCounterRows()) this.rechecks.add(row);
+    ledger.on('replaced', () => this.recheckAll());
+    ledger.on('accounts', ({ counters, plans }) => {
+      if (plans.length > 0) return this.recheckAll();
+      for (const id of counters) {
+        for (const unit of [ACCOUNT, PREPAID]) {
+          const row = ledger.counters.get(unit, id)?.row;
+          if (row !== undefined && this.holdings.has(row)) this.rechecks.add(row);
+        }
+      }
     });
     ledger.on('adjustment', (entry) => {
       // An amendment only cancels the report before it, so agents have nothing new to learn.
@@ -126,6 +134,10 @@ export class Grants {
       const headroom = headroomOf(this.holdings, this.ledger.refresh(counter));
       if (headroom.blocking || headroom.free < 0) this.recall(counter);
     }
+  }
+
+  private recheckAll(): void {
+    for (const row of this.holdings.heldCounterRows()) this.rechecks.add(row);
   }
 
   private *takeSome(rows: Set<number>): Generator<CachedCounter> {

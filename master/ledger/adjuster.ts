@@ -1,3 +1,7 @@
+import { ACCOUNT, accountIdOf } from '../../shared/accounts/counters.js';
+import { newestVersionOf } from '../../shared/accounts/merge.js';
+import { firstUseValue, type RecordChange } from '../../shared/accounts/records.js';
+import { inMessages } from '../../shared/wire/records.js';
 import { DAY_MS, QUARTER_MS, quarterAt, within } from '../../shared/calendar.js';
 import type { Clock } from '../../shared/clock.js';
 import { CounterMap } from '../../shared/collections.js';
@@ -16,7 +20,7 @@ const LONGEST_DAY_MS = 3 * DAY_MS;
 /** Past `atOnce` in one period, amendments wait for its end, so that each reset is written once. */
 const AMENDMENTS = { atOnce: 100, periodMs: 1000 };
 
-/** The adjuster makes this server's own entries: top-ups, resets, undos and amended resets. */
+/** The adjuster makes this server's own entries: top-ups, resets, undos and changes to records. */
 export class Adjuster {
   private seq = 0;
   private amendedInPeriod = 0;
@@ -40,6 +44,41 @@ export class Adjuster {
     const { resetDay } = ledger.rules.termsOf(unit, uid);
     const windows = ledger.calendar.windowsAt(quarterAt(derived.atMs), resetDay);
     ledger.apply({ ...request, ...derived, forgiven: ledger.read(unit, uid, windows).charged });
+  }
+
+  /** Each change gets a version above its record's, so it wins even if this clock is behind. */
+  change(changes: readonly RecordChange[]): void {
+    const { ledger, run } = this;
+    const atMs = Math.floor(this.clock.wallMs());
+    const versioned = changes.map(({ kind, key, values }) => {
+      const version = Math.max(atMs, newestVersionOf(ledger.accounts.record(kind, key)) + 1);
+      return { kind, key, version, values };
+    });
+    ledger.journal.inOneJob(() => {
+      for (const records of inMessages(versioned)) {
+        ledger.apply({ type: 'records', run, seq: ++this.seq, atMs, records });
+      }
+    });
+  }
+
+  /** A term that starts on use begins with the first bytes that are reported in it. */
+  startTerms({ usage }: Report): void {
+    const { accounts } = this.ledger;
+    for (const { unit, uids, atMs = this.clock.wallMs() } of usage) {
+      if (unit !== ACCOUNT) continue;
+      const started = uids.filter((counter) => accounts.limitsOf(counter).awaitsFirstUse);
+      if (started.length === 0) continue;
+      this.change(
+        started.map((counter) => {
+          const key = accountIdOf(counter);
+          return {
+            kind: 'account',
+            key,
+            values: firstUseValue(counter.slice(key.length + 1), atMs),
+          };
+        }),
+      );
+    }
   }
 
   /**

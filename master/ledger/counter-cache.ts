@@ -3,6 +3,7 @@ import {
   perWindow,
   within,
   type Calendar,
+  type Cycle,
   type PerWindow,
   type Windows,
 } from '../../shared/calendar.js';
@@ -24,6 +25,8 @@ class Columns {
   /** A quarter and a reset day name the windows that the sums are for. */
   quarters = new Int32Array(0);
   resetDays = new Uint8Array(0);
+  /** Only accounts have cycles. */
+  readonly cycles = new Map<number, Cycle>();
   /** Only the few counters that have adjustments are in here. */
   readonly extras = new Map<number, CounterSums['extra']>();
 
@@ -67,7 +70,7 @@ export class CachedCounter implements PerWindow<number> {
     const resetDay = columns.resetDays[row]!;
     return resetDay === UNREAD
       ? undefined
-      : columns.calendar.windowsAt(columns.quarters[row]!, resetDay);
+      : columns.calendar.windowsAt(columns.quarters[row]!, resetDay, columns.cycles.get(row));
   }
 
   setSums(windows: Windows, { used, extra }: Pick<CounterSums, 'used' | 'extra'>): void {
@@ -77,6 +80,8 @@ export class CachedCounter implements PerWindow<number> {
     columns.quarter[row] = used.quarter;
     columns.quarters[row] = windows.quarter.start;
     columns.resetDays[row] = windows.resetDay;
+    if (windows.cycle) columns.cycles.set(row, windows.cycle);
+    else columns.cycles.delete(row);
     if (extra === NO_EXTRA) columns.extras.delete(row);
     else columns.extras.set(row, extra);
   }
@@ -156,6 +161,7 @@ export class CounterCache {
       if (index.size <= MAX_CACHED_COUNTERS && nowMs <= this.idleAtMs[row]!) continue;
       index.delete(row);
       this.columns.extras.delete(row);
+      this.columns.cycles.delete(row);
     }
   }
 

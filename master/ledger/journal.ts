@@ -38,6 +38,7 @@ export class Journal {
   private readonly tail: JournalRow[] = [];
   /** The newest entries of `tail` have not gone to the store either. Each item here becomes one job. */
   private readonly unsent: { rows: JournalRow[]; bytes: number }[] = [];
+  private keepsJobOpen = false;
   private jobsStarted = 0;
   private jobsDone = 0;
   private readonly durable = new Barrier();
@@ -73,9 +74,20 @@ export class Journal {
     const { run, seq } = entry;
     if (this.applied.has(run, seq) || this.isTooOld(entry)) return false;
     this.applied.add(run, seq, newestQuarterOf(entry));
-    this.queue({ position: ++this.head, run, seq, body: encodeEntry(entry) });
+    const row = { position: ++this.head, run, seq, body: encodeEntry(entry) };
+    this.queue(entry.type === 'records' ? { ...row, hasRecords: true } : row);
     this.pending.at(-1)!.add(this.head, entry);
     return true;
+  }
+
+  /** The entries that `work` adds reach the disk in one transaction. */
+  inOneJob(work: () => void): void {
+    this.keepsJobOpen = true;
+    try {
+      work();
+    } finally {
+      this.keepsJobOpen = false;
+    }
   }
 
   /** This calls back once everything added or written so far is on disk, at once if it is. */
@@ -133,7 +145,8 @@ export class Journal {
   private queue(row: JournalRow): void {
     this.tail.push(row);
     let job = this.unsent.at(-1);
-    if (!job || job.bytes >= JOB_BYTES) this.unsent.push((job = { rows: [], bytes: 0 }));
+    if (!job || (job.bytes >= JOB_BYTES && !this.keepsJobOpen))
+      this.unsent.push((job = { rows: [], bytes: 0 }));
     job.rows.push(row);
     job.bytes += row.body.length;
     this.unstoredBytes += row.body.length;

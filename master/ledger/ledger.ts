@@ -1,7 +1,10 @@
 import { EventEmitter } from 'node:events';
+import type { Terms } from '../../rules/decision.js';
 import type { RuleSet } from '../../rules/rule-set.js';
+import { ACCOUNT, isAccountUnit, PREPAID } from '../../shared/accounts/counters.js';
 import {
   quarterAt,
+  within,
   type Calendar,
   type EarlierZones,
   type Span,
@@ -12,20 +15,24 @@ import { CounterMap } from '../../shared/collections.js';
 import { TOTAL, type CounterKey } from '../../shared/uid.js';
 import { applyEntry, type Adjustment, type Entry, type Reset } from '../../shared/wire/entry.js';
 import type { Report, UsageColumns } from '../../shared/wire/fields.js';
+import type { LedgerRecord } from '../../shared/wire/records.js';
 import { chargedBytes } from '../../shared/zone.js';
 import { countAt, type CountHistory } from '../storage/settings.js';
 import type { Staged } from '../storage/snapshot.js';
 import type { Reads } from '../storage/store.js';
+import { Accounts, type AccountChanges, type TermLimits } from './accounts.js';
+import { Eraser } from './eraser.js';
 import { CounterCache, type CachedCounter, type CurrentCounter } from './counter-cache.js';
 import { sumsOf, NO_EXTRA, type CounterSums } from './sums.js';
 import type { Journal } from './journal.js';
 import { UsedNames } from './used-names.js';
 
 interface LedgerEvents {
-  /** A new entry has been applied. Either `report` or `adjustment` follows. */
+  /** A new entry has been applied. Then `report`, `adjustment` or `accounts` follows. */
   entry: [Entry];
   report: [Report];
   adjustment: [Adjustment];
+  accounts: [AccountChanges];
   /** A report has touched a counter that is in memory. */
   charged: [CachedCounter];
   /** Any counter may have changed. */
@@ -37,6 +44,8 @@ export class Ledger extends EventEmitter<LedgerEvents> {
   readonly calendar: Calendar;
   readonly counters: CounterCache;
   readonly stored: Reads;
+  readonly accounts: Accounts;
+  readonly eraser: Eraser;
   /** These amended resets count already, and are not in the journal yet. */
   readonly amendments = new CounterMap<CounterKey & { resets: Reset[] }>();
   /** It is true while a report that has arrived may be only in a snapshot that is being merged. */
@@ -61,6 +70,8 @@ export class Ledger extends EventEmitter<LedgerEvents> {
     const stored = (this.stored = journal.store.read);
     this.calendar = stored.calendar();
     this.counts = stored.counts();
+    this.accounts = new Accounts(stored);
+    this.eraser = new Eraser(journal, clock, () => this.readAllAgain());
     this.counters = new CounterCache(this.calendar);
     this.newestQuarter = stored.newestQuarter();
     this.startedEmpty = this.newestQuarter === 0;
@@ -91,22 +102,44 @@ export class Ledger extends EventEmitter<LedgerEvents> {
         this.emit('entry', entry);
         this.emit('adjustment', adjustment);
       },
+      records: ({ records }) => {
+        this.emit('entry', entry);
+        this.applyRecords(records);
+      },
     });
+  }
+
+  /** These records come from a snapshot, and so are in no entry. */
+  mergeRecords(records: LedgerRecord[]): void {
+    this.journal.write('saveRecords', records);
+    this.applyRecords(records);
+  }
+
+  nowMs(): number {
+    return this.clock.wallMs();
+  }
+
+  termsOf(unit: string, uid: string): Terms {
+    if (!isAccountUnit(unit)) return this.rules.termsOf(unit, uid);
+    return this.accounts.limitsOf(uid)[unit === ACCOUNT ? 'renewing' : 'prepaid'];
   }
 
   /** This brings a counter into memory, without reading the database. */
   open(unit: string, uid: string): CachedCounter {
-    const { idleMs } = this.rules.termsOf(unit, uid);
+    const { idleMs } = this.termsOf(unit, uid);
     return this.counters.open(unit, uid, this.clock.monotonicMs() + idleMs);
   }
 
   refresh(counter: CachedCounter): CurrentCounter {
     const { unit, uid } = counter;
-    const { resetDay } = (counter.terms = this.rules.termsOf(unit, uid));
+    const { resetDay, cycle } = (counter.terms = this.termsOf(unit, uid));
     const quarter = quarterAt(this.clock.wallMs());
     const known = this.advance(counter, quarter);
-    if (known?.quarter.start !== quarter || known.resetDay !== resetDay) {
-      const windows = this.calendar.windowsAt(quarter, resetDay);
+    if (
+      known?.quarter.start !== quarter ||
+      (cycle ? known.cycle !== cycle : known.cycle || known.resetDay !== resetDay)
+    ) {
+      const windows = this.calendar.windowsAt(quarter, resetDay, cycle);
       counter.setSums(windows, this.read(unit, uid, windows));
       if (this.newestQuarter > quarter) this.unseenThrough = this.newestQuarter;
     }
@@ -114,12 +147,14 @@ export class Ledger extends EventEmitter<LedgerEvents> {
   }
 
   windowsOf(unit: string, uid: string): Windows {
-    const { resetDay } = this.rules.termsOf(unit, uid);
-    return this.calendar.windowsAt(quarterAt(this.clock.wallMs()), resetDay);
+    const { resetDay, cycle } = this.termsOf(unit, uid);
+    return this.calendar.windowsAt(quarterAt(this.clock.wallMs()), resetDay, cycle);
   }
 
   /** The result includes every entry so far, and the counter is not brought into the cache. */
   read(unit: string, uid: string, windows: Windows): CounterSums {
+    if (isAccountUnit(unit))
+      return this.readAccount(unit, uid, windows, this.accounts.limitsOf(uid));
     if (!this.usedNames.mayHave(unit, uid, windows.month.start)) {
       const none = { month: 0, day: 0, quarter: 0 };
       return { charged: none, used: none, extra: NO_EXTRA, revisedAtMs: 0 };
@@ -137,6 +172,20 @@ export class Ledger extends EventEmitter<LedgerEvents> {
     return sumsOf(charged, adjustments, windows, (reset) =>
       this.chargedSince(reset, windows.resetDay),
     );
+  }
+
+  /** Nothing resets an account's counter, as a renewal gives it a new one. */
+  readAccount(unit: string, counter: string, windows: Windows, term: TermLimits): CounterSums {
+    const [month, day, quarter, rolledUp] = this.stored.counters.readAccount(counter, windows);
+    const pending = (span: Span): number => this.pendingBytes(ACCOUNT, counter, span, rolledUp);
+    const carried = within(windows.month, quarterAt(term.fromMs)) ? term.carriedBytes : 0;
+    const charged = {
+      month: month + pending(windows.month) + carried,
+      day: day + pending(windows.day),
+      quarter: quarter + pending(windows.quarter),
+    };
+    const topups = this.adjustmentsOf(unit, counter, windows.month.start);
+    return sumsOf(charged, topups, windows, () => ({ sameDay: Infinity, laterDays: 0 }));
   }
 
   /** The result may include adjustments from before `fromQuarter`, and may list some twice. */
@@ -163,8 +212,7 @@ export class Ledger extends EventEmitter<LedgerEvents> {
     this.journal.write('setCalendar', { timezone: calendar.timezone, earlierZones }, () => {
       this.movingCalendar = false;
       calendar.setEarlierZones(earlierZones);
-      this.counters.forgetSums();
-      this.emit('replaced');
+      this.readAllAgain();
     });
   }
 
@@ -180,9 +228,8 @@ export class Ledger extends EventEmitter<LedgerEvents> {
     journal.write('installStaged', staged, () => {
       this.merging = this.incomplete = false;
       this.newestQuarter = Math.max(this.newestQuarter, this.stored.newestQuarter());
-      this.counters.forgetSums();
       this.loadStoredNames();
-      this.emit('replaced');
+      this.readAllAgain();
       done();
     });
   }
@@ -190,7 +237,23 @@ export class Ledger extends EventEmitter<LedgerEvents> {
   tick(): void {
     this.journal.tick();
     this.usedNames.tick();
+    this.eraser.tick();
     this.counters.sweep(this.clock.monotonicMs());
+  }
+
+  private applyRecords(records: readonly LedgerRecord[]): void {
+    const { changes, stored } = this.accounts.apply(records);
+    this.journal.whenDurable(stored);
+    for (const id of changes.counters) {
+      for (const unit of [ACCOUNT, PREPAID]) this.counters.get(unit, id)?.forgetSums();
+    }
+    if (changes.erased) this.eraser.start();
+    this.emit('accounts', changes);
+  }
+
+  private readAllAgain(): void {
+    this.counters.forgetSums();
+    this.emit('replaced');
   }
 
   private pendingBytes(unit: string, uid: string, span: Span, rolledUp: number): number {
@@ -237,23 +300,29 @@ export class Ledger extends EventEmitter<LedgerEvents> {
     if (!windows || windows.quarter.start >= quarter) return windows;
     if (windows.quarter.start < this.unseenThrough || counter.extra !== NO_EXTRA) {
       counter.forgetSums();
-    } else counter.moveTo(windows, this.calendar.windowsAt(quarter, windows.resetDay));
+    } else
+      counter.moveTo(windows, this.calendar.windowsAt(quarter, windows.resetDay, windows.cycle));
     return counter.windows;
   }
 
   private charge(
-    { quarter, unit, count, uids, down, up }: UsageColumns,
+    { quarter, unit, count, uids, down, up, charged }: UsageColumns,
     touched: CachedCounter[],
   ): void {
     this.newestQuarter = Math.max(this.newestQuarter, quarter);
-    const add = (uid: string, bytes: number): void => {
-      this.usedNames.add(unit, uid);
-      const counter = this.counters.get(unit, uid);
+    const add = (uid: string, bytes: number, of = unit): void => {
+      this.usedNames.add(of, uid);
+      const counter = this.counters.get(of, uid);
       if (!counter) return;
       touched.push(counter);
       this.advance(counter, quarter);
       counter.charge(quarter, bytes);
     };
+    if (unit === ACCOUNT) {
+      return uids.forEach((id, i) => {
+        for (const each of [ACCOUNT, PREPAID]) add(id, charged?.[i] ?? 0, each);
+      });
+    }
     let total = 0;
     uids.forEach((uid, i) => {
       const bytes = chargedBytes(count!, down[i]!, up[i]!);

@@ -17,6 +17,7 @@ export class PendingRollup {
     this.through = position;
     applyEntry(entry, {
       report: ({ usage }) => usage.forEach((one) => this.usage.add(one, one.count!)),
+      records: () => {},
       adjustment: (adjustment) => {
         const { unit, uid } = adjustment;
         const known = this.adjusted.get(unit, uid);

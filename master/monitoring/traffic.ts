@@ -1,3 +1,4 @@
+import { ACCOUNT } from '../../shared/accounts/counters.js';
 import { isoTime, quarterAt } from '../../shared/calendar.js';
 import type { Clock } from '../../shared/clock.js';
 import { sum } from '../../shared/collections.js';
@@ -29,7 +30,7 @@ export class TrafficMeter {
   constructor(private readonly clock: Clock) {}
 
   add(entry: Entry): void {
-    if (entry.type === 'reset' && entry.amended) return;
+    if (entry.type === 'records' || (entry.type === 'reset' && entry.amended)) return;
     this.entries[entry.type]++;
     if (entry.type !== 'report') return;
     const second = this.second();
@@ -38,6 +39,7 @@ export class TrafficMeter {
     // An old backlog is not live traffic, and would dwarf all that is.
     const oldestLive = quarterAt(this.clock.wallMs()) - 1;
     for (const usage of entry.usage) {
+      if (usage.unit === ACCOUNT) continue;
       const [down, up] = [sum(usage.down), sum(usage.up)];
       this.bytes.down += down;
       this.bytes.up += up;

@@ -9,6 +9,7 @@ export interface Settings {
   readonly count: Count;
   readonly zones: readonly Zone[];
   readonly wildcardScope?: WildcardScope;
+  readonly accountsRequired?: boolean;
 }
 
 /** A policy is what a master enforces, with the messages that give it to an agent. */
@@ -33,7 +34,7 @@ export function shortDigest(text: string): string {
 
 export function makePolicy(
   source: { rules: RuleSet; rulesDigest: string; parts: readonly string[] },
-  { timezone, count, zones, wildcardScope }: Settings,
+  { timezone, count, zones, wildcardScope, accountsRequired }: Settings,
 ): Policy {
   const { rules, rulesDigest, parts } = source;
   const hash = shortDigest(JSON.stringify([rulesDigest, timezone, count, zones]));
@@ -43,5 +44,15 @@ export function makePolicy(
     ...parts.map((data) => ({ type: 'policy-part' as const, data })),
   ];
   messages.forEach((message) => Object.freeze(message));
-  return { rules, rulesDigest, digest, messages, timezone, count, zones, wildcardScope };
+  return {
+    rules,
+    rulesDigest,
+    digest,
+    messages,
+    timezone,
+    count,
+    zones,
+    wildcardScope,
+    accountsRequired,
+  };
 }

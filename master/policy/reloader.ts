@@ -69,9 +69,18 @@ export class Reloader {
     const { config, log } = this;
     try {
       const fresh = loadMasterConfig(config.file).config;
-      const { zones, wildcardScope } = fresh;
-      const policy = await loadPolicy(fresh.rulesFile, { ...config, zones, wildcardScope }, log);
-      warnOfRestart(config, fresh, ['zones', 'rulesFile', 'wildcardScope'], log);
+      const { zones, wildcardScope, accountsRequired } = fresh;
+      const policy = await loadPolicy(
+        fresh.rulesFile,
+        { ...config, zones, wildcardScope, accountsRequired },
+        log,
+      );
+      warnOfRestart(
+        config,
+        fresh,
+        ['zones', 'rulesFile', 'wildcardScope', 'accountsRequired'],
+        log,
+      );
       this.install?.(policy);
       this.error = undefined;
       this.loadedAtMs = Date.now();

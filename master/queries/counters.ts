@@ -1,3 +1,4 @@
+import { ACCOUNT, PREPAID } from '../../shared/accounts/counters.js';
 import { sql, type Database } from '../../shared/sqlite.js';
 import { TOTAL, type CounterKey } from '../../shared/uid.js';
 import { SPAN } from '../storage/schema.js';
@@ -24,6 +25,7 @@ export function listCounters(
      UNION SELECT uid, unit FROM usage
        WHERE span = ${SPAN.month} AND start = @monthNumber - 1 AND ${wanted}
      UNION SELECT uid, unit FROM adjustments WHERE ${wanted}
+       AND unit NOT IN ('${ACCOUNT}', '${PREPAID}')
      ORDER BY uid, unit LIMIT @count + 1`,
   ).all({ ...listing, fromUid: from.uid, fromUnit: from.unit });
   return rowPageOf(rows, count, (name) => name);

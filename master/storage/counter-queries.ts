@@ -1,7 +1,8 @@
-import { QUARTER_MS, type Windows } from '../../shared/calendar.js';
-import { sql, type Database, type Statement } from '../../shared/sqlite.js';
+import { LAST_QUARTER, QUARTER_MS, type Span, type Windows } from '../../shared/calendar.js';
+import { readMeta, sql, type Database, type Statement } from '../../shared/sqlite.js';
 import type { CounterKey } from '../../shared/uid.js';
 import { decodeEntry, type Adjustment } from '../../shared/wire/entry.js';
+import { amountsIn, amountsOfTerm } from './account-usage.js';
 import { SPAN } from './schema.js';
 
 const NAMES_A_PAGE = 500;
@@ -70,6 +71,28 @@ export class CounterReader {
     const { dayNumber: day, quarter } = windows;
     const query = calendarMonth ? this.byMonth : this.byDays;
     return query.get(day, uid, unit, quarter.start, uid, unit, uid, unit, month, uid, unit)!;
+  }
+
+  /** A month without an end is the whole term, whose sum outlasts the pruning of its days. */
+  readAccount(
+    counter: string,
+    { month, day, quarter }: Windows,
+  ): [...sums: [number, number, number], rolledUp: number] {
+    const { db } = this;
+    let result!: [number, number, number, number];
+    this.together(() => {
+      if (!db.inTransaction) sql(db, 'BEGIN').run();
+      const rolledUp = readMeta<number>(db, 'folded')!;
+      const all = amountsOfTerm(db, counter).charged;
+      const within = (span: Span): number => (all === 0 ? 0 : amountsIn(db, counter, span).charged);
+      result = [
+        month.end === LAST_QUARTER ? all : within(month),
+        within(day),
+        within(quarter),
+        rolledUp,
+      ];
+    });
+    return result;
   }
 
   readAround(

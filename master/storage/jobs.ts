@@ -1,9 +1,11 @@
 import { shrinkWal, writeMeta, type Database } from '../../shared/sqlite.js';
+import { erase } from './erasure.js';
+import { saveRecords } from './record-tables.js';
 import { prune } from './prune.js';
 import { append, rollUp, recover, trim, type Retention } from './journal-table.js';
 import { pruneRuns } from './runs.js';
 import { setCalendar } from './settings.js';
-import { clearStaged, installStaged, stage } from './snapshot.js';
+import { clearStaged, installStaged, stage, stageAccountUsage } from './snapshot.js';
 
 /** A job changes the database. Its input and its result are copied between threads. */
 export type Job = (db: Database, input: never) => unknown;
@@ -14,7 +16,10 @@ export const LEDGER_JOBS = {
   append,
   clearStaged,
   stage,
+  stageAccountUsage,
   installStaged,
+  saveRecords,
+  erase,
   prune,
   pruneRuns,
   setCalendar,

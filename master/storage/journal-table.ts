@@ -13,6 +13,11 @@ import {
   type EntryHandlers,
 } from '../../shared/wire/entry.js';
 import type { Count } from '../../shared/zone.js';
+import { ACCOUNT, accountIdOf, isAccountUnit } from '../../shared/accounts/counters.js';
+import type { Records } from '../../shared/wire/records.js';
+import { AccountSums } from './account-usage.js';
+import { erasedAtMs, noteLateUsage } from './erasure.js';
+import { saveRecords } from './record-tables.js';
 import { EntrySet } from './entry-set.js';
 import { UsageSums } from './usage-sums.js';
 import { findAdjustment, newestQuarter } from './counter-queries.js';
@@ -26,11 +31,14 @@ export interface JournalRow {
   readonly run: string;
   readonly seq: number;
   readonly body: string;
+  /** Records go into their tables with the append, so that lists never wait for a rollup. */
+  readonly hasRecords?: boolean;
 }
 
 const PAGE_ROWS = 64;
 /** This is a little more than a journal lets wait, so that a usual rollup takes one pass. */
 const MAX_SUMMED_BYTES = 25 * MIB;
+const MAX_ACCOUNT_SUMS = 50_000;
 const MAX_TRIMMED_AT_ONCE = 50_000;
 
 /** Each rollup uses the same sums again, as the garbage collector is slow to free fresh ones. */
@@ -55,8 +63,9 @@ export function* journalAfter(db: Database, after: number): Generator<JournalRow
 export function append(db: Database, rows: readonly JournalRow[]): void {
   const insert = sql(db, 'INSERT INTO journal VALUES (?, ?, ?, ?)');
   let bytes = readMeta<number>(db, 'journal_bytes')!;
-  for (const { position, run, seq, body } of rows) {
+  for (const { position, run, seq, body, hasRecords } of rows) {
     insert.run(position, run, seq, body);
+    if (hasRecords) saveRecords(db, decodeEntry<Records>(body).records);
     bytes += Buffer.byteLength(body);
   }
   writeMeta(db, 'journal_bytes', bytes);
@@ -64,6 +73,7 @@ export function append(db: Database, rows: readonly JournalRow[]): void {
 
 export function saveAdjustment(db: Database, adjustment: Adjustment): void {
   const { id, atMs, uid, unit } = adjustment;
+  if (isAccountUnit(unit) && erasedAtMs(db, accountIdOf(uid)) !== undefined) return;
   const stored = findAdjustment(db, id);
   if (stored && !supersedes(adjustment, stored)) return;
   const insert = sql(db, 'INSERT OR REPLACE INTO adjustments VALUES (?, ?, ?, ?, ?)');
@@ -80,21 +90,32 @@ export function applyRows(
   const counts = readCounts(db);
   const sums = getOrAdd(spareSums, db, () => new UsageSums());
   sums.clear();
+  const accountSums = new AccountSums();
+  const write = (): void => {
+    writeUsage(db, table, calendar, sums);
+    for (const quarter of sums.quarters.keys()) noteLateUsage(db, quarter);
+    accountSums.writeTo(db, table === 'usage' ? 'account_usage' : 'staged_account_usage');
+  };
   const handlers: EntryHandlers = {
-    report({ usage }) {
-      for (const one of usage) sums.add(one, one.count ?? countAt(counts, one.quarter));
+    report({ usage, agent = '' }) {
+      for (const one of usage) {
+        if (one.unit === ACCOUNT) accountSums.add(one, agent);
+        else sums.add(one, one.count ?? countAt(counts, one.quarter));
+      }
     },
+    // `append` has saved them.
+    records: () => {},
     adjustment: (adjustment) => saveAdjustment(db, adjustment),
   };
   for (const row of rows) {
     const entry = decodeEntry(row.body);
     if (!wanted(row, entry)) continue;
     applyEntry(entry, handlers);
-    if (sums.bytes < MAX_SUMMED_BYTES) continue;
-    writeUsage(db, table, calendar, sums);
+    if (sums.bytes < MAX_SUMMED_BYTES && accountSums.size < MAX_ACCOUNT_SUMS) continue;
+    write();
     sums.clear();
   }
-  writeUsage(db, table, calendar, sums);
+  write();
 }
 
 export function rollUp(db: Database): void {

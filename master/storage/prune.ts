@@ -1,3 +1,4 @@
+import { PREPAID } from '../../shared/accounts/counters.js';
 import { DAY_MS, QUARTER_MS, quarterAt } from '../../shared/calendar.js';
 import type { Cancel, Clock } from '../../shared/clock.js';
 import { readMeta, sql, writeMeta, type Database } from '../../shared/sqlite.js';
@@ -27,16 +28,17 @@ export interface Pruning {
 export function prune(db: Database, pruning: Pruning): boolean {
   const { historyDays } = pruning;
   moveHorizon(db, pruning);
+  const auditFromMs = quarterBefore(db, Math.max(historyDays, LEAST_DAYS_OF_AUDIT)) * QUARTER_MS;
   const expired: [rows: string, before: number][] = [
     [`usage WHERE span = ${SPAN.quarter} AND start`, quarterBefore(db, historyDays)],
     [
       `usage WHERE span = ${SPAN.day} AND start`,
       dayBefore(db, Math.max(historyDays, LEAST_DAYS_OF_DAYS)),
     ],
-    [
-      'adjustments WHERE at_ms',
-      quarterBefore(db, Math.max(historyDays, LEAST_DAYS_OF_AUDIT)) * QUARTER_MS,
-    ],
+    // A top-up of an account's total lasts for its term, however long that is.
+    [`adjustments WHERE unit <> '${PREPAID}' AND at_ms`, auditFromMs],
+    ['changes WHERE at_ms', auditFromMs],
+    ['erasures WHERE due = 0 AND through', auditFromMs / QUARTER_MS],
   ];
   return deleteSome(db, expired);
 }

@@ -18,6 +18,13 @@ const usageTable = (name: string): string => `
     PRIMARY KEY (span, start, uid, unit)
   ) WITHOUT ROWID;`;
 
+const accountUsageTable = (name: string): string => `
+  CREATE TABLE ${name} (
+    counter TEXT NOT NULL, span INTEGER NOT NULL, start INTEGER NOT NULL, agent TEXT NOT NULL,
+    down INTEGER NOT NULL, up INTEGER NOT NULL, charged INTEGER NOT NULL, last_ms INTEGER NOT NULL,
+    PRIMARY KEY (counter, span, start, agent)
+  ) WITHOUT ROWID;`;
+
 /** Released migrations never change, so they say "folded" for rolled up and "mark" for a level. */
 export const LEDGER_SCHEMA: Schema = {
   title: "a Weir master's database",
@@ -81,6 +88,33 @@ export const LEDGER_SCHEMA: Schema = {
      -- The quarter in which the mark was made. It holds for any window with that quarter in it.
      ALTER TABLE limit_marks ADD COLUMN made_in INTEGER;
      CREATE INDEX limit_marks_by_counter ON limit_marks (uid, unit, window, effect, made_in);`,
+
+    `-- "body" is the record. The other columns are worked out from it and from the usage, for lists.
+     CREATE TABLE accounts (
+       id TEXT NOT NULL UNIQUE, name TEXT NOT NULL, plan TEXT, pool TEXT, suspended INTEGER NOT NULL,
+       expires_ms INTEGER, created_ms INTEGER NOT NULL, counter TEXT, used INTEGER NOT NULL DEFAULT 0,
+       last_seen_ms INTEGER, spent_until_ms INTEGER NOT NULL DEFAULT 0, body TEXT NOT NULL
+     );
+     CREATE TABLE claims (
+       claim TEXT NOT NULL, account TEXT NOT NULL, PRIMARY KEY (claim, account)
+     ) WITHOUT ROWID;
+     CREATE TABLE records (kind TEXT NOT NULL, key TEXT NOT NULL, body TEXT NOT NULL, UNIQUE (kind, key));
+
+     CREATE TABLE changes (
+       id TEXT NOT NULL UNIQUE, at_ms INTEGER NOT NULL, subject TEXT NOT NULL, body TEXT NOT NULL
+     );
+     CREATE INDEX changes_by_subject ON changes (subject, at_ms);
+     CREATE INDEX changes_by_time ON changes (at_ms, id);
+
+     ${accountUsageTable('account_usage')}
+     ${accountUsageTable('staged_account_usage')}
+
+     -- The usage of these UIDs is erased up to and including the quarter "through".
+     CREATE TABLE erasures (
+       uid TEXT PRIMARY KEY, through INTEGER NOT NULL, due INTEGER NOT NULL
+     ) WITHOUT ROWID;
+     CREATE INDEX erasures_by_time ON erasures (through);
+     CREATE INDEX erasures_due ON erasures (due);`,
   ],
 };
 

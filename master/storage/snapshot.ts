@@ -1,7 +1,11 @@
 import { Calendar } from '../../shared/calendar.js';
 import { sql, type Database } from '../../shared/sqlite.js';
 import { newestQuarterOf, type StoredAdjustment } from '../../shared/wire/entry.js';
-import type { ListedRun, SnapshotPage, UsageRow } from '../../shared/wire/peer.js';
+import type { AccountUsageRow, ListedRun, SnapshotPage, UsageRow } from '../../shared/wire/peer.js';
+import { accountIdOf } from '../../shared/accounts/counters.js';
+import { ACCOUNT_SPAN, refreshUsedOf } from './account-usage.js';
+import { repeatErasures } from './erasure.js';
+import { recordPages } from './record-tables.js';
 import { EntrySet } from './entry-set.js';
 import { applyRows, journalAfter } from './journal-table.js';
 import { addRuns } from './runs.js';
@@ -11,7 +15,7 @@ import { moveToCalendar } from './usage-writer.js';
 /** A page of this many rows fits a frame even with the longest names. */
 const PAGE_ROWS = 500;
 
-type Page = Pick<SnapshotPage, 'usage' | 'adjustments'>;
+type Page = Pick<SnapshotPage, 'usage' | 'adjustments' | 'records' | 'accountUsage'>;
 
 /** A staged snapshot holds the entries in `runs`, and its days and months follow its own calendar. */
 export interface Staged extends CalendarSettings {
@@ -21,6 +25,20 @@ export interface Staged extends CalendarSettings {
 
 /** The connection must be frozen until the last page is read, or the pages would not agree. */
 export function* snapshotPages(db: Database): Generator<Page> {
+  for (const records of recordPages(db)) yield { usage: [], adjustments: [], records };
+  const accountsAfter = sql<AccountUsageRow>(
+    db,
+    `SELECT * FROM account_usage WHERE (counter, span, start, agent) > (?, ?, ?, ?)
+     ORDER BY counter, span, start, agent LIMIT ${PAGE_ROWS}`,
+  ).raw();
+  let accountUsage = accountsAfter.all('', 0, 0, '');
+  for (
+    ;
+    accountUsage.length > 0;
+    accountUsage = accountsAfter.all(accountUsage.at(-1)!.slice(0, 4))
+  ) {
+    yield { usage: [], adjustments: [], accountUsage };
+  }
   const usageAfter = sql<UsageRow>(
     db,
     `SELECT * FROM usage WHERE (span, start, uid, unit) > (?, ?, ?, ?)
@@ -42,10 +60,19 @@ export function* snapshotPages(db: Database): Generator<Page> {
 
 export function clearStaged(db: Database): void {
   sql(db, 'DELETE FROM staged_usage').run();
+  sql(db, 'DELETE FROM staged_account_usage').run();
 }
 
 export function stage(db: Database, usage: readonly UsageRow[]): void {
   const insert = sql(db, 'INSERT OR REPLACE INTO staged_usage VALUES (?, ?, ?, ?, ?, ?, ?)');
+  for (const row of usage) insert.run(row);
+}
+
+export function stageAccountUsage(db: Database, usage: readonly AccountUsageRow[]): void {
+  const insert = sql(
+    db,
+    'INSERT OR REPLACE INTO staged_account_usage VALUES (?, ?, ?, ?, ?, ?, ?, ?)',
+  );
   for (const row of usage) insert.run(row);
 }
 
@@ -68,11 +95,18 @@ export function installStaged(
     journalAfter(db, 0),
     ({ run, seq }, entry) => !included.has(run, seq) && newestQuarterOf(entry) >= horizon,
   );
-  sql(
-    db,
-    `INSERT INTO usage SELECT * FROM staged_usage WHERE true ON CONFLICT DO UPDATE
-     SET down = max(down, excluded.down), up = max(up, excluded.up), charged = max(charged, excluded.charged)`,
-  ).run();
+  const higher = (table: string, columns: string[]): void => {
+    const each = columns.map((column) => `${column} = max(${column}, excluded.${column})`);
+    sql(
+      db,
+      `INSERT INTO ${table} SELECT * FROM staged_${table} WHERE true ON CONFLICT DO UPDATE SET ${each.join(', ')}`,
+    ).run();
+  };
+  higher('usage', ['down', 'up', 'charged']);
+  higher('account_usage', ['down', 'up', 'charged', 'last_ms']);
+  const counters = `SELECT counter FROM staged_account_usage WHERE span = ${ACCOUNT_SPAN.term}`;
+  for (const one of sql<string>(db, counters).pluck().all()) refreshUsedOf(db, accountIdOf(one));
+  repeatErasures(db);
   clearStaged(db);
   addRuns(db, 'folded', included);
   addRuns(db, 'trimmed', included);

@@ -9,6 +9,7 @@ import {
 } from './counter-queries.js';
 import type { Job, LEDGER_JOBS } from './jobs.js';
 import { readJournal, rolledUpPosition } from './journal-table.js';
+import { claimants, hasAccounts, prefixLengths, readRecord, recordKeys } from './record-tables.js';
 import { readRuns } from './runs.js';
 import { readCalendar, readCounts } from './settings.js';
 import { snapshotPages } from './snapshot.js';
@@ -19,11 +20,16 @@ const READS = {
   adjustment: findAdjustment,
   adjustments: readAdjustments,
   calendar: readCalendar,
+  claimants,
   counts: readCounts,
+  hasAccounts,
   journal: readJournal,
   meta: readMeta<unknown>,
   names: storedNames,
   newestQuarter,
+  prefixLengths,
+  record: readRecord,
+  recordKeys,
   rolledUpPosition,
   runs: readRuns,
   snapshotPages,

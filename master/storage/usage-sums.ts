@@ -33,12 +33,12 @@ class QuarterSums {
     return this.amounts[3 * row + 2]!;
   }
 
-  add(unit: string, uid: string, down: number, up: number, count: Count): void {
+  add(unit: string, uid: string, down: number, up: number, charged: number): void {
     const at = 3 * this.counters.findOrAdd(unit, uid);
     const amounts = (this.amounts = withRoom(this.amounts, at + 3));
     amounts[at]! += down;
     amounts[at + 1]! += up;
-    amounts[at + 2]! += chargedBytes(count, down, up);
+    amounts[at + 2]! += charged;
   }
 
   clear(): void {
@@ -53,11 +53,20 @@ export class UsageSums {
   bytes = 0;
   private spare: QuarterSums | undefined;
 
-  add({ quarter, unit, uids, down, up }: UsageColumns, count: Count): void {
+  add({ quarter, unit, uids, down, up, charged }: UsageColumns, count: Count): void {
     const sums = getOrAdd(this.quarters, quarter, () => this.takeSpare());
     this.bytes -= sums.bytes;
-    for (let i = 0; i < uids.length; i++) sums.add(unit, uids[i]!, down[i]!, up[i]!, count);
-    sums.add(unit, TOTAL, sum(down), sum(up), count);
+    for (let i = 0; i < uids.length; i++) {
+      sums.add(
+        unit,
+        uids[i]!,
+        down[i]!,
+        up[i]!,
+        charged?.[i] ?? chargedBytes(count, down[i]!, up[i]!),
+      );
+    }
+    const [allDown, allUp] = [sum(down), sum(up)];
+    sums.add(unit, TOTAL, allDown, allUp, chargedBytes(count, allDown, allUp));
     this.bytes += sums.bytes;
   }
 

@@ -42,6 +42,7 @@ export interface MasterConfig extends DaemonConfig {
   readonly count: Count;
   /** Undefined works like `dst`, but with a warning for rules that it puts at risk. */
   readonly wildcardScope?: WildcardScope;
+  readonly accountsRequired?: boolean;
   readonly updateIntervalMs: number;
   readonly selfIndex: number;
   readonly replicaRetryMs: number;

@@ -2,6 +2,7 @@
 // release can add some. `unit` and `uid` name a counter, and an empty `uid` is the total.
 import * as v from 'valibot';
 import type { DayStarts } from '../calendar.js';
+import { accountMode, accountsChanged, lookup, memberships } from './accounts.js';
 import * as field from './fields.js';
 
 const counter = { unit: field.unit, uid: field.uid };
@@ -59,6 +60,7 @@ export const fromAgent = v.variant('type', [
   }),
   field.report,
   status,
+  lookup,
   /** A declaration replaces all that is set aside for this agent. It follows the whole spool. */
   v.object({
     type: v.literal('declare'),
@@ -153,10 +155,13 @@ const welcome = v.object({
   days: v.optional(days),
   /** This is the last progress that the master has from an agent of this name. */
   progress: v.optional(progress),
+  accounts: v.optional(accountMode),
 });
 
 export const toAgent = v.variant('type', [
   welcome,
+  memberships,
+  accountsChanged,
   /** The master is another server, which has this place and address in the replica list. */
   v.object({
     type: v.literal('redirect'),

@@ -2,6 +2,7 @@
 import * as v from 'valibot';
 import { quarterAt } from '../calendar.js';
 import * as field from './fields.js';
+import { records, type Records } from './records.js';
 
 export const MAX_NOTE_LENGTH = 500;
 
@@ -35,14 +36,14 @@ const reset = v.object({
 });
 
 export const storedAdjustment = v.variant('type', [topup, reset]);
-export const storedEntry = v.variant('type', [field.report, storedAdjustment]);
+export const storedEntry = v.variant('type', [field.report, storedAdjustment, records]);
 
 export type Topup = v.InferOutput<typeof topup>;
 export type Reset = v.InferOutput<typeof reset>;
 /** An undo takes back the top-up or reset whose id is `undoes`. Its own id is `undoId(undoes)`. */
 export type Undo = Omit<Topup, 'type' | 'window' | 'bytes'> & { type: 'undo'; undoes: string };
 export type Adjustment = Topup | Reset | Undo;
-export type Entry = field.Report | Adjustment;
+export type Entry = field.Report | Adjustment | Records;
 export type StoredAdjustment = v.InferOutput<typeof storedAdjustment>;
 export type StoredEntry = v.InferOutput<typeof storedEntry>;
 
@@ -52,6 +53,8 @@ export interface EntryHandlers {
   report(report: field.Report): void;
   /** An adjustment changes what one counter has left, and is stored under its id. */
   adjustment(adjustment: Adjustment): void;
+  /** Records are merged into accounts, plans, tokens and the audit. */
+  records(entry: Records): void;
 }
 
 /** A new type of entry fails the type check here, until it is told how it applies. */
@@ -63,6 +66,8 @@ export function applyEntry(entry: Entry, handlers: EntryHandlers): void {
     case 'reset':
     case 'undo':
       return handlers.adjustment(entry);
+    case 'records':
+      return handlers.records(entry);
     default:
       return entry satisfies never;
   }

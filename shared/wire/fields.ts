@@ -1,13 +1,11 @@
 import * as v from 'valibot';
-import { QUARTER_MS, WINDOWS } from '../calendar.js';
+import { LAST_QUARTER, QUARTER_MS, WINDOWS } from '../calendar.js';
 import { MAX_UID_LENGTH } from '../uid.js';
 import { COUNTS } from '../zone.js';
 
 /** No message has more rows than this, so that it fits a frame even with the longest names. */
 export const MAX_ROWS = 1000;
 
-/** This quarter is late in the year 9999, past which dates have no name. */
-const LAST_QUARTER = 281_000_000;
 const MAX_UNIT_LENGTH = 4096;
 
 export const isCount = (value: unknown): boolean =>
@@ -62,9 +60,12 @@ const usage = v.pipe(
     uids: column<string>((value) => value !== '' && isUid(value), 'UIDs'),
     down: column<number>(isCount, 'byte counts'),
     up: column<number>(isCount, 'byte counts'),
+    /** Only the rows of accounts have this, as weights apply to them. */
+    charged: v.optional(column<number>(isCount, 'byte counts')),
   }),
   v.check(
-    ({ uids, down, up }) => down.length === uids.length && up.length === uids.length,
+    ({ uids, down, up, charged = up }) =>
+      down.length === uids.length && up.length === uids.length && charged.length === uids.length,
     'expected columns of one length',
   ),
 );
@@ -73,5 +74,11 @@ export type UsageColumns = v.InferOutput<typeof usage>;
 /** An entry is identified by the run of the process that made it, and its number in that run. */
 export const identity = { run: name, seq: count };
 
-export const report = v.object({ type: v.literal('report'), ...identity, usage: rows(usage) });
+export const report = v.object({
+  type: v.literal('report'),
+  ...identity,
+  usage: rows(usage),
+  /** The master names the agent in a report that has rows of accounts. */
+  agent: v.optional(name),
+});
 export type Report = v.InferOutput<typeof report>;

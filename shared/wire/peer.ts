@@ -4,6 +4,7 @@ import * as v from 'valibot';
 import type { EarlierZones } from '../calendar.js';
 import { storedAdjustment, storedEntry } from './entry.js';
 import * as field from './fields.js';
+import { record } from './records.js';
 
 const ranges = v.pipe(
   v.array(field.count),
@@ -54,9 +55,12 @@ const status = v.object({
     count: field.name,
     election: field.name,
     wildcard_scope: v.optional(field.name),
+    accounts_required: v.optional(field.name),
   }),
   agents: field.rows(v.object({ name: field.name, linked: v.boolean() })),
   earlierZones: v.optional(earlierZones),
+  /** The server understands these things, which release 0.2.0 does not. */
+  features: v.optional(field.rows(field.name)),
   /** The roster is sent now and then, and only to a follower that has the reports that it covers. */
   roster: v.optional(v.pipe(v.array(agentRecord), v.maxLength(MAX_AGENT_RECORDS))),
 });
@@ -70,6 +74,18 @@ const usageRow = v.tuple([
   field.sum,
   field.sum,
   v.optional(field.sum),
+]);
+
+/** A row has counter, span, start, agent, down, up, charged, and the time of the last byte. */
+const accountUsageRow = v.tuple([
+  field.uid,
+  field.count,
+  field.quarter,
+  field.name,
+  field.sum,
+  field.sum,
+  field.sum,
+  field.wallMs,
 ]);
 
 export const toFollower = v.variant('type', [
@@ -103,6 +119,8 @@ export const toFollower = v.variant('type', [
     type: v.literal('snapshot'),
     usage: field.rows(usageRow),
     adjustments: field.rows(storedAdjustment),
+    records: v.optional(field.rows(record)),
+    accountUsage: v.optional(field.rows(accountUsageRow)),
     last: v.boolean(),
   }),
 ]);
@@ -123,5 +141,6 @@ export type PeerStatus = v.InferOutput<typeof status>;
 export type HoldingsMessage = Extract<ToFollower, { type: 'holdings' }>;
 export type SnapshotPage = Extract<ToFollower, { type: 'snapshot' }>;
 export type UsageRow = v.InferOutput<typeof usageRow>;
+export type AccountUsageRow = v.InferOutput<typeof accountUsageRow>;
 export type AgentRecord = v.InferOutput<typeof agentRecord>;
 export type ListedRun = v.InferOutput<typeof runs>[number];
