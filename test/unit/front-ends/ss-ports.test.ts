@@ -139,3 +139,41 @@ test('answers in several datagrams are joined, and passwords are not read as JSO
   expect(Object.fromEntries(totals)).toEqual({ 1: 2 ** 32 + 1, 2: 7 });
   expect([...keys.values()].map(({ password }) => password)).toEqual(['a\\\\b', 'x"},']);
 });
+
+/** shadowsocks-rust's manager: compact JSON, a newline after each reply, and no method listed. */
+async function rustManager(ports: Map<number, object>, list?: string) {
+  const answer = (message: string) => {
+    const entries = [...ports];
+    if (message === 'ping') return `stat: {${entries.map(([port]) => `"${port}":70`)}}`;
+    if (message === 'list') {
+      return list ?? JSON.stringify(entries.map(([port, key]) => ({ server_port: port, ...key })));
+    }
+    const { server_port: port, ...key } = JSON.parse(message.slice(message.indexOf(':') + 1));
+    if (message.startsWith('add')) ports.set(port, key);
+    else ports.delete(port);
+    return 'ok';
+  };
+  const socket = createSocket('udp4').on('message', (message, from) =>
+    socket.send(`${answer(`${message}`)}\n`, from.port, from.address),
+  );
+  onTestFinished(() => void socket.close());
+  await once(socket.bind(0, '127.0.0.1'), 'listening');
+  return new Manager({ host: '127.0.0.1', port: socket.address().port });
+}
+
+test("shadowsocks-rust's only port is counted and removed, and returns with its users", async () => {
+  const key = { password: 'pä"ss\\\n]', users: [{ name: 'zoë', password: 'a2V5' }] };
+  const open = new Map<number, object>([[8388, key]]);
+  const context = recordingContext();
+  const ports = new ManagedPorts('m', 'ss', await rustManager(open), context);
+  context.gate.decide = () => QUOTA_SPENT;
+  expect([await ports.poll(), open.size]).toEqual([[], 0]);
+  expect(context.gate.charges).toEqual([{ uid: '8388', dst: 'ss', down: 70, up: 0 }]);
+  context.gate.decide = () => PASS;
+  expect([await ports.poll(), [...open]]).toEqual([[], [[8388, key]]]);
+});
+
+test('a list that cannot be read is an error that quotes no password', async () => {
+  const manager = await rustManager(new Map(), '[{"password":secret}]');
+  await expect(manager.snapshot()).rejects.toThrow(/^its list of ports is in an unknown form$/);
+});
