@@ -31,6 +31,11 @@ async function* startFrontEnds(
   for (const proxy of config.udpProxies) yield startUdpProxy(proxy, context);
   for (const accessLog of config.accessLogs) yield startAccessLog(accessLog, context);
   for (const manager of config.shadowsocks) yield startShadowsocks(manager, context);
+  for (const xray of config.xray) {
+    // The gRPC library takes time and memory to load, which other agents are spared.
+    const { startXray } = await import('./front-ends/xray/poller.js');
+    yield startXray(xray, context);
+  }
   const gost = await startGost(config.gost, context);
   yield gost;
   yield startApi(config, context, [caddyRoute(context), ...gost.routes]);

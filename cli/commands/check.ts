@@ -1,12 +1,14 @@
 import { Command } from 'commander';
 import { parseHosts } from '../../local/front-ends/reverse-proxy/hosts.js';
 import { parseUsers } from '../../local/front-ends/users/users-file.js';
+import { gapsOf } from '../../local/front-ends/xray/gaps.js';
+import { readSettings } from '../../local/front-ends/xray/settings.js';
 import { lintWildcards } from '../../rules/lint-wildcards.js';
 import { lintRules } from '../../rules/lint.js';
 import { parseRules } from '../../rules/parse.js';
 import { loadAgentConfig } from '../../shared/config/agent.js';
 import { loadMasterConfig } from '../../shared/config/master.js';
-import type { DaemonConfig } from '../../shared/config/types.js';
+import type { DaemonConfig, XrayConfig } from '../../shared/config/types.js';
 import { Failure } from '../../shared/failure.js';
 import { loadSecret } from '../../shared/link/credentials.js';
 import { runAtOnce } from '../../shared/steps.js';
@@ -87,6 +89,7 @@ function check(options: CheckOptions): void {
       summary: `, ${counted(parseHosts(readTextFile(file), file).size, 'host')}`,
     }));
   }
+  for (const xray of agent?.xray ?? []) checkFile(xray.file, () => checkXray(xray, false));
   checkFile(options.rules ?? master?.rulesFile, (file) => {
     const ruleSet = runAtOnce(parseRules(readTextFile(file), file, master?.wildcardScope));
     const hasPaths = agent?.reverseProxies.some((proxy) => proxy.dst === 'host+path');
@@ -100,6 +103,20 @@ function check(options: CheckOptions): void {
     };
   });
   if (errors.length > 0) throw new Failure(errors.join('\n'));
+}
+
+function checkXray(config: XrayConfig, liveCut: boolean): { warnings: string[]; summary: string } {
+  const settings = readSettings(config);
+  const gaps = gapsOf(settings, { liveCut });
+  const lines = gaps.map(
+    ({ severity, sentence }) =>
+      `${config.file}: ${severity === 'warning' ? 'warning: ' : ''}${sentence}`,
+  );
+  if (gaps.some(({ additions }) => additions.length > 0)) {
+    lines.push(`${config.file}: "weir config xray" prints what to add`);
+  }
+  if (gaps.some(({ severity }) => severity === 'error')) throw new Failure(lines.join('\n'));
+  return { warnings: lines, summary: `, ${counted(settings.users.size, 'user')}` };
 }
 
 function zonesOf(config: DaemonConfig | undefined): number[] {

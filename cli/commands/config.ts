@@ -5,6 +5,7 @@ import { keepalivedCommand } from '../tool-configs/keepalived.js';
 import { nginxCommand } from '../tool-configs/nginx/nginx.js';
 import { squidCommand } from '../tool-configs/squid.js';
 import { systemdCommand } from '../tool-configs/systemd/systemd.js';
+import { xrayCommand } from '../tool-configs/xray.js';
 
 export function configCommand(): Command {
   return new Command('config')
@@ -14,5 +15,6 @@ export function configCommand(): Command {
     .addCommand(caddyCommand())
     .addCommand(squidCommand())
     .addCommand(gostCommand())
+    .addCommand(xrayCommand())
     .addCommand(systemdCommand());
 }

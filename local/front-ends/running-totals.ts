@@ -35,6 +35,11 @@ export class RunningTotals {
     return down + up;
   }
 
+  /** The bytes of this reading are never charged, because they moved before counting began. */
+  skip(counter: string, reading: Reading): void {
+    this.gate.setCheckpoint(this.keyOf(counter), JSON.stringify(reading));
+  }
+
   /** The caller must know that the counter will start from zero next time. */
   forget(counter: string): void {
     const key = this.keyOf(counter);

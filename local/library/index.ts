@@ -79,6 +79,7 @@ function refuseFrontEnds(config: AgentConfig): void {
     udp_proxy: config.udpProxies,
     access_log: config.accessLogs,
     shadowsocks: config.shadowsocks,
+    xray: config.xray,
   };
   for (const [directive, given] of Object.entries(frontEnds)) {
     if (given.length === 0) continue;

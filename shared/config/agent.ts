@@ -27,6 +27,7 @@ import type {
   Endpoint,
   ShadowsocksConfig,
   SocketAddress,
+  XrayConfig,
 } from './types.js';
 import { readUdpProxies, UDP_DIRECTIVES } from './udp.js';
 import {
@@ -36,6 +37,7 @@ import {
   parseList,
   parsePath,
   parseProxyUrl,
+  parseSocketAddress,
   socketPathFault,
 } from './values.js';
 
@@ -65,6 +67,11 @@ export const AGENT_DIRECTIVES = {
   shadowsocks: {
     values: { MANAGER: parseManager },
     options: { dst: (text: string) => text },
+    repeats: true,
+  },
+  xray: {
+    values: { FILE: parsePath },
+    options: { dst: (text: string) => text, api: parseSocketAddress, log: parsePath },
     repeats: true,
   },
 };
@@ -97,6 +104,7 @@ export function loadAgentConfig(
       secretFile: file.resolve(file.value('gost_secret_file')),
     },
     shadowsocks: readShadowsocks(file),
+    xray: readXray(file),
   };
   checkListeners(file, config.api);
   const threads = file.placeOf('worker_threads');
@@ -164,6 +172,18 @@ function readShadowsocks(file: AgentFile): ShadowsocksConfig[] {
     if (!isLoopback(values.MANAGER.host))
       file.warnings.add(statement, `ss-manager tells every password to whoever reaches ${address}`);
     return { manager: values.MANAGER, dst: options.dst ?? 'shadowsocks' };
+  });
+}
+
+function readXray(file: AgentFile): XrayConfig[] {
+  const named = new Set<string>();
+  return file.all('xray').map((statement) => {
+    const { dst = 'xray', api, log } = statement.options;
+    const path = file.resolve(statement.values.FILE);
+    if (named.has(path))
+      file.errors.add(statement, `${path} is already named; its bytes would count twice`);
+    named.add(path);
+    return { file: path, dst, api: api && resolveAddress(file, api), log: file.resolve(log) };
   });
 }
 

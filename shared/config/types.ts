@@ -175,6 +175,15 @@ export interface ShadowsocksConfig {
   readonly dst: string;
 }
 
+export interface XrayConfig {
+  /** This is the JSON config of Xray or V2Ray. */
+  readonly file: string;
+  readonly dst: string;
+  /** These two replace what the file says, for a program that runs in a container. */
+  readonly api?: SocketAddress;
+  readonly log?: string;
+}
+
 export interface AgentConfig extends DaemonConfig {
   readonly name: string;
   /** The servers are in index order. */
@@ -195,4 +204,5 @@ export interface AgentConfig extends DaemonConfig {
   readonly udpProxies: readonly UdpProxyConfig[];
   readonly gost: GostConfig;
   readonly shadowsocks: readonly ShadowsocksConfig[];
+  readonly xray: readonly XrayConfig[];
 }

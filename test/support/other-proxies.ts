@@ -23,7 +23,7 @@ export async function weirConfig(
 }
 
 /** Runs a program until it has said `ready`. */
-async function launch(name: string, args: string[], ready: RegExp, env = process.env) {
+export async function launch(name: string, args: string[], ready: RegExp, env = process.env) {
   const child = new Child(findProgram(name)!, args, { env });
   const kill = () => void child.process.kill();
   process.once('exit', kill);

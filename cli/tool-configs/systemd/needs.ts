@@ -1,7 +1,14 @@
 import { existsSync, readFileSync, statSync } from 'node:fs';
 import { dirname } from 'node:path';
+import { readSettings } from '../../../local/front-ends/xray/settings.js';
 import { ledgerPath } from '../../../master/storage/schema.js';
-import type { AgentConfig, DaemonConfig, MasterConfig } from '../../../shared/config/types.js';
+import type {
+  AgentConfig,
+  DaemonConfig,
+  MasterConfig,
+  XrayConfig,
+} from '../../../shared/config/types.js';
+import { Failure } from '../../../shared/failure.js';
 
 export interface Needs {
   readonly writtenFolders: readonly string[];
@@ -29,7 +36,7 @@ export function masterNeeds(config: MasterConfig): Needs {
 
 export function agentNeeds(config: AgentConfig): Needs {
   const { api, reverseProxies, forwardProxies, tcpProxies, gost } = config;
-  const logs = config.accessLogs.map(({ file }) => file);
+  const logs = [...config.accessLogs.map(({ file }) => file), ...config.xray.flatMap(filesOfXray)];
   const listeners = [...reverseProxies, ...forwardProxies, ...tcpProxies, ...config.udpProxies].map(
     (one) => one.listen,
   );
@@ -53,6 +60,17 @@ export function agentNeeds(config: AgentConfig): Needs {
     ],
     groups: logs.flatMap(groupsOfLog),
   };
+}
+
+/** A config that cannot be read yet is for `weir check` and the agent to report. */
+function filesOfXray(config: XrayConfig): string[] {
+  try {
+    const { accessLog } = readSettings(config);
+    return accessLog ? [config.file, accessLog] : [config.file];
+  } catch (error) {
+    if (error instanceof Failure) return [config.file];
+    throw error;
+  }
 }
 
 function pathsOf(

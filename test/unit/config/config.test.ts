@@ -240,6 +240,7 @@ describe("an agent's config", () => {
         udpProxies: [],
         gost: {},
         shadowsocks: [],
+        xray: [],
       },
     });
   });

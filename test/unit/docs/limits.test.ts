@@ -9,6 +9,9 @@ import { MAX_DROPPED_BYTES } from '../../../local/front-ends/http/message-parser
 import { MAX_QUEUE_BYTES, MAX_QUEUED_BYTES } from '../../../local/front-ends/udp/datagram-queue.js';
 import { MAX_LOOKUPS } from '../../../local/front-ends/udp/session-table.js';
 import { MAX_DATAGRAM_BYTES } from '../../../local/front-ends/udp/sockets.js';
+import { MAX_BACKLOG_BYTES } from '../../../local/front-ends/xray/access-log.js';
+import { MAX_REPLY_BYTES } from '../../../local/front-ends/xray/api.js';
+import { MAX_SWEPT_AT_ONCE } from '../../../local/front-ends/xray/enforcer.js';
 import { MAX_WORKERS } from '../../../local/library/worker-slots.js';
 import { MAX_AGENTS, MAX_HOLDINGS_AN_AGENT } from '../../../master/grants/holders.js';
 import { MAX_PATTERN_LENGTH } from '../../../rules/dst.js';
@@ -40,6 +43,9 @@ test.each([
   ['The spool', formatBytes(MAX_SPOOL_BYTES)],
   ['A body of `POST /usage`', formatBytes(MAX_USAGE_BODY_BYTES)],
   ['A line of an `access_log`', formatBytes(MAX_LINE_BYTES)],
+  ["A reply of Xray's API", formatBytes(MAX_REPLY_BYTES)],
+  ['Unread lines of Xray', formatBytes(MAX_BACKLOG_BYTES)],
+  ['Idle Xray users', MAX_SWEPT_AT_ONCE],
   ['Interim responses', formatBytes(MAX_DROPPED_BYTES)],
   ['Processes that share', MAX_WORKERS],
   ['Addresses tried', MAX_ADDRESSES],

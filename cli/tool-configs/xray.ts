@@ -1,0 +1,118 @@
+import { resolve } from 'node:path';
+import { Command, Option } from 'commander';
+import { applyEdits, modify, type Node, parseTree } from 'jsonc-parser';
+import { type Addition, gapsOf, USUAL_API, USUAL_LOG } from '../../local/front-ends/xray/gaps.js';
+import { withSlashComments } from '../../local/front-ends/xray/json.js';
+import { readSettings } from '../../local/front-ends/xray/settings.js';
+import { loadAgentConfig } from '../../shared/config/agent.js';
+import type { AgentConfig, Endpoint, XrayConfig } from '../../shared/config/types.js';
+import { parseEndpoint } from '../../shared/config/values.js';
+import { Failure } from '../../shared/failure.js';
+import { formatEndpoint, isLoopback } from '../../shared/net/address.js';
+import { readTextFile } from '../../shared/text/read.js';
+import { asArgument } from '../arguments.js';
+import { localOption } from './options.js';
+import { lines } from './text.js';
+
+interface Options {
+  readonly local: string;
+  readonly file?: string;
+  readonly api: Endpoint;
+  readonly log: string;
+  readonly whole?: boolean;
+}
+
+const EXAMPLES = `
+What only you can add, such as a user's email, is named on standard error.
+
+Examples:
+  weir config xray                        what to add, as for a panel's template
+  weir config xray --whole > config.new   the file with all of that in it`;
+
+export function xrayCommand(): Command {
+  return new Command('xray')
+    .description('print what to add to the JSON config of Xray or V2Ray')
+    .addOption(localOption())
+    .option('--file <file>', 'which xray line of the agent, if it has several')
+    .addOption(
+      new Option('--api <address>', 'host:port for the API, if the file has none')
+        .argParser(asArgument(parseEndpoint))
+        .default(USUAL_API, formatEndpoint(USUAL_API)),
+    )
+    .option('--log <file>', 'the access log for live_cut, if the file has none', USUAL_LOG)
+    .option('--whole', 'print the whole file with the additions made')
+    .addHelpText('after', EXAMPLES)
+    .action((options: Options) => print(loadAgentConfig(options.local).config, options));
+}
+
+function print(agent: AgentConfig, { file, api, log, whole }: Options): void {
+  const config = chooseFile(agent, file);
+  const source = readTextFile(config.file);
+  const privatePorts = [agent.api, ...agent.servers].flatMap((one) =>
+    'port' in one && isLoopback(one.host) ? [one.port] : [],
+  );
+  const wishes = { liveCut: false, api, log: config.log ?? resolve(log), privatePorts };
+  const gaps = gapsOf(readSettings(config, source), wishes);
+  for (const { additions, sentence } of gaps) {
+    if (additions.length === 0) console.error(`${config.file}: ${sentence}`);
+  }
+  const additions = gaps.flatMap((gap) => gap.additions);
+  if (whole) console.log(additions.reduce(add, withSlashComments(source)).trimEnd());
+  else console.log(additions.length > 0 ? fragmentOf(additions) : '// There is nothing to add.');
+}
+
+function chooseFile({ xray, file }: AgentConfig, wanted: string | undefined): XrayConfig {
+  const [config, ...others] = wanted ? xray.filter((one) => one.file === resolve(wanted)) : xray;
+  if (!config) {
+    const line = `xray ${wanted ? resolve(wanted) : '/usr/local/etc/xray/config.json'}`;
+    throw new Failure(`nothing would be counted: ${file} needs a line such as "${line}"`);
+  }
+  if (others.length > 0) throw new Failure(`${file} has several xray lines; name one with --file`);
+  return config;
+}
+
+function fragmentOf(additions: readonly Addition[]): string {
+  const isInItem = ({ path }: Addition): boolean => path.some((key) => typeof key === 'number');
+  const others = additions.filter((one) => !isInItem(one));
+  return lines(
+    '// Merge this into the config, and restart the program. Add the items of each list to the',
+    "// list that is there. Put the rules before all others, but after the API's own if it has one.",
+    ...additions.filter(isInItem).map(({ path: [list, index, key], value }) => {
+      return `// In ${list}[${index}], add "${key}": ${JSON.stringify(value)}`;
+    }),
+    others
+      .map((one) => ({ ...one, index: one.index === undefined ? undefined : -1 }))
+      .reduce(add, '{}'),
+  );
+}
+
+/** The text keeps its comments. A key is found in any case, and a null counts as absent. */
+function add(text: string, { path, value, index }: Addition): string {
+  const found: (string | number)[] = [];
+  let node = parseTree(text);
+  for (const key of path) {
+    const child = childOf(node!, key);
+    found.push(child?.key ?? key);
+    node = child?.node.type === 'null' ? undefined : child?.node;
+    if (!node) break;
+  }
+  const options = { formattingOptions: { insertSpaces: true, tabSize: 2 } };
+  if (node && index !== undefined) {
+    const insertion = { ...options, isArrayInsertion: true };
+    return applyEdits(text, modify(text, [...found, index], value, insertion));
+  }
+  const nested = path
+    .slice(found.length)
+    .reduceRight((inner, key) => ({ [key]: inner }), index === undefined ? value : [value]);
+  return applyEdits(text, modify(text, found, nested, options));
+}
+
+function childOf(
+  { children = [] }: Node,
+  key: string | number,
+): { key: string | number; node: Node } | undefined {
+  if (typeof key === 'number') return { key, node: children[key]! };
+  const spelt = (property: Node): string => property.children![0]!.value as string;
+  const property = children.findLast((one) => spelt(one).toLowerCase() === key.toLowerCase());
+  return property && { key: spelt(property), node: property.children![1]! };
+}
