@@ -10,6 +10,7 @@ import { caddyRoute } from './front-ends/caddy/admission.js';
 import { startForwardProxy } from './front-ends/forward-proxy/forward-proxy.js';
 import type { FrontEnd, WatchedContext } from './front-ends/front-end.js';
 import { startGost } from './front-ends/gost/plugins.js';
+import { startLiveCut } from './front-ends/live-cut/live-cut.js';
 import { startReverseProxy } from './front-ends/reverse-proxy/reverse-proxy.js';
 import { startShadowsocks } from './front-ends/shadowsocks/poller.js';
 import { startTcpProxy } from './front-ends/tcp-proxy/tcp-proxy.js';
@@ -47,12 +48,14 @@ export function startAgent(config: AgentConfig, log: Logger): Promise<Daemon> {
   return Teardown.guard(async (teardown) => {
     const runtime = await startRuntime(config, log);
     teardown.defer(() => runtime.stop());
+    const { gate, metrics } = runtime;
+    const liveCut = config.liveCut ? startLiveCut({ gate, metrics, log }) : undefined;
+    teardown.defer(() => liveCut?.stop());
     const frontEnds: FrontEnd[] = [];
     teardown.defer(() => Promise.all(frontEnds.map((frontEnd) => frontEnd.close(DRAIN_MS))));
-    const { gate, metrics } = runtime;
     const watch = new UsageWatch({ gate, metrics, log }, systemClock);
     teardown.defer(watch.stop);
-    const context = { gate, metrics, log, watch };
+    const context = { gate: liveCut?.gate ?? gate, metrics, log, watch, liveCut };
     for await (const frontEnd of startFrontEnds(config, context)) frontEnds.push(frontEnd);
     log.info({ name: config.name }, 'listening');
     return {

@@ -1,6 +1,6 @@
 import type { Cancel } from '../shared/clock.js';
 import type { Zone } from '../shared/zone.js';
-import type { Pass, Standing, Transfer, Gate, Refusal, Request, Usage } from './gate.js';
+import type { Estimate, Pass, Standing, Transfer, Gate, Refusal, Request, Usage } from './gate.js';
 
 export abstract class WrappedGate implements Gate {
   constructor(protected readonly inner: Gate) {}
@@ -23,6 +23,10 @@ export abstract class WrappedGate implements Gate {
 
   charge(usage: Usage): void {
     this.inner.charge(usage);
+  }
+
+  estimate(uid: Request['uid'], dst: string): Estimate {
+    return this.inner.estimate(uid, dst);
   }
 
   setCheckpoint(key: string, value: string | undefined, keepMs?: number): void {

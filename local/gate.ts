@@ -28,6 +28,9 @@ export interface Gate {
   /** This counts bytes that have already moved, past the limit if need be. It throws on a bad UID. */
   charge(usage: Usage): void;
 
+  /** This holds quota for bytes that another program has moved, and will report only later. */
+  estimate(uid: Request['uid'], dst: string): Estimate;
+
   /**
    * This remembers how far a source has been counted: a log position, a running total, an id. It
    * reaches the disk in one transaction with every `charge` of the same turn of the event loop, so a
@@ -69,6 +72,14 @@ export interface Usage {
   readonly byWallClock?: boolean;
   /** The request with this `id` has now ended. */
   readonly id?: string;
+}
+
+/** An estimate counts against every limit on every agent, but is never billed. */
+export interface Estimate {
+  /** The figures replace the last ones. Repeat the call often, so that it follows rules and windows. */
+  set(down: number, up: number): void;
+  /** Call this just before the real figure is charged, in the same turn of the event loop. */
+  finish(): void;
 }
 
 /** A standing describes a refusing limit as the agent last knew it. */

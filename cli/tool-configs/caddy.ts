@@ -2,6 +2,8 @@ import { resolve } from 'node:path';
 import { Command, Option } from 'commander';
 import {
   ADMISSION_PATH,
+  ENDS_HEADER,
+  ENDS_TEMPLATE,
   LOGIN_PLACEHOLDER,
   STAMP_HEADER,
 } from '../../local/front-ends/caddy/admission.js';
@@ -76,18 +78,23 @@ export function caddyCommand(): Command {
 function caddyConfig(agent: AgentConfig, options: Options): string {
   const { part, site, upstream, root } = options;
   refuseOwnProxy(agent, upstream, "give Caddy a plain reverse_proxy to it, without Weir's lines");
-  if (part === 'site') return sitePart(agent.api, options);
-  const global = globalPart(chooseLog(agent, options.log, 'caddy'));
+  if (part === 'site') return sitePart(agent, options);
+  const global = globalPart(chooseLog(agent, options.log, 'caddy'), agent.liveCut);
   if (part === 'global') return global;
   const content = upstream
     ? `reverse_proxy ${quoted(upstream)}`
     : lines(`root * ${quoted(resolve(root!))}`, 'file_server');
-  const siteBlock = block(quoted(site!), sitePart(agent.api, options), '', content);
+  const siteBlock = block(quoted(site!), sitePart(agent, options), '', content);
   return lines(block('', global).trim(), '', siteBlock);
 }
 
-function globalPart(logFile: string): string {
+function globalPart(logFile: string, liveCut: boolean): string {
   return lines(
+    liveCut &&
+      lines(
+        '# live_cut cannot see or close a connection of HTTP/3.',
+        block('servers', 'protocols h1 h2'),
+      ),
     "# Not the site's own log: Caddy picks that by the exact Host, which a client can spell otherwise.",
     block(
       'log weir',
@@ -100,18 +107,23 @@ function globalPart(logFile: string): string {
   );
 }
 
-function sitePart(api: AgentConfig['api'], { uid, dst = 'host' }: Options): string {
+function sitePart(
+  { api, liveCut }: AgentConfig,
+  { site = '', uid, dst = 'host' }: Options,
+): string {
+  const port = liveCut ? `&port=${/:(\d+)(?:\/|$)/.exec(site)?.[1] ?? 'default'}` : '';
   const inRequest = uid.from === 'query' || uid.from === 'cookie';
   const source = inRequest ? `&uid=${uid.from}:${encodeURIComponent(uid.name)}` : '';
   return lines(
     'log',
     block(
       `forward_auth ${quoted('path' in api ? `unix/${api.path}` : formatEndpoint(api))}`,
-      `uri ${quoted(`${ADMISSION_PATH}?dst=${encodeURIComponent(dst)}${source}`)}`,
+      `uri ${quoted(`${ADMISSION_PATH}?dst=${encodeURIComponent(dst)}${source}${port}`)}`,
       `copy_headers ${STAMP_HEADER}`,
       'header_up Host localhost',
       'header_up X-Weir-Host {http.request.hostport}',
       'header_up X-Weir-Target {http.request.orig_uri}',
+      liveCut && `header_up ${ENDS_HEADER} ${ENDS_TEMPLATE}`,
       !inRequest && `header_up X-Weir-Uid ${uidPlaceholder(uid)}`,
       ...[...HEADERS_FOR_THE_SITE, 'X-Forwarded-Uri'].map((name) => `header_up -${name}`),
     ),

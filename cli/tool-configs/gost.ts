@@ -88,7 +88,12 @@ function gostConfig(agent: AgentConfig, { listen, service, handler, instance }: 
     '        # Never set observer.resetTraffic: the agent expects running totals.',
     '        observer.period: 1s',
     '        limiter.refreshInterval: 1s',
-    gost.usersFile && plugin('authers', 'auther'),
+    gost.usersFile &&
+      plugin(
+        'authers',
+        'auther',
+        agent.liveCut ? { listener: formatEndpoint(listen), service } : {},
+      ),
     plugin('bypasses', 'bypass'),
     plugin('limiters', 'limiter'),
     plugin('observers', 'observer', { instance }),

@@ -1,4 +1,5 @@
 import { Command, Option } from 'commander';
+import { ENDS_TEMPLATE } from '../../local/front-ends/squid/helper.js';
 import { LOG_TEMPLATE } from '../../local/front-ends/squid/log-line.js';
 import { loadAgentConfig } from '../../shared/config/agent.js';
 import type { AgentConfig } from '../../shared/config/types.js';
@@ -45,10 +46,11 @@ export function squidCommand(): Command {
 
 function squidConfig(agent: AgentConfig, { uid, dst, fail, log }: Options): string {
   const api = 'path' in agent.api ? agent.api.path : formatEndpoint(agent.api);
+  const serial = agent.liveCut ? `${ENDS_TEMPLATE} %master_xaction` : '%master_xaction';
   // Without the #, Squid 5 passes a value as it is, spaces and all.
-  const question = `%master_xaction ${uid === 'ip' ? '%#>a' : '%#ul'} %#>rd`;
+  const question = `${serial} ${uid === 'ip' ? '%#>a' : '%#ul'} %#>rd`;
   const weir = [process.execPath, WEIR_SCRIPT].map(word).join(' ');
-  const helper = `${weir} squid-helper ${word(api)} --fail ${fail} --underscore`;
+  const helper = `${weir} squid-helper ${word(api)} --fail ${fail} --underscore${agent.liveCut ? ' --ends' : ''}`;
   const statuses = new Set([...REFUSAL_STATUSES, agent.refuseStatus ?? 403]);
   return lines(
     '# Goes after any auth_param, and before the first "http_access allow". It allows nobody.',

@@ -1,9 +1,10 @@
 import type { Cancel, Clock } from '../../shared/clock.js';
 import { Failure } from '../../shared/failure.js';
-import { canonicalUid } from '../../shared/uid.js';
+import { ANONYMOUS, canonicalUid } from '../../shared/uid.js';
 import { isCount } from '../../shared/wire/fields.js';
 import type { Zone } from '../../shared/zone.js';
-import type { Gate, Pass, Refusal, Request, Transfer, Usage } from '../gate.js';
+import type { Estimate, Gate, Pass, Refusal, Request, Transfer, Usage } from '../gate.js';
+import { ReservedEstimate } from './estimate.js';
 import { MasterClient, type MasterClientParts } from './master-client.js';
 import { LONG_UID, NO_ROOM, NO_RULES, STOPPING } from './refusals.js';
 import { MeteredTransfer, type TransferContext } from './transfer.js';
@@ -83,6 +84,10 @@ export class Agent implements Gate, TransferContext {
     }
     if (byWallClock) ageMs = this.master.time.trueAgeMs(ageMs);
     if (down + up > 0) this.master.charge(policy.rules.decide(uid, dst), uid, down, up, ageMs);
+  }
+
+  estimate(uid: string | undefined, dst: string): Estimate {
+    return new ReservedEstimate(this.master, canonicalUid(uid) ?? ANONYMOUS, dst);
   }
 
   setCheckpoint(key: string, value: string | undefined, keepMs?: number): void {

@@ -1,6 +1,6 @@
 import { resolveDst, splitDst } from '../../rules/dst.js';
 import { HttpError } from '../../shared/net/http.js';
-import type { WatchedContext } from '../front-ends/front-end.js';
+import { checkWatched, type WatchedContext } from '../front-ends/front-end.js';
 import { type ApiRoute, sendNotice, whileOpen } from '../front-ends/http/api-route.js';
 import {
   escapeHighBytes,
@@ -13,11 +13,12 @@ import { HELPER_USER_AGENT } from '../front-ends/squid/agent-client.js';
 import type { Pass, Refusal } from '../gate.js';
 import { MAX_ID_LENGTH } from '../shaping/known-requests.js';
 
-export function checkRoute({ gate, watch }: WatchedContext): ApiRoute {
+export function checkRoute(context: WatchedContext): ApiRoute {
+  const { gate, watch } = context;
   return {
     method: 'GET',
     path: '/check',
-    async handle({ url = '', rawHeaders }, response) {
+    async handle({ url = '', rawHeaders, socket }, response) {
       const field = (name: string, read = headerText): string =>
         queryValue(url, name) ?? read(headerValue(rawHeaders, `x-weir-${name}`) ?? '');
       const dst = field('dst', dstText);
@@ -28,12 +29,15 @@ export function checkRoute({ gate, watch }: WatchedContext): ApiRoute {
       }
       const probe = queryValue(url, 'probe') === '1';
       const request = { uid: field('uid'), dst: resolveDst(dst), id, probe };
+      const fromSquid = headerValue(rawHeaders, 'user-agent') === HELPER_USER_AGENT;
+      const origin = { proxy: 'Squid', ends: queryValue(url, 'ends'), asker: socket } as const;
       const outcome = await whileOpen<Pass | Refusal>(response, (done) =>
-        gate.check(request, done),
+        fromSquid && id
+          ? checkWatched(context, { ...request, id }, origin, done)
+          : gate.check(request, done),
       );
       if (!outcome) return;
       if (!outcome.ok) return sendNotice(response, outcome);
-      const fromSquid = headerValue(rawHeaders, 'user-agent') === HELPER_USER_AGENT;
       if (!probe) watch.counts[fromSquid ? 'squid' : 'api'].admitted++;
       response.writeHead(204, [
         'Cache-Control',

@@ -1,7 +1,9 @@
 import type { Logger } from 'pino';
 import type { Registry } from 'prom-client';
+import type { Cancel } from '../../shared/clock.js';
 import type { Gate, Pass, Refusal, Usage } from '../gate.js';
 import type { UsageWatch } from '../monitoring/usage-watch.js';
+import type { LiveCut, Origin } from './live-cut/live-cut.js';
 
 export interface FrontEndContext {
   readonly gate: Gate;
@@ -13,6 +15,8 @@ export interface FrontEndContext {
 /** A front end whose bytes move in another process is watched, as its usage may not arrive. */
 export interface WatchedContext extends FrontEndContext {
   readonly watch: UsageWatch;
+  /** It is there with `live_cut 1`. Each charge through `gate` then replaces its estimate. */
+  readonly liveCut?: LiveCut;
 }
 
 export interface FrontEnd {
@@ -26,6 +30,16 @@ export interface FrontEnd {
  * format. `endedMs` is when the response ended, by this machine's wall clock.
  */
 export type LineFormat = (line: string) => (Usage & { endedMs: number }) | 'free' | undefined;
+
+/** This is `Gate.check` for a request that a line in a proxy's log will end. */
+export function checkWatched(
+  { gate, liveCut }: WatchedContext,
+  request: { readonly id: string; readonly uid: string; readonly dst: string },
+  origin: Origin,
+  done: (outcome: Pass | Refusal) => void,
+): Cancel | undefined {
+  return liveCut ? liveCut.check(request, origin, done) : gate.check(request, done);
+}
 
 /** A probe asks whether a user would be admitted, and counts no request or connection. */
 export function probe(gate: Gate, uid: string, dst: string): Promise<Pass | Refusal> {

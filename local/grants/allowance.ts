@@ -30,6 +30,12 @@ export class Allowance {
     this.drawn.set(left === this.bytes ? detached(uid) : uid, this.bytes - left + bytes);
   }
 
+  /** This undoes a draw for an estimate, since the real figure is drawn in its place. */
+  refund(uid: string, quarter: number, bytes: number): void {
+    const drawn = this.quarters.get(quarter);
+    if (drawn?.has(uid)) drawn.set(uid, Math.max(0, drawn.get(uid)! - bytes));
+  }
+
   private moveTo(quarter: number): void {
     const { quarters } = this;
     let users = 0;

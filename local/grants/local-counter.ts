@@ -58,6 +58,10 @@ export class LocalCounter {
   private held = 0;
   private askedBytes = SMALLEST_ASK_BYTES;
   private grantedAtMs = 0;
+  /** This is the sum of the open estimates. */
+  private estimated = 0;
+  /** These granted bytes cover estimates. No recall takes them, so no other agent can spend them. */
+  private reserved = 0;
 
   constructor(
     readonly unit: string,
@@ -97,12 +101,17 @@ export class LocalCounter {
     return this.terms.idleMs;
   }
 
-  /** This is the least that any refusing limit has left beyond the balance. */
+  /** This much of the estimates still needs a grant. While it is above 0, the balance is 0. */
+  get uncovered(): number {
+    return this.estimated - this.reserved;
+  }
+
+  /** This is the least that any refusing limit has left beyond the balance and the estimates. */
   get leastLeft(): number {
     const { left } = this;
-    return left
-      ? WINDOWS.reduce((least, window) => Math.min(least, left[window]), Infinity)
-      : Infinity;
+    if (!left) return Infinity;
+    const least = WINDOWS.reduce((least, window) => Math.min(least, left[window]), Infinity);
+    return Math.max(0, least - this.uncovered);
   }
 
   /** This much can be spent before it is time to ask for more. */
@@ -177,6 +186,12 @@ export class LocalCounter {
     return bytes - covered;
   }
 
+  /** This changes the sum of the estimates, and moves bytes between the balance and their reserve. */
+  addEstimate(bytes: number): void {
+    this.estimated += bytes;
+    this.reserve(Math.min(this.estimated, this.reserved + this.unspent));
+  }
+
   isLow(): boolean {
     return this.unspent <= this.lowWater;
   }
@@ -184,7 +199,7 @@ export class LocalCounter {
   /** This returns the size of the ask, and the batch that the master must have before it answers. */
   startAsk(nowMs: number, bytes = this.nextAskBytes(nowMs)): { bytes: number; afterBatch: number } {
     this.isAsking = true;
-    return { bytes, afterBatch: this.lastDebtBatch };
+    return { bytes: bytes + this.uncovered, afterBatch: this.lastDebtBatch };
   }
 
   /** An ask ends with its link, because no other link will answer it. */
@@ -196,6 +211,7 @@ export class LocalCounter {
     invariant(this.isAsking, 5, 'an answer that was not asked for');
     const terms = answer.terms === this.terms.key ? this.terms.key : answer.terms;
     const sameSpan = answer.from === this.from && answer.until === this.until;
+    if (terms !== this.grantedUnder || (answer.type === 'grant' && !sameSpan)) this.reserve(0);
     if (answer.type === 'spent' || terms !== this.grantedUnder || !sameSpan) this.giveUpBalance();
     this.isAsking = this.isSaved = false;
     this.grantedUnder = terms;
@@ -217,6 +233,7 @@ export class LocalCounter {
       if (left) WINDOWS.forEach((window, i) => (left[window] = answer.left[i] ?? Infinity));
     }
     if (this.quarter < this.from || this.quarter >= this.until) this.giveUpBalance();
+    this.addEstimate(0);
   }
 
   /** This makes the balance ready for release, and forgets a refusal. */
@@ -239,7 +256,8 @@ export class LocalCounter {
   /** This returns the bytes to release, and the batch that has to be reported before them. */
   takeRelease(): { bytes: number; afterBatch: number } {
     const bytes = this.unreleased;
-    invariant(bytes + this.unspent === this.held, 4, 'a release that does not match the grants');
+    const kept = this.unspent + this.reserved;
+    invariant(bytes + kept === this.held, 4, 'a release that does not match the grants');
     this.held -= bytes;
     this.unreleased = 0;
     return { bytes, afterBatch: this.lastBatch };
@@ -247,11 +265,11 @@ export class LocalCounter {
 
   /** A declaration replaces all releases. A refusal ends too, as a top-up may have gone unheard. */
   declare(): Declaration {
-    this.held = this.unspent;
+    this.held = this.unspent + this.reserved;
     this.unreleased = 0;
     this.isSaved = false;
     this.refusal = undefined;
-    return { unit: this.unit, uid: this.uid, bytes: this.unspent, until: this.until };
+    return { unit: this.unit, uid: this.uid, bytes: this.held, until: this.until };
   }
 
   /** This returns what is left as text for the disk, or undefined if the disk has it already. */
@@ -262,7 +280,7 @@ export class LocalCounter {
     const saved: Saved = [
       this.terms.key,
       this.quarter,
-      ...WINDOWS.map((one) => left[one] + this.unspent),
+      ...WINDOWS.map((one) => left[one] + this.unspent + this.reserved),
     ];
     return JSON.stringify(refusal && !refusal.held ? [...saved, refusal] : saved);
   }
@@ -277,7 +295,13 @@ export class LocalCounter {
     if (this.refusal) ({ from: this.from, until: this.until } = this.refusal);
   }
 
+  private reserve(bytes: number): void {
+    this.unspent += this.reserved - bytes;
+    this.reserved = bytes;
+  }
+
   private forgetGrant(): void {
+    this.reserve(0);
     this.giveUpBalance();
     this.slowZone = NO_ZONE;
   }

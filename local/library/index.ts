@@ -80,6 +80,7 @@ function refuseFrontEnds(config: AgentConfig): void {
     access_log: config.accessLogs,
     shadowsocks: config.shadowsocks,
     xray: config.xray,
+    live_cut: config.liveCut ? [true] : [],
   };
   for (const [directive, given] of Object.entries(frontEnds)) {
     if (given.length === 0) continue;

@@ -62,6 +62,7 @@ export const AGENT_DIRECTIVES = {
   outage_allowance: single('SIZE', parseSize),
   refuse_status: single('STATUS', (text) => parseInteger(text, 'a refusing HTTP status', 400, 599)),
   access_log: { values: { FILE: parsePath }, repeats: true },
+  live_cut: SWITCH,
   gost_users: FILE,
   gost_secret_file: FILE,
   shadowsocks: {
@@ -105,6 +106,7 @@ export function loadAgentConfig(
     },
     shadowsocks: readShadowsocks(file),
     xray: readXray(file),
+    liveCut: file.value('live_cut') ?? false,
   };
   checkListeners(file, config.api);
   const threads = file.placeOf('worker_threads');

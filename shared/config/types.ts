@@ -205,4 +205,6 @@ export interface AgentConfig extends DaemonConfig {
   readonly gost: GostConfig;
   readonly shadowsocks: readonly ShadowsocksConfig[];
   readonly xray: readonly XrayConfig[];
+  /** The agent counts and closes the connections of proxies that run beside it. */
+  readonly liveCut: boolean;
 }

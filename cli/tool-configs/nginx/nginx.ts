@@ -109,7 +109,7 @@ function chooseText(
 
 function serverOptions(agent: AgentConfig, { log, fail, uid, dst }: Options): ServerOptions {
   const logFile = chooseLog(agent, log, 'nginx');
-  return { logFile, fail, uid, dst, refuseStatus: agent.refuseStatus };
+  return { logFile, fail, uid, dst, refuseStatus: agent.refuseStatus, liveCut: agent.liveCut };
 }
 
 function chooseProxy(agent: AgentConfig, wanted: true | string): ReverseProxyConfig {

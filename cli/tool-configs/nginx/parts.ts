@@ -1,6 +1,6 @@
 import { ADMISSION_PATH, MAX_HOLD_MS } from '../../../local/front-ends/nginx/admission.js';
 import { LOG_TEMPLATE } from '../../../local/front-ends/nginx/log-line.js';
-import { TICKET_TEMPLATE } from '../../../local/front-ends/nginx/ticket.js';
+import { ENDS_TEMPLATE, TICKET_TEMPLATE } from '../../../local/front-ends/nginx/ticket.js';
 import type { Endpoint, AgentConfig, UidSource } from '../../../shared/config/types.js';
 import { Failure } from '../../../shared/failure.js';
 import { formatLocalEndpoint } from '../../../shared/net/address.js';
@@ -18,6 +18,7 @@ export interface ServerOptions {
   readonly uid?: UidSource;
   readonly dst?: 'host' | 'host+path';
   readonly refuseStatus?: number;
+  readonly liveCut?: boolean;
 }
 
 export function httpPart(api: AgentConfig['api']): string {
@@ -41,7 +42,14 @@ map $weir_verdict $weir_rate_after { "~^204 \\d+ (\\d+)" $1; default 0; }
 log_format weir '${LOG_TEMPLATE}';`;
 }
 
-export function serverPart({ logFile, fail, uid, dst, refuseStatus }: ServerOptions): string {
+export function serverPart({
+  logFile,
+  fail,
+  uid,
+  dst,
+  refuseStatus,
+  liveCut,
+}: ServerOptions): string {
   return lines(
     "# This server's set, rewrite and return lines must not run again in the admission subrequest.",
     `if ($uri = ${ADMIT_URI}) { break; }`,
@@ -55,7 +63,7 @@ export function serverPart({ logFile, fail, uid, dst, refuseStatus }: ServerOpti
     'limit_rate $weir_rate;',
     'limit_rate_after $weir_rate_after;',
     '',
-    admitLocation(),
+    admitLocation(liveCut),
     '',
     block(
       'location @weir_agent_down',
@@ -77,7 +85,7 @@ export function locationPart(): string {
 }
 
 /** This location's request must stay byte for byte what the agent's fast path expects. */
-function admitLocation(): string {
+function admitLocation(liveCut = false): string {
   return block(
     `location = ${ADMIT_URI}`,
     'internal;',
@@ -92,7 +100,7 @@ function admitLocation(): string {
     'proxy_pass_request_body off;',
     'proxy_set_header Host localhost;',
     'proxy_set_header Connection "";',
-    'proxy_set_body $weir_ticket;',
+    liveCut ? `proxy_set_body "${ENDS_TEMPLATE}$weir_ticket";` : 'proxy_set_body $weir_ticket;',
     'proxy_cache off;',
     'proxy_next_upstream error;',
     'proxy_connect_timeout 2s;',

@@ -16,6 +16,8 @@ export interface Needs {
   readonly ports: readonly number[];
   /** The daemon joins these groups in order to read the logs that it follows. */
   readonly groups: readonly string[];
+  /** The daemon closes the connections of other programs. */
+  readonly netAdmin?: boolean;
 }
 
 type Path = string | undefined;
@@ -59,6 +61,7 @@ export function agentNeeds(config: AgentConfig): Needs {
       ...forwardProxies.flatMap((one) => one.udp?.ports?.first ?? []),
     ],
     groups: logs.flatMap(groupsOfLog),
+    netAdmin: config.liveCut,
   };
 }
 

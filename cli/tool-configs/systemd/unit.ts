@@ -54,6 +54,9 @@ export function renderUnit({ role, config, needs, user }: Service): string {
   const weir = (...args: string[]): string =>
     [word(process.execPath), ...[WEIR_SCRIPT, ...args].map(argument)].join(' ');
   const lowPort = needs.ports.some((port) => port < FIRST_UNPRIVILEGED_PORT);
+  const capabilities = [lowPort && 'CAP_NET_BIND_SERVICE', needs.netAdmin && 'CAP_NET_ADMIN']
+    .filter(Boolean)
+    .join(' ');
   return lines(
     `# Save as /etc/systemd/system/weir-${role}.service. Print it again when a path or port changes.`,
     '[Unit]',
@@ -78,8 +81,8 @@ export function renderUnit({ role, config, needs, user }: Service): string {
     '',
     `User=${user}`,
     needs.groups.length > 0 && `SupplementaryGroups=${[...new Set(needs.groups)].join(' ')}`,
-    `CapabilityBoundingSet=${lowPort ? 'CAP_NET_BIND_SERVICE' : ''}`,
-    lowPort && 'AmbientCapabilities=CAP_NET_BIND_SERVICE',
+    `CapabilityBoundingSet=${capabilities}`,
+    capabilities !== '' && `AmbientCapabilities=${capabilities}`,
     '',
     fileSystem(needs),
     '',

@@ -3,7 +3,7 @@ import { parseUidSource } from '../../../shared/config/proxies.js';
 import { messageOf } from '../../../shared/failure.js';
 import { HttpError } from '../../../shared/net/http.js';
 import type { Pass, Refusal } from '../../gate.js';
-import type { WatchedContext } from '../front-end.js';
+import { checkWatched, type WatchedContext } from '../front-end.js';
 import { type ApiRoute, sendNotice, whileOpen } from '../http/api-route.js';
 import { dstOf, headerValue, queryValue, uidOf } from '../http/identity.js';
 import { badRequest } from '../http/refusal.js';
@@ -14,12 +14,24 @@ export const ADMISSION_PATH = '/caddy/admit';
 export const STAMP_HEADER = 'X-Weir-Stamp';
 /** Caddy leaves this as it is written when no `basicauth` has run. */
 export const LOGIN_PLACEHOLDER = '{http.auth.user.id}';
+export const ENDS_HEADER = 'X-Weir-Ends';
+/** Releases before 2.8 do not know the last two placeholders. */
+export const ENDS_TEMPLATE = [
+  'proto',
+  'scheme',
+  'remote.host',
+  'remote.port',
+  'local.host',
+  'local.port',
+]
+  .map((name) => `{http.request.${name}}`)
+  .join(',');
 
 /**
  * Caddy's `forward_auth` asks `GET /caddy/admit?uid=SOURCE&dst=FORM`. The Caddyfile sets the query
  * and every `X-Weir-*` header that is read here, in place of any that the client sent.
  */
-export function caddyRoute({ gate, watch }: WatchedContext): ApiRoute {
+export function caddyRoute(context: WatchedContext): ApiRoute {
   return {
     method: 'GET',
     path: ADMISSION_PATH,
@@ -34,13 +46,31 @@ export function caddyRoute({ gate, watch }: WatchedContext): ApiRoute {
       const stamp = newStamp(userOf(request, path), dstOf({ authority, path }, form));
       if (!stamp) return sendNotice(response, TOO_LONG_TO_STAMP);
       const { word, ...asked } = stamp;
-      const outcome = await whileOpen<Pass | Refusal>(response, (done) => gate.check(asked, done));
+      const origin = { proxy: 'Caddy', ends: endsOf(request), asker: request.socket } as const;
+      const outcome = await whileOpen<Pass | Refusal>(response, (done) =>
+        checkWatched(context, asked, origin, done),
+      );
       if (!outcome) return;
       if (!outcome.ok) return sendNotice(response, outcome);
-      watch.counts.caddy.admitted++;
+      context.watch.counts.caddy.admitted++;
       response.writeHead(204, [STAMP_HEADER, word]).end();
     },
   };
+}
+
+/**
+ * Only a Caddyfile with `port=` in the query sets the header, so under any other it is the client's.
+ * That is the site's port, for a Caddy that cannot tell it, or `default` for that of the scheme.
+ */
+function endsOf({ url = '', rawHeaders }: IncomingMessage): string | undefined {
+  const sitePort = queryValue(url, 'port');
+  const text = sitePort && headerValue(rawHeaders, ENDS_HEADER.toLowerCase());
+  if (!text) return undefined;
+  const [protocol, scheme, clientHost, clientPort, host, toldPort] = text.split(',');
+  // HTTP/3 runs over UDP, where the same numbers would name an unrelated TCP connection.
+  if (protocol!.startsWith('HTTP/3')) return protocol;
+  const port = Number(toldPort) || Number(sitePort) || (scheme === 'https' ? 443 : 80);
+  return [clientHost, clientPort, host, port].join(',');
 }
 
 function userOf({ url = '', rawHeaders }: IncomingMessage, target: string): string {

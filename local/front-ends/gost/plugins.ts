@@ -18,6 +18,7 @@ const MAX_BATCH_BYTES = 32 * MIB;
 
 /** `client` is the client's address and port. */
 const Login = v.object({ username: Text, password: Text, client: Text });
+type Login = v.InferOutput<typeof Login>;
 /** The events are read one by one: GOST sends a refused batch for ever, and nothing after it. */
 const Batch = v.object({ events: v.nullish(v.array(v.unknown()), []) });
 
@@ -25,14 +26,15 @@ export async function startGost(
   { usersFile, secretFile }: GostConfig,
   context: WatchedContext,
 ): Promise<FrontEnd & { routes: ApiRoute[] }> {
-  const { gate, watch } = context;
+  const { gate, watch, liveCut } = context;
   const secret = secretFile && digestOf(loadSecret(secretFile, 'gost_secret_file'));
   const users = usersFile ? await openUsers(usersFile, 'gost', context) : undefined;
+  if (users) liveCut?.revokeIf('GOST', ({ uid }) => !users.has(uid));
 
   const plugin = <Schema extends v.GenericSchema>(
     name: string,
     schema: Schema,
-    answer: (message: v.InferOutput<Schema>, url: string) => Promise<object>,
+    answer: (message: v.InferOutput<Schema>, request: IncomingMessage) => Promise<object>,
     limitBytes = MAX_REQUEST_BYTES,
   ): ApiRoute => ({
     method: 'POST',
@@ -46,7 +48,7 @@ export async function startGost(
         const subject = v.getDotPath(result.issues[0]) ?? 'the body';
         throw new HttpError(400, `${subject} is missing, or is not as GOST's ${name} sends it`);
       }
-      sendJson(response, 200, await answer(result.output, request.url ?? ''));
+      sendJson(response, 200, await answer(result.output, request));
     },
   });
 
@@ -55,13 +57,26 @@ export async function startGost(
     if (!blocked) watch.counts.gost.admitted++;
     return { ok: blocked };
   };
-  const count = async ({ events }: { events: unknown[] }, url: string): Promise<object> => {
+  const count = async (
+    { events }: { events: unknown[] },
+    { url = '' }: IncomingMessage,
+  ): Promise<object> => {
     await observe(context, queryValue(url, 'instance') ?? '', events);
     return { ok: true };
   };
+  const auther = async (login: Login, request: IncomingMessage): Promise<object> => {
+    const uid = await logIn(users, login);
+    if (uid === undefined) return { ok: false };
+    const { url = '', socket: asker } = request;
+    // GOST tells the client's end. The printed config adds the listener, and the service's name.
+    const [listener, dst = ''] = [queryValue(url, 'listener'), queryValue(url, 'service')];
+    const ends = listener && [login.client, listener].flatMap(hostAndPort).join(',');
+    liveCut?.watchLogin({ proxy: 'GOST', ends, asker }, { uid, dst });
+    return { ok: true, id: uid };
+  };
   return {
     routes: [
-      plugin('auther', Login, (login) => logIn(users, login)),
+      plugin('auther', Login, auther),
       plugin('bypass', BypassRequest, bypass),
       plugin('limiter', LimiterRequest, (asked) => speedsOf(gate, asked)),
       plugin('observer', Batch, count, MAX_BATCH_BYTES),
@@ -73,14 +88,19 @@ export async function startGost(
 /** A user without quota still logs in, or the client would ask again. The bypass refuses them. */
 async function logIn(
   users: Users | undefined,
-  { username: name, password, client }: v.InferOutput<typeof Login>,
-): Promise<object> {
+  { username: name, password, client }: Login,
+): Promise<string | undefined> {
   if (!users) throw new HttpError(501, "the agent's config has no gost_users");
-  const address = client.replace(/^\[(.*)\]:\d+$|^([^:]*):\d+$/, '$1$2');
+  const [address] = hostAndPort(client);
   const result = await new Promise<LoginResult>((done) =>
     users.verify({ name, password }, address, done),
   );
-  return result.ok ? { ok: true, id: result.name } : { ok: false };
+  return result.ok ? result.name : undefined;
+}
+
+function hostAndPort(text: string): [host: string, port: string] {
+  const [, ipv6, host, port = ''] = /^(?:\[(.*)\]|([^:]*)):(\d+)$/.exec(text) ?? [];
+  return [ipv6 ?? host ?? text, port];
 }
 
 /** Older versions of GOST send no token, so the secret may be in the URL. */

@@ -1,11 +1,12 @@
 import type { IncomingMessage } from 'node:http';
+import type { Socket } from 'node:net';
 import { KIB } from '../../../shared/bytes.js';
 import type { Cancel } from '../../../shared/clock.js';
 import type { Pass, Refusal } from '../../gate.js';
-import type { WatchedContext } from '../front-end.js';
+import { checkWatched, type WatchedContext } from '../front-end.js';
 import { type ApiRoute, whileOpen } from '../http/api-route.js';
 import { badRequest } from '../http/refusal.js';
-import { parseTicket } from './ticket.js';
+import { parseTicket, splitEnds } from './ticket.js';
 
 export const ADMISSION_PATH = '/nginx/admit';
 export const MAX_TICKET_BYTES = 32 * KIB;
@@ -25,7 +26,11 @@ export interface AuthReply {
 }
 
 /** Like `Gate.check`, this answers at once or later. It never throws. */
-export type AdmitTicket = (ticket: string, done: (reply: AuthReply) => void) => Cancel | undefined;
+export type AdmitTicket = (
+  ticket: string,
+  done: (reply: AuthReply) => void,
+  asker?: Socket,
+) => Cancel | undefined;
 
 export const PLAIN_PASS: AuthReply = { status: 204, detail: '' };
 const UNREADABLE = refusalReply(
@@ -38,16 +43,18 @@ const HELD_TOO_LONG = refusalReply({
 });
 const FAULT = refusalReply({ status: 500, message: 'The quota check failed.' });
 
-export function createAdmission({ gate, log, watch }: WatchedContext): AdmitTicket {
+export function createAdmission(context: WatchedContext): AdmitTicket {
+  const { log, watch } = context;
   const counts = watch.counts.nginx;
-  return (text, done) => {
-    const ticket = text.length > MAX_TICKET_BYTES ? undefined : parseTicket(text);
+  return (body, done, asker) => {
+    const [ends, text] = splitEnds(body);
+    const ticket = body.length > MAX_TICKET_BYTES ? undefined : parseTicket(text);
     if (!ticket) return void done(UNREADABLE);
     let hold: NodeJS.Timeout | undefined = undefined;
     let answered = false;
     let withdraw: Cancel | undefined;
     try {
-      withdraw = gate.check(ticket, (outcome) => {
+      withdraw = checkWatched(context, ticket, { proxy: 'nginx', ends, asker }, (outcome) => {
         answered = true;
         clearTimeout(hold);
         if (outcome.ok) counts.admitted++;
@@ -76,7 +83,9 @@ export function admissionRoute(admit: AdmitTicket): ApiRoute {
     path: ADMISSION_PATH,
     async handle(request, response) {
       const ticket = await readTicket(request);
-      const reply = await whileOpen<AuthReply>(response, (done) => admit(ticket, done));
+      const reply = await whileOpen<AuthReply>(response, (done) =>
+        admit(ticket, done, request.socket),
+      );
       if (!reply) return;
       response.statusCode = reply.status;
       if (reply.detail) response.setHeader('X-Weir', reply.detail);

@@ -116,7 +116,7 @@ class FastConnection {
       const ticket = this.input.slice(frame.start, frame.end);
       this.input = this.input.slice(frame.end);
       this.deciding = true;
-      this.withdraw = this.admit(ticket, this.answer);
+      this.withdraw = this.admit(ticket, this.answer, this.socket);
     }
     this.advancing = false;
     this.setPaused(this.input.length > MAX_BACKLOG_BYTES);

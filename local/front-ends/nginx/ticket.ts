@@ -8,6 +8,13 @@ import { decodeQueryValue, headerText } from '../http/identity.js';
 export const TICKET_TEMPLATE =
   '$request_id $weir_head $weir_uid_form $limit_proxy_host $request_id $limit_proxy_xuid';
 
+/**
+ * For `live_cut`, this line goes before the ticket in the subrequest. The realip module may have put
+ * an address from a header into `$remote_addr`, and these variables keep the socket's own.
+ */
+export const ENDS_TEMPLATE =
+  '@$realip_remote_addr,$realip_remote_port,$server_addr,$server_port,$connection\\n';
+
 interface Ticket {
   readonly id: string;
   readonly uid: string;
@@ -30,6 +37,12 @@ export function parseTicket(latin1: string): Ticket | undefined {
     dst: dstText(match[4]!),
     headBytes: Number(match[2]),
   };
+}
+
+/** This parts a subrequest's body into the connection's ends, if it tells them, and the ticket. */
+export function splitEnds(body: string): [ends: string | undefined, ticket: string] {
+  const end = body.startsWith('@') ? body.indexOf('\n') : -1;
+  return end < 0 ? [undefined, body] : [body.slice(1, end), body.slice(end + 1)];
 }
 
 /** A DST is always UTF-8, as in `resolvePath`, so a stray byte can't change the rest of it. */

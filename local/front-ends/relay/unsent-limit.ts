@@ -1,8 +1,7 @@
-import { createRequire } from 'node:module';
 import type { Server } from 'node:net';
-import type Koffi from 'koffi';
 import { KIB } from '../../../shared/bytes.js';
 import { Failure } from '../../../shared/failure.js';
+import { loadKoffi } from '../../../shared/koffi.js';
 
 const MAX_UNSENT_BYTES = 32 * KIB;
 
@@ -25,13 +24,5 @@ export function limitUnsentBytes(server: Server): void {
   const value = Int32Array.of(MAX_UNSENT_BYTES);
   if (setsockopt(fd, IPPROTO_TCP, TCP_NOTSENT_LOWAT, value, value.byteLength) !== 0) {
     throw new Failure('the kernel refused the option TCP_NOTSENT_LOWAT');
-  }
-}
-
-function loadKoffi(): typeof Koffi {
-  try {
-    return createRequire(import.meta.url)('koffi') as typeof Koffi;
-  } catch {
-    throw new Failure('the optional package koffi is not installed, or does not load here');
   }
 }

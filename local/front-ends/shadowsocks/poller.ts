@@ -4,9 +4,12 @@ import { messageOf } from '../../../shared/failure.js';
 import { formatEndpoint } from '../../../shared/net/address.js';
 import type { FrontEnd, WatchedContext } from '../front-end.js';
 import { Manager } from './manager.js';
+import { PortSockets } from './port-sockets.js';
 import { ManagedPorts } from './ports.js';
 
 const POLL_MS = 250;
+/** `live_cut` finds a new connection within this time. */
+const LOOK_MS = 100;
 
 /** The ss-manager need not be running yet. */
 export function startShadowsocks(
@@ -15,7 +18,13 @@ export function startShadowsocks(
 ): FrontEnd {
   const name = formatEndpoint(manager);
   const log = context.log.child({ manager: name });
-  const ports = new ManagedPorts(name, dst, new Manager(manager), { gate: context.gate, log });
+  const sockets = context.liveCut && new PortSockets(manager, dst, context.liveCut);
+  const looking = sockets && setInterval(() => sockets.look(), LOOK_MS);
+  const ports = new ManagedPorts(name, dst, new Manager(manager), {
+    gate: context.gate,
+    log,
+    sockets,
+  });
   let stopped = false;
   let known = new Set<string>();
 
@@ -43,6 +52,7 @@ export function startShadowsocks(
   return {
     close() {
       stopped = true;
+      clearInterval(looking);
       return running;
     },
   };

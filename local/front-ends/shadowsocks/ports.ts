@@ -2,6 +2,7 @@ import type { Refusal } from '../../gate.js';
 import { type FrontEndContext, flushed, probe } from '../front-end.js';
 import { RunningTotals } from '../running-totals.js';
 import { CommandRefused, type Manager, type PortKey, type PortList } from './manager.js';
+import type { PortSockets } from './port-sockets.js';
 
 /** ss-server reports its total every 5 s, so a port whose total stands this long is idle. */
 export const QUIET_MS = 6000;
@@ -24,7 +25,7 @@ export class ManagedPorts {
     name: string,
     private readonly dst: string,
     private readonly manager: Remote,
-    private readonly context: Pick<FrontEndContext, 'gate' | 'log'>,
+    private readonly context: Pick<FrontEndContext, 'gate' | 'log'> & { sockets?: PortSockets },
     private readonly nowMs: () => number = () => performance.now(),
   ) {
     this.totals = new RunningTotals(context.gate, `shadowsocks:${name}`);
@@ -46,7 +47,9 @@ export class ManagedPorts {
     return faults;
   }
 
-  private count({ totals }: PortList): void {
+  private count({ totals, keys }: PortList): void {
+    // A socket must be known before a total that covers its bytes, or they would count twice.
+    this.context.sockets?.setPorts(keys.keys());
     for (const [port, down] of totals) {
       const bytes = this.totals.count(port, { uid: port, dst: this.dst }, { down, up: 0 });
       if (bytes > 0) this.grewAtMs.set(port, this.nowMs());
@@ -65,10 +68,13 @@ export class ManagedPorts {
       if (outcome.ok && this.removed.has(port)) open.push(port);
       if (outcome.ok || !keys.has(port)) return;
       refusedAtMs.set(port, this.refusedAtMs.get(port) ?? nowMs);
-      const sinceGrowthMs = nowMs - (this.grewAtMs.get(port) ?? -Infinity);
+      const grewAtMs = this.grewAtMs.get(port) ?? -Infinity;
+      // Once `live_cut` has closed the connections, waiting for their last bytes costs nothing.
+      const awaitsTotal =
+        grewAtMs < refusedAtMs.get(port)! && this.context.sockets?.wasCuttableSince(port, grewAtMs);
       const quiet = nowMs - refusedAtMs.get(port)! >= QUIET_MS;
       // Removing a port loses its unreported bytes, so it goes just after a report, or when idle.
-      if (sinceGrowthMs <= FRESH_MS || (quiet && isAboutUser(outcome))) {
+      if ((nowMs - grewAtMs <= FRESH_MS && !awaitsTotal) || (quiet && isAboutUser(outcome))) {
         close.set(port, outcome.reason);
       }
     });

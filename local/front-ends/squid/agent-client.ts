@@ -15,6 +15,9 @@ const IDLE_TIMEOUT_MS = 60_000;
 /** This tells the agent that the request's usage will come from Squid's log. */
 export const HELPER_USER_AGENT = 'weir-squid-helper';
 
+/** `ends` names the client's connection, for `live_cut`. */
+export type Question = Stamp & { readonly ends?: string };
+
 export interface CheckResult {
   readonly status: number;
   readonly message?: string;
@@ -34,7 +37,7 @@ export class AgentClient {
   constructor(private readonly api: AgentConfig['api']) {}
 
   /** It rejects when the agent is down. A repeated try counts once, because it has the same id. */
-  async check(request: Stamp): Promise<CheckResult> {
+  async check(request: Question): Promise<CheckResult> {
     const giveUpMs = performance.now() + RECONNECT_MS;
     const signal = AbortSignal.timeout(ANSWER_TIMEOUT_MS);
     for (;;) {
@@ -52,11 +55,12 @@ export class AgentClient {
     this.pool.destroy();
   }
 
-  private send({ id, uid, dst }: Stamp, signal: AbortSignal): Promise<IncomingMessage> {
+  private send({ id, uid, dst, ends }: Question, signal: AbortSignal): Promise<IncomingMessage> {
     const { api, pool } = this;
+    const query = `id=${id}&uid=${encodeURIComponent(uid)}&dst=${encodeURIComponent(dst)}`;
     const options = {
       ...('path' in api ? { socketPath: api.path } : api),
-      path: `/check?id=${id}&uid=${encodeURIComponent(uid)}&dst=${encodeURIComponent(dst)}`,
+      path: `/check?${query}${ends ? `&ends=${encodeURIComponent(ends)}` : ''}`,
       headers: { accept: 'application/json', 'user-agent': HELPER_USER_AGENT },
       agent: pool,
       signal,

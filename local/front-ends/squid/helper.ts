@@ -14,9 +14,14 @@ export interface HelperOptions {
    * every request. A squid.conf that does not ask for it knows only the plain names.
    */
   readonly underscore?: boolean;
+  /** With this, each request starts with the two ends of the client's connection. */
+  readonly ends?: boolean;
   /** Squid copies the helper's standard error to its cache.log. */
   readonly warn: (message: string) => void;
 }
+
+/** For `live_cut`, these four codes come before the serial. */
+export const ENDS_TEMPLATE = '%#>a %>p %#la %lp';
 
 const ADMITTED: CheckResult = { status: 204 };
 const AGENT_DOWN: CheckResult = {
@@ -33,12 +38,14 @@ const AGENT_DOWN: CheckResult = {
 export async function serveSquid(
   input: Readable,
   output: Writable,
-  { agent, fail, underscore, warn }: HelperOptions,
+  { agent, fail, underscore, ends: withEnds, warn }: HelperOptions,
 ): Promise<void> {
   const suffix = underscore ? '_' : '';
   let agentIsDown = false;
 
-  async function answer([, uid, host, path]: string[]): Promise<string> {
+  async function answer(values: string[]): Promise<string> {
+    const ends = withEnds ? values.splice(0, 4).map(bytesOf).join(',') : undefined;
+    const [, uid, host, path] = values;
     if (!uid || !host) return 'BH message="expected CHANNEL SERIAL UID HOST [PATH]"';
     // A tunnel has no path, and Squid then sends a dash or repeats the host.
     const asked = path?.startsWith('/') ? escapeHighBytes(bytesOf(path)) : '';
@@ -48,7 +55,7 @@ export async function serveSquid(
     let result: CheckResult;
     try {
       // The agent resolves the path itself, and resolving it twice would undo escapes twice.
-      result = await agent.check({ ...stamp, dst });
+      result = await agent.check({ ...stamp, dst, ends });
       if (agentIsDown) warn('the agent answers again');
       agentIsDown = false;
     } catch (error) {

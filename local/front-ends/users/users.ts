@@ -46,7 +46,7 @@ export async function openUsers(
   frontEnd: string,
   context: Pick<FrontEndContext, 'log' | 'metrics'>,
   removed: (names: ReadonlySet<string>) => void = () => {},
-): Promise<Users> {
+): Promise<Users & { has(name: string): boolean }> {
   const { log } = context;
   const failures = new FailedLogins(frontEnd, context);
   const checker = new PasswordChecker();
@@ -115,6 +115,7 @@ export async function openUsers(
   const watch = await loadLive([file], load, log);
   return {
     verify,
+    has: (name) => entries.get(name.normalize())?.name === name,
     async close() {
       await Promise.all([watch.close(), checker.close()]);
     },

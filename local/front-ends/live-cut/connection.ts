@@ -1,0 +1,133 @@
+import type { Estimate } from '../../gate.js';
+import type { Reading, SocketId } from './sock-diag.js';
+
+export interface Bytes {
+  readonly down: number;
+  readonly up: number;
+}
+
+/** This is what a proxy has admitted on a connection: one request, or a user's whole session. */
+export interface Admitted {
+  readonly uid: string;
+  readonly dst: string;
+  /** A charge with this id ends the request. Without an id, it lasts as long as the connection. */
+  readonly id?: string;
+  /** The front end keeps what it likes here. */
+  readonly note?: string;
+}
+
+export interface OpenRequest extends Admitted {
+  readonly connection: Connection;
+  readonly sinceMs: number;
+  /** The proxy had written and read this much on the socket when the request began. */
+  readonly start: Bytes;
+  estimate: Estimate | undefined;
+}
+
+/** The mode says what becomes of a socket's bytes. With `merged`, both directions count as down. */
+export type Mode = 'uncounted' | 'counted' | 'merged';
+
+/** A connection keeps the account of one socket's bytes. It does no I/O. */
+export class Connection {
+  /** The oldest request comes first. */
+  readonly requests = new Set<OpenRequest>();
+  /** The socket's bytes before these counts are charged already, or belong to no open request. */
+  settled: Bytes = { down: 0, up: 0 };
+  /** This is when the socket was closed, or was found to have gone. */
+  endedAtMs: number | undefined;
+  /** The agent has closed the socket, so what lay in its send buffer never arrived. */
+  wasCut = false;
+  /** A request on this connection could not be remembered, and its user may be in good standing. */
+  hasUnknownRequest = false;
+  /** The gate was last asked about its users at this time. It is Infinity while an answer is due. */
+  judgedAtMs = -Infinity;
+  /** The proxy names the connection by this text, and names no other connection so. */
+  name: string | undefined;
+
+  constructor(
+    readonly proxy: string,
+    readonly id: SocketId,
+    readonly mode: Mode,
+    public reading: Reading,
+    public readAtMs: number,
+  ) {}
+
+  get oldest(): OpenRequest | undefined {
+    return this.requests.values().next().value;
+  }
+
+  /** The proxy itself has moved this much, and its own figures can cover no more. */
+  get handled(): Bytes {
+    const { acked, unsent, received, unread } = this.reading;
+    return this.bytesOf(acked + unsent, received - unread);
+  }
+
+  /** The bytes that wait in the kernel's buffers are not counted, as they may never arrive. */
+  private get delivered(): Bytes {
+    const { acked, received, unread } = this.reading;
+    return this.bytesOf(acked, received - unread);
+  }
+
+  add({ uid, dst, id, note }: Admitted, sinceMs: number, start = this.handled): OpenRequest {
+    const request = { uid, dst, id, note, connection: this, sinceMs, start, estimate: undefined };
+    if (this.requests.size === 0) this.settled = start;
+    this.requests.add(request);
+    return request;
+  }
+
+  /** The proxy's figure for a request replaces its share. The result is the figure to charge. */
+  end(request: OpenRequest, figure: Bytes): Bytes {
+    const { settled } = this;
+    const arrived = this.wasCut ? Math.max(0, this.reading.acked - settled.down) : Infinity;
+    const down = Math.min(figure.down, arrived);
+    this.requests.delete(request);
+    // Heads, framing and unmetered requests are in no figure. This keeps them from adding up.
+    const start = this.oldest?.start ?? settled;
+    this.settled = {
+      down: Math.max(settled.down + down, start.down),
+      up: Math.max(settled.up + figure.up, start.up),
+    };
+    return { down, up: figure.up };
+  }
+
+  /**
+   * This settles as much of a gain in the user's running totals as this socket can explain. It
+   * returns that much, and how many of those bytes a cut has kept from arriving.
+   */
+  settle(gain: Bytes): Bytes & { lost: number } {
+    const { settled, handled } = this;
+    const down = Math.max(0, Math.min(gain.down, handled.down - settled.down));
+    const up = Math.max(0, Math.min(gain.up, handled.up - settled.up));
+    this.settled = { down: settled.down + down, up: settled.up + up };
+    const beyond = this.settled.down - Math.max(settled.down, this.delivered.down);
+    return { down, up, lost: this.wasCut ? Math.max(0, beyond) : 0 };
+  }
+
+  /**
+   * The kernel cannot tell the streams of a connection apart, so the unsettled bytes are shared
+   * equally. But no request gets more than has moved since it began.
+   */
+  share(give: (request: OpenRequest, down: number, up: number) => void): void {
+    const { delivered, settled } = this;
+    let downLeft = Math.max(0, delivered.down - settled.down);
+    let upLeft = Math.max(0, delivered.up - settled.up);
+    if (this.requests.size === 1) return give(this.oldest!, downLeft, upLeft);
+    const requests = [...this.requests];
+    for (let count = requests.length; count > 0; count--) {
+      const request = requests[count - 1]!;
+      const down = shareOf(downLeft, count, delivered.down - request.start.down);
+      const up = shareOf(upLeft, count, delivered.up - request.start.up);
+      downLeft -= down;
+      upLeft -= up;
+      give(request, down, up);
+    }
+  }
+
+  private bytesOf(down: number, up: number): Bytes {
+    return this.mode === 'merged' ? { down: down + up, up: 0 } : { down, up };
+  }
+}
+
+function shareOf(bytes: number, count: number, most: number): number {
+  return Math.max(0, Math.min(Math.floor(bytes / count), most));
+}

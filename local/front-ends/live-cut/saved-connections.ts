@@ -1,0 +1,86 @@
+import type { Gate } from '../../gate.js';
+import { Connection, type Admitted, type Bytes } from './connection.js';
+
+const INDEX_KEY = 'live-cut:index';
+
+type Saved = Pick<
+  Connection,
+  'proxy' | 'mode' | 'reading' | 'settled' | 'wasCut' | 'hasUnknownRequest'
+> & { id: string; requests: (Admitted & { start: Bytes })[] };
+
+/**
+ * Long connections are kept in checkpoints, so that a restart of the agent frees no transfer.
+ * Checkpoints cannot be listed, so each connection takes a numbered slot.
+ */
+export class SavedConnections {
+  private readonly slots = new Map<Connection, number>();
+  private readonly freeSlots: number[] = [];
+
+  /** A socket's id holds only within the start of the machine that `boot` names. */
+  constructor(
+    private readonly gate: Gate,
+    private readonly boot: string,
+  ) {}
+
+  /** This takes the last run's connections off the disk. Save those that are still wanted. */
+  takeAll(nowMs: number): Connection[] {
+    const index = this.gate.getCheckpoint(INDEX_KEY);
+    if (index === undefined) return [];
+    const { boot, slots } = JSON.parse(index) as { boot: string; slots: number };
+    const connections: Connection[] = [];
+    for (let slot = 0; slot < slots; slot++) {
+      const text = this.gate.getCheckpoint(keyOf(slot));
+      if (text === undefined) continue;
+      if (boot === this.boot) connections.push(restored(JSON.parse(text) as Saved, nowMs));
+      this.gate.setCheckpoint(keyOf(slot), undefined);
+    }
+    this.gate.setCheckpoint(INDEX_KEY, undefined);
+    return connections;
+  }
+
+  has(connection: Connection): boolean {
+    return this.slots.has(connection);
+  }
+
+  save(connection: Connection): void {
+    const { proxy, mode, reading, settled, wasCut, hasUnknownRequest } = connection;
+    const id = Buffer.from(connection.id, 'latin1').toString('base64');
+    const requests = Array.from(connection.requests, ({ uid, dst, id, note, start }) => {
+      return { uid, dst, id, note, start };
+    });
+    const { acked, unsent, received, unread } = reading;
+    const counts = { reading: { acked, unsent, received, unread }, settled };
+    const saved: Saved = { proxy, id, mode, ...counts, wasCut, hasUnknownRequest, requests };
+    this.gate.setCheckpoint(keyOf(this.slotOf(connection)), JSON.stringify(saved));
+  }
+
+  delete(connection: Connection): void {
+    const slot = this.slots.get(connection);
+    if (slot === undefined) return;
+    this.slots.delete(connection);
+    this.freeSlots.push(slot);
+    this.gate.setCheckpoint(keyOf(slot), undefined);
+  }
+
+  private slotOf(connection: Connection): number {
+    let slot = this.slots.get(connection) ?? this.freeSlots.pop();
+    if (slot === undefined) {
+      slot = this.slots.size;
+      this.gate.setCheckpoint(INDEX_KEY, JSON.stringify({ boot: this.boot, slots: slot + 1 }));
+    }
+    this.slots.set(connection, slot);
+    return slot;
+  }
+}
+
+function restored(saved: Saved, nowMs: number): Connection {
+  const { proxy, mode, reading, settled, wasCut, hasUnknownRequest } = saved;
+  const id = Buffer.from(saved.id, 'base64').toString('latin1');
+  const connection = new Connection(proxy, id, mode, reading, nowMs);
+  for (const request of saved.requests) connection.add(request, -Infinity, request.start);
+  return Object.assign(connection, { settled, wasCut, hasUnknownRequest });
+}
+
+function keyOf(slot: number): string {
+  return `live-cut:${slot}`;
+}
