@@ -54,3 +54,14 @@ function editDistance(a: string, b: string): number {
 export function detached(text: string): string {
   return text.length < MIN_SLICED_LENGTH ? text : (JSON.parse(JSON.stringify(text)) as string);
 }
+
+/** Only a limit that stops or slows a user is called spent, which a shadow limit never does. */
+export const LIMIT_WORDS = {
+  refuse: { noun: 'limit', state: 'spent', outcome: 'Requests are refused' },
+  slow: { noun: 'limit', state: 'spent', outcome: 'Transfers are slowed' },
+  shadow: {
+    noun: 'shadow limit',
+    state: 'reached',
+    outcome: 'It is only a trial. A real limit would refuse requests',
+  },
+};

@@ -1,11 +1,6 @@
 import { formatBytes } from '../../../shared/bytes.js';
+import { LIMIT_WORDS } from '../../../shared/text/words.js';
 import type { CounterDetail, LimitDetail } from './detail.js';
-
-const OUTCOMES = {
-  refuse: 'Requests are refused',
-  slow: 'Transfers are slowed',
-  shadow: 'A shadow rule would refuse requests',
-};
 
 /** One message names at most this many agents, or warnings of agents. */
 export const MAX_NAMED = 10;
@@ -32,11 +27,13 @@ export function spentLimits(
     counters.flatMap((counter) =>
       counter.limits
         .filter(({ spent, effect }) => spent && effect === wanted)
-        .map(
-          ({ window, used, limit, resets_at }) =>
-            `The ${window} limit of ${describeCounter(counter)} is spent ` +
-            `(${formatBytes(used)} of ${formatBytes(limit)}). ${OUTCOMES[wanted]} until ${resets_at}.`,
-        ),
+        .map(({ window, used, limit, resets_at }) => {
+          const { noun, state, outcome } = LIMIT_WORDS[wanted];
+          return (
+            `The ${window} ${noun} of ${describeCounter(counter)} is ${state} ` +
+            `(${formatBytes(used)} of ${formatBytes(limit)}). ${outcome} until ${resets_at}.`
+          );
+        }),
     ),
   );
 }

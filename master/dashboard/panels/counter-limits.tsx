@@ -26,10 +26,16 @@ export function CounterLimits({ counter }: { counter: Counter }): VNode {
 }
 
 function labelOf(gauge: Gauge): VNode {
+  const badge =
+    gauge.effect === 'shadow' ? (
+      <Badge tone="plain">Reached</Badge>
+    ) : (
+      <Badge tone="bad">Spent</Badge>
+    );
   return (
     <>
       {WINDOW_TITLES[gauge.window]}
-      {isSpent(gauge) && <Badge tone={gauge.effect === 'shadow' ? 'plain' : 'bad'}>Spent</Badge>}
+      {isSpent(gauge) && badge}
     </>
   );
 }

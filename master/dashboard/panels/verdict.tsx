@@ -1,4 +1,5 @@
 import type { ComponentChildren, VNode } from 'preact';
+import { LIMIT_WORDS } from '../../../shared/text/words.js';
 import type { CounterDetail, LimitDetail, Verdict } from '../../admin/answers.js';
 import { AdjustButtons } from '../adjust/buttons.js';
 import { WINDOW_TITLES } from '../data/limits.js';
@@ -16,16 +17,10 @@ const TONES: Record<Verdict['state'], Tone> = {
   denied: 'bad',
 };
 
-const OUTCOMES = {
-  refuse: 'Requests are refused',
-  slow: 'Transfers are slowed',
-  shadow: 'Were it not a shadow rule, requests would be refused',
-};
-
 /** The box says why a user is blocked, and puts the remedy beside each cause. */
 export function VerdictBox(props: { verdict: Verdict; whenOk: ComponentChildren }): VNode {
   const { state, uncertain, summary, causes, denials, counters } = props.verdict;
-  const spent = Object.keys(OUTCOMES).flatMap((effect) =>
+  const spent = Object.keys(LIMIT_WORDS).flatMap((effect) =>
     counters.flatMap((counter) =>
       counter.limits
         .filter((limit) => limit.spent && limit.effect === effect)
@@ -69,19 +64,20 @@ export function VerdictBox(props: { verdict: Verdict; whenOk: ComponentChildren 
 
 function SpentLimit({ counter, limit }: { counter: CounterDetail; limit: LimitDetail }): VNode {
   const { window, effect, resets_at } = limit;
+  const { noun, state, outcome } = LIMIT_WORDS[effect];
   return (
     <div class="cause">
       <div>
         <p>
-          The {WINDOW_TITLES[window].toLowerCase()} limit
+          The {WINDOW_TITLES[window].toLowerCase()} {noun}
           {counter.uid === null && ' that all users share'} in{' '}
           <b>
             <SiteName unit={counter.unit} />
           </b>{' '}
-          is spent: <b>{usedOf(limit)}</b>.
+          is {state}: <b>{usedOf(limit)}</b>.
         </p>
         <p class="muted">
-          {OUTCOMES[effect]} until <Time at={resets_at} /> ({waitUntil(resets_at)}).
+          {outcome} until <Time at={resets_at} /> ({waitUntil(resets_at)}).
         </p>
       </div>
       {effect !== 'shadow' && <AdjustButtons counter={counter} spentWindow={window} />}

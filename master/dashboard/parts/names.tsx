@@ -1,4 +1,4 @@
-import type { VNode } from 'preact';
+import type { ComponentChildren, VNode } from 'preact';
 import type { RuleLine } from '../../admin/answers.js';
 import { linkTo } from '../data/navigation.js';
 import { visible } from '../text/words.js';
@@ -7,14 +7,23 @@ export function Name({ text }: { text: string }): VNode {
   return <bdi class="name">{visible(text)}</bdi>;
 }
 
+/** A table shortens a long link to one line, so its title has the whole text. */
+function NameLink(props: { href: string; text: string; children?: ComponentChildren }): VNode {
+  return (
+    <a class="name-link" href={props.href} title={visible(props.text)}>
+      {props.children ?? <Name text={props.text} />}
+    </a>
+  );
+}
+
 /** A null UID is a unit's total. */
 export function UserLink({ uid }: { uid: string | null }): VNode {
   if (uid === null) return <span class="muted">All users together</span>;
   return (
-    <a href={linkTo('user', { uid })}>
+    <NameLink href={linkTo('user', { uid })} text={uid}>
       <Name text={uid} />
       {uid === '-1' && ' (no user)'}
-    </a>
+    </NameLink>
   );
 }
 
@@ -24,9 +33,9 @@ export function SiteName({ unit }: { unit: string }): VNode {
 
 export function SiteLink({ unit }: { unit: string }): VNode {
   return (
-    <a href={linkTo('site', { unit })}>
+    <NameLink href={linkTo('site', { unit })} text={unit}>
       <SiteName unit={unit} />
-    </a>
+    </NameLink>
   );
 }
 

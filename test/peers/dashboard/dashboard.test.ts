@@ -195,6 +195,13 @@ describeWith(['chromium'], 'the dashboard', () => {
         .toMatch(/Download [\d.]+ MiB\/s/);
       await page.visit('shadow');
       await shows(page.main, 'trier trial.example 1 MiB a month 3 MiB 2 MiB');
+
+      await page.visit('user', { uid: 'trier' });
+      await shows(page.panel('Verdict'), /No limit is spent.*month shadow limit .* is reached/);
+      expect((await page.main.innerText()).match(/spent/gi)).toHaveLength(1);
+      const { stdout } = await live.master.cli('why', 'trier');
+      expect(stdout).toMatch(/not blocked\n +The month shadow limit .* is reached/);
+      expect(stdout).not.toContain('spent');
     });
 
     test('shows a UID full of markup as text, on a phone, without sideways scroll', async () => {
@@ -234,6 +241,17 @@ describeWith(['chromium'], 'the dashboard', () => {
       }
     });
 
+    test('gives a long UID no more of a table than a short line', async () => {
+      const uid = 'long-'.repeat(51);
+      await live.master.api('topup', { uid, unit: '*', bytes: 1 });
+      const page = await open(live.master, { viewport: { width: 1280, height: 800 } });
+      await page.visit('changes');
+      const cell = (await page.getByRole('cell', { name: uid }).boundingBox())!;
+      expect(cell.width).toBeLessThan(350);
+      expect(cell.height).toBeLessThan(80);
+      expect(await page.getByRole('link', { name: uid }).getAttribute('title')).toBe(uid);
+    });
+
     test('follows the system between light and dark', async () => {
       const page = await open(live.master, { colorScheme: 'light' });
       const redOfBackground = () =>
@@ -264,7 +282,7 @@ describeWith(['chromium'], 'the dashboard', () => {
       }
       await page.getByLabel('Admin token').fill(` ${live.master.token} `);
       await page.keyboard.press('Enter');
-      await shows(page.panel('Agents'), 'edge-1 linked');
+      await shows(page.panel('Agents'), /edge-1 linked 127.0.0.1 \d\S+ .*B\/s .* since/);
     });
 
     test('is served under a policy that lets no string become markup', async () => {
