@@ -12,7 +12,7 @@ const ORDERS = {
   ],
   'local/': [
     'gate.ts',
-    ...['link/', 'spool/', 'grants/', 'agent/'],
+    ...['link/', 'spool/', 'grants/', 'accounts/', 'agent/'],
     ...['gate-wrappers.ts', 'shaping/', 'monitoring/', 'runtime.ts'],
     ...['front-ends/', 'api/', 'library/'],
     'daemon.ts',

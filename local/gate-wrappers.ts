@@ -29,6 +29,10 @@ export abstract class WrappedGate implements Gate {
     return this.inner.estimate(uid, dst);
   }
 
+  findLogin(...parameters: Parameters<Gate['findLogin']>): void {
+    this.inner.findLogin(...parameters);
+  }
+
   setCheckpoint(key: string, value: string | undefined, keepMs?: number): void {
     this.inner.setCheckpoint(key, value, keepMs);
   }
@@ -54,6 +58,10 @@ export abstract class WrappedPass implements Pass {
 
   get uid(): string {
     return this.inner.uid;
+  }
+
+  get account(): string | undefined {
+    return this.inner.account;
   }
 
   get units(): readonly string[] {

@@ -31,6 +31,9 @@ export interface Gate {
   /** This holds quota for bytes that another program has moved, and will report only later. */
   estimate(uid: Request['uid'], dst: string): Estimate;
 
+  /** This finds the password of an account by one of its UIDs. `done` may run before it returns. */
+  findLogin(name: string, done: (login: Login | undefined | 'unavailable') => void): void;
+
   /**
    * This remembers how far a source has been counted: a log position, a running total, an id. It
    * reaches the disk in one transaction with every `charge` of the same turn of the event loop, so a
@@ -82,11 +85,19 @@ export interface Estimate {
   finish(): void;
 }
 
+export interface Login {
+  /** This is the name in its canonical spelling. */
+  readonly uid: string;
+  readonly hash: string;
+}
+
 /** A standing describes a refusing limit as the agent last knew it. */
 export interface Standing {
+  /** The limits of an account, and of its pool, cover all sites, and have the unit `*`. */
   readonly unit: string;
-  readonly scope: 'user' | 'total';
-  readonly window: WindowName;
+  readonly scope: 'user' | 'total' | 'account' | 'pool';
+  /** An account's `total` never renews, so its times lie thousands of years ahead. */
+  readonly window: WindowName | 'total';
   readonly limitBytes: number;
   readonly leftBytes: number;
   readonly windowSeconds: number;
@@ -96,6 +107,8 @@ export interface Standing {
 export interface Pass {
   readonly ok: true;
   readonly uid: string;
+  /** This is the id of the user's account. It stays the same when the account is renamed. */
+  readonly account?: string | undefined;
   readonly units: readonly string[];
   /** The zone holds the speed limits. A reload or a spent `exhausted=` may change it in a transfer. */
   readonly zone: Zone | undefined;
@@ -130,7 +143,7 @@ export interface Transfer extends Pass {
 export interface Refusal {
   readonly ok: false;
   readonly reason:
-    'bad-request' | 'denied' | 'quota' | 'requests' | 'connections' | 'no-zone' | 'unavailable';
+    'bad-request' | 'denied' | 'account' | 'quota' | 'requests' | 'connections' | 'no-zone' | 'unavailable';
   /** This is the HTTP status, with `refuse_status` applied. */
   readonly status: number;
   /** The message is one sentence for the client. It may hold users' text. */

@@ -1,3 +1,4 @@
+import { parseWeight } from '../shared/accounts/weight.js';
 import type { Problems } from '../shared/text/problems.js';
 import { type Form, readOptions, splitStatement, valueOf } from '../shared/text/statement.js';
 import type { Token } from '../shared/text/tokenizer.js';
@@ -17,6 +18,7 @@ export const RULE_OPTIONS = {
   exhausted: parseRealZone,
   reset_day: (text: string) => parseInteger(text, 'a day of the month', 1, 31),
   shadow: parseSwitch,
+  weight: parseWeight,
 };
 
 export interface RuleForm extends Form {
@@ -24,7 +26,8 @@ export interface RuleForm extends Form {
 }
 
 function form(type: RuleType, values: string[], name: string = type): RuleForm {
-  return { type, name, values, options: values.includes('month') ? RULE_OPTIONS : {} };
+  const others = type === 'ALLOW' ? { weight: parseWeight } : {};
+  return { type, name, values, options: values.includes('month') ? RULE_OPTIONS : others };
 }
 
 const LIMITS = ['month', 'day', 'quarter'];
@@ -76,6 +79,7 @@ export function readBody(
     exhaustedZone: options.exhausted,
     resetDay: options.reset_day,
     shadow: options.shadow ?? false,
+    weight: options.weight,
     text: [type, ...rest.map((token) => token.text)].join(' '),
   };
 }

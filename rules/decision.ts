@@ -34,6 +34,8 @@ export interface Decision {
   readonly allowed: boolean;
   /** The zone is 0 when there is none, and for a denial. */
   readonly zone: number;
+  /** This multiplies what an account is charged, in thousandths. */
+  readonly weight: number;
   /**
    * The units are sorted by name. A denial has units too, because bytes that a proxy reports
    * afterwards did move, and are counted whatever the rules say by then.

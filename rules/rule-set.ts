@@ -1,3 +1,4 @@
+import { PLAIN_WEIGHT } from '../shared/accounts/weight.js';
 import { type Steps, StepCounter } from '../shared/steps.js';
 import type { Problems } from '../shared/text/problems.js';
 import { detached } from '../shared/text/words.js';
@@ -153,9 +154,11 @@ export class RuleSet {
     const allowed = accessBy(own) ?? accessBy(site) ?? true;
     const zoning = replacesSite(own) ? own : site;
     const zone = zoning.find((rule) => rule.body.zone !== NO_ZONE)?.body.zone;
+    const weighted = [...own, ...site].filter((rule) => rule.body.weight !== undefined);
     return {
       allowed,
       zone: allowed ? (zone ?? NO_ZONE) : NO_ZONE,
+      weight: weighted.sort(inFileOrder)[0]?.body.weight ?? PLAIN_WEIGHT,
       units: units.map((unit) => ({
         unit,
         user: this.termsOf(unit, uid),

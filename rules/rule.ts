@@ -21,6 +21,8 @@ export interface Body {
   readonly exhaustedZone: number | undefined;
   readonly resetDay: number | undefined;
   readonly shadow: boolean;
+  /** This multiplies what an account is charged, in thousandths. */
+  readonly weight: number | undefined;
   readonly text: string;
 }
 

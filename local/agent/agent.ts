@@ -1,9 +1,13 @@
+import type { Decision } from '../../rules/decision.js';
+import { WHOLE_WEIGHT } from '../../shared/accounts/weight.js';
 import type { Cancel, Clock } from '../../shared/clock.js';
 import { Failure } from '../../shared/failure.js';
 import { ANONYMOUS, canonicalUid } from '../../shared/uid.js';
 import { isCount } from '../../shared/wire/fields.js';
-import type { Zone } from '../../shared/zone.js';
-import type { Estimate, Gate, Pass, Refusal, Request, Transfer, Usage } from '../gate.js';
+import { NO_ZONE, type Zone } from '../../shared/zone.js';
+import type { Member } from '../accounts/member.js';
+import { NO_DRAWS } from '../grants/counter-table.js';
+import type { Estimate, Gate, Login, Pass, Refusal, Request, Transfer, Usage } from '../gate.js';
 import { ReservedEstimate } from './estimate.js';
 import { MasterClient, type MasterClientParts } from './master-client.js';
 import { LONG_UID, NO_ROOM, NO_RULES, STOPPING } from './refusals.js';
@@ -32,6 +36,9 @@ export class Agent implements Gate, TransferContext {
     this.refuseStatus = parts.settings.refuseStatus;
     this.master = new MasterClient(parts, () => this.applyPolicy());
     this.setZones(parts.settings.zones);
+    this.master.accounts.on('changed', () => {
+      for (const transfer of this.transfers()) transfer.followAccount();
+    });
   }
 
   get ready(): boolean {
@@ -39,7 +46,7 @@ export class Agent implements Gate, TransferContext {
   }
 
   get full(): boolean {
-    return this.master.reporter.full;
+    return this.master.full;
   }
 
   admit(request: Request, done: (outcome: Transfer | Refusal) => void): Cancel | undefined {
@@ -64,14 +71,30 @@ export class Agent implements Gate, TransferContext {
   consume(spelt: string | undefined, dst: string, down: number, up: number): boolean {
     const uid = canonicalUid(spelt);
     const { master } = this;
-    if (uid === undefined || !master.policy || this.stopping || master.reporter.full) return false;
-    return master.grants.consume(
-      master.policy.rules.decide(uid, dst),
-      uid,
-      master.quarter(),
-      down,
-      up,
-    );
+    if (uid === undefined || !master.policy || this.stopping || master.full) return false;
+    const quarter = master.quarter();
+    const decision = master.policy.rules.decide(uid, dst);
+    const member = master.accounts.of(uid);
+    if (member && !this.isPlain(member, decision)) return false;
+    return master.grants.consume(decision, uid, member?.draws ?? NO_DRAWS, quarter, down, up);
+  }
+
+  findLogin(name: string, done: (login: Login | undefined | 'unavailable') => void): void {
+    const { accounts, grants } = this.master;
+    const uid = canonicalUid(name);
+    if (!this.ready || this.stopping) return done('unavailable');
+    this.master.quarter();
+    const member = uid === undefined ? undefined : accounts.of(uid);
+    if (!member) return done(undefined);
+    if (member.stale && !grants.lost && (accounts.linked || !member.account)) {
+      member.pins++;
+      return accounts.wait(member, () => {
+        member.pins--;
+        this.findLogin(name, done);
+      });
+    }
+    const hash = member.membership?.password;
+    done(hash ? { uid: member.uid, hash } : member.membership ? undefined : 'unavailable');
   }
 
   charge({ uid: spelt, dst, down, up, ageMs = 0, byWallClock }: Usage): void {
@@ -117,7 +140,14 @@ export class Agent implements Gate, TransferContext {
   stop(done: () => void): void {
     this.stopping = true;
     for (const transfer of this.transfers()) transfer.refuse(STOPPING);
+    this.master.accounts.wakeAll();
     this.master.stop(done);
+  }
+
+  /** It is true where the UID's account, if it has one, only adds counters to a request. */
+  private isPlain({ stale, account, bar }: Member, decision: Decision): boolean {
+    if (stale || !account) return !stale && !this.master.accounts.mode.required;
+    return !bar && account.zone === NO_ZONE && this.master.weightOf(decision) === WHOLE_WEIGHT;
   }
 
   private transfers(): MeteredTransfer[] {

@@ -2,6 +2,7 @@ import { chargedBytes } from '../../shared/zone.js';
 import type { Estimate } from '../gate.js';
 import type { LocalCounter } from '../grants/local-counter.js';
 import type { AgentPolicy } from '../link/policy-receiver.js';
+import { AccountUse } from './account-use.js';
 import type { MasterClient } from './master-client.js';
 
 /**
@@ -12,7 +13,10 @@ export class ReservedEstimate implements Estimate {
   /** The counters are pinned, and were chosen by this policy. */
   private policy: AgentPolicy | undefined;
   private counters: readonly LocalCounter[] = [];
+  private use: AccountUse | undefined;
   private bytes = 0;
+  /** The account's counters hold this much, which is the bytes at their weight. */
+  private cost = 0;
   /** No grant has covered this many of the bytes. */
   private debt = 0;
   /** This much of the debt has been drawn on the outage allowance of a quarter. */
@@ -29,21 +33,21 @@ export class ReservedEstimate implements Estimate {
     const { grants, policy } = master;
     if (!policy) return;
     const quarter = master.quarter();
-    if (policy !== this.policy) {
+    const member = master.accounts.of(uid);
+    if (policy !== this.policy || member !== this.use?.member || this.use?.outdated) {
       this.finish();
-      this.counters = grants.counters.pin(policy.rules.decide(uid, this.dst), uid, quarter);
+      const decision = policy.rules.decide(uid, this.dst);
+      this.counters = grants.counters.pin(decision, uid, quarter);
+      this.use = member && new AccountUse(master, member, decision, quarter);
       this.policy = policy;
     }
     const added = chargedBytes(master.reporter.count, down, up) - this.bytes;
     this.bytes += added;
-    let uncovered = 0;
-    for (const counter of this.counters) {
-      counter.moveTo(quarter, grants.counters.calendar);
-      counter.addEstimate(added);
-      if (!counter.limited) continue;
-      uncovered = Math.max(uncovered, counter.uncovered);
-      const urgent = counter.uncovered > 0;
-      if (!counter.spent && (urgent || counter.isLow())) grants.ask(counter, urgent);
+    let uncovered = this.reserve(this.counters, added, quarter);
+    if (this.use) {
+      const addedCost = this.use.costOf(this.bytes) - this.cost;
+      this.cost += addedCost;
+      uncovered = Math.max(uncovered, this.reserve(this.use.limiting, addedCost, quarter));
     }
     this.debt = Math.max(0, Math.min(this.debt + added, uncovered));
     if (grants.lost) this.drawAllowance(quarter);
@@ -53,10 +57,27 @@ export class ReservedEstimate implements Estimate {
     const { counters, allowance } = this.master.grants;
     for (const counter of this.counters) counter.addEstimate(-this.bytes);
     counters.unpin(this.counters);
+    for (const counter of this.use?.limiting ?? []) counter.addEstimate(-this.cost);
+    this.use?.release();
     allowance.refund(this.uid, this.drawn.quarter, this.drawn.bytes);
     this.counters = [];
-    this.policy = undefined;
-    this.bytes = this.debt = this.drawn.bytes = 0;
+    this.policy = this.use = undefined;
+    this.bytes = this.cost = this.debt = this.drawn.bytes = 0;
+  }
+
+  /** This returns the most that any of the counters lacks a grant for. */
+  private reserve(counters: readonly LocalCounter[], added: number, quarter: number): number {
+    const { grants } = this.master;
+    let uncovered = 0;
+    for (const counter of counters) {
+      counter.moveTo(quarter, grants.counters.calendar);
+      counter.addEstimate(added);
+      if (!counter.limited) continue;
+      uncovered = Math.max(uncovered, counter.uncovered);
+      const urgent = counter.uncovered > 0;
+      if (!counter.spent && (urgent || counter.isLow())) grants.ask(counter, urgent);
+    }
+    return uncovered;
   }
 
   private drawAllowance(quarter: number): void {

@@ -1,5 +1,7 @@
 import type { Logger } from 'pino';
 import type { Decision } from '../../rules/decision.js';
+import { ACCOUNT } from '../../shared/accounts/counters.js';
+import { PLAIN_WEIGHT } from '../../shared/accounts/weight.js';
 import {
   AnnouncedCalendar,
   Calendar,
@@ -15,6 +17,8 @@ import {
   type Welcome,
 } from '../../shared/wire/agent.js';
 import { chargedBytes, type Count } from '../../shared/zone.js';
+import { AccountCharger } from '../accounts/account-charger.js';
+import { Directory } from '../accounts/directory.js';
 import { GrantClient } from '../grants/grant-client.js';
 import { MasterLossDetector } from '../link/master-loss-detector.js';
 import { MasterTime } from '../link/master-time.js';
@@ -41,7 +45,7 @@ const SKEW_STEP_MS = 500;
 export interface MasterClientParts {
   /** This names the reports of this process, so it must never be used again. */
   readonly run: string;
-  readonly settings: { readonly masterTimeoutMs: number; readonly outageAllowanceBytes: number };
+  readonly settings: { readonly masterTimeoutMs: number; readonly outageAllowanceBytes: number; readonly weight?: number };
   readonly servers: readonly UplinkServer[];
   readonly spool: Spool;
   readonly clock: Clock;
@@ -54,6 +58,8 @@ export class MasterClient implements UplinkListener {
   readonly time: MasterTime;
   readonly reporter: Reporter;
   readonly grants: GrantClient;
+  readonly accounts: Directory;
+  readonly charger: AccountCharger;
   readonly status: StatusSender;
   readonly uplink: Uplink;
   policy: AgentPolicy | undefined;
@@ -88,6 +94,8 @@ export class MasterClient implements UplinkListener {
     this.reporter = new Reporter(parts, this.time);
     this.status = new StatusSender(this.reporter, clock);
     this.grants = new GrantClient(this.reporter, clock, settings.outageAllowanceBytes);
+    this.accounts = new Directory(this.reporter, spool, clock);
+    this.charger = new AccountCharger(this.accounts, this.grants, this.reporter, spool);
     const check = ({ timezone }: PolicyHeader): void => void (this.days ?? checkTimezone(timezone));
     this.policies = new PolicyReceiver(clock, log, check, (policy, packed) => {
       if (this.stopping) return;
@@ -120,6 +128,16 @@ export class MasterClient implements UplinkListener {
     return (this.lastQuarter = quarter);
   }
 
+  /** It is true when no more bytes can be kept, so none should move. */
+  get full(): boolean {
+    return this.reporter.full || this.charger.full;
+  }
+
+  /** The result is in millionths. */
+  weightOf(decision: Decision): number {
+    return decision.weight * (this.parts.settings.weight ?? PLAIN_WEIGHT);
+  }
+
   /** Bytes that moved `ageMs` ago take the `count` and the window of that moment. */
   charge(decision: Decision, uid: string, down: number, up: number, ageMs: number): void {
     const { grants, reporter, earlierCount } = this;
@@ -133,14 +151,17 @@ export class MasterClient implements UplinkListener {
     const late = quarterAt(atMs) < quarter;
     if (ageMs > 0) this.status.noteLine(atMs, ageMs);
     // A row has one time and one `count`, so older bytes can't join those of the present.
-    if (late || ageMs > LOG_LAG_MS || count !== reporter.count) {
+    const ownRow = late || ageMs > LOG_LAG_MS || count !== reporter.count;
+    const member = this.accounts.of(uid);
+    const weight = this.weightOf(decision);
+    let debt = member ? this.charger.charge(member, { uid, count, weight, down, up, atMs }, ownRow) : 0;
+    if (ownRow) {
       for (const { unit } of decision.units) {
         reporter.batch.addToRow(reporter.addRow(unit, uid, count), down, up, atMs);
       }
       down = up = 0;
     }
     const counters = grants.counters.pin(decision, uid, quarter);
-    let debt = 0;
     for (const counter of counters)
       debt = Math.max(debt, grants.count(counter, down, up, charged, atMs));
     grants.counters.unpin(counters);
@@ -156,12 +177,14 @@ export class MasterClient implements UplinkListener {
     const deadlineMs = clock.monotonicMs() + LEAVE_WAIT_MS;
     const attempt = (): void => {
       reporter.save();
-      if (this.send && !reporter.drained && clock.monotonicMs() < deadlineMs) {
+      if (this.send && (!reporter.drained || this.charger.isWaiting) && clock.monotonicMs() < deadlineMs) {
         return void clock.after(10, attempt);
       }
       if (reporter.unsavedRows > 0)
         log.error(`stopping with counted bytes unsaved: ${reporter.trouble}`);
-      if (reporter.drained) this.send?.({ type: 'leave', ...this.status.leaveFields() });
+      if (reporter.drained && !this.charger.isWaiting) {
+        this.send?.({ type: 'leave', ...this.status.leaveFields() });
+      }
       for (const cancel of this.timers) cancel();
       this.uplink.stop('the agent is stopping');
       // Saves that are already due run first, because the caller then closes the spool.
@@ -190,6 +213,8 @@ export class MasterClient implements UplinkListener {
     this.setDays(welcome.days);
     this.send = send;
     this.status.setLink(welcome.days && send);
+    this.accounts.link(send, welcome.accounts);
+    this.charger.linked();
     reporter.linked(send);
   }
 
@@ -198,6 +223,7 @@ export class MasterClient implements UplinkListener {
     this.status.setLink(undefined);
     this.reporter.unlinked();
     this.grants.unlinked();
+    this.accounts.unlink();
   }
 
   message(message: MasterMessage): void {
@@ -209,6 +235,11 @@ export class MasterClient implements UplinkListener {
         this.time.sync(message.nowMs);
         for (const answer of message.items) this.grants.receive(answer);
         return;
+      case 'memberships':
+        this.grants.heard();
+        return this.accounts.receiveAnswers(message.items);
+      case 'accounts-changed':
+        return this.accounts.receiveChanges(message);
       case 'ack':
         return this.reporter.acknowledge(message.run, message.seq);
       case 'received':
@@ -249,7 +280,7 @@ export class MasterClient implements UplinkListener {
     const quarter = this.quarter();
     for (const report of this.reporter.earlierReports(quarter)) {
       for (const { uids, down, up, count = this.reporter.count, ...when } of report.usage) {
-        if (when.quarter !== quarter) continue;
+        if (when.quarter !== quarter || when.unit === ACCOUNT) continue;
         uids.forEach((uid, i) =>
           this.grants.allowance.draw(uid, quarter, chargedBytes(count, down[i]!, up[i]!)),
         );
@@ -278,12 +309,14 @@ export class MasterClient implements UplinkListener {
     const link = {
       linked: grants.linked,
       heldBack: requests.heldBack,
-      longestWaitMs: waiting.longestWaitMs(),
+      longestWaitMs: Math.max(waiting.longestWaitMs(), this.accounts.longestWaitMs()),
     };
     if (this.lossDetector.isLost(clock.monotonicMs(), link) && !grants.lost) {
       log.warn('the master counts as lost; the outage allowance applies');
       grants.loseMaster();
+      this.accounts.wakeAll();
     }
+    this.accounts.tick();
     this.rememberSkew();
     this.status.tick();
   }

@@ -6,8 +6,9 @@ import { chargedBytes, NO_ZONE, type Direction, type Zone } from '../../shared/z
 import type { Refusal, Standing, Transfer } from '../gate.js';
 import type { LocalCounter } from '../grants/local-counter.js';
 import type { Waiter } from '../grants/wait-queue.js';
+import { AccountUse } from './account-use.js';
 import type { MasterClient } from './master-client.js';
-import { denied, NO_MASTER, NO_ROOM, noZone, quotaSpent, standingsOf } from './refusals.js';
+import { denied, NO_MASTER, NO_ROOM, noAccount, noZone, quotaSpent, standingsOf } from './refusals.js';
 
 export interface TransferContext {
   readonly master: MasterClient;
@@ -32,6 +33,10 @@ export class MeteredTransfer implements Transfer, Waiter {
   private previous: MeteredTransfer | undefined;
   private decision!: Decision;
   private counters = NO_COUNTERS;
+  /** There is none while the master has no accounts. */
+  private use: AccountUse | undefined;
+  /** It is set while the transfer waits to hear whose its UID is. */
+  private onAnswer: (() => void) | undefined;
   private ended = false;
   /** A smaller balance counts as empty. It is above 1 from a failed whole spend to the next ask. */
   private neededBytes = 1;
@@ -55,6 +60,10 @@ export class MeteredTransfer implements Transfer, Waiter {
     return this.decision.units.map(({ unit }) => unit);
   }
 
+  get account(): string | undefined {
+    return this.use?.id;
+  }
+
   get zone(): Zone | undefined {
     const number = this.zoneNumber();
     return number === NO_ZONE ? undefined : this.context.zones.get(number);
@@ -76,8 +85,19 @@ export class MeteredTransfer implements Transfer, Waiter {
     const counters = master.grants.counters.pin(decision, this.uid, quarter);
     master.grants.counters.unpin(this.counters);
     this.counters = counters;
+    const refusal = this.useAccount(quarter);
+    if (refusal) return this.refuse(refusal);
     if (this.waiting) return this.act(this.nextStep(quarter));
     if (this.zoneIsMissing()) this.refuse(noZone(this.zoneNumber()));
+  }
+
+  /** This takes on a change to the user's account, if there is one. */
+  followAccount(): void {
+    const { master } = this.context;
+    master.quarter();
+    const member = master.accounts.of(this.uid);
+    const { use } = this;
+    if (member !== use?.member || use?.outdated || use?.refusal(undefined)) this.setDecision(this.decision);
   }
 
   spend(direction: Direction, bytes: number, whole = false): number {
@@ -95,15 +115,17 @@ export class MeteredTransfer implements Transfer, Waiter {
         bytes = Math.min(bytes, counter.balance + grants.allowanceFor(counter, uid, quarter));
       }
     }
+    const { use } = this;
+    if (use && isCharged) bytes = use.mostOf(bytes, quarter);
     if (bytes < leastBytes) {
       this.neededBytes = leastBytes;
       return 0;
     }
-    let debt = 0;
+    const down = isDown ? bytes : 0;
+    let debt = use ? use.count(down, bytes - down, isCharged ? bytes : 0, quarter) : 0;
     for (const counter of counters) {
       const covered = !isCharged || !counter.limited || bytes <= counter.balance;
       invariant(covered || grants.lost, 2, 'bytes would move without a grant');
-      const down = isDown ? bytes : 0;
       debt = Math.max(debt, grants.count(counter, down, bytes - down, isCharged ? bytes : 0));
     }
     if (debt > 0) grants.allowance.draw(uid, quarter, debt);
@@ -114,7 +136,7 @@ export class MeteredTransfer implements Transfer, Waiter {
     if (this.ended) return;
     if (direction === 'down') this.resumeDown = resume;
     else this.resumeUp = resume;
-    if (this.blockedOn) return;
+    if (this.blockedOn || this.onAnswer) return;
     if (this.nextStep(this.context.master.quarter()) !== 'blocked')
       this.context.clock.soon(() => this.wake());
   }
@@ -128,13 +150,14 @@ export class MeteredTransfer implements Transfer, Waiter {
   }
 
   drawsInOrder(held: LocalCounter, awaited: LocalCounter): boolean {
-    const place = this.counters.indexOf(held);
-    return place >= 0 && place < this.counters.indexOf(awaited);
+    const counters = this.limiting();
+    const place = counters.indexOf(held);
+    return place >= 0 && place < counters.indexOf(awaited);
   }
 
   standings(): Standing[] {
     const { grants, time } = this.context.master;
-    return standingsOf(this.counters, grants.counters.calendar, time.nowMs());
+    return standingsOf(this.limiting(), this.account, grants.counters.calendar, time.nowMs());
   }
 
   finish(): void {
@@ -142,6 +165,7 @@ export class MeteredTransfer implements Transfer, Waiter {
     this.ended = true;
     this.unblock();
     this.context.master.grants.counters.unpin(this.counters);
+    this.use?.release();
     const { context, previous, next } = this;
     if (previous) previous.next = next;
     else context.first = next;
@@ -162,6 +186,35 @@ export class MeteredTransfer implements Transfer, Waiter {
     return (this.admitted ?? this.resumeDown ?? this.resumeUp) !== undefined;
   }
 
+  /** The order is the same on every agent: the rules' counters, the account's, and then its pool's. */
+  private limiting(): readonly LocalCounter[] {
+    const ofAccount = this.use?.limiting;
+    return ofAccount?.length ? [...this.counters, ...ofAccount] : this.counters;
+  }
+
+  private useAccount(quarter: number): Refusal | undefined {
+    const { master, refuseStatus } = this.context;
+    const member = master.accounts.of(this.uid);
+    const before = this.use;
+    if (!member && !before) return undefined;
+    this.unblock();
+    const use = (this.use = member && new AccountUse(master, member, this.decision, quarter));
+    before?.release();
+    // A new request is not refused on an answer that is about to be replaced.
+    if (this.admitted) return undefined;
+    return before?.id && !use?.id ? noAccount(refuseStatus) : use?.refusal(refuseStatus);
+  }
+
+  /** This returns undefined where the account's state leaves the decision to the counters. */
+  private accountStep(use: AccountUse, quarter: number): NextStep | undefined {
+    const waits = use.awaitsAnswer(this.admitted !== undefined, quarter);
+    if (waits === false) return use.refusal(this.context.refuseStatus);
+    if (waits !== true) return waits;
+    this.onAnswer = () => this.setDecision(this.decision);
+    this.context.master.accounts.wait(use.member, this.onAnswer);
+    return 'blocked';
+  }
+
   private act(step: NextStep): void {
     if (step === 'blocked') return;
     if (step !== 'go') return this.refuse(step);
@@ -174,7 +227,10 @@ export class MeteredTransfer implements Transfer, Waiter {
 
   private zoneNumber(): number {
     for (const counter of this.counters) if (counter.zone !== NO_ZONE) return counter.zone;
-    return this.decision.zone;
+    const { use } = this;
+    if (!use) return this.decision.zone;
+    for (const counter of use.limiting) if (counter.zone !== NO_ZONE) return counter.zone;
+    return use.member.account?.zone || this.decision.zone;
   }
 
   private zoneIsMissing(): boolean {
@@ -186,35 +242,46 @@ export class MeteredTransfer implements Transfer, Waiter {
   private nextStep(quarter: number): NextStep {
     const { master, refuseStatus } = this.context;
     this.unblock();
+    const step = this.use && this.accountStep(this.use, quarter);
+    if (step) return step;
+    const counters = this.limiting();
     let spent: Spent | undefined;
-    let needsGrant = false;
-    for (const counter of this.counters) {
+    for (const counter of counters) {
       counter.moveTo(quarter, master.grants.counters.calendar);
       if (counter.spent && counter.spent.until > (spent?.until ?? 0)) spent = counter.spent;
-      needsGrant ||= counter.limited && counter.balance < this.neededBytes;
     }
-    if (spent) return quotaSpent(spent, master.time.nowMs(), refuseStatus);
+    if (spent) return quotaSpent(spent, this.account, master.time.nowMs(), refuseStatus);
     if (this.zoneIsMissing()) return noZone(this.zoneNumber());
-    return needsGrant ? this.askForMore(quarter) : 'go';
+    return this.askForMore(counters, quarter);
   }
 
-  private askForMore(quarter: number): NextStep {
+  private askForMore(counters: readonly LocalCounter[], quarter: number): NextStep {
     const { grants } = this.context.master;
-    for (const counter of this.counters) {
-      if (!counter.limited || counter.balance >= this.neededBytes) continue;
+    const { neededBytes } = this;
+    const neededOfAccount = this.use?.balanceNeeded(neededBytes, quarter) ?? 0;
+    for (let place = 0; place < counters.length; place++) {
+      const counter = counters[place]!;
+      const needed = place < this.counters.length ? neededBytes : neededOfAccount;
+      if (!counter.limited || counter.balance >= needed) continue;
       // A known user who merely outran a grant is let in while the next is on its way.
       if (this.admitted && counter.refilling) continue;
+      this.neededBytes = 1;
       grants.ask(counter, true);
       if (!grants.lost) this.blockedOn ??= counter;
-      else if (grants.allowanceFor(counter, this.uid, quarter) === 0) return NO_MASTER;
+      else if (grants.allowanceFor(counter, this.uid, quarter) < this.costOfByte(place)) return NO_MASTER;
     }
-    this.neededBytes = 1;
     if (!this.blockedOn) return 'go';
     grants.waiting.add(this.blockedOn, this);
     return 'blocked';
   }
 
+  private costOfByte(place: number): number {
+    return place < this.counters.length ? 1 : Math.max(1, this.use!.costOf(1));
+  }
+
   private unblock(): void {
+    if (this.onAnswer) this.context.master.accounts.stopWaiting(this.use!.member, this.onAnswer);
+    this.onAnswer = undefined;
     if (this.blockedOn) this.context.master.grants.waiting.remove(this.blockedOn, this);
     this.blockedOn = undefined;
   }

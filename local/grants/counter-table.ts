@@ -2,7 +2,7 @@ import type { Decision, Terms } from '../../rules/decision.js';
 import { Calendar } from '../../shared/calendar.js';
 import { CounterMap } from '../../shared/collections.js';
 import { detached } from '../../shared/text/words.js';
-import { TOTAL } from '../../shared/uid.js';
+import { TOTAL, type CounterKey } from '../../shared/uid.js';
 import type { Reporter } from '../spool/reporter.js';
 import { Credits } from './credits.js';
 import { LocalCounter } from './local-counter.js';
@@ -13,6 +13,13 @@ const SWEPT_A_TICK = 500;
 const SAVED_PREFIX = 'left:';
 /** This is shorter than a usage id is kept, so that these go first when checkpoints run out of room. */
 const KEEP_SAVED_MS = 12 * 3_600_000;
+
+/** A request draws on this counter of an account, beside those that the rules name. */
+export interface Draw extends CounterKey {
+  readonly terms: Terms;
+}
+
+export const NO_DRAWS: readonly Draw[] = [];
 
 /** Only the table sees these fields. */
 class Entry extends LocalCounter {
@@ -66,13 +73,18 @@ export class CounterTable {
   }
 
   /** This returns the counters that a request draws on. They stay in memory until they are unpinned. */
-  pin({ units }: Decision, uid: string, quarter: number): readonly LocalCounter[] {
+  pin({ units }: Decision, uid: string, quarter: number, draws = NO_DRAWS): readonly LocalCounter[] {
     const counters: LocalCounter[] = [];
     for (const { unit, user, total } of units) {
       counters.push(this.pinOne(unit, uid, user, quarter));
       if (total.limited) counters.push(this.pinOne(unit, TOTAL, total, quarter));
     }
+    for (const draw of draws) counters.push(this.pinOne(draw.unit, draw.uid, draw.terms, quarter));
     return counters;
+  }
+
+  pinAll(draws: readonly Draw[], quarter: number): readonly LocalCounter[] {
+    return draws.map(({ unit, uid, terms }) => this.pinOne(unit, uid, terms, quarter));
   }
 
   /** With `giveCredit`, further whole requests may be charged on the fast path. */
@@ -83,8 +95,8 @@ export class CounterTable {
     }
   }
 
-  spendCredit(decision: Decision, uid: string, quarter: number, down: number, up: number): boolean {
-    return this.credits.spend(decision, uid, quarter, down, up);
+  spendCredit(decision: Decision, uid: string, draws: readonly Draw[], quarter: number, down: number, up: number): boolean {
+    return this.credits.spend(decision, uid, draws, quarter, down, up);
   }
 
   endFastPath(): void {

@@ -1,7 +1,7 @@
 import type { Decision } from '../../rules/decision.js';
 import { GIB } from '../../shared/bytes.js';
 import { NO_ROW } from '../../shared/columns/rows.js';
-import { TOTAL } from '../../shared/uid.js';
+import { TOTAL, type CounterKey } from '../../shared/uid.js';
 import { chargedBytes } from '../../shared/zone.js';
 import type { Reporter } from '../spool/reporter.js';
 import { CREDIT, CreditTable, DOWN, NO_RECORD, NUMBER, UP } from './credit-table.js';
@@ -40,7 +40,7 @@ export class Credits<Counter extends LocalCounter & { creditRecord: number }> {
   }
 
   /** This charges a request to the credit of each of its counters, or of none. */
-  spend({ units }: Decision, uid: string, quarter: number, down: number, up: number): boolean {
+  spend({ units }: Decision, uid: string, draws: readonly CounterKey[], quarter: number, down: number, up: number): boolean {
     if (quarter !== this.quarter) this.settleAll();
     this.quarter = quarter;
     const { table, found } = this;
@@ -51,6 +51,7 @@ export class Credits<Counter extends LocalCounter & { creditRecord: number }> {
       found[count++] = table.find(unit, uid);
       if (total.limited) found[count++] = table.find(unit, TOTAL);
     }
+    for (let i = 0; i < draws.length; i++) found[count++] = table.find(draws[i]!.unit, draws[i]!.uid);
     // `NO_RECORD` and settled records have a credit of 0.
     for (let i = 0; i < count; i++) if (words[found[i]! + CREDIT]! <= down + up) return false;
     for (let i = 0; i < count; i++) {
@@ -73,7 +74,7 @@ export class Credits<Counter extends LocalCounter & { creditRecord: number }> {
     const number = table.words[record + NUMBER]!;
     this.counters[number] = counter;
     this.units[number] = unit;
-    this.uids[number] = uid === TOTAL ? undefined : uid;
+    this.uids[number] = counter.hasRows ? uid : undefined;
     this.rows[number] = NO_ROW;
     this.batched[number] = 0;
     counter.creditRecord = record;

@@ -9,7 +9,7 @@ import { MAX_ROWS } from '../../shared/wire/fields.js';
 import { chargedBytes, NO_ZONE, type Count } from '../../shared/zone.js';
 import type { Reporter } from '../spool/reporter.js';
 import { Allowance } from './allowance.js';
-import { CounterTable, type CounterOwner } from './counter-table.js';
+import { CounterTable, type CounterOwner, type Draw } from './counter-table.js';
 import type { LocalCounter } from './local-counter.js';
 import { RequestQueue } from './request-queue.js';
 import { WaitQueue } from './wait-queue.js';
@@ -59,10 +59,10 @@ export class GrantClient implements CounterOwner {
     this.reporter.count = count;
   }
 
-  consume(decision: Decision, uid: string, quarter: number, down: number, up: number): boolean {
+  consume(decision: Decision, uid: string, draws: readonly Draw[], quarter: number, down: number, up: number): boolean {
     if (!decision.allowed || decision.zone !== NO_ZONE) return false;
-    if (this.counters.spendCredit(decision, uid, quarter, down, up)) return true;
-    const counters = this.counters.pin(decision, uid, quarter);
+    if (this.counters.spendCredit(decision, uid, draws, quarter, down, up)) return true;
+    const counters = this.counters.pin(decision, uid, quarter, draws);
     const charged = chargedBytes(this.reporter.count, down, up);
     const covered = counters.every(
       ({ zone, limited, balance }) =>
@@ -86,9 +86,10 @@ export class GrantClient implements CounterOwner {
     up: number,
     charged: number,
     atMs = this.reporter.time.requestMs,
+    surcharge = 0,
   ): number {
     invariant(Number.isInteger(down + up), 7, 'a number of bytes is not whole');
-    counter.record(this.reporter, down, up, atMs);
+    counter.record(this.reporter, down, up, atMs, surcharge);
     if (!counter.limited || charged === 0) return 0;
     const debt = counter.take(charged);
     if (this.isLost) this.counters.save(counter);
@@ -151,6 +152,11 @@ export class GrantClient implements CounterOwner {
   unlinked(): void {
     this.requests.reopen(undefined);
     for (const counter of this.counters.all()) counter.cancelAsk();
+  }
+
+  /** The master has answered, though not about a grant. */
+  heard(): void {
+    if (this.linked) this.isLost = false;
   }
 
   loseMaster(): void {

@@ -1,4 +1,5 @@
 import type { Terms } from '../../rules/decision.js';
+import { PREPAID } from '../../shared/accounts/counters.js';
 import { GIB, MIB } from '../../shared/bytes.js';
 import {
   perWindow,
@@ -79,6 +80,11 @@ export class LocalCounter {
     return this.unspent;
   }
 
+  /** A site's total and an account's have no rows in reports, because the master adds them up. */
+  get hasRows(): boolean {
+    return this.uid !== TOTAL && this.unit !== PREPAID;
+  }
+
   get limited(): boolean {
     return this.left !== undefined;
   }
@@ -135,15 +141,15 @@ export class LocalCounter {
   }
 
   windows(calendar: Calendar): Windows {
-    return calendar.windowsAt(this.quarter, this.terms.resetDay);
+    return calendar.windowsAt(this.quarter, this.terms.resetDay, this.terms.cycle);
   }
 
   /** This moves on, or back, to another quarter. A grant ends with its window. */
   moveTo(quarter: number, calendar: Calendar): void {
     if (quarter === this.quarter) return;
-    const before = calendar.windowsAt(this.quarter, this.terms.resetDay);
-    const now = calendar.windowsAt(quarter, this.terms.resetDay);
+    const before = this.windows(calendar);
     this.quarter = quarter;
+    const now = this.windows(calendar);
     this.row = NO_ROW;
     if (quarter < this.from || quarter >= this.until) this.forgetGrant();
     for (const window of WINDOWS) {
@@ -161,13 +167,13 @@ export class LocalCounter {
     if (this.terms !== terms) this.moveLimits(terms);
   }
 
-  /** This adds bytes to the open batch. A total has no row, because the master adds up its users. */
-  record(reporter: Reporter, down: number, up: number, atMs: number): void {
+  /** This adds bytes to the open batch. */
+  record(reporter: Reporter, down: number, up: number, atMs: number, surcharge: number): void {
     if (this.lastBatch !== reporter.batchNumber) this.row = NO_ROW;
     this.lastBatch = reporter.batchNumber;
-    if (this.uid === TOTAL || down + up === 0) return;
+    if (!this.hasRows || (down + up === 0 && surcharge === 0)) return;
     if (this.row === NO_ROW) this.row = reporter.addRow(this.unit, this.uid);
-    reporter.batch.addToRow(this.row, down, up, atMs, this.quarter);
+    reporter.batch.addToRow(this.row, down, up, atMs, this.quarter, surcharge);
   }
 
   endRow(): void {

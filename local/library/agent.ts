@@ -74,10 +74,10 @@ export class EmbeddedAgent implements Agent {
       const probe = { ...checkedRequest(request), probe: true };
       this.requests.admit(probe, (outcome) => {
         if (!outcome.ok) return resolve(outcome);
-        const { uid, units, zone } = outcome;
+        const { uid, account, units, zone } = outcome;
         const standings = outcome.standings();
         outcome.finish();
-        resolve({ ok: true, uid, units, zone, standings: () => standings });
+        resolve({ ok: true, uid, account, units, zone, standings: () => standings });
       });
     });
   }

@@ -17,6 +17,7 @@ export interface Settings {
   readonly master_timeout?: number | string | undefined;
   readonly outage_allowance?: number | string | undefined;
   readonly refuse_status?: number | string | undefined;
+  readonly weight?: number | string | undefined;
   readonly secret_file?: string | undefined;
   readonly tls_cert?: string | undefined;
   readonly tls_key?: string | undefined;

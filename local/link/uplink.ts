@@ -5,6 +5,7 @@ import { invariant } from '../../shared/invariant.js';
 import type { Channel, Dial, Receiver } from '../../shared/link/channel.js';
 import { formatEndpoint } from '../../shared/net/address.js';
 import { VERSION } from '../../shared/version.js';
+import { ACCOUNTS_FEATURE } from '../../shared/wire/accounts.js';
 import { WILDCARD_SCOPE } from '../../shared/wildcard-scope.js';
 import type { FromAgent, Redirect, ToAgent, Welcome } from '../../shared/wire/agent.js';
 
@@ -101,7 +102,7 @@ export class Uplink {
       digest: this.listener.digest(),
       receipts: true,
       release: VERSION,
-      features: [WILDCARD_SCOPE],
+      features: [ACCOUNTS_FEATURE, WILDCARD_SCOPE],
     });
     return {
       message: (message) => {

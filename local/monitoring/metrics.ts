@@ -67,6 +67,7 @@ export class CountedGate extends WrappedGate {
   readonly outcomes: Record<'allowed' | Refusal['reason'], number> = {
     allowed: 0,
     denied: 0,
+    account: 0,
     quota: 0,
     requests: 0,
     connections: 0,

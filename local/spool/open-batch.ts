@@ -1,7 +1,7 @@
 // The open batch has a copy on disk, which tables and keys call `draft`. It is saved five times a
 // second, so each row's name is written once, and only the numbers are written again.
 import { readMeta, sql, writeMeta, type Database } from '../../shared/sqlite.js';
-import { UsageBatch, VALUES_A_ROW, type BatchIdentity, type RowGroup } from './usage-batch.js';
+import { UsageBatch, type BatchIdentity, type RowGroup } from './usage-batch.js';
 
 /** Each save adds the names that the batch has gained since the last one. */
 type Names = [groups: RowGroup[], groupNumbers: number[], uids: string[]];
@@ -35,6 +35,8 @@ export function readOpenBatch(db: Database): UsageBatch | undefined {
   if (!blob) return undefined;
   const batch = new UsageBatch(readMeta<BatchIdentity>(db, 'draft')!);
   const values = new Float64Array(new Uint8Array(blob).buffer);
+  // A copy from before accounts has no surcharges, so its rows are narrower.
+  const width = values.length / sql<number>(db, 'SELECT total(rows) FROM draft_names').pluck().get()!;
   const groups: RowGroup[] = [];
   const parts = sql<string>(db, 'SELECT names FROM draft_names ORDER BY rowid').pluck().all();
   for (const text of parts) {
@@ -42,8 +44,8 @@ export function readOpenBatch(db: Database): UsageBatch | undefined {
     for (const group of added) groups.push(group);
     uids.forEach((uid, i) => {
       const row = batch.addRow(...groups[groupNumbers[i]!]!, uid);
-      const at = VALUES_A_ROW * row;
-      batch.addToRow(row, values[at]!, values[at + 1]!, values[at + 2]!);
+      const [down, up, atMs, surcharge] = values.subarray(width * row, width * (row + 1));
+      batch.addToRow(row, down!, up!, atMs!, undefined, surcharge);
     });
   }
   return batch;

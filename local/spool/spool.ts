@@ -2,6 +2,7 @@ import { createHash } from 'node:crypto';
 import { GIB } from '../../shared/bytes.js';
 import type { DayStarts } from '../../shared/calendar.js';
 import { readMeta, shrinkWal, sql, writeMeta, type Database } from '../../shared/sqlite.js';
+import type { AccountMode } from '../../shared/wire/accounts.js';
 import { newestQuarterOf } from '../../shared/wire/entry.js';
 import type { Report, StateVersion, UsageColumns } from '../../shared/wire/fields.js';
 import type { PackedPolicy } from '../../shared/wire/policy.js';
@@ -14,6 +15,7 @@ export const MAX_SPOOL_BYTES = GIB;
 /** Past this many checkpoints with a time limit, those nearest to it go early. */
 const MAX_TIMED_CHECKPOINTS = 1_000_000;
 const REPORTS_A_PAGE = 100;
+const UNDER_PREFIX = 'FROM marks WHERE key >= @prefix AND key < @prefix || char(0x10ffff)';
 
 export interface Checkpoint {
   readonly value: string | undefined;
@@ -24,6 +26,7 @@ export interface Checkpoint {
 export interface SavedValues {
   policy: PackedPolicy;
   days: DayStarts | null;
+  accounts: AccountMode;
   /** The master's clock was this far ahead of this machine's. */
   skew_ms: number;
   time: SavedTime;
@@ -117,14 +120,17 @@ export class Spool {
     return sql<string>(this.db, 'SELECT value FROM marks WHERE key = ?').pluck().get(key);
   }
 
+  checkpointsUnder(prefix: string): Iterable<string> {
+    return sql<string>(this.db, `SELECT value ${UNDER_PREFIX}`).pluck().iterate({ prefix });
+  }
+
   setCheckpoint(key: string, { value, untilMs }: Checkpoint): void {
     if (value === undefined) sql(this.db, 'DELETE FROM marks WHERE key = ?').run(key);
     else sql(this.db, 'INSERT OR REPLACE INTO marks VALUES (?, ?, ?)').run(key, value, untilMs);
   }
 
   dropCheckpoints(prefix: string): void {
-    const text = 'DELETE FROM marks WHERE key >= @prefix AND key < @prefix || char(0x10ffff)';
-    sql(this.db, text).run({ prefix });
+    sql(this.db, `DELETE ${UNDER_PREFIX}`).run({ prefix });
   }
 
   /** This deletes expired checkpoints and shrinks the log. It must run outside any transaction. */

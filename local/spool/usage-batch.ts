@@ -1,8 +1,9 @@
+import { ACCOUNT } from '../../shared/accounts/counters.js';
 import { QUARTER_MS, quarterAt } from '../../shared/calendar.js';
 import { getOrAdd } from '../../shared/collections.js';
 import { withRoom } from '../../shared/columns/rows.js';
 import { MAX_ROWS, type Report, type UsageColumns } from '../../shared/wire/fields.js';
-import type { Count } from '../../shared/zone.js';
+import { chargedBytes, type Count } from '../../shared/zone.js';
 
 /** Many rows share one unit, and the `count` under which their bytes moved. */
 export type RowGroup = readonly [unit: string, count: Count];
@@ -15,8 +16,11 @@ export interface BatchIdentity {
   readonly timesConfirmed: boolean;
 }
 
-/** Each row has its bytes down, its bytes up, and the time of its last byte. */
-export const VALUES_A_ROW = 3;
+/**
+ * Each row has its bytes down, its bytes up, the time of its last byte, and the surcharge: what
+ * weights have added to an account's charge, or taken from it.
+ */
+export const VALUES_A_ROW = 4;
 
 /** Rows whose times lie this close share one time in a report. Older rows are dated less exactly. */
 const TIME_STEP_MS = { recent: 20, older: 1000 };
@@ -76,7 +80,7 @@ export class UsageBatch {
   }
 
   /** With `quarter`, the time is kept within that quarter. */
-  addToRow(row: number, down: number, up: number, atMs: number, quarter?: number): void {
+  addToRow(row: number, down: number, up: number, atMs: number, quarter?: number, surcharge = 0): void {
     if (quarter !== undefined) {
       atMs = Math.min(Math.max(atMs, quarter * QUARTER_MS), (quarter + 1) * QUARTER_MS - 1);
     }
@@ -85,11 +89,14 @@ export class UsageBatch {
     cells[at]! += down;
     cells[at + 1]! += up;
     if (atMs > cells[at + 2]!) cells[at + 2] = atMs;
+    cells[at + 3]! += surcharge;
     this.changed = true;
   }
 
+  /** The rows of accounts are left out, as they repeat bytes of other rows. */
   addTo(sums: { down: number; up: number }): void {
     for (let at = 0, { values } = this; at < values.length; at += VALUES_A_ROW) {
+      if (this.groups[this.groupNumbers[at / VALUES_A_ROW]!]![0] === ACCOUNT) continue;
       sums.down += values[at]!;
       sums.up += values[at + 1]!;
     }
@@ -129,13 +136,17 @@ export class UsageBatch {
       if (!columns) {
         const [unit, count] = this.groups[group]!;
         columns = { quarter: quarterAt(atMs), unit, count, atMs, uids: [], down: [], up: [] };
+        if (unit === ACCOUNT) columns.charged = [];
         byTime.set(step, columns);
         all.push(columns);
       }
       if (atMs > columns.atMs!) columns.atMs = atMs;
       columns.uids.push(this.uids[row]!);
-      columns.down.push(asCount(cells[VALUES_A_ROW * row]!));
-      columns.up.push(asCount(cells[VALUES_A_ROW * row + 1]!));
+      const at = VALUES_A_ROW * row;
+      const [down, up] = [cells[at]!, cells[at + 1]!];
+      columns.down.push(asCount(down));
+      columns.up.push(asCount(up));
+      columns.charged?.push(asCount(Math.max(0, chargedBytes(columns.count!, down, up) + cells[at + 3]!)));
     }
     return all;
   }

@@ -95,7 +95,7 @@ export class Agents extends EventEmitter<{ change: [] }> implements AgentLinks {
     this.accountSender.announce();
     for (const session of this.sessions.values()) {
       this.policySender.deliver(session, this.parts.policy());
-      logIgnoredSettings(session, this.parts.policy(), this.parts.log);
+      this.logIgnored(session);
     }
   }
 
@@ -144,6 +144,11 @@ export class Agents extends EventEmitter<{ change: [] }> implements AgentLinks {
         this.noteProgress(session, { throughMs: Math.max(0, time.nowMs - ASSUMED_LAG_MS) });
       }
     }
+  }
+
+  private logIgnored(session: Session): void {
+    const { policy, ledger, log } = this.parts;
+    logIgnoredSettings(session, policy(), ledger.accounts.inUse, log);
   }
 
   private dayStarts(): DayStarts {
@@ -234,7 +239,7 @@ export class Agents extends EventEmitter<{ change: [] }> implements AgentLinks {
     this.sessions.set(name, session);
     log.info({ agent: name }, 'agent linked');
     roster.setLinked(name, true, { address: session.address, release: hello.release });
-    logIgnoredSettings(session, this.parts.policy(), log);
+    this.logIgnored(session);
     this.emit('change');
     const days = (session.days = this.dayStarts());
     channel.send({

@@ -50,7 +50,7 @@ function reportedTraffic(traffic: AgentTraffic | undefined): ReportedTraffic | n
 }
 
 /** The list has every agent that is linked, holds grants or may still have reports to send. */
-export function agentStatuses({ roster, holders, agents, policy }: Server): AgentStatus[] {
+export function agentStatuses({ roster, holders, agents, policy, ledger }: Server): AgentStatus[] {
   const listed = new Map(roster.list().map((agent) => [agent.name, agent]));
   return Array.from(new Set([...listed.keys(), ...holders.byName.keys()]), (name) => ({
     name,
@@ -62,7 +62,7 @@ export function agentStatuses({ roster, holders, agents, policy }: Server): Agen
     last_contact: timeOrNull(listed.get(name)?.lastContactMs),
     complete_through: timeOrNull(listed.get(name)?.completeThroughMs),
     warnings: agents.sessions.get(name)?.status?.warnings ?? [],
-    ignores: ignoredSettings(agents.sessions.get(name), policy),
+    ignores: ignoredSettings(agents.sessions.get(name), policy, ledger.accounts.inUse),
   })).sort((a, b) => a.name.localeCompare(b.name));
 }
 

@@ -1,4 +1,5 @@
 import { hostname } from 'node:os';
+import { parseWeight } from '../accounts/weight.js';
 import { MIB } from '../bytes.js';
 import { Failure } from '../failure.js';
 import { formatEndpoint, formatSocketAddress, isLoopback } from '../net/address.js';
@@ -61,6 +62,7 @@ export const AGENT_DIRECTIVES = {
   master_timeout: single('TIME', parseIntervalMs),
   outage_allowance: single('SIZE', parseSize),
   refuse_status: single('STATUS', (text) => parseInteger(text, 'a refusing HTTP status', 400, 599)),
+  weight: single('N', parseWeight),
   access_log: { values: { FILE: parsePath }, repeats: true },
   live_cut: SWITCH,
   gost_users: FILE,
@@ -95,6 +97,7 @@ export function loadAgentConfig(
     masterTimeoutMs: file.value('master_timeout') ?? 5000,
     outageAllowanceBytes: file.value('outage_allowance') ?? 16 * MIB,
     refuseStatus: file.value('refuse_status'),
+    weight: file.value('weight'),
     accessLogs: readAccessLogs(file),
     reverseProxies: readReverseProxies(file),
     forwardProxies: readForwardProxies(file),

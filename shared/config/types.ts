@@ -196,6 +196,8 @@ export interface AgentConfig extends DaemonConfig {
   readonly stateDir: string;
   readonly masterTimeoutMs: number;
   readonly outageAllowanceBytes: number;
+  /** This multiplies what accounts are charged here, in thousandths. */
+  readonly weight?: number;
   readonly refuseStatus?: number;
   readonly accessLogs: readonly AccessLogConfig[];
   readonly reverseProxies: readonly ReverseProxyConfig[];

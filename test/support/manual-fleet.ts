@@ -6,6 +6,8 @@ import { SPOOL_SCHEMA } from '../../local/spool/schema.js';
 import { Spool } from '../../local/spool/spool.js';
 import type { Refusal, Transfer } from '../../local/gate.js';
 import { readCounter, showUsage } from '../../master/admin/counters/usage.js';
+import { standingOf } from '../../master/ledger/account-standing.js';
+import { termValue, type AccountValues, type Term } from '../../shared/accounts/records.js';
 import type { Settings } from '../../master/policy/policy.js';
 import { Server, type AdjustmentRequest } from '../../master/server.js';
 import { runJob } from '../../master/storage/jobs.js';
@@ -125,6 +127,24 @@ export class ManualFleet {
     this.server.adjust(request as AdjustmentRequest, () => {});
     this.run(100);
     return request.id;
+  }
+
+  /** Makes an account whose id is its name, or changes one. `term` adds or replaces a term. */
+  account(name: string, { term, ...values }: Partial<AccountValues> & { term?: Partial<Term> }) {
+    const nowMs = this.server.ledger.nowMs();
+    const isNew = !this.server.ledger.accounts.evenIfRemoved(name);
+    const endless = { expiresMs: null, lengthMs: null, startsOnUse: false, carriedBytes: 0 };
+    const termValues = (isNew || term) && termValue({ id: '1', fromMs: nowMs, ...endless, ...term });
+    const all = { ...(isNew && { name, createdMs: nowMs }), ...termValues, ...values };
+    this.server.change([{ kind: 'account', key: name, values: all }], () => {});
+    this.run(100);
+  }
+
+  /** An account's state and usage, once reports on their way have arrived. */
+  standing(name: string) {
+    this.run(500);
+    const { ledger } = this.server;
+    return standingOf(ledger, ledger.accounts.byId(name)!);
   }
 
   /** A user's stored rows for calendar months, oldest first. */

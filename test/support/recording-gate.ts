@@ -40,6 +40,8 @@ export class RecordingGate implements Gate {
     else this.warnings.set(key, sentence);
   }
 
+  findLogin: Gate['findLogin'] = (_, done) => done(undefined);
+
   consume() {
     return false;
   }

@@ -15,8 +15,11 @@ export function rateLimitFields(standings: readonly Standing[]): string[] {
     if (tightestLike(standing, standings) !== standing) continue;
     const { scope, window, limitBytes, leftBytes, windowSeconds, resetSeconds } = standing;
     const name = `${policies && ', '}"${scope}-${window}"`;
-    policies += `${name};q=${integer(limitBytes)};qu="content-bytes";w=${integer(windowSeconds)}`;
-    states += `${name};r=${integer(leftBytes)};t=${integer(resetSeconds)}`;
+    policies += `${name};q=${integer(limitBytes)};qu="content-bytes"`;
+    states += `${name};r=${integer(leftBytes)}`;
+    if (window === 'total') continue;
+    policies += `;w=${integer(windowSeconds)}`;
+    states += `;t=${integer(resetSeconds)}`;
   }
   return policies ? ['RateLimit-Policy', policies, 'RateLimit', states] : [];
 }

@@ -58,7 +58,7 @@ function asJson({ reason, message, retryAfterSeconds, limit }: Notice): string {
       scope: limit.scope,
       window: limit.window,
       bytes: limit.limitBytes,
-      resets_at: limit.resetsAt,
+      resets_at: limit.window === 'total' ? null : limit.resetsAt,
     },
   };
   return `${JSON.stringify(page)}\n`;
