@@ -26,7 +26,7 @@ export interface RuleForm extends Form {
 }
 
 function form(type: RuleType, values: string[], name: string = type): RuleForm {
-  const others = type === 'ALLOW' ? { weight: parseWeight } : {};
+  const others: Form['options'] = type === 'ALLOW' ? { weight: parseWeight } : {};
   return { type, name, values, options: values.includes('month') ? RULE_OPTIONS : others };
 }
 
