@@ -143,7 +143,14 @@ export interface Transfer extends Pass {
 export interface Refusal {
   readonly ok: false;
   readonly reason:
-    'bad-request' | 'denied' | 'account' | 'quota' | 'requests' | 'connections' | 'no-zone' | 'unavailable';
+    | 'bad-request'
+    | 'denied'
+    | 'account'
+    | 'quota'
+    | 'requests'
+    | 'connections'
+    | 'no-zone'
+    | 'unavailable';
   /** This is the HTTP status, with `refuse_status` applied. */
   readonly status: number;
   /** The message is one sentence for the client. It may hold users' text. */

@@ -117,11 +117,15 @@ export class Directory extends EventEmitter<DirectoryEvents> {
     for (const member of this.members.values()) {
       const { account, pool } = member.membership!;
       const isOwn = changedIds.has(account!.id) || isClaimed(member);
-      const isShared = changedPlans.has(account!.plan!) || (pool && (changedIds.has(pool.id) || changedPlans.has(pool.plan!)));
+      const isShared =
+        changedPlans.has(account!.plan!) ||
+        (pool && (changedIds.has(pool.id) || changedPlans.has(pool.plan!)));
       if (all || isOwn || isShared) this.outdate(member, isOwn);
     }
-    const suspects = all || lengths.length > 0 ? this.others.values() : claims.map((uid) => this.others.get(uid));
-    for (const other of suspects) if (other && (all || isClaimed(other))) this.outdate(other, false);
+    const suspects =
+      all || lengths.length > 0 ? this.others.values() : claims.map((uid) => this.others.get(uid));
+    for (const other of suspects)
+      if (other && (all || isClaimed(other))) this.outdate(other, false);
     if (mode.inUse === this.mode.inUse && mode.required === this.mode.required) return;
     this.reporter.remember({ accounts: (this.mode = mode) });
     this.emit('changed');

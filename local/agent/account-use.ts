@@ -58,7 +58,9 @@ export class AccountUse {
     const { grants, accounts } = this.master;
     if (member.membership) return isNew && member.stale && accounts.linked && !grants.lost;
     if (!grants.lost) return true;
-    return accounts.mode.required || grants.allowance.left(member.uid, quarter) === 0 ? NO_MASTER : false;
+    return accounts.mode.required || grants.allowance.left(member.uid, quarter) === 0
+      ? NO_MASTER
+      : false;
   }
 
   /** This returns how many of these charged bytes may move now. */
@@ -84,7 +86,11 @@ export class AccountUse {
     if (this.id) return this.pay(member.costOf(plain, weight), down, up, plain, quarter);
     if (!member.stale) return 0;
     const { count, time } = master.reporter;
-    master.charger.charge(member, { uid: member.uid, count, weight, down, up, atMs: time.requestMs }, true);
+    master.charger.charge(
+      member,
+      { uid: member.uid, count, weight, down, up, atMs: time.requestMs },
+      true,
+    );
     return member.membership ? 0 : plain;
   }
 

@@ -45,7 +45,11 @@ const SKEW_STEP_MS = 500;
 export interface MasterClientParts {
   /** This names the reports of this process, so it must never be used again. */
   readonly run: string;
-  readonly settings: { readonly masterTimeoutMs: number; readonly outageAllowanceBytes: number; readonly weight?: number };
+  readonly settings: {
+    readonly masterTimeoutMs: number;
+    readonly outageAllowanceBytes: number;
+    readonly weight?: number;
+  };
   readonly servers: readonly UplinkServer[];
   readonly spool: Spool;
   readonly clock: Clock;
@@ -154,7 +158,9 @@ export class MasterClient implements UplinkListener {
     const ownRow = late || ageMs > LOG_LAG_MS || count !== reporter.count;
     const member = this.accounts.of(uid);
     const weight = this.weightOf(decision);
-    let debt = member ? this.charger.charge(member, { uid, count, weight, down, up, atMs }, ownRow) : 0;
+    let debt = member
+      ? this.charger.charge(member, { uid, count, weight, down, up, atMs }, ownRow)
+      : 0;
     if (ownRow) {
       for (const { unit } of decision.units) {
         reporter.batch.addToRow(reporter.addRow(unit, uid, count), down, up, atMs);
@@ -177,7 +183,11 @@ export class MasterClient implements UplinkListener {
     const deadlineMs = clock.monotonicMs() + LEAVE_WAIT_MS;
     const attempt = (): void => {
       reporter.save();
-      if (this.send && (!reporter.drained || this.charger.isWaiting) && clock.monotonicMs() < deadlineMs) {
+      if (
+        this.send &&
+        (!reporter.drained || this.charger.isWaiting) &&
+        clock.monotonicMs() < deadlineMs
+      ) {
         return void clock.after(10, attempt);
       }
       if (reporter.unsavedRows > 0)

@@ -1,6 +1,12 @@
 import { isAccountUnit, PREPAID } from '../../shared/accounts/counters.js';
 import { formatBytes } from '../../shared/bytes.js';
-import { isoTime, LAST_QUARTER, QUARTER_MS, WINDOWS, type Calendar } from '../../shared/calendar.js';
+import {
+  isoTime,
+  LAST_QUARTER,
+  QUARTER_MS,
+  WINDOWS,
+  type Calendar,
+} from '../../shared/calendar.js';
 import { kindOf, MAX_UID_LENGTH, type CounterKey } from '../../shared/uid.js';
 import type { Spent } from '../../shared/wire/agent.js';
 import type { Bar } from '../accounts/member.js';
@@ -9,7 +15,12 @@ import type { LocalCounter } from '../grants/local-counter.js';
 import { HELD_RETRY_MS } from '../grants/grant-client.js';
 
 const PERIODS = { month: 'monthly', day: 'daily', quarter: 'quarter-hour', total: 'prepaid' };
-const OWNERS = { user: 'Your', total: 'The shared', account: "Your account's", pool: "Your pool's" };
+const OWNERS = {
+  user: 'Your',
+  total: 'The shared',
+  account: "Your account's",
+  pool: "Your pool's",
+};
 
 function unavailable(message: string): Refusal {
   return { ok: false, reason: 'unavailable', status: 503, message, retryAfterSeconds: 5 };
@@ -60,7 +71,12 @@ function scopeOf(counter: CounterKey, account: string | undefined): Standing['sc
   return account !== undefined && counter.uid.startsWith(account) ? 'account' : 'pool';
 }
 
-export function quotaSpent(spent: Spent, account: string | undefined, nowMs: number, status = 429): Refusal {
+export function quotaSpent(
+  spent: Spent,
+  account: string | undefined,
+  nowMs: number,
+  status = 429,
+): Refusal {
   const { limitBytes, from, until, held } = spent;
   const resetsAt = isoTime(until * QUARTER_MS);
   const resetSeconds = secondsUntil(until, nowMs);

@@ -8,7 +8,15 @@ import type { LocalCounter } from '../grants/local-counter.js';
 import type { Waiter } from '../grants/wait-queue.js';
 import { AccountUse } from './account-use.js';
 import type { MasterClient } from './master-client.js';
-import { denied, NO_MASTER, NO_ROOM, noAccount, noZone, quotaSpent, standingsOf } from './refusals.js';
+import {
+  denied,
+  NO_MASTER,
+  NO_ROOM,
+  noAccount,
+  noZone,
+  quotaSpent,
+  standingsOf,
+} from './refusals.js';
 
 export interface TransferContext {
   readonly master: MasterClient;
@@ -97,7 +105,8 @@ export class MeteredTransfer implements Transfer, Waiter {
     master.quarter();
     const member = master.accounts.of(this.uid);
     const { use } = this;
-    if (member !== use?.member || use?.outdated || use?.refusal(undefined)) this.setDecision(this.decision);
+    if (member !== use?.member || use?.outdated || use?.refusal(undefined))
+      this.setDecision(this.decision);
   }
 
   spend(direction: Direction, bytes: number, whole = false): number {
@@ -268,7 +277,8 @@ export class MeteredTransfer implements Transfer, Waiter {
       this.neededBytes = 1;
       grants.ask(counter, true);
       if (!grants.lost) this.blockedOn ??= counter;
-      else if (grants.allowanceFor(counter, this.uid, quarter) < this.costOfByte(place)) return NO_MASTER;
+      else if (grants.allowanceFor(counter, this.uid, quarter) < this.costOfByte(place))
+        return NO_MASTER;
     }
     if (!this.blockedOn) return 'go';
     grants.waiting.add(this.blockedOn, this);

@@ -73,7 +73,12 @@ export class CounterTable {
   }
 
   /** This returns the counters that a request draws on. They stay in memory until they are unpinned. */
-  pin({ units }: Decision, uid: string, quarter: number, draws = NO_DRAWS): readonly LocalCounter[] {
+  pin(
+    { units }: Decision,
+    uid: string,
+    quarter: number,
+    draws = NO_DRAWS,
+  ): readonly LocalCounter[] {
     const counters: LocalCounter[] = [];
     for (const { unit, user, total } of units) {
       counters.push(this.pinOne(unit, uid, user, quarter));
@@ -95,7 +100,14 @@ export class CounterTable {
     }
   }
 
-  spendCredit(decision: Decision, uid: string, draws: readonly Draw[], quarter: number, down: number, up: number): boolean {
+  spendCredit(
+    decision: Decision,
+    uid: string,
+    draws: readonly Draw[],
+    quarter: number,
+    down: number,
+    up: number,
+  ): boolean {
     return this.credits.spend(decision, uid, draws, quarter, down, up);
   }
 

@@ -40,7 +40,14 @@ export class Credits<Counter extends LocalCounter & { creditRecord: number }> {
   }
 
   /** This charges a request to the credit of each of its counters, or of none. */
-  spend({ units }: Decision, uid: string, draws: readonly CounterKey[], quarter: number, down: number, up: number): boolean {
+  spend(
+    { units }: Decision,
+    uid: string,
+    draws: readonly CounterKey[],
+    quarter: number,
+    down: number,
+    up: number,
+  ): boolean {
     if (quarter !== this.quarter) this.settleAll();
     this.quarter = quarter;
     const { table, found } = this;
@@ -51,7 +58,8 @@ export class Credits<Counter extends LocalCounter & { creditRecord: number }> {
       found[count++] = table.find(unit, uid);
       if (total.limited) found[count++] = table.find(unit, TOTAL);
     }
-    for (let i = 0; i < draws.length; i++) found[count++] = table.find(draws[i]!.unit, draws[i]!.uid);
+    for (let i = 0; i < draws.length; i++)
+      found[count++] = table.find(draws[i]!.unit, draws[i]!.uid);
     // `NO_RECORD` and settled records have a credit of 0.
     for (let i = 0; i < count; i++) if (words[found[i]! + CREDIT]! <= down + up) return false;
     for (let i = 0; i < count; i++) {

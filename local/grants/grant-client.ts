@@ -59,7 +59,14 @@ export class GrantClient implements CounterOwner {
     this.reporter.count = count;
   }
 
-  consume(decision: Decision, uid: string, draws: readonly Draw[], quarter: number, down: number, up: number): boolean {
+  consume(
+    decision: Decision,
+    uid: string,
+    draws: readonly Draw[],
+    quarter: number,
+    down: number,
+    up: number,
+  ): boolean {
     if (!decision.allowed || decision.zone !== NO_ZONE) return false;
     if (this.counters.spendCredit(decision, uid, draws, quarter, down, up)) return true;
     const counters = this.counters.pin(decision, uid, quarter, draws);

@@ -36,7 +36,8 @@ export function readOpenBatch(db: Database): UsageBatch | undefined {
   const batch = new UsageBatch(readMeta<BatchIdentity>(db, 'draft')!);
   const values = new Float64Array(new Uint8Array(blob).buffer);
   // A copy from before accounts has no surcharges, so its rows are narrower.
-  const width = values.length / sql<number>(db, 'SELECT total(rows) FROM draft_names').pluck().get()!;
+  const width =
+    values.length / sql<number>(db, 'SELECT total(rows) FROM draft_names').pluck().get()!;
   const groups: RowGroup[] = [];
   const parts = sql<string>(db, 'SELECT names FROM draft_names ORDER BY rowid').pluck().all();
   for (const text of parts) {

@@ -80,7 +80,14 @@ export class UsageBatch {
   }
 
   /** With `quarter`, the time is kept within that quarter. */
-  addToRow(row: number, down: number, up: number, atMs: number, quarter?: number, surcharge = 0): void {
+  addToRow(
+    row: number,
+    down: number,
+    up: number,
+    atMs: number,
+    quarter?: number,
+    surcharge = 0,
+  ): void {
     if (quarter !== undefined) {
       atMs = Math.min(Math.max(atMs, quarter * QUARTER_MS), (quarter + 1) * QUARTER_MS - 1);
     }
@@ -146,7 +153,9 @@ export class UsageBatch {
       const [down, up] = [cells[at]!, cells[at + 1]!];
       columns.down.push(asCount(down));
       columns.up.push(asCount(up));
-      columns.charged?.push(asCount(Math.max(0, chargedBytes(columns.count!, down, up) + cells[at + 3]!)));
+      columns.charged?.push(
+        asCount(Math.max(0, chargedBytes(columns.count!, down, up) + cells[at + 3]!)),
+      );
     }
     return all;
   }

@@ -21,7 +21,12 @@ export function ignoredSettings(
 }
 
 /** Such an agent is still served, because refusing it would take its whole site down. */
-export function logIgnoredSettings(session: Session, policy: Policy, hasAccounts: boolean, log: Logger): void {
+export function logIgnoredSettings(
+  session: Session,
+  policy: Policy,
+  hasAccounts: boolean,
+  log: Logger,
+): void {
   const ignored = ignoredSettings(session, policy, hasAccounts)?.join(', ');
   if (ignored) log.error({ agent: session.name }, `this agent ignores ${ignored}; upgrade it`);
 }

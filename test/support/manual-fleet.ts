@@ -134,7 +134,8 @@ export class ManualFleet {
     const nowMs = this.server.ledger.nowMs();
     const isNew = !this.server.ledger.accounts.evenIfRemoved(name);
     const endless = { expiresMs: null, lengthMs: null, startsOnUse: false, carriedBytes: 0 };
-    const termValues = (isNew || term) && termValue({ id: '1', fromMs: nowMs, ...endless, ...term });
+    const termValues =
+      (isNew || term) && termValue({ id: '1', fromMs: nowMs, ...endless, ...term });
     const all = { ...(isNew && { name, createdMs: nowMs }), ...termValues, ...values };
     this.server.change([{ kind: 'account', key: name, values: all }], () => {});
     this.run(100);

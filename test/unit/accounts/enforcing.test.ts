@@ -48,7 +48,10 @@ test('a total covers all sites, UIDs and agents, and the rules still hold', () =
     retryAfterSeconds: undefined,
     limit: { scope: 'account', window: 'total' },
   });
-  expect(fleet.standing('ann')).toMatchObject({ state: 'spent', usage: { total: { used: 10 * MIB } } });
+  expect(fleet.standing('ann')).toMatchObject({
+    state: 'spent',
+    usage: { total: { used: 10 * MIB } },
+  });
   expect(edge.get('10.2.0.1', 20 * MIB)).toEqual({ bytes: 20 * MIB });
 });
 
@@ -77,7 +80,10 @@ test('a cycle begins at the time of day of the term, and not again in a term of 
   expect(edge.get('bob', GIB)).toMatchObject({ bytes: 0, refusal: { status: 403 } });
   fleet.run(3000);
   fleet.restart();
-  expect(fleet.standing('ann').usage).toMatchObject({ month: { used: MIB }, total: { used: 2 * MIB } });
+  expect(fleet.standing('ann').usage).toMatchObject({
+    month: { used: MIB },
+    total: { used: 2 * MIB },
+  });
 });
 
 describe('weights', () => {
@@ -139,8 +145,14 @@ test('a pool binds its members together, and each has its own limit too', () => 
   fleet.account('ann', { pool: 'family', total: 2 * MIB });
   fleet.account('bob', { pool: 'family' });
   expect(edge.get('ann', GIB).bytes).toBe(2 * MIB);
-  expect(edge.get('bob', GIB)).toMatchObject({ bytes: 3 * MIB, refusal: { limit: { scope: 'pool' } } });
-  expect(fleet.standing('bob')).toMatchObject({ state: 'spent', usage: { total: { used: 3 * MIB } } });
+  expect(edge.get('bob', GIB)).toMatchObject({
+    bytes: 3 * MIB,
+    refusal: { limit: { scope: 'pool' } },
+  });
+  expect(fleet.standing('bob')).toMatchObject({
+    state: 'spent',
+    usage: { total: { used: 3 * MIB } },
+  });
   fleet.account('family', { suspended: true });
   expect(edge.get('bob', 1).refusal?.message).toMatch(/pool .* is suspended/);
 });
@@ -265,7 +277,10 @@ describe('without its master', () => {
     const { fleet, edge } = setUp({ outageAllowanceBytes: MIB });
     fleet.account('ann', { total: GIB });
     edge.goOffline();
-    expect(edge.get('ann', GIB, 'dear.example')).toMatchObject({ bytes: MIB, refusal: { status: 503 } });
+    expect(edge.get('ann', GIB, 'dear.example')).toMatchObject({
+      bytes: MIB,
+      refusal: { status: 503 },
+    });
     edge.use('ann', KIB);
     edge.use('bob', KIB);
     edge.restart();
@@ -299,7 +314,11 @@ test('erasing leaves nothing of the account but its UIDs, also when reports come
   fleet.run(5000);
   late.goOffline();
   late.use('ann', KIB);
-  fleet.account('ann', { removed: true, erasedAtMs: fleet.server.ledger.nowMs(), erasedUids: ['ann'] });
+  fleet.account('ann', {
+    removed: true,
+    erasedAtMs: fleet.server.ledger.nowMs(),
+    erasedUids: ['ann'],
+  });
   expect(fleet.months('ann')).toEqual([]);
   late.goOnline();
   fleet.run(16 * 60_000);

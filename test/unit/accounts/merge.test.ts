@@ -25,7 +25,9 @@ const mergeAll = (records) => records.reduce(mergeRecords, undefined);
 
 test('changes give the same record in any order and grouping, and a removal stays', () => {
   const changes = fc.array(change, { minLength: 2, maxLength: 6 });
-  const orders = changes.chain((all) => fc.tuple(fc.constant(all), fc.shuffledSubarray(all, { minLength: all.length })));
+  const orders = changes.chain((all) =>
+    fc.tuple(fc.constant(all), fc.shuffledSubarray(all, { minLength: all.length })),
+  );
   fc.assert(
     fc.property(orders, ([all, shuffled]) => {
       const inParts = mergeAll([mergeAll(shuffled.slice(1)), shuffled[0], shuffled[1]]);

@@ -49,7 +49,7 @@ describe('errors', () => {
     ['a.example DENY', /1: expected a UID and a DST before DENY/],
     ['ann,a.example,DENY', /1: .*not a whole rule/],
     ['ann * DENY shadow=on', /12: DENY takes no options/],
-    ['ann * ALLOW 0 exhausted=1', /15: ALLOW takes no options/],
+    ['ann * ALLOW 0 exhausted=1', /15: unknown option "exhausted" of ALLOW; expected weight/],
     ['ann * CHECK 0 1g - - shadw=on', /22: .*did you mean shadow\?/],
     ['ann * CHECK 0 1g - - shadow', /22: .*expected shadow=VALUE/],
     ['ann * CHECK 0 1g - - "shadow=on"', /\d+: .*quoted word is never an option/],
