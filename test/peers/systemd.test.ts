@@ -80,6 +80,18 @@ describeWith(['systemd-analyze'], 'weir config systemd', () => {
     expect(await verified(printed)).toContain(`SupplementaryGroups: ${name} ssl-cert`);
   });
 
+  test('only an agent with live_cut may close connections', async () => {
+    const capabilities = async (config: string) =>
+      (await verified(await print('--local', config))).filter((line) =>
+        /^(Ambient|CapabilityB)/.test(line),
+      );
+    expect(await capabilities('live_cut 1')).toEqual([
+      'CapabilityBoundingSet: cap_net_admin',
+      'AmbientCapabilities: cap_net_admin',
+    ]);
+    expect(String(await capabilities('live_cut 0'))).not.toContain('cap_net_admin');
+  });
+
   test('paths stay text', async () => {
     const dir = join(scratch(), `100%n "é" it's $HOME \\t;`);
     mkdirSync(dir);

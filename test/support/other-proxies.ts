@@ -129,6 +129,7 @@ export async function startSsManager(dir: string, port: number, passwords: Recor
   return {
     /** Bytes by open port. */
     totals: async () => JSON.parse((await ask('ping')).slice(6)) as Record<number, number>,
+    remove: (port: number) => ask(`remove: {"server_port":${port}}`),
     stop: () => manager.stop().finally(() => resolver.close()),
   };
 }

@@ -19,16 +19,21 @@ export function atRate(bytesPerSecond: number, write: (bytes: Buffer) => void) {
   return () => clearInterval(timer);
 }
 
-/** `/stream/N` sends N KiB a second, `/bytes/N` sends N bytes at once, and uploads are read. */
+/**
+ * `/stream/N` sends N KiB a second, and `/stream/N/SIZE` ends after SIZE bytes. `/bytes/N` sends N
+ * bytes at once. Any other path takes an upload.
+ */
 export const streamSite: RequestListener = (request, response) => {
-  const [, kind, size] = /^\/(stream|bytes)\/(\d+)/.exec(request.url!) ?? [];
+  const [, kind, number, size] = /^\/(stream|bytes)\/(\d+)\/?(\d*)/.exec(request.url!) ?? [];
   request.resume();
-  if (kind === 'bytes') return void response.end(Buffer.alloc(Number(size)));
+  if (kind === 'bytes') return void response.end(Buffer.alloc(Number(number)));
   if (!kind) return void request.on('end', () => response.end());
+  let left = Number(size) || 2 ** 40;
   // With a length, no proxy adds the framing of chunks to its figure.
-  response.writeHead(200, { 'Content-Length': 2 ** 40, 'X-Accel-Buffering': 'no' }).flushHeaders();
-  response.on(
-    'close',
-    atRate(Number(size) * KIB, (bytes) => response.write(bytes)),
-  );
+  response.writeHead(200, { 'Content-Length': left, 'X-Accel-Buffering': 'no' }).flushHeaders();
+  const stop = atRate(Number(number) * KIB, (bytes) => {
+    if (left > 0) response.write(bytes.subarray(0, left));
+    if ((left -= bytes.length) <= 0) response.end();
+  });
+  response.on('close', stop);
 };

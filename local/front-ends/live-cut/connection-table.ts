@@ -9,7 +9,7 @@ export const MAX_OPEN_REQUESTS = 200_000;
 /** A proxy's log line is read within this time, so a small request is over before it gets this old. */
 export const SETTLE_MS = 200;
 
-/** A session may carry any number of destinations, and this many stand for them all. */
+/** A session may carry any number of destinations, of which the latest few are remembered. */
 const MAX_NOTES = 16;
 
 const NOTHING: Bytes = { down: 0, up: 0 };
@@ -40,7 +40,8 @@ export class ConnectionTable {
 
   /** A request that is there already is not added again. */
   add(connection: Connection, admitted: Admitted, nowMs: number, start?: Bytes): void {
-    if (this.has(connection, admitted)) return;
+    const { id } = admitted;
+    if (id === undefined ? !this.takesNote(connection, admitted) : this.byRequestId.has(id)) return;
     if (this.full) connection.hasUnknownRequest = true;
     else this.index(connection.add(admitted, nowMs, start));
     this.noteChange(connection);
@@ -109,10 +110,15 @@ export class ConnectionTable {
     this.saved.delete(connection);
   }
 
-  private has({ requests }: Connection, { id, uid, dst, note }: Admitted): boolean {
-    if (id !== undefined) return this.byRequestId.has(id);
-    const same = [...requests].filter((one) => one.uid === uid && one.dst === dst);
-    return same.length >= MAX_NOTES || same.some((one) => one.note === note);
+  /** This makes room for a session's new note. The result is false if it has that note already. */
+  private takesNote(connection: Connection, { uid, dst, note }: Admitted): boolean {
+    const same = [...connection.requests].filter((one) => one.uid === uid && one.dst === dst);
+    if (same.some((one) => one.note === note)) return false;
+    if (same.length >= MAX_NOTES) {
+      this.unindex(same[0]!);
+      connection.requests.delete(same[0]!);
+    }
+    return true;
   }
 
   private index(request: OpenRequest): void {

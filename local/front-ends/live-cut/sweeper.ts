@@ -105,40 +105,40 @@ export class Sweeper {
     if (endedAtMs !== undefined) return;
     if (nowMs - oldest.sinceMs >= SETTLE_MS) table.keep(connection);
     if (!this.canClose || connection.hasUnknownRequest || judgedAtMs === Infinity) return;
-    if (moved || nowMs - judgedAtMs >= IDLE_JUDGE_MS) {
-      connection.judgedAtMs = Infinity;
-      this.judge(connection, connection.requests.values(), nowMs);
-    }
+    if (moved || nowMs - judgedAtMs >= IDLE_JUDGE_MS) this.judge(connection, nowMs);
   }
 
   /**
-   * This asks the gate about each request, until one is in good standing. An answer may come late,
-   * and the iterator then also gives the requests that have begun meanwhile.
+   * One refused request makes its user a refused one. Otherwise a request to a free page, kept open
+   * on the same connection, would shield a download.
    */
-  private judge(
-    connection: Connection,
-    requests: Iterator<Admitted>,
-    nowMs: number,
-    reason = 'removed',
-  ): void {
-    const isRevoked = this.revocations.get(connection.proxy);
-    for (let next = requests.next(); !next.done; next = requests.next()) {
-      if (isRevoked?.(next.value)) continue;
-      const { uid, dst } = next.value;
-      let [refused, late] = [false, false];
+  private judge(connection: Connection, nowMs: number): void {
+    const { requests, proxy } = connection;
+    const isRevoked = this.revocations.get(proxy);
+    const refusedUsers: string[] = [];
+    let awaited = 1;
+    const answered = (): void => {
+      if (--awaited > 0) return;
+      connection.judgedAtMs = nowMs;
+      if (refusedUsers.length === 0) return;
+      // An answer may come late, and another user may have begun a request meanwhile.
+      const refused = new Set(refusedUsers);
+      if ([...requests].every(({ uid }) => refused.has(uid))) this.close(connection);
+    };
+    connection.judgedAtMs = Infinity;
+    for (const request of requests) {
+      const { uid, dst } = request;
+      if (isRevoked?.(request)) refusedUsers.push(uid);
+      awaited++;
       this.parts.gate.check({ uid, dst, probe: true }, (outcome) => {
-        if (outcome.ok) return void (connection.judgedAtMs = nowMs);
-        [refused, reason] = [true, outcome.reason];
-        if (late) this.judge(connection, requests, nowMs, reason);
+        if (!outcome.ok) refusedUsers.push(uid);
+        answered();
       });
-      late = true;
-      if (!refused) return;
     }
-    connection.judgedAtMs = nowMs;
-    this.close(connection, reason);
+    answered();
   }
 
-  private close(connection: Connection, reason: string): void {
+  private close(connection: Connection): void {
     const { diag, table, warnings, log } = this.parts;
     if (this.stopped || connection.requests.size === 0 || connection.hasUnknownRequest) return;
     try {
@@ -154,7 +154,7 @@ export class Sweeper {
     connection.endedAtMs = performance.now();
     table.keep(connection);
     this.closed++;
-    log.debug({ proxy: connection.proxy, reason }, 'live_cut closed a connection');
+    log.debug({ proxy: connection.proxy }, 'live_cut closed a connection');
   }
 }
 

@@ -1,6 +1,7 @@
 import { once } from 'node:events';
 import { chmodSync, mkdtempSync } from 'node:fs';
 import { createServer, request, type IncomingMessage, type RequestOptions } from 'node:http';
+import { connect, constants } from 'node:http2';
 import { join } from 'node:path';
 import { afterAll, beforeAll, onTestFinished, vi } from 'vitest';
 import { metric } from '../../bench/harness/gauges.js';
@@ -56,12 +57,31 @@ export class Stream {
   }
 }
 
+/** Several requests on one connection of HTTP/2 without TLS. */
+export function http2Session(port: number) {
+  const session = connect(`http://127.0.0.1:${port}`).on('error', () => {});
+  onTestFinished(() => session.destroy());
+  function open(user: string, path: string, host = 'a.example') {
+    const stream = session
+      .request({ ':path': path, ':authority': host, user })
+      .on('error', () => {});
+    const seen = { bytes: 0, cancel: () => stream.close(constants.NGHTTP2_CANCEL) };
+    stream.on('data', (chunk: Buffer) => (seen.bytes += chunk.length));
+    return seen;
+  }
+  return { session, open };
+}
+
+type Edit = (printed: string) => string | Promise<string>;
+export type Edge = Awaited<ReturnType<ReturnType<typeof sharedRig>['edge']>>;
+
 export interface EdgeOptions {
   /** It changes what `weir config` printed. */
-  edit?: (printed: string) => string;
+  edit?: Edit;
   /** A command that becomes the agent. */
   launcher?: string[];
-  config?: string;
+  /** The proxy reaches the agent's API on a Unix socket. */
+  unixApi?: boolean;
   /** The proxy's config is printed before `live_cut` is set, as release 0.2.0 would print it. */
   oldConfig?: boolean;
 }
@@ -80,7 +100,7 @@ export function sharedRig(rules: string, config = 'count download') {
     await Promise.all(stops.map((stop) => stop()));
   });
 
-  async function startProxy(tool: Tool, agent: Agent, dir: string, edit: (text: string) => string) {
+  async function startProxy(tool: Tool, agent: Agent, dir: string, edit: Edit) {
     const print = async (...options: string[]) =>
       edit(await peers.weirConfig(tool, agent, ...options));
     if (tool === 'squid') {
@@ -99,18 +119,18 @@ export function sharedRig(rules: string, config = 'count download') {
 
   /** A real proxy, with an agent of its own. */
   async function edge(tool: Tool, options: EdgeOptions = {}) {
-    const { edit = String, launcher, config = '', oldConfig } = options;
+    const { edit = String, launcher, unixApi, oldConfig } = options;
     chmodSync(shared.fleet.dir, 0o755);
     const dir = mkdtempSync(join(shared.fleet.dir, `${tool}-`));
     const log = join(dir, 'weir.log');
-    const base = `access_log ${log}\n${config}`;
+    const base = `access_log ${log}\n${unixApi ? `local_server_path ${dir}/api.sock` : ''}`;
     const agent = await shared.fleet.agent(shared.master, { config: base, start: false });
     if (!oldConfig) agent.setConfig(`${base}\nlive_cut 1`);
     const { port, stop } = await startProxy(tool, agent, dir, edit);
     stops.push(stop);
     agent.setConfig(`${base}\nlive_cut 1`);
     agent.spawn(launcher);
-    await until('the agent to start', () => agent.healthy(), 150_000);
+    await until('the rules', () => agent.child.output.includes('new rules in force'), 150_000);
     const open = (user: string, path: string, more: RequestOptions = {}) =>
       new Stream({
         port,
@@ -137,5 +157,10 @@ export function sharedRig(rules: string, config = 'count download') {
     );
   }
 
-  return Object.assign(shared, { edge, sharedEdge, warns });
+  function reload(rules: string) {
+    shared.master.writeRules(rules);
+    shared.master.signal('SIGHUP');
+  }
+
+  return Object.assign(shared, { edge, sharedEdge, warns, reload });
 }

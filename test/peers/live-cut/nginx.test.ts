@@ -1,0 +1,180 @@
+// What does not depend on the proxy is shown with nginx.
+import { readFileSync } from 'node:fs';
+import { Agent as Pool } from 'node:http';
+import { connect } from 'node:net';
+import { expect, onTestFinished, test } from 'vitest';
+import { KIB, MIB } from '../../../shared/bytes.js';
+import { ticket } from '../../support/nginx-wire.js';
+import { freePort } from '../../support/ports.js';
+import { run } from '../../support/process.js';
+import { until } from '../../support/wait.js';
+import { describeAsRoot, http2Session, sharedRig, Stream, type Edge } from './rig.js';
+
+const QUOTA = MIB;
+const HEAD = KIB;
+const NOBODY = 65_534;
+const RULES = [
+  '* * CHECK 0 1h 1m - -',
+  '* free.example ALLOW 0',
+  'rich * CHECK 0 1g - -',
+  ...[0, 1, 2].map((attempt) => `fleet-${attempt} * CHECK 0 32m - -`),
+].join('\n');
+
+const untilRefused = ({ agent }: Edge, user: string) =>
+  until(`${user} to be refused`, async () => (await agent.check(user)).status === 429);
+
+/** The sum of the bodies that nginx has logged for a user. */
+function loggedBytes({ log }: Edge, user: string) {
+  const lines = readFileSync(log, 'utf8').split('\n');
+  const own = lines.filter((line) => line.endsWith(` ${user}"`));
+  return own.reduce((sum, line) => sum + Number(line.split(' ')[3]), 0);
+}
+
+describeAsRoot(['nginx', 'setpriv', 'curl'], 'live_cut beside nginx', () => {
+  const rig = sharedRig(RULES);
+  let http2Port: number;
+  const edge = rig.sharedEdge('nginx', {
+    async edit(printed) {
+      http2Port = await freePort();
+      const more = `listen 127.0.0.1:${http2Port} http2;
+        set_real_ip_from 127.0.0.1;
+        location /open/ { proxy_pass http://weir_site/; proxy_buffering off; }
+        location /unlogged/ {
+          auth_request /.weir/admit; access_log off; proxy_pass http://weir_site/;
+        }`;
+      return printed.replace('location / {', `${more}\n$&`);
+    },
+  });
+  const second = rig.sharedEdge('nginx', { unixApi: true });
+
+  // An agent that a busy machine holds up for half a second misses the bound, so it has three tries.
+  let attempt = 0;
+  test(
+    '16 streams on two edges pass a quota by less than half a second',
+    { retry: 2 },
+    async () => {
+      const user = `fleet-${attempt++}`;
+      const rich = edge.open('rich', '/stream/1024');
+      const streams = Array.from({ length: 16 }, (_, place) =>
+        [edge, second][place % 2].open(user, '/stream/1024'),
+      );
+      for (const stream of streams) await stream.ends();
+      const received = streams.reduce((sum, { bytes }) => sum + bytes, 0);
+      expect(received).toBeGreaterThan(32 * MIB - 16 * HEAD);
+      expect(received).toBeLessThan(32 * MIB + 8 * MIB);
+      await rich.gains(256 * KIB);
+    },
+  );
+
+  test('a shared connection stays until its user in good standing has left', async () => {
+    const { session, open } = http2Session(http2Port);
+    const [spender, rich] = [open('sharer', '/stream/2048'), open('rich', '/stream/2048')];
+    await untilRefused(edge, 'sharer');
+    const goal = rich.bytes + MIB;
+    await until('the other user to go on', () => rich.bytes > goal || session.destroyed);
+    expect(session.destroyed).toBe(false);
+    rich.cancel();
+    await until('the cut', () => session.destroyed);
+    expect(spender.bytes).toBeGreaterThan(QUOTA);
+  });
+
+  test("a user's own free request does not shield a download", async () => {
+    const { session, open } = http2Session(http2Port);
+    open('shielded', '/stream/1', 'free.example');
+    const download = open('shielded', '/stream/4096');
+    await until('the cut', () => session.destroyed);
+    expect(download.bytes).toBeGreaterThan(QUOTA - HEAD);
+  });
+
+  test('what a connection carried before is not counted', async () => {
+    const agent = new Pool({ keepAlive: true, maxSockets: 1 });
+    onTestFinished(() => agent.destroy());
+    await edge.open('', `/open/bytes/${4 * MIB}`, { agent }).ends();
+    await edge.open('rich', `/bytes/${4 * MIB}`, { agent }).ends();
+    const stream = await edge.open('next', '/stream/1024', { agent }).ends();
+    expect(stream.request.reusedSocket).toBe(true);
+    expect(stream.bytes).toBeGreaterThan(QUOTA - HEAD);
+  });
+
+  test('a reused port is another connection', async () => {
+    const [localPort, closed] = [await freePort(), await edge.closed()];
+    const createConnection = () => connect({ host: '127.0.0.1', port: edge.port, localPort });
+    const from = { agent: undefined, createConnection };
+    // No log line ends this request, so the agent goes on watching its socket.
+    const first = edge.open('reused', '/unlogged/stream/64', from);
+    await first.gains(1);
+    first.request.socket!.resetAndDestroy();
+    await first.ends();
+    const next = edge.open('', '/open/stream/64', from);
+    await next.gains(1);
+    await edge.agent.use('reused', 2 * QUOTA);
+    await untilRefused(edge, 'reused');
+    await next.gains(96 * KIB);
+    expect(await edge.closed()).toBe(closed);
+  });
+
+  test('an address from a header does not hide the connection', async () => {
+    const headers = { 'x-real-ip': '127.0.0.9' };
+    const stream = await edge.open('behind', '/stream/4096', { headers }).ends();
+    expect(stream.bytes).toBeGreaterThan(QUOTA - HEAD);
+  });
+
+  test("a local user cannot name another user's socket", async () => {
+    /** Admits a connection to this test's own site, as a program of the Unix user `uid`. */
+    async function admitted(uid: number) {
+      const stream = new Stream({ port: rig.sitePort, path: '/stream/64' });
+      await stream.gains(1);
+      const ends = `@127.0.0.1,${stream.request.socket!.localPort},127.0.0.1,${rig.sitePort}\n`;
+      const input = ends + ticket({ uid: 'named' });
+      const args = ['-qfs', '-x', '', '--data-binary', '@-', `${edge.agent.url}/nginx/admit`];
+      expect((await run('curl', args, { input, uid, gid: uid })).status).toBe(0);
+      return stream;
+    }
+    const [byStranger, byOwner] = [await admitted(NOBODY), await admitted(0)];
+    await edge.agent.use('named', 2 * QUOTA);
+    await byOwner.ends();
+    await byStranger.gains(32 * KIB);
+  });
+
+  test('an agent that is killed midway takes the transfer up again, and bills it once', async () => {
+    const [stays, leaves] = [edge.open('stays', '/stream/256'), edge.open('leaves', '/stream/64')];
+    await stays.gains(256 * KIB);
+    // This answer comes once the agent's state is on disk.
+    await edge.agent.use('rich', 1);
+    await edge.agent.kill();
+    leaves.request.destroy();
+    await edge.agent.start();
+    await stays.ends();
+    expect(stays.bytes).toBeGreaterThan(QUOTA - HEAD);
+    expect(await rig.master.usedOnce(QUOTA - HEAD, 'stays')).toBeLessThan(stays.bytes + HEAD);
+    await edge.agent.kill();
+    await edge.agent.start();
+    await edge.open('last', '/bytes/1').ends();
+    await rig.master.usedOnce(1, 'last');
+    expect(await rig.master.used('stays')).toBeLessThanOrEqual(loggedBytes(edge, 'stays'));
+    expect(await rig.master.used('leaves')).toBe(loggedBytes(edge, 'leaves'));
+  });
+
+  test('without CAP_NET_ADMIN it counts live, refuses new requests and says what it lacks', async () => {
+    const launcher = ['setpriv', '--bounding-set', '-net_admin'];
+    const weak = await rig.edge('nginx', { launcher });
+    await rig.warns('the agent lacks CAP_NET_ADMIN');
+    const stream = weak.open('weak', '/stream/4096');
+    await untilRefused(edge, 'weak');
+    expect(await rig.master.used('weak')).toBe(0);
+    expect((await weak.open('weak', '/bytes/1').ends()).status).toBe(429);
+    await stream.gains(MIB);
+    stream.request.destroy();
+    expect(await rig.master.usedOnce(QUOTA, 'weak')).toBe(loggedBytes(weak, 'weak'));
+  });
+
+  test('connections that are not where the proxy says are warned of', async () => {
+    const port = await freePort();
+    const lost = await rig.edge('nginx', {
+      edit: (text) => text.replace('$server_port', `${port}`),
+    });
+    for (let count = 0; count < 5; count++) await lost.open('rich', '/bytes/1').ends();
+    await rig.warns('cannot see connections of nginx: the kernel shows no such sockets');
+    expect(await lost.watched()).toBe(0);
+  });
+});

@@ -1,0 +1,75 @@
+import { expect, test } from 'vitest';
+import { Connection, type Mode } from '../../../local/front-ends/live-cut/connection.js';
+import { parseEnds } from '../../../local/front-ends/live-cut/ends.js';
+
+function connectionWith(mode: Mode = 'counted') {
+  const nothing = { acked: 0, unsent: 0, received: 0, unread: 0 };
+  const connection = new Connection('proxy', 'id', mode, nothing, 0);
+  return {
+    connection,
+    open: (uid: string) => connection.add({ uid, dst: 'site', id: uid }, 0),
+    reads: (counts: Partial<typeof nothing>) => (connection.reading = { ...nothing, ...counts }),
+    shares() {
+      const shares: Record<string, number> = {};
+      connection.share(({ uid }, down) => (shares[uid] = down));
+      return shares;
+    },
+  };
+}
+
+test("the next user of a connection gets none of the last one's bytes, before or after its line", () => {
+  const { connection, open, reads, shares } = connectionWith();
+  const ann = open('ann');
+  reads({ acked: 900, unsent: 100 });
+  open('bob');
+  expect(shares()).toEqual({ ann: 900, bob: 0 });
+  reads({ acked: 1010 });
+  connection.end(ann, { down: 950, up: 0 });
+  expect(shares()).toEqual({ bob: 10 });
+});
+
+test('streams share equally, and what one turns out not to have moved goes to the others', () => {
+  const { connection, open, reads, shares } = connectionWith();
+  const [, small] = [open('big'), open('small')];
+  reads({ acked: 1000 });
+  expect(shares()).toEqual({ big: 500, small: 500 });
+  expect(connection.end(small, { down: 10, up: 0 })).toEqual({ down: 10, up: 0 });
+  expect(shares()).toEqual({ big: 990 });
+});
+
+test('the heads of many requests do not add up', () => {
+  const { connection, open, reads, shares } = connectionWith();
+  let last = open('0');
+  for (let count = 1; count <= 100; count++) {
+    reads({ acked: 300 * count });
+    const next = open(`${count}`);
+    connection.end(last, { down: 100, up: 0 });
+    last = next;
+  }
+  expect(shares()).toEqual({ 100: 0 });
+});
+
+test.each([
+  [false, 1500, 0],
+  [true, 1000, 300],
+])('cut: %s. A line is charged %i, and totals lose %i', (wasCut, down, lost) => {
+  const [logged, totalled] = [connectionWith(), connectionWith('merged')];
+  const request = logged.open('ann');
+  totalled.open('ann');
+  for (const { connection, reads } of [logged, totalled]) {
+    reads({ acked: 1000, unsent: 500, received: 50 });
+    connection.wasCut = wasCut;
+  }
+  expect(logged.connection.end(request, { down: 1500, up: 7 })).toEqual({ down, up: 7 });
+  expect(totalled.connection.settle({ down: 1350, up: 0 })).toEqual({ down: 1350, up: 0, lost });
+  expect(totalled.connection.settle({ down: 999, up: 0 }).down).toBe(200);
+});
+
+test.each([
+  '',
+  'HTTP/3.0',
+  'unix:,,unix:/run/a,,7',
+  '127.0.0.1,0,,80',
+  '127.0.0.1,1,,65536',
+  'a,1,,2',
+])('%j names no TCP connection', (text) => expect(parseEnds(text)).toBeUndefined());
