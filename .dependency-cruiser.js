@@ -7,7 +7,7 @@ const ORDERS = {
   'master/': [
     ...['token-file.ts', 'storage/', 'queries/', 'backup/'],
     ...['policy/', 'ledger/', 'grants/', 'agents/', 'cluster/', 'server.ts'],
-    ...['monitoring/', 'alerts/', 'admin/', 'dashboard/'],
+    ...['monitoring/', 'alerts/', 'portal/', 'admin/', 'dashboard/'],
     '(daemon|writer-thread).ts',
   ],
   'local/': [

@@ -22,6 +22,7 @@ import type { Etcd } from './cluster/etcd.js';
 import { serverMetrics } from './monitoring/metrics.js';
 import { TrafficMeter } from './monitoring/traffic.js';
 import { Reloader } from './policy/reloader.js';
+import { servePortal } from './portal/server.js';
 import { QueryRunner } from './queries/query-runner.js';
 import { Server } from './server.js';
 import { DiskStore } from './storage/disk-store.js';
@@ -109,6 +110,7 @@ export function startMaster(
       }),
     );
     teardown.add(await serveAdmin(context));
+    if (config.portal) teardown.add(await servePortal(config.portal, context));
     const { listen, admin } = config;
     log.info({ links: formatEndpoint(listen), admin: formatEndpoint(admin) }, 'listening');
     // A failed reload has logged itself.

@@ -1,5 +1,6 @@
 import { Command, Option } from 'commander';
 import { loadAgentConfig } from '../../shared/config/agent.js';
+import { checksLogins } from '../../shared/config/proxies.js';
 import type { AgentConfig, Endpoint } from '../../shared/config/types.js';
 import { parseEndpoint } from '../../shared/config/values.js';
 import { Failure } from '../../shared/failure.js';
@@ -53,8 +54,10 @@ function gostConfig(agent: AgentConfig, { listen, service, handler, instance }: 
   if ('path' in api) {
     throw new Failure(`GOST cannot reach a Unix socket; remove local_server_path from ${file}`);
   }
-  if (!gost.usersFile && !isLoopback(listen.host)) {
-    throw new Failure(`beyond loopback this would be an open relay; add gost_users to ${file}`);
+  if (!checksLogins(gost) && !isLoopback(listen.host)) {
+    throw new Failure(
+      `beyond loopback this would be an open relay; add gost_users or gost_auth to ${file}`,
+    );
   }
   const secret = gost.secretFile && loadSecret(gost.secretFile, 'gost_secret_file').toString();
   const plugin = (section: string, name: string, more: object = {}): string => {
@@ -81,14 +84,14 @@ function gostConfig(agent: AgentConfig, { listen, service, handler, instance }: 
     '      type: tcp',
     '    handler:',
     `      type: ${handler}`,
-    gost.usersFile && '      auther: weir',
+    checksLogins(gost) && '      auther: weir',
     '      limiter: weir',
     '      observer: weir',
     '      metadata:',
     '        # Never set observer.resetTraffic: the agent expects running totals.',
     '        observer.period: 1s',
     '        limiter.refreshInterval: 1s',
-    gost.usersFile &&
+    checksLogins(gost) &&
       plugin(
         'authers',
         'auther',

@@ -5,6 +5,7 @@ export type { AuditEntry } from './changes/audit.js';
 export type { LiveExplanation, UnitReport, UserReport } from './counters/explain.js';
 export type { Match, SearchResult, TopCounter, TopList } from './counters/search.js';
 export type { Completeness, HistoryPage, HistoryRow } from './history/history.js';
+export type { InvoicePage, InvoiceRow } from './accounts/invoice.js';
 export type { Page } from './http/paging.js';
 export type { Caller, TokenRole } from './http/roles.js';
 export type { RetireResult } from './cluster/retire.js';

@@ -3,7 +3,8 @@ import type { Logger } from 'pino';
 import { messageOf } from '../../shared/failure.js';
 import type { Server } from '../server.js';
 import { deliver, type Receiver } from './delivery.js';
-import { nextEvent, type AlertStore, type OutboxRow } from './tables.js';
+import { nextEvent, type OutboxRow } from './outbox.js';
+import type { AlertStore } from './tables.js';
 
 const POLL_MS = 200;
 const FIRST_RETRY_MS = 1000;
@@ -12,7 +13,7 @@ const LONGEST_RETRY_MS = 60_000;
 const FAILURES_IN_ORDER = 3;
 /** These statuses are about the receiver and not the event, so the event keeps its place. */
 const BUSY_STATUSES = [429, 502, 503, 504];
-/** A replica assumes that the master has delivered an event after this long. */
+/** A replica drops an event of its own after this long, unless a master has made it too. */
 const REPLICA_KEEPS_MS = 15 * 60_000;
 const TIDY_EVERY_MS = 10_000;
 /** A delivery that is under way gets this long at a stop, which spares the receiver a repeat. */
@@ -76,9 +77,10 @@ export class WebhookSender {
     return 0;
   }
 
-  private remove({ position }: OutboxRow, requeue: boolean): void {
-    this.position = position;
-    this.store.write('removeEvent', { position, requeue });
+  private remove(event: OutboxRow, refused: boolean): void {
+    this.position = event.position;
+    const share = this.server.cluster.peers.length > 0;
+    this.store.write('removeEvent', { ...event, refused, share });
   }
 
   private failed(cause: string): number {
@@ -93,6 +95,6 @@ export class WebhookSender {
   private leaveToMaster(): void {
     if (performance.now() - this.tidiedAtMs < TIDY_EVERY_MS) return;
     this.tidiedAtMs = performance.now();
-    this.store.write('removeEventsBefore', Date.now() - REPLICA_KEEPS_MS);
+    this.store.write('removeOwnEventsBefore', Date.now() - REPLICA_KEEPS_MS);
   }
 }

@@ -8,8 +8,11 @@ import type { QueryRunner } from '../queries/query-runner.js';
 import type { Server } from '../server.js';
 import { keepPruning } from '../storage/prune.js';
 import { ensureToken, readToken } from '../token-file.js';
+import { AccountWatcher } from './account-watcher.js';
+import { countEvents } from './outbox.js';
 import { WebhookSender } from './sender.js';
-import { countEvents, type AlertStore } from './tables.js';
+import { EventSharing } from './sharing.js';
+import type { AlertStore } from './tables.js';
 import { LimitWatcher } from './watcher.js';
 
 const SECRET = 'webhook secret';
@@ -23,7 +26,7 @@ interface AlertContext {
   readonly log: Logger;
 }
 
-/** Hits of shadow rules are always recorded, and events are sent only with a `webhook`. */
+/** Hits of shadow rules and spent accounts are always recorded, and events are sent only with a `webhook`. */
 export function startAlerts(context: AlertContext, teardown: Teardown): void {
   const { config, server, store, queries, metrics, log } = context;
   const { webhook, historyDays } = config;
@@ -32,9 +35,15 @@ export function startAlerts(context: AlertContext, teardown: Teardown): void {
       store.write('tidyAlerts', { historyDays, wallMs: Date.now() }, done),
     ),
   );
-  const watcher = teardown.add(
-    new LimitWatcher(server.ledger, store, queries, webhook !== undefined, log),
-  );
+  let droppedEvents = 0;
+  const dropped = (events: number): void => {
+    if (events > 0 && droppedEvents === 0) {
+      log.error('the webhook outbox is full, and its oldest events are being dropped');
+    }
+    droppedEvents += events;
+  };
+  teardown.add(new LimitWatcher(server.ledger, store, queries, webhook?.thresholds, dropped, log));
+  teardown.add(new AccountWatcher(server.ledger, store, queries, webhook, dropped, log));
   if (!webhook) return;
 
   if (!webhook.secretFile && config.servers.length > 1) {
@@ -45,6 +54,10 @@ export function startAlerts(context: AlertContext, teardown: Teardown): void {
     : ensureToken(`${config.dbPrefix}webhook.secret`, SECRET);
   const receiver = { url: new URL(webhook.url), secret };
   const sender = teardown.add(new WebhookSender(server, store, receiver, log));
+  const { cluster } = server;
+  if (cluster.peers.length > 0) {
+    cluster.replication.events = teardown.add(new EventSharing(cluster, store));
+  }
   expose(metrics, [
     {
       name: 'weir_webhook_attempts_total',
@@ -54,13 +67,13 @@ export function startAlerts(context: AlertContext, teardown: Teardown): void {
     },
     {
       name: 'weir_webhook_events_waiting',
-      help: 'Events in the outbox. A replica keeps its own for a while, in case it takes over.',
+      help: 'Events in the outbox. A replica has them too, in case it takes over.',
       read: () => countEvents(store.db),
     },
     {
       name: 'weir_webhook_events_dropped_total',
       help: 'Events that a full outbox has pushed out.',
-      read: () => watcher.dropped,
+      read: () => droppedEvents,
     },
   ]);
 }

@@ -1,20 +1,19 @@
 // These jobs run on the writer's thread. The table `limit_marks` holds the notified levels.
-import { createHash } from 'node:crypto';
 import type { Limit } from '../../rules/decision.js';
 import { isoTime, QUARTER_MS, quarterAt, type WindowName } from '../../shared/calendar.js';
 import { sql, type Database } from '../../shared/sqlite.js';
 import { shownUid } from '../../shared/uid.js';
 import { deleteSome, quarterBefore } from '../storage/prune.js';
 import type { Write } from '../storage/store.js';
+import { recordAccountLevels } from './account-tables.js';
+import { addEvent, eventId, OUTBOX_JOBS, trimOutbox, trimStates } from './outbox.js';
 
-export const THRESHOLDS = [80, 100] as const;
-/** Past these sizes, the oldest rows are deleted. */
-export const MAX_OUTBOX_EVENTS = 100_000;
+/** Past this size, the oldest hits are deleted. */
 const MAX_SHADOW_HITS = 100_000;
-/** Levels outlast their windows for the sake of late reports, and events wait as long for a receiver. */
+/** Levels outlast their windows for the sake of late reports. */
 const DAYS_OF_ALERTS = 7;
 
-export const ALERT_JOBS = { recordLevels, removeEvent, removeEventsBefore, tidyAlerts };
+export const ALERT_JOBS = { ...OUTBOX_JOBS, recordLevels, recordAccountLevels, tidyAlerts };
 
 export interface AlertStore {
   readonly db: Database;
@@ -29,6 +28,8 @@ export interface Level {
   readonly effect: Limit['effect'];
   readonly starts: number;
   readonly ends: number;
+  /** These are the percentages that make an event, in rising order. */
+  readonly thresholds: readonly number[];
   /** This is the highest threshold that the counter has reached, or 0. */
   readonly percent: number;
   readonly usedBytes: number;
@@ -54,12 +55,6 @@ export interface LimitEvent {
   readonly resets_at: string;
 }
 
-export interface OutboxRow {
-  readonly position: number;
-  readonly id: string;
-  readonly body: string;
-}
-
 /**
  * A notified level holds for any window with its quarter in it, so a new `reset_day` repeats no
  * event.
@@ -80,27 +75,9 @@ function recordLevels(db: Database, levels: readonly Level[]): number {
     if (level.effect === 'shadow') recordShadowHit(db, level);
     else recordLevel(db, level);
   }
-  keepNewest(db, 'shadow_hits', MAX_SHADOW_HITS);
-  return keepNewest(db, 'outbox', MAX_OUTBOX_EVENTS);
-}
-
-export function nextEvent(db: Database, after: number): OutboxRow | undefined {
-  const text = 'SELECT position, id, body FROM outbox WHERE position > ? ORDER BY position LIMIT 1';
-  return sql<OutboxRow>(db, text).get(after);
-}
-
-export function countEvents(db: Database): number {
-  return sql<number>(db, 'SELECT count(*) FROM outbox').pluck().get()!;
-}
-
-/** With `requeue`, the event goes to the end of the outbox. */
-function removeEvent(
-  db: Database,
-  { position, requeue }: { position: number; requeue: boolean },
-): void {
-  const copy = 'INSERT INTO outbox SELECT NULL, id, at_ms, body FROM outbox WHERE position = ?';
-  if (requeue) sql(db, copy).run(position);
-  sql(db, 'DELETE FROM outbox WHERE position = ?').run(position);
+  const newest = 'SELECT max(position) FROM shadow_hits';
+  sql(db, `DELETE FROM shadow_hits WHERE position <= (${newest}) - ?`).run(MAX_SHADOW_HITS);
+  return trimOutbox(db);
 }
 
 /** This job also dates the levels of 0.2.0. It returns true while more rows may have expired. */
@@ -111,15 +88,11 @@ function tidyAlerts(
   sql(db, 'UPDATE limit_marks SET made_in = min(ends - 1, ?) WHERE made_in IS NULL').run(
     quarterAt(wallMs),
   );
+  trimStates(db);
   return deleteSome(db, [
     ['shadow_hits WHERE ends', quarterBefore(db, historyDays)],
     ['limit_marks WHERE ends', quarterBefore(db, DAYS_OF_ALERTS)],
-    ['outbox WHERE at_ms', quarterBefore(db, DAYS_OF_ALERTS) * QUARTER_MS],
   ]);
-}
-
-function removeEventsBefore(db: Database, wallMs: number): void {
-  sql(db, 'DELETE FROM outbox WHERE at_ms < ?').run(wallMs);
 }
 
 function recordLevel(db: Database, level: Level): void {
@@ -135,20 +108,18 @@ function recordLevel(db: Database, level: Level): void {
     db,
     'INSERT OR REPLACE INTO limit_marks VALUES (@ends, @uid, @unit, @window, @effect, @percent, @madeIn)',
   ).run({ ...level, madeIn });
-  for (const percent of THRESHOLDS) {
+  for (const percent of level.thresholds) {
     if (percent <= notified || percent > level.percent) continue;
     const event = eventOf(level, percent);
-    const insert = sql(db, 'INSERT INTO outbox VALUES (NULL, ?, ?, ?)');
-    insert.run(event.id, Math.floor(level.atMs), JSON.stringify(event));
+    addEvent(db, event.id, level.atMs, JSON.stringify(event));
   }
 }
 
 function eventOf(level: Level, percent: number): LimitEvent {
   const { unit, uid, window, effect, ends, limitBytes, revisedAtMs } = level;
-  // The id uses only what all servers agree on, so that any master gives the event the same one.
   const identity = [unit, uid, window, effect, ends, percent, limitBytes, revisedAtMs];
   return {
-    id: createHash('sha256').update(JSON.stringify(identity)).digest('hex').slice(0, 32),
+    id: eventId(identity),
     type: percent < 100 ? 'limit.nearing' : 'limit.reached',
     percent,
     at: isoTime(level.atMs),
@@ -171,9 +142,4 @@ function recordShadowHit(db: Database, level: Level): void {
      ON CONFLICT DO UPDATE SET limit_bytes = @limitBytes, used_bytes = @usedBytes
      WHERE @usedBytes - @limitBytes > used_bytes - limit_bytes`,
   ).run(level);
-}
-
-function keepNewest(db: Database, table: 'outbox' | 'shadow_hits', count: number): number {
-  const newest = `SELECT max(position) FROM ${table}`;
-  return sql(db, `DELETE FROM ${table} WHERE position <= (${newest}) - ?`).run(count).changes;
 }

@@ -1,6 +1,7 @@
-import { setImmediate as nextTurn, setTimeout as pause } from 'node:timers/promises';
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import type { Logger } from 'pino';
 import type { RuleSet } from '../../rules/rule-set.js';
+import { isAccountUnit } from '../../shared/accounts/counters.js';
 import { quarterAt } from '../../shared/calendar.js';
 import { getOrAdd } from '../../shared/collections.js';
 import { TOTAL, type CounterKey } from '../../shared/uid.js';
@@ -10,10 +11,9 @@ import { traitsOf } from '../policy/rule-traits.js';
 import { FIRST_COUNTER } from '../queries/counters.js';
 import type { QueryRunner } from '../queries/query-runner.js';
 import { levelsOf } from './levels.js';
+import { runRounds } from './rounds.js';
 import { notifiedPercent, type AlertStore, type Level } from './tables.js';
 
-const ROUND_MS = 100;
-const AFTER_FAULT_MS = 10_000;
 /** When this many counters wait to be compared, further ones are left to a sweep. */
 const MAX_CHARGED_COUNTERS = 400_000;
 const SWEPT_A_ROUND = 1000;
@@ -30,8 +30,6 @@ type Charged = Map<number, Map<string, Set<string>>>;
  * snapshot.
  */
 export class LimitWatcher {
-  dropped = 0;
-
   private charged: Charged = new Map();
   private chargedCount = 0;
   /** Levels stay in the order in which they were true, because the last one is stored. */
@@ -45,17 +43,24 @@ export class LimitWatcher {
     private readonly ledger: Ledger,
     private readonly store: AlertStore,
     private readonly queries: QueryRunner,
-    private readonly hasWebhook: boolean,
-    private readonly log: Logger,
+    /** There are no thresholds without a webhook. */
+    private readonly thresholds: readonly number[] | undefined,
+    private readonly dropped: (events: number) => void,
+    log: Logger,
   ) {
     ledger.on('report', (report) => this.noteCharged(report));
     // This can't wait, or the next report could hide that the counter was below a threshold.
     ledger.on('adjustment', (one) => {
       const isAmendment = one.type === 'reset' && one.amended;
-      if (this.active && !isAmendment) this.levels.push(...this.levelsOf(one));
+      if (this.active && !isAmendment && !isAccountUnit(one.unit))
+        this.levels.push(...this.levelsOf(one));
     });
     ledger.on('replaced', () => this.sweepAgain());
-    void this.run();
+    const failed = (error: unknown): void => {
+      log.error({ err: error }, 'cannot compare usage with limits');
+      this.sweepAgain();
+    };
+    void runRounds(this.closing.signal, () => this.round(), failed);
   }
 
   close(): void {
@@ -63,7 +68,7 @@ export class LimitWatcher {
   }
 
   private get active(): boolean {
-    return this.hasWebhook || traitsOf(this.ledger.rules).shadow;
+    return this.thresholds !== undefined || traitsOf(this.ledger.rules).shadow;
   }
 
   private sweepAgain(): void {
@@ -74,6 +79,7 @@ export class LimitWatcher {
     if (!this.active) return;
     if (this.chargedCount >= MAX_CHARGED_COUNTERS) return this.sweepAgain();
     for (const { quarter, unit, uids } of report.usage) {
+      if (isAccountUnit(unit)) continue;
       const units = getOrAdd(this.charged, quarter, () => new Map<string, Set<string>>());
       const users = getOrAdd(units, unit, () => new Set([TOTAL]));
       this.chargedCount -= users.size;
@@ -82,22 +88,10 @@ export class LimitWatcher {
     }
   }
 
-  /** The loop ends only on `close`, and never rejects. */
-  private async run(): Promise<void> {
-    const { signal } = this.closing;
-    while (!signal.aborted) {
-      try {
-        await pause(ROUND_MS, undefined, { signal });
-        await this.compareCharged();
-        if (this.active) await this.sweep();
-        await this.record();
-      } catch (error) {
-        if (signal.aborted) return;
-        this.log.error({ err: error }, 'cannot compare usage with limits');
-        this.sweepAgain();
-        await pause(AFTER_FAULT_MS, undefined, { signal }).catch(() => {});
-      }
-    }
+  private async round(): Promise<void> {
+    await this.compareCharged();
+    if (this.active) await this.sweep();
+    await this.record();
   }
 
   private async compareCharged(): Promise<void> {
@@ -138,7 +132,7 @@ export class LimitWatcher {
 
   private levelsOf(name: CounterKey, quarter?: number): Level[] {
     const atMs = Date.now();
-    const when = { quarter: quarter ?? quarterAt(atMs), atMs, enforced: this.hasWebhook };
+    const when = { quarter: quarter ?? quarterAt(atMs), atMs, thresholds: this.thresholds };
     return levelsOf(this.ledger, name, when);
   }
 
@@ -155,9 +149,6 @@ export class LimitWatcher {
       // No event may tell of usage that a crash could still take back.
       this.ledger.journal.whenDurable(() => this.store.write('recordLevels', levels, done)),
     );
-    if (dropped > 0 && this.dropped === 0) {
-      this.log.error('the webhook outbox is full, and its oldest events are being dropped');
-    }
-    this.dropped += dropped;
+    this.dropped(dropped);
   }
 }

@@ -1,7 +1,7 @@
 import { Barrier } from '../../shared/barrier.js';
 import type { Server } from '../../shared/config/types.js';
 import type { Dial } from '../../shared/link/channel.js';
-import type { FromFollower, PeerStatus, ToFollower } from '../../shared/wire/peer.js';
+import type { FromFollower, PeerStatus, SharedEvent, ToFollower } from '../../shared/wire/peer.js';
 import type { ReplicationSender } from './replication-sender.js';
 import type { ReplicationReceiver } from './replication-receiver.js';
 import type { ServerInstance, ReplicationParts } from './parts.js';
@@ -30,6 +30,12 @@ export interface ElectionState {
   receiveStatus(index: number, status: PeerStatus, before: PeerStatus | undefined): void;
 }
 
+/** Webhook events travel in the status, where a server of 0.2.0 ignores them. */
+export interface EventExchange {
+  newsFor(link: object): SharedEvent[];
+  receive(events: readonly SharedEvent[]): void;
+}
+
 /** Replication sends every other server this one's entries and, on a master, its holdings. */
 export class Replication implements PeerOwner {
   readonly ledger: ReplicationParts['ledger'];
@@ -41,6 +47,7 @@ export class Replication implements PeerOwner {
   readonly retryMs: number;
   version = 0;
   installing: ReplicationReceiver | undefined;
+  events: EventExchange | undefined;
 
   private readonly stored = new Barrier();
   private readonly known = new Barrier();
@@ -111,6 +118,7 @@ export class Replication implements PeerOwner {
 
   receiveStatus(index: number, status: PeerStatus, before: PeerStatus | undefined): void {
     this.election.receiveStatus(index, status, before);
+    if (status.events) this.events?.receive(status.events);
   }
 
   installed(): void {
@@ -130,9 +138,11 @@ export class Replication implements PeerOwner {
       const { atMs, changes: known } = sender.rosterSent;
       const isDue = sender.inStep && (known !== changes || nowMs - atMs >= ROSTER_EVERY_MS);
       if (isDue) sender.rosterSent = { atMs: nowMs, changes };
-      sender.channel.send(
-        isDue ? (withRoster ??= Object.freeze({ ...status, roster: this.roster.all() })) : status,
-      );
+      const message = isDue
+        ? (withRoster ??= Object.freeze({ ...status, roster: this.roster.all() }))
+        : status;
+      const events = this.events?.newsFor(sender);
+      sender.channel.send(events?.length ? { ...message, events } : message);
     }
   }
 

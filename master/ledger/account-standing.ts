@@ -2,6 +2,7 @@ import type { Terms } from '../../rules/decision.js';
 import { ACCOUNT, counterId, PREPAID, termAt } from '../../shared/accounts/counters.js';
 import type { Account, DatedTerm } from '../../shared/accounts/records.js';
 import { quarterAt, type Span, type WindowName } from '../../shared/calendar.js';
+import { carriedInto } from './accounts.js';
 import type { Ledger } from './ledger.js';
 import { raisedLimit } from './sums.js';
 
@@ -9,6 +10,8 @@ export type AccountState = 'active' | 'spent' | 'expired' | 'suspended';
 
 export interface WindowStanding {
   readonly used: number;
+  /** This much of `used` was brought from another tool. */
+  readonly carried: number;
   /** The limit includes top-ups, and is null where there is none. */
   readonly limit: number | null;
   /** Top-ups have added this much. */
@@ -39,7 +42,8 @@ export function standingOf(
   return { ...own, state: WORST_FIRST.find((state) => states.includes(state)) ?? 'active' };
 }
 
-function ownStanding(ledger: Ledger, account: Account, atMs: number): AccountStanding {
+/** This leaves out the account's pool. */
+export function ownStanding(ledger: Ledger, account: Account, atMs: number): AccountStanding {
   const term = termAt(account.terms, atMs);
   const limits = ledger.accounts.limitsIn(account, term);
   const read = (unit: string, terms: Terms): ((window: WindowName) => WindowStanding) => {
@@ -53,7 +57,8 @@ function ownStanding(ledger: Ledger, account: Account, atMs: number): AccountSta
     return (window) => {
       const bytes = terms.limits.find((limit) => limit.window === window)?.bytes;
       const limit = bytes === undefined ? null : raisedLimit(bytes, extra[window]);
-      return { used: used[window], limit, extra: extra[window], span: windows[window] };
+      const carried = window === 'month' ? carriedInto(unit, windows.month, limits).bytes : 0;
+      return { used: used[window], carried, limit, extra: extra[window], span: windows[window] };
     };
   };
   const renewing = read(ACCOUNT, limits.renewing);

@@ -1,10 +1,11 @@
 import { accountTerms, CLOSED_TERMS } from '../../rules/account-terms.js';
 import type { Terms } from '../../rules/decision.js';
 import { prefixLengthOf, rangeAround } from '../../shared/accounts/claims.js';
-import { accountIdOf, counterId } from '../../shared/accounts/counters.js';
+import { accountIdOf, counterId, PREPAID } from '../../shared/accounts/counters.js';
 import { mergeRecords } from '../../shared/accounts/merge.js';
 import { accountOf, claimsOf, viewOf } from '../../shared/accounts/records.js';
-import type { Account, DatedTerm, Plan, Token } from '../../shared/accounts/records.js';
+import type { Account, Carried, DatedTerm, Plan, Token } from '../../shared/accounts/records.js';
+import { quarterAt, within, type Span } from '../../shared/calendar.js';
 import { getOrAdd } from '../../shared/collections.js';
 import type { AccountView } from '../../shared/wire/accounts.js';
 import type { LedgerRecord, RecordKind } from '../../shared/wire/records.js';
@@ -18,17 +19,32 @@ export interface TermLimits {
   readonly renewing: Terms;
   readonly prepaid: Terms;
   readonly carriedBytes: number;
-  readonly fromMs: number;
+  readonly carried: Carried;
   readonly awaitsFirstUse: boolean;
 }
+
+const NONE_CARRIED: Carried = { atMs: 0, monthBytes: 0, monthExtra: 0, totalExtra: 0 };
 
 const UNKNOWN_TERM: TermLimits = {
   renewing: CLOSED_TERMS,
   prepaid: CLOSED_TERMS,
   carriedBytes: 0,
-  fromMs: 0,
+  carried: NONE_CARRIED,
   awaitsFirstUse: false,
 };
+
+/** This is how much of a counter's month was used and topped up before the account came from another tool. */
+export function carriedInto(
+  unit: string,
+  month: Span,
+  { carriedBytes, carried }: TermLimits,
+): { bytes: number; extra: number } {
+  if (unit === PREPAID) return { bytes: carriedBytes, extra: carried.totalExtra };
+  const { monthBytes, monthExtra } = within(month, quarterAt(carried.atMs))
+    ? carried
+    : NONE_CARRIED;
+  return { bytes: monthBytes, extra: monthExtra };
+}
 
 /** This lists what some records have changed. */
 export interface AccountChanges {
@@ -134,7 +150,10 @@ export class Accounts {
   limitsIn(account: Account, term: DatedTerm): TermLimits {
     const { renewing, prepaid } = accountTerms(this.view(account), term);
     const { carriedBytes, fromMs, startMs } = term;
-    return { renewing, prepaid, carriedBytes, fromMs, awaitsFirstUse: startMs === null };
+    const carried =
+      term.carried ??
+      (carriedBytes ? { ...NONE_CARRIED, atMs: fromMs, monthBytes: carriedBytes } : NONE_CARRIED);
+    return { renewing, prepaid, carriedBytes, carried, awaitsFirstUse: startMs === null };
   }
 
   /** The records count from now on. The caller stores them, and then calls `stored`. */

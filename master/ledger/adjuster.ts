@@ -1,4 +1,5 @@
 import { ACCOUNT, accountIdOf } from '../../shared/accounts/counters.js';
+import { earlierValue } from '../../shared/accounts/earlier.js';
 import { newestVersionOf } from '../../shared/accounts/merge.js';
 import { firstUseValue, type RecordChange } from '../../shared/accounts/records.js';
 import { inMessages } from '../../shared/wire/records.js';
@@ -51,8 +52,10 @@ export class Adjuster {
     const { ledger, run } = this;
     const atMs = Math.floor(this.clock.wallMs());
     const versioned = changes.map(({ kind, key, values }) => {
-      const version = Math.max(atMs, newestVersionOf(ledger.accounts.record(kind, key)) + 1);
-      return { kind, key, version, values };
+      const before = ledger.accounts.record(kind, key);
+      const version = Math.max(atMs, newestVersionOf(before) + 1);
+      const earlier = earlierValue(before?.values, values, version);
+      return { kind, key, version, values: { ...values, ...earlier } };
     });
     ledger.journal.inOneJob(() => {
       for (const records of inMessages(versioned)) {

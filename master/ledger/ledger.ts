@@ -4,7 +4,6 @@ import type { RuleSet } from '../../rules/rule-set.js';
 import { ACCOUNT, isAccountUnit, PREPAID } from '../../shared/accounts/counters.js';
 import {
   quarterAt,
-  within,
   type Calendar,
   type EarlierZones,
   type Span,
@@ -20,7 +19,7 @@ import { chargedBytes } from '../../shared/zone.js';
 import { countAt, type CountHistory } from '../storage/settings.js';
 import type { Staged } from '../storage/snapshot.js';
 import type { Reads } from '../storage/store.js';
-import { Accounts, type AccountChanges, type TermLimits } from './accounts.js';
+import { Accounts, carriedInto, type AccountChanges, type TermLimits } from './accounts.js';
 import { Eraser } from './eraser.js';
 import { CounterCache, type CachedCounter, type CurrentCounter } from './counter-cache.js';
 import { sumsOf, NO_EXTRA, type CounterSums } from './sums.js';
@@ -178,14 +177,16 @@ export class Ledger extends EventEmitter<LedgerEvents> {
   readAccount(unit: string, counter: string, windows: Windows, term: TermLimits): CounterSums {
     const [month, day, quarter, rolledUp] = this.stored.counters.readAccount(counter, windows);
     const pending = (span: Span): number => this.pendingBytes(ACCOUNT, counter, span, rolledUp);
-    const carried = within(windows.month, quarterAt(term.fromMs)) ? term.carriedBytes : 0;
+    const carried = carriedInto(unit, windows.month, term);
     const charged = {
-      month: month + pending(windows.month) + carried,
+      month: month + pending(windows.month) + carried.bytes,
       day: day + pending(windows.day),
       quarter: quarter + pending(windows.quarter),
     };
     const topups = this.adjustmentsOf(unit, counter, windows.month.start);
-    return sumsOf(charged, topups, windows, () => ({ sameDay: Infinity, laterDays: 0 }));
+    const sums = sumsOf(charged, topups, windows, () => ({ sameDay: Infinity, laterDays: 0 }));
+    if (carried.extra === 0) return sums;
+    return { ...sums, extra: { ...sums.extra, month: sums.extra.month + carried.extra } };
   }
 
   /** The result may include adjustments from before `fromQuarter`, and may list some twice. */

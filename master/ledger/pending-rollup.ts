@@ -3,6 +3,7 @@ import { CounterMap } from '../../shared/collections.js';
 import type { CounterKey } from '../../shared/uid.js';
 import { applyEntry, type Adjustment, type Entry } from '../../shared/wire/entry.js';
 import { NO_ROW } from '../../shared/columns/rows.js';
+import type { Amounts } from '../storage/account-usage.js';
 import { UsageSums } from '../storage/usage-sums.js';
 
 /** This sums a stretch of the journal that the usage table may not have yet. */
@@ -40,6 +41,16 @@ export class PendingRollup {
     this.adjusted = new CounterMap();
     this.through = 0;
     return this;
+  }
+
+  /** The result has an item for each quarter with traffic. */
+  amountsIn(span: Span, unit: string, uid: string): Amounts[] {
+    return [...this.usage.quarters].flatMap(([quarter, sums]) => {
+      const row = within(span, quarter) ? sums.counters.find(unit, uid) : NO_ROW;
+      return row === NO_ROW
+        ? []
+        : { down: sums.down(row), up: sums.up(row), charged: sums.charged(row) };
+    });
   }
 
   chargedIn(span: Span, unit: string, uid: string): number {

@@ -3,8 +3,10 @@
 import { parentPort, workerData } from 'node:worker_threads';
 import { explainDatabaseError, openForReading, type Database } from '../../shared/sqlite.js';
 import { lowerThreadPriority, keepCacheSmall } from '../storage/thread.js';
+import { listExpiring, sweepAccounts } from './account-watch.js';
 import { listCounters, listCountersOf, rankCounters, searchUids } from './counters.js';
 import { listHistory } from './history.js';
+import { listEndedCycles } from './invoice.js';
 import { listAdjustments, listShadowHits } from './records.js';
 import { lookUpUser } from './users.js';
 
@@ -14,9 +16,12 @@ export const QUERIES = {
   searchUids,
   rankCounters,
   listHistory,
+  listEndedCycles,
   listAdjustments,
   listShadowHits,
   lookUpUser,
+  sweepAccounts,
+  listExpiring,
 };
 
 export type QueryName = keyof typeof QUERIES;

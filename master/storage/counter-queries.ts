@@ -2,7 +2,7 @@ import { LAST_QUARTER, QUARTER_MS, type Span, type Windows } from '../../shared/
 import { readMeta, sql, type Database, type Statement } from '../../shared/sqlite.js';
 import type { CounterKey } from '../../shared/uid.js';
 import { decodeEntry, type Adjustment } from '../../shared/wire/entry.js';
-import { amountsIn, amountsOfTerm } from './account-usage.js';
+import { amountsIn, amountsOfTerm, type Amounts } from './account-usage.js';
 import { SPAN } from './schema.js';
 
 const NAMES_A_PAGE = 500;
@@ -93,6 +93,16 @@ export class CounterReader {
       ];
     });
     return result;
+  }
+
+  /** The amounts hold the journal's entries up to the position `rolledUp`. */
+  readAmounts(counter: string, span: Span): Amounts & { rolledUp: number } {
+    const { db } = this;
+    const read = db.transaction(() => ({
+      ...amountsIn(db, counter, span),
+      rolledUp: readMeta<number>(db, 'folded')!,
+    }));
+    return read();
   }
 
   readAround(

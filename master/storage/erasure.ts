@@ -25,6 +25,7 @@ export function startErasure(
 ): void {
   eraseCounters(db, id);
   sql(db, 'DELETE FROM changes WHERE subject = ? AND at_ms < ?').run(id, atMs);
+  sql(db, `DELETE FROM outbox WHERE body ->> 'account_id' = ?`).run(id);
   const add = sql(
     db,
     `INSERT INTO erasures VALUES (?, ?, ${DUE.first})

@@ -115,6 +115,16 @@ export const LEDGER_SCHEMA: Schema = {
      ) WITHOUT ROWID;
      CREATE INDEX erasures_by_time ON erasures (through);
      CREATE INDEX erasures_due ON erasures (due);`,
+
+    `-- Servers tell each other of these webhook events. A row gets a new position when it changes.
+     CREATE TABLE event_states (
+       position INTEGER PRIMARY KEY AUTOINCREMENT, id TEXT NOT NULL UNIQUE, delivered INTEGER NOT NULL
+     );
+     CREATE INDEX outbox_by_id ON outbox (id);
+
+     -- "spent_until_ms" also covers the account's pool. "notified" is what the webhook was told.
+     ALTER TABLE accounts ADD COLUMN own_spent_until_ms INTEGER NOT NULL DEFAULT 0;
+     ALTER TABLE accounts ADD COLUMN notified TEXT;`,
   ],
 };
 

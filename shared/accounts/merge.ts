@@ -1,4 +1,5 @@
 import type { LedgerRecord } from '../wire/records.js';
+import { changeTimesOf, EARLIER_PREFIX, MAX_EARLIER_SETTINGS } from './earlier.js';
 import { inOrderOfStart, STARTED_PREFIX, TERM_PREFIX, type Term } from './records.js';
 
 /** An account keeps this many terms, and forgets the oldest. */
@@ -30,6 +31,10 @@ export function mergeRecords(one: LedgerRecord | undefined, other: LedgerRecord)
     }
   }
   if (other.kind === 'account') forget(all);
+  if (all.size > MAX_EARLIER_SETTINGS) {
+    for (const atMs of changeTimesOf(all.keys()).slice(0, -MAX_EARLIER_SETTINGS))
+      all.delete(EARLIER_PREFIX + atMs);
+  }
   let version = all.size > 0 ? Infinity : 0;
   for (const written of all.values()) version = Math.min(version, written.version);
   const merged: LedgerRecord = { kind: other.kind, key: other.key, version, values: {} };

@@ -35,6 +35,16 @@ export interface Term {
   readonly startsOnUse: boolean;
   /** This usage was brought from another tool. It counts in the total and in the first month. */
   readonly carriedBytes: number;
+  /** An import may say more of what it brings, and then the months go by this instead. */
+  readonly carried?: Carried;
+}
+
+/** The month is the month or cycle around `atMs`. Top-ups had added the extra bytes to the limits. */
+export interface Carried {
+  readonly atMs: number;
+  readonly monthBytes: number;
+  readonly monthExtra: number;
+  readonly totalExtra: number;
 }
 
 export interface AccountValues extends Allowance {
@@ -119,8 +129,9 @@ export function termIdFor(requestId: string): string {
 
 /** This gives the value that adds or replaces a term, to be spread into a change. */
 export function termValue(term: Term): { [name: `term:${string}`]: Term } {
-  const { id, fromMs, expiresMs, lengthMs, startsOnUse, carriedBytes } = term;
-  return { [TERM_PREFIX + id]: { id, fromMs, expiresMs, lengthMs, startsOnUse, carriedBytes } };
+  const { id, fromMs, expiresMs, lengthMs, startsOnUse, carriedBytes, carried } = term;
+  const always = { id, fromMs, expiresMs, lengthMs, startsOnUse, carriedBytes };
+  return { [TERM_PREFIX + id]: carried ? { ...always, carried } : always };
 }
 
 export function firstUseValue(

@@ -16,6 +16,7 @@ import {
 } from './daemon.js';
 import { ConfigFile, single } from './directives.js';
 import {
+  parseAuth,
   PROXY_DIRECTIVES,
   readForwardProxies,
   readReverseProxies,
@@ -66,6 +67,7 @@ export const AGENT_DIRECTIVES = {
   access_log: { values: { FILE: parsePath }, repeats: true },
   live_cut: SWITCH,
   gost_users: FILE,
+  gost_auth: single('accounts', parseAuth),
   gost_secret_file: FILE,
   shadowsocks: {
     values: { MANAGER: parseManager },
@@ -105,6 +107,7 @@ export function loadAgentConfig(
     udpProxies: readUdpProxies(file),
     gost: {
       usersFile: file.resolve(file.value('gost_users')),
+      auth: file.value('gost_auth'),
       secretFile: file.resolve(file.value('gost_secret_file')),
     },
     shadowsocks: readShadowsocks(file),
@@ -112,6 +115,9 @@ export function loadAgentConfig(
     liveCut: file.value('live_cut') ?? false,
   };
   checkListeners(file, config.api);
+  if (config.gost.usersFile && config.gost.auth) {
+    file.errors.add(file.placeOf('gost_auth'), 'gost_auth replaces gost_users; remove one');
+  }
   const threads = file.placeOf('worker_threads');
   if (threads) file.warnings.add(threads, 'worker_threads has no effect: an agent is one process');
   return { config, warnings: file.finish() };

@@ -1,5 +1,7 @@
 import { Failure } from '../failure.js';
 import { formatEndpoint, formatSocketAddress, isLocalOnly } from '../net/address.js';
+import type { Place } from '../text/problems.js';
+import type { Parsed } from '../text/statement.js';
 import { parseChoice } from '../text/values.js';
 import { shown } from '../text/words.js';
 import { parseUid } from '../uid.js';
@@ -14,12 +16,20 @@ import {
   readAddress,
   readProxyConfig,
 } from './proxy-options.js';
-import type { ForwardProxyConfig, ReverseProxyConfig, TcpProxyConfig, UidSource } from './types.js';
+import type {
+  ForwardProxyConfig,
+  LoginConfig,
+  ReverseProxyConfig,
+  TcpProxyConfig,
+  UidSource,
+} from './types.js';
 import { FORWARD_UDP_OPTIONS, readForwardUdp } from './udp.js';
 import { parseEndpoint, parseList, parsePath, parseSocketAddress, parseUrl } from './values.js';
 import { readVia, VIA_OPTIONS } from './via.js';
 
 const BY_ADDRESS: AddressUid = { from: 'ip' };
+const BY_LOGIN: UidSource = { from: 'basic' };
+const LOGIN_OPTIONS = { users: parsePath, auth: parseAuth };
 
 export const PROXY_DIRECTIVES = {
   reverse_proxy: {
@@ -27,7 +37,7 @@ export const PROXY_DIRECTIVES = {
     options: {
       uid: (text: string) => parseAddressUid(text) ?? parseUidSource(text),
       dst: (text: string) => parseChoice(text, ['host', 'host+path']),
-      users: parsePath,
+      ...LOGIN_OPTIONS,
       hosts: parsePath,
       cert: parsePath,
       key: parsePath,
@@ -38,7 +48,7 @@ export const PROXY_DIRECTIVES = {
   forward_proxy: {
     values: { LISTEN: parseSocketAddress },
     options: {
-      users: parsePath,
+      ...LOGIN_OPTIONS,
       trust_secret_file: parsePath,
       ...VIA_OPTIONS,
       ...FORWARD_UDP_OPTIONS,
@@ -60,7 +70,8 @@ type ProxyFile = ConfigFile<typeof PROXY_DIRECTIVES>;
 export function readReverseProxies(file: ProxyFile): ReverseProxyConfig[] {
   return file.all('reverse_proxy').map((statement) => {
     const { values, options } = statement;
-    const { uid = BY_ADDRESS, cert, key } = options;
+    const logins = readLogins(file, statement);
+    const { uid = options.auth ? BY_LOGIN : BY_ADDRESS, cert, key } = options;
     const { UPSTREAM: upstream } = values;
     if (!cert !== !key) file.errors.add(statement, 'cert= and key= go together; one is missing');
     if (options.users && !options.uid) {
@@ -69,7 +80,7 @@ export function readReverseProxies(file: ProxyFile): ReverseProxyConfig[] {
         'users log in, but are counted by address; add uid=basic to count them by name, or uid=ip',
       );
     }
-    if (uid.from === 'basic' && !options.users) {
+    if (uid.from === 'basic' && !checksLogins(logins)) {
       file.warnings.add(statement, 'uid=basic without users= takes any name with any password');
     }
     return {
@@ -80,7 +91,7 @@ export function readReverseProxies(file: ProxyFile): ReverseProxyConfig[] {
           : formatSocketAddress(readAddress(file, statement, upstream)),
       uid: uid.from === 'ip' ? BY_ADDRESS : uid,
       dst: options.dst ?? 'host',
-      usersFile: file.resolve(options.users),
+      ...logins,
       hostsFile: file.resolve(options.hosts),
       tls: cert && key ? { cert: file.resolve(cert), key: file.resolve(key) } : undefined,
     };
@@ -90,21 +101,24 @@ export function readReverseProxies(file: ProxyFile): ReverseProxyConfig[] {
 export function readForwardProxies(file: ProxyFile): ForwardProxyConfig[] {
   return file.all('forward_proxy').map((statement) => {
     const { values, options } = statement;
+    const logins = readLogins(file, statement);
+    const byLogin = checksLogins(logins);
     if (options.trust_secret_file && !options.trust) {
       file.errors.add(statement, 'trust_secret_file= needs trust= to name the proxies in front');
     }
-    if (!isLocalOnly(values.LISTEN) && !options.users && !options.trust_secret_file) {
+    if (!isLocalOnly(values.LISTEN) && !byLogin && !options.trust_secret_file) {
       file.errors.add(
         statement,
-        `forward_proxy on ${formatSocketAddress(values.LISTEN)}, beyond loopback, needs users=FILE, or it would be an open relay`,
+        `forward_proxy on ${formatSocketAddress(values.LISTEN)}, beyond loopback, needs users=FILE or auth=accounts, or it would be an open relay`,
       );
     }
-    if (options.users && options.uid) {
-      file.errors.add(statement, 'with users=, the login is the UID; remove uid=');
+    if (byLogin && options.uid) {
+      const option = options.users ? 'users=' : 'auth=';
+      file.errors.add(statement, `with ${option}, the login is the UID; remove uid=`);
     }
     return {
-      ...readProxyConfig(file, statement, options.users ? undefined : (options.uid ?? BY_ADDRESS)),
-      usersFile: file.resolve(options.users),
+      ...readProxyConfig(file, statement, byLogin ? undefined : (options.uid ?? BY_ADDRESS)),
+      ...logins,
       trustSecretFile: file.resolve(options.trust_secret_file),
       udp: readForwardUdp(statement, file.errors),
       via: readVia(statement, file.errors),
@@ -124,6 +138,23 @@ export function readTcpProxies(file: ProxyFile): TcpProxyConfig[] {
       dst: dst ?? ('host' in upstream ? upstream.host : 'localhost'),
     };
   });
+}
+
+export function checksLogins({ usersFile, auth }: LoginConfig): boolean {
+  return usersFile !== undefined || auth !== undefined;
+}
+
+export function parseAuth(text: string): 'accounts' {
+  return parseChoice(text, ['accounts']);
+}
+
+function readLogins(
+  file: ProxyFile,
+  statement: Place & { readonly options: Partial<Parsed<typeof LOGIN_OPTIONS>> },
+): LoginConfig {
+  const { users, auth } = statement.options;
+  if (users && auth) file.errors.add(statement, 'auth=accounts replaces users=; remove one');
+  return { usersFile: file.resolve(users), auth };
 }
 
 /** Reads an upstream that speaks HTTP: an origin, or a Unix socket whose path is as written. */

@@ -101,12 +101,17 @@ export interface ProxyConfig {
   readonly timeouts?: Partial<ProxyTimeouts>;
 }
 
-export interface ReverseProxyConfig extends ProxyConfig {
+/** Logins are checked against a file, or against accounts, or not at all. */
+export interface LoginConfig {
+  readonly usersFile?: string;
+  readonly auth?: 'accounts';
+}
+
+export interface ReverseProxyConfig extends ProxyConfig, LoginConfig {
   /** The upstream is an http: or https: origin, or `unix:` and an absolute path. */
   readonly upstream: string;
   readonly uid: UidSource;
   readonly dst: 'host' | 'host+path';
-  readonly usersFile?: string;
   readonly hostsFile?: string;
   readonly tls?: { readonly cert: string; readonly key: string };
 }
@@ -143,8 +148,7 @@ export interface UdpProxyConfig extends ProxyConfig {
   readonly udp: UdpSettings;
 }
 
-export interface ForwardProxyConfig extends ProxyConfig {
-  readonly usersFile?: string;
+export interface ForwardProxyConfig extends ProxyConfig, LoginConfig {
   /** A trusted proxy may log in under any name with the secret in this file. */
   readonly trustSecretFile?: string;
   readonly via?: ViaConfig;
@@ -165,8 +169,7 @@ export interface AccessLogConfig {
   readonly file: string;
 }
 
-export interface GostConfig {
-  readonly usersFile?: string;
+export interface GostConfig extends LoginConfig {
   readonly secretFile?: string;
 }
 

@@ -40,6 +40,12 @@ const agentRecord = v.object({
   release: v.optional(field.name),
 });
 
+/** This tells of a webhook event that waits for the receiver or, without `waiting`, was delivered. */
+const sharedEvent = v.object({
+  id: v.pipe(v.string(), v.regex(/^[\da-f]{32}$/)),
+  waiting: v.optional(v.object({ atMs: field.wallMs, body: v.string() })),
+});
+
 const status = v.object({
   type: v.literal('status'),
   run: field.name,
@@ -63,6 +69,8 @@ const status = v.object({
   features: v.optional(field.rows(field.name)),
   /** The roster is sent now and then, and only to a follower that has the reports that it covers. */
   roster: v.optional(v.pipe(v.array(agentRecord), v.maxLength(MAX_AGENT_RECORDS))),
+  /** These webhook events have changed since the last status on this link. */
+  events: v.optional(field.rows(sharedEvent)),
 });
 
 /** A row has span, start, UID, unit, down, up and charged. Servers of 0.2.0 leave out the last. */
@@ -140,6 +148,7 @@ export type FromFollower = v.InferOutput<typeof fromFollower>;
 export type PeerStatus = v.InferOutput<typeof status>;
 export type HoldingsMessage = Extract<ToFollower, { type: 'holdings' }>;
 export type SnapshotPage = Extract<ToFollower, { type: 'snapshot' }>;
+export type SharedEvent = v.InferOutput<typeof sharedEvent>;
 export type UsageRow = v.InferOutput<typeof usageRow>;
 export type AccountUsageRow = v.InferOutput<typeof accountUsageRow>;
 export type AgentRecord = v.InferOutput<typeof agentRecord>;

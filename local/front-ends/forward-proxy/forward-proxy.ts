@@ -1,4 +1,5 @@
 import type { Endpoint, ForwardProxyConfig } from '../../../shared/config/types.js';
+import { checksLogins } from '../../../shared/config/proxies.js';
 import { Failure } from '../../../shared/failure.js';
 import { formatEndpoint, formatSocketAddress, isLocalOnly } from '../../../shared/net/address.js';
 import type { Refusal } from '../../gate.js';
@@ -49,10 +50,10 @@ export function startForwardProxy(
   const listener = new Listener('forward_proxy', config, context, timeouts);
   const listen = formatSocketAddress(config.listen);
   return listener.start(async () => {
-    if (!config.usersFile && !config.trustSecretFile && !isLocalOnly(config.listen)) {
+    if (!checksLogins(config) && !config.trustSecretFile && !isLocalOnly(config.listen)) {
       throw new Failure(`forward_proxy ${listen} would be an open relay: it needs users=FILE`);
     }
-    const users = await listener.loadUsers(config.usersFile);
+    const users = await listener.loadUsers(config);
     const trusted = config.trustSecretFile
       ? listener.own(await openTrustedLogins(config.trustSecretFile, users, listener.name, context))
       : undefined;

@@ -8,6 +8,7 @@ import { HttpError, readJson, sendJson } from '../../../shared/net/http.js';
 import type { FrontEnd, WatchedContext } from '../front-end.js';
 import type { ApiRoute } from '../http/api-route.js';
 import { queryValue } from '../http/identity.js';
+import { openAccountLogins } from '../users/account-logins.js';
 import { openUsers, type Users, type LoginResult } from '../users/users.js';
 import { BypassRequest, isBlocked, LimiterRequest, speedsOf, Text } from './decisions.js';
 import { observe } from './observer.js';
@@ -23,13 +24,14 @@ type Login = v.InferOutput<typeof Login>;
 const Batch = v.object({ events: v.nullish(v.array(v.unknown()), []) });
 
 export async function startGost(
-  { usersFile, secretFile }: GostConfig,
+  { usersFile, auth, secretFile }: GostConfig,
   context: WatchedContext,
 ): Promise<FrontEnd & { routes: ApiRoute[] }> {
   const { gate, watch, liveCut } = context;
   const secret = secretFile && digestOf(loadSecret(secretFile, 'gost_secret_file'));
-  const users = usersFile ? await openUsers(usersFile, 'gost', context) : undefined;
-  if (users) liveCut?.revokeIf('GOST', ({ uid }) => !users.has(uid));
+  const listed = usersFile ? await openUsers(usersFile, 'gost', context) : undefined;
+  if (listed) liveCut?.revokeIf('GOST', ({ uid }) => !listed.has(uid));
+  const users = auth ? openAccountLogins('gost', context) : listed;
 
   const plugin = <Schema extends v.GenericSchema>(
     name: string,
@@ -90,7 +92,7 @@ async function logIn(
   users: Users | undefined,
   { username: name, password, client }: Login,
 ): Promise<string | undefined> {
-  if (!users) throw new HttpError(501, "the agent's config has no gost_users");
+  if (!users) throw new HttpError(501, "the agent's config has no gost_users or gost_auth");
   const [address] = hostAndPort(client);
   const result = await new Promise<LoginResult>((done) =>
     users.verify({ name, password }, address, done),

@@ -1,6 +1,6 @@
 import { createServer, type Socket } from 'node:net';
 import { Counter, Gauge, type Registry } from 'prom-client';
-import type { ProxyConfig } from '../../../shared/config/types.js';
+import type { LoginConfig, ProxyConfig } from '../../../shared/config/types.js';
 import { messageOf } from '../../../shared/failure.js';
 import {
   formatSocketAddress,
@@ -11,6 +11,7 @@ import {
 import { listen } from '../../../shared/net/listen.js';
 import type { Gate } from '../../gate.js';
 import type { FrontEnd, FrontEndContext } from '../front-end.js';
+import { openAccountLogins } from '../users/account-logins.js';
 import { openUsers, type Users } from '../users/users.js';
 import { Client } from './client.js';
 import { REMOVED, STOPPING, type Notice } from './notices.js';
@@ -95,8 +96,9 @@ export class Listener implements FrontEnd {
     if (this.clients.size === 0) this.emptied?.();
   }
 
-  /** Reads and follows `users=`, if there is one. Removing a user ends their connections. */
-  async loadUsers(file: string | undefined): Promise<Users | undefined> {
+  /** Opens `auth=` or `users=`, if there is one. Removing a user from the file ends their connections. */
+  async loadUsers({ usersFile: file, auth }: LoginConfig): Promise<Users | undefined> {
+    if (auth) return this.own(openAccountLogins(this.name, this.context));
     if (file === undefined) return undefined;
     const cutRemoved = (names: ReadonlySet<string>): void => {
       for (const client of this.clients) {

@@ -9,7 +9,7 @@ export interface Notice extends Omit<Refusal, 'ok' | 'reason'> {
 }
 
 export const STOPPING = unavailable('The proxy is stopping.');
-export const LOGINS_BUSY = unavailable('Too many passwords are waiting to be checked.');
+export const LOGINS_BUSY = unavailable('Passwords cannot be checked just now. Try again shortly.');
 export const REMOVED = notice('denied', 403, 'This user has been removed.');
 export const CLIENT_TIMEOUT = notice('client-timeout', 408, 'The request body stopped arriving.');
 export const UPSTREAM_TIMEOUT = notice(

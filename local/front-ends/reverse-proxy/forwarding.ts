@@ -24,11 +24,12 @@ const REPLACED = [
 export function forwarder({
   tls,
   usersFile,
+  auth,
   trust,
   userHeader,
 }: ReverseProxyConfig): (request: RequestHead, host: string, client: Client) => string[] {
   const scheme = tls ? 'https' : 'http';
-  const dropped = [...REPLACED, usersFile && 'authorization', userHeader];
+  const dropped = [...REPLACED, (usersFile ?? auth) && 'authorization', userHeader];
   const endToEnd = headerFilter(...dropped.filter((name) => name !== undefined));
   return ({ rawHeaders }, host, client) => {
     const { peerAddress, namedUser } = client;

@@ -53,7 +53,7 @@ export function startReverseProxy(
     if (tls) await follow([tls.cert, tls.key], () => (secureContext = loadCertificate(tls)));
     const serveHttp = httpServer({
       upstreams: listener.own(new Upstreams(dialOrigin)),
-      route: router(config, await listener.loadUsers(config.usersFile), () => hosts),
+      route: router(config, await listener.loadUsers(config), () => hosts),
       connect: (_, client) => refuseAndClose(client, badRequest('This is not a forward proxy.')),
     });
     return (client) => {

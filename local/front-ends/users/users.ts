@@ -1,10 +1,9 @@
-import { hash, randomUUID } from 'node:crypto';
-import { PasswordChecker } from '../../../shared/accounts/password-checker.js';
 import { loadLive } from '../../../shared/daemon/watch.js';
 import { Failure } from '../../../shared/failure.js';
 import { readTextFile } from '../../../shared/text/read.js';
 import type { FrontEndContext } from '../front-end.js';
 import { FailedLogins } from './failed-logins.js';
+import { HashedPasswords, type Verdicts } from './hashed-passwords.js';
 import { parseUsers, type Account } from './users-file.js';
 
 export interface Credentials {
@@ -13,13 +12,13 @@ export interface Credentials {
 }
 
 export type LoginResult =
-  /** `name` is spelt as in the file. */
+  /** `name` is spelt as in the file, or in the account. */
   | { readonly ok: true; readonly name: string }
   /** When `busy`, the password may be right, but could not be checked. */
   | { readonly ok: false; readonly busy: boolean };
 
 export interface Users {
-  /** Calls `done` before returning, unless a hash has to be worked out. `address` is the client's. */
+  /** Calls `done` before returning, unless it must wait for a hash or the master. `address` is the client's. */
   verify(
     credentials: Credentials | undefined,
     address: string,
@@ -28,14 +27,13 @@ export interface Users {
   close(): Promise<void>;
 }
 
-/** An entry caches the digests of the last right and the last wrong password of an account. */
-interface Entry extends Account {
-  right?: string;
-  wrong?: string;
-}
+export const WRONG: LoginResult = { ok: false, busy: false };
+export const BUSY: LoginResult = { ok: false, busy: true };
 
-const WRONG: LoginResult = { ok: false, busy: false };
-const BUSY: LoginResult = { ok: false, busy: true };
+/** Most clients first ask without credentials, to be challenged. That is no failed login. */
+export function isAttempt(credentials: Credentials | undefined): credentials is Credentials {
+  return Boolean(credentials?.name || credentials?.password);
+}
 
 /**
  * Reads a users file and follows it. `frontEnd` names its reader in the log and in metrics.
@@ -49,14 +47,8 @@ export async function openUsers(
 ): Promise<Users & { has(name: string): boolean }> {
   const { log } = context;
   const failures = new FailedLogins(frontEnd, context);
-  const checker = new PasswordChecker();
-  const salt = randomUUID();
-  /** Parallel logins with the same name and password wait here for one shared bcrypt check. */
-  const checks = new Map<string, ((checked: boolean) => void)[]>();
-  let entries = new Map<string, Entry>();
-
-  /** Salted digests can be compared with `===`: how long that takes tells nothing of the password. */
-  const digestOf = (password: string): string => hash('sha256', salt + password, 'base64');
+  const passwords = new HashedPasswords();
+  let entries = new Map<string, Account & Verdicts>();
 
   function load(): void {
     const text = readTextFile(file);
@@ -83,15 +75,16 @@ export async function openUsers(
     address: string,
     done: (result: LoginResult) => void,
   ): void {
-    // Most clients first ask without credentials, to be challenged. That is no failed login.
-    if (!credentials || !(credentials.name || credentials.password)) return done(WRONG);
+    if (!isAttempt(credentials)) return done(WRONG);
     const entry = entries.get(credentials.name.normalize());
     if (!entry) {
       failures.add(credentials.name, address, 'unknown-user');
       return done(WRONG);
     }
-    const digest = digestOf(entry.hashed ? credentials.password : credentials.password.normalize());
-    if (!entry.hashed) entry.right ??= digestOf(entry.password.normalize());
+    const digest = passwords.digestOf(
+      entry.hashed ? credentials.password : credentials.password.normalize(),
+    );
+    if (!entry.hashed) entry.right ??= passwords.digestOf(entry.password.normalize());
     if (digest === entry.right) return done({ ok: true, name: entry.name });
     if (!entry.hashed || digest === entry.wrong) {
       failures.add(entry.name, address, 'wrong-password');
@@ -99,17 +92,9 @@ export async function openUsers(
     }
 
     // Each login is verified again, because the file may have changed meanwhile.
-    const resume = (checked: boolean): void =>
-      checked ? verify(credentials, address, done) : done(BUSY);
-    const key = digest + entry.name;
-    if (checks.get(key)?.push(resume)) return;
-    checks.set(key, [resume]);
-    checker.compare(credentials.password, entry.password, (matches) => {
-      const waiting = checks.get(key) ?? [];
-      checks.delete(key);
-      if (matches !== undefined) entry[matches ? 'right' : 'wrong'] = digest;
-      for (const waiter of waiting) waiter(matches !== undefined);
-    });
+    passwords.check(credentials.password, entry.password, entry, (checked) =>
+      checked ? verify(credentials, address, done) : done(BUSY),
+    );
   }
 
   const watch = await loadLive([file], load, log);
@@ -117,7 +102,7 @@ export async function openUsers(
     verify,
     has: (name) => entries.get(name.normalize())?.name === name,
     async close() {
-      await Promise.all([watch.close(), checker.close()]);
+      await Promise.all([watch.close(), passwords.close()]);
     },
   };
 }

@@ -47,6 +47,12 @@ export interface Completeness {
 
 export type HistoryPage = Page<HistoryRow> & Completeness;
 
+/** A cursor carries the time through which its first page was complete. */
+export const THROUGH_MS = v.nullish(
+  v.pipe(WHOLE_NUMBER, v.minValue(0), v.maxValue(LAST_DATE_MS)),
+  null,
+);
+
 const COLUMNS = ['period', 'starts_at', 'unit', 'uid', 'down', 'up', 'charged'] as const;
 
 const SELECTION = {
@@ -99,7 +105,7 @@ export const historyRoute = getRoute(
     cursor: cursor({
       start: WHOLE_NUMBER,
       ...COUNTER_KEY,
-      throughMs: v.nullish(v.pipe(WHOLE_NUMBER, v.minValue(0), v.maxValue(LAST_DATE_MS)), null),
+      throughMs: THROUGH_MS,
     }),
   },
   async (values, context): Promise<HistoryPage> => {
@@ -142,7 +148,7 @@ export const historyCsvRoute = getRoute(
 );
 
 /** `endMs` is Infinity for a period without an end. */
-function completenessOf(
+export function completenessOf(
   { roster, agents, cluster }: Server,
   throughMs: number | null,
   endMs: number,

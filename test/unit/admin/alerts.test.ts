@@ -1,5 +1,6 @@
 import { expect, test } from 'vitest';
 import { percentReached } from '../../../master/alerts/levels.js';
+import * as outbox from '../../../master/alerts/outbox.js';
 import * as tables from '../../../master/alerts/tables.js';
 import { runJob } from '../../../master/storage/jobs.js';
 import { LEDGER_SCHEMA } from '../../../master/storage/schema.js';
@@ -14,6 +15,7 @@ const LEVEL: tables.Level = {
   effect: 'refuse',
   starts: 10,
   ends: 11,
+  thresholds: [80, 100],
   percent: 80,
   usedBytes: 80,
   limitBytes: 100,
@@ -33,7 +35,7 @@ test.each([
   [7205759403792792, 2 ** 53 - 1, 0],
   [7205759403792793, 2 ** 53 - 1, 80],
 ])('%d of %d has reached %d%%', (used, limit, percent) => {
-  expect(percentReached(used, limit)).toBe(percent);
+  expect(percentReached(used, limit, [80, 100])).toBe(percent);
 });
 
 test('each window has events of its own, even when its usage comes late', () => {
@@ -41,16 +43,16 @@ test('each window has events of its own, even when its usage comes late', () => 
   const earlier = { ...LEVEL, starts: 9, ends: 10 };
   record(db, [LEVEL, earlier, LEVEL, earlier]);
   expect(db.prepare('SELECT DISTINCT id FROM outbox').all()).toHaveLength(2);
-  expect(tables.countEvents(db)).toBe(2);
+  expect(outbox.countEvents(db)).toBe(2);
 });
 
 test('a full outbox drops its oldest events, and says how many', () => {
   const db = openDatabase(':memory:', LEDGER_SCHEMA);
-  const uids = numbered(tables.MAX_OUTBOX_EVENTS / 2 + 1);
+  const uids = numbered(outbox.MAX_OUTBOX_EVENTS / 2 + 1);
   const levels = uids.map((uid) => ({ ...LEVEL, uid, percent: 100 }));
   expect(record(db, levels)).toBe(2);
-  expect(tables.countEvents(db)).toBe(tables.MAX_OUTBOX_EVENTS);
-  expect(JSON.parse(tables.nextEvent(db, 0)!.body).uid).toBe(uids[1]);
+  expect(outbox.countEvents(db)).toBe(outbox.MAX_OUTBOX_EVENTS);
+  expect(JSON.parse(outbox.nextEvent(db, 0)!.body).uid).toBe(uids[1]);
 });
 
 test('a month that gets other bounds repeats no event, and the month after it has its own', () => {
@@ -58,7 +60,7 @@ test('a month that gets other bounds repeats no event, and the month after it ha
   const recordMonth = (starts: number, ends: number, quarter: number) => {
     const month = { window: 'month', starts, ends, percent: 100, atMs: quarter * QUARTER_MS };
     record(db, [{ ...LEVEL, ...month }]);
-    return tables.countEvents(db);
+    return outbox.countEvents(db);
   };
   expect([
     recordMonth(100, 400, 150),

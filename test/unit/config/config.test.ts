@@ -121,7 +121,12 @@ describe("a master's config", () => {
         { index: 2, host: '2001:db8::2', port: 9005 },
       ],
       election: { kind: 'etcd', urls: ['http://a.example:2379', 'http://b.example:2379'] },
-      webhook: { url: 'https://hooks.example/weir?a=b', secretFile: `${dir}/hook secret` },
+      webhook: {
+        url: 'https://hooks.example/weir?a=b',
+        secretFile: `${dir}/hook secret`,
+        thresholds: [80, 100],
+        expiryNoticesMs: [3 * 86_400_000],
+      },
       zones: [
         {
           number: 1,

@@ -1,0 +1,50 @@
+import type { FrontEndContext } from '../front-end.js';
+import { FailedLogins } from './failed-logins.js';
+import { HashedPasswords, type Verdicts } from './hashed-passwords.js';
+import { BUSY, isAttempt, WRONG, type Users } from './users.js';
+
+/** When this many hashes have been tried, those that were not used since the last time are forgotten. */
+const MAX_RECENT_HASHES = 50_000;
+
+/** Checks logins against the accounts that the agent knows, or learns of from its master. */
+export function openAccountLogins(frontEnd: string, context: FrontEndContext): Users {
+  const failures = new FailedLogins(frontEnd, context);
+  const passwords = new HashedPasswords();
+  // A new password has a new hash, so verdicts that are kept by hash are never out of date.
+  let recent = new Map<string, Verdicts>();
+  let older = new Map<string, Verdicts>();
+
+  function verdictsOf(hash: string): Verdicts {
+    let verdicts = recent.get(hash);
+    if (!verdicts) {
+      verdicts = older.get(hash) ?? {};
+      if (recent.size >= MAX_RECENT_HASHES) [older, recent] = [recent, new Map<string, Verdicts>()];
+      recent.set(hash, verdicts);
+    }
+    return verdicts;
+  }
+
+  const verify: Users['verify'] = (credentials, address, done) => {
+    if (!isAttempt(credentials)) return done(WRONG);
+    const { name, password } = credentials;
+    context.gate.findLogin(name, (login) => {
+      if (login === 'unavailable') return done(BUSY);
+      if (!login) {
+        failures.add(name, address, 'unknown-user');
+        return done(WRONG);
+      }
+      const verdicts = verdictsOf(login.hash);
+      const digest = passwords.digestOf(password);
+      if (digest === verdicts.right) return done({ ok: true, name: login.uid });
+      if (digest === verdicts.wrong) {
+        failures.add(login.uid, address, 'wrong-password');
+        return done(WRONG);
+      }
+      // The login is verified again, because the account may have changed meanwhile.
+      passwords.check(password, login.hash, verdicts, (checked) =>
+        checked ? verify(credentials, address, done) : done(BUSY),
+      );
+    });
+  };
+  return { verify, close: () => passwords.close() };
+}

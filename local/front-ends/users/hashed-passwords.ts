@@ -1,0 +1,46 @@
+import { hash, randomUUID } from 'node:crypto';
+import { PasswordChecker } from '../../../shared/accounts/password-checker.js';
+import { getOrAdd } from '../../../shared/collections.js';
+
+/** These are the digests of the last right and the last wrong password that a hash was tried with. */
+export interface Verdicts {
+  right?: string;
+  wrong?: string;
+}
+
+/** A client sends its password with every request, so each is checked against its hash only once. */
+export class HashedPasswords {
+  private readonly checker = new PasswordChecker();
+  private readonly salt = randomUUID();
+  /** Parallel logins with the same password and verdicts wait here for one shared check. */
+  private readonly checks = new Map<Verdicts, Map<string, ((checked: boolean) => void)[]>>();
+
+  /** Salted digests can be compared with `===`: how long that takes tells nothing of the password. */
+  digestOf(password: string): string {
+    return hash('sha256', this.salt + password, 'base64');
+  }
+
+  /** The outcome goes into `verdicts`. `done` is told false if too many checks wait already. */
+  check(
+    password: string,
+    storedHash: string,
+    verdicts: Verdicts,
+    done: (checked: boolean) => void,
+  ): void {
+    const digest = this.digestOf(password);
+    const checks = getOrAdd(this.checks, verdicts, () => new Map<string, (typeof done)[]>());
+    if (checks.get(digest)?.push(done)) return;
+    const waiting = [done];
+    checks.set(digest, waiting);
+    this.checker.compare(password, storedHash, (matches) => {
+      checks.delete(digest);
+      if (checks.size === 0) this.checks.delete(verdicts);
+      if (matches !== undefined) verdicts[matches ? 'right' : 'wrong'] = digest;
+      for (const waiter of waiting) waiter(matches !== undefined);
+    });
+  }
+
+  close(): Promise<void> {
+    return this.checker.close();
+  }
+}
