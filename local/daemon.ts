@@ -32,10 +32,11 @@ async function* startFrontEnds(
   for (const proxy of config.udpProxies) yield startUdpProxy(proxy, context);
   for (const accessLog of config.accessLogs) yield startAccessLog(accessLog, context);
   for (const manager of config.shadowsocks) yield startShadowsocks(manager, context);
+  const apiOwners = new Map<string, string>();
   for (const xray of config.xray) {
     // The gRPC library takes time and memory to load, which other agents are spared.
     const { startXray } = await import('./front-ends/xray/poller.js');
-    yield startXray(xray, context);
+    yield startXray(xray, context, apiOwners);
   }
   const gost = await startGost(config.gost, context);
   yield gost;

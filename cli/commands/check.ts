@@ -89,7 +89,7 @@ function check(options: CheckOptions): void {
       summary: `, ${counted(parseHosts(readTextFile(file), file).size, 'host')}`,
     }));
   }
-  for (const xray of agent?.xray ?? []) checkFile(xray.file, () => checkXray(xray, false));
+  for (const xray of agent?.xray ?? []) checkFile(xray.file, () => checkXray(xray, agent!.liveCut));
   checkFile(options.rules ?? master?.rulesFile, (file) => {
     const ruleSet = runAtOnce(parseRules(readTextFile(file), file, master?.wildcardScope));
     const hasPaths = agent?.reverseProxies.some((proxy) => proxy.dst === 'host+path');

@@ -51,7 +51,7 @@ function print(agent: AgentConfig, { file, api, log, whole }: Options): void {
   const privatePorts = [agent.api, ...agent.servers].flatMap((one) =>
     'port' in one && isLoopback(one.host) ? [one.port] : [],
   );
-  const wishes = { liveCut: false, api, log: config.log ?? resolve(log), privatePorts };
+  const wishes = { liveCut: agent.liveCut, api, log: config.log ?? resolve(log), privatePorts };
   const gaps = gapsOf(readSettings(config, source), wishes);
   for (const { additions, sentence } of gaps) {
     if (additions.length === 0) console.error(`${config.file}: ${sentence}`);

@@ -8,6 +8,7 @@ import { Bench, type Benchmark } from './harness/bench.js';
 import { BESIDE } from './overshoot/beside.js';
 import { OWN_PROXIES } from './overshoot/own-proxies.js';
 import { type Get, QUOTA_BYTES, serve, serveFile, type SetUp } from './overshoot/set-up.js';
+import { V2RAY, v2rayStreams } from './overshoot/v2ray.js';
 
 /** `ONLY=nginx npm run bench -- overshoot` runs the set-ups with that word in their names. */
 const SET_UPS = [
@@ -15,6 +16,7 @@ const SET_UPS = [
   ...OWN_PROXIES,
   // Another proxy carries them alone.
   ...BESIDE,
+  ...V2RAY,
 ].filter(({ name }) => name.includes(process.env.ONLY ?? ''));
 
 const PARALLEL = 16;
@@ -78,5 +80,6 @@ export default {
       if (ledger === 'quota') bench.figure(name, over, 'bytes', { atMost: 0 });
       else bench.figure(name, mib, 'MiB');
     }
+    if (SET_UPS.some((setUp) => V2RAY.includes(setUp))) await v2rayStreams(bench);
   },
 } satisfies Benchmark;

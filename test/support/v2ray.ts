@@ -11,7 +11,8 @@ const PROTOCOLS = ['vmess', 'vless', 'trojan'] as const;
 export type Protocol = (typeof PROTOCOLS)[number];
 
 function run(file: string) {
-  return launch('v2ray', ['-config', file], /V2Ray \S+ started/);
+  // With readv, V2Ray 4.34 misses a reset, and as a client it would wait minutes on a cut stream.
+  return launch('v2ray', ['-config', file], /V2Ray \S+ started/, { V2RAY_BUF_READV: 'disable' });
 }
 
 /** V2Ray with an inbound for each protocol, and an agent beside it. The caller owes `stop`. */

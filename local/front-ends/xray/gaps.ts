@@ -46,7 +46,7 @@ export function gapsOf(settings: XraySettings, wishes: Wishes): Gap[] {
     ...apiGaps(settings, wishes),
     ...exposureGaps(settings.document, wishes),
     ...statsGaps(settings.document),
-    ...inboundGaps(settings.document),
+    ...inboundGaps(settings.document, wishes),
     ...(wishes.liveCut ? logGaps(settings, wishes) : []),
   ];
 }
@@ -133,7 +133,7 @@ function* statsGaps({ stats, policy, inbounds }: XrayDocument): Generator<Gap> {
   }
 }
 
-function* inboundGaps(document: XrayDocument): Generator<Gap> {
+function* inboundGaps(document: XrayDocument, { liveCut }: Wishes): Generator<Gap> {
   const ofApi = apiInboundOf(document);
   for (const [index, inbound] of document.inbounds.entries()) {
     if (inbound === ofApi || inbound.tag === API_INBOUND) continue;
@@ -151,9 +151,9 @@ function* inboundGaps(document: XrayDocument): Generator<Gap> {
     if (nameless > 0) {
       yield error(`${name} has ${counted(nameless, 'user')} with no "email" to count under`);
     }
-    if (logins.some(({ flow }) => flow.includes('vision'))) {
+    if (!liveCut && logins.some(({ flow }) => flow.includes('vision'))) {
       yield warning(
-        `${name} uses the Vision flow, whose downloads count only when they end, unless Xray ` +
+        `${name} uses the Vision flow, whose downloads count only when they end, unless live_cut is on or Xray ` +
           'runs with XRAY_BUF_SPLICE=disable in its environment',
       );
     }

@@ -1,8 +1,9 @@
 import { setTimeout as pause } from 'node:timers/promises';
+import { getOrAdd } from '../../../shared/collections.js';
 import type { XrayConfig } from '../../../shared/config/types.js';
 import { watchFile } from '../../../shared/daemon/watch.js';
 import { messageOf } from '../../../shared/failure.js';
-import { formatSocketAddress } from '../../../shared/net/address.js';
+import { formatLocalEndpoint, type SocketAddress } from '../../../shared/net/address.js';
 import type { FrontEnd, WatchedContext } from '../front-end.js';
 import { XrayApi } from './api.js';
 import { Connections } from './connections.js';
@@ -13,10 +14,18 @@ import { readSettings, type XraySettings } from './settings.js';
 
 const RECONNECT_MS = 2 * POLL_MS;
 
-/** Neither the program nor its file need be there yet, as a panel may start them later. */
-export async function startXray(config: XrayConfig, context: WatchedContext): Promise<FrontEnd> {
-  const poller = new Poller(config, { ...context, log: context.log.child({ xray: config.file }) });
-  const watch = await watchFile(config.file, () => poller.load(), context.log);
+/**
+ * Neither the program nor its file need be there yet, as a panel may start them later. An agent's
+ * pollers share `apiOwners`, the file of each API, so that two files never count one program twice.
+ */
+export async function startXray(
+  config: XrayConfig,
+  context: WatchedContext,
+  apiOwners = new Map<string, string>(),
+): Promise<FrontEnd> {
+  const log = context.log.child({ xray: config.file });
+  const poller = new Poller(config, { ...context, log }, apiOwners);
+  const watch = await watchFile(config.file, () => poller.load(), log);
   poller.load();
   context.watch.add(`xray ${config.file}`, poller);
   const running = poller.run();
@@ -40,8 +49,9 @@ class Poller {
   constructor(
     private readonly config: XrayConfig,
     private readonly context: WatchedContext,
+    private readonly apiOwners: Map<string, string>,
   ) {
-    this.connections = new Connections(config.dst, context, (email) =>
+    this.connections = new Connections(config, context, (email) =>
       this.session?.noticeConnection(email),
     );
   }
@@ -50,8 +60,10 @@ class Poller {
   load(): void {
     const { config, context } = this;
     try {
+      const before = this.settings;
       this.settings = readSettings(config);
-      const gaps = gapsOf(this.settings, { liveCut: false });
+      if (before) this.connections.noticeEdit(before, this.settings);
+      const gaps = gapsOf(this.settings, { liveCut: context.liveCut !== undefined });
       for (const { sentence } of gaps) context.log.warn(`${config.file}: ${sentence}`);
       const gap = gaps.find(({ severity }) => severity === 'error');
       this.fileFault = gap && `${gap.sentence}. "weir config xray" prints what to add`;
@@ -88,22 +100,27 @@ class Poller {
         this.apiFault = undefined;
         continue;
       }
-      let api: XrayApi | undefined;
-      try {
-        api = await XrayApi.connect(address);
-        const { config, context, startedMs } = this;
-        const settings = (): XraySettings => this.settings!;
-        this.session = await Session.start(api, { config, context, settings, startedMs });
-        context.log.info('connected to the API');
-        if (!this.stopped) await this.session.serve();
-      } catch (error) {
-        const fault = `cannot use the API at ${formatSocketAddress(address)}: ${messageOf(error)}`;
+      const name = 'port' in address ? formatLocalEndpoint(address) : address.path;
+      await this.serve(address, name).catch((error: unknown) => {
+        const fault = `cannot use the API at ${name}: ${messageOf(error)}`;
         if (fault !== this.apiFault || this.session?.working) this.context.log.error(fault);
         this.apiFault = fault;
-      } finally {
-        this.session = undefined;
-        api?.close();
-      }
+      });
+      this.session = undefined;
+    }
+  }
+
+  private async serve(address: SocketAddress, name: string): Promise<void> {
+    const { config, context, startedMs } = this;
+    const owner = getOrAdd(this.apiOwners, name, () => config.file);
+    if (owner !== config.file) throw new Error(`it is counted already, for ${owner}`);
+    const api = await XrayApi.connect(address);
+    try {
+      const settings = (): XraySettings => this.settings!;
+      this.session = await Session.start(api, { config, context, settings, startedMs });
+      if (!this.stopped) await this.session.serve();
+    } finally {
+      api.close();
     }
   }
 

@@ -10,8 +10,8 @@ import type { XraySettings } from './settings.js';
 import { Traffic } from './traffic.js';
 
 export const POLL_MS = 100;
-/** With many users a poll takes long, so the pause grows, to keep its share of a core small. */
-const PAUSE_PER_POLL_TIME = 4;
+/** Each poll reads every counter, so with many the pause grows, to keep the work small. */
+const PAUSE_PER_COUNTER_MS = 0.05;
 const MAX_POLL_MS = 2000;
 const APPLY_MS = 20;
 /** A fresh sighting keeps the drift of clocks small. */
@@ -97,7 +97,7 @@ export class Session {
     const [fault] = this.enforcer.faults.values();
     if (uncounted) return `it has no counters for ${uncounted}; restart it if its config changed`;
     if (fault || !overrunning) return fault;
-    return `${overrunning} is refused, but open connections go on; only live_cut closes them`;
+    return `${overrunning} is refused, but open connections go on; live_cut closes those that come straight from the client over TCP`;
   }
 
   /** Otherwise the program keeps its counters, and no user can be judged or a removal saved. */
@@ -110,23 +110,23 @@ export class Session {
     let sightedMs = performance.now();
     for (let last = false; !last;) {
       last = this.ended;
-      const startMs = performance.now();
-      await this.poll();
-      const pauseMs = (performance.now() - startMs) * PAUSE_PER_POLL_TIME;
-      if (startMs - sightedMs > SIGHTING_EVERY_MS) {
+      const pauseMs = (await this.poll()) * PAUSE_PER_COUNTER_MS;
+      if (performance.now() - sightedMs > SIGHTING_EVERY_MS) {
         this.savedRun.set({ id: this.run.id, sighting: await sight(this.api) });
-        sightedMs = startMs;
+        sightedMs = performance.now();
       }
       if (!this.ended) await pause(Math.min(Math.max(POLL_MS, pauseMs), MAX_POLL_MS));
     }
   }
 
-  private async poll(): Promise<void> {
+  /** The result is the number of counters. */
+  private async poll(): Promise<number> {
     const { connected, traffic, enforcer } = this;
     this.connected = new Set();
     const counters = await this.api.counters();
+    if (!this.working) this.parts.context.log.info('connected to the API');
     this.working = true;
-    if (!this.canCount) return;
+    if (!this.canCount) return counters.length;
     const nowMs = performance.now();
     for (const email of traffic.count(counters)) {
       enforcer.noticeActive(email);
@@ -140,6 +140,7 @@ export class Session {
         this.uncounted = { email, untilMs: nowMs + UNCOUNTED_HOLD_MS };
     }
     enforcer.sweep();
+    return counters.length;
   }
 
   /** Changes have a loop of their own, so that thousands in a new month do not delay counting. */

@@ -25,7 +25,7 @@ export class Traffic {
       const { email, direction, bytes } = counter;
       if (this.last[direction].get(email) === bytes) continue;
       // A user whose name is too long is refused, but the bytes still belong in totals.
-      const owner = { uid: canonicalUid(email) ?? ANONYMOUS, dst: this.dst };
+      const owner = { uid: canonicalUid(email) === undefined ? ANONYMOUS : email, dst: this.dst };
       if (this.totals.count(nameOf(counter), owner, this.readingOf(counter)) > 0) moved.add(email);
       this.last[direction].set(email, bytes);
     }

@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import { afterAll, expect, test, vi } from 'vitest';
 import { MIB } from '../../../shared/bytes.js';
 import { sharedCluster } from '../../support/cluster.js';
+import { clockAt } from '../../support/date.js';
 import { weir } from '../../support/process.js';
 import { describeWith } from '../../support/programs.js';
 import { V2RayEdge } from '../../support/v2ray.js';
@@ -122,6 +123,15 @@ describeWith(['v2ray'], 'V2Ray', () => {
     expect(await isIn(await tunnel('eve'))).toBe(true);
     edge.secrets.set('fay', deleted);
     expect(await isIn(await tunnel('fay'))).toBe(false);
+  });
+
+  test('a new month puts a user back', async () => {
+    const { master } = shared;
+    await master.stop();
+    master.options.nodeArgs = clockAt('2026-07-10T12:00:00Z');
+    await master.start();
+    await logged('put a user back', 'dee');
+    expect(await isIn(await tunnel('dee'))).toBe(true);
   });
 
   test('the master shows an API that is down, and a program that keeps no counters', async () => {

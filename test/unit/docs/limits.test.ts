@@ -11,6 +11,7 @@ import { MAX_LOOKUPS } from '../../../local/front-ends/udp/session-table.js';
 import { MAX_DATAGRAM_BYTES } from '../../../local/front-ends/udp/sockets.js';
 import { MAX_BACKLOG_BYTES } from '../../../local/front-ends/xray/access-log.js';
 import { MAX_REPLY_BYTES } from '../../../local/front-ends/xray/api.js';
+import { MAX_PORTS_A_LINE } from '../../../local/front-ends/xray/connections.js';
 import { MAX_SWEPT_AT_ONCE } from '../../../local/front-ends/xray/enforcer.js';
 import { MAX_WORKERS } from '../../../local/library/worker-slots.js';
 import { MAX_AGENTS, MAX_HOLDINGS_AN_AGENT } from '../../../master/grants/holders.js';
@@ -46,6 +47,7 @@ test.each([
   ["A reply of Xray's API", formatBytes(MAX_REPLY_BYTES)],
   ['Unread lines of Xray', formatBytes(MAX_BACKLOG_BYTES)],
   ['Idle Xray users', MAX_SWEPT_AT_ONCE],
+  ['Ports tried for a line', MAX_PORTS_A_LINE],
   ['Interim responses', formatBytes(MAX_DROPPED_BYTES)],
   ['Processes that share', MAX_WORKERS],
   ['Addresses tried', MAX_ADDRESSES],

@@ -4,8 +4,9 @@ import { parse } from 'jsonc-parser';
 import { expect, test } from 'vitest';
 import { gapsOf } from '../../../local/front-ends/xray/gaps.js';
 import { readSettings } from '../../../local/front-ends/xray/settings.js';
-import { weir } from '../../support/process.js';
+import { run, weir } from '../../support/process.js';
 import { scratch } from '../../support/scratch.js';
+import { ROOT } from '../../support/tree.js';
 
 const read = (json: string | object) =>
   readSettings(
@@ -86,7 +87,6 @@ const inbound = (protocol: string, settings: object) => ({
 
 test.each([
   [inbound('vless', { users: [{ id: 'a' }] }), 'error', '1 user with no "email"'],
-  [inbound('vless', { clients: [{ flow: 'xtls-rprx-vision' }] }), 'warning', 'XRAY_BUF_SPLICE'],
   [inbound('socks', {}), 'warning', 'cannot be taken out'],
   [inbound('shadowsocks', { password: 'p', email: 'a' }), 'warning', 'no list of "clients"'],
   [{ api: { listen: '0.0.0.0:20003' } }, 'warning', 'has no password'],
@@ -110,4 +110,24 @@ test.each([
   ],
 ])('%j is refused, and no secret is quoted', (source, message) => {
   expect(() => read(source)).toThrow(expect.objectContaining({ message }));
+});
+
+test('the Vision flow is warned of only without live_cut', () => {
+  const settings = read(inbound('vless', { clients: [{ flow: 'xtls-rprx-vision' }] }));
+  const warns = (liveCut: boolean) =>
+    JSON.stringify(gapsOf(settings, { liveCut })).includes('SPLICE');
+  expect([warns(false), warns(true)]).toEqual([true, false]);
+});
+
+test('the gRPC library is loaded only with the poller', async () => {
+  const script = `
+    const loaded = () => Object.keys(require.cache).some((file) => /grpc|protobuf/.test(file));
+    Promise.all([import('./dist/cli/program.js'), import('./dist/local/daemon.js')])
+      .then(() => console.log(loaded()))
+      .then(() => import('./dist/local/front-ends/xray/poller.js'))
+      .then(() => console.log(loaded()));`;
+  const env = { ...process.env, FORCE_COLOR: '0' };
+  expect((await run(process.execPath, ['--eval', script], { cwd: ROOT, env })).stdout).toBe(
+    'false\ntrue\n',
+  );
 });

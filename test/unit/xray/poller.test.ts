@@ -2,7 +2,7 @@ import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { status } from '@grpc/grpc-js';
 import { describe, expect, onTestFinished, test } from 'vitest';
-import { NO_MASTER } from '../../../local/agent/refusals.js';
+import { denied, NO_MASTER } from '../../../local/agent/refusals.js';
 import type { FrontEnd } from '../../../local/front-ends/front-end.js';
 import { startXray } from '../../../local/front-ends/xray/poller.js';
 import { runOf, type Sighting } from '../../../local/front-ends/xray/run.js';
@@ -11,7 +11,7 @@ import { QUOTA_SPENT } from '../../support/quota-gate.js';
 import { PASS, recordingContext } from '../../support/recording-gate.js';
 import { scratch } from '../../support/scratch.js';
 import { until } from '../../support/wait.js';
-import { MockApi, type MockUser, type Program } from './mock.js';
+import { MockApi, type MockUser, type Program } from '../../support/xray-api.js';
 
 const VLESS: MockUser = { type: 'xray.proxy.vless.Account', account: { 1: 'id' } };
 const COUNTED = { statsUserUplink: true, statsUserDownlink: true };
@@ -41,6 +41,7 @@ async function rig(
   const { gate } = context;
   const refused = new Map<string, Refusal>();
   gate.decide = ({ uid }) => refused.get(uid!) ?? PASS;
+  const apiOwners = new Map<string, string>();
   let poller: FrontEnd | undefined;
   const stop = () => poller?.close(0);
   onTestFinished(stop);
@@ -49,10 +50,10 @@ async function rig(
     await until('a poll', () => api.polls >= wanted);
   };
   return {
-    ...{ api, gate, refused, file, json, stop, polled },
+    ...{ api, context, apiOwners, gate, refused, file, json, stop, polled },
     async start() {
       await stop();
-      poller = await startXray({ file, dst: 'xray' }, context);
+      poller = await startXray({ file, dst: 'xray' }, context, apiOwners);
       await polled(3);
     },
     has: (count: number, tag = 'in') =>
@@ -223,6 +224,32 @@ test('a broken file is warned of, and the last good one stays in force', async (
   refused.clear();
   await has(1);
   expect(api.usersOf('in')).toEqual({ ann: VLESS });
+});
+
+test('a second file that names the same API counts nothing, and is warned of', async () => {
+  const { api, context, apiOwners, file, json, start, polled, warns, charged } = await rig('Xray');
+  await start();
+  writeFileSync(`${file}.copy`, JSON.stringify(json));
+  const second = await startXray({ file: `${file}.copy`, dst: 'xray' }, context, apiOwners);
+  onTestFinished(() => second.close(0));
+  await warns('counted already');
+  api.move('ann', 10);
+  await polled();
+  expect(charged()).toBe(10);
+});
+
+test('without live_cut, a denied destination is warned of', async () => {
+  const { context, gate, file, json, start } = await rig('Xray');
+  const access = `${file}.log`;
+  writeFileSync(file, JSON.stringify({ ...json, log: { access } }));
+  gate.decide = ({ dst }) => (dst === 'b.example:80' ? denied() : PASS);
+  await start();
+  writeFileSync(
+    access,
+    '2026/06/10 12:00:00 from 192.0.2.1:5 accepted tcp:b.example:80 email: ann\n',
+  );
+  const line = await until('a warning', () => context.logged.find((one) => one.includes('denies')));
+  expect(line).toContain('b.example:80');
 });
 
 describe('a run of the program', () => {
