@@ -1,6 +1,8 @@
+import { randomUUID } from 'node:crypto';
 import { existsSync } from 'node:fs';
 import { request as httpRequest, type IncomingMessage } from 'node:http';
 import { request as httpsRequest } from 'node:https';
+import { hostname } from 'node:os';
 import { text } from 'node:stream/consumers';
 import type { Command } from 'commander';
 import type { Page } from '../master/admin/answers.js';
@@ -23,6 +25,12 @@ export interface AdminOptions {
 }
 
 export type Query = Record<string, string | undefined>;
+
+export type ChangeMethod = 'POST' | 'PUT' | 'PATCH' | 'DELETE';
+
+export function currentActor(): string {
+  return `${process.env.SUDO_USER ?? process.env.USER ?? 'weir'}@${hostname()}`;
+}
 
 /** A server's admin port has this origin when it is reached from the same machine. */
 export function adminOrigin({ admin }: AdminAccess): string {
@@ -79,6 +87,23 @@ export class AdminClient {
 
   async post<Answer>(route: string, body: unknown = {}): Promise<Answer> {
     return this.json(await this.open('POST', route, {}, { body: JSON.stringify(body) }));
+  }
+
+  /** A change always has an `id`. If its outcome is unknown, the error says how to repeat it. */
+  async change<Answer>(
+    method: ChangeMethod,
+    route: string,
+    given: { id?: string },
+  ): Promise<Answer> {
+    const fields = { ...given, id: given.id ?? randomUUID(), actor: currentActor() };
+    const [query, body] = method === 'DELETE' ? [fields] : [{}, JSON.stringify(fields)];
+    try {
+      return await this.json(await this.open(method, route, query, { body }));
+    } catch (error) {
+      if (error instanceof Rejected) throw error;
+      const advice = `To repeat it without counting it twice, add --id ${fields.id}`;
+      throw new Failure(`${messageOf(error)}\n${advice}`);
+    }
   }
 
   async *pages<Item>(route: string, query: Query): AsyncGenerator<Item[]> {

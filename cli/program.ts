@@ -1,6 +1,9 @@
 import { Command, CommanderError } from 'commander';
 import { codeOf, Failure } from '../shared/failure.js';
 import { VERSION } from '../shared/version.js';
+import { accountCommand } from './commands/accounts/account.js';
+import { planCommand } from './commands/accounts/plan.js';
+import { tokenCommand } from './commands/accounts/token.js';
 import { auditCommand, resetCommand, topupCommand, undoCommand } from './commands/adjust.js';
 import { backupCommand, restoreCommand } from './commands/backup.js';
 import { checkCommand } from './commands/check.js';
@@ -24,6 +27,9 @@ const COMMANDS = [
   usageCommand,
   statusCommand,
   reloadCommand,
+  accountCommand,
+  planCommand,
+  tokenCommand,
   topupCommand,
   resetCommand,
   undoCommand,

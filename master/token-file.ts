@@ -1,4 +1,4 @@
-import { createHash, randomBytes, timingSafeEqual } from 'node:crypto';
+import { hash, randomBytes } from 'node:crypto';
 import { existsSync, mkdirSync, renameSync, writeFileSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { Failure, messageOf } from '../shared/failure.js';
@@ -10,12 +10,15 @@ export function readToken(file: string, what = 'admin token'): string {
   throw new Failure(`${file} must hold one ${what}: printable ASCII, without spaces`);
 }
 
+export function newToken(): string {
+  return randomBytes(24).toString('base64url');
+}
+
 export function ensureToken(file: string, what = 'admin token'): string {
   try {
     if (!existsSync(file)) {
       mkdirSync(dirname(file), { recursive: true });
-      const token = `${randomBytes(24).toString('base64url')}\n`;
-      writeFileSync(`${file}.new`, token, { mode: 0o600, flush: true });
+      writeFileSync(`${file}.new`, `${newToken()}\n`, { mode: 0o600, flush: true });
       renameSync(`${file}.new`, file);
     }
   } catch (error) {
@@ -24,8 +27,11 @@ export function ensureToken(file: string, what = 'admin token'): string {
   return readToken(file, what);
 }
 
-export function bearsToken(authorization: string | undefined, token: string): boolean {
-  const digest = (text: string): Buffer => createHash('sha256').update(text).digest();
-  const given = /^Bearer +(\S+)$/i.exec(authorization ?? '')?.[1];
-  return given !== undefined && timingSafeEqual(digest(given), digest(token));
+/** Tokens are compared by their hashes, so the time that a comparison takes gives no token away. */
+export function hashToken(token: string): string {
+  return hash('sha256', token, 'hex');
+}
+
+export function bearerOf(authorization: string | undefined): string | undefined {
+  return /^Bearer +(\S+)$/i.exec(authorization ?? '')?.[1];
 }

@@ -1,3 +1,4 @@
+import { PLAIN_WEIGHT } from '../shared/accounts/weight.js';
 import type { PerWindow } from '../shared/calendar.js';
 import { parseUid } from '../shared/uid.js';
 import type { Terms } from './decision.js';
@@ -13,6 +14,8 @@ export interface Explanation {
   readonly dst: string;
   readonly decision: 'allow' | 'deny';
   readonly zone: number;
+  /** An account is charged this many times the bytes. It is left out where it is 1. */
+  readonly weight?: number;
   readonly units: readonly { unit: string; user: ShownLimits; total: ShownLimits }[];
   readonly rules: readonly { line: number; text: string }[];
 }
@@ -21,12 +24,13 @@ export interface Explanation {
 export function explain(ruleSet: RuleSet, uid: string, dst: string): Explanation {
   const user = parseUid(uid);
   const resolved = resolveDst(dst);
-  const { allowed, zone, units } = ruleSet.decide(user, resolved);
+  const { allowed, zone, weight, units } = ruleSet.decide(user, resolved);
   return {
     uid,
     dst,
     decision: allowed ? 'allow' : 'deny',
     zone,
+    ...(allowed && weight !== PLAIN_WEIGHT && { weight: weight / PLAIN_WEIGHT }),
     units: (allowed ? units : []).map(({ unit, user, total }) => ({
       unit,
       user: lowestLimits(user),

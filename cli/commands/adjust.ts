@@ -1,5 +1,3 @@
-import { randomUUID } from 'node:crypto';
-import { hostname } from 'node:os';
 import { Command, Option } from 'commander';
 import type {
   AdjustmentResult,
@@ -9,10 +7,10 @@ import type {
 } from '../../master/admin/answers.js';
 import { parseTopupBytes } from '../../master/admin/changes/adjust.js';
 import { describeCounter } from '../../master/admin/counters/sentences.js';
+import { PREPAID } from '../../shared/accounts/counters.js';
 import { formatBytes } from '../../shared/bytes.js';
 import { WINDOWS } from '../../shared/calendar.js';
-import { Failure, messageOf } from '../../shared/failure.js';
-import { AdminClient, Rejected, withAdminOptions, type AdminOptions } from '../admin-client.js';
+import { AdminClient, currentActor, withAdminOptions, type AdminOptions } from '../admin-client.js';
 import { asArgument } from '../arguments.js';
 import { print, printable, printJsonArray, printLines, printTable, shellWord } from '../output.js';
 
@@ -63,18 +61,9 @@ function withCounterOptions(command: Command): Command {
 async function adjust(route: 'topup' | 'reset', command: Command): Promise<void> {
   const client = AdminClient.from(command);
   const options = command.opts<ResetBody & Partial<TopupBody>>();
-  const { unit, uid, bytes, window, note, id = randomUUID() } = options;
-  const body = { unit, uid, bytes, window, note, id, actor: currentActor() };
-  const result = await client.post<AdjustmentResult>(route, body).catch((error: unknown) => {
-    if (error instanceof Rejected) throw error;
-    const advice = `To repeat it without counting it twice, add --id ${id}`;
-    throw new Failure(`${messageOf(error)}\n${advice}`);
-  });
-  await printResult(result, command);
-}
-
-function currentActor(): string {
-  return `${process.env.SUDO_USER ?? process.env.USER ?? 'weir'}@${hostname()}`;
+  const { unit, uid, bytes, window, note, id } = options;
+  const body = { unit, uid, bytes, window, note, id };
+  await printResult(await client.change<AdjustmentResult>('POST', route, body), command);
 }
 
 async function printResult(result: AdjustmentResult, command: Command): Promise<void> {
@@ -82,14 +71,14 @@ async function printResult(result: AdjustmentResult, command: Command): Promise<
   const options = command.opts<AdminOptions & { json?: boolean }>();
   if (options.json) await print(`${JSON.stringify(result)}\n`);
   else {
-    const undoable = entry.type !== 'undo' && !entry.undone;
+    const undoable = 'undone' in entry && !entry.undone;
     const hint = undoable ? [`To undo it: ${undoLine(entry.id, options)}`] : [];
     await printLines([...describe(result), ...hint]);
   }
   for (const warning of warnings) console.error(`warning: ${printable(warning)}`);
 }
 
-function undoLine(id: string, { config, url, tokenFile }: AdminOptions): string {
+export function undoLine(id: string, { config, url, tokenFile }: AdminOptions): string {
   const options = Object.entries({ '-c': config, '--url': url, '--token-file': tokenFile });
   const given = options.flatMap(([flag, value]) => (value ? [flag, shellWord(value)] : []));
   return ['weir undo', ...given, ...(id.startsWith('-') ? ['--'] : []), shellWord(id)].join(' ');
@@ -98,7 +87,7 @@ function undoLine(id: string, { config, url, tokenFile }: AdminOptions): string 
 function describeEntry(entry: AuditEntry): string {
   const whose = describeCounter(entry);
   if (entry.type === 'undo') return `Undid the change ${entry.undoes} for ${whose}.`;
-  if (entry.type === 'reset') return `Reset the counters of ${whose} (id ${entry.id}).`;
+  if (entry.type !== 'topup') return `Reset the counters of ${whose} (id ${entry.id}).`;
   return `Added ${formatBytes(entry.bytes)} to this ${entry.window}'s limit for ${whose} (id ${entry.id}).`;
 }
 
@@ -108,32 +97,44 @@ function describe({ entry, repeated, counter }: AdjustmentResult): string[] {
     ...WINDOWS.flatMap((window) => {
       const { used, limit, resets_at } = counter[window];
       if (limit === null) return [];
-      return `  ${window}: ${formatBytes(used)} of ${formatBytes(limit)} used, until ${resets_at}`;
+      const amount = `${formatBytes(used)} of ${formatBytes(limit)} used`;
+      return counter.unit === PREPAID
+        ? `  total: ${amount}`
+        : `  ${window}: ${amount}, until ${resets_at}`;
     }),
   ];
 }
 
-const AUDIT_HEAD = ['AT', 'UNIT', 'UID', 'CHANGE', 'BY', 'ID', 'NOTE'];
+const AUDIT_HEAD = ['AT', 'UNIT', 'UID', 'CHANGE', 'BY', 'ID', 'TOKEN', 'NOTE'];
 
 export function auditCommand(): Command {
   return withAdminOptions(new Command('audit'))
-    .description('list the top-ups, resets and undos, newest first')
+    .description(
+      'list top-ups, resets, undos and changes to accounts, plans and tokens, newest first',
+    )
     .option('--uid <uid>', "only this user's")
     .option('--unit <pattern>', "only this unit's")
+    .addOption(new Option('--account <name>', "only this account's").conflicts(['uid', 'unit']))
     .option('--json', 'as a JSON array')
     .addHelpText('after', '\nExample:\n  weir audit -c master.conf --uid ann')
-    .action(({ uid, unit, json }: Record<string, string | undefined>, command: Command) => {
-      const pages = AdminClient.from(command).pages<AuditEntry>('audit', { uid, unit });
-      return json ? printJsonArray(pages) : printTable(pages, AUDIT_HEAD, cellsOf, 'None so far.');
-    });
+    .action(
+      ({ uid, unit, account, json }: Record<string, string | undefined>, command: Command) => {
+        const pages = AdminClient.from(command).pages<AuditEntry>('audit', { uid, unit, account });
+        return json
+          ? printJsonArray(pages)
+          : printTable(pages, AUDIT_HEAD, cellsOf, 'None so far.');
+      },
+    );
 }
 
 function cellsOf(entry: AuditEntry): string[] {
-  const { at, unit, uid, actor, id, note } = entry;
-  return [at, unit, uid ?? '(total)', changeCell(entry), actor, id, note];
+  const { at, unit, uid, actor, token, id, note } = entry;
+  return [at, unit, uid ?? '(total)', changeCell(entry), actor, id, token ?? '-', note];
 }
 
 function changeCell(entry: AuditEntry): string {
+  if (entry.type === 'change')
+    return [entry.action.split('.')[1], entry.detail].filter(Boolean).join(': ');
   if (entry.type === 'undo') return `undo of ${entry.undoes}`;
   const change =
     entry.type === 'topup'

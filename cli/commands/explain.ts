@@ -24,6 +24,7 @@ type Format = (explanation: Explanation) => string;
 
 const EXAMPLES = `
 Without UID and DST, it reads one pair a line from standard input, with a tab between.
+It reads only the rules. To include the user's account, use weir why.
 
 Examples:
   weir explain --rules rules.txt ann files.example
@@ -81,9 +82,10 @@ async function explainInput(ruleSet: RuleSet, format: Format): Promise<void> {
   errors.throwIfAny();
 }
 
-function describe({ uid, dst, decision, zone, units, rules }: Explanation): string {
+function describe({ uid, dst, decision, zone, weight, units, rules }: Explanation): string {
   return [
     `${asToken(uid)} ${asToken(dst)}: ${decision}${zone === NO_ZONE ? '' : `, zone ${zone}`}`,
+    ...(weight === undefined ? [] : [`  ${describeWeight(weight)}`]),
     ...units.flatMap(({ unit, user, total }) => [
       `  unit ${asToken(unit)}`,
       `    this user: ${describeLimits(user)}`,
@@ -93,6 +95,10 @@ function describe({ uid, dst, decision, zone, units, rules }: Explanation): stri
   ]
     .map(printable)
     .join('\n');
+}
+
+export function describeWeight(weight: number): string {
+  return `weight ${weight}: an account is charged ${weight === 0 ? 'nothing' : `${weight} times the bytes`}`;
 }
 
 function describeLimits(limits: ShownLimits): string {

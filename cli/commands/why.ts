@@ -6,6 +6,8 @@ import { asToken } from '../../shared/text/tokenizer.js';
 import { NO_ZONE } from '../../shared/zone.js';
 import { AdminClient, Unreachable, withAdminOptions } from '../admin-client.js';
 import { print, printLines, tableWriter } from '../output.js';
+import { describeAccount } from './accounts/describe.js';
+import { describeWeight } from './explain.js';
 import { COUNTER_HEAD, counterCells } from './usage.js';
 
 type Answer = LiveExplanation | UserReport;
@@ -44,6 +46,14 @@ async function run(
     });
   if (json) return print(`${JSON.stringify(answer)}\n`);
   await printLines([heading(answer), ...answer.reasons.map((reason) => `  ${reason}`)]);
+  if (answer.account) {
+    const [state, ...fields] = describeAccount({ ...answer.account, link: null });
+    const weight =
+      'weight' in answer && answer.weight !== undefined
+        ? [`  ${describeWeight(answer.weight)}`]
+        : [];
+    await printLines(['', `account ${state}`, ...fields, ...weight]);
+  }
   // A total without a limit has no bearing on the verdict.
   const counters = answer.counters.filter(({ uid, limits }) => uid !== null || limits.length > 0);
   if (counters.length > 0)
@@ -72,7 +82,7 @@ function scopeLines(answer: Answer): string[] {
   const unused = answer.counters.every(({ uid, month }) => uid === null || month.used === 0);
   return [
     '',
-    ...(unused
+    ...(unused && !answer.account
       ? ['Nothing is counted for this UID now. If you expected traffic, check its spelling.']
       : []),
     ...(answer.more ? ['This user has more units or rules than are shown.'] : []),

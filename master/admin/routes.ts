@@ -1,11 +1,12 @@
 import { sendMetrics } from '../../shared/metrics.js';
+import { ACCOUNT_ROUTES } from './accounts/routes.js';
 import { resetRoute, topupRoute, undoRoute } from './changes/adjust.js';
 import { auditRoute } from './changes/audit.js';
 import { backupRoute } from './cluster/backup.js';
 import { retireRoute } from './cluster/retire.js';
 import { rulesRoute } from './cluster/rules.js';
 import { STATUS_ROUTES } from './cluster/status.js';
-import { explainRoute, unitRoute, userRoute } from './counters/explain.js';
+import { explainRoute, unitRoute, userRoute } from './verdicts/explain.js';
 import { searchRoute, topRoute } from './counters/search.js';
 import { shadowRoute } from './counters/shadow.js';
 import { usageRoute } from './counters/usage.js';
@@ -39,4 +40,5 @@ export const ROUTES: readonly Route[] = [
   resetRoute,
   undoRoute,
   retireRoute,
+  ...ACCOUNT_ROUTES,
 ];

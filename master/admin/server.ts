@@ -5,7 +5,7 @@ import { isLoopback } from '../../shared/net/address.js';
 import { HttpError, refuseWebPages, sendJson } from '../../shared/net/http.js';
 import { listen } from '../../shared/net/listen.js';
 import { findRoute, nameIn, requestListener } from '../../shared/net/routing.js';
-import { bearsToken, ensureToken } from '../token-file.js';
+import { bearerOf, ensureToken, hashToken } from '../token-file.js';
 import { DASHBOARD_ROUTES } from './dashboard.js';
 import { FILE_TOKEN, requireRole, type Caller } from './http/roles.js';
 import { DetailedError, roleOf, type AdminContext } from './http/route.js';
@@ -20,16 +20,23 @@ const NOBODY: Caller = { name: '', role: 'read' };
 
 export async function serveAdmin(context: AdminContext): Promise<{ close(): Promise<void> }> {
   const { config, log } = context;
-  const token = ensureToken(config.adminTokenFile);
+  const fileHash = hashToken(ensureToken(config.adminTokenFile));
   const routes = [...ROUTES, ...DASHBOARD_ROUTES];
+
+  function callerWith(token: string | undefined): Caller | undefined {
+    if (token === undefined) return undefined;
+    const given = hashToken(token);
+    if (given === fileHash) return FILE_TOKEN;
+    const known = context.server.ledger.accounts.tokens().find(({ hash }) => hash === given);
+    return known && { name: known.name, role: known.role };
+  }
 
   async function answer(request: IncomingMessage, response: ServerResponse): Promise<void> {
     const { headers } = request;
     // The host names of an address beyond loopback are unknown, so only the token guards it.
     refuseWebPages(headers, isLoopback(config.admin.host));
     const [path = '', search] = (request.url ?? '').split(/\?(.*)/s);
-    const known = bearsToken(headers.authorization, token) ? FILE_TOKEN : undefined;
-    const caller = path.startsWith('/api/') ? known : NOBODY;
+    const caller = path.startsWith('/api/') ? callerWith(bearerOf(headers.authorization)) : NOBODY;
     if (!caller) {
       response.setHeader('WWW-Authenticate', 'Bearer');
       throw new HttpError(401, 'the admin token is missing or wrong');

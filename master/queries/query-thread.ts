@@ -3,11 +3,14 @@
 import { parentPort, workerData } from 'node:worker_threads';
 import { explainDatabaseError, openForReading, type Database } from '../../shared/sqlite.js';
 import { lowerThreadPriority, keepCacheSmall } from '../storage/thread.js';
+import { amountsByAgent } from '../storage/account-usage.js';
+import { listAccountHistory } from './account-history.js';
 import { listExpiring, sweepAccounts } from './account-watch.js';
+import { countAccountsOfPlans, findRemovedAccount, listAccounts } from './accounts.js';
 import { listCounters, listCountersOf, rankCounters, searchUids } from './counters.js';
 import { listHistory } from './history.js';
 import { listEndedCycles } from './invoice.js';
-import { listAdjustments, listShadowHits } from './records.js';
+import { listAudit, listShadowHits } from './records.js';
 import { lookUpUser } from './users.js';
 
 export const QUERIES = {
@@ -16,10 +19,15 @@ export const QUERIES = {
   searchUids,
   rankCounters,
   listHistory,
-  listEndedCycles,
-  listAdjustments,
+  listAudit,
   listShadowHits,
   lookUpUser,
+  listAccounts,
+  countAccountsOfPlans,
+  findRemovedAccount,
+  listAccountHistory,
+  amountsByAgent,
+  listEndedCycles,
   sweepAccounts,
   listExpiring,
 };

@@ -1,3 +1,5 @@
+import { ACCOUNT, PREPAID } from '../../shared/accounts/counters.js';
+import type { ChangeValues } from '../../shared/accounts/records.js';
 import type { WindowName } from '../../shared/calendar.js';
 import { sql, type Database } from '../../shared/sqlite.js';
 import type { CounterKey } from '../../shared/uid.js';
@@ -15,21 +17,31 @@ interface AuditKey {
   readonly id: string;
 }
 
-export function listAdjustments(
+type AuditRow = (Adjustment & { undone: boolean }) | (ChangeValues & { id: string });
+
+/** The audit is the adjustments and the changes together. A filter by counter leaves out the changes. */
+export function listAudit(
   db: Database,
-  listing: RecordListing<AuditKey>,
-): RowPage<Adjustment & { undone: boolean }, AuditKey> {
-  const { from = { atMs: Number.MAX_SAFE_INTEGER, id: '' }, count } = listing;
+  listing: RecordListing<AuditKey> & { readonly accountId: string | undefined },
+): RowPage<AuditRow, AuditKey> {
+  const { from = { atMs: Number.MAX_SAFE_INTEGER, id: '' }, count, uid, unit, accountId } = listing;
+  const rowsOf = (table: string, terms: string): string =>
+    `SELECT at_ms, id, body, '${table}' AS source FROM ${table} WHERE (at_ms, id) <= (@atMs, @id) ${terms}`;
+  const ofAccount = `AND uid > @accountId || ':' AND uid < @accountId || ';' AND unit IN ('${ACCOUNT}', '${PREPAID}')`;
+  const selects = [rowsOf('adjustments', accountId ? ofAccount : filterTerms(listing))];
+  if ((uid ?? unit) === undefined)
+    selects.push(rowsOf('changes', accountId ? 'AND subject = @accountId' : ''));
   const withId = sql(db, 'SELECT 1 FROM adjustments WHERE id = ?');
-  const rows = sql<string>(
+  const rows = sql<{ id: string; body: string; source: string }>(
     db,
-    `SELECT body FROM adjustments WHERE (at_ms, id) <= (@atMs, @id) ${filterTerms(listing)}
-     ORDER BY at_ms DESC, id DESC LIMIT @count + 1`,
+    `${selects.join(' UNION ALL ')} ORDER BY at_ms DESC, id DESC LIMIT @count + 1`,
   )
-    .pluck()
     .all({ ...listing, ...from })
-    .map((body) => decodeEntry<Adjustment>(body))
-    .map((one) => ({ ...one, undone: withId.get(undoId(one.id)) !== undefined }));
+    .map(({ id, body, source }): AuditRow =>
+      source === 'changes'
+        ? { ...(JSON.parse(body) as { values: ChangeValues }).values, id }
+        : { ...decodeEntry<Adjustment>(body), undone: withId.get(undoId(id)) !== undefined },
+    );
   return rowPageOf(rows, count, ({ atMs, id }) => ({ atMs, id }));
 }
 

@@ -40,6 +40,20 @@ export function claimants(db: Database, claim: string): string[] {
   return sql<string>(db, 'SELECT account FROM claims WHERE claim = ?').pluck().all(claim);
 }
 
+/** A longer list of a pool's members is cut to this many. */
+export const MEMBERS_LISTED = 1000;
+
+export function poolMembers(db: Database, pool: string): { id: string; name: string }[] {
+  const text = `SELECT id, name FROM accounts WHERE pool = ? LIMIT ${MEMBERS_LISTED}`;
+  return sql<{ id: string; name: string }>(db, text).all(pool);
+}
+
+/** The result lacks what has not been rolled up. */
+export function lastSeenMs(db: Database, id: string): number | undefined {
+  const text = 'SELECT last_seen_ms FROM accounts WHERE id = ?';
+  return sql<number | null>(db, text).pluck().get(id) ?? undefined;
+}
+
 export function hasAccounts(db: Database): boolean {
   return sql(db, 'SELECT 1 FROM accounts LIMIT 1').get() !== undefined;
 }

@@ -125,6 +125,20 @@ export const LEDGER_SCHEMA: Schema = {
      -- "spent_until_ms" also covers the account's pool. "notified" is what the webhook was told.
      ALTER TABLE accounts ADD COLUMN own_spent_until_ms INTEGER NOT NULL DEFAULT 0;
      ALTER TABLE accounts ADD COLUMN notified TEXT;`,
+
+    `-- Lists of accounts are sorted, filtered and searched by these indexes.
+     ALTER TABLE accounts ADD COLUMN text TEXT AS (name || char(10) ||
+       ifnull(body ->> '$.values.uids', '') || ifnull(body ->> '$.values.note', ''));
+     CREATE INDEX accounts_by_text ON accounts (text);
+     CREATE INDEX accounts_by_name ON accounts (name);
+     CREATE INDEX accounts_by_created ON accounts (created_ms);
+     CREATE INDEX accounts_by_expires ON accounts (ifnull(expires_ms, 9007199254740991));
+     CREATE INDEX accounts_by_used ON accounts (used);
+     CREATE INDEX accounts_by_last_seen ON accounts (ifnull(last_seen_ms, 0));
+     CREATE INDEX accounts_by_plan ON accounts (plan) WHERE plan IS NOT NULL;
+     CREATE INDEX accounts_by_pool ON accounts (pool) WHERE pool IS NOT NULL;
+     CREATE INDEX accounts_by_suspended ON accounts (suspended) WHERE suspended = 1;
+     CREATE INDEX accounts_by_spent ON accounts (spent_until_ms) WHERE spent_until_ms > 0;`,
   ],
 };
 

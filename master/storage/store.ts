@@ -9,7 +9,15 @@ import {
 } from './counter-queries.js';
 import type { Job, LEDGER_JOBS } from './jobs.js';
 import { readJournal, rolledUpPosition } from './journal-table.js';
-import { claimants, hasAccounts, prefixLengths, readRecord, recordKeys } from './record-tables.js';
+import {
+  claimants,
+  hasAccounts,
+  lastSeenMs,
+  poolMembers,
+  prefixLengths,
+  readRecord,
+  recordKeys,
+} from './record-tables.js';
 import { readRuns } from './runs.js';
 import { readCalendar, readCounts } from './settings.js';
 import { snapshotPages } from './snapshot.js';
@@ -24,9 +32,11 @@ const READS = {
   counts: readCounts,
   hasAccounts,
   journal: readJournal,
+  lastSeenMs,
   meta: readMeta<unknown>,
   names: storedNames,
   newestQuarter,
+  poolMembers,
   prefixLengths,
   record: readRecord,
   recordKeys,

@@ -60,6 +60,11 @@ export interface AccountValues extends Allowance {
   readonly link?: string | null;
   readonly suspended?: boolean;
   readonly note?: string;
+  /** These two are for the account's later terms, in place of the plan's. */
+  readonly lengthMs?: number | 'never' | null;
+  readonly startsOnUse?: boolean | null;
+  /** Erasing the account also erases what it used under these names. The latest comes first. */
+  readonly formerNames?: readonly string[];
   readonly removed?: true;
   /** An erased account keeps only these two values, so that late reports are erased too. */
   readonly erasedAtMs?: number;
@@ -87,6 +92,10 @@ export interface TokenValues {
 export interface ChangeValues {
   readonly atMs: number;
   readonly actor: string;
+  /** This is the name of the token that the request bore. */
+  readonly token?: string;
+  /** This hash of the request tells a retry from another request with the same id. */
+  readonly digest?: string;
   readonly action: string;
   /** This is the id of an account, or the name of a plan or a token. */
   readonly subject: string;

@@ -15,6 +15,7 @@ const common = {
   uid: field.uid,
   /** The audit shows who asked and why. */
   actor: field.name,
+  token: v.optional(field.name),
   note: v.pipe(v.string(), v.maxLength(MAX_NOTE_LENGTH)),
 };
 
@@ -92,9 +93,9 @@ export function fromStored(stored: StoredEntry): Entry {
   if (stored.type !== 'topup' || stored.bytes > 0 || !stored.id.startsWith(UNDO_PREFIX)) {
     return stored;
   }
-  const { run, seq, id, atMs, unit, uid, actor, note } = stored;
+  const { run, seq, id, atMs, unit, uid, actor, token, note } = stored;
   const undoes = id.slice(UNDO_PREFIX.length);
-  return { type: 'undo', run, seq, id, atMs, unit, uid, actor, note, undoes };
+  return { type: 'undo', run, seq, id, atMs, unit, uid, actor, token, note, undoes };
 }
 
 export function decodeEntry<Kind extends Entry = Entry>(body: string): Kind {

@@ -133,6 +133,19 @@ export class Master extends Daemon {
     return (await response.json()) as Answer;
   }
 
+  /** Any method, which must succeed. */
+  async send(method: string, route: string, body?: unknown, token = this.token) {
+    const headers = { authorization: `Bearer ${token}` };
+    const response = await fetch(`${this.url}/api/${route}`, {
+      method,
+      headers,
+      body: JSON.stringify(body),
+    });
+    const answer = await response.json();
+    if (!response.ok) throw new Error(`${response.status} ${answer.error}`);
+    return answer;
+  }
+
   /** Runs a `weir` command with this master's config. */
   cli(...args: string[]) {
     return weir([...args, '-c', this.configFile]);

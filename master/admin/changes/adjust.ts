@@ -7,56 +7,46 @@ import { HttpError } from '../../../shared/net/http.js';
 import { parseSize } from '../../../shared/text/values.js';
 import { shown } from '../../../shared/text/words.js';
 import { TOTAL } from '../../../shared/uid.js';
-import {
-  MAX_NOTE_LENGTH,
-  UNDO_PREFIX,
-  undoId,
-  type Adjustment,
-} from '../../../shared/wire/entry.js';
+import { undoId, type Adjustment } from '../../../shared/wire/entry.js';
 import type { Ledger } from '../../ledger/ledger.js';
 import type { AdjustmentRequest } from '../../server.js';
 import { detailOf, type CounterDetail } from '../counters/detail.js';
 import { describeCounter } from '../counters/sentences.js';
 import { usageOf } from '../counters/usage.js';
-import { finishesInTime } from '../http/disk.js';
 import * as field from '../http/fields.js';
 import { requireRole } from '../http/roles.js';
 import { changeRoute, type AdminContext, type Call } from '../http/route.js';
-import { auditEntryOf, type AuditEntry } from './audit.js';
+import { auditEntryOf } from './audit.js';
+import { actorOf, AUDITED, findChange, idTaken, requireSafe, type ChangeResult } from './commit.js';
 import { warningsOf } from './warnings.js';
 
-const MAX_NAME_LENGTH = 200;
-
-const NEW_ID = v.pipe(
-  field.text(MAX_NAME_LENGTH),
-  v.check(
-    (id) => !id.startsWith(UNDO_PREFIX),
-    `ids that start with "${UNDO_PREFIX}" are kept for undoing`,
-  ),
-);
 const NOT_BYTES = 'expected a whole number of bytes above 0, or a size such as 1.5g';
-const BYTES = v.pipe(
-  v.lazy((given) => (typeof given === 'number' ? v.number() : field.parsed(parseSize))),
-  v.safeInteger(NOT_BYTES),
-  v.minValue(1, NOT_BYTES),
-);
-/** A form sends an empty note when nobody typed one. */
-const NOTE = v.lazy((given) => (given ? field.text(MAX_NOTE_LENGTH) : v.fallback(v.string(), '')));
 
-const AUDITED = { actor: v.optional(field.text(MAX_NAME_LENGTH)), note: v.optional(NOTE, '') };
+export function bytesField(
+  parse: (text: string) => number,
+): v.GenericSchema<number | string, number> {
+  return v.pipe(
+    v.lazy((given) => (typeof given === 'number' ? v.number() : field.parsed(parse))),
+    v.safeInteger(NOT_BYTES),
+    v.minValue(1, NOT_BYTES),
+  );
+}
+
+const BYTES = bytesField(parseSize);
+
+export const UNDONE = 'This change has been undone. To make it again, give it a new id.';
+
 /** Without a `uid` the unit's total changes. A retry with the same `id` counts once. */
-const RESET = { unit: field.unit, uid: v.nullish(field.uid), id: v.optional(NEW_ID), ...AUDITED };
+const RESET = { unit: field.unit, uid: v.nullish(field.uid), ...AUDITED };
 const TOPUP = { ...RESET, bytes: BYTES, window: v.optional(field.choice(WINDOWS), 'month') };
-const UNDO = { id: field.text(255), ...AUDITED };
+const UNDO = { ...AUDITED, id: field.text(255) };
 
 export type ResetBody = v.InferInput<v.ObjectSchema<typeof RESET, ''>>;
 export type TopupBody = v.InferInput<v.ObjectSchema<typeof TOPUP, ''>>;
 export type UndoBody = v.InferInput<v.ObjectSchema<typeof UNDO, ''>>;
 
-export interface AdjustmentResult {
-  readonly entry: AuditEntry;
-  /** A repeated request has an `id` that was used before, and changes nothing. */
-  readonly repeated: boolean;
+export interface AdjustmentResult extends ChangeResult {
+  /** For an account's top-up, this is the account's counter, in which a `total` is the month. */
   readonly counter: CounterDetail;
   /** Each warning is a sentence on why the change may be a mistake, or may not help. */
   readonly warnings: readonly string[];
@@ -93,63 +83,78 @@ export const undoRoute = changeRoute(
     }
     if (target.type === 'reset') requireRole(call.caller, 'admin', 'undoing a reset');
     const { unit, uid } = target;
-    return adjust({ type: 'undo', undoes: id, id: undoId(id), unit, uid, actor, note }, context);
+    const audited = { actor, token: call.caller.name, note };
+    return adjust({ type: 'undo', undoes: id, id: undoId(id), unit, uid, ...audited }, context);
   },
   { role: 'support' },
 );
 
-function actorOf({ request }: Call): string {
-  return request.socket.remoteAddress ?? 'unknown';
-}
-
 function withDefaults(
   { uid, id, actor }: field.Values<typeof RESET>,
   call: Call,
-): { uid: string; id: string; actor: string } {
-  return { uid: uid ?? TOTAL, id: id ?? randomUUID(), actor: actor ?? actorOf(call) };
+): { uid: string; id: string; actor: string; token: string } {
+  const token = call.caller.name;
+  return { uid: uid ?? TOTAL, id: id ?? randomUUID(), actor: actor ?? actorOf(call), token };
 }
 
 const LOGGED = { topup: 'topped up', reset: 'reset', undo: 'undone' };
+
+/** `prepare` checks the request, and does not run for a retry. `isSame` tells a retry. */
+export async function adjustOnce(
+  { server, log }: AdminContext,
+  id: string,
+  prepare: () => AdjustmentRequest,
+  isSame: (earlier: Adjustment) => boolean,
+): Promise<ChangeResult & { change: Adjustment; undone: boolean }> {
+  const { ledger, cluster } = server;
+  // Nothing is awaited between these look-ups and the entry, so racing retries make one entry.
+  const other = findChange(server, id);
+  if (other) throw idTaken(id, other.atMs, `another change (${other.action})`);
+  const earlier = ledger.findAdjustment(id);
+  if (earlier && !isSame(earlier))
+    throw idTaken(id, earlier.atMs, describeAdjustment(ledger, earlier));
+  const request = earlier ? undefined : prepare();
+  const safe = requireSafe(id, (done) =>
+    request ? server.adjust(request, done) : cluster.whenSafe(done),
+  );
+  const change = earlier ?? ledger.findAdjustment(id)!;
+  const undone = ledger.findAdjustment(undoId(id)) !== undefined;
+  const entry = auditEntryOf(ledger, { ...change, undone });
+  // The log has no name of an account, as erasing could not remove it from there.
+  const logged = entry.account === null ? entry : { ...entry, uid: change.uid, account: undefined };
+  if (!earlier) log.info({ entry: logged }, LOGGED[change.type]);
+  await safe;
+  return { change, undone, entry, repeated: earlier !== undefined };
+}
 
 async function adjust(
   request: AdjustmentRequest,
   context: AdminContext,
 ): Promise<AdjustmentResult> {
-  const { server, log } = context;
-  const { ledger, cluster } = server;
-  // Nothing is awaited between this look-up and the entry, so racing retries make one entry.
-  const earlier = ledger.findAdjustment(request.id);
-  if (earlier) checkSameRequest(earlier, request);
-  else if (request.type !== 'undo') checkUnit(ledger, request);
-  const safe = finishesInTime((done) =>
-    earlier ? cluster.whenSafe(done) : server.adjust(request, done),
-  );
-  const change = earlier ?? ledger.findAdjustment(request.id)!;
-  const undone = ledger.findAdjustment(undoId(change.id)) !== undefined;
-  const entry = auditEntryOf({ ...change, undone });
-  if (!earlier) log.info({ entry }, LOGGED[request.type]);
-  if (!(await safe)) {
-    throw new HttpError(503, `it is in force but not yet safely stored, as id ${request.id}`);
-  }
-  const counter = detailOf(server, request);
-  const warnings = undone
-    ? ['This change has been undone. To make it again, give it a new id.']
-    : await warningsOf(change, counter, context);
-  return { entry, repeated: earlier !== undefined, counter, warnings };
-}
-
-function checkSameRequest(earlier: Adjustment, request: AdjustmentRequest): void {
+  const { server } = context;
   const effectOf = (one: AdjustmentRequest): string =>
     JSON.stringify([one.type, one.unit, one.uid, one.type === 'topup' && [one.window, one.bytes]]);
-  if (effectOf(earlier) === effectOf(request)) return;
-  const entry = auditEntryOf({ ...earlier, undone: false });
+  const prepare = (): AdjustmentRequest => {
+    if (request.type !== 'undo') checkUnit(server.ledger, request);
+    return request;
+  };
+  const isSame = (earlier: Adjustment): boolean => effectOf(earlier) === effectOf(request);
+  const { change, undone, entry, repeated } = await adjustOnce(
+    context,
+    request.id,
+    prepare,
+    isSame,
+  );
+  const counter = { ...detailOf(server, request), uid: entry.uid };
+  const warnings = undone ? [UNDONE] : await warningsOf(change, counter, context);
+  return { entry, repeated, counter, warnings };
+}
+
+function describeAdjustment(ledger: Ledger, adjustment: Adjustment): string {
+  const entry = auditEntryOf(ledger, { ...adjustment, undone: false });
   const what =
     entry.type === 'topup' ? `a ${entry.window} top-up of ${entry.bytes} bytes` : 'a reset';
-  throw new HttpError(
-    409,
-    `the id ${shown(entry.id)} was used at ${entry.at} for ${what} for ${describeCounter(entry)}; ` +
-      'this request needs an id of its own',
-  );
+  return `${what} for ${describeCounter(entry)}`;
 }
 
 /** A unit that the rules have dropped still exists while it has usage. */

@@ -1,5 +1,6 @@
 // A change that looks like a typing mistake is still made, as a script may mean it. The operator
 // is told, and can undo it.
+import { accountIdOf, isAccountUnit } from '../../../shared/accounts/counters.js';
 import { formatBytes, GIB, MIB } from '../../../shared/bytes.js';
 import { quarterAt, WINDOWS, within } from '../../../shared/calendar.js';
 import { Failure } from '../../../shared/failure.js';
@@ -7,6 +8,7 @@ import { shown } from '../../../shared/text/words.js';
 import { TOTAL } from '../../../shared/uid.js';
 import type { Adjustment, Topup, Undo } from '../../../shared/wire/entry.js';
 import type { Ledger } from '../../ledger/ledger.js';
+import { accountObstacles } from '../counters/account-obstacles.js';
 import { detailOf, type CounterDetail } from '../counters/detail.js';
 import { describeCounter, spentLimits } from '../counters/sentences.js';
 import { tryRollUp } from '../http/disk.js';
@@ -25,6 +27,10 @@ export async function warningsOf(
 ): Promise<string[]> {
   const { ledger } = context.server;
   const { unit, uid } = change;
+  if (isAccountUnit(unit)) {
+    const account = ledger.accounts.byId(accountIdOf(uid));
+    return account ? accountObstacles(ledger, account).map(({ text }) => text) : [];
+  }
   const total = uid === TOTAL ? [] : [detailOf(context.server, { unit, uid: TOTAL })];
   const mistakes = [
     change.type === 'undo' ? warnOfUndo(change, ledger) : await warnOfUser(change, context),
@@ -68,7 +74,11 @@ function warnOfTopup({ window, bytes }: Topup, counter: CounterDetail): string |
       (limited.length > 0 ? ` Top up the ${limited.join(' or the ')} instead.` : '')
     );
   }
-  const limit = Math.min(...ruled);
+  return warnOfTopupSize(window, bytes, Math.min(...ruled));
+}
+
+/** `limit` is without top-ups. */
+export function warnOfTopupSize(window: string, bytes: number, limit: number): string | undefined {
   // Under a limit of 0, as in a prepaid plan, top-ups are all that a user has.
   if (limit <= 0) return undefined;
   const ofLimit = `the ${window} limit of ${formatBytes(limit)}. Check its unit.`;

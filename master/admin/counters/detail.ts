@@ -32,7 +32,7 @@ export interface CounterDetail extends CounterUsage {
 export function detailOf({ ledger, holders }: Server, name: CounterKey): CounterDetail {
   const reading = readCounter(ledger, name);
   const { unit, uid, windows, used, extra } = reading;
-  const limits = ledger.rules.termsOf(unit, uid).limits.map(({ window, effect, bytes }) => {
+  const limits = ledger.termsOf(unit, uid).limits.map(({ window, effect, bytes }) => {
     const limit = raisedLimit(bytes, extra[window]);
     return {
       window,

@@ -1,3 +1,4 @@
+import { isAccountUnit } from '../../../shared/accounts/counters.js';
 import { formatBytes } from '../../../shared/bytes.js';
 import { LIMIT_WORDS } from '../../../shared/text/words.js';
 import type { CounterDetail, LimitDetail } from './detail.js';
@@ -15,6 +16,7 @@ export function someOf(names: readonly string[]): string {
 }
 
 export function describeCounter({ unit, uid }: { unit: string; uid: string | null }): string {
+  if (isAccountUnit(unit)) return `the account ${uid}`;
   return `${uid ?? 'all users together'} in ${unit}`;
 }
 

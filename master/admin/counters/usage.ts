@@ -43,7 +43,7 @@ export function readCounter(ledger: Ledger, { unit, uid }: CounterKey): CounterV
 
 export function showUsage(ledger: Ledger, reading: CounterValues): CounterUsage {
   const { unit, uid, windows, used, extra } = reading;
-  const limits = lowestLimits(ledger.rules.termsOf(unit, uid));
+  const limits = lowestLimits(ledger.termsOf(unit, uid));
   const of = (window: WindowName): WindowUsage => ({
     used: used[window],
     limit: limits[window] === null ? null : raisedLimit(limits[window], extra[window]),
@@ -62,9 +62,10 @@ export function usageOf(ledger: Ledger, name: CounterKey): CounterUsage | undefi
 export async function mapInTurns<Item, Result>(
   items: readonly Item[],
   map: (item: Item) => Result,
+  perTurn = COUNTERS_PER_TURN,
 ): Promise<Result[]> {
   const results: Result[] = [];
-  for (const piece of inPieces(items, COUNTERS_PER_TURN)) {
+  for (const piece of inPieces(items, perTurn)) {
     results.push(...piece.map(map));
     await nextTurn();
   }

@@ -8,6 +8,9 @@ import { parseUid } from '../../../shared/uid.js';
 
 export type Field<Value> = v.GenericSchema<string, Value>;
 export type Values<Fields extends v.ObjectEntries> = v.InferOutput<v.ObjectSchema<Fields, ''>>;
+export type Clearable<Value> = v.GenericSchema<unknown, Value | null | undefined>;
+
+const keepsNull = new WeakSet<object>();
 
 /**
  * An unknown name is an error. If it were ignored, a misspelt `uid` would export everyone's
@@ -25,10 +28,11 @@ export function readFields<Fields extends v.ObjectEntries>(
       throw new HttpError(400, `this route takes no ${shown(name)}${hint}`);
     }
     if (given.has(name)) throw new HttpError(400, `${name}: it is given twice`);
-    given.set(name, value);
+    // A null counts as absent, unless the field can be cleared.
+    given.set(name, keepsNull.has(fields[name]!) ? value : (value ?? undefined));
   }
-  // A null counts as absent, and each field's own schema words the error for an absent value.
-  const input = Object.fromEntries(known.map((name) => [name, given.get(name) ?? undefined]));
+  // Each field's own schema words the error for an absent value.
+  const input = Object.fromEntries(known.map((name) => [name, given.get(name)]));
   const result = v.safeParse(v.object(fields), input, { abortEarly: true });
   if (result.success) return result.output;
   throw new HttpError(400, `${v.getDotPath(result.issues[0])}: ${result.issues[0].message}`);
@@ -40,9 +44,8 @@ const TEXT = v.pipe(
   v.transform((given) => given.toWellFormed()),
 );
 
-/** The parsers of the config and rules files read fields too, so that both word errors alike. */
-export function parsed<Value>(parse: (text: string) => Value): Field<Value> {
-  const step = v.rawTransform<string, Value>(({ dataset, addIssue, NEVER }) => {
+function parsing<Given, Value>(parse: (given: Given) => Value): v.RawTransformAction<Given, Value> {
+  return v.rawTransform<Given, Value>(({ dataset, addIssue, NEVER }) => {
     try {
       return parse(dataset.value);
     } catch (error) {
@@ -51,7 +54,18 @@ export function parsed<Value>(parse: (text: string) => Value): Field<Value> {
       return NEVER;
     }
   });
-  return v.pipe(TEXT, step);
+}
+
+/** The parsers of the config and rules files read fields too, so that both word errors alike. */
+export function parsed<Value>(parse: (text: string) => Value): Field<Value> {
+  return v.pipe(TEXT, parsing(parse));
+}
+
+/** Unlike other fields, this one tells a null, which clears a value, from an absence, which keeps it. */
+export function clearable<Value>(parse: (given: unknown) => Value): Clearable<Value> {
+  const schema = v.nullish(v.pipe(v.unknown(), parsing(parse)));
+  keepsNull.add(schema);
+  return schema;
 }
 
 export function text(maxLength: number): Field<string> {

@@ -25,6 +25,6 @@ export function AdjustButtons(props: { counter: CounterUsage; spentWindow?: Wind
 }
 
 export function UndoButton({ entry }: { entry: AuditEntry }): VNode | undefined {
-  if (entry.type === 'undo' || entry.undone) return undefined;
+  if (!('undone' in entry) || entry.undone) return undefined;
   return <button onClick={() => openDialog({ type: 'undo', counter: entry, entry })}>Undo</button>;
 }

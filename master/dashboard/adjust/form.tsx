@@ -184,7 +184,8 @@ function UndoForm({ change }: { change: UndoChange }): VNode {
       {entry.type === 'topup' ? (
         <p>
           This takes back the <b>{formatBytes(entry.bytes)}</b> added to the{' '}
-          {WINDOW_TITLES[entry.window].toLowerCase()} on <Time at={entry.at} />.
+          {entry.window === 'total' ? 'total' : WINDOW_TITLES[entry.window].toLowerCase()} on{' '}
+          <Time at={entry.at} />.
         </p>
       ) : (
         <p>

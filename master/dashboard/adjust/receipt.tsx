@@ -38,8 +38,9 @@ export function Receipt(): VNode {
 }
 
 export function describeChange(entry: AuditEntry): string {
+  if (entry.type === 'change') return visible(`${entry.action} ${entry.detail}`);
   if (entry.type === 'undo') return `Undid the change ${visible(entry.undoes)}`;
   return entry.type === 'topup'
-    ? `Added ${formatBytes(entry.bytes)} to the ${WINDOW_TITLES[entry.window].toLowerCase()}`
+    ? `Added ${formatBytes(entry.bytes)} to the ${entry.window === 'total' ? 'total' : WINDOW_TITLES[entry.window].toLowerCase()}`
     : `Reset, forgiving ${formatBytes(entry.forgiven.month)}`;
 }

@@ -33,7 +33,7 @@ export function ChangesPanel(filter: { uid?: string; unit?: string; limit?: numb
                   </span>
                 ),
               Undo: (entry) =>
-                entry.type !== 'undo' && entry.undone ? (
+                'undone' in entry && entry.undone ? (
                   <Badge tone="plain">undone</Badge>
                 ) : (
                   <UndoButton entry={entry} />

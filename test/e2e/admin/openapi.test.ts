@@ -1,4 +1,5 @@
 import { expect, test } from 'vitest';
+import { ROLES } from '../../../master/admin/http/roles.js';
 import { ROUTES } from '../../../master/admin/routes.js';
 import { cluster } from '../../support/cluster.js';
 import { startServers } from '../../support/servers.js';
@@ -8,6 +9,7 @@ import { until } from '../../support/wait.js';
 interface Schema {
   $ref?: string;
   allOf?: Schema[];
+  oneOf?: Schema[];
   type?: string | string[];
   enum?: unknown[];
   items?: Schema;
@@ -38,8 +40,16 @@ function typeOf(value: unknown) {
 /** Stricter than JSON Schema: a field that the file does not describe is a fault too. */
 function faults(value: unknown, node: Schema | undefined, path: string): string[] {
   if (!node) return [`${path} is not described`];
+  const ways = resolve(node).oneOf?.map((way) => faults(value, way, path));
+  if (ways) return ways.find(({ length }) => length === 0) ?? ways[0];
   const { type, enum: choices, items, required = [], properties = {} } = flatten(node);
-  if (type && ![type].flat().includes(typeOf(value))) return [`${path} is not ${type}`];
+  if (
+    type &&
+    ![type]
+      .flat()
+      .some((one) => one === typeOf(value) || (one === 'number' && typeof value === one))
+  )
+    return [`${path} is not ${type}`];
   if (choices && !choices.includes(value)) return [`${path} is not one of ${choices}`];
   if (Array.isArray(value)) return value.flatMap((item) => faults(item, items, `${path}[]`));
   if (typeOf(value) !== 'object') return [];
@@ -54,13 +64,15 @@ const JSON_TYPE = 'application/json';
 
 test('the file has each route, with the fields that it takes, and no other', () => {
   const described = Object.keys(spec.paths).flatMap((path) =>
-    Object.keys(spec.paths[path]).map((method) => {
-      const { parameters = [], requestBody } = spec.paths[path][method];
-      const fields = requestBody
-        ? Object.keys(flatten(requestBody.content[JSON_TYPE].schema).properties!)
-        : parameters.map((one: Schema & { name: string }) => resolve(one).name);
-      return `${method.toUpperCase()} ${path} ${fields.sort()}`;
-    }),
+    Object.keys(spec.paths[path])
+      .filter((key) => key !== 'parameters')
+      .map((method) => {
+        const { parameters = [], requestBody } = spec.paths[path][method];
+        const fields = requestBody
+          ? Object.keys(flatten(requestBody.content[JSON_TYPE].schema).properties!)
+          : parameters.map((one: Schema & { name: string }) => resolve(one).name);
+        return `${method.toUpperCase()} ${path} ${fields.sort()}`;
+      }),
   );
   const served = ROUTES.map(
     ({ method, path, fields = {} }) => `${method} ${path} ${Object.keys(fields).sort()}`,
@@ -72,6 +84,13 @@ test('each route guards itself and answers as the file says', async () => {
   const fleet = cluster();
   const rules = '* * CHECK 0 1h 1k - -\n* * HOSTING 0 1k - - shadow=on\neve * DENY';
   const [master] = await startServers(fleet, { rules, count: 2 });
+  await master.send('PUT', 'plans/ann', { total: '1g' });
+  await master.send('PUT', 'accounts/ann', { plan: 'ann', expires_at: '1d' });
+  await master.api('accounts/ann/renew', {});
+  const tokens: Record<string, string> = { admin: master.token };
+  for (const role of ['read', 'support']) {
+    tokens[role] = (await master.send('PUT', `tokens/${role}`, { role })).token;
+  }
   await (await fleet.agent(master)).use('ann', 2000);
   await (await fleet.agent(master, { name: 'gone' })).kill();
   await master.api('reset', { unit: '*', uid: 'bob', id: 'first' });
@@ -90,18 +109,32 @@ test('each route guards itself and answers as the file says', async () => {
     '/api/reset': '{"unit":"*"}',
     '/api/undo': '{"id":"first"}',
     '/api/retire': '{"name":"gone"}',
+    '/api/plans/{name}': '{"total":"1g","length":"30d"}',
+    '/api/accounts/{name}': '{"day":"1g","generate_password":true}',
+    '/api/accounts/{name}/renew': '{}',
+    '/api/accounts/{name}/topup': '{"bytes":"1g"}',
+    '/api/accounts/{name}/rename': '{"name":"old"}',
+    '/api/tokens/{name}': '{"role":"read"}',
   };
 
   for (const { method, path } of ROUTES) {
-    const { security, responses } = spec.paths[path][method.toLowerCase()];
+    const { security, responses, 'x-role': role = 'read' } = spec.paths[path][method.toLowerCase()];
+    // Routes that read are given ann. The others make "new", and remove it, or what it was renamed to.
+    const name =
+      method === 'GET' ? 'ann' : method === 'DELETE' && path.includes('accounts') ? 'old' : 'new';
+    const body =
+      method === 'PATCH' && path.includes('accounts') ? '{"suspended":true}' : bodies[path];
     const send = (token: string) =>
-      fetch(master.url + path + (queries[path] ?? ''), {
+      fetch(master.url + path.replace('{name}', name) + (queries[path] ?? ''), {
         method,
-        body: bodies[path],
+        body: method === 'GET' ? undefined : body,
         headers: { authorization: `Bearer ${token}` },
       });
     expect((await send('wrong')).status, path).toBe(security ? 200 : 401);
-    const response = await send(master.token);
+    for (const lower of ROLES.slice(0, ROLES.indexOf(role))) {
+      expect((await send(tokens[lower])).status, `${lower} ${method} ${path}`).toBe(403);
+    }
+    const response = await send(tokens[role]);
     const type = response.headers.get('content-type')!.split(';')[0];
     expect([response.status, [type]], path).toEqual([200, Object.keys(responses[200].content)]);
     if (type !== JSON_TYPE) continue;

@@ -21,10 +21,24 @@ const commands = commandsOf(createProgram(), 'weir');
 
 const textUnder = (wanted: string) => sections.find(({ heading }) => heading === wanted)!.text;
 
-function optionRows(heading: string) {
+const anchorOf = (heading: string) =>
+  heading
+    .toLowerCase()
+    .replace(/[^\w -]/g, '')
+    .replaceAll(' ', '-');
+
+/** A section takes in the sections whose options it links to. */
+function withSharedOptions(heading: string): string {
   const own = textUnder(heading);
-  const shared = own.includes('(#finding-the-master)') ? textUnder('Finding the master') : '';
-  const rows = `${own}${shared}`.matchAll(/^\| `(-[^`]+)` +\|(.*)/gm);
+  const links = own.matchAll(/\[(?:options of |finding the master)[^\]]*\]\(#([\w-]+)\)/gi);
+  const shared = [...links].map(([, anchor]) =>
+    sections.find((one) => anchorOf(one.heading) === anchor)!,
+  );
+  return own + shared.map((one) => withSharedOptions(one.heading)).join('');
+}
+
+function optionRows(heading: string) {
+  const rows = withSharedOptions(heading).matchAll(/^\| `(-[^`]+)` +\|(.*)/gm);
   return new Map([...rows].map(([, flags, meaning]) => [flags, meaning]));
 }
 

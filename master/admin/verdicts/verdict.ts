@@ -1,6 +1,8 @@
 // Only this file decides whether a user's requests go through, so `weir why`, the dashboard,
 // /api/user and /api/explain always agree.
 import type { Rule } from '../../../rules/rule.js';
+import { ACCOUNT, counterId, PREPAID, termAt } from '../../../shared/accounts/counters.js';
+import type { Account } from '../../../shared/accounts/records.js';
 import { formatBytes } from '../../../shared/bytes.js';
 import { counted } from '../../../shared/text/words.js';
 import { TOTAL } from '../../../shared/uid.js';
@@ -9,15 +11,30 @@ import { agentsAway, agentStatuses } from '../../monitoring/agents.js';
 import { adminUrlOf } from '../../monitoring/replicas.js';
 import type { Server } from '../../server.js';
 import type { AdminContext } from '../http/route.js';
-import { detailOf, type CounterDetail, type RuleLine } from './detail.js';
-import { describeCounter, MAX_NAMED, someOf, spentLimits, WITHOUT_MASTER } from './sentences.js';
+import { accountObstacles } from '../counters/account-obstacles.js';
+import { detailOf, type CounterDetail, type RuleLine } from '../counters/detail.js';
+import {
+  describeCounter,
+  MAX_NAMED,
+  someOf,
+  spentLimits,
+  WITHOUT_MASTER,
+} from '../counters/sentences.js';
 
 /** Causes are sorted in this order. */
 const EFFECTS = ['refuses', 'may-refuse', 'slows', 'none'] as const;
 
 interface Cause {
   readonly kind:
-    'rule' | 'limit' | 'zone' | 'grants' | 'master' | 'agent-away' | 'agent-warning' | 'reload';
+    | 'rule'
+    | 'account'
+    | 'limit'
+    | 'zone'
+    | 'grants'
+    | 'master'
+    | 'agent-away'
+    | 'agent-warning'
+    | 'reload';
   /** `may-refuse` depends on what this server cannot see, such as the agent that a user reaches. */
   readonly effect: (typeof EFFECTS)[number];
   /** The text is whole sentences, written for the operator. */
@@ -25,7 +42,7 @@ interface Cause {
 }
 
 export interface Verdict {
-  /** A rule makes it `denied`. A spent limit or an undefined zone makes it `blocked`. */
+  /** A rule makes it `denied`. An account, a spent limit or an undefined zone makes it `blocked`. */
   readonly state: 'ok' | 'slowed' | 'blocked' | 'denied';
   /** A verdict is uncertain when its state lets requests through, but a cause may refuse some. */
   readonly uncertain: boolean;
@@ -45,6 +62,8 @@ export interface Verdict {
 interface RequestKind {
   readonly units: readonly string[];
   readonly zone: number;
+  /** The rules give these requests a weight of 0. */
+  readonly isFree?: boolean;
 }
 
 const SUMMARIES = {
@@ -62,9 +81,13 @@ const LIMIT_EFFECTS = [
 export function verdictOf(
   { server, reloader }: AdminContext,
   uid: string,
-  requestKinds: readonly RequestKind[],
+  ruledKinds: readonly RequestKind[],
   denials: readonly Rule[],
 ): Verdict {
+  const account = server.ledger.accounts.resolve(uid);
+  const zone = account ? server.ledger.accounts.view(account).zone : NO_ZONE;
+  const requestKinds =
+    zone === NO_ZONE ? ruledKinds : ruledKinds.map((kind) => ({ ...kind, zone }));
   const counters = requestKinds
     .flatMap(({ units }) => units)
     .flatMap((unit) => [uid, TOTAL].map((whose) => detailOf(server, { unit, uid: whose })));
@@ -74,6 +97,12 @@ export function verdictOf(
       effect: 'refuses',
       text: `Line ${line} denies access: ${text}`,
     })),
+    ...accountCauses(
+      server,
+      uid,
+      account,
+      requestKinds.every(({ isFree }) => isFree),
+    ),
     ...LIMIT_EFFECTS.flatMap(([ofLimit, effect]) =>
       spentLimits(counters, [ofLimit]).map((text): Cause => ({ kind: 'limit', effect, text })),
     ),
@@ -100,6 +129,32 @@ export function verdictOf(
     denials: denials.map((rule) => rule.toJSON()),
     counters,
   };
+}
+
+function accountCauses(
+  server: Server,
+  uid: string,
+  account: Account | undefined,
+  isFree: boolean,
+): Cause[] {
+  const { ledger, policy } = server;
+  if (!account) {
+    const text = `${uid} has no account, and the master has accounts_required. Requests get 403.`;
+    return policy.accountsRequired ? [{ kind: 'account', effect: 'refuses', text }] : [];
+  }
+  const pool = account.pool ? ledger.accounts.byId(account.pool) : undefined;
+  const charged = isFree ? [] : pool ? [account, pool] : [account];
+  const grants = charged.flatMap(({ id, name, terms }) =>
+    [ACCOUNT, PREPAID].flatMap((unit) => {
+      const counter = detailOf(server, {
+        unit,
+        uid: counterId(id, termAt(terms, ledger.nowMs()).id),
+      });
+      return unreachableGrants(server, counter, `the account ${name}`);
+    }),
+  );
+  const obstacles = accountObstacles(ledger, account, isFree);
+  return [...obstacles.map((one): Cause => ({ kind: 'account', ...one })), ...grants];
 }
 
 /** A request is in the zone of a spent `exhausted=` limit, and otherwise in that of its rules. */
@@ -159,7 +214,11 @@ function whereZoneIsMissing(
 }
 
 /** Linked agents get no bytes while agents that are away hold all that is left of a limit. */
-function unreachableGrants(server: Server, counter: CounterDetail): Cause[] {
+function unreachableGrants(
+  server: Server,
+  counter: CounterDetail,
+  whose = describeCounter(counter),
+): Cause[] {
   const { ledger, holders, agents, cluster } = server;
   if (cluster.role !== 'master') return [];
   const uid = counter.uid ?? TOTAL;
@@ -174,7 +233,7 @@ function unreachableGrants(server: Server, counter: CounterDetail): Cause[] {
       bytes += held.bytes;
     }
     if (used + bytes < limit) return [];
-    const text = `All that is left of the ${window} limit of ${describeCounter(counter)} (${formatBytes(limit - used)}) is granted to ${someOf(names.sort())}, which the master cannot reach. Other agents answer 429 until it is given back, for up to 15 minutes. A top-up helps at once.`;
+    const text = `All that is left of the ${counter.unit === PREPAID ? 'total' : window} limit of ${whose} (${formatBytes(limit - used)}) is granted to ${someOf(names.sort())}, which the master cannot reach. Other agents answer 429 until it is given back, for up to 15 minutes. A top-up helps at once.`;
     return [{ kind: 'grants', effect: 'may-refuse', text }];
   });
 }

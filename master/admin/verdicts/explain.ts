@@ -5,20 +5,27 @@ import type { RuleSet } from '../../../rules/rule-set.js';
 import { distinctRules, type Rule } from '../../../rules/rule.js';
 import { ANONYMOUS, TOTAL } from '../../../shared/uid.js';
 import { FIRST_COUNTER } from '../../queries/counters.js';
+import { showAccount, type AccountAnswer } from '../accounts/show.js';
 import { tryRollUp } from '../http/disk.js';
 import * as field from '../http/fields.js';
-import { getRoute } from '../http/route.js';
-import { detailOf, type CounterDetail, type RuleLine } from './detail.js';
-import { currentMonth, listUsage } from './usage.js';
+import type { Caller } from '../http/roles.js';
+import { getRoute, type AdminContext } from '../http/route.js';
+import { detailOf, type CounterDetail, type RuleLine } from '../counters/detail.js';
+import { currentMonth, listUsage } from '../counters/usage.js';
 import { verdictOf, type Verdict } from './verdict.js';
 
 const MAX_DST_LENGTH = 4096;
 const MAX_SHOWN = 100;
 
-export type LiveExplanation = Explanation & Verdict;
+interface WithAccount {
+  /** The UID belongs to this account. */
+  readonly account: AccountAnswer | null;
+}
+
+export type LiveExplanation = Explanation & Verdict & WithAccount;
 
 /** The verdict is the worst over all the user's units. */
-export interface UserReport extends Verdict {
+export interface UserReport extends Verdict, WithAccount {
   readonly uid: string;
   /** These rules name the user, and rules for everyone are left out. */
   readonly rules: readonly RuleLine[];
@@ -35,14 +42,18 @@ export interface UnitReport {
 export const explainRoute = getRoute(
   '/api/explain',
   { uid: v.optional(field.uid, ANONYMOUS), dst: field.text(MAX_DST_LENGTH) },
-  ({ uid, dst }, context): LiveExplanation => {
+  ({ uid, dst }, context, { caller }): LiveExplanation => {
     const { ledger } = context.server;
     const explanation = explain(ledger.rules, uid, dst);
     const denials = denialsOf(ledger.rules, uid, resolveDst(dst));
     const units = explanation.units.map(({ unit }) => unit);
+    const account = accountOf(uid, context, caller);
+    const kind = { units, zone: explanation.zone, isFree: explanation.weight === 0 };
     return {
       ...explanation,
-      ...verdictOf(context, uid, [{ units, zone: explanation.zone }], denials),
+      zone: (explanation.decision === 'allow' && account?.effective.zone) || explanation.zone,
+      account,
+      ...verdictOf(context, uid, [kind], denials),
     };
   },
 );
@@ -50,7 +61,7 @@ export const explainRoute = getRoute(
 export const userRoute = getRoute(
   '/api/user',
   { uid: field.uid },
-  async ({ uid }, context): Promise<UserReport> => {
+  async ({ uid }, context, { caller }): Promise<UserReport> => {
     const { ledger } = context.server;
     await tryRollUp(context);
     const monthNumber = currentMonth(ledger);
@@ -70,6 +81,7 @@ export const userRoute = getRoute(
       .map((unit) => ({ units: [unit], zone: ledger.rules.decide(uid, unit).zone }));
     return {
       uid,
+      account: accountOf(uid, context, caller),
       ...verdictOf(context, uid, requestKinds, denials),
       rules: rules.map((rule) => rule.toJSON()),
       more: next !== undefined || Math.max(own.length, units.length) > MAX_SHOWN,
@@ -87,6 +99,11 @@ export const unitRoute = getRoute(
     return { total, rules: rules.map((rule) => rule.toJSON()) };
   },
 );
+
+function accountOf(uid: string, context: AdminContext, caller: Caller): AccountAnswer | null {
+  const account = context.server.ledger.accounts.resolve(uid);
+  return account ? showAccount(context, account, caller) : null;
+}
 
 function denialsOf(rules: RuleSet, uid: string, dst: string): Rule[] {
   return rules.decide(uid, dst).allowed ? [] : rules.rulesFor(uid, dst).filter(isDenial);

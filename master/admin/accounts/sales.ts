@@ -1,0 +1,142 @@
+// These routes sell an account more time or more bytes.
+import { randomUUID } from 'node:crypto';
+import * as v from 'valibot';
+import {
+  ACCOUNT,
+  accountIdOf,
+  counterId,
+  isAccountUnit,
+  PREPAID,
+} from '../../../shared/accounts/counters.js';
+import {
+  termIdFor,
+  termValue,
+  type Account,
+  type AccountValues,
+} from '../../../shared/accounts/records.js';
+import { isoTime } from '../../../shared/calendar.js';
+import { HttpError } from '../../../shared/net/http.js';
+import { either, shown } from '../../../shared/text/words.js';
+import type { Adjustment } from '../../../shared/wire/entry.js';
+import { standingOf } from '../../ledger/account-standing.js';
+import type { Ledger } from '../../ledger/ledger.js';
+import type { AdjustmentRequest } from '../../server.js';
+import { adjustOnce, bytesField, UNDONE } from '../changes/adjust.js';
+import { actorOf, AUDITED, changeOnce } from '../changes/commit.js';
+import { warnOfTopupSize } from '../changes/warnings.js';
+import * as field from '../http/fields.js';
+import { changeRoute } from '../http/route.js';
+import { EXPIRY, parseSpacedSize } from './fields.js';
+import { findAccount, lookupsOf, requireAccount } from './lookups.js';
+import { accountResult, type AccountResult } from './result.js';
+import { LIMITS, type LimitName } from './settings.js';
+import { renewedTerms } from './terms.js';
+
+/** Agents are told of this many terms in advance. */
+export const MAX_WAITING_TERMS = 12;
+
+export const renewRoute = changeRoute(
+  '/api/accounts/{name}/renew',
+  { from: v.optional(field.choice(['now', 'end'])), expires_at: EXPIRY, ...AUDITED },
+  async ({ from, expires_at, id, actor, note }, context, call): Promise<AccountResult> => {
+    const { ledger } = context.server;
+    const request = { action: 'account.renew', id, actor, note, input: [from, expires_at] };
+    const outcome = await changeOnce(context, call, request, (requestId) => {
+      const lookups = lookupsOf(context);
+      const account = requireAccount(ledger.accounts, call.name);
+      if (
+        account.terms.filter(({ fromMs }) => fromMs > lookups.nowMs).length >= MAX_WAITING_TERMS
+      ) {
+        throw new HttpError(409, `${MAX_WAITING_TERMS} renewals are waiting already`);
+      }
+      const plan = account.plan ? ledger.accounts.plan(account.plan) : undefined;
+      const renewal = {
+        id: termIdFor(requestId),
+        from: from ?? usualStart(ledger, account),
+        expiry: expires_at ?? undefined,
+      };
+      const terms = renewedTerms(account, plan, renewal, lookups);
+      const { fromMs, expiresMs } = terms[0]!;
+      const values = Object.assign({}, ...terms.map(termValue)) as Partial<AccountValues>;
+      const detail = `from ${isoTime(fromMs)}${expiresMs === null ? '' : ` to ${isoTime(expiresMs)}`}`;
+      return {
+        subject: account.id,
+        detail,
+        changes: [{ kind: 'account', key: account.id, values }],
+      };
+    });
+    return accountResult(context, call, outcome);
+  },
+  { role: 'support' },
+);
+
+/** A customer who pays early loses nothing, and one who has run out need not wait. */
+function usualStart(ledger: Ledger, account: Account): 'now' | 'end' {
+  const { usage } = standingOf(ledger, account);
+  const isSpent = [usage.total, usage.month].some(({ used, limit }) => used >= (limit ?? Infinity));
+  return !isSpent && (account.terms.at(-1)!.expiresMs ?? 0) > ledger.nowMs() ? 'end' : 'now';
+}
+
+export const topupRoute = changeRoute(
+  '/api/accounts/{name}/topup',
+  { bytes: bytesField(parseSpacedSize), window: v.optional(field.choice(LIMITS)), ...AUDITED },
+  async (values, context, call): Promise<AccountResult> => {
+    const { ledger } = context.server;
+    const { bytes, id = randomUUID(), actor = actorOf(call), note } = values;
+    const warnings: string[] = [];
+    const prepare = (): AdjustmentRequest => {
+      const account = requireAccount(ledger.accounts, call.name);
+      const { term, usage } = standingOf(ledger, account);
+      const limited = LIMITS.filter((one) => usage[one].limit !== null);
+      const window = values.window ?? limited[0];
+      if (!window || !limited.includes(window)) throw nothingToTopUp(account, window, limited);
+      if ((term.expiresMs ?? Infinity) <= ledger.nowMs()) {
+        throw new HttpError(
+          409,
+          `the account ${shown(account.name)} has expired, so a top-up would be lost; renew it first`,
+        );
+      }
+      const warning = warnOfTopupSize(window, bytes, usage[window].limit! - usage[window].extra);
+      if (warning) warnings.push(warning);
+      const counter = { ...counterOf(window), uid: counterId(account.id, term.id) };
+      return { type: 'topup', ...counter, bytes, id, actor, note, token: call.caller.name };
+    };
+    // The account may have been renewed or renamed since the first try.
+    const isSame = (earlier: Adjustment): boolean => {
+      if (earlier.type !== 'topup' || !isAccountUnit(earlier.unit) || earlier.bytes !== bytes)
+        return false;
+      const account = ledger.accounts.evenIfRemoved(accountIdOf(earlier.uid));
+      const named = findAccount(ledger.accounts, call.name);
+      const isTheirs = named
+        ? named.id === account?.id
+        : [account?.name, ...(account?.formerNames ?? [])].includes(call.name);
+      const window = earlier.unit === PREPAID ? 'total' : earlier.window;
+      return isTheirs && window === (values.window ?? window);
+    };
+    const { change, undone, ...outcome } = await adjustOnce(context, id, prepare, isSame);
+    if (undone) warnings.push(UNDONE);
+    return accountResult(context, call, { ...outcome, subject: accountIdOf(change.uid) }, warnings);
+  },
+  { role: 'support' },
+);
+
+function counterOf(window: LimitName): { unit: string; window: Exclude<LimitName, 'total'> } {
+  return window === 'total' ? { unit: PREPAID, window: 'month' } : { unit: ACCOUNT, window };
+}
+
+function nothingToTopUp(
+  account: Account,
+  window: LimitName | undefined,
+  limited: readonly LimitName[],
+): HttpError {
+  const advice =
+    limited.length > 0
+      ? `top up the ${either(limited)} instead`
+      : account.pool
+        ? 'top up its pool instead'
+        : 'there is nothing to top up';
+  return new HttpError(
+    409,
+    `the account ${shown(account.name)} has no ${window ? `${window} ` : ''}limit; ${advice}`,
+  );
+}
