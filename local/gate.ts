@@ -60,6 +60,8 @@ export interface Request {
   readonly dst: string;
   /** The proxy names the request, so that asking twice counts once against request limits. */
   readonly id?: string;
+  /** This is the client's IP address, which a zone with `addresses=` needs. */
+  readonly address?: string;
   /** A probe only asks how the user stands, so no request or connection is counted. */
   readonly probe?: boolean;
 }
@@ -149,6 +151,7 @@ export interface Refusal {
     | 'quota'
     | 'requests'
     | 'connections'
+    | 'addresses'
     | 'no-zone'
     | 'unavailable';
   /** This is the HTTP status, with `refuse_status` applied. */

@@ -16,6 +16,7 @@ import { Spool } from './spool/spool.js';
 import type { Gate } from './gate.js';
 import { CountedGate, agentMetrics } from './monitoring/metrics.js';
 import { ShapedGate } from './shaping/shaped-gate.js';
+import { ShareClient } from './shaping/share-client.js';
 
 export type RuntimeConfig = AgentSettings &
   Pick<
@@ -26,6 +27,7 @@ export type RuntimeConfig = AgentSettings &
 /** A runtime is an agent without front ends. */
 export interface Runtime {
   readonly gate: Gate;
+  readonly shaped: ShapedGate;
   readonly metrics: Registry;
   reload(zones: readonly Zone[]): void;
   /** Tells whether the agent has a link to the master. */
@@ -60,9 +62,13 @@ export function startRuntime(config: RuntimeConfig, log: Logger): Promise<Runtim
     teardown.defer(() => new Promise<void>((stopped) => agent.stop(stopped)));
     const shaped = new ShapedGate(agent, clock);
     teardown.defer(() => shaped.stop());
+    const shares = (agent.master.shares = new ShareClient(clock, config.masterTimeoutMs, log));
+    teardown.defer(() => shares.stop());
+    shaped.setCoordinator('fleet', shares);
     const gate = new CountedGate(shaped);
     return {
       gate,
+      shaped,
       metrics: agentMetrics(agent, gate, spool),
       reload: (zones) => agent.setZones(zones),
       linked: () => agent.master.uplink.master !== undefined,

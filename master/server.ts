@@ -115,6 +115,7 @@ export class Server {
     this.stopTicking();
     this.adjuster.writeAmendments();
     this.agents.closeAll('the server is stopping');
+    this.agents.shares.stop();
     this.roster.save();
     this.cluster.replication.announce();
     this.cluster.stop();

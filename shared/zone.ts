@@ -7,6 +7,10 @@ export type Count = (typeof COUNTS)[number];
 /** A rate is in bytes a second each way. Null means no limit. */
 export type Rate = Readonly<Record<Direction, number | null>>;
 
+/** A zone's shared limits hold on each agent apart, or for all agents together. */
+export const ZONE_SCOPES = ['agent', 'fleet'] as const;
+export type ZoneScope = (typeof ZONE_SCOPES)[number];
+
 /** A zone is a class of speed limits. It travels to agents in JSON, so null means no limit. */
 export interface Zone {
   /** Zones are numbered from 1 to 254. */
@@ -21,9 +25,13 @@ export interface Zone {
   readonly nodelay: boolean;
   readonly connections: number | null;
   readonly totalConnections: number | null;
+  /** These two are absent unless set, so that a zone has the same digest as in release 0.2.0. */
+  readonly addresses?: number;
+  readonly scope?: 'fleet';
 }
 
 export const NO_ZONE = 0;
+export const MAX_ZONE = 254;
 
 export function chargedBytes(count: Count, down: number, up: number): number {
   if (count === 'both') return down + up;

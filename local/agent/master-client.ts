@@ -16,6 +16,7 @@ import {
   type PolicyHeader,
   type Welcome,
 } from '../../shared/wire/agent.js';
+import type { MemberEnd } from '../../shared/wire/shares.js';
 import { chargedBytes, type Count } from '../../shared/zone.js';
 import { AccountCharger } from '../accounts/account-charger.js';
 import { Directory } from '../accounts/directory.js';
@@ -67,6 +68,8 @@ export class MasterClient implements UplinkListener {
   readonly status: StatusSender;
   readonly uplink: Uplink;
   policy: AgentPolicy | undefined;
+  /** This holds the shares of zones with `scope=fleet`. It must be set before the first link. */
+  shares: MemberEnd | undefined;
 
   private readonly lossDetector: MasterLossDetector;
   private readonly policies: PolicyReceiver;
@@ -225,6 +228,8 @@ export class MasterClient implements UplinkListener {
     this.status.setLink(welcome.days && send);
     this.accounts.link(send, welcome.accounts);
     this.charger.linked();
+    // Shares are declared before grants, so a master that has waited for grants knows both.
+    this.shares?.linked(welcome.shares ? (body) => send({ type: 'shares', body }) : undefined);
     reporter.linked(send);
   }
 
@@ -233,6 +238,7 @@ export class MasterClient implements UplinkListener {
     this.status.setLink(undefined);
     this.reporter.unlinked();
     this.grants.unlinked();
+    this.shares?.unlinked();
     this.accounts.unlink();
   }
 
@@ -250,6 +256,8 @@ export class MasterClient implements UplinkListener {
         return this.accounts.receiveAnswers(message.items);
       case 'accounts-changed':
         return this.accounts.receiveChanges(message);
+      case 'shares':
+        return this.shares?.message(message.body);
       case 'ack':
         return this.reporter.acknowledge(message.run, message.seq);
       case 'received':

@@ -8,6 +8,7 @@ import { VERSION } from '../../shared/version.js';
 import { ACCOUNTS_FEATURE } from '../../shared/wire/accounts.js';
 import { WILDCARD_SCOPE } from '../../shared/wildcard-scope.js';
 import type { FromAgent, Redirect, ToAgent, Welcome } from '../../shared/wire/agent.js';
+import { ZONE_FEATURES } from '../../shared/wire/shares.js';
 
 const FIRST_RETRY_MS = 50;
 /** This is short, because a master that has just started holds grants back until its agents return. */
@@ -102,7 +103,7 @@ export class Uplink {
       digest: this.listener.digest(),
       receipts: true,
       release: VERSION,
-      features: [ACCOUNTS_FEATURE, WILDCARD_SCOPE],
+      features: [...ZONE_FEATURES, ACCOUNTS_FEATURE, WILDCARD_SCOPE],
     });
     return {
       message: (message) => {

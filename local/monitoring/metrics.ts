@@ -71,6 +71,7 @@ export class CountedGate extends WrappedGate {
     quota: 0,
     requests: 0,
     connections: 0,
+    addresses: 0,
     'bad-request': 0,
     'no-zone': 0,
     unavailable: 0,

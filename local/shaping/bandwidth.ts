@@ -1,6 +1,6 @@
 import { KIB } from '../../shared/bytes.js';
 import type { Cancel, Clock } from '../../shared/clock.js';
-import { LeakyBucket } from './leaky-bucket.js';
+import { LeakyBucket } from '../../shared/leaky-bucket.js';
 import { FairQueue, type Stream } from './fair-queue.js';
 
 /** A stream's turn is TURN_MS at the full rate, or less so that all get one within ROUND_MS. */
@@ -35,6 +35,9 @@ export class Bandwidth {
   private bytesPerMs = 0;
   private minTurnBytes = 0;
   private cancelTimer: Cancel | undefined;
+  private usage = { bytes: 0, waitedMs: 0, users: 0 };
+  /** This is set while any stream is queued. */
+  private waitingSinceMs: number | undefined;
 
   constructor(private readonly clock: Clock) {}
 
@@ -61,6 +64,7 @@ export class Bandwidth {
 
   charge(share: Share, bytes: number, nowMs: number): void {
     share.turnBytes -= bytes;
+    this.usage.bytes += bytes;
     this.bucket.charge(bytes / this.bytesPerMs, nowMs, CATCH_UP_MS);
   }
 
@@ -70,12 +74,21 @@ export class Bandwidth {
 
   enqueue(share: Share): void {
     this.queue.add(share);
+    this.usage.users = Math.max(this.usage.users, this.queue.userCount);
     if (!this.cancelTimer) this.schedule();
   }
 
   withdraw(share: Share): void {
     this.queue.remove(share);
     if (this.queue.size === 0) this.schedule();
+  }
+
+  /** Returns what moved since the last call, for how long streams waited, and how many users did. */
+  takeUsage(nowMs: number): { bytes: number; waitedMs: number; users: number } {
+    this.countWait(nowMs);
+    const { usage } = this;
+    this.usage = { bytes: 0, waitedMs: 0, users: this.queue.userCount };
+    return usage;
   }
 
   isIdle(nowMs: number): boolean {
@@ -89,11 +102,18 @@ export class Bandwidth {
     share.turnBytes = turnBytes + Math.max(carriedBytes, -(this.minTurnBytes >> 1));
   }
 
+  private countWait(nowMs: number): void {
+    this.usage.waitedMs += nowMs - (this.waitingSinceMs ?? nowMs);
+    this.waitingSinceMs = this.queue.size > 0 ? nowMs : undefined;
+  }
+
   private schedule(): void {
+    const nowMs = this.clock.monotonicMs();
+    this.countWait(nowMs);
     this.cancelTimer?.();
     this.cancelTimer = undefined;
     if (this.queue.size === 0) return;
-    const debtMs = this.bucket.debtMs(this.clock.monotonicMs());
+    const debtMs = this.bucket.debtMs(nowMs);
     const serve = (): void => this.serve();
     // The debt is checked at least once a round, because the rate may have been raised.
     if (debtMs > 0)

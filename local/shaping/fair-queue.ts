@@ -21,6 +21,10 @@ export class FairQueue<T extends Stream> {
   private readonly users: User<T>[] = [];
   private readonly byUid = new Map<string, User<T>>();
 
+  get userCount(): number {
+    return this.users.length;
+  }
+
   add(stream: T): void {
     stream.lastTurn ??= this.turns;
     let user = this.byUid.get(stream.uid);

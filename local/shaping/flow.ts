@@ -2,7 +2,7 @@ import type { Clock } from '../../shared/clock.js';
 import type { Direction, Zone } from '../../shared/zone.js';
 import type { Transfer } from '../gate.js';
 import { Bandwidth, type Share } from './bandwidth.js';
-import type { Group } from './groups.js';
+import { userOf, type Group } from './groups.js';
 
 /** Holds one direction of one transfer to every rate that applies to it. */
 export class Flow {
@@ -69,7 +69,7 @@ export class Flow {
   }
 
   private shareOf(bandwidth: Bandwidth): Share {
-    return { bandwidth, uid: this.inner.uid, turnBytes: 0, wake: () => this.advance() };
+    return { bandwidth, uid: userOf(this.inner), turnBytes: 0, wake: () => this.advance() };
   }
 
   private queue(): void {

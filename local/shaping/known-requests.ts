@@ -14,6 +14,7 @@ interface Known {
   readonly uid: string;
   readonly sinceMs: number;
   readonly holds: readonly Group[];
+  readonly address: string | undefined;
 }
 
 /** Remembers requests that were counted under an id, and their connections in other proxies. */
@@ -36,15 +37,27 @@ export class KnownRequests {
   }
 
   /** Holds a connection in each of `groups` until the request ends. */
-  add(id: string | undefined, uid: string, groups: readonly Group[], nowMs: number): void {
+  add(
+    id: string | undefined,
+    uid: string,
+    groups: readonly Group[],
+    nowMs: number,
+    address?: string,
+  ): void {
     if (!id || id.length > MAX_ID_LENGTH) return;
     this.forget(id);
     if (this.byId.size >= MAX_KNOWN_REQUESTS) this.evict();
     const holds = this.logIsSilent
       ? []
-      : groups.filter((group) => group.limits.connections !== null);
-    this.byId.set(detached(id), { uid: detached(uid), sinceMs: nowMs, holds });
-    this.hold(holds, 1);
+      : groups.filter(({ limits }) => (limits.connections ?? limits.addresses) !== null);
+    const known = {
+      uid: detached(uid),
+      sinceMs: nowMs,
+      holds,
+      address: address && detached(address),
+    };
+    this.byId.set(detached(id), known);
+    this.hold(known, 1);
   }
 
   ended(id: string, nowMs: number): void {
@@ -57,7 +70,7 @@ export class KnownRequests {
     const known = id === undefined ? undefined : this.byId.get(id);
     if (!known) return;
     this.byId.delete(id!);
-    this.hold(known.holds, -1);
+    this.hold(known, -1);
   }
 
   expire(nowMs: number): void {
@@ -75,9 +88,9 @@ export class KnownRequests {
     }
   }
 
-  private hold(groups: readonly Group[], change: 1 | -1): void {
-    for (const group of groups) {
-      group.connections += change;
+  private hold({ holds, address }: Known, change: 1 | -1): void {
+    for (const group of holds) {
+      group.hold(change, address);
       group.unconfirmed += change;
     }
   }

@@ -1,5 +1,5 @@
 import type { Cancel, Clock } from '../../shared/clock.js';
-import { LeakyBucket } from './leaky-bucket.js';
+import { LeakyBucket } from '../../shared/leaky-bucket.js';
 
 /**
  * Node takes requests from the kernel in batches, so their true spacing is lost. Above this rate
@@ -13,23 +13,41 @@ const ROUNDING_MS = 1e-4;
 
 /** This is the leaky bucket of nginx's `limit_req`, with the queue of requests that it delays. */
 export class RequestBucket {
+  /** A retired bucket counts no more requests, and only lets those in its queue go. */
+  retired = false;
   private readonly bucket = new LeakyBucket();
   private readonly queue = new Set<() => void>();
   private intervalMs = 0;
   private catchUpMs = 0;
   private cancelTimer: Cancel | undefined;
 
-  constructor(private readonly clock: Clock) {}
+  constructor(
+    private readonly clock: Clock,
+    debtMs = 0,
+  ) {
+    if (debtMs > 0) this.bucket.blend(1, debtMs, clock.monotonicMs());
+  }
 
-  /** This must be called before any other method. Queued requests move on at the new rate. */
-  setRate(perSecond: number): this {
-    const intervalMs = 1000 / perSecond;
+  /** This must be called before any request is counted. Queued requests move on at the new rate. */
+  setRate(perSecond: number, fraction = 1): this {
+    const intervalMs = 1000 / (perSecond * fraction);
     if (intervalMs === this.intervalMs) return this;
-    this.bucket.scaleDebt(intervalMs / this.intervalMs, this.clock.monotonicMs());
+    if (this.intervalMs > 0) {
+      this.bucket.scaleDebt(intervalMs / this.intervalMs, this.clock.monotonicMs());
+    }
     this.intervalMs = intervalMs;
-    this.catchUpMs = perSecond > EXACT_UP_TO_PER_SECOND ? BATCH_MS : 0;
+    this.catchUpMs = perSecond > EXACT_UP_TO_PER_SECOND || fraction < 1 ? BATCH_MS : 0;
     this.schedule();
     return this;
+  }
+
+  retire(): this {
+    this.retired = true;
+    return this;
+  }
+
+  debtMs(nowMs: number): number {
+    return Math.max(0, this.bucket.debtMs(nowMs));
   }
 
   /** Returns the time until a request would fit within `burst`, or zero if it does now. */

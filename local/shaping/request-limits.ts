@@ -1,44 +1,51 @@
 import type { Zone } from '../../shared/zone.js';
 import type { Pass, Refusal } from '../gate.js';
+import { ADDRESS_LINGER_MS } from './addresses.js';
 import type { Group, Groups } from './groups.js';
+import type { Shortage } from './held-share.js';
 import type { RequestBucket } from './request-bucket.js';
 
 /** Nobody knows when a connection will end, so this `Retry-After` is only a guess. */
 const CONNECTIONS_RETRY_SECONDS = 1;
 
 /** Checks every request-rate limit and charges none. The refusal names the longest wait. */
-export function refuseRequest(
-  groups: readonly Group[],
-  zone: Zone,
-  nowMs: number,
-): Refusal | undefined {
+export function refuseRequest(groups: readonly Group[], nowMs: number): Refusal | undefined {
   let longestMs = 0;
   let blocking: Group | undefined;
   for (const group of groups) {
-    const waitMs = group.requests()?.fullForMs(zone.burst, nowMs) ?? 0;
+    const waitMs = group.fullForMs(nowMs);
     if (waitMs > longestMs) [longestMs, blocking] = [waitMs, group];
   }
-  if (!blocking) return undefined;
-  const limit = formatRequestRate(blocking.limits.requestsPerSecond!);
-  return tooMany('requests', blocking, limit, Math.ceil(longestMs / 1000));
+  return blocking && tooMany('requests', blocking, nowMs);
 }
 
-export function refuseConnection(groups: readonly Group[]): Refusal | undefined {
-  const full = groups.find((group) => group.isFull());
-  if (!full) return undefined;
-  const limit = `${full.limits.connections} at a time`;
-  return tooMany('connections', full, limit, CONNECTIONS_RETRY_SECONDS);
+export function refuseSlot(
+  groups: readonly Group[],
+  address: string | undefined,
+  nowMs: number,
+): Refusal | undefined {
+  for (const group of groups) {
+    if (group.hasNoPlaceFor(address, nowMs)) return tooMany('addresses', group, nowMs);
+    if (group.isFull()) return tooMany('connections', group, nowMs);
+  }
+  return undefined;
 }
 
-function tooMany(
-  reason: 'requests' | 'connections',
-  group: Group,
-  limit: string,
-  retryAfterSeconds: number,
-): Refusal {
-  const whose = group.scope === 'user' ? 'for one user' : `for all users of ${group.name}`;
-  const message = `Too many ${reason}: the limit ${whose} is ${limit}.`;
-  return { ok: false, reason, status: 429, message, retryAfterSeconds };
+export function tooMany(reason: Shortage, group: Group, nowMs: number): Refusal {
+  const { limits, kind, name } = group;
+  const whose = kind === 'user' ? 'for one user' : `for all users of ${name}`;
+  const refusal = (limit: string, retryAfterSeconds: number, advice = ''): Refusal => {
+    const message = `Too many ${reason}: the limit ${whose} is ${limit}.${advice}`;
+    return { ok: false, reason, status: 429, message, retryAfterSeconds };
+  };
+  if (reason === 'requests') {
+    const seconds = Math.max(1, Math.ceil(group.fullForMs(nowMs) / 1000));
+    return refusal(formatRequestRate(limits.requestsPerSecond!), seconds);
+  }
+  const limit = `${limits[reason]} at a time`;
+  if (reason === 'connections') return refusal(limit, CONNECTIONS_RETRY_SECONDS);
+  const seconds = ADDRESS_LINGER_MS / 1000;
+  return refusal(limit, seconds, ` Stop using another device or network, and wait ${seconds} s.`);
 }
 
 function formatRequestRate(perSecond: number): string {
@@ -59,7 +66,7 @@ export class CountedRequest {
     private readonly onTurn: () => void,
   ) {
     for (const group of groups) {
-      const bucket = group.requests();
+      const bucket = group.takeRequest(nowMs);
       if (!bucket) continue;
       const release = (): void => {
         this.places.delete(bucket);
@@ -84,8 +91,9 @@ export class CountedRequest {
     if (zone === this.zone) return;
     const delaying = zone && !zone.nodelay ? groups.of(this.pass, zone) : [];
     const buckets = delaying.map((group) => group.requests());
+    const stillLimited = delaying.some(({ limits }) => limits.requestsPerSecond !== null);
     for (const [bucket, release] of this.places) {
-      if (buckets.includes(bucket)) continue;
+      if (buckets.includes(bucket) || (bucket.retired && stillLimited)) continue;
       bucket.withdraw(release);
       this.places.delete(bucket);
     }

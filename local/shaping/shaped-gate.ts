@@ -1,9 +1,13 @@
 import { every, type Cancel, type Clock } from '../../shared/clock.js';
-import type { Zone } from '../../shared/zone.js';
+import type { Zone, ZoneScope } from '../../shared/zone.js';
 import type { Gate, Pass, Refusal, Request, Transfer, Usage } from '../gate.js';
 import { WrappedGate } from '../gate-wrappers.js';
 import { IndexedSet } from '../../shared/collections.js';
-import { refuseConnection, refuseRequest, CountedRequest } from './request-limits.js';
+import { AddressWarning } from './address-warning.js';
+import { placeOf } from './addresses.js';
+import type { Waiter } from './held-share.js';
+import { refuseRequest, refuseSlot, tooMany, CountedRequest } from './request-limits.js';
+import type { ShareClient } from './share-client.js';
 import { Groups, type Group } from './groups.js';
 import { KnownRequests } from './known-requests.js';
 import { ShapedTransfer, type ShapingContext } from './shaped-transfer.js';
@@ -20,11 +24,16 @@ export const LOG_GRACE_MS = 500;
 const LOG_GRACE_STEP_MS = 20;
 const MAX_CHECKS_IN_GRACE = 1000;
 
+/** A request whose slot goes to others so often, while it waits for another one, is refused. */
+const MAX_WAITS = 20;
+
 type Done<T> = (outcome: T | Refusal) => void;
 
 /** `cancel` withdraws a request from the step that it waits at, and is unset once answered. */
 interface Pending {
   cancel: Cancel | undefined;
+  /** The request has waited so many times for a share. */
+  waits: number;
 }
 
 /** Adds the speed, request and connection limits of zones to a gate that knows only quotas. */
@@ -32,6 +41,7 @@ export class ShapedGate extends WrappedGate {
   private readonly context: ShapingContext;
   private readonly known = new KnownRequests();
   private readonly delayed = new Set<CountedRequest>();
+  private readonly addressWarning = new AddressWarning(this);
   private checksInGrace = 0;
   private forgotAtMs = -Infinity;
   private cancelSweep: Cancel | undefined;
@@ -50,7 +60,7 @@ export class ShapedGate extends WrappedGate {
   }
 
   admit(request: Request, done: Done<Transfer>): Cancel | undefined {
-    const pending: Pending = { cancel: undefined };
+    const pending: Pending = { cancel: undefined, waits: 0 };
     const cancel = this.inner.admit(request, (outcome) => {
       pending.cancel = undefined;
       if (outcome.ok) this.open(request, outcome, pending, done);
@@ -61,10 +71,10 @@ export class ShapedGate extends WrappedGate {
 
   check(request: Request, done: Done<Pass>): Cancel | undefined {
     if (request.probe) return this.inner.check(request, done);
-    const pending: Pending = { cancel: undefined };
+    const pending: Pending = { cancel: undefined, waits: 0 };
     const cancel = this.inner.check(request, (outcome) => {
       pending.cancel = undefined;
-      if (outcome.ok) return this.pass(request, outcome, pending, done, LOG_GRACE_MS);
+      if (outcome.ok) return this.pass(request, outcome, pending, done);
       // An earlier check of this id may hold a connection, which no log line will now free.
       this.known.forget(request.id);
       done(outcome);
@@ -77,6 +87,13 @@ export class ShapedGate extends WrappedGate {
     this.inner.charge(usage);
   }
 
+  /** Zones of this scope take their shared limits from the client. Without one, they hold here alone. */
+  setCoordinator(scope: ZoneScope, client: ShareClient | undefined): void {
+    const { groups } = this.context;
+    if (client) client.addressesOf = (user) => groups.addressesOf(user);
+    groups.setClient(scope, client);
+  }
+
   /** Stops the timer, so that the process can end. Call it once the front ends have closed. */
   stop(): void {
     this.cancelSweep?.();
@@ -86,18 +103,42 @@ export class ShapedGate extends WrappedGate {
   private open(request: Request, inner: Transfer, pending: Pending, done: Done<Transfer>): void {
     this.keepSweeping();
     const { zone } = inner;
-    if (!zone || request.probe) return done(new ShapedTransfer(inner, this.context));
+    if (!zone || request.probe) {
+      return done(
+        new ShapedTransfer(inner, this.context, request.probe ? undefined : request.address),
+      );
+    }
 
     const nowMs = this.clock.monotonicMs();
     const groups = this.context.groups.of(inner, zone);
     const counting = this.known.has(request.id, inner.uid) ? [] : groups;
-    const refusal = refuseRequest(counting, zone, nowMs) ?? refuseConnection(groups);
-    if (refusal) {
+    const address = this.placeFor(request, zone, nowMs);
+    if (pending.waits === 0) for (const { share } of groups) share?.noteRequest(nowMs);
+    const refuse = (refusal: Refusal): void => {
       inner.finish();
-      return done(refusal);
+      done(refusal);
+    };
+    const refusal = refuseRequest(counting, nowMs) ?? refuseSlot(groups, address, nowMs);
+    if (refusal) return refuse(refusal);
+
+    const lack = lackOf(groups, counting, address, true, nowMs);
+    if (lack) {
+      const leave = this.awaitShare(lack, pending, (shortage) =>
+        shortage ? refuse(shortage) : this.open(request, inner, pending, done),
+      );
+      pending.cancel = () => {
+        leave();
+        inner.finish();
+      };
+      inner.onCut = (cut) => {
+        leave();
+        pending.cancel = undefined;
+        refuse(cut);
+      };
+      return;
     }
 
-    const transfer = new ShapedTransfer(inner, this.context);
+    const transfer = new ShapedTransfer(inner, this.context, request.address);
     transfer.bind(zone, groups);
     if (counting.length > 0) this.known.add(request.id, inner.uid, [], nowMs);
     const withdraw = this.count(inner, zone, counting, () => {
@@ -124,7 +165,7 @@ export class ShapedGate extends WrappedGate {
     pass: Pass,
     pending: Pending,
     done: Done<Pass>,
-    graceMs: number,
+    graceUntilMs?: number,
   ): void {
     const { zone } = pass;
     if (!zone || this.known.has(request.id, pass.uid)) return done(pass);
@@ -133,13 +174,31 @@ export class ShapedGate extends WrappedGate {
     this.keepSweeping();
 
     const nowMs = this.clock.monotonicMs();
-    const refusal = refuseRequest(groups, zone, nowMs) ?? refuseConnection(groups);
-    if (refusal?.reason === 'connections' && graceMs > 0 && this.mayAwaitLog(groups)) {
-      return this.awaitLog(request, pending, done, graceMs);
-    }
-    if (refusal) return done(refusal);
+    const address = this.placeFor(request, zone, nowMs);
+    if (graceUntilMs === undefined) for (const { share } of groups) share?.noteRequest(nowMs);
+    const untilMs = graceUntilMs ?? nowMs + LOG_GRACE_MS;
+    const tryAgain = (): void =>
+      this.checkAgain(request, pending, (outcome) =>
+        outcome.ok ? this.pass(request, outcome, pending, done, untilMs) : done(outcome),
+      );
+    const refuse = (refusal: Refusal): void => {
+      const inGrace = refusal.reason === 'connections' && this.clock.monotonicMs() < untilMs;
+      if (inGrace && this.mayAwaitLog(groups)) this.awaitLog(pending, tryAgain);
+      else done(refusal);
+    };
+    const refusal = refuseRequest(groups, nowMs) ?? refuseSlot(groups, address, nowMs);
+    if (refusal) return refuse(refusal);
 
-    this.known.add(request.id, pass.uid, groups, nowMs);
+    const lack = lackOf(groups, groups, address, false, nowMs);
+    if (lack) {
+      pending.cancel = this.awaitShare(lack, pending, (shortage) =>
+        shortage ? refuse(shortage) : tryAgain(),
+      );
+      return;
+    }
+
+    for (const group of groups) group.hold(0, address);
+    this.known.add(request.id, pass.uid, groups, nowMs, address);
     const withdraw = this.count(pass, zone, groups, () =>
       this.checkAgain(request, pending, (outcome) => {
         if (!outcome.ok) this.known.forget(request.id);
@@ -158,14 +217,39 @@ export class ShapedGate extends WrappedGate {
     return !fullOfOwn && this.checksInGrace < MAX_CHECKS_IN_GRACE;
   }
 
-  private awaitLog(request: Request, pending: Pending, done: Done<Pass>, graceMs: number): void {
+  private placeFor(request: Request, zone: Zone, nowMs: number): string | undefined {
+    if (!zone.addresses) return undefined;
+    const place = placeOf(request.address);
+    if (!place) this.addressWarning.raise(zone.number, nowMs);
+    return place;
+  }
+
+  /** `then` runs later, with a refusal if the limit is reached. The result withdraws the request. */
+  private awaitShare(
+    { group, needs, address }: Lack,
+    pending: Pending,
+    then: (refusal: Refusal | undefined) => void,
+  ): Cancel {
+    const share = group.share!;
+    const waiter: Waiter = {
+      needs,
+      address,
+      wake: (shortage) => {
+        pending.cancel = undefined;
+        if (++pending.waits >= MAX_WAITS && group.limits.connections !== null)
+          shortage ??= 'connections';
+        then(shortage && tooMany(shortage, group, this.clock.monotonicMs()));
+      },
+    };
+    share.wait(waiter);
+    return () => share.withdraw(waiter);
+  }
+
+  private awaitLog(pending: Pending, tryAgain: () => void): void {
     this.checksInGrace++;
     const cancelTimer = this.clock.after(LOG_GRACE_STEP_MS, () => {
       this.checksInGrace--;
-      this.checkAgain(request, pending, (outcome) => {
-        if (outcome.ok) this.pass(request, outcome, pending, done, graceMs - LOG_GRACE_STEP_MS);
-        else done(outcome);
-      });
+      tryAgain();
     });
     pending.cancel = () => {
       this.checksInGrace--;
@@ -211,8 +295,31 @@ export class ShapedGate extends WrappedGate {
       this.forgotAtMs = nowMs;
       groups.forgetIdle(nowMs);
     }
-    if (this.size === 0) this.stop();
+    this.addressWarning.expire(nowMs);
+    if (this.size === 0 && !this.addressWarning.raised) this.stop();
   }
+}
+
+/** A request lacks this in the share of one group. */
+interface Lack extends Pick<Waiter, 'needs' | 'address'> {
+  readonly group: Group;
+}
+
+function lackOf(
+  groups: readonly Group[],
+  counting: readonly Group[],
+  address: string | undefined,
+  movesBytes: boolean,
+  nowMs: number,
+): Lack | undefined {
+  for (const group of groups) {
+    if (group.share?.lacksSlots(address, movesBytes, nowMs))
+      return { group, needs: 'slots', address };
+  }
+  for (const group of counting) {
+    if (group.share?.lacksRequest(nowMs)) return { group, needs: 'request', address };
+  }
+  return undefined;
 }
 
 /** Returns nothing for a request that is answered, and otherwise a cancel that works once. */

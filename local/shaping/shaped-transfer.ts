@@ -3,6 +3,7 @@ import type { Direction, Zone } from '../../shared/zone.js';
 import type { Refusal, Transfer } from '../gate.js';
 import type { IndexedSet } from '../../shared/collections.js';
 import { WrappedPass } from '../gate-wrappers.js';
+import { placeOf } from './addresses.js';
 import { Flow } from './flow.js';
 import type { Group, Groups } from './groups.js';
 
@@ -23,6 +24,8 @@ export class ShapedTransfer extends WrappedPass implements Transfer {
   private finished = false;
   private boundZone: Zone | undefined;
   private groups = NO_GROUPS;
+  /** This is set while the zone limits addresses. */
+  private place: string | undefined;
   private flows: Record<Direction, Flow> | undefined;
   private downBytes = 0;
   private upBytes = 0;
@@ -30,6 +33,7 @@ export class ShapedTransfer extends WrappedPass implements Transfer {
   constructor(
     inner: Transfer,
     private readonly context: ShapingContext,
+    private readonly address: string | undefined,
   ) {
     super(inner);
     context.open.add(this);
@@ -87,8 +91,9 @@ export class ShapedTransfer extends WrappedPass implements Transfer {
   }
 
   private join(groups: readonly Group[]): void {
-    for (const group of this.groups) group.connections--;
-    for (const group of groups) group.connections++;
+    for (const group of this.groups) group.hold(-1, this.place);
+    this.place = this.boundZone?.addresses ? (this.place ?? placeOf(this.address)) : undefined;
+    for (const group of groups) group.hold(1, this.place);
     this.groups = groups;
   }
 

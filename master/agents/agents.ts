@@ -10,6 +10,7 @@ import { MAX_HOLDINGS_AN_AGENT, type Holders } from '../grants/holders.js';
 import type { Holder } from '../grants/holdings.js';
 import type { Policy } from '../policy/policy.js';
 import { AccountSender } from './account-sender.js';
+import { FleetShares } from '../shares/fleet-shares.js';
 import { logIgnoredSettings } from './ignored-settings.js';
 import { PolicySender } from './policy-sender.js';
 import { ReportReceiver, type ReportReceiverParts } from './report-receiver.js';
@@ -31,6 +32,7 @@ export interface AgentsParts extends ReportReceiverParts {
 /** This is the master's side of all agents' links. It emits `change` when one is accepted or ends. */
 export class Agents extends EventEmitter<{ change: [] }> implements AgentLinks {
   readonly grants: Grants;
+  readonly shares: FleetShares;
   readonly sessions = new Map<string, Session>();
 
   private readonly arriving = new Set<Session>();
@@ -50,6 +52,7 @@ export class Agents extends EventEmitter<{ change: [] }> implements AgentLinks {
   constructor(private readonly parts: AgentsParts) {
     super();
     this.grants = new Grants(parts.ledger, parts.holders, this, parts.clock);
+    this.shares = new FleetShares(parts.clock, () => this.granting);
     this.reports = new ReportReceiver(parts);
     this.policySender = new PolicySender(parts.clock, (to, message) =>
       this.willSendTo(to).queueMessage(message),
@@ -200,6 +203,8 @@ export class Agents extends EventEmitter<{ change: [] }> implements AgentLinks {
             else this.ask(session, item);
           }
         });
+      case 'shares':
+        return this.shares.receive(session, message.body);
       case 'leave':
         session.left = true;
         this.expected.delete(session.name);
@@ -244,6 +249,7 @@ export class Agents extends EventEmitter<{ change: [] }> implements AgentLinks {
     const days = (session.days = this.dayStarts());
     channel.send({
       type: 'welcome',
+      shares: true,
       nowMs: clock.wallMs(),
       days,
       progress: roster.progressOf(name),
@@ -324,6 +330,7 @@ export class Agents extends EventEmitter<{ change: [] }> implements AgentLinks {
     if (this.sessions.get(session.name) !== session) return;
     this.sessions.delete(session.name);
     this.grants.unlinked(session.holder!);
+    this.shares.unlinked(session, session.left);
     this.parts.roster.setLinked(session.name, false);
     this.parts.log.info({ agent: session.name, reason }, 'agent unlinked');
     this.emit('change');

@@ -1,6 +1,7 @@
 import type { Logger } from 'pino';
 import { WILDCARD_SCOPE } from '../../shared/wildcard-scope.js';
 import { ACCOUNTS_FEATURE } from '../../shared/wire/accounts.js';
+import { ADDRESS_LIMITS, FLEET_SCOPE } from '../../shared/wire/shares.js';
 import type { Policy } from '../policy/policy.js';
 import type { Session } from './session.js';
 
@@ -13,6 +14,8 @@ export function ignoredSettings(
   const inUse = {
     [WILDCARD_SCOPE]: policy.wildcardScope === 'host',
     [ACCOUNTS_FEATURE]: hasAccounts || policy.accountsRequired,
+    [FLEET_SCOPE]: policy.zones.some(({ scope }) => scope === 'fleet'),
+    [ADDRESS_LIMITS]: policy.zones.some(({ addresses }) => addresses),
   };
   const ignored = Object.entries(inUse)
     .filter(([name, isUsed]) => isUsed && session && !session.hello?.features?.includes(name))
@@ -28,5 +31,7 @@ export function logIgnoredSettings(
   log: Logger,
 ): void {
   const ignored = ignoredSettings(session, policy, hasAccounts)?.join(', ');
-  if (ignored) log.error({ agent: session.name }, `this agent ignores ${ignored}; upgrade it`);
+  if (!ignored) return;
+  const effect = ignored.includes(FLEET_SCOPE) ? ', and holds such zones on its own' : '';
+  log.error({ agent: session.name }, `this agent ignores ${ignored}${effect}; upgrade it`);
 }

@@ -2,10 +2,11 @@ import { Failure } from '../failure.js';
 import { FLAG } from '../text/statement.js';
 import { meansUnlimited, parseInteger, parseRealZone, parseSize } from '../text/values.js';
 import { shown } from '../text/words.js';
-import type { Rate, Zone } from '../zone.js';
+import { ZONE_SCOPES, type Rate, type Zone, type ZoneScope } from '../zone.js';
 import type { ConfigFile, Statement } from './directives.js';
 
 const MAX_COUNT = 1_000_000_000;
+const MAX_ADDRESSES = 100;
 const NO_RATE: Rate = { down: null, up: null };
 
 export const ZONE_DIRECTIVE = {
@@ -21,6 +22,8 @@ export const ZONE_DIRECTIVE = {
     nodelay: FLAG,
     connections: parseConnections,
     total_connections: parseConnections,
+    addresses: parseAddresses,
+    scope: parseScope,
   },
   repeats: true,
 };
@@ -48,6 +51,8 @@ export function readZones(file: ConfigFile<{ zone: typeof ZONE_DIRECTIVE }>): Zo
       nodelay: options.nodelay ?? false,
       connections: options.connections ?? null,
       totalConnections: options.total_connections ?? null,
+      ...(options.addresses && { addresses: options.addresses }),
+      ...(options.scope === 'fleet' && { scope: options.scope }),
     };
   });
 }
@@ -69,6 +74,12 @@ function* warningsAbout(options: ZoneStatement['options']): Generator<string> {
     yield 'burst and nodelay do nothing without requests= or total_requests=';
   }
   if (options.rate_after && !options.rate) yield 'rate_after does nothing without rate=';
+  const { user_rate, total_rate, requests, total_requests, connections, total_connections } =
+    options;
+  const shared = [user_rate, total_rate, requests, total_requests, connections, total_connections];
+  if (options.scope === 'fleet' && !shared.some(Boolean) && !options.addresses) {
+    yield 'scope=fleet does nothing here, as no limit is shared: rate= holds for each transfer, and user_rate= for each user';
+  }
 }
 
 function parseRate(text: string): Rate {
@@ -108,6 +119,18 @@ function parseRequestRate(
   return letter?.toLowerCase() === 's'
     ? { count, period: 'second', perSecond: count }
     : { count, period: 'minute', perSecond: count / 60 };
+}
+
+function parseAddresses(text: string): number | null {
+  return meansUnlimited(text)
+    ? null
+    : parseInteger(text, 'a number of addresses', 1, MAX_ADDRESSES);
+}
+
+function parseScope(text: string): ZoneScope {
+  const scope = ZONE_SCOPES.find((name) => name === text.toLowerCase());
+  if (!scope) throw new Failure(`${shown(text)} is not a scope; expected agent or fleet`);
+  return scope;
 }
 
 function parseConnections(text: string): number | null {

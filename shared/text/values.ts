@@ -1,4 +1,5 @@
 import { Failure } from '../failure.js';
+import { MAX_ZONE } from '../zone.js';
 import { shown, suggestion } from './words.js';
 
 // Each parser throws a Failure that names the cause. The caller adds where the text came from.
@@ -60,7 +61,7 @@ export function parsePort(text: string): number {
 
 /** Zones 0 and 255 mean no zone, so they can't be defined. */
 export function parseRealZone(text: string): number {
-  return parseInteger(text, 'a zone with speed limits', 1, 254);
+  return parseInteger(text, 'a zone with speed limits', 1, MAX_ZONE);
 }
 
 export function parseSwitch(text: string): boolean {

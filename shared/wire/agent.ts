@@ -4,6 +4,7 @@ import * as v from 'valibot';
 import type { DayStarts } from '../calendar.js';
 import { accountMode, accountsChanged, lookup, memberships } from './accounts.js';
 import * as field from './fields.js';
+import { fromMember, toMember } from './shares.js';
 
 const counter = { unit: field.unit, uid: field.uid };
 
@@ -70,6 +71,8 @@ export const fromAgent = v.variant('type', [
     last: v.boolean(),
   }),
   v.object({ type: v.literal('requests'), items: field.rows(v.variant('type', [ask, release])) }),
+  /** This goes only to a master whose welcome had `shares`. */
+  v.object({ type: v.literal('shares'), body: fromMember }),
   /** The agent is stopping cleanly: everything is reported, and nothing more will be spent. */
   v.object({
     type: v.literal('leave'),
@@ -125,6 +128,8 @@ const zone = v.object({
   nodelay: v.boolean(),
   connections: optionalCount,
   totalConnections: optionalCount,
+  addresses: v.optional(field.count),
+  scope: v.optional(v.literal('fleet')),
 });
 
 export const POLICY_PART_LENGTH = 256 * 1024;
@@ -153,6 +158,8 @@ const welcome = v.object({
   type: v.literal('welcome'),
   nowMs: field.wallMs,
   days: v.optional(days),
+  /** The master divides the limits of zones with `scope=fleet`. */
+  shares: v.optional(v.boolean()),
   /** This is the last progress that the master has from an agent of this name. */
   progress: v.optional(progress),
   accounts: v.optional(accountMode),
@@ -176,6 +183,7 @@ export const toAgent = v.variant('type', [
     data: v.pipe(v.string(), v.maxLength(POLICY_PART_LENGTH)),
   }),
   v.object({ type: v.literal('time'), nowMs: field.wallMs, days: v.optional(days) }),
+  v.object({ type: v.literal('shares'), body: toMember }),
   v.object({ type: v.literal('ack'), ...field.identity }),
   /** A receipt says that so many reports of this link count, though they may not be on disk yet. */
   v.object({ type: v.literal('received'), reports: field.count }),

@@ -106,8 +106,9 @@ export abstract class MeteredStage implements Stage {
     this.cut(notice);
   }
 
-  private admit(request: Request): void {
+  private admit({ uid, dst, id }: Request): void {
     const { client } = this;
+    const request = { uid, dst, id, address: client.address };
     this.withdraw = client.listener.gate.admit(request, (outcome) =>
       client.run(() => this.decided(outcome)),
     );

@@ -15,6 +15,7 @@ class ZonedGate extends RecordingGate {
   zone: Zone | undefined;
   refusal: Refusal | undefined;
   leftBytes = Infinity;
+  readonly accounts = new Map<string, string>();
   readonly open = new Set<Transfer>();
   private readonly starved: (() => void)[] = [];
 
@@ -45,6 +46,7 @@ class ZonedGate extends RecordingGate {
     const transfer: Transfer = {
       ok: true,
       uid,
+      account: this.accounts.get(uid),
       units: dst.split(','),
       get zone() {
         return zone();
@@ -72,8 +74,7 @@ interface StreamOptions extends Partial<Request> {
 }
 
 /** A shaped gate over a fake one, with front ends to drive it. */
-export function rig(options?: Partial<Zone>) {
-  const clock = new ManualClock();
+export function rig(options?: Partial<Zone>, clock = new ManualClock()) {
   const inner = new ZonedGate();
   const gate = new ShapedGate(inner, clock);
   const setZone = (next?: Partial<Zone>) => void (inner.zone = next && zoneOf(next));

@@ -34,6 +34,12 @@ export class LeakyBucket {
     if (this.busyUntilMs > nowMs) this.busyUntilMs = nowMs + this.debtMs(nowMs) * factor;
   }
 
+  /** The bucket's rate has grown, and `added` is the fraction of it that came with `debtMs`. */
+  blend(added: number, debtMs: number, nowMs: number): void {
+    const blendedMs = Math.max(0, this.debtMs(nowMs)) * (1 - added) + debtMs * added;
+    if (blendedMs > 0) this.busyUntilMs = nowMs + blendedMs;
+  }
+
   /** An idle bucket behaves like a new one, so it may be forgotten. */
   isIdle(nowMs: number): boolean {
     return nowMs - Math.max(this.busyUntilMs, this.activeAtMs) > IDLE_MS;
