@@ -13,9 +13,9 @@ const ORDERS = {
   'local/': [
     'gate.ts',
     ...['link/', 'spool/', 'grants/', 'accounts/', 'agent/'],
-    ...['gate-wrappers.ts', 'shaping/', 'monitoring/', 'runtime.ts'],
-    ...['front-ends/', 'api/', 'library/'],
-    'daemon.ts',
+    ...['gate-wrappers.ts', 'shaping/', 'monitoring/', 'runtime.ts', 'worker-slots.ts'],
+    ...['front-ends/', 'api/', 'library/', 'workers/'],
+    '(daemon|worker).ts',
   ],
 };
 

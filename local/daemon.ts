@@ -7,28 +7,24 @@ import { Teardown } from '../shared/daemon/teardown.js';
 import { startApi } from './api/server.js';
 import { startAccessLog } from './front-ends/access-log/follow.js';
 import { caddyRoute } from './front-ends/caddy/admission.js';
-import { startForwardProxy } from './front-ends/forward-proxy/forward-proxy.js';
 import type { FrontEnd, WatchedContext } from './front-ends/front-end.js';
 import { startGost } from './front-ends/gost/plugins.js';
 import { startLiveCut } from './front-ends/live-cut/live-cut.js';
-import { startReverseProxy } from './front-ends/reverse-proxy/reverse-proxy.js';
 import { startShadowsocks } from './front-ends/shadowsocks/poller.js';
-import { startTcpProxy } from './front-ends/tcp-proxy/tcp-proxy.js';
 import { UsageWatch } from './monitoring/usage-watch.js';
 import { startUdpProxy } from './front-ends/udp/udp-proxy.js';
 import { startRuntime } from './runtime.js';
-
-/** How long open transfers get to end when the agent is told to stop. */
-const DRAIN_MS = 10_000;
+import { DRAIN_MS } from './workers/pool.js';
+import { Primary } from './workers/primary.js';
+import { startProxies } from './workers/proxies.js';
 
 /** The API comes last, so that `/healthz` answers only when everything listens. */
 async function* startFrontEnds(
   config: AgentConfig,
   context: WatchedContext,
+  primary: Primary,
 ): AsyncGenerator<FrontEnd> {
-  for (const proxy of config.reverseProxies) yield startReverseProxy(proxy, context);
-  for (const proxy of config.forwardProxies) yield startForwardProxy(proxy, context);
-  for (const proxy of config.tcpProxies) yield startTcpProxy(proxy, context);
+  yield* startProxies(config, context);
   for (const proxy of config.udpProxies) yield startUdpProxy(proxy, context);
   for (const accessLog of config.accessLogs) yield startAccessLog(accessLog, context);
   for (const manager of config.shadowsocks) yield startShadowsocks(manager, context);
@@ -40,7 +36,9 @@ async function* startFrontEnds(
   }
   const gost = await startGost(config.gost, context);
   yield gost;
-  yield startApi(config, context, [caddyRoute(context), ...gost.routes]);
+  const api = await startApi(config, context, [caddyRoute(context), ...gost.routes]);
+  yield api;
+  primary.start(api.handlers);
 }
 
 /** Wires an agent to its front ends. */
@@ -53,17 +51,29 @@ export function startAgent(config: AgentConfig, log: Logger): Promise<Daemon> {
     const liveCut = config.liveCut ? startLiveCut({ gate, metrics, log }) : undefined;
     teardown.defer(() => liveCut?.stop());
     const frontEnds: FrontEnd[] = [];
-    teardown.defer(() => Promise.all(frontEnds.map((frontEnd) => frontEnd.close(DRAIN_MS))));
+    const primary = new Primary(config, runtime, log);
+    teardown.defer(() =>
+      Promise.all([primary.stop(), ...frontEnds.map((frontEnd) => frontEnd.close(DRAIN_MS))]),
+    );
     const watch = new UsageWatch({ gate, metrics, log }, systemClock);
     teardown.defer(watch.stop);
-    const context = { gate: liveCut?.gate ?? gate, metrics, log, watch, liveCut };
-    for await (const frontEnd of startFrontEnds(config, context)) frontEnds.push(frontEnd);
+    const context = {
+      gate: liveCut?.gate ?? gate,
+      metrics,
+      log,
+      watch,
+      liveCut,
+      ...primary.context,
+    };
+    for await (const frontEnd of startFrontEnds(config, context, primary)) frontEnds.push(frontEnd);
     log.info({ name: config.name }, 'listening');
     return {
       async reload() {
+        primary.reopenLogs();
         const fresh = loadAgentConfig(config.file).config;
-        warnOfRestart(config, fresh, ['zones'], log);
+        warnOfRestart(config, fresh, ['zones', 'workers'], log);
         runtime.reload(fresh.zones);
+        primary.reload(fresh);
         log.info('zones reloaded');
       },
       stop: () => teardown.run(),

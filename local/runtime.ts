@@ -22,7 +22,10 @@ export type RuntimeConfig = AgentSettings &
   Pick<
     AgentConfig,
     'name' | 'servers' | 'serverTls' | 'serverVia' | 'secretFile' | 'tls' | 'stateDir'
-  >;
+  > & {
+    /** The master shows this runtime as a worker of the agent with this name. */
+    readonly workerOf?: string;
+  };
 
 /** A runtime is an agent without front ends. */
 export interface Runtime {
@@ -30,6 +33,10 @@ export interface Runtime {
   readonly shaped: ShapedGate;
   readonly metrics: Registry;
   reload(zones: readonly Zone[]): void;
+  /** The processes of one agent each get a part of the outage allowance. */
+  divideAllowance(processes: number): void;
+  /** The digest is undefined until the agent has rules. */
+  rulesDigest(): string | undefined;
   /** Tells whether the agent has a link to the master. */
   linked(): boolean;
   /** Tells whether the agent is linked, and the master has acknowledged all its usage. */
@@ -58,7 +65,7 @@ export function startRuntime(config: RuntimeConfig, log: Logger): Promise<Runtim
     spool.nameMigratedReports(config.name);
     const clock = systemClock;
     const parts = { run, settings: config, servers, spool, clock, log, random: Math.random };
-    const agent = new Agent(parts);
+    const agent = new Agent({ ...parts, workerOf: config.workerOf });
     teardown.defer(() => new Promise<void>((stopped) => agent.stop(stopped)));
     const shaped = new ShapedGate(agent, clock);
     teardown.defer(() => shaped.stop());
@@ -71,6 +78,10 @@ export function startRuntime(config: RuntimeConfig, log: Logger): Promise<Runtim
       shaped,
       metrics: agentMetrics(agent, gate, spool),
       reload: (zones) => agent.setZones(zones),
+      divideAllowance(processes) {
+        agent.master.grants.allowance.bytes = Math.floor(config.outageAllowanceBytes / processes);
+      },
+      rulesDigest: () => agent.master.policy?.header.digest,
       linked: () => agent.master.uplink.master !== undefined,
       reported: () => agent.master.uplink.master !== undefined && agent.master.reporter.drained,
       stop: () => teardown.run(),

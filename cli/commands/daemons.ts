@@ -26,7 +26,8 @@ export function masterCommand(): Command {
 }
 
 const AGENT_HELP = `
-SIGUSR1 or SIGHUP reloads its zones. SIGTERM or SIGINT lets open transfers end, and stops it.
+SIGUSR1 or SIGHUP reloads its zones and worker_threads.
+SIGTERM or SIGINT lets open transfers end, and stops it.
 
 Example:
   weir local agent.conf`;

@@ -30,12 +30,18 @@ function describeReplica(replica: ReplicaStatus): string {
   return `${index} at ${formatEndpoint(replica)}: ${facts.join(', ')}`;
 }
 
+/** A server of 0.2.0 gives neither count. */
+function describeWorkers({ workers = 1, workers_away: away = 0 }: AgentStatus): string {
+  if (away > 0) return `${counted(workers, 'worker')} and ${away} AWAY, `;
+  return workers > 1 ? `${workers} workers, ` : '';
+}
+
 function describeAgent(agent: AgentStatus, { role }: Status): string {
   const { name, linked, grants, last_contact: since, complete_through: through } = agent;
   const ignored = agent.ignores ? `, IGNORES ${agent.ignores.join(', ')}: upgrade it` : '';
   const held = counted(grants, 'grant') + ignored;
   if (linked)
-    return `${name}: linked, ${held}${through === null ? '; has not said how far it has reported' : ''}`;
+    return `${name}: linked, ${describeWorkers(agent)}${held}${through === null ? '; has not said how far it has reported' : ''}`;
   if (role !== 'master') return `${name}: not linked here, ${held}`;
   const unreported = through ? `may owe reports from ${through} on` : 'may owe reports';
   return `${name}: not linked here, ${held}; AWAY${since ? ` since ${since}` : ''}, and ${unreported}`;

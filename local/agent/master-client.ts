@@ -52,6 +52,8 @@ export interface MasterClientParts {
     readonly weight?: number;
   };
   readonly servers: readonly UplinkServer[];
+  /** The master shows this client as a worker of the agent with this name. */
+  readonly workerOf?: string;
   readonly spool: Spool;
   readonly clock: Clock;
   readonly log: Logger;

@@ -31,7 +31,7 @@ export function router(routes: ApiRoute[], checkHost: boolean, log: Logger): Req
   });
 }
 
-export function monitoringRoutes({ gate, metrics }: FrontEndContext): ApiRoute[] {
+export function monitoringRoutes({ gate, metrics, allMetrics }: FrontEndContext): ApiRoute[] {
   return [
     {
       method: 'GET',
@@ -42,7 +42,8 @@ export function monitoringRoutes({ gate, metrics }: FrontEndContext): ApiRoute[]
     {
       method: 'GET',
       path: '/metrics',
-      handle: (_request, response) => sendMetrics(response, metrics),
+      handle: async (_request, response) =>
+        sendMetrics(response, (await allMetrics?.()) ?? metrics),
     },
   ];
 }

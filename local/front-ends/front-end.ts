@@ -10,6 +10,23 @@ export interface FrontEndContext {
   readonly log: Logger;
   /** These are served at `/metrics`. Names start with `weir_`, and no label names a user. */
   readonly metrics: Registry;
+  /** An agent gives each front end the same checks in all its workers. */
+  readonly loginChecks?: (frontEnd: string) => LoginChecks;
+  /** All workers make their keys for TLS session tickets from this, so any resumes a session. */
+  readonly ticketSecret?: string;
+  /** This gives `metrics` together with those of the other workers. */
+  readonly allMetrics?: () => Promise<Registry>;
+}
+
+export type LoginFault = 'unknown-user' | 'wrong-password';
+
+/** Any client can cause this work, so each front end has limits on it. */
+export interface LoginChecks {
+  /** This counts a failed login, and logs a sample of them. */
+  failed(name: string, address: string, reason: LoginFault): void;
+  /** `matches` is undefined when the password could not be checked just now. */
+  compare(password: string, hash: string, done: (matches: boolean | undefined) => void): void;
+  close(): Promise<void>;
 }
 
 /** A front end whose bytes move in another process is watched, as its usage may not arrive. */

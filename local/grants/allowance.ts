@@ -15,7 +15,7 @@ export class Allowance {
   private drawn = new Map<string, number>();
   private quarter = 0;
 
-  constructor(private readonly bytes: number) {}
+  constructor(public bytes: number) {}
 
   left(uid: string, quarter: number): number {
     if (this.bytes === Infinity) return Infinity;

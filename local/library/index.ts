@@ -5,11 +5,11 @@ import { loadAgentConfig } from '../../shared/config/agent.js';
 import type { AgentConfig } from '../../shared/config/types.js';
 import { openLogs } from '../../shared/daemon/logs.js';
 import { Failure } from '../../shared/failure.js';
+import { startInSlot } from '../worker-slots.js';
 import { EmbeddedAgent } from './agent.js';
 import type { Agent, Settings } from './api.js';
 import { checkedCount, invalidArgument } from './arguments.js';
 import { loadSettings } from './settings.js';
-import { startInSlot } from './worker-slots.js';
 
 export { Failure };
 export { CutError } from './api.js';
@@ -55,6 +55,7 @@ export async function startAgent(
   );
   const log = options.log ?? openLogs(config).log;
   for (const warning of warnings) log.warn(warning);
+  if (config.workers > 1) log.warn('worker_threads has no effect in the library; use node:cluster');
 
   const runtime = await startInSlot(config, shared, log);
   const deadlineMs = performance.now() + waitMs;

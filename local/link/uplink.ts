@@ -48,7 +48,7 @@ export class Uplink {
   constructor(
     private readonly servers: readonly UplinkServer[],
     private readonly listener: UplinkListener,
-    private readonly parts: { clock: Clock; log: Logger; random: () => number },
+    private readonly parts: { clock: Clock; log: Logger; random: () => number; workerOf?: string },
   ) {}
 
   /** Servers are tried in index order, but the one just lost goes last, as it may be frozen. */
@@ -103,6 +103,7 @@ export class Uplink {
       digest: this.listener.digest(),
       receipts: true,
       release: VERSION,
+      workerOf: this.parts.workerOf,
       features: [...ZONE_FEATURES, ACCOUNTS_FEATURE, WILDCARD_SCOPE],
     });
     return {

@@ -243,7 +243,8 @@ export class Agents extends EventEmitter<{ change: [] }> implements AgentLinks {
     this.arriving.delete(session);
     this.sessions.set(name, session);
     log.info({ agent: name }, 'agent linked');
-    roster.setLinked(name, true, { address: session.address, release: hello.release });
+    const { release, workerOf } = hello;
+    roster.setLinked(name, true, { address: session.address, release, workerOf });
     this.logIgnored(session);
     this.emit('change');
     const days = (session.days = this.dayStarts());

@@ -56,12 +56,26 @@ export class Roster {
     return throughMs;
   }
 
+  /** Each worker has a link, a record and grants of its own, but users see only the agent's name. */
+  agentOf(name: string): string {
+    return this.records.get(name)?.workerOf ?? name;
+  }
+
+  /** This gives the sorted names of the agents that these workers belong to, each once. */
+  agentsOf(names: Iterable<string>): string[] {
+    return [...new Set(Array.from(names, (name) => this.agentOf(name)))].sort();
+  }
+
   progressOf(name: string): Progress | undefined {
     const { state, completeThroughMs: throughMs = null } = this.records.get(name) ?? {};
     return state && throughMs !== null ? { throughMs, state } : undefined;
   }
 
-  setLinked(name: string, linked: boolean, link?: Pick<AgentRecord, 'address' | 'release'>): void {
+  setLinked(
+    name: string,
+    linked: boolean,
+    link?: Pick<AgentRecord, 'address' | 'release' | 'workerOf'>,
+  ): void {
     getOrAdd(this.traffic, name, () => new AgentTraffic(this.clock));
     if (linked) this.linked.add(name);
     else this.linked.delete(name);

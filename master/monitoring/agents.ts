@@ -1,6 +1,8 @@
 import { DAY_MS, isoTime } from '../../shared/calendar.js';
+import { getOrAdd, sum } from '../../shared/collections.js';
 import type { AgentTraffic } from '../agents/agent-traffic.js';
 import { ignoredSettings } from '../agents/ignored-settings.js';
+import type { Roster } from '../agents/roster.js';
 import type { Server } from '../server.js';
 
 const STOPPED_SHOWN_MS = 40 * DAY_MS;
@@ -18,6 +20,10 @@ export interface AgentStatus {
   readonly name: string;
   /** An agent that is not linked stays listed until it returns or is retired. */
   readonly linked: boolean;
+  /** So many of its workers are linked here. */
+  readonly workers: number;
+  /** So many are not linked here, and hold grants or may have reports to send. */
+  readonly workers_away: number;
   readonly grants: number;
   /** The agent's latest link came from this IP address. */
   readonly address: string | null;
@@ -39,31 +45,55 @@ export function timeOrNull(atMs: number | null | undefined): string | null {
   return typeof atMs === 'number' ? isoTime(atMs) : null;
 }
 
-function reportedTraffic(traffic: AgentTraffic | undefined): ReportedTraffic | null {
-  if (!traffic) return null;
+function reportedTraffic(workers: readonly AgentTraffic[]): ReportedTraffic | null {
+  if (workers.length === 0) return null;
+  const total = (read: (one: AgentTraffic) => number): number => sum(workers.map(read));
   return {
-    since: isoTime(traffic.sinceMs),
-    ...traffic.bytes,
-    down_per_second: traffic.perSecond('down'),
-    up_per_second: traffic.perSecond('up'),
+    since: isoTime(Math.min(...workers.map(({ sinceMs }) => sinceMs))),
+    down: total(({ bytes }) => bytes.down),
+    up: total(({ bytes }) => bytes.up),
+    down_per_second: total((one) => one.perSecond('down')),
+    up_per_second: total((one) => one.perSecond('up')),
   };
 }
 
+function byAgent(roster: Roster, workers: Iterable<string>): Map<string, string[]> {
+  const groups = new Map<string, string[]>();
+  for (const name of new Set(workers)) getOrAdd(groups, roster.agentOf(name), () => []).push(name);
+  return groups;
+}
+
+/** This gives, for each agent, its workers that are linked, hold grants or may have reports to send. */
+export function listedWorkers({ roster, holders }: Server): Map<string, string[]> {
+  return byAgent(roster, [...roster.list().map(({ name }) => name), ...holders.byName.keys()]);
+}
+
 /** The list has every agent that is linked, holds grants or may still have reports to send. */
-export function agentStatuses({ roster, holders, agents, policy, ledger }: Server): AgentStatus[] {
-  const listed = new Map(roster.list().map((agent) => [agent.name, agent]));
-  return Array.from(new Set([...listed.keys(), ...holders.byName.keys()]), (name) => ({
-    name,
-    linked: agents.sessions.has(name),
-    grants: holders.byName.get(name)?.holdingCount ?? 0,
-    address: listed.get(name)?.address ?? null,
-    version: listed.get(name)?.release ?? null,
-    traffic: reportedTraffic(roster.traffic.get(name)),
-    last_contact: timeOrNull(listed.get(name)?.lastContactMs),
-    complete_through: timeOrNull(listed.get(name)?.completeThroughMs),
-    warnings: agents.sessions.get(name)?.status?.warnings ?? [],
-    ignores: ignoredSettings(agents.sessions.get(name), policy, ledger.accounts.inUse),
-  })).sort((a, b) => a.name.localeCompare(b.name));
+export function agentStatuses(server: Server): AgentStatus[] {
+  const { roster, holders, agents, policy, ledger } = server;
+  const listed = new Map(roster.list().map((record) => [record.name, record]));
+  // The traffic of a worker that has stopped still belongs to its agent.
+  const everLinked = byAgent(roster, roster.traffic.keys());
+  return Array.from(listedWorkers(server), ([name, workers]): AgentStatus => {
+    const sessions = workers.flatMap((worker) => agents.sessions.get(worker) ?? []);
+    const records = workers.flatMap((worker) => listed.get(worker) ?? []);
+    const [latest] = records.sort((a, b) => b.lastContactMs - a.lastContactMs);
+    const throughMs = Math.min(...records.map((one) => one.completeThroughMs ?? -Infinity));
+    return {
+      name,
+      linked: sessions.length > 0,
+      workers: sessions.length,
+      workers_away: workers.length - sessions.length,
+      grants: sum(workers.map((worker) => holders.byName.get(worker)?.holdingCount ?? 0)),
+      address: latest?.address ?? null,
+      version: latest?.release ?? null,
+      traffic: reportedTraffic((everLinked.get(name) ?? []).map((one) => roster.traffic.get(one)!)),
+      last_contact: timeOrNull(latest?.lastContactMs),
+      complete_through: Number.isFinite(throughMs) ? isoTime(throughMs) : null,
+      warnings: [...new Set(sessions.flatMap(({ status }) => status?.warnings ?? []))],
+      ignores: ignoredSettings(sessions[0], policy, ledger.accounts.inUse),
+    };
+  }).sort((a, b) => a.name.localeCompare(b.name));
 }
 
 /** Only the master can tell which agents are away, because no agent links to a replica. */
@@ -82,9 +112,11 @@ export function completeThrough(server: Server): string | null {
 }
 
 /** These stopped with everything reported, or were retired. No export waits for them. */
-export function stoppedAgents({ roster }: Server): { name: string; last_contact: string }[] {
-  const stopped = roster.all().filter(({ mayOwe }) => !mayOwe);
-  return stopped
+export function stoppedAgents(server: Server): { name: string; last_contact: string }[] {
+  const listed = listedWorkers(server);
+  return server.roster
+    .all()
+    .filter(({ name, mayOwe, workerOf }) => !mayOwe && !workerOf && !listed.has(name))
     .filter(({ lastContactMs }) => Date.now() - lastContactMs < STOPPED_SHOWN_MS)
     .map(({ name, lastContactMs }) => ({ name, last_contact: isoTime(lastContactMs) }));
 }

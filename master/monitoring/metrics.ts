@@ -62,10 +62,10 @@ export function serverMetrics({ server, store, reloader, traffic }: MetricSource
       name: 'weir_agents',
       help: 'Agents linked here, and those that are not but whose grants stay set aside.',
       label: 'state',
-      read: () => ({
-        linked: agents.sessions.size,
-        unlinked: holders.byName.size - agents.sessions.size,
-      }),
+      read() {
+        const linked = server.roster.agentsOf(agents.sessions.keys()).length;
+        return { linked, unlinked: server.roster.agentsOf(holders.byName.keys()).length - linked };
+      },
     },
     {
       name: 'weir_agents_away',

@@ -42,6 +42,7 @@ import {
   parseSocketAddress,
   socketPathFault,
 } from './values.js';
+import { limitWorkers, parseWorkers } from './workers.js';
 
 export const DEFAULT_AGENT_CONFIG = '/etc/limit_local_server.conf';
 
@@ -58,7 +59,7 @@ export const AGENT_DIRECTIVES = {
   local_server_name: single('NAME', parseName),
   local_server_port: PORT,
   local_server_path: FILE,
-  worker_threads: single('N', (text) => parseInteger(text, 'a number of threads', 0, 65_535)),
+  worker_threads: single('N', parseWorkers),
   state_dir: single('FOLDER', parsePath),
   master_timeout: single('TIME', parseIntervalMs),
   outage_allowance: single('SIZE', parseSize),
@@ -95,6 +96,7 @@ export function loadAgentConfig(
     serverTls: readServerTls(file),
     serverVia: file.value('main_server_via'),
     api: readApi(file),
+    workers: readWorkers(file),
     stateDir: file.resolve(file.value('state_dir') ?? './state/'),
     masterTimeoutMs: file.value('master_timeout') ?? 5000,
     outageAllowanceBytes: file.value('outage_allowance') ?? 16 * MIB,
@@ -118,8 +120,6 @@ export function loadAgentConfig(
   if (config.gost.usersFile && config.gost.auth) {
     file.errors.add(file.placeOf('gost_auth'), 'gost_auth replaces gost_users; remove one');
   }
-  const threads = file.placeOf('worker_threads');
-  if (threads) file.warnings.add(threads, 'worker_threads has no effect: an agent is one process');
   return { config, warnings: file.finish() };
 }
 
@@ -159,6 +159,15 @@ function readApi(file: AgentFile): AgentConfig['api'] {
   const fault = socketPathFault(path);
   if (fault) file.errors.add(file.placeOf('local_server_path'), fault);
   return { path };
+}
+
+function readWorkers(file: AgentFile): number {
+  const warn = (text: string): void => file.warnings.add(file.placeOf('worker_threads'), text);
+  const workers = limitWorkers(file.value('worker_threads') ?? 1, warn);
+  const lastName = `${file.value('local_server_name')}#${workers}`;
+  if (workers === 1 || lastName.length <= MAX_NAME_LENGTH) return workers;
+  warn("only one worker runs, as local_server_name is too long to add a worker's number to it");
+  return 1;
 }
 
 function readAccessLogs(file: AgentFile): AccessLogConfig[] {

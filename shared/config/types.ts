@@ -196,6 +196,8 @@ export interface AgentConfig extends DaemonConfig {
   /** The proxy is an http:, socks5: or socks5h: URL. */
   readonly serverVia?: string;
   readonly api: SocketAddress;
+  /** This many processes serve the ports, the first included. */
+  readonly workers: number;
   readonly stateDir: string;
   readonly masterTimeoutMs: number;
   readonly outageAllowanceBytes: number;

@@ -2,7 +2,7 @@ import { chmodSync, existsSync, lstatSync, rmSync } from 'node:fs';
 import { connect, type Server } from 'node:net';
 import { dirname } from 'node:path';
 import { codeOf, Failure, messageOf } from '../failure.js';
-import { formatEndpoint, type SocketAddress } from './address.js';
+import { formatEndpoint, formatSocketAddress, type SocketAddress } from './address.js';
 
 const BACKLOG = 4096;
 
@@ -12,11 +12,36 @@ const CAUSES: Record<string, string> = {
   EACCES: 'permission denied',
 };
 
+/** Sockets belong to the process, and so do these tables. Their keys are formatted addresses. */
+const listening = new Map<string, Server>();
+const inherited = new Map<string, number>();
+
 /** Starts a server, or fails with a message that names the directive to change. */
-export function listen(server: Server, where: SocketAddress, directive: string): Promise<void> {
-  return 'path' in where
-    ? listenOnPath(server, where.path, directive)
-    : bind(server, where, directive);
+export async function listen(
+  server: Server,
+  where: SocketAddress,
+  directive: string,
+): Promise<void> {
+  const key = formatSocketAddress(where);
+  if ('path' in where && !inherited.has(key)) await listenOnPath(server, where.path, directive);
+  else await bind(server, where, directive, inherited.get(key));
+  listening.set(key, server);
+  server.once('close', () => listening.get(key) === server && listening.delete(key));
+}
+
+/** A child process that inherits these descriptors can accept on the same addresses. */
+export function descriptorsOf(addresses: readonly SocketAddress[]): Record<string, number> {
+  const keys = addresses.map(formatSocketAddress);
+  return Object.fromEntries(keys.map((key) => [key, descriptorOf(listening.get(key)!)]));
+}
+
+export function descriptorOf(server: Server): number {
+  return (server as Server & { _handle: { fd: number } })._handle.fd;
+}
+
+/** From now on `listen` uses these descriptors for their addresses, and binds nothing for them. */
+export function inheritSockets(descriptors: Record<string, number>): void {
+  for (const [key, fd] of Object.entries(descriptors)) inherited.set(key, fd);
 }
 
 export function listenFailure(place: string, directive: string, error: unknown): Failure {
@@ -24,14 +49,15 @@ export function listenFailure(place: string, directive: string, error: unknown):
   return new Failure(`cannot listen on ${place} (${directive}): ${cause}`);
 }
 
-function bind(server: Server, where: SocketAddress, directive: string): Promise<void> {
+function bind(server: Server, where: SocketAddress, directive: string, fd?: number): Promise<void> {
   return new Promise((resolve, reject) => {
     const failed = (error: Error): void => {
       const place = 'path' in where ? where.path : formatEndpoint(where);
       reject(listenFailure(place, directive, error));
     };
     server.once('error', failed);
-    server.listen({ ...where, backlog: BACKLOG }, () => {
+    // Node takes the backlog for a descriptor only from the second argument.
+    server.listen(fd === undefined ? where : { fd }, BACKLOG, () => {
       server.off('error', failed);
       resolve();
     });

@@ -58,6 +58,8 @@ export const fromAgent = v.variant('type', [
     features: v.optional(field.rows(field.name)),
     /** This is the agent's version of Weir. An agent of 0.2.0 leaves it out. */
     release: v.optional(field.name),
+    /** The caller is a further worker of the agent with this name. */
+    workerOf: v.optional(field.name),
   }),
   field.report,
   status,

@@ -38,6 +38,8 @@ const agentRecord = v.object({
   /** The agent's latest link came from this address, and named this version of Weir. */
   address: v.optional(field.name),
   release: v.optional(field.name),
+  /** The record is that of a further worker of the agent with this name. */
+  workerOf: v.optional(field.name),
 });
 
 /** This tells of a webhook event that waits for the receiver or, without `waiting`, was delivered. */

@@ -37,7 +37,7 @@ test('daemonize returns once each daemon listens, and each keeps its two logs', 
   expect(await agent.spawn().exited).toBe(0);
   await fetch(`${agent.url}/healthz`);
   await until('its rules', () => agent.healthy());
-  expect(local.read('error.log')).toContain('worker_threads');
+  await until('its last worker', () => local.read('common.log').includes('worker 4 is listening'));
   expect(local.read('common.log')).toContain('linked to the master');
 
   renameSync(join(server.dir, 'error.log'), join(server.dir, 'error.log.1'));

@@ -3,7 +3,7 @@ import { loadLive } from '../../../shared/daemon/watch.js';
 import { loadSecret } from '../../../shared/link/credentials.js';
 import type { FrontEndContext } from '../front-end.js';
 import type { Client } from '../relay/client.js';
-import { FailedLogins } from '../users/failed-logins.js';
+import { loginChecks } from '../users/login-checks.js';
 import type { Users } from '../users/users.js';
 
 /** Squid sends this name for a client that has not logged in. */
@@ -22,7 +22,7 @@ export async function openTrustedLogins(
   frontEnd: string,
   context: FrontEndContext,
 ): Promise<TrustedLogins> {
-  const failures = new FailedLogins(frontEnd, context);
+  const logins = loginChecks(frontEnd, context);
   let secretDigest: Buffer;
   const load = (): void => void (secretDigest = digestOf(loadSecret(file, 'trust_secret_file')));
   const watch = await loadLive([file], load, context.log);
@@ -37,7 +37,7 @@ export async function openTrustedLogins(
         }
         if (users) return users.verify(credentials, address, done);
         if (credentials) {
-          failures.add(credentials.name, address, 'wrong-password');
+          logins.failed(credentials.name, address, 'wrong-password');
           const cause = client.trusted ? 'has the wrong secret' : 'is not in trust=';
           client.listener.warn(`${client.peerAddress} tried to log in, but ${cause}`);
         }

@@ -2,6 +2,7 @@ import type { Server } from 'node:net';
 import { KIB } from '../../../shared/bytes.js';
 import { Failure } from '../../../shared/failure.js';
 import { loadKoffi } from '../../../shared/koffi.js';
+import { descriptorOf } from '../../../shared/net/listen.js';
 
 const MAX_UNSENT_BYTES = 32 * KIB;
 
@@ -20,7 +21,7 @@ export function limitUnsentBytes(server: Server): void {
   const setsockopt = loadKoffi()
     .load(null)
     .func('int setsockopt(int, int, int, const void *, uint32_t)');
-  const { fd } = (server as Server & { _handle: { fd: number } })._handle;
+  const fd = descriptorOf(server);
   const value = Int32Array.of(MAX_UNSENT_BYTES);
   if (setsockopt(fd, IPPROTO_TCP, TCP_NOTSENT_LOWAT, value, value.byteLength) !== 0) {
     throw new Failure('the kernel refused the option TCP_NOTSENT_LOWAT');

@@ -1,4 +1,4 @@
-import { createPrivateKey, X509Certificate } from 'node:crypto';
+import { createPrivateKey, hkdfSync, X509Certificate } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import type { Socket } from 'node:net';
 import { createSecureContext, TLSSocket, type SecureContext } from 'node:tls';
@@ -25,6 +25,7 @@ import { forwarder } from './forwarding.js';
 import { parseHosts, upstreamFor, type Hosts } from './hosts.js';
 
 const UNIX = 'unix:';
+const TICKET_KEY_BYTES = 48;
 
 const CHALLENGE: Notice = {
   reason: 'login',
@@ -50,7 +51,10 @@ export function startReverseProxy(
     if (hostsFile) {
       await follow([hostsFile], () => (hosts = parseHosts(readTextFile(hostsFile), hostsFile)));
     }
-    if (tls) await follow([tls.cert, tls.key], () => (secureContext = loadCertificate(tls)));
+    if (tls) {
+      const load = (): void => void (secureContext = loadCertificate(tls, context.ticketSecret));
+      await follow([tls.cert, tls.key], load);
+    }
     const serveHttp = httpServer({
       upstreams: listener.own(new Upstreams(dialOrigin)),
       route: router(config, await listener.loadUsers(config), () => hosts),
@@ -64,14 +68,20 @@ export function startReverseProxy(
   });
 }
 
-function loadCertificate({ cert, key }: { cert: string; key: string }): SecureContext {
+function loadCertificate(
+  { cert, key }: { cert: string; key: string },
+  ticketSecret?: string,
+): SecureContext {
   try {
     const pem = { cert: readFileSync(cert), key: readFileSync(key) };
     // OpenSSL is content with an empty file, or a key of another type, and then fails every client.
     if (!new X509Certificate(pem.cert).checkPrivateKey(createPrivateKey(pem.key))) {
       throw new Error('the key belongs to another certificate');
     }
-    return createSecureContext(pem);
+    if (!ticketSecret) return createSecureContext(pem);
+    // The keys depend on the certificate, so that a new one also ends the old sessions.
+    const keys = hkdfSync('sha256', ticketSecret, pem.cert, 'tickets', TICKET_KEY_BYTES);
+    return createSecureContext({ ...pem, ticketKeys: Buffer.from(keys) });
   } catch (error) {
     throw new Failure(`cannot use cert=${cert} with key=${key}: ${messageOf(error)}`);
   }

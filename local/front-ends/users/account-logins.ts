@@ -1,6 +1,6 @@
 import type { FrontEndContext } from '../front-end.js';
-import { FailedLogins } from './failed-logins.js';
 import { HashedPasswords, type Verdicts } from './hashed-passwords.js';
+import { loginChecks } from './login-checks.js';
 import { BUSY, isAttempt, WRONG, type Users } from './users.js';
 
 /** When this many hashes have been tried, those that were not used since the last time are forgotten. */
@@ -8,8 +8,8 @@ const MAX_RECENT_HASHES = 50_000;
 
 /** Checks logins against the accounts that the agent knows, or learns of from its master. */
 export function openAccountLogins(frontEnd: string, context: FrontEndContext): Users {
-  const failures = new FailedLogins(frontEnd, context);
-  const passwords = new HashedPasswords();
+  const logins = loginChecks(frontEnd, context);
+  const passwords = new HashedPasswords(logins);
   // A new password has a new hash, so verdicts that are kept by hash are never out of date.
   let recent = new Map<string, Verdicts>();
   let older = new Map<string, Verdicts>();
@@ -30,14 +30,14 @@ export function openAccountLogins(frontEnd: string, context: FrontEndContext): U
     context.gate.findLogin(name, (login) => {
       if (login === 'unavailable') return done(BUSY);
       if (!login) {
-        failures.add(name, address, 'unknown-user');
+        logins.failed(name, address, 'unknown-user');
         return done(WRONG);
       }
       const verdicts = verdictsOf(login.hash);
       const digest = passwords.digestOf(password);
       if (digest === verdicts.right) return done({ ok: true, name: login.uid });
       if (digest === verdicts.wrong) {
-        failures.add(login.uid, address, 'wrong-password');
+        logins.failed(login.uid, address, 'wrong-password');
         return done(WRONG);
       }
       // The login is verified again, because the account may have changed meanwhile.

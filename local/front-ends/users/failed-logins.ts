@@ -1,11 +1,9 @@
 import { Counter, type Registry } from 'prom-client';
 import { MAX_UID_LENGTH } from '../../../shared/uid.js';
-import type { FrontEndContext } from '../front-end.js';
+import type { FrontEndContext, LoginFault } from '../front-end.js';
 
 const PERIOD_MS = 60_000;
 const MAX_LINES_A_PERIOD = 20;
-
-export type LoginFault = 'unknown-user' | 'wrong-password';
 
 /** Counts one front end's failed logins, and logs a sample, since any client can cause them. */
 export class FailedLogins {

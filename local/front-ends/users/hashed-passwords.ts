@@ -1,5 +1,5 @@
 import { hash, randomUUID } from 'node:crypto';
-import { PasswordChecker } from '../../../shared/accounts/password-checker.js';
+import type { LoginChecks } from '../front-end.js';
 import { getOrAdd } from '../../../shared/collections.js';
 
 /** These are the digests of the last right and the last wrong password that a hash was tried with. */
@@ -10,10 +10,11 @@ export interface Verdicts {
 
 /** A client sends its password with every request, so each is checked against its hash only once. */
 export class HashedPasswords {
-  private readonly checker = new PasswordChecker();
   private readonly salt = randomUUID();
   /** Parallel logins with the same password and verdicts wait here for one shared check. */
   private readonly checks = new Map<Verdicts, Map<string, ((checked: boolean) => void)[]>>();
+
+  constructor(private readonly checker: LoginChecks) {}
 
   /** Salted digests can be compared with `===`: how long that takes tells nothing of the password. */
   digestOf(password: string): string {

@@ -1,9 +1,8 @@
 import { loadLive } from '../../../shared/daemon/watch.js';
 import { Failure } from '../../../shared/failure.js';
 import { readTextFile } from '../../../shared/text/read.js';
-import type { FrontEndContext } from '../front-end.js';
-import { FailedLogins } from './failed-logins.js';
 import { HashedPasswords, type Verdicts } from './hashed-passwords.js';
+import { loginChecks, type LoginContext } from './login-checks.js';
 import { parseUsers, type Account } from './users-file.js';
 
 export interface Credentials {
@@ -42,12 +41,12 @@ export function isAttempt(credentials: Credentials | undefined): credentials is 
 export async function openUsers(
   file: string,
   frontEnd: string,
-  context: Pick<FrontEndContext, 'log' | 'metrics'>,
+  context: LoginContext,
   removed: (names: ReadonlySet<string>) => void = () => {},
 ): Promise<Users & { has(name: string): boolean }> {
   const { log } = context;
-  const failures = new FailedLogins(frontEnd, context);
-  const passwords = new HashedPasswords();
+  const logins = loginChecks(frontEnd, context);
+  const passwords = new HashedPasswords(logins);
   let entries = new Map<string, Account & Verdicts>();
 
   function load(): void {
@@ -78,7 +77,7 @@ export async function openUsers(
     if (!isAttempt(credentials)) return done(WRONG);
     const entry = entries.get(credentials.name.normalize());
     if (!entry) {
-      failures.add(credentials.name, address, 'unknown-user');
+      logins.failed(credentials.name, address, 'unknown-user');
       return done(WRONG);
     }
     const digest = passwords.digestOf(
@@ -87,7 +86,7 @@ export async function openUsers(
     if (!entry.hashed) entry.right ??= passwords.digestOf(entry.password.normalize());
     if (digest === entry.right) return done({ ok: true, name: entry.name });
     if (!entry.hashed || digest === entry.wrong) {
-      failures.add(entry.name, address, 'wrong-password');
+      logins.failed(entry.name, address, 'wrong-password');
       return done(WRONG);
     }
 

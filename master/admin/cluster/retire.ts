@@ -1,6 +1,11 @@
 import { HttpError } from '../../../shared/net/http.js';
 import { nearest, shown } from '../../../shared/text/words.js';
-import { agentStatuses, completeThrough, type AgentStatus } from '../../monitoring/agents.js';
+import {
+  agentStatuses,
+  completeThrough,
+  listedWorkers,
+  type AgentStatus,
+} from '../../monitoring/agents.js';
 import { finishesInTime } from '../http/disk.js';
 import { text } from '../http/fields.js';
 import { changeRoute } from '../http/route.js';
@@ -24,16 +29,21 @@ export const retireRoute = changeRoute(
       const hint = near ? `did you mean ${shown(near)}?` : 'it may be retired already';
       throw new HttpError(404, `no agent named ${shown(name)} is listed; ${hint}`);
     }
-    if (agent.linked) {
+    if (agent.workers_away === 0) {
       throw new HttpError(
         409,
         `the agent ${shown(name)} is linked; only one that is away can be retired`,
       );
     }
-    const stored = finishesInTime((done) => server.retire(name, done));
+    // Of an agent that is linked, only the workers that are away are given up.
+    const workers = listedWorkers(server).get(name)!;
+    const away = workers.filter((worker) => !server.agents.sessions.has(worker));
+    const stored = Promise.all(
+      away.map((one) => finishesInTime((done) => server.retire(one, done))),
+    );
     const actor = request.socket.remoteAddress;
     log.info({ agent: name, complete_through: agent.complete_through, actor }, 'agent retired');
-    if (!(await stored))
+    if ((await stored).includes(false))
       throw new HttpError(503, 'it is retired, but that is not yet safely stored');
     return { agent, complete_through: completeThrough(server) };
   },

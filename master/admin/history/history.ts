@@ -162,6 +162,6 @@ export function completenessOf(
   return {
     complete_through: timeOrNull(throughMs),
     complete: throughMs !== null && throughMs >= endMs,
-    waiting_for: behind.map(({ name }) => name).sort(),
+    waiting_for: roster.agentsOf(behind.map(({ name }) => name)),
   };
 }

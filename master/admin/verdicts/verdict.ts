@@ -194,7 +194,7 @@ function undefinedZones(
 
 /** The result is undefined if every agent has the zone. Its `agents` is the end of a sentence. */
 function whereZoneIsMissing(
-  { policy, agents }: Server,
+  { policy, agents, roster }: Server,
   zone: number,
 ): { agents: string; everywhere: boolean } | undefined {
   if (policy.zones.some(({ number }) => number === zone)) return undefined;
@@ -205,7 +205,8 @@ function whereZoneIsMissing(
   if (lacking.length === linked.length)
     return { agents: ' or on any linked agent', everywhere: true };
   const unknown = linked.filter(({ status }) => !status);
-  const names = (some: typeof linked): string => someOf(some.map(({ name }) => name).sort());
+  const names = (some: typeof linked): string =>
+    someOf(roster.agentsOf(some.map(({ name }) => name)));
   const parts = [
     lacking.length > 0 ? ` or on ${names(lacking)}` : '',
     unknown.length > 0 ? `, and the zones of ${names(unknown)} are not known` : '',
@@ -233,7 +234,7 @@ function unreachableGrants(
       bytes += held.bytes;
     }
     if (used + bytes < limit) return [];
-    const text = `All that is left of the ${counter.unit === PREPAID ? 'total' : window} limit of ${whose} (${formatBytes(limit - used)}) is granted to ${someOf(names.sort())}, which the master cannot reach. Other agents answer 429 until it is given back, for up to 15 minutes. A top-up helps at once.`;
+    const text = `All that is left of the ${counter.unit === PREPAID ? 'total' : window} limit of ${whose} (${formatBytes(limit - used)}) is granted to ${someOf(server.roster.agentsOf(names))}, which the master cannot reach. Other agents answer 429 until it is given back, for up to 15 minutes. A top-up helps at once.`;
     return [{ kind: 'grants', effect: 'may-refuse', text }];
   });
 }

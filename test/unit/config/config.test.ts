@@ -1,5 +1,5 @@
 import { writeFileSync } from 'node:fs';
-import { hostname } from 'node:os';
+import { availableParallelism, hostname } from 'node:os';
 import { dirname, join } from 'node:path';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
@@ -243,6 +243,7 @@ describe("an agent's config", () => {
         forwardProxies: [],
         tcpProxies: [],
         udpProxies: [],
+        workers: 1,
         gost: {},
         shadowsocks: [],
         xray: [],
@@ -298,12 +299,24 @@ describe("an agent's config", () => {
     });
   });
 
-  test("takes the original's socket in place of the port, and its threads with a notice", () => {
+  test("takes the original's socket in place of the port, and its threads as workers", () => {
     const { config, warnings } = agent(
       'local_server_port 8002\nlocal_server_path /run/weir.sock\nworker_threads 4',
     );
     expect(config.api).toEqual({ path: '/run/weir.sock' });
-    expect(warnings).toEqual([at('3:1', /one process/)]);
+    expect(config.workers).toBe(4);
+    expect(warnings).toEqual([]);
+  });
+
+  test('gives one worker by default, one a core for auto, and never a flood of them', () => {
+    const workers = (value) => agent(`worker_threads ${value}`).config.workers;
+    expect([agent('').config.workers, workers(0), workers(1)]).toEqual([1, 1, 1]);
+    expect(workers('auto')).toBe(availableParallelism());
+    expect(workers(65_535)).toBe(Math.max(8, availableParallelism()));
+    expect(agent('worker_threads 65535').warnings).toEqual([at('1:1', /at most \d+ workers/)]);
+    const longName = agent(`worker_threads 2\nlocal_server_name ${'x'.repeat(255)}`);
+    expect(longName).toMatchObject({ config: { workers: 1 }, warnings: [at('1:1', /too long/)] });
+    expect(() => workers('many')).toThrow(/auto or a number of workers/);
   });
 
   test.each([

@@ -13,7 +13,6 @@ import { MAX_BACKLOG_BYTES } from '../../../local/front-ends/xray/access-log.js'
 import { MAX_REPLY_BYTES } from '../../../local/front-ends/xray/api.js';
 import { MAX_PORTS_A_LINE } from '../../../local/front-ends/xray/connections.js';
 import { MAX_SWEPT_AT_ONCE } from '../../../local/front-ends/xray/enforcer.js';
-import { MAX_WORKERS } from '../../../local/library/worker-slots.js';
 import { MAX_AGENTS, MAX_HOLDINGS_AN_AGENT } from '../../../master/grants/holders.js';
 import { MAX_PATTERN_LENGTH } from '../../../rules/dst.js';
 import { MAX_RULES } from '../../../rules/parse.js';
@@ -21,6 +20,7 @@ import { formatBytes } from '../../../shared/bytes.js';
 import { MAX_HOPS } from '../../../shared/config/via.js';
 import { MAX_FRAME_BYTES, MAX_UNSENT_BYTES } from '../../../shared/link/connection.js';
 import { MAX_ADDRESSES } from '../../../shared/net/connect.js';
+import { MAX_WORKERS } from '../../../shared/config/workers.js';
 import { MAX_TEXT_FILE_BYTES } from '../../../shared/text/read.js';
 import { MAX_TOKEN_LENGTH } from '../../../shared/text/tokenizer.js';
 import { MAX_UID_LENGTH } from '../../../shared/uid.js';

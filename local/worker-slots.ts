@@ -5,12 +5,12 @@ import { existsSync, readdirSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as pause } from 'node:timers/promises';
 import type { Logger } from 'pino';
-import { MAX_NAME_LENGTH } from '../../shared/config/agent.js';
-import { Failure, messageOf } from '../../shared/failure.js';
-import { DatabaseInUse } from '../../shared/sqlite.js';
-import { startRuntime, type Runtime, type RuntimeConfig } from '../runtime.js';
+import { MAX_NAME_LENGTH } from '../shared/config/agent.js';
+import { MAX_WORKERS } from '../shared/config/workers.js';
+import { Failure, messageOf } from '../shared/failure.js';
+import { DatabaseInUse } from '../shared/sqlite.js';
+import { startRuntime, type Runtime, type RuntimeConfig } from './runtime.js';
 
-export const MAX_WORKERS = 256;
 const SCAN_EVERY_MS = 2000;
 /** A slot is held no longer than this for reporting, because a new worker may want it. */
 const REPORT_WAIT_MS = 10_000;
@@ -28,12 +28,11 @@ export async function startInSlot(
     throw new Failure("local_server_name is too long to add a worker's number to it");
   }
   for (let slot = 1; slot <= MAX_WORKERS; slot++) {
-    const own = slotConfig(config, slot);
-    const runtime = await (shared ? startIfFree(own, log) : startRuntime(own, log));
+    const runtime = await takeSlot(slotConfig(config, slot), log, shared);
     if (!runtime) continue;
-    rmSync(join(own.stateDir, REPORTED_FILE), { force: true });
     const stopping = new AbortController();
-    const scanning = reportVacantSlots(config, slot, runtime, log, stopping.signal);
+    const isTaken = (other: number): boolean => other === slot;
+    const scanning = reportVacantSlots(config, isTaken, runtime, log, stopping.signal);
     return {
       ...runtime,
       async stop() {
@@ -46,10 +45,21 @@ export async function startInSlot(
 }
 
 /** Slot 1 is the config as written, so an application may go from one process to many and back. */
-function slotConfig(config: RuntimeConfig, slot: number): RuntimeConfig {
+export function slotConfig(config: RuntimeConfig, slot: number): RuntimeConfig {
   if (slot === 1) return config;
   const stateDir = join(config.stateDir, `worker-${slot}`);
   return { ...config, name: `${config.name}#${slot}`, stateDir };
+}
+
+/** A slot that another process holds gives undefined if it `mayBeHeld`, and otherwise an error. */
+export async function takeSlot(
+  slot: RuntimeConfig,
+  log: Logger,
+  mayBeHeld: boolean,
+): Promise<Runtime | undefined> {
+  const runtime = await (mayBeHeld ? startIfFree(slot, log) : startRuntime(slot, log));
+  if (runtime) rmSync(join(slot.stateDir, REPORTED_FILE), { force: true });
+  return runtime;
 }
 
 async function startIfFree(config: RuntimeConfig, log: Logger): Promise<Runtime | undefined> {
@@ -62,9 +72,9 @@ async function startIfFree(config: RuntimeConfig, log: Logger): Promise<Runtime 
 }
 
 /** Until `signal` aborts, sends the master what was left in slots that no worker has taken again. */
-async function reportVacantSlots(
+export async function reportVacantSlots(
   config: RuntimeConfig,
-  ownSlot: number,
+  isTaken: (slot: number) => boolean,
   own: Runtime,
   log: Logger,
   signal: AbortSignal,
@@ -79,7 +89,7 @@ async function reportVacantSlots(
   const mayReport = (): boolean => !signal.aborted && own.linked();
   const scan = async (): Promise<void> => {
     for (const slot of slotsIn(config.stateDir)) {
-      if (slot === ownSlot || !mayReport()) continue;
+      if (isTaken(slot) || !mayReport()) continue;
       await reportSlot(slotConfig(config, slot), mayReport, log).catch(complain);
     }
   };

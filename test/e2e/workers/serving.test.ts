@@ -1,0 +1,224 @@
+import { once } from 'node:events';
+import { appendFileSync, readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { connect as connectTls } from 'node:tls';
+import { hashSync } from 'bcryptjs';
+import { expect, test } from 'vitest';
+import { HEAD } from '../../../local/front-ends/nginx/fast-path.js';
+import { readStamp } from '../../../local/front-ends/stamp.js';
+import { MIB } from '../../../shared/bytes.js';
+import { certificateAuthority } from '../../support/certificates.js';
+import { cluster, sharedCluster } from '../../support/cluster.js';
+import { startEdge } from '../../support/edge.js';
+import { ticket } from '../../support/nginx-wire.js';
+import { freePort } from '../../support/ports.js';
+import { associate, socksHeader, udpEcho, udpPeer } from '../../support/udp.js';
+import { until } from '../../support/wait.js';
+import { startEcho, startSite, Wire } from '../../support/wire.js';
+import { connectTo, httpOver, httpTo, metric, untilWorkers } from '../../support/workers.js';
+
+const rules = `one.example * CHECK 1 1h 10m - -
+slow.example * CHECK 2 1h 10m - -
+* * CHECK 0 1h 10m - -`;
+
+const shared = sharedCluster(async (fleet, sitePort) => {
+  const zones = 'zone 1 connections=1\nzone 2 requests=1r/m burst=0';
+  const master = await fleet.master({ rules, config: zones });
+  const [users, log] = ['users', 'access.log'].map((name) => join(fleet.dir, name));
+  writeFileSync(users, `ann:${hashSync('right', 4)}\n`);
+  writeFileSync(log, '');
+  const loginPort = await freePort();
+  const config = `worker_threads 2\naccess_log ${log}
+    reverse_proxy 127.0.0.1:${loginPort} http://127.0.0.1:${sitePort} uid=basic users=${users}`;
+  const edge = await startEdge(fleet, master, sitePort, { name: 'edge', config });
+  await untilWorkers(edge, 2);
+  return { master, edge, log, loginPort };
+});
+
+const both = async <T>(open: (worker: number) => Promise<T>) => [await open(1), await open(2)];
+const usage = (fields: object) => ({ body: JSON.stringify({ dst: 'a.example', ...fields }) });
+
+test('the master shows one agent', async () => {
+  const { master } = shared;
+  const { agents } = await master.status();
+  expect(agents).toMatchObject([{ name: 'edge', linked: true, workers: 2, workers_away: 0 }]);
+  const { stdout } = await master.cli('status');
+  expect(stdout).toContain('edge: linked, 2 workers,');
+  const history = await master.api<object>('history?by=day');
+  expect(stdout + JSON.stringify(history)).not.toContain('#');
+  const headers = { authorization: `Bearer ${master.token}` };
+  const metrics = await (await fetch(`${master.url}/metrics`, { headers })).text();
+  expect(metrics).toContain('weir_agents{state="linked"} 1\n');
+  expect((await master.fetch('retire', { name: 'edge' })).status).toBe(409);
+});
+
+test('each worker gives the metrics of all', async () => {
+  const { edge, master } = shared;
+  const series = 'weir_agent_bytes_total{direction="down"}';
+  const before = await metric(edge, series);
+  for (const get of await both((n) => httpTo(edge, n, edge.proxyPort))) {
+    expect((await get('/bytes/1000?uid=measured')).bytes).toBe(1000);
+  }
+  expect(await master.usedOnce(2000, 'measured')).toBe(2000);
+  for (const get of await both((n) => httpTo(edge, n))) {
+    const { text } = await get('/metrics');
+    expect(text).toContain(`${series} ${before + 2000}\n`);
+    expect(text).toContain('weir_agent_ready 1\n');
+    expect(text).toContain('weir_agent_workers 2\n');
+  }
+  expect((await master.status()).agents[0].traffic?.down).toBe(before + 2000);
+});
+
+test('a usage id counts once, and the next check on any worker knows of it', async () => {
+  const { edge, master } = shared;
+  const [first, second] = await both((n) => httpTo(edge, n));
+  const posts = [first, second].map((post) => post('/usage', usage({ uid: 'id', down: 7, id: 1 })));
+  expect(await Promise.all(posts)).toMatchObject([{ status: 204 }, { status: 204 }]);
+  expect((await second('/check?uid=id&dst=a.example')).status).toBe(204);
+  await first('/usage', usage({ uid: 'id', down: 10 * MIB }));
+  expect((await second('/check?uid=id&dst=a.example')).status).toBe(429);
+  expect(await master.usedOnce(10 * MIB + 7, 'id')).toBe(10 * MIB + 7);
+});
+
+test('both workers give the same answers to good and bad API requests', async () => {
+  const many = Array.from({ length: 9000 }, () => ({ uid: 'é', dst: 'a.example', down: 1 }));
+  const requests = [
+    ['/healthz'],
+    ['/healthz', { method: 'HEAD' }],
+    ['/check?uid=%C3%A9&dst=a.example&probe=1', { headers: { origin: 'http://b.example' } }],
+    ['/check'],
+    ['/usage'],
+    ['/nowhere', { headers: { accept: 'text/html' } }],
+    ['/usage', { body: '' }],
+    ['/usage', { body: '{"dst":"é","größe":1}', headers: { 'transfer-encoding': 'chunked' } }],
+    ['/usage', { body: JSON.stringify(many) }],
+    ['/usage', { body: ' '.repeat(2 * MIB), headers: { 'transfer-encoding': 'chunked' } }],
+    ['/gost/bypass', { body: '{"client":"g","addr":"a.example:80"}' }],
+    ['/nginx/admit', { body: 'no ticket' }],
+  ] as const;
+  const [first, second] = await both(async (n) => {
+    const ask = await httpTo(shared.edge, n);
+    const answers = [];
+    for (const [path, options] of requests) {
+      const { status, text, headers } = await ask(path, options);
+      answers.push([status, text, headers['content-type'], headers.allow, headers['x-weir']]);
+    }
+    return answers;
+  });
+  expect(second).toEqual(first);
+  const statuses = [200, 200, 403, 400, 405, 404, 400, 400, 204, 413, 200, 401];
+  expect(second.map(([status]) => status)).toEqual(statuses);
+  expect(await shared.master.usedOnce(18_000, 'é')).toBe(18_000);
+});
+
+test('a body that is cut short on a further worker counts nothing', async () => {
+  const { edge, master } = shared;
+  const socket = await connectTo(edge, 2, edge.port);
+  const { body } = usage({ uid: 'cut', down: 100 });
+  socket.end(`POST /usage HTTP/1.1\r\nHost: localhost\r\nContent-Length: 999\r\n\r\n${body}`);
+  await once(socket.resume(), 'close');
+  await edge.use('cut', 1);
+  expect(await master.usedOnce(1, 'cut')).toBe(1);
+});
+
+async function admit(worker: number, text: string) {
+  const wire = new Wire(await connectTo(shared.edge, worker, shared.edge.port));
+  wire.socket.write(`${HEAD}${text.length}\r\n\r\n${text}`);
+  return (await wire.sees('\r\n\r\n')).text.slice(9, 12);
+}
+
+test("nginx's ticket counts as one request, whichever workers are asked", async () => {
+  const asked = { uid: 'twice', dst: 'slow.example' };
+  const text = ticket(asked);
+  expect([await admit(2, text), await admit(1, text)]).toEqual(['204', '204']);
+  expect(await admit(2, ticket(asked))).toBe('401');
+});
+
+test('a log line counts once, and ends the request that another worker admitted', async () => {
+  const { master, log } = shared;
+  const asked = { uid: 'logged', dst: 'one.example' };
+  const text = ticket(asked);
+  expect([await admit(2, text), await admit(1, ticket(asked))]).toEqual(['204', '401']);
+  appendFileSync(log, `weir1 ${(Date.now() / 1000).toFixed(3)} 200 500 80 "-" "${text}"\n`);
+  await master.usedOnce(500, 'logged', 'one.example');
+  expect(await admit(2, ticket(asked))).toBe('204');
+  expect(await master.used('logged', 'one.example')).toBe(500);
+  const lines = `weir_access_log_lines_total{file="${log}",result="counted"}`;
+  expect(await metric(shared.edge, lines)).toBe(1);
+});
+
+test("Caddy's stamp from a further worker holds its connection on all", async () => {
+  const [first, second] = await both((n) => httpTo(shared.edge, n));
+  const headers = { 'x-weir-host': 'one.example', 'x-weir-target': '/', 'x-weir-uid': 'cad' };
+  const stamp = readStamp((await second('/caddy/admit', { headers })).headers['x-weir-stamp']);
+  expect(stamp).toMatchObject({ uid: 'cad', dst: 'one.example' });
+  expect((await first('/caddy/admit', { headers })).status).toBe(429);
+  await first('/usage', usage({ ...stamp, down: 1 }));
+  expect((await second('/caddy/admit', { headers })).status).toBe(204);
+});
+
+test('failed logins are logged within one limit for all workers, and all are counted', async () => {
+  const { edge, loginPort } = shared;
+  const gets = await both((n) => httpTo(edge, n, loginPort));
+  for (const get of gets) {
+    expect((await get('/bytes/1', { auth: 'ann:wrong' })).status).toBe(401);
+    expect((await get('/bytes/1', { auth: 'ann:right' })).status).toBe(200);
+  }
+  for (let i = 0; i < 60; i++) await gets[i % 2]('/', { auth: `nobody-${i}:x` });
+  const labels = `front_end="reverse_proxy 127.0.0.1:${loginPort}",reason="unknown-user"`;
+  const failures = () => metric(edge, `weir_login_failures_total{${labels}}`);
+  await until('all failures', async () => (await failures()) === 60);
+  expect(edge.child.stderr.match(/failed login/g)).toHaveLength(20);
+});
+
+test('TLS, Unix sockets, TCP and UDP keep their ports, and a TLS session resumes on any worker', async () => {
+  const { master } = shared;
+  const fleet = cluster();
+  const authority = certificateAuthority();
+  const { cert, key } = authority.issue();
+  const [site, echo, udp] = await Promise.all([startSite(), startEcho(), udpEcho()]);
+  const [tlsPort, tcpPort, udpPort, socksPort] = await Promise.all([1, 2, 3, 4].map(freePort));
+  const [apiPath, proxyPath] = ['api.sock', 'proxy.sock'].map((name) => join(fleet.dir, name));
+  const agent = await fleet.agent(master, {
+    start: false,
+    config: `worker_threads 2\nlocal_server_path ${apiPath}
+      reverse_proxy 127.0.0.1:${tlsPort} http://127.0.0.1:${site} uid=query:uid cert=${cert} key=${key}
+      reverse_proxy unix:${proxyPath} http://127.0.0.1:${site} uid=query:uid
+      tcp_proxy 127.0.0.1:${tcpPort} 127.0.0.1:${echo} uid=tcp
+      udp_proxy 127.0.0.1:${udpPort} 127.0.0.1:${udp.port} uid=udp
+      forward_proxy 127.0.0.1:${socksPort} allow=127.0.0.1 udp=on`,
+  });
+  agent.spawn();
+  await agent.says('worker 2 is listening');
+
+  let session: Buffer | undefined;
+  for (const worker of [1, 2]) {
+    const socket = await connectTo(agent, worker, tlsPort);
+    const tls = connectTls({ socket, session, host: '127.0.0.1', ca: readFileSync(authority.ca) });
+    tls.once('session', (made) => (session = made));
+    expect((await httpOver(tls)('/bytes/10?uid=web')).bytes).toBe(10);
+    expect(tls.isSessionReused()).toBe(worker === 2);
+    expect((await (await httpTo(agent, worker, proxyPath))('/bytes/5?uid=web')).bytes).toBe(5);
+    expect((await (await httpTo(agent, worker, apiPath))('/healthz')).status).toBe(200);
+    const tcp = new Wire(await connectTo(agent, worker, tcpPort));
+    tcp.socket.write('hello');
+    await tcp.sees('hello');
+  }
+
+  const client = await udpPeer();
+  for (let i = 0; i < 20; i++) client.send(udpPort, 'ping');
+  await client.has(20);
+  expect(new Set(udp.senders).size).toBe(1);
+  for (let i = 1; i <= 6; i++) {
+    client.send((await associate(socksPort)).port, socksHeader(udp.port), 'ping');
+    await client.has(20 + i);
+  }
+
+  // A worker that stops must leave the files of the Unix sockets to the others.
+  process.kill(Number(/"pid":(\d+),"worker":2/.exec(agent.child.stdout)![1]), 'SIGTERM');
+  await until('its successor', () => agent.child.stdout.split('worker 2 is listening').length > 2);
+  expect((await (await httpTo(agent, 2, apiPath))('/healthz')).status).toBe(200);
+  expect(await master.usedOnce(30, 'web')).toBe(30);
+  expect(await master.usedOnce(20, 'tcp')).toBe(20);
+  expect(await master.usedOnce(160, 'udp')).toBe(160);
+});

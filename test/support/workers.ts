@@ -1,0 +1,91 @@
+// Helpers for an agent with `worker_threads`. They read /proc, and so need Linux.
+import { readdirSync, readFileSync, readlinkSync } from 'node:fs';
+import { once } from 'node:events';
+import { Agent as HttpAgent, request, type RequestOptions } from 'node:http';
+import { connect, type Socket } from 'node:net';
+import type { Agent } from './fleet.js';
+import { until } from './wait.js';
+
+export async function metric(agent: Agent, series: string) {
+  const text = await (await fetch(`${agent.url}/metrics`)).text();
+  const line = text.split('\n').find((one) => one.startsWith(`${series} `));
+  return Number(line?.slice(series.length));
+}
+
+/** The process ids of an agent's workers, with the primary's first. */
+export function workerPids(agent: Agent) {
+  const pid = agent.child.process.pid!;
+  const children = readFileSync(`/proc/${pid}/task/${pid}/children`, 'utf8').match(/\d+/g) ?? [];
+  return [pid, ...children.map(Number)];
+}
+
+export async function untilWorkers(agent: Agent, count: number) {
+  await until(`${count} workers`, async () => {
+    const serving = await metric(agent, 'weir_agent_workers');
+    return serving === count && workerPids(agent).length === count;
+  });
+  return workerPids(agent);
+}
+
+export function hasEnded(pid: number) {
+  try {
+    return /\) Z/.test(readFileSync(`/proc/${pid}/stat`, 'utf8'));
+  } catch {
+    return true;
+  }
+}
+
+function socketsOf(pid: number) {
+  return readdirSync(`/proc/${pid}/fd`).flatMap((fd) => {
+    try {
+      return /^socket.*/.exec(readlinkSync(`/proc/${pid}/fd/${fd}`)) ?? [];
+    } catch {
+      return [];
+    }
+  });
+}
+
+/** Opens a connection that a given worker accepts, because the others are paused for that moment. */
+export async function connectTo(agent: Agent, worker: number, where: number | string) {
+  const pids = workerPids(agent);
+  const pid = pids[worker - 1];
+  const others = pids.filter((one) => one !== pid);
+  for (const other of others) process.kill(other, 'SIGSTOP');
+  try {
+    const isPaused = (one: number) => /\) T/.test(readFileSync(`/proc/${one}/stat`, 'utf8'));
+    await until('the other workers to pause', () => others.every(isPaused));
+    const before = new Set(socketsOf(pid));
+    const socket = typeof where === 'string' ? connect(where) : connect(where, '127.0.0.1');
+    await once(socket, 'connect');
+    await until(`worker ${worker} to accept`, () => socketsOf(pid).some((one) => !before.has(one)));
+    return socket.on('error', () => {});
+  } finally {
+    for (const other of others) process.kill(other, 'SIGCONT');
+  }
+}
+
+/** Gives a function that makes HTTP requests on one connection, and says how much of each came. */
+export function httpOver(socket: Socket) {
+  const agent = new HttpAgent({ keepAlive: true, maxSockets: 1 });
+  agent.createConnection = () => socket;
+  return (path: string, { body, ...options }: RequestOptions & { body?: string } = {}) =>
+    new Promise<{ status: number; headers; text: string; bytes: number }>((resolve, reject) => {
+      const method = body === undefined ? 'GET' : 'POST';
+      request({ agent, host: '127.0.0.1', port: 1, path, method, ...options }, (response) => {
+        const chunks: Buffer[] = [];
+        response.on('data', (chunk) => chunks.push(chunk)).on('error', () => {});
+        response.on('close', () => {
+          const { statusCode: status, headers } = response;
+          const all = Buffer.concat(chunks);
+          const bytes = status === 200 ? all.length : 0;
+          resolve({ status: status!, headers, text: all.toString(), bytes });
+        });
+      })
+        .on('error', reject)
+        .end(body);
+    });
+}
+
+export async function httpTo(agent: Agent, worker: number, where: number | string = agent.port) {
+  return httpOver(await connectTo(agent, worker, where));
+}
