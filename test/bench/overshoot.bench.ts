@@ -6,18 +6,23 @@ import { freePort } from '../support/ports.js';
 import { until } from '../support/wait.js';
 import { Bench, type Benchmark } from './harness/bench.js';
 import { BESIDE } from './overshoot/beside.js';
+import { LIVE_CUT, STEADY_LIVE_CUT } from './overshoot/live-cut.js';
 import { OWN_PROXIES } from './overshoot/own-proxies.js';
 import { type Get, QUOTA_BYTES, serve, serveFile, type SetUp } from './overshoot/set-up.js';
 import { V2RAY, v2rayStreams } from './overshoot/v2ray.js';
+import { measureSteady } from './overshoot/steady.js';
 
 /** `ONLY=nginx npm run bench -- overshoot` runs the set-ups with that word in their names. */
+const isChosen = ({ name }: { name: string }) => name.includes(process.env.ONLY ?? '');
 const SET_UPS = [
   // Weir carries the bytes.
   ...OWN_PROXIES,
   // Another proxy carries them alone.
   ...BESIDE,
   ...V2RAY,
-].filter(({ name }) => name.includes(process.env.ONLY ?? ''));
+  ...LIVE_CUT,
+].filter(isChosen);
+const STEADY_SET_UPS = [...STEADY_LIVE_CUT].filter(isChosen);
 
 const PARALLEL = 16;
 /** Without a pause, the figure of a front end that refuses late would only tell this machine's speed. */
@@ -66,7 +71,7 @@ async function overshootBytes(bench: Bench, setUp: SetUp, sitePort: number) {
 
 export default {
   title: `bytes past a 10 MiB quota: ${PARALLEL} downloads of 8 MiB at once, then more until refused`,
-  needs: [...new Set(SET_UPS.flatMap(({ needs = [] }) => needs))],
+  needs: [...new Set([...SET_UPS, ...STEADY_SET_UPS].flatMap(({ needs = [] }) => needs))],
   async run(bench) {
     const sitePort = await freePort();
     await serve(bench, sitePort, serveFile);
@@ -81,5 +86,6 @@ export default {
       else bench.figure(name, mib, 'MiB');
     }
     if (SET_UPS.some((setUp) => V2RAY.includes(setUp))) await v2rayStreams(bench);
+    await measureSteady(bench, STEADY_SET_UPS);
   },
 } satisfies Benchmark;

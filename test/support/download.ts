@@ -12,9 +12,16 @@ export interface Download {
  * Fetches a URL on a connection of its own, and says how much arrived even if it was cut. For a
  * forward proxy, `url` is the proxy and `target` what to ask it for.
  */
-export function download(url: string, onData?: (bytes: number) => void, target?: string) {
+export function download(
+  url: string,
+  onData?: (bytes: number) => void,
+  target?: string,
+  headers?: Record<string, string>,
+) {
   return new Promise<Download>((resolve, reject) => {
-    get(url, { agent: false, ...(target && { path: target }) }, (response) => {
+    let answered = false;
+    get(url, { agent: false, headers, ...(target && { path: target }) }, (response) => {
+      answered = true;
       const status = response.statusCode!;
       let bytes = 0;
       response.on('data', (chunk: Buffer) => {
@@ -27,7 +34,7 @@ export function download(url: string, onData?: (bytes: number) => void, target?:
         const { complete, headers } = response;
         resolve({ status, bytes, complete, retryAfter: headers['retry-after'] });
       });
-    }).on('error', reject);
+    }).on('error', (error) => answered || reject(error));
   });
 }
 

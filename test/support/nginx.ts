@@ -14,12 +14,21 @@ export interface NginxOptions {
   /** Lines for the top level, such as `load_module`. */
   main?: string;
   workers?: number;
+  /** For each worker. */
+  connections?: number;
   /** Under root, let the workers drop to `nobody`. The folders must then be open to that user. */
   dropRoot?: boolean;
 }
 
 /** Real nginx, listening when this returns. The caller owes `stop`. */
-export async function startNginx({ dir, http, main = '', workers = 2, dropRoot }: NginxOptions) {
+export async function startNginx({
+  dir,
+  http,
+  main = '',
+  workers = 2,
+  connections = 1000,
+  dropRoot,
+}: NginxOptions) {
   mkdirSync(dir, { recursive: true });
   const temporary = ['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi'];
   writeFileSync(
@@ -30,7 +39,7 @@ export async function startNginx({ dir, http, main = '', workers = 2, dropRoot }
     pid nginx.pid;
     error_log error.log warn;
     worker_processes ${workers};
-    events { worker_connections 1000; }
+    events { worker_connections ${connections}; }
     http {
       access_log off;
       sendfile on;

@@ -57,6 +57,8 @@ export async function startGost(
   const bypass = async (asked: BypassRequest): Promise<object> => {
     const blocked = await isBlocked(gate, asked);
     if (!blocked) watch.counts.gost.admitted++;
+    if (!users)
+      liveCut?.cannotSee('GOST', 'login', 'only a login tells their port. Add gost_users');
     return { ok: blocked };
   };
   const count = async (

@@ -48,7 +48,7 @@ export class ConnectionTable {
   }
 
   setName(connection: Connection, name: string): void {
-    if (connection.name !== undefined || !this.bySocket.has(connection.id)) return;
+    if (connection.name !== undefined || !connection.oldest) return;
     connection.name = name;
     this.byName.set(name, connection);
   }
@@ -60,7 +60,7 @@ export class ConnectionTable {
     const { connection } = request;
     this.unindex(request);
     const charged = connection.end(request, figure);
-    if (connection.requests.size === 0) this.delete(connection);
+    if (!connection.oldest) this.delete(connection);
     else this.noteChange(connection);
     return charged;
   }
@@ -99,12 +99,11 @@ export class ConnectionTable {
 
   /** From now on, the connection outlasts a restart of the agent. */
   keep(connection: Connection): void {
-    if (!this.saved.has(connection) || connection.wasCut) this.saved.save(connection);
+    if (connection.slot === undefined || connection.wasCut) this.saved.save(connection);
   }
 
   delete(connection: Connection): void {
-    for (const request of connection.requests) this.unindex(request);
-    connection.requests.clear();
+    for (const request of connection.requests) this.drop(request);
     this.bySocket.delete(connection.id);
     if (connection.name !== undefined) this.byName.delete(connection.name);
     this.saved.delete(connection);
@@ -112,13 +111,15 @@ export class ConnectionTable {
 
   /** This makes room for a session's new note. The result is false if it has that note already. */
   private takesNote(connection: Connection, { uid, dst, note }: Admitted): boolean {
-    const same = [...connection.requests].filter((one) => one.uid === uid && one.dst === dst);
+    const same = connection.requests.filter((one) => one.uid === uid && one.dst === dst);
     if (same.some((one) => one.note === note)) return false;
-    if (same.length >= MAX_NOTES) {
-      this.unindex(same[0]!);
-      connection.requests.delete(same[0]!);
-    }
+    if (same.length >= MAX_NOTES) this.drop(same[0]!);
     return true;
+  }
+
+  private drop(request: OpenRequest): void {
+    this.unindex(request);
+    request.connection.remove(request);
   }
 
   private index(request: OpenRequest): void {
@@ -127,7 +128,7 @@ export class ConnectionTable {
     else if (connection.mode !== 'uncounted') {
       getOrAdd(this.byTotals, totalsKeyOf(request), () => new Set<Connection>()).add(connection);
     }
-    this.bySocket.set(connection.id, connection);
+    if (!request.older) this.bySocket.set(connection.id, connection);
     this.openRequests++;
   }
 
@@ -142,14 +143,14 @@ export class ConnectionTable {
 
   /** The saved copy changes in the same turn as the charge, so a crash keeps both or neither. */
   private noteChange(connection: Connection): void {
-    if (!this.saved.has(connection)) return;
+    if (connection.slot === undefined) return;
     if (this.changed.size === 0) queueMicrotask(() => this.applyChanges());
     this.changed.add(connection);
   }
 
   private applyChanges(): void {
     for (const connection of this.changed) {
-      if (!this.saved.has(connection)) continue;
+      if (connection.slot === undefined) continue;
       this.updateEstimates(connection, performance.now());
       this.saved.save(connection);
     }

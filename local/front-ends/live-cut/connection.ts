@@ -22,6 +22,9 @@ export interface OpenRequest extends Admitted {
   /** The proxy had written and read this much on the socket when the request began. */
   readonly start: Bytes;
   estimate: Estimate | undefined;
+  /** A connection's requests form a linked list, which costs a small request less than a set. */
+  older: OpenRequest | undefined;
+  newer: OpenRequest | undefined;
 }
 
 /** The mode says what becomes of a socket's bytes. With `merged`, both directions count as down. */
@@ -29,8 +32,8 @@ export type Mode = 'uncounted' | 'counted' | 'merged';
 
 /** A connection keeps the account of one socket's bytes. It does no I/O. */
 export class Connection {
-  /** The oldest request comes first. */
-  readonly requests = new Set<OpenRequest>();
+  oldest: OpenRequest | undefined;
+  private newest: OpenRequest | undefined;
   /** The socket's bytes before these counts are charged already, or belong to no open request. */
   settled: Bytes = { down: 0, up: 0 };
   /** This is when the socket was closed, or was found to have gone. */
@@ -43,6 +46,8 @@ export class Connection {
   judgedAtMs = -Infinity;
   /** The proxy names the connection by this text, and names no other connection so. */
   name: string | undefined;
+  /** The connection is saved under this number, once it has lasted for a while. */
+  slot: number | undefined;
 
   constructor(
     readonly proxy: string,
@@ -52,8 +57,11 @@ export class Connection {
     public readAtMs: number,
   ) {}
 
-  get oldest(): OpenRequest | undefined {
-    return this.requests.values().next().value;
+  /** The oldest request comes first. */
+  get requests(): OpenRequest[] {
+    const requests: OpenRequest[] = [];
+    for (let request = this.oldest; request; request = request.newer) requests.push(request);
+    return requests;
   }
 
   /** The proxy itself has moved this much, and its own figures can cover no more. */
@@ -69,10 +77,32 @@ export class Connection {
   }
 
   add({ uid, dst, id, note }: Admitted, sinceMs: number, start = this.handled): OpenRequest {
-    const request = { uid, dst, id, note, connection: this, sinceMs, start, estimate: undefined };
-    if (this.requests.size === 0) this.settled = start;
-    this.requests.add(request);
-    return request;
+    const older = this.newest;
+    const request: OpenRequest = {
+      uid,
+      dst,
+      id,
+      note,
+      connection: this,
+      sinceMs,
+      start,
+      estimate: undefined,
+      older,
+      newer: undefined,
+    };
+    if (older) older.newer = request;
+    else [this.oldest, this.settled] = [request, start];
+    return (this.newest = request);
+  }
+
+  remove(request: OpenRequest): void {
+    const { older, newer } = request;
+    if (older) older.newer = newer;
+    else this.oldest = newer;
+    if (newer) newer.older = older;
+    else this.newest = older;
+    // An old request that still pointed at the next would keep the whole chain from being collected.
+    request.older = request.newer = undefined;
   }
 
   /** The proxy's figure for a request replaces its share. The result is the figure to charge. */
@@ -80,7 +110,7 @@ export class Connection {
     const { settled } = this;
     const arrived = this.wasCut ? Math.max(0, this.reading.acked - settled.down) : Infinity;
     const down = Math.min(figure.down, arrived);
-    this.requests.delete(request);
+    this.remove(request);
     // Heads, framing and unmetered requests are in no figure. This keeps them from adding up.
     const start = this.oldest?.start ?? settled;
     this.settled = {
@@ -111,8 +141,7 @@ export class Connection {
     const { delivered, settled } = this;
     let downLeft = Math.max(0, delivered.down - settled.down);
     let upLeft = Math.max(0, delivered.up - settled.up);
-    if (this.requests.size === 1) return give(this.oldest!, downLeft, upLeft);
-    const requests = [...this.requests];
+    const { requests } = this;
     for (let count = requests.length; count > 0; count--) {
       const request = requests[count - 1]!;
       const down = shareOf(downLeft, count, delivered.down - request.start.down);

@@ -1,4 +1,5 @@
 import type { Socket } from 'node:net';
+import { performance } from 'node:perf_hooks';
 import type { Logger } from 'pino';
 import type { Registry } from 'prom-client';
 import { systemClock, type Cancel } from '../../../shared/clock.js';
@@ -98,7 +99,7 @@ export class LiveCut {
       {
         name: 'weir_live_cut_interval_seconds',
         help: 'The pause between two readings of the watched sockets.',
-        read: () => sweeper.pauseMs / 1000,
+        read: () => sweeper.pacer.pauseMs / 1000,
       },
     ]);
   }
@@ -158,7 +159,7 @@ export class LiveCut {
 
   /** The front ends must charge nothing afterwards. */
   stop(): void {
-    this.sweeper.stop();
+    this.sweeper.pacer.stop();
     this.diag.close();
   }
 

@@ -13,7 +13,7 @@ type Saved = Pick<
  * Checkpoints cannot be listed, so each connection takes a numbered slot.
  */
 export class SavedConnections {
-  private readonly slots = new Map<Connection, number>();
+  private slots = 0;
   private readonly freeSlots: number[] = [];
 
   /** A socket's id holds only within the start of the machine that `boot` names. */
@@ -38,38 +38,30 @@ export class SavedConnections {
     return connections;
   }
 
-  has(connection: Connection): boolean {
-    return this.slots.has(connection);
-  }
-
   save(connection: Connection): void {
     const { proxy, mode, reading, settled, wasCut, hasUnknownRequest } = connection;
     const id = Buffer.from(connection.id, 'latin1').toString('base64');
-    const requests = Array.from(connection.requests, ({ uid, dst, id, note, start }) => {
+    const requests = connection.requests.map(({ uid, dst, id, note, start }) => {
       return { uid, dst, id, note, start };
     });
     const { acked, unsent, received, unread } = reading;
     const counts = { reading: { acked, unsent, received, unread }, settled };
     const saved: Saved = { proxy, id, mode, ...counts, wasCut, hasUnknownRequest, requests };
-    this.gate.setCheckpoint(keyOf(this.slotOf(connection)), JSON.stringify(saved));
+    this.gate.setCheckpoint(keyOf((connection.slot ??= this.takeSlot())), JSON.stringify(saved));
   }
 
   delete(connection: Connection): void {
-    const slot = this.slots.get(connection);
+    const { slot } = connection;
     if (slot === undefined) return;
-    this.slots.delete(connection);
+    connection.slot = undefined;
     this.freeSlots.push(slot);
     this.gate.setCheckpoint(keyOf(slot), undefined);
   }
 
-  private slotOf(connection: Connection): number {
-    let slot = this.slots.get(connection) ?? this.freeSlots.pop();
-    if (slot === undefined) {
-      slot = this.slots.size;
-      this.gate.setCheckpoint(INDEX_KEY, JSON.stringify({ boot: this.boot, slots: slot + 1 }));
-    }
-    this.slots.set(connection, slot);
-    return slot;
+  private takeSlot(): number {
+    if (this.freeSlots.length > 0) return this.freeSlots.pop()!;
+    this.gate.setCheckpoint(INDEX_KEY, JSON.stringify({ boot: this.boot, slots: ++this.slots }));
+    return this.slots - 1;
   }
 }
 

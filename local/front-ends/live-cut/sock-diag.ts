@@ -15,12 +15,13 @@ const [NLMSG_ERROR, NLMSG_DONE, SOCK_DIAG_BY_FAMILY, SOCK_DESTROY] = [2, 3, 20, 
 const [NLM_F_REQUEST, NLM_F_ACK, NLM_F_DUMP] = [0x1, 0x4, 0x300];
 const [INET_DIAG_REQ_BYTECODE, INET_DIAG_INFO] = [1, 2];
 const [BC_JMP, BC_S_GE, BC_S_LE] = [1, 2, 3];
-const PROTOCOLS = { tcp: 6, udp: 17 };
+const [IPPROTO_TCP, IPPROTO_UDP] = [6, 17];
 const [TCP_ESTABLISHED, TCP_CLOSE, TCP_CLOSE_WAIT, TCP_LISTEN] = [1, 7, 8, 10];
-const STATES = {
-  connected: (1 << TCP_ESTABLISHED) | (1 << TCP_CLOSE_WAIT),
+const KINDS = {
+  connected: { protocol: IPPROTO_TCP, states: (1 << TCP_ESTABLISHED) | (1 << TCP_CLOSE_WAIT) },
+  listening: { protocol: IPPROTO_TCP, states: 1 << TCP_LISTEN },
   // The kernel calls a UDP socket without a peer closed.
-  listening: (1 << TCP_LISTEN) | (1 << TCP_CLOSE),
+  udp: { protocol: IPPROTO_UDP, states: 1 << TCP_CLOSE },
 };
 const { ENOENT, ESTALE } = constants.errno;
 const LITTLE = endianness() === 'LE';
@@ -113,19 +114,30 @@ export class SockDiag {
     throw failure('close a connection', errno);
   }
 
-  /** This lists the sockets on these local ports. */
+  /** This lists the connections on the same local ports as these sockets, and of the same families. */
+  listBeside(sockets: readonly { readonly id: SocketId }[]): SocketInfo[] {
+    const [ports, families] = [new Set<number>(), new Set<number>()];
+    for (const { id } of sockets) {
+      ports.add(localPortOf(id));
+      families.add(id.charCodeAt(ID.end));
+    }
+    return this.list(ports, 'connected', families);
+  }
+
+  /** This lists the sockets on these local ports. The kernel walks its table once for each family. */
   list(
     ports: ReadonlySet<number>,
-    state: keyof typeof STATES,
-    protocol: keyof typeof PROTOCOLS = 'tcp',
+    kind: keyof typeof KINDS,
+    families: Iterable<number> = [AF_INET, AF_INET6],
   ): SocketInfo[] {
+    const { protocol, states } = KINDS[kind];
     if (ports.size === 0) return [];
     const sockets: SocketInfo[] = [];
     this.request.fill(0, REQUEST.id, REQUEST.end);
     const length = this.setPortFilter(ports);
-    for (const family of [AF_INET, AF_INET6]) {
+    for (const family of families) {
       this.request[REQUEST.family] = family;
-      this.ask(SOCK_DIAG_BY_FAMILY, NLM_F_DUMP, length, PROTOCOLS[protocol], STATES[state]);
+      this.ask(SOCK_DIAG_BY_FAMILY, NLM_F_DUMP, length, protocol, states);
       for (const at of this.dump()) sockets.push(this.infoAt(at));
     }
     return sockets.filter(({ id }) => ports.has(localPortOf(id)));
@@ -161,7 +173,7 @@ export class SockDiag {
     type: number,
     flags: number,
     length = REQUEST.end,
-    protocol = PROTOCOLS.tcp,
+    protocol = IPPROTO_TCP,
     states = ~0,
   ): void {
     const view = this.requestView;

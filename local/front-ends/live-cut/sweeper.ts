@@ -1,22 +1,23 @@
 import { readFileSync } from 'node:fs';
+import { performance } from 'node:perf_hooks';
 import type { Logger } from 'pino';
 import { messageOf } from '../../../shared/failure.js';
 import type { Gate } from '../../gate.js';
 import type { Admitted, Connection } from './connection.js';
 import { SETTLE_MS, type ConnectionTable } from './connection-table.js';
-import type { SockDiag } from './sock-diag.js';
+import { Pacer } from './pacer.js';
+import type { Reading, SockDiag, SocketId } from './sock-diag.js';
 import type { Warnings } from './warnings.js';
 
-const SHORTEST_PAUSE_MS = 100;
-const LONGEST_PAUSE_MS = 2000;
-/** The pause is this many times the work of a sweep, which keeps sweeps under a tenth of a core. */
-const PAUSE_PER_WORK = 12;
+/** Reading one socket alone takes about this long. A list is quicker for each, but has a fixed cost. */
+const READ_MS = 0.008;
+const SHORTEST_LIST_MS = 2;
 /** A sweep lets admissions in after this many sockets. */
 const SOCKETS_A_TURN = 500;
 /** The gate is asked this often about a connection that moves no bytes. */
 const IDLE_JUDGE_MS = 1000;
 /** The estimate of a closed connection waits this long for the proxy's own figure. */
-export const FIGURE_WAIT_MS = 30_000;
+const FIGURE_WAIT_MS = 30_000;
 const CAP_NET_ADMIN = 12n;
 
 const STILL = 'Open transfers are counted and new requests are refused, but a running one goes on.';
@@ -35,9 +36,8 @@ export class Sweeper {
   readonly revocations = new Map<string, (admitted: Admitted) => boolean>();
   canClose = hasNetAdmin();
   closed = 0;
-  pauseMs = SHORTEST_PAUSE_MS;
-  private timer: NodeJS.Timeout;
-  private stopped = false;
+  readonly pacer = new Pacer(() => this.sweep());
+  private listMs = 0;
 
   constructor(private readonly parts: SweeperParts) {
     if (!this.canClose) {
@@ -45,58 +45,68 @@ export class Sweeper {
       const sentence = `live_cut cannot close connections: the agent lacks CAP_NET_ADMIN. ${STILL} ${advice}`;
       parts.warnings.raise('closing', sentence, Infinity);
     }
-    this.timer = setTimeout(() => void this.sweep(), this.pauseMs);
   }
 
   /** This takes a new reading, and tells whether any bytes have moved since the last. */
-  refresh(connection: Connection, nowMs = performance.now()): boolean {
+  refresh(connection: Connection, nowMs = performance.now(), listed?: Reading): boolean {
     if (connection.endedAtMs !== undefined) return false;
     const last = connection.reading;
-    const reading = this.parts.diag.read(connection.id);
+    const reading = listed ?? this.parts.diag.read(connection.id);
     if (!reading) connection.endedAtMs = nowMs;
     connection.reading = reading ?? last;
     connection.readAtMs = nowMs;
     return !!reading && (reading.acked !== last.acked || reading.received !== last.received);
   }
 
-  visit(connection: Connection, nowMs: number): void {
+  visit(connection: Connection, nowMs: number, listed?: Reading): void {
     try {
-      if (this.parts.gate.ready) this.update(connection, nowMs);
+      if (this.parts.gate.ready) this.update(connection, nowMs, listed);
     } catch (error) {
       this.parts.warnings.fault(error);
     }
   }
 
-  stop(): void {
-    this.stopped = true;
-    clearTimeout(this.timer);
-  }
-
   private async sweep(): Promise<void> {
+    const { pacer } = this;
     const { table, warnings } = this.parts;
-    const connections = [...table.bySocket.values()];
-    let workMs = 0;
-    for (let first = 0; first < connections.length; first += SOCKETS_A_TURN) {
+    const startMs = performance.now();
+    warnings.expire(startMs);
+    const due = [...table.bySocket.values()].filter((connection) => isDue(connection, startMs));
+    const listed = this.listIfQuicker(due);
+    for (let first = 0; first < due.length; first += SOCKETS_A_TURN) {
       if (first > 0) await new Promise(setImmediate);
-      if (this.stopped) return;
-      workMs += processorMsOf(() => {
+      if (pacer.stopped) return;
+      pacer.timed(() => {
         const nowMs = performance.now();
-        for (const one of connections.slice(first, first + SOCKETS_A_TURN)) this.visit(one, nowMs);
+        for (const one of due.slice(first, first + SOCKETS_A_TURN)) {
+          this.visit(one, nowMs, one.readAtMs < startMs ? listed.get(one.id) : undefined);
+        }
       });
     }
-    if (this.stopped) return;
-    warnings.expire(performance.now());
-    // One slow sweep, such as the first, is no reason for a long pause.
-    const wantedMs = Math.min(workMs * PAUSE_PER_WORK, 2 * this.pauseMs, LONGEST_PAUSE_MS);
-    this.pauseMs = Math.max(SHORTEST_PAUSE_MS, wantedMs);
-    this.timer = setTimeout(() => void this.sweep(), this.pauseMs);
   }
 
-  private update(connection: Connection, nowMs: number): void {
+  /** A list costs more the more sockets the machine has, so its last cost decides. */
+  private listIfQuicker(connections: readonly Connection[]): Map<SocketId, Reading> {
+    const listed = new Map<SocketId, Reading>();
+    const open = connections.filter(({ endedAtMs }) => endedAtMs === undefined);
+    // The cost fades, so that a list is tried again some time after a slow one.
+    this.listMs = Math.max(SHORTEST_LIST_MS, this.listMs * 0.99);
+    if (open.length * READ_MS < this.listMs) return listed;
+    this.listMs = this.pacer.timed(() => {
+      try {
+        for (const one of this.parts.diag.listBeside(open)) listed.set(one.id, one);
+      } catch (error) {
+        this.parts.warnings.fault(error);
+      }
+    });
+    return listed;
+  }
+
+  private update(connection: Connection, nowMs: number, listed: Reading | undefined): void {
     const { table } = this.parts;
     const { oldest, mode } = connection;
-    if (!oldest || (oldest.id !== undefined && nowMs - oldest.sinceMs < SETTLE_MS)) return;
-    const moved = this.refresh(connection, nowMs);
+    if (!oldest) return;
+    const moved = this.refresh(connection, nowMs, listed);
     const { endedAtMs, judgedAtMs } = connection;
     if (endedAtMs !== undefined && (mode === 'uncounted' || nowMs - endedAtMs > FIGURE_WAIT_MS)) {
       return table.delete(connection);
@@ -113,8 +123,7 @@ export class Sweeper {
    * on the same connection, would shield a download.
    */
   private judge(connection: Connection, nowMs: number): void {
-    const { requests, proxy } = connection;
-    const isRevoked = this.revocations.get(proxy);
+    const isRevoked = this.revocations.get(connection.proxy);
     const refusedUsers: string[] = [];
     let awaited = 1;
     const answered = (): void => {
@@ -123,10 +132,10 @@ export class Sweeper {
       if (refusedUsers.length === 0) return;
       // An answer may come late, and another user may have begun a request meanwhile.
       const refused = new Set(refusedUsers);
-      if ([...requests].every(({ uid }) => refused.has(uid))) this.close(connection);
+      if (connection.requests.every(({ uid }) => refused.has(uid))) this.close(connection);
     };
     connection.judgedAtMs = Infinity;
-    for (const request of requests) {
+    for (const request of connection.requests) {
       const { uid, dst } = request;
       if (isRevoked?.(request)) refusedUsers.push(uid);
       awaited++;
@@ -140,7 +149,7 @@ export class Sweeper {
 
   private close(connection: Connection): void {
     const { diag, table, warnings, log } = this.parts;
-    if (this.stopped || connection.requests.size === 0 || connection.hasUnknownRequest) return;
+    if (this.pacer.stopped || !connection.oldest || connection.hasUnknownRequest) return;
     try {
       this.refresh(connection);
       if (connection.endedAtMs !== undefined || !diag.destroy(connection.id)) return;
@@ -158,12 +167,9 @@ export class Sweeper {
   }
 }
 
-/** Wall time would include waiting for the processor, and processor time includes other threads. */
-function processorMsOf(task: () => void): number {
-  const [startMs, startUsage] = [performance.now(), process.cpuUsage()];
-  task();
-  const { user, system } = process.cpuUsage(startUsage);
-  return Math.min(performance.now() - startMs, (user + system) / 1000);
+/** A request with a log line is left alone until it is old enough not to be a small one. */
+function isDue({ oldest }: Connection, nowMs: number): boolean {
+  return oldest !== undefined && (oldest.id === undefined || nowMs - oldest.sinceMs >= SETTLE_MS);
 }
 
 function hasNetAdmin(): boolean {

@@ -8,8 +8,6 @@ import { PortSockets } from './port-sockets.js';
 import { ManagedPorts } from './ports.js';
 
 const POLL_MS = 250;
-/** `live_cut` finds a new connection within this time. */
-const LOOK_MS = 100;
 
 /** The ss-manager need not be running yet. */
 export function startShadowsocks(
@@ -19,7 +17,6 @@ export function startShadowsocks(
   const name = formatEndpoint(manager);
   const log = context.log.child({ manager: name });
   const sockets = context.liveCut && new PortSockets(manager, dst, context.liveCut);
-  const looking = sockets && setInterval(() => sockets.look(), LOOK_MS);
   const ports = new ManagedPorts(name, dst, new Manager(manager), {
     gate: context.gate,
     log,
@@ -52,7 +49,7 @@ export function startShadowsocks(
   return {
     close() {
       stopped = true;
-      clearInterval(looking);
+      sockets?.pacer.stop();
       return running;
     },
   };

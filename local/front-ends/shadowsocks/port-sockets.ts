@@ -1,6 +1,7 @@
 import { messageOf } from '../../../shared/failure.js';
 import { formatEndpoint, isLoopback, type Endpoint } from '../../../shared/net/address.js';
 import type { LiveCut } from '../live-cut/live-cut.js';
+import { Pacer } from '../live-cut/pacer.js';
 import { localAddressOf, localPortOf, type SocketInfo } from '../live-cut/sock-diag.js';
 
 /** A port is a user, so this gives `live_cut` every connection to the ports of one ss-manager. */
@@ -9,7 +10,12 @@ export class PortSockets {
   private seenAtMs = new Map<number, number>();
   /** This Unix user runs the manager and its servers. */
   private owner: number | undefined;
-  private hasLooked = false;
+  private families = new Set<number>();
+  /** No total of these ports has been charged since the last look, so a new socket is all unpaid. */
+  private uncharged = new Set<number>();
+  readonly pacer: Pacer = new Pacer(
+    () => void this.pacer.timed(() => this.guarded(() => this.look())),
+  );
   private listed: ReadonlySet<number> | undefined;
   private readonly name: string;
 
@@ -30,22 +36,10 @@ export class PortSockets {
       const ports = this.ownPorts(this.listed);
       this.seenAtMs = new Map(ports.map((port) => [port, this.seenAtMs.get(port) ?? -Infinity]));
     });
-    this.look();
   }
 
-  look(): void {
-    this.guarded(() => {
-      const { liveCut, seenAtMs, dst } = this;
-      if (seenAtMs.size === 0) return;
-      for (const socket of liveCut.diag.list(new Set(seenAtMs.keys()), 'connected')) {
-        if (socket.owner !== this.owner) continue;
-        const port = localPortOf(socket.id);
-        seenAtMs.set(port, performance.now());
-        // A socket from before the agent's start may have been charged in part.
-        liveCut.watchSocket(this.name, socket, { uid: String(port), dst }, this.hasLooked);
-      }
-      this.hasLooked = true;
-    });
+  noteCharge(port: string): void {
+    this.uncharged.delete(Number(port));
   }
 
   /** It is true if the port has had a connection since then, which `live_cut` is able to close. */
@@ -53,17 +47,31 @@ export class PortSockets {
     return this.liveCut.canClose && (this.seenAtMs.get(Number(port)) ?? -Infinity) > sinceMs;
   }
 
+  private look(): void {
+    const { liveCut, seenAtMs, dst } = this;
+    const ports = new Set(seenAtMs.keys());
+    for (const socket of liveCut.diag.list(ports, 'connected', this.families)) {
+      if (socket.owner !== this.owner) continue;
+      const port = localPortOf(socket.id);
+      seenAtMs.set(port, performance.now());
+      liveCut.watchSocket(this.name, socket, { uid: String(port), dst }, this.uncharged.has(port));
+    }
+    this.uncharged = ports;
+  }
+
   private ownPorts(listed: ReadonlySet<number>): number[] {
     const { diag } = this.liveCut;
     const { host, port } = this.manager;
-    const managers = isLoopback(host) ? diag.list(new Set([port]), 'listening', 'udp') : [];
+    const managers = isLoopback(host) ? diag.list(new Set([port]), 'udp') : [];
     this.owner = managers[0]?.owner;
     if (managers.length === 0) {
       this.warn('remote', 'it must run on this machine, and be polled on a loopback address');
       return [];
     }
     const listeners = new Map<number, SocketInfo[]>();
+    this.families = new Set();
     for (const listener of diag.list(listed, 'listening')) {
+      this.families.add(localAddressOf(listener.id).family);
       const port = localPortOf(listener.id);
       listeners.set(port, [...(listeners.get(port) ?? []), listener]);
     }

@@ -48,11 +48,12 @@ export class ManagedPorts {
   }
 
   private count({ totals, keys }: PortList): void {
-    // A socket must be known before a total that covers its bytes, or they would count twice.
     this.context.sockets?.setPorts(keys.keys());
     for (const [port, down] of totals) {
       const bytes = this.totals.count(port, { uid: port, dst: this.dst }, { down, up: 0 });
-      if (bytes > 0) this.grewAtMs.set(port, this.nowMs());
+      if (bytes === 0) continue;
+      this.grewAtMs.set(port, this.nowMs());
+      this.context.sockets?.noteCharge(port);
     }
   }
 

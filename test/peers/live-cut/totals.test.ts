@@ -55,6 +55,13 @@ describeAsRoot(['ss-manager', 'ss-tunnel'], 'live_cut with running totals', () =
     expect(agent.child.output).not.toContain('live_cut cannot');
   });
 
+  test('GOST without logins is warned of', async () => {
+    const agent = await rig.fleet.agent(rig.master, { config: 'live_cut 1' });
+    const body = JSON.stringify({ service: 'gost', addr: 'a.example:80' });
+    expect((await fetch(`${agent.url}/gost/bypass`, { method: 'POST', body })).status).toBe(200);
+    await rig.warns('only a login tells their port');
+  });
+
   // No package has GOST, so a server here sends its auther's message, and echoes.
   test("a GOST user's connections end with the quota, and with the user", async () => {
     const users = join(scratch(), 'users');

@@ -6,6 +6,7 @@ import { MAX_LINE_BYTES } from '../../../local/front-ends/access-log/log-file.js
 import { MAX_ROUTES_TRIED } from '../../../local/front-ends/forward-proxy/chain.js';
 import { MAX_PORTS_TRIED } from '../../../local/front-ends/forward-proxy/udp-association.js';
 import { MAX_DROPPED_BYTES } from '../../../local/front-ends/http/message-parser.js';
+import { MAX_OPEN_REQUESTS } from '../../../local/front-ends/live-cut/connection-table.js';
 import { MAX_QUEUE_BYTES, MAX_QUEUED_BYTES } from '../../../local/front-ends/udp/datagram-queue.js';
 import { MAX_LOOKUPS } from '../../../local/front-ends/udp/session-table.js';
 import { MAX_DATAGRAM_BYTES } from '../../../local/front-ends/udp/sockets.js';
@@ -48,6 +49,7 @@ test.each([
   ['Unread lines of Xray', formatBytes(MAX_BACKLOG_BYTES)],
   ['Idle Xray users', MAX_SWEPT_AT_ONCE],
   ['Ports tried for a line', MAX_PORTS_A_LINE],
+  ['Open requests that', MAX_OPEN_REQUESTS],
   ['Interim responses', formatBytes(MAX_DROPPED_BYTES)],
   ['Processes that share', MAX_WORKERS],
   ['Addresses tried', MAX_ADDRESSES],
