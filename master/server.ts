@@ -6,10 +6,12 @@ import { every, type Cancel, type Clock } from '../shared/clock.js';
 import { Agents } from './agents/agents.js';
 import { Roster } from './agents/roster.js';
 import { Cluster, type ClusterSettings } from './cluster/cluster.js';
-import { Holders } from './grants/holders.js';
+import { Holders, MAX_AGENTS_OF_MANY_MASTERS } from './grants/holders.js';
 import { Adjuster, type AdjustmentRequest } from './ledger/adjuster.js';
 import { Journal } from './ledger/journal.js';
 import { Ledger } from './ledger/ledger.js';
+import { OtherMasters } from './partitions/other-masters.js';
+import { PartitionOwner, type PartitionSettings } from './partitions/partition-owner.js';
 import type { Policy } from './policy/policy.js';
 import type { Store } from './storage/store.js';
 
@@ -23,6 +25,8 @@ export interface ServerParts {
   readonly store: Store;
   readonly policy: Policy;
   readonly cluster: ClusterSettings;
+  /** With this, the server is one of many masters on a shared store, and has no replicas. */
+  readonly partitions?: PartitionSettings;
   readonly clock: Clock;
   readonly log: Logger;
 }
@@ -36,23 +40,36 @@ export class Server {
   readonly roster: Roster;
   readonly agents: Agents;
   readonly cluster: Cluster;
+  readonly partitions: PartitionOwner | undefined;
+  readonly others: OtherMasters | undefined;
   policy: Policy;
 
   private readonly adjuster: Adjuster;
+  /** It is true while the stored names of the agents are out of date, or are being written. */
+  private names = { changed: false, saving: false };
   private readonly stopTicking: Cancel;
 
   // The parts are not kept, as that would hold the first rules in memory for ever.
-  constructor({ run, store, policy, cluster, clock, log }: ServerParts) {
+  constructor({ run, store, policy, cluster, partitions, clock, log }: ServerParts) {
     this.policy = policy;
     const journal = new Journal(store, clock);
     const ledger = (this.ledger = new Ledger(journal, policy.rules, clock));
-    const roster = (this.roster = new Roster(journal, clock, log));
-    const holders = (this.holders = new Holders(ledger.counters, clock));
+    const maxAgents = partitions && MAX_AGENTS_OF_MANY_MASTERS;
+    const roster = (this.roster = new Roster(journal, clock, log, maxAgents && 2 * maxAgents));
+    const holders = (this.holders = new Holders(ledger.counters, clock, maxAgents));
     const shared = { ledger, holders, roster, clock, log, policy: (): Policy => this.policy };
-    this.agents = new Agents({ ...shared, leadership: () => this.cluster });
+    this.agents = new Agents({ ...shared, leadership: () => this.partitions ?? this.cluster });
     const self = { index: cluster.index, run, store: store.read.meta('store_id') as string };
     this.cluster = new Cluster(cluster, { ...shared, self, agents: this.agents });
     this.adjuster = new Adjuster(run, ledger, clock);
+    this.partitions = partitions && new PartitionOwner(partitions, {
+      ...shared,
+      run,
+      agents: this.agents,
+      settings: () => this.cluster.ownSettings(),
+      flush: () => this.adjuster.writeAmendments(),
+    });
+    this.others = this.partitions && new OtherMasters(this.partitions, ledger, this.adjuster);
     // A snapshot's resets arrive before the reports that they include.
     ledger.on(
       'report',
@@ -63,9 +80,10 @@ export class Server {
     // Grants are not stored. Only the names of their holders are, and those agents declare them.
     const names = (store.read.meta('agents') as string[] | undefined) ?? [];
     for (const name of names) holders.seen(name);
-    this.agents.expect(names, DECLARE_WAIT_MS);
+    if (!partitions) this.agents.expect(names, DECLARE_WAIT_MS);
     holders.on('names', () => {
-      journal.write('setMeta', { key: 'agents', value: [...holders.byName.keys()] });
+      this.names.changed = true;
+      this.saveNames();
     });
     this.stopTicking = every(clock, TICK_MS, () => this.tick());
   }
@@ -77,8 +95,9 @@ export class Server {
     this.agents.pushPolicy();
   }
 
-  /** `done` runs once the adjustment would outlive this server. */
-  adjust(request: AdjustmentRequest, done: () => void): void {
+  /** `done` runs once the adjustment would outlive this server. Only many masters give an error. */
+  adjust(request: AdjustmentRequest, done: (error?: Failure) => void): void {
+    if (this.others) return this.others.adjust(request, done);
     this.adjuster.make(request);
     this.cluster.whenSafe(done);
   }
@@ -98,7 +117,10 @@ export class Server {
     }
     this.adjuster.change(changes);
     const erases = changes.some(({ values }) => 'erasedAtMs' in values);
-    this.cluster.whenSafe(erases ? () => this.ledger.eraser.start(done) : done);
+    const { others, ledger } = this;
+    const finish = others ? (): void => others.whenTold(done) : done;
+    const erase = (): void => ledger.eraser.start(finish);
+    this.cluster.whenSafe(!erases ? finish : others ? () => others.rollUp(erase) : erase);
   }
 
   /** The agent must not be linked. Its grants are freed, and its reports are not waited for. */
@@ -111,7 +133,8 @@ export class Server {
     this.cluster.whenSafe(done);
   }
 
-  stop(): void {
+  /** One of many masters calls `done` once it has handed on its partitions. That may be never. */
+  stop(done: () => void = () => {}): void {
     this.stopTicking();
     this.adjuster.writeAmendments();
     this.agents.closeAll('the server is stopping');
@@ -119,9 +142,22 @@ export class Server {
     this.roster.save();
     this.cluster.replication.announce();
     this.cluster.stop();
+    if (this.partitions) this.partitions.stop(done);
+    else done();
+  }
+
+  private saveNames(): void {
+    if (!this.names.changed || (this.names.saving && this.partitions)) return;
+    this.names = { changed: false, saving: true };
+    const value = [...this.holders.byName.keys()];
+    this.ledger.journal.write('setMeta', { key: 'agents', value }, () => {
+      this.names.saving = false;
+      this.saveNames();
+    });
   }
 
   private tick(): void {
+    this.partitions?.tick();
     this.cluster.tick();
     this.agents.tick();
     this.holders.tick();

@@ -59,7 +59,8 @@ export class AccountSender {
 
   /** After an import, each agent asks again about its own UIDs, which is less than the list of all. */
   private note(changes: AccountChanges): void {
-    if (changes.ids.length + changes.plans.length === 0) return;
+    if (changes.all) this.changed = { ...noNames(), all: true };
+    else if (changes.ids.length + changes.plans.length === 0) return;
     for (const list of ['ids', 'plans', 'claims'] as const) {
       if (this.changed.all) break;
       const names = this.changed[list].concat(changes[list]);

@@ -4,6 +4,7 @@ import { coalesced } from '../../shared/clock.js';
 import { messageOf } from '../../shared/failure.js';
 import { invariant } from '../../shared/invariant.js';
 import type { Channel, Receiver } from '../../shared/link/channel.js';
+import { PartitionSet } from '../../shared/partitions.js';
 import type { Answer, Ask, FromAgent, Progress, ToAgent } from '../../shared/wire/agent.js';
 import { Grants, type AgentLinks } from '../grants/grants.js';
 import { MAX_HOLDINGS_AN_AGENT, type Holders } from '../grants/holders.js';
@@ -41,6 +42,8 @@ export class Agents extends EventEmitter<{ change: [] }> implements AgentLinks {
   private readonly waiting = new Set<Session>();
   /** No grant is made until these agents have declared theirs, or their time is up. */
   private readonly expected = new Map<string, number>();
+  /** Where many masters share a ledger, only these partitions wait for the expected agents. */
+  private awaited = PartitionSet.NONE;
   private timeSentAtMs = 0;
   private asksLeft = ASKS_A_TURN;
   private readonly reports: ReportReceiver;
@@ -69,7 +72,8 @@ export class Agents extends EventEmitter<{ change: [] }> implements AgentLinks {
 
   get granting(): boolean {
     const { ledger, leadership } = this.parts;
-    return this.expected.size === 0 && !ledger.incomplete && leadership().mayGrant;
+    const isAwaiting = this.expected.size > 0 && this.awaited.size === 0;
+    return !isAwaiting && !ledger.incomplete && leadership().mayGrant;
   }
 
   open(
@@ -86,7 +90,8 @@ export class Agents extends EventEmitter<{ change: [] }> implements AgentLinks {
   }
 
   /** This holds grants back until these agents have said what they hold, for at most `waitMs`. */
-  expect(names: Iterable<string>, waitMs: number): void {
+  expect(names: Iterable<string>, waitMs: number, partitions?: PartitionSet): void {
+    if (partitions) this.awaited = this.awaited.with(partitions);
     const untilMs = this.parts.clock.monotonicMs() + waitMs;
     for (const name of names) {
       if (this.sessions.get(name)?.declaration === 'done') continue;
@@ -123,6 +128,10 @@ export class Agents extends EventEmitter<{ change: [] }> implements AgentLinks {
 
   tellAll(answer: Answer): void {
     for (const session of this.sessions.values()) this.willSendTo(session).queueAnswer(answer);
+  }
+
+  sendAll(message: ToAgent): void {
+    for (const { channel } of this.sessions.values()) channel.send(message);
   }
 
   tick(): void {
@@ -255,6 +264,7 @@ export class Agents extends EventEmitter<{ change: [] }> implements AgentLinks {
       days,
       progress: roster.progressOf(name),
       accounts: this.accountSender.mode,
+      assignment: this.parts.leadership().assignment,
     });
     this.policySender.deliver(session, this.parts.policy());
   }
@@ -268,6 +278,12 @@ export class Agents extends EventEmitter<{ change: [] }> implements AgentLinks {
   }
 
   private ask(session: Session, ask: Ask): void {
+    const { unit, uid } = ask;
+    invariant(this.parts.ledger.owned.hasCounter(unit, uid), 10, "an ask for another master's counter");
+    if (this.awaited.size > 0 && this.awaited.hasCounter(unit, uid)) {
+      if (session.early.push(ask) > MAX_HOLDINGS_AN_AGENT) throw new Error('too many asks');
+      return;
+    }
     if (this.granting && this.asksLeft > 0 && !this.waiting.has(session)) {
       return this.serve(session, ask);
     }
@@ -275,7 +291,16 @@ export class Agents extends EventEmitter<{ change: [] }> implements AgentLinks {
     this.waiting.add(session);
   }
 
+  private endAwaiting(): void {
+    this.awaited = PartitionSet.NONE;
+    for (const session of this.sessions.values()) {
+      for (const ask of session.early.splice(0)) session.postponed.push(ask);
+      if (session.postponed.length > 0) this.waiting.add(session);
+    }
+  }
+
   private resume(): void {
+    if (this.awaited.size > 0 && this.expected.size === 0) this.endAwaiting();
     if (!this.granting) return;
     for (const session of this.waiting) {
       if (this.asksLeft <= 0) return;

@@ -1,9 +1,10 @@
-import type { Hello, Redirect } from '../../shared/wire/agent.js';
+import type { Hello, Redirect, ToAgent } from '../../shared/wire/agent.js';
+import type { Assignment } from '../../shared/wire/masters.js';
 
 export type Role = 'master' | 'replica';
 
 /** A placement says what to do with an agent that has called. After `wait` it is asked for again. */
-export type Placement = 'accept' | 'wait' | Redirect | { type: 'refuse'; reason: string };
+export type Placement = 'accept' | 'wait' | Redirect | Extract<ToAgent, { type: 'masters' }> | { type: 'refuse'; reason: string };
 
 /** This is all that the code for agents needs to know of the other servers. */
 export interface Leadership {
@@ -12,6 +13,8 @@ export interface Leadership {
   readonly ready: boolean;
   /** It is false while a grant could overlap with another master's. */
   readonly mayGrant: boolean;
+  /** Only one of many masters has this. */
+  readonly assignment?: Assignment;
   place(hello: Hello, waitedMs: number): Placement;
   /** This calls back once all entries so far would outlive this server. */
   whenSafe(done: () => void): void;

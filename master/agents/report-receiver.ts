@@ -5,6 +5,7 @@ import type { Clock } from '../../shared/clock.js';
 import { invariant } from '../../shared/invariant.js';
 import type { Report } from '../../shared/wire/fields.js';
 import type { Ledger } from '../ledger/ledger.js';
+import { unappliedPart } from '../ledger/unapplied.js';
 import type { Leadership } from './leadership.js';
 import type { Roster } from './roster.js';
 import type { Session } from './session.js';
@@ -50,7 +51,9 @@ export class ReportReceiver {
     }
     const before = ledger.journal.head;
     if (report.usage.some(({ unit }) => unit === ACCOUNT)) report.agent = agent;
-    ledger.apply(report);
+    // A whole report that has come before is applied too, which notes whether it is still being merged.
+    const part = unappliedPart(report, ledger.owned, ledger.journal.applied);
+    if (part || ledger.journal.applied.has(run, seq)) ledger.apply(part ?? report);
     const position = ledger.journal.head;
     // A report that comes again does not move the journal.
     if (position > before) roster.traffic.get(agent)?.add(report);

@@ -28,6 +28,7 @@ export class Roster {
     private readonly journal: Journal,
     private readonly clock: Clock,
     private readonly log: Logger,
+    private readonly maxRecords = MAX_AGENT_RECORDS,
   ) {
     const { meta } = journal.store.read;
     const saved = meta('roster') as AgentRecord[] | undefined;
@@ -151,7 +152,7 @@ export class Roster {
   private put(record: AgentRecord): void {
     this.records.set(record.name, record);
     this.saveAtMs = Math.min(this.saveAtMs, this.clock.monotonicMs() + SAVE_EVERY_MS);
-    if (this.records.size <= MAX_AGENT_RECORDS) return;
+    if (this.records.size <= this.maxRecords) return;
     const [oldest] = this.all()
       .filter(({ name }) => !this.linked.has(name))
       .sort((a, b) => Number(a.mayOwe) - Number(b.mayOwe) || a.lastContactMs - b.lastContactMs);

@@ -34,6 +34,8 @@ export class Session {
   dismissed = false;
   /** These asks came while the master could not grant, or was busy. */
   readonly postponed: Ask[] = [];
+  /** These asks are for partitions that the master has just taken, and wait for all declarations. */
+  readonly early: Ask[] = [];
 
   /** Answers and policy share one queue, as an agent must get them in the order of their making. */
   private outbox: (Answer[] | ToAgent)[] = [];

@@ -277,7 +277,7 @@ export class Cluster implements Leadership, ElectionState {
     ledger.adoptEarlierZones(earlierZones);
   }
 
-  private ownSettings(): Settings {
+  ownSettings(): Settings {
     const { rulesDigest, zones, timezone, count, wildcardScope, accountsRequired } =
       this.parts.policy();
     const election = this.lease ? 'etcd' : 'index';

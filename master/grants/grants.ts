@@ -120,6 +120,11 @@ export class Grants {
     for (const { asks } of this.recallRounds.values()) asks.delete(holder);
   }
 
+  /** This is for when all links have ended, so that no ask waits in any round. */
+  dropRounds(): void {
+    for (const recallRound of [...this.recallRounds.values()]) this.recallRounds.delete(recallRound);
+  }
+
   tick(): void {
     const nowMs = this.clock.monotonicMs();
     for (const recallRound of [...this.recallRounds.values()]) {

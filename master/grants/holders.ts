@@ -1,11 +1,14 @@
 import { EventEmitter } from 'node:events';
 import type { Clock } from '../../shared/clock.js';
+import type { PartitionSet } from '../../shared/partitions.js';
 import type { CounterKey } from '../../shared/uid.js';
 import { SET_ASIDE_MS } from '../../shared/wire/agent.js';
 import type { CachedCounter, CounterCache } from '../ledger/counter-cache.js';
 import { Holder, Holdings, type Holding } from './holdings.js';
 
 export const MAX_AGENTS = 1000;
+/** Many masters share the work, and keep no copy of each other's holdings. */
+export const MAX_AGENTS_OF_MANY_MASTERS = 20_000;
 export const MAX_HOLDINGS_AN_AGENT = 500_000;
 
 /** This is a copy of a holding at one moment. Its `bytes` are 0 when the holding is gone. */
@@ -27,6 +30,7 @@ export class Holders extends EventEmitter<HolderEvents> {
   constructor(
     private readonly counters: CounterCache,
     private readonly clock: Clock,
+    private readonly maxAgents = MAX_AGENTS,
   ) {
     super();
     counters.isPinned = (row) => this.holdings.has(row);
@@ -40,7 +44,7 @@ export class Holders extends EventEmitter<HolderEvents> {
   /** Being seen keeps an agent's holdings set aside. A new agent past `MAX_AGENTS` gets undefined. */
   seen(name: string): Holder | undefined {
     if (!this.byName.has(name)) {
-      if (this.byName.size >= MAX_AGENTS) return undefined;
+      if (this.byName.size >= this.maxAgents) return undefined;
       this.byName.set(name, new Holder(name));
       this.emit('names');
     }
@@ -76,6 +80,15 @@ export class Holders extends EventEmitter<HolderEvents> {
   endList(holder: Holder): void {
     for (const { counterRow, generation } of this.holdings.of(holder)) {
       if (generation !== holder.generation) this.set(holder, this.counters.at(counterRow), 0, 0);
+    }
+  }
+
+  /** The other partitions have gone to another master, to which agents declare their grants. */
+  keepOnly(owned: PartitionSet): void {
+    for (const row of this.holdings.heldCounterRows()) {
+      const counter = this.counters.at(row);
+      if (owned.hasCounter(counter.unit, counter.uid)) continue;
+      for (let one; (one = this.holdings.firstOf(row)); ) this.set(one.holder, counter, 0, 0);
     }
   }
 

@@ -55,12 +55,18 @@ export interface AccountChanges {
   /** The accounts have counters with these ids. */
   readonly counters: string[];
   erased: boolean;
+  /** Any record may have changed, and the lists say nothing. */
+  readonly all?: boolean;
+}
+
+export function allChanged(): AccountChanges {
+  return { ids: [], plans: [], claims: [], counters: [], erased: false, all: true };
 }
 
 /** This reads accounts, plans and tokens. Only changes that are not on disk yet are held in memory. */
 export class Accounts {
   /** It stays true until a restart when the last account is removed. */
-  inUse: boolean;
+  inUse = false;
 
   private readonly unstored = new Map<string, LedgerRecord>();
   private readonly unstoredClaims = new Map<string, string[]>();
@@ -68,11 +74,23 @@ export class Accounts {
   private readonly cachedPlans = new Map<string, Plan | undefined>();
   private cachedTokens: Token[] | undefined;
   /** The longest prefix comes first. */
-  private prefixLengths: number[];
+  private prefixLengths: number[] = [];
 
   constructor(private readonly stored: Reads) {
-    this.inUse = stored.hasAccounts();
-    this.prefixLengths = stored.prefixLengths().sort((a, b) => b - a);
+    this.forget(allChanged());
+  }
+
+  /** This drops what is in memory of records that another master has changed in the tables. */
+  forget({ all, plans, counters }: AccountChanges): void {
+    this.cachedTokens = undefined;
+    for (const counter of counters) this.limits.delete(counter);
+    if (all || plans.length > 0) {
+      this.cachedPlans.clear();
+      this.limits.clear();
+    }
+    this.inUse ||= this.stored.hasAccounts();
+    const lengths = new Set([...this.prefixLengths, ...this.stored.prefixLengths()]);
+    this.prefixLengths = [...lengths].sort((a, b) => b - a);
   }
 
   record(kind: RecordKind, key: string): LedgerRecord | undefined {

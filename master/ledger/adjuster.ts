@@ -9,6 +9,7 @@ import { CounterMap } from '../../shared/collections.js';
 import { TOTAL, type CounterKey } from '../../shared/uid.js';
 import type { Reset, Topup, Undo } from '../../shared/wire/entry.js';
 import type { Report, UsageColumns } from '../../shared/wire/fields.js';
+import { totalOf } from '../../shared/wire/report-parts.js';
 import { chargedBytes } from '../../shared/zone.js';
 import { inForce } from './sums.js';
 import type { Ledger } from './ledger.js';
@@ -101,7 +102,6 @@ export class Adjuster {
     if (adjusted.size === 0) return;
     for (const columns of usage) {
       const { unit, uids, down, up, count } = columns;
-      let total = 0;
       const forgive = (uid: string, bytes: number): void => {
         if (bytes === 0 || !adjusted.get(unit, uid)) return;
         for (const one of inForce(ledger.adjustmentsOf(unit, uid, columns.quarter))) {
@@ -109,12 +109,9 @@ export class Adjuster {
           if (one.type === 'reset' && isLater) this.amend(one, columns.quarter, bytes);
         }
       };
-      uids.forEach((uid, i) => {
-        const bytes = chargedBytes(count!, down[i]!, up[i]!);
-        forgive(uid, bytes);
-        total += bytes;
-      });
-      forgive(TOTAL, total);
+      uids.forEach((uid, i) => forgive(uid, chargedBytes(count!, down[i]!, up[i]!)));
+      const total = totalOf(columns);
+      if (total) forgive(TOTAL, chargedBytes(count!, ...total));
     }
     if (this.amendedInPeriod + ledger.amendments.size <= AMENDMENTS.atOnce) this.writeAmendments();
   }

@@ -73,11 +73,17 @@ export class Journal {
   add(entry: Entry): boolean {
     const { run, seq } = entry;
     if (this.applied.has(run, seq) || this.isTooOld(entry)) return false;
-    this.applied.add(run, seq, newestQuarterOf(entry));
+    this.applied.addEntry(entry);
     const row = { position: ++this.head, run, seq, body: encodeEntry(entry) };
     this.queue(entry.type === 'records' ? { ...row, hasRecords: true } : row);
     this.pending.at(-1)!.add(this.head, entry);
     return true;
+  }
+
+  /** Other masters have applied entries to the partitions that this one is about to take. */
+  reloadApplied(): void {
+    const stored = this.store.read.runs('folded');
+    this.applied.merge(stored.list(), stored.horizon);
   }
 
   /** The entries that `work` adds reach the disk in one transaction. */

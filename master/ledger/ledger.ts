@@ -11,10 +11,12 @@ import {
 } from '../../shared/calendar.js';
 import type { Clock } from '../../shared/clock.js';
 import { CounterMap } from '../../shared/collections.js';
+import { PartitionSet } from '../../shared/partitions.js';
 import { TOTAL, type CounterKey } from '../../shared/uid.js';
 import { applyEntry, type Adjustment, type Entry, type Reset } from '../../shared/wire/entry.js';
 import type { Report, UsageColumns } from '../../shared/wire/fields.js';
 import type { LedgerRecord } from '../../shared/wire/records.js';
+import { totalOf } from '../../shared/wire/report-parts.js';
 import { chargedBytes } from '../../shared/zone.js';
 import { countAt, type CountHistory } from '../storage/settings.js';
 import type { Staged } from '../storage/snapshot.js';
@@ -34,6 +36,8 @@ interface LedgerEvents {
   accounts: [AccountChanges];
   /** A report has touched a counter that is in memory. */
   charged: [CachedCounter];
+  /** The usage of an erased account has been removed from the tables. */
+  erased: [];
   /** Any counter may have changed. */
   replaced: [];
 }
@@ -51,6 +55,8 @@ export class Ledger extends EventEmitter<LedgerEvents> {
   incomplete = false;
   /** It is true while some entries count as applied, and are in neither the journal nor the tables. */
   merging = false;
+  /** Reports and asks come only for these partitions. Other counters are read as the tables have them. */
+  owned = PartitionSet.ALL;
   readonly startedEmpty: boolean;
   private readonly counts: CountHistory;
   private movingCalendar = false;
@@ -70,7 +76,10 @@ export class Ledger extends EventEmitter<LedgerEvents> {
     this.calendar = stored.calendar();
     this.counts = stored.counts();
     this.accounts = new Accounts(stored);
-    this.eraser = new Eraser(journal, clock, () => this.readAllAgain());
+    this.eraser = new Eraser(journal, clock, () => {
+      this.readAllAgain();
+      this.emit('erased');
+    });
     this.counters = new CounterCache(this.calendar);
     this.newestQuarter = stored.newestQuarter();
     this.startedEmpty = this.newestQuarter === 0;
@@ -112,6 +121,24 @@ export class Ledger extends EventEmitter<LedgerEvents> {
   mergeRecords(records: LedgerRecord[]): void {
     this.journal.write('saveRecords', records);
     this.applyRecords(records);
+  }
+
+  /** Other masters write to the tables too, so the filter of used names is of no more use. */
+  setOwned(owned: PartitionSet): void {
+    const kept = this.owned;
+    this.owned = owned;
+    this.usedNames.invalidate();
+    this.newestQuarter = Math.max(this.newestQuarter, quarterAt(this.clock.wallMs()) + 1);
+    for (const counter of this.counters.values()) {
+      if (!kept.hasCounter(counter.unit, counter.uid)) counter.forgetSums();
+    }
+  }
+
+  /** Another master has changed these records. */
+  changedElsewhere(changes: AccountChanges): void {
+    this.accounts.forget(changes);
+    if (changes.all) this.readAllAgain();
+    this.accountsChanged(changes);
   }
 
   nowMs(): number {
@@ -245,10 +272,14 @@ export class Ledger extends EventEmitter<LedgerEvents> {
   private applyRecords(records: readonly LedgerRecord[]): void {
     const { changes, stored } = this.accounts.apply(records);
     this.journal.whenDurable(stored);
+    if (changes.erased) this.eraser.start();
+    this.accountsChanged(changes);
+  }
+
+  private accountsChanged(changes: AccountChanges): void {
     for (const id of changes.counters) {
       for (const unit of [ACCOUNT, PREPAID]) this.counters.get(unit, id)?.forgetSums();
     }
-    if (changes.erased) this.eraser.start();
     this.emit('accounts', changes);
   }
 
@@ -307,9 +338,8 @@ export class Ledger extends EventEmitter<LedgerEvents> {
   }
 
   private charge(
-    { quarter, unit, count, uids, down, up, charged }: UsageColumns,
-    touched: CachedCounter[],
-  ): void {
+columns: UsageColumns, touched: CachedCounter[]): void {
+    const { quarter, unit, count, uids, down, up, charged } = columns;
     this.newestQuarter = Math.max(this.newestQuarter, quarter);
     const add = (uid: string, bytes: number, of = unit): void => {
       this.usedNames.add(of, uid);
@@ -324,12 +354,8 @@ export class Ledger extends EventEmitter<LedgerEvents> {
         for (const each of [ACCOUNT, PREPAID]) add(id, charged?.[i] ?? 0, each);
       });
     }
-    let total = 0;
-    uids.forEach((uid, i) => {
-      const bytes = chargedBytes(count!, down[i]!, up[i]!);
-      add(uid, bytes);
-      total += bytes;
-    });
-    add(TOTAL, total);
+    uids.forEach((uid, i) => add(uid, chargedBytes(count!, down[i]!, up[i]!)));
+    const total = totalOf(columns);
+    if (total) add(TOTAL, chargedBytes(count!, ...total));
   }
 }

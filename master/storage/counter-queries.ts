@@ -1,5 +1,5 @@
 import { LAST_QUARTER, QUARTER_MS, type Span, type Windows } from '../../shared/calendar.js';
-import { readMeta, sql, type Database, type Statement } from '../../shared/sqlite.js';
+import { sql, type Database, type Statement } from '../../shared/sqlite.js';
 import type { CounterKey } from '../../shared/uid.js';
 import { decodeEntry, type Adjustment } from '../../shared/wire/entry.js';
 import { amountsIn, amountsOfTerm, type Amounts } from './account-usage.js';
@@ -17,13 +17,13 @@ type StoredCounter = [
 ];
 
 /** `month` picks the month's rows. A counter that has none has no day or quarter to read. */
-function counterQuery(month: string): string {
+function counterQuery(month: string, rolledUp: string): string {
   const ofCounter = '(uid, unit) = (?, ?)';
   const sum = 'total(charged)';
   const sumOf = (span: number): string =>
     `iif(count(*) = 0, 0, (SELECT ${sum} FROM usage WHERE (span, start) = (${span}, ?) AND ${ofCounter}))`;
   return `SELECT ${sum}, ${sumOf(SPAN.day)}, ${sumOf(SPAN.quarter)},
-    (SELECT value + 0 FROM meta WHERE key = 'folded'),
+    (${rolledUp}),
     EXISTS (SELECT 1 FROM adjustments WHERE ${ofCounter})
     FROM usage WHERE ${month} AND ${ofCounter}`;
 }
@@ -40,12 +40,12 @@ interface StoredAround {
   readonly rolledUp: number;
 }
 
-const AROUND_QUERY = `SELECT total(charged) AS quartersOfDay,
+const aroundQuery = (rolledUp: string): string => `SELECT total(charged) AS quartersOfDay,
     total(iif(start >= @quarter, charged, 0)) AS restOfDay,
     (SELECT total(charged) FROM usage WHERE (span, start, uid, unit) = (${SPAN.day}, @day, @uid, @unit)) AS day,
     (SELECT total(charged) FROM usage WHERE span = ${SPAN.day} AND (uid, unit) = (@uid, @unit)
       AND start IN (SELECT value FROM json_each(@laterDays))) AS laterDays,
-    (SELECT value + 0 FROM meta WHERE key = 'folded') AS rolledUp
+    (${rolledUp}) AS rolledUp
   FROM usage WHERE span = ${SPAN.quarter} AND (uid, unit) = (@uid, @unit)
     AND start IN (SELECT value FROM json_each(@quarters))`;
 
@@ -55,9 +55,15 @@ export class CounterReader {
   private readonly byDays: Statement<StoredCounter>;
   private sharing = false;
 
-  constructor(private readonly db: Database) {
+  /** This query gives the position in this master's journal through which the tables are complete. */
+  private readonly rolledUp: string;
+
+  constructor(private readonly db: Database, owner?: string) {
+    this.rolledUp = owner === undefined
+      ? "SELECT value + 0 FROM meta WHERE key = 'folded'"
+      : `SELECT coalesce(max(position), 0) FROM folded WHERE owner = '${owner.replaceAll("'", "''")}'`;
     const query = (month: string): Statement<StoredCounter> =>
-      sql<StoredCounter>(db, counterQuery(month)).raw();
+      sql<StoredCounter>(db, counterQuery(month, this.rolledUp)).raw();
     this.byMonth = query(`span = ${SPAN.month} AND start = ?`);
     this.byDays = query(`span = ${SPAN.day} AND start IN (SELECT value FROM json_each(?))`);
   }
@@ -82,7 +88,7 @@ export class CounterReader {
     let result!: [number, number, number, number];
     this.together(() => {
       if (!db.inTransaction) sql(db, 'BEGIN').run();
-      const rolledUp = readMeta<number>(db, 'folded')!;
+      const rolledUp = sql<number>(db, this.rolledUp).pluck().get()!;
       const all = amountsOfTerm(db, counter).charged;
       const within = (span: Span): number => (all === 0 ? 0 : amountsIn(db, counter, span).charged);
       result = [
@@ -110,7 +116,7 @@ export class CounterReader {
     uid: string,
     { quarter, day, dayNumber, endDayNumber }: Windows,
   ): StoredAround {
-    return sql<StoredAround>(this.db, AROUND_QUERY).get({
+    return sql<StoredAround>(this.db, aroundQuery(this.rolledUp)).get({
       unit,
       uid,
       quarter: quarter.start,

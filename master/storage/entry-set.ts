@@ -1,13 +1,27 @@
+import { getOrAdd } from '../../shared/collections.js';
+import { PartitionSet } from '../../shared/partitions.js';
+import { newestQuarterOf, type Entry } from '../../shared/wire/entry.js';
 import type { ListedRun } from '../../shared/wire/peer.js';
 
 /** The ranges are sorted, separate and inclusive: `[first, last, first, last, …]`. */
 export type Ranges = number[];
+
+const PART = /^(.*)@([\da-f]{16})$/;
+const partitionSets = new Map<string, PartitionSet>();
+const MAX_PARTITION_SETS = 1000;
+
+/** The part of a report that one of many masters takes has this for its run. */
+export function runOfPart(run: string, partitions: PartitionSet): string {
+  return `${run}@${partitions.text}`;
+}
 
 /** Entry identities are kept as ranges, so a run without gaps costs two numbers at any length. */
 export class EntrySet {
   private readonly runs = new Map<string, Ranges>();
   /** This is the latest quarter of each run's entries, or Infinity where that is not known. */
   private readonly newest = new Map<string, number>();
+
+  private readonly parts = new Map<string, PartitionSet[]>();
 
   /** All that happened before the quarter `horizon` counts as being in the set, without a record. */
   constructor(
@@ -26,6 +40,17 @@ export class EntrySet {
     this.noteQuarter(run, quarter);
   }
 
+  addEntry(entry: Entry): void {
+    const { run, seq } = entry;
+    this.addRange(run, Math.min(seq, (entry.type === 'report' && entry.from) || seq), seq);
+    this.noteQuarter(run, newestQuarterOf(entry));
+  }
+
+  /** Parts of the run's reports have been taken for these sets of partitions. */
+  partsOf(run: string): readonly PartitionSet[] {
+    return this.parts.get(run) ?? [];
+  }
+
   merge(runs: Iterable<ListedRun>, horizon = 0): void {
     for (const [run, ranges, newest] of runs) {
       for (let i = 0; i < ranges.length; i += 2) this.addRange(run, ranges[i]!, ranges[i + 1]!);
@@ -40,6 +65,10 @@ export class EntrySet {
       if (newest >= this.horizon) continue;
       this.runs.delete(run);
       this.newest.delete(run);
+      const [, whole = ''] = PART.exec(run) ?? [];
+      const kept = this.partsOf(whole).filter((part) => runOfPart(whole, part) !== run);
+      if (kept.length > 0) this.parts.set(whole, kept);
+      else this.parts.delete(whole);
     }
   }
 
@@ -65,6 +94,15 @@ export class EntrySet {
     this.newest.set(run, Math.max(quarter, this.newest.get(run) ?? 0));
   }
 
+  private addRun(run: string, ranges: Ranges): void {
+    this.runs.set(run, ranges);
+    const [, whole, text] = PART.exec(run) ?? [];
+    if (!text) return;
+    if (partitionSets.size >= MAX_PARTITION_SETS) partitionSets.clear();
+    const part = getOrAdd(partitionSets, text, () => PartitionSet.parse(text));
+    getOrAdd(this.parts, whole!, () => []).push(part);
+  }
+
   private hasRange(run: string, first: number, last: number): boolean {
     const ranges = this.runs.get(run) ?? [];
     for (let i = ranges.length - 2; i >= 0; i -= 2) {
@@ -75,7 +113,7 @@ export class EntrySet {
 
   private addRange(run: string, first: number, last: number): void {
     const ranges = this.runs.get(run);
-    if (!ranges) return void this.runs.set(run, [first, last]);
+    if (!ranges) return this.addRun(run, [first, last]);
     let end = ranges.length;
     while (end > 0 && ranges[end - 2]! > last + 1) end -= 2;
     let start = end;

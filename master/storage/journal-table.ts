@@ -6,7 +6,6 @@ import {
   applyEntry,
   decodeEntry,
   encodeEntry,
-  newestQuarterOf,
   supersedes,
   type Adjustment,
   type Entry,
@@ -80,11 +79,11 @@ export function saveAdjustment(db: Database, adjustment: Adjustment): void {
   insert.run(id, atMs, uid, unit, encodeEntry(adjustment));
 }
 
-export function applyRows(
+export function applyRows<Row extends Pick<JournalRow, 'body'>>(
   db: Database,
   table: UsageTable,
-  rows: Iterable<JournalRow>,
-  wanted: (row: JournalRow, entry: Entry) => boolean,
+  rows: Iterable<Row>,
+  wanted: (row: Row, entry: Entry) => boolean,
 ): void {
   const calendar = storedCalendar(db);
   const counts = readCounts(db);
@@ -123,7 +122,7 @@ export function rollUp(db: Database): void {
   const before = rolledUpPosition(db);
   let position = before;
   applyRows(db, 'usage', journalAfter(db, before), (row, entry) => {
-    rolledUp.add(row.run, row.seq, newestQuarterOf(entry));
+    rolledUp.addEntry(entry);
     position = row.position;
     return true;
   });

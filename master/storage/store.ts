@@ -20,6 +20,7 @@ import {
 } from './record-tables.js';
 import { readRuns } from './runs.js';
 import { readCalendar, readCounts } from './settings.js';
+import { journalOwners } from './shared-journal.js';
 import { snapshotPages } from './snapshot.js';
 
 /** These are all the short reads that the core makes. It never sees a connection or any SQL. */
@@ -33,6 +34,7 @@ const READS = {
   hasAccounts,
   journal: readJournal,
   lastSeenMs,
+  journalOwners,
   meta: readMeta<unknown>,
   names: storedNames,
   newestQuarter,
@@ -53,11 +55,13 @@ export type Reads = { [Name in keyof typeof READS]: Bound<(typeof READS)[Name]> 
   close(): void;
 };
 
-export function readsOf(db: Database): Reads {
+/** `owner` names the journal of one of many masters. */
+export function readsOf(db: Database, owner?: string): Reads {
   const bound = Object.entries(READS).map(([name, read]) => [name, (read as Job).bind(null, db)]);
   return {
     ...Object.fromEntries(bound),
-    counters: new CounterReader(db),
+    counters: new CounterReader(db, owner),
+    ...(owner !== undefined && { rolledUpPosition: () => 0 }),
     close: () => db.close(),
   } as Reads;
 }

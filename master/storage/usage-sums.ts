@@ -1,8 +1,9 @@
-import { getOrAdd, sum } from '../../shared/collections.js';
+import { getOrAdd } from '../../shared/collections.js';
 import { CounterIndex } from '../../shared/columns/counter-index.js';
 import { withRoom } from '../../shared/columns/rows.js';
 import { TOTAL } from '../../shared/uid.js';
 import type { UsageColumns } from '../../shared/wire/fields.js';
+import { totalOf } from '../../shared/wire/report-parts.js';
 import { chargedBytes, type Count } from '../../shared/zone.js';
 
 /** Columns that were filled to less than this share are not worth keeping. */
@@ -53,7 +54,8 @@ export class UsageSums {
   bytes = 0;
   private spare: QuarterSums | undefined;
 
-  add({ quarter, unit, uids, down, up, charged }: UsageColumns, count: Count): void {
+  add(columns: UsageColumns, count: Count): void {
+    const { quarter, unit, uids, down, up, charged } = columns;
     const sums = getOrAdd(this.quarters, quarter, () => this.takeSpare());
     this.bytes -= sums.bytes;
     for (let i = 0; i < uids.length; i++) {
@@ -65,8 +67,8 @@ export class UsageSums {
         charged?.[i] ?? chargedBytes(count, down[i]!, up[i]!),
       );
     }
-    const [allDown, allUp] = [sum(down), sum(up)];
-    sums.add(unit, TOTAL, allDown, allUp, chargedBytes(count, allDown, allUp));
+    const total = totalOf(columns);
+    if (total) sums.add(unit, TOTAL, ...total, chargedBytes(count, ...total));
     this.bytes += sums.bytes;
   }
 

@@ -5,6 +5,7 @@ import type { DayStarts } from '../calendar.js';
 import { accountMode, accountsChanged, lookup, memberships } from './accounts.js';
 import * as field from './fields.js';
 import { fromMember, toMember } from './shares.js';
+import { assignment, masterList } from './masters.js';
 
 const counter = { unit: field.unit, uid: field.uid };
 
@@ -52,6 +53,8 @@ export const fromAgent = v.variant('type', [
     /** The link to the server at this place in the list has just broken. */
     lost: v.nullable(field.count),
     digest: v.nullable(field.name),
+    /** The agent has been given a list of masters, and wants the one with this id. */
+    master: v.optional(field.name),
     /** The agent understands `received`. */
     receipts: v.optional(v.boolean()),
     /** The agent applies these settings, which release 0.2.0 does not know. */
@@ -165,12 +168,16 @@ const welcome = v.object({
   /** This is the last progress that the master has from an agent of this name. */
   progress: v.optional(progress),
   accounts: v.optional(accountMode),
+  /** Without this, the master has all counters. */
+  assignment: v.optional(assignment),
 });
 
 export const toAgent = v.variant('type', [
   welcome,
   memberships,
   accountsChanged,
+  /** This may come in place of the welcome, and at any time after it. */
+  v.object({ type: v.literal('masters'), ...masterList.entries }),
   /** The master is another server, which has this place and address in the replica list. */
   v.object({
     type: v.literal('redirect'),

@@ -60,6 +60,8 @@ const usage = v.pipe(
     uids: column<string>((value) => value !== '' && isUid(value), 'UIDs'),
     down: column<number>(isCount, 'byte counts'),
     up: column<number>(isCount, 'byte counts'),
+    /** In a part of a report, this is added to the unit's total in place of the rows. Null adds nothing. */
+    total: v.optional(v.nullable(v.tuple([count, count]))),
     /** Only the rows of accounts have this, as weights apply to them. */
     charged: v.optional(column<number>(isCount, 'byte counts')),
   }),
@@ -78,6 +80,8 @@ export const report = v.object({
   type: v.literal('report'),
   ...identity,
   usage: rows(usage),
+  /** The run's reports from this number on, up to this one, had no rows for these partitions. */
+  from: v.optional(count),
   /** The master names the agent in a report that has rows of accounts. */
   agent: v.optional(name),
 });
