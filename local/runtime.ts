@@ -2,8 +2,9 @@ import { join } from 'node:path';
 import type { Logger } from 'pino';
 import type { Registry } from 'prom-client';
 import { systemClock } from '../shared/clock.js';
-import type { AgentConfig } from '../shared/config/types.js';
+import type { AgentConfig, Endpoint } from '../shared/config/types.js';
 import { Teardown } from '../shared/daemon/teardown.js';
+import type { Dial } from '../shared/link/channel.js';
 import { loadCredentials } from '../shared/link/credentials.js';
 import { dialer } from '../shared/link/dial.js';
 import { explainReads, lockDatabase, openDatabase } from '../shared/sqlite.js';
@@ -55,16 +56,14 @@ export function startRuntime(config: RuntimeConfig, log: Logger): Promise<Runtim
       schema: toAgent,
       log,
     };
-    const servers = config.servers.map((endpoint) => ({
-      endpoint,
-      dial: dialer<ToAgent, FromAgent>({ ...link, endpoint }),
-    }));
+    const dialerFor = (endpoint: Endpoint): Dial<ToAgent, FromAgent> => dialer({ ...link, endpoint });
+    const servers = config.servers.map((endpoint) => ({ endpoint, dial: dialerFor(endpoint) }));
     const path = join(config.stateDir, 'agent.db');
     teardown.defer(lockDatabase(path));
     const spool = new Spool(explainReads(teardown.add(openDatabase(path, SPOOL_SCHEMA))));
     spool.nameMigratedReports(config.name);
     const clock = systemClock;
-    const parts = { run, settings: config, servers, spool, clock, log, random: Math.random };
+    const parts = { run, settings: config, servers, dialerFor, spool, clock, log, random: Math.random };
     const agent = new Agent({ ...parts, workerOf: config.workerOf });
     teardown.defer(() => new Promise<void>((stopped) => agent.stop(stopped)));
     const shaped = new ShapedGate(agent, clock);
@@ -82,8 +81,8 @@ export function startRuntime(config: RuntimeConfig, log: Logger): Promise<Runtim
         agent.master.grants.allowance.bytes = Math.floor(config.outageAllowanceBytes / processes);
       },
       rulesDigest: () => agent.master.policy?.header.digest,
-      linked: () => agent.master.uplink.master !== undefined,
-      reported: () => agent.master.uplink.master !== undefined && agent.master.reporter.drained,
+      linked: () => agent.master.linked,
+      reported: () => agent.master.linked && agent.master.reporter.drained,
       stop: () => teardown.run(),
     };
   });

@@ -4,6 +4,8 @@ import { accountIdOf, isAccountUnit } from './accounts/counters.js';
 import { TOTAL } from './uid.js';
 
 export const PARTITIONS = 64;
+/** The master of this partition also does what only one may do: it shares zones and sends webhooks. */
+export const FIRST_PARTITION = 0;
 
 /** All of one user's counters lie in one partition, and so do all of one account's. */
 export function partitionOf(unit: string, uid: string): number {

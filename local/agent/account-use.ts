@@ -55,9 +55,9 @@ export class AccountUse {
    */
   awaitsAnswer(isNew: boolean, quarter: number): boolean | Refusal {
     const { member } = this;
-    const { grants, accounts } = this.master;
-    if (member.membership) return isNew && member.stale && accounts.linked && !grants.lost;
-    if (!grants.lost) return true;
+    const { grants, accounts, lookupsLost } = this.master;
+    if (member.membership) return isNew && member.stale && accounts.linked && !lookupsLost;
+    if (!lookupsLost) return true;
     return accounts.mode.required || grants.allowance.left(member.uid, quarter) === 0
       ? NO_MASTER
       : false;
@@ -69,7 +69,7 @@ export class AccountUse {
     const { grants } = this.master;
     // A UID that may have an account draws on the outage allowance, as if that account had a limit.
     if (!member.membership) {
-      return grants.lost ? Math.min(bytes, grants.allowance.left(member.uid, quarter)) : 0;
+      return this.master.lookupsLost ? Math.min(bytes, grants.allowance.left(member.uid, quarter)) : 0;
     }
     for (const counter of this.limiting) {
       counter.moveTo(quarter, grants.counters.calendar);

@@ -80,13 +80,13 @@ export class Agent implements Gate, TransferContext {
   }
 
   findLogin(name: string, done: (login: Login | undefined | 'unavailable') => void): void {
-    const { accounts, grants } = this.master;
+    const { accounts, lookupsLost } = this.master;
     const uid = canonicalUid(name);
     if (!this.ready || this.stopping) return done('unavailable');
     this.master.quarter();
     const member = uid === undefined ? undefined : accounts.of(uid);
     if (!member) return done(undefined);
-    if (member.stale && !grants.lost && (accounts.linked || !member.account)) {
+    if (member.stale && !lookupsLost && (accounts.linked || !member.account)) {
       member.pins++;
       return accounts.wait(member, () => {
         member.pins--;

@@ -1,4 +1,3 @@
-import type { Logger } from 'pino';
 import type { Decision } from '../../rules/decision.js';
 import { ACCOUNT } from '../../shared/accounts/counters.js';
 import { PLAIN_WEIGHT } from '../../shared/accounts/weight.js';
@@ -9,27 +8,23 @@ import {
   quarterAt,
   type DayStarts,
 } from '../../shared/calendar.js';
-import { every, type Cancel, type Clock } from '../../shared/clock.js';
+import { sum } from '../../shared/collections.js';
+import { FIRST_PARTITION, PARTITIONS } from '../../shared/partitions.js';
+import { every, type Cancel } from '../../shared/clock.js';
 import {
   SET_ASIDE_MS,
-  type FromAgent,
   type PolicyHeader,
-  type Welcome,
 } from '../../shared/wire/agent.js';
 import type { MemberEnd } from '../../shared/wire/shares.js';
+import type { AccountMode } from '../../shared/wire/accounts.js';
+import type { MasterList } from '../../shared/wire/masters.js';
 import { chargedBytes, type Count } from '../../shared/zone.js';
 import { AccountCharger } from '../accounts/account-charger.js';
 import { Directory } from '../accounts/directory.js';
 import { GrantClient } from '../grants/grant-client.js';
-import { MasterLossDetector } from '../link/master-loss-detector.js';
+import { MasterLinks, type LinksListener, type LinksParts, type MasterLink } from '../link/master-links.js';
 import { MasterTime } from '../link/master-time.js';
 import { PolicyReceiver, type AgentPolicy } from '../link/policy-receiver.js';
-import {
-  Uplink,
-  type MasterMessage,
-  type UplinkListener,
-  type UplinkServer,
-} from '../link/uplink.js';
 import { planRedating } from '../spool/redating.js';
 import { Reporter } from '../spool/reporter.js';
 import type { Spool } from '../spool/spool.js';
@@ -43,7 +38,7 @@ const KEEP_GRANTS_MS = SET_ASIDE_MS - 60_000;
 const LEAVE_WAIT_MS = 2000;
 const SKEW_STEP_MS = 500;
 
-export interface MasterClientParts {
+export interface MasterClientParts extends LinksParts {
   /** This names the reports of this process, so it must never be used again. */
   readonly run: string;
   readonly settings: {
@@ -51,33 +46,28 @@ export interface MasterClientParts {
     readonly outageAllowanceBytes: number;
     readonly weight?: number;
   };
-  readonly servers: readonly UplinkServer[];
-  /** The master shows this client as a worker of the agent with this name. */
-  readonly workerOf?: string;
   readonly spool: Spool;
-  readonly clock: Clock;
-  readonly log: Logger;
-  readonly random: () => number;
 }
 
-/** All that an agent keeps about one master is here: its link, time, rules, grants and reports. */
-export class MasterClient implements UplinkListener {
+/** All that an agent keeps about its master, or its many masters, is here: links, time, rules, grants and reports. */
+export class MasterClient implements LinksListener {
   readonly time: MasterTime;
   readonly reporter: Reporter;
   readonly grants: GrantClient;
   readonly accounts: Directory;
   readonly charger: AccountCharger;
   readonly status: StatusSender;
-  readonly uplink: Uplink;
+  readonly links: MasterLinks;
   policy: AgentPolicy | undefined;
   /** This holds the shares of zones with `scope=fleet`. It must be set before the first link. */
   shares: MemberEnd | undefined;
 
-  private readonly lossDetector: MasterLossDetector;
   private readonly policies: PolicyReceiver;
   private readonly timers: Cancel[];
-  private send: ((message: FromAgent) => void) | undefined;
-  private heardAtMs: number;
+  /** This link answers questions about accounts, and keeps the agent's time from running fast. */
+  private lead: MasterLink | undefined;
+  private readonly modes = new WeakMap<MasterLink, AccountMode>();
+  private checkedAtMs = -Infinity;
   private savedSkewMs: number;
   /** A master of 0.2.0 does not say when its days start, and only names its time zone. */
   private days: DayStarts | undefined;
@@ -95,14 +85,12 @@ export class MasterClient implements UplinkListener {
     private readonly policyChanged: () => void,
   ) {
     const { settings, spool, clock, log } = parts;
-    this.heardAtMs = clock.monotonicMs();
-    this.lossDetector = new MasterLossDetector(settings.masterTimeoutMs, clock.monotonicMs());
     this.savedSkewMs = spool.saved('skew_ms') ?? 0;
     this.time = new MasterTime(clock, this.savedSkewMs, spool.saved('time'), parts);
     this.days = spool.saved('days') ?? undefined;
     this.reporter = new Reporter(parts, this.time);
     this.status = new StatusSender(this.reporter, clock);
-    this.grants = new GrantClient(this.reporter, clock, settings.outageAllowanceBytes);
+    this.grants = new GrantClient(this.reporter, clock, settings);
     this.accounts = new Directory(this.reporter, spool, clock);
     this.charger = new AccountCharger(this.accounts, this.grants, this.reporter, spool);
     const check = ({ timezone }: PolicyHeader): void => void (this.days ?? checkTimezone(timezone));
@@ -118,12 +106,9 @@ export class MasterClient implements UplinkListener {
     if (policy) this.install(policy);
     this.drawUnreported();
     // A new link first carries the whole spool, and then the declaration.
-    this.reporter.on(
-      'sent',
-      () => !this.grants.linked && this.send && this.grants.declare(this.send),
-    );
-    this.uplink = new Uplink(parts.servers, this, parts);
-    this.uplink.start();
+    this.reporter.on('sent', (link) => this.grants.routes.queues.has(link) || this.grants.declare(link));
+    this.links = new MasterLinks(this, parts);
+    this.links.start(spool.saved('masters'));
     this.timers = [
       every(clock, TICK_MS, () => this.tick()),
       every(clock, SAVE_EVERY_MS, () => this.reporter.tick()),
@@ -135,6 +120,16 @@ export class MasterClient implements UplinkListener {
     // After a long freeze a request may come before the next tick.
     if (quarter !== this.lastQuarter) this.checkSilence();
     return (this.lastQuarter = quarter);
+  }
+
+  /** It is true while every partition has a link. */
+  get linked(): boolean {
+    return sum(Array.from(this.links.open, ({ partitions }) => partitions.size)) === PARTITIONS;
+  }
+
+  /** It is true while nobody can say whose a UID is, and that has lasted too long to wait for. */
+  get lookupsLost(): boolean {
+    return this.lead ? this.grants.routes.on(this.lead)[0]!.lost : this.grants.lost;
   }
 
   /** It is true when no more bytes can be kept, so none should move. */
@@ -189,7 +184,7 @@ export class MasterClient implements UplinkListener {
     const attempt = (): void => {
       reporter.save();
       if (
-        this.send &&
+        this.links.open.size > 0 &&
         (!reporter.drained || this.charger.isWaiting) &&
         clock.monotonicMs() < deadlineMs
       ) {
@@ -198,10 +193,10 @@ export class MasterClient implements UplinkListener {
       if (reporter.unsavedRows > 0)
         log.error(`stopping with counted bytes unsaved: ${reporter.trouble}`);
       if (reporter.drained && !this.charger.isWaiting) {
-        this.send?.({ type: 'leave', ...this.status.leaveFields() });
+        for (const link of this.links.open) link.send({ type: 'leave', ...this.status.leaveFields(link) });
       }
       for (const cancel of this.timers) cancel();
-      this.uplink.stop('the agent is stopping');
+      this.links.stop('the agent is stopping');
       // Saves that are already due run first, because the caller then closes the spool.
       clock.soon(done);
     };
@@ -212,66 +207,90 @@ export class MasterClient implements UplinkListener {
     return this.policies.digest;
   }
 
-  welcomed(send: (message: FromAgent) => void, welcome: Welcome): void {
+  welcomed(link: MasterLink): void {
     const { reporter, time, parts } = this;
+    const { welcome } = link;
     this.checkSilence();
-    this.heardAtMs = parts.clock.monotonicMs();
+    this.grants.routes.add(link);
+    const heardAtMs = this.hear(link);
     const redating =
       !this.hasLinked && planRedating(parts, time, reporter.state, welcome, !!this.policy);
-    time.sync(welcome.nowMs, true);
+    time.sync(welcome.nowMs, this.links.open.size === 1);
     if (redating) {
-      this.countedThroughMs = this.heardAtMs - (welcome.nowMs - redating.countedThroughMs);
+      this.countedThroughMs = heardAtMs - (welcome.nowMs - redating.countedThroughMs);
       reporter.confirmTimes(redating);
     }
     this.hasLinked = true;
     this.rememberSkew();
     this.setDays(welcome.days);
-    this.send = send;
-    this.status.setLink(welcome.days && send);
-    this.accounts.link(send, welcome.accounts);
-    this.charger.linked();
+    this.status.linked(link);
+    this.chooseLead();
     // Shares are declared before grants, so a master that has waited for grants knows both.
-    this.shares?.linked(welcome.shares ? (body) => send({ type: 'shares', body }) : undefined);
-    reporter.linked(send);
+    if (link.partitions.has(FIRST_PARTITION)) {
+      this.shares?.linked(welcome.shares ? (body) => link.send({ type: 'shares', body }) : undefined);
+    }
+    reporter.linked(link);
   }
 
-  unlinked(): void {
-    this.send = undefined;
-    this.status.setLink(undefined);
-    this.reporter.unlinked();
-    this.grants.unlinked();
-    this.shares?.unlinked();
+  unlinked(link: MasterLink): void {
+    this.status.unlinked(link);
+    this.reporter.unlinked(link);
+    this.grants.unlinked(link);
+    if (link.partitions.has(FIRST_PARTITION)) this.shares?.unlinked();
+    if (link !== this.lead) return;
+    this.lead = undefined;
     this.accounts.unlink();
+    this.chooseLead();
   }
 
-  message(message: MasterMessage): void {
+  listChanged(masters: MasterList | null): void {
+    this.reporter.remember({ masters });
+  }
+
+  message(link: MasterLink, message: Parameters<LinksListener['message']>[1]): void {
     this.checkSilence();
-    if (!this.send) return;
-    this.heardAtMs = this.parts.clock.monotonicMs();
+    if (!this.links.open.has(link)) return;
+    this.hear(link);
     switch (message.type) {
       case 'answers':
         this.time.sync(message.nowMs);
         for (const answer of message.items) this.grants.receive(answer);
         return;
       case 'memberships':
-        this.grants.heard();
+        this.grants.heard(link);
         return this.accounts.receiveAnswers(message.items);
       case 'accounts-changed':
-        return this.accounts.receiveChanges(message);
+        this.modes.set(link, message.mode);
+        return link === this.lead ? this.accounts.receiveChanges(message) : undefined;
       case 'shares':
         return this.shares?.message(message.body);
       case 'ack':
-        return this.reporter.acknowledge(message.run, message.seq);
+        return this.reporter.acknowledge(link, message.run, message.seq);
       case 'received':
-        return this.reporter.noteReceived(message.reports);
+        return this.reporter.noteReceived(link, message.reports);
       case 'time':
         if (message.days) this.setDays(message.days);
-        return this.time.syncAndSlew(message.nowMs);
+        return link === this.lead ? this.time.syncAndSlew(message.nowMs) : undefined;
       case 'policy':
-        return this.policies.begin(message);
+        return this.policies.begin(link, message);
       case 'policy-part':
-        return this.policies.addPart(message.data);
+        return this.policies.addPart(link, message.data);
     }
+  }
+
+  private hear(link: MasterLink): number {
+    const nowMs = this.parts.clock.monotonicMs();
+    for (const route of this.grants.routes.on(link)) route.heardAtMs = nowMs;
+    return nowMs;
+  }
+
+  /** Any master with partitions will do. The links come up in no set order, which spreads the work. */
+  private chooseLead(): void {
+    if (this.lead) return;
+    const lead = (this.lead = [...this.links.open].find(({ partitions }) => partitions.size > 0));
+    if (!lead) return;
+    this.accounts.link(lead.send, this.modes.get(lead) ?? lead.welcome.accounts);
+    this.charger.linked();
   }
 
   private install(policy: AgentPolicy): void {
@@ -310,35 +329,53 @@ export class MasterClient implements UplinkListener {
 
   private checkSilence(): void {
     const nowMs = this.parts.clock.monotonicMs();
-    if (nowMs - this.heardAtMs < KEEP_GRANTS_MS) return;
-    this.heardAtMs = nowMs;
-    this.grants.dropGrants();
-    // Only a process that was frozen has a link now, and the messages that wait on it are as old.
-    if (this.send) this.uplink.restart('the agent stood still');
+    if (nowMs - this.checkedAtMs < TICK_MS / 2) return;
+    this.checkedAtMs = nowMs;
+    const { routes } = this.grants;
+    const silent = routes.all.filter(({ heardAtMs }) => nowMs - heardAtMs >= KEEP_GRANTS_MS);
+    if (silent.length === 0) return;
+    for (const route of silent) route.heardAtMs = nowMs;
+    this.grants.dropGrants(silent);
+    // Only a process that was frozen has such a link now, and the messages that wait on it are as old.
+    for (const link of [...this.links.open]) {
+      if (silent.includes(routes.on(link)[0]!)) link.restart('the agent stood still');
+    }
   }
 
   private tick(): void {
     const { grants } = this;
-    const { clock, settings, log } = this.parts;
-    const { requests, waiting } = grants;
+    const { routes, waiting } = grants;
     this.checkSilence();
     grants.tick();
-    if (requests.overflowing) this.uplink.restart('the master is too far behind');
-    // A master that has not been asked is not lost, and the allowance would pass limits that it knows.
-    if (requests.heldBack) waiting.timeOutAfter(settings.masterTimeoutMs);
-    const link = {
-      linked: grants.linked,
-      heldBack: requests.heldBack,
-      longestWaitMs: Math.max(waiting.longestWaitMs(), this.accounts.longestWaitMs()),
-    };
-    if (this.lossDetector.isLost(clock.monotonicMs(), link) && !grants.lost) {
-      log.warn('the master counts as lost; the outage allowance applies');
-      grants.loseMaster();
-      this.accounts.wakeAll();
+    for (const { link, overflowing, heldBack } of [...routes.queues.values()]) {
+      if (overflowing) link.restart('the master is too far behind');
+      // A master that has not been asked is not lost, and the allowance would pass limits that it knows.
+      else if (heldBack) {
+        waiting.timeOutAfter(this.parts.settings.masterTimeoutMs, (one) => link.partitions.hasCounter(one.unit, one.uid));
+      }
     }
+    this.detectLoss();
     this.accounts.tick();
     this.rememberSkew();
     this.status.tick();
+  }
+
+  private detectLoss(): void {
+    const { routes, waiting } = this.grants;
+    const nowMs = this.parts.clock.monotonicMs();
+    const waitsMs = waiting.longestWaitsMs((counter) => routes.of(counter), routes.all.length);
+    const lookupMs = this.accounts.longestWaitMs();
+    const lost = routes.all.filter((route) => {
+      const { requests, detector } = route;
+      const longestWaitMs = Math.max(waitsMs.get(route) ?? 0, requests?.link === this.lead ? lookupMs : 0);
+      const state = { linked: !!requests, heldBack: !!requests?.heldBack, longestWaitMs };
+      return detector.isLost(nowMs, state) && !route.lost;
+    });
+    if (lost.length === 0) return;
+    const whose = lost.length === routes.all.length ? '' : ` of ${lost.length} partitions`;
+    this.parts.log.warn(`the master${whose} counts as lost; the outage allowance applies`);
+    this.grants.loseMaster(lost);
+    this.accounts.wakeAll();
   }
 
   private rememberSkew(): void {

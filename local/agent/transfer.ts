@@ -276,7 +276,7 @@ export class MeteredTransfer implements Transfer, Waiter {
       if (this.admitted && counter.refilling) continue;
       this.neededBytes = 1;
       grants.ask(counter, true);
-      if (!grants.lost) this.blockedOn ??= counter;
+      if (!grants.isLost(counter)) this.blockedOn ??= counter;
       else if (grants.allowanceFor(counter, this.uid, quarter) < this.costOfByte(place))
         return NO_MASTER;
     }

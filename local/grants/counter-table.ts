@@ -30,7 +30,7 @@ class Entry extends LocalCounter {
 
 export interface CounterOwner {
   /** While the master is out of reach, a new counter starts from what was last saved of it. */
-  readonly linked: boolean;
+  isLinked(counter: CounterKey): boolean;
   /** This takes bytes that the fast path has spent out of the counter's balance. */
   count(counter: LocalCounter, down: number, up: number, charged: number): void;
   evicted(counter: LocalCounter): void;
@@ -132,10 +132,11 @@ export class CounterTable {
     const isIdle = (entry: Entry): boolean =>
       (this.second - entry.usedAtSecond) * 1000 > entry.idleMs;
     this.entries.sweep(SWEPT_A_TICK, (entry) => {
-      if (this.owner.linked && !isIdle(entry)) return;
+      const isLinked = this.owner.isLinked(entry);
+      if (isLinked && !isIdle(entry)) return;
       // Settling the credit shows whether the fast path has used the counter meanwhile.
       this.credits.settle(entry);
-      if (!this.owner.linked) this.save(entry);
+      if (!isLinked) this.save(entry);
       else if (isIdle(entry)) this.evict(entry);
     });
   }
@@ -164,7 +165,7 @@ export class CounterTable {
     this.entries.add(entry);
     try {
       const saved =
-        terms.limited && !this.owner.linked && this.reporter.getCheckpoint(keyOf(entry));
+        terms.limited && !this.owner.isLinked(entry) && this.reporter.getCheckpoint(keyOf(entry));
       if (saved) entry.restore(saved);
     } catch {
       // A failing disk must not fail the request. The reporter logs it at its next write.

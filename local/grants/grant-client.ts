@@ -3,15 +3,16 @@ import type { Calendar } from '../../shared/calendar.js';
 import type { Clock } from '../../shared/clock.js';
 import { inPieces } from '../../shared/collections.js';
 import { invariant } from '../../shared/invariant.js';
-import { TOTAL } from '../../shared/uid.js';
-import type { Answer, Declaration, FromAgent, Recall } from '../../shared/wire/agent.js';
+import { TOTAL, type CounterKey } from '../../shared/uid.js';
+import type { Answer, Declaration, Recall } from '../../shared/wire/agent.js';
 import { MAX_ROWS } from '../../shared/wire/fields.js';
 import { chargedBytes, NO_ZONE, type Count } from '../../shared/zone.js';
+import type { MasterLink } from '../link/master-links.js';
 import type { Reporter } from '../spool/reporter.js';
 import { Allowance } from './allowance.js';
 import { CounterTable, type CounterOwner, type Draw } from './counter-table.js';
 import type { LocalCounter } from './local-counter.js';
-import { RequestQueue } from './request-queue.js';
+import { Routes, type Route } from './routes.js';
 import { WaitQueue } from './wait-queue.js';
 
 /** The answer that the rest of a quota is with a silent agent is believed for this long. */
@@ -20,11 +21,10 @@ export const HELD_RETRY_MS = 2000;
 /** This is an agent's side of the grant protocol: it asks, spends, releases and declares. */
 export class GrantClient implements CounterOwner {
   readonly counters: CounterTable;
-  readonly requests: RequestQueue;
+  readonly routes: Routes;
   readonly waiting: WaitQueue;
   readonly allowance: Allowance;
 
-  private isLost = false;
   /** A counter that is refused for now may be asked for again at this time. */
   private readonly retries = new Map<LocalCounter, number>();
   /** No evicted counter has bytes in a later batch than this. */
@@ -33,23 +33,32 @@ export class GrantClient implements CounterOwner {
   constructor(
     private readonly reporter: Reporter,
     private readonly clock: Clock,
-    allowanceBytes: number,
+    settings: { readonly masterTimeoutMs: number; readonly outageAllowanceBytes: number },
   ) {
-    this.requests = new RequestQueue(reporter, clock);
+    this.routes = new Routes(reporter, clock, settings.masterTimeoutMs);
     this.waiting = new WaitQueue(clock);
-    this.allowance = new Allowance(allowanceBytes);
+    this.allowance = new Allowance(settings.outageAllowanceBytes);
     this.counters = new CounterTable(reporter, this);
     this.counters.setTime(clock.monotonicMs());
   }
 
-  /** The outage allowance applies while the master counts as lost. */
+  /** It is true while the master of any counter counts as lost. */
   get lost(): boolean {
-    return this.isLost;
+    return this.routes.anyLost;
   }
 
-  /** It is true once this agent has declared its grants on the current link. */
+  /** It is true once this agent has declared all its grants, on links that are still open. */
   get linked(): boolean {
-    return this.requests.open;
+    return this.routes.allDeclared;
+  }
+
+  /** The outage allowance applies to a counter whose master counts as lost. */
+  isLost(counter: CounterKey): boolean {
+    return this.routes.anyLost && this.routes.of(counter).lost;
+  }
+
+  isLinked(counter: CounterKey): boolean {
+    return this.routes.of(counter).requests !== undefined;
   }
 
   /** A row has one `count`, so the bytes that move under a new one need rows of their own. */
@@ -76,13 +85,13 @@ export class GrantClient implements CounterOwner {
         zone === NO_ZONE && (!limited || balance >= Math.max(1, charged)),
     );
     if (covered) for (const counter of counters) this.count(counter, down, up, charged);
-    this.counters.unpin(counters, covered && this.linked && !this.isLost);
+    this.counters.unpin(counters, covered && counters.every((one) => this.isLinked(one) && !this.isLost(one)));
     return covered;
   }
 
   /** A user may spend this much beyond a counter's balance. It is 0 unless the master is lost. */
   allowanceFor(counter: LocalCounter, uid: string, quarter: number): number {
-    if (!this.isLost || counter.spent) return 0;
+    if (!this.isLost(counter) || counter.spent) return 0;
     return Math.min(this.allowance.left(uid, quarter), counter.leastLeft);
   }
 
@@ -99,18 +108,19 @@ export class GrantClient implements CounterOwner {
     counter.record(this.reporter, down, up, atMs, surcharge);
     if (!counter.limited || charged === 0) return 0;
     const debt = counter.take(charged);
-    if (this.isLost) this.counters.save(counter);
+    if (this.isLost(counter)) this.counters.save(counter);
     if ((debt > 0 || counter.isLow()) && !counter.spent) this.ask(counter, false);
     return debt;
   }
 
   /** An ask for 0 bytes only learns what is left. */
   ask(counter: LocalCounter, urgent: boolean, wantedBytes?: number): void {
-    if (counter.asking || !this.linked) return;
+    const requests = !counter.asking && this.routes.of(counter).requests;
+    if (!requests) return;
     const { unit, uid } = counter;
     const { bytes, afterBatch } = counter.startAsk(this.clock.monotonicMs(), wantedBytes);
     this.release(counter);
-    this.requests.add({ type: 'ask', unit, uid, bytes, urgent }, afterBatch, true);
+    requests.add({ type: 'ask', unit, uid, bytes, urgent }, afterBatch, true);
   }
 
   receive(answer: Answer): void {
@@ -122,25 +132,25 @@ export class GrantClient implements CounterOwner {
     invariant(counter, 5, 'an answer that was not asked for');
     counter.moveTo(this.reporter.time.quarter(), this.counters.calendar);
     counter.accept(answer, nowMs);
-    this.isLost = false;
+    this.routes.setLost(this.routes.of(counter), false);
     if (counter.spent?.held) this.retries.set(counter, nowMs + HELD_RETRY_MS);
     // Waiting transfers spend now, because a recall may come next in the same message.
     this.waiting.wake(counter);
   }
 
   /** A declaration lists what this agent holds, and replaces all that the master has set aside. */
-  declare(send: (message: FromAgent) => void): void {
+  declare(link: MasterLink): void {
     const { reporter, counters } = this;
+    const { send } = link;
     invariant(
-      reporter.caughtUp && reporter.batch.rows === 0,
+      reporter.isCaughtUp(link) && reporter.batch.rows === 0,
       3,
       'a declaration overtakes a report',
     );
     const holdings: Declaration[] = [];
     const emptied: LocalCounter[] = [];
     const quarter = reporter.time.quarter();
-    counters.dropSaved();
-    for (const counter of counters.all()) {
+    for (const counter of this.countersOn(link)) {
       counter.moveTo(quarter, counters.calendar);
       const holding = counter.declare();
       if (holding.bytes > 0) holdings.push(holding);
@@ -150,32 +160,34 @@ export class GrantClient implements CounterOwner {
       send({ type: 'declare', holdings: piece, last: false });
     }
     send({ type: 'declare', holdings: [], last: true });
-    this.requests.reopen(send);
-    this.isLost = false;
+    this.routes.declared(link);
+    if (this.linked) counters.dropSaved();
     for (const counter of this.waiting.counters()) this.ask(counter, true);
     for (const counter of emptied) this.ask(counter, false, 0);
   }
 
-  unlinked(): void {
-    this.requests.reopen(undefined);
-    for (const counter of this.counters.all()) counter.cancelAsk();
+  unlinked(link: MasterLink): void {
+    this.routes.remove(link);
+    for (const counter of this.countersOn(link)) counter.cancelAsk();
   }
 
   /** The master has answered, though not about a grant. */
-  heard(): void {
-    if (this.linked) this.isLost = false;
+  heard(link: MasterLink): void {
+    for (const route of this.routes.on(link)) if (route.requests) this.routes.setLost(route, false);
   }
 
-  loseMaster(): void {
+  loseMaster(routes: readonly Route[]): void {
     // From now on each spend must be saved, which the fast path does not do.
     this.counters.endFastPath();
-    this.isLost = true;
+    for (const route of routes) this.routes.setLost(route, true);
     for (const counter of this.waiting.counters()) this.waiting.wake(counter);
   }
 
-  /** This gives up every grant, because the master is about to free them. */
-  dropGrants(): void {
-    for (const counter of this.counters.all()) if (counter.balance > 0) counter.giveUpBalance();
+  /** This gives up every grant on these routes, because their master is about to free them. */
+  dropGrants(routes: readonly Route[]): void {
+    for (const counter of this.counters.all()) {
+      if (counter.balance > 0 && routes.includes(this.routes.of(counter))) counter.giveUpBalance();
+    }
   }
 
   evicted(counter: LocalCounter): void {
@@ -193,6 +205,10 @@ export class GrantClient implements CounterOwner {
     this.counters.tick(nowMs);
   }
 
+  private *countersOn({ partitions }: MasterLink): Generator<LocalCounter> {
+    for (const one of this.counters.all()) if (partitions.hasCounter(one.unit, one.uid)) yield one;
+  }
+
   private recall(recall: Recall): void {
     const { unit, uid, round } = recall;
     const counter = this.counters.get(unit, uid);
@@ -202,7 +218,7 @@ export class GrantClient implements CounterOwner {
     counter?.recall();
     const { bytes = 0, afterBatch = 0 } = counter?.takeRelease() ?? {};
     // The answer says that nothing is held, so it must follow the release of an evicted counter too.
-    this.requests.add(
+    this.routes.of(recall).requests?.add(
       { type: 'release', unit, uid, bytes, round },
       Math.max(afterBatch, this.lastEvictedBatch),
       true,
@@ -224,7 +240,7 @@ export class GrantClient implements CounterOwner {
   private release(counter: LocalCounter): number {
     const { unit, uid } = counter;
     const { bytes, afterBatch } = counter.takeRelease();
-    if (bytes > 0) this.requests.add({ type: 'release', unit, uid, bytes }, afterBatch, false);
+    if (bytes > 0) this.routes.of(counter).requests?.add({ type: 'release', unit, uid, bytes }, afterBatch, false);
     return afterBatch;
   }
 }

@@ -47,17 +47,22 @@ export class WaitQueue {
     for (const waiter of waiters ?? []) waiter.wake();
   }
 
-  timeOutAfter(timeoutMs: number): void {
+  timeOutAfter(timeoutMs: number, applies: (counter: LocalCounter) => boolean): void {
     const oldestMs = this.clock.monotonicMs() - timeoutMs;
-    for (const { sinceMs, waiters } of this.queues.values()) {
+    for (const [counter, { sinceMs, waiters }] of this.queues) {
       if (sinceMs > oldestMs) return;
-      for (const waiter of waiters) waiter.timeOut?.();
+      if (applies(counter)) for (const waiter of waiters) waiter.timeOut?.();
     }
   }
 
-  longestWaitMs(): number {
-    for (const { sinceMs } of this.queues.values()) return this.clock.monotonicMs() - sinceMs;
-    return 0;
+  /** This gives the longest wait in each of at most `groups` groups of counters. */
+  longestWaitsMs<Group>(groupOf: (counter: LocalCounter) => Group, groups: number): Map<Group, number> {
+    const waits = new Map<Group, number>();
+    for (const [counter, { sinceMs }] of this.queues) {
+      getOrAdd(waits, groupOf(counter), () => this.clock.monotonicMs() - sinceMs);
+      if (waits.size === groups) break;
+    }
+    return waits;
   }
 
   /**

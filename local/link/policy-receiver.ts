@@ -26,7 +26,8 @@ function* unpack(packed: PackedPolicy, check: (header: PolicyHeader) => void): S
 
 /** The receiver puts a policy together from its messages, and parses it without holding up requests. */
 export class PolicyReceiver {
-  private arriving: { header: PolicyHeader; parts: string[] } | undefined;
+  /** Several masters may be sending at once, each on its own link. */
+  private readonly arriving = new WeakMap<object, { header: PolicyHeader; parts: string[] }>();
   /** Only the newest matters, so there is no queue. */
   private next: PackedPolicy | undefined;
   private parsing = false;
@@ -52,15 +53,16 @@ export class PolicyReceiver {
     }
   }
 
-  begin(header: PolicyHeader): void {
-    this.arriving = { header, parts: [] };
+  begin(link: object, header: PolicyHeader): void {
+    this.arriving.set(link, { header, parts: [] });
   }
 
-  addPart(data: string): void {
-    const { arriving } = this;
+  addPart(link: object, data: string): void {
+    const arriving = this.arriving.get(link);
     if (!arriving) throw new Error('a part of a policy that was not announced');
     if (arriving.parts.push(data) < arriving.header.parts) return;
-    this.arriving = undefined;
+    this.arriving.delete(link);
+    if (arriving.header.digest === this.digest) return;
     this.next = arriving;
     this.digest = arriving.header.digest;
     this.parseNext();

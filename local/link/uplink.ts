@@ -6,6 +6,7 @@ import type { Channel, Dial, Receiver } from '../../shared/link/channel.js';
 import { formatEndpoint } from '../../shared/net/address.js';
 import { VERSION } from '../../shared/version.js';
 import { ACCOUNTS_FEATURE } from '../../shared/wire/accounts.js';
+import { PARTITIONS_FEATURE, type MasterList } from '../../shared/wire/masters.js';
 import { WILDCARD_SCOPE } from '../../shared/wildcard-scope.js';
 import type { FromAgent, Redirect, ToAgent, Welcome } from '../../shared/wire/agent.js';
 import { ZONE_FEATURES } from '../../shared/wire/shares.js';
@@ -23,6 +24,10 @@ export interface UplinkServer {
 export type MasterMessage = Exclude<ToAgent, { type: 'welcome' | 'redirect' }>;
 
 export interface UplinkListener {
+  /** Among many masters, the uplink is for the one with this id. */
+  readonly master?: string;
+  /** A server has sent this list in place of a welcome. */
+  masters(list: MasterList): void;
   digest(): string | null;
   welcomed(send: (message: FromAgent) => void, welcome: Welcome): void;
   message(message: MasterMessage): void;
@@ -101,13 +106,20 @@ export class Uplink {
       listed,
       lost: this.roundsSinceLoss === 1 ? this.lost : null,
       digest: this.listener.digest(),
+      master: this.listener.master,
       receipts: true,
       release: VERSION,
       workerOf: this.parts.workerOf,
-      features: [...ZONE_FEATURES, ACCOUNTS_FEATURE, WILDCARD_SCOPE],
+      features: [...ZONE_FEATURES, PARTITIONS_FEATURE, ACCOUNTS_FEATURE, WILDCARD_SCOPE],
     });
     return {
       message: (message) => {
+        if (message.type === 'masters' && !this.master) {
+          channel.close('the agent has the list of masters');
+          this.forgetLink();
+          this.retryLater();
+          return this.listener.masters(message);
+        }
         const isOpening = message.type === 'welcome' || message.type === 'redirect';
         invariant(isOpening !== !!this.master, 6, `"${message.type}" out of turn`);
         if (message.type === 'redirect') {

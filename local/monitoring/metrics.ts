@@ -7,15 +7,15 @@ import type { Pass, Refusal, Request, Transfer } from '../gate.js';
 import type { Spool } from '../spool/spool.js';
 
 export function agentMetrics(agent: Agent, gate: CountedGate, spool: Spool): Registry {
-  const { reporter, grants, uplink } = agent.master;
+  const { reporter, grants } = agent.master;
   const registry = new Registry();
   expose(registry, [
     ...PROCESS_METRICS,
     { name: 'weir_agent_ready', help: '1 once the agent has rules.', read: () => agent.ready },
     {
       name: 'weir_agent_linked',
-      help: '1 while the agent has a link to the master.',
-      read: () => uplink.master !== undefined,
+      help: '1 while the agent has a link to the master, or to each of many.',
+      read: () => agent.master.linked,
     },
     {
       name: 'weir_agent_master_lost',

@@ -1,41 +1,49 @@
+import { PARTITIONS, type PartitionSet } from '../../shared/partitions.js';
 import type { Report } from '../../shared/wire/fields.js';
+import { partOf } from '../../shared/wire/report-parts.js';
+import type { MasterLink } from '../link/master-links.js';
 import type { Spool, SpooledReport } from './spool.js';
 import type { UsageBatch } from './usage-batch.js';
 
-/** At most this many reports are out with neither an acknowledgement nor a receipt. */
+/** At most this many reports are out on a link with neither an acknowledgement nor a receipt. */
 const WINDOW_REPORTS = 128;
 
-interface Link {
-  readonly send: (report: Report) => void;
-  /** The last report that has gone out has this position. */
+/** This says how far the spool has gone out on one link. */
+interface Cursor {
+  /** The last report that has gone out, or had nothing for this link, has this position. */
   position: number;
-  /** These three count reports, from the start of the link. */
+  /** These reports await their acknowledgements, which come in order. */
+  readonly unacknowledged: { position: number; run: string; seq: number }[];
+  /** These two count reports, from the start of the link. */
   sent: number;
-  acknowledged: number;
   received: number;
+  /** The reports of this run from `from` to `seq` had nothing for this link. */
+  skipped: { run: string; from: number; seq: number } | undefined;
 }
 
-/** The outbox sends the spool's reports in order, and knows which are acknowledged. */
+/** The outbox sends the spool's reports in order. A report goes once every partition has it. */
 export class Outbox {
   /** The totals include reports that are acknowledged and not deleted yet. */
   private stored: ReturnType<Spool['reportTotals']>;
-  private readonly acknowledged = new Map<string, { run: string; seq: number }>();
-  private link: Link | undefined;
+  /** Each partition has acknowledged the reports up to its position here. */
+  private readonly acknowledged = Array<number>(PARTITIONS).fill(0);
+  private deletedThrough = 0;
+  private readonly cursors = new Map<MasterLink, Cursor>();
 
   constructor(private readonly spool: Spool) {
     this.stored = spool.reportTotals();
   }
 
-  get linked(): boolean {
-    return this.link !== undefined;
+  get links(): Iterable<MasterLink> {
+    return this.cursors.keys();
   }
 
-  get caughtUp(): boolean {
-    return this.link?.position === this.stored.lastPosition;
+  get linked(): boolean {
+    return this.cursors.size > 0;
   }
 
   get unacknowledged(): number {
-    return this.stored.count - this.acknowledged.size;
+    return Math.min(this.stored.count, this.stored.lastPosition - this.acknowledgedThrough);
   }
 
   get bytes(): number {
@@ -43,23 +51,36 @@ export class Outbox {
   }
 
   get hasAcknowledged(): boolean {
-    return this.acknowledged.size > 0;
+    return this.acknowledgedThrough > this.deletedThrough;
   }
 
-  setLink(send: Link['send'] | undefined): void {
-    this.link = send && { send, position: 0, sent: 0, acknowledged: 0, received: 0 };
+  isCaughtUp(link: MasterLink): boolean {
+    return this.cursors.get(link)?.position === this.stored.lastPosition;
   }
 
-  acknowledge(run: string, seq: number): void {
-    const { link } = this;
-    if (!link || link.acknowledged === link.sent) return;
-    link.acknowledged++;
-    this.acknowledged.set(`${seq} ${run}`, { run, seq });
+  addLink(link: MasterLink): void {
+    const positions = link.partitions.numbers.map((partition) => this.acknowledged[partition]!);
+    const position = Math.min(this.stored.lastPosition, ...positions);
+    this.cursors.set(link, { position, unacknowledged: [], sent: 0, received: 0, skipped: undefined });
+  }
+
+  removeLink(link: MasterLink): void {
+    this.cursors.delete(link);
+  }
+
+  /** A master stores reports in order, so an acknowledgement also holds for all before it. */
+  acknowledge(link: MasterLink, run: string, seq: number): void {
+    const cursor = this.cursors.get(link);
+    if (!cursor) return;
+    const { unacknowledged } = cursor;
+    unacknowledged.splice(0, unacknowledged.findIndex((one) => one.seq === seq && one.run === run) + 1);
+    this.noteAcknowledged(link.partitions, cursor);
   }
 
   /** The master counts so many reports of this link. They stay on disk until acknowledged. */
-  noteReceived(reports: number): void {
-    if (this.link) this.link.received = reports;
+  noteReceived(link: MasterLink, reports: number): void {
+    const cursor = this.cursors.get(link);
+    if (cursor) cursor.received = reports;
   }
 
   /**
@@ -67,11 +88,9 @@ export class Outbox {
    * result must be called once the transaction has committed, and gives the new reports.
    */
   write(batches: readonly UsageBatch[], recount: boolean): () => SpooledReport[] {
-    const { spool } = this;
+    const { spool, acknowledgedThrough } = this;
     let { count, bytes, lastPosition } = this.stored;
-    for (const { run, seq } of this.acknowledged.values()) {
-      const dropped = spool.dropReport(run, seq);
-      if (dropped === undefined) continue;
+    for (const dropped of this.hasAcknowledged ? spool.dropReports(acknowledgedThrough) : []) {
       count--;
       bytes -= dropped;
     }
@@ -85,25 +104,49 @@ export class Outbox {
     }
     const totals = recount ? spool.reportTotals() : { count, bytes };
     return () => {
-      this.acknowledged.clear();
+      this.deletedThrough = acknowledgedThrough;
       this.stored = { ...totals, lastPosition };
       return fresh;
     };
   }
 
-  /** This sends what the window has room for. `fresh` were saved just now, and need not be read back. */
+  /** This sends what the windows have room for. `fresh` were saved just now, and need not be read back. */
   send(fresh: readonly SpooledReport[] = []): void {
-    const { link } = this;
-    if (!link || this.caughtUp) return;
-    const room = WINDOW_REPORTS - link.sent + Math.max(link.acknowledged, link.received);
-    if (room <= 0) return;
-    const freshAreNext = fresh[0]?.position === link.position + 1;
-    const next = freshAreNext ? fresh.slice(0, room) : this.spool.reportsAfter(link.position, room);
-    link.position = next.length < room ? this.stored.lastPosition : next.at(-1)!.position;
-    for (const { report } of next) {
-      if (this.acknowledged.has(`${report.seq} ${report.run}`)) continue;
-      link.sent++;
-      link.send(report);
+    for (const [link, cursor] of this.cursors) {
+      if (this.isCaughtUp(link)) continue;
+      const answered = Math.max(cursor.sent - cursor.unacknowledged.length, cursor.received);
+      const room = WINDOW_REPORTS - cursor.sent + answered;
+      if (room <= 0) continue;
+      const freshAreNext = fresh[0]?.position === cursor.position + 1;
+      const next = freshAreNext ? fresh.slice(0, room) : this.spool.reportsAfter(cursor.position, room);
+      cursor.position = next.length < room ? this.stored.lastPosition : next.at(-1)!.position;
+      for (const { position, report } of next) {
+        const part = link.partitions.isAll ? report : partFor(link.partitions, cursor, report);
+        if (!part) continue;
+        cursor.sent++;
+        cursor.unacknowledged.push({ position, run: part.run, seq: part.seq });
+        link.send(part);
+      }
+      this.noteAcknowledged(link.partitions, cursor);
     }
   }
+
+  private get acknowledgedThrough(): number {
+    return Math.min(...this.acknowledged);
+  }
+
+  private noteAcknowledged({ numbers }: PartitionSet, { position, unacknowledged }: Cursor): void {
+    const through = unacknowledged.length > 0 ? unacknowledged[0]!.position - 1 : position;
+    for (const one of numbers) this.acknowledged[one] = Math.max(this.acknowledged[one]!, through);
+  }
+}
+
+/** An empty part is not sent. The next one says so, which keeps the master's record of the run short. */
+function partFor(partitions: PartitionSet, cursor: Cursor, report: Report): Report | undefined {
+  const { run, seq } = report;
+  const { skipped } = cursor;
+  const from = skipped?.run === run && skipped.seq === seq - 1 ? skipped.from : undefined;
+  const part = partOf(report, partitions);
+  cursor.skipped = part.usage.length === 0 ? { run, from: from ?? seq, seq } : undefined;
+  return cursor.skipped ? undefined : { ...part, from };
 }

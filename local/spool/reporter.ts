@@ -7,6 +7,7 @@ import { Failure } from '../../shared/failure.js';
 import { explainDatabaseError } from '../../shared/sqlite.js';
 import type { Report, StateVersion } from '../../shared/wire/fields.js';
 import type { Count } from '../../shared/zone.js';
+import type { MasterLink } from '../link/master-links.js';
 import type { MasterTime } from '../link/master-time.js';
 import { Outbox } from './outbox.js';
 import { redate, type Redating } from './redating.js';
@@ -41,8 +42,8 @@ interface ReporterEvents {
   saving: [];
   /** A batch has reached the disk, and the next is open. */
   saved: [];
-  /** Every counted byte has gone out on the current link. */
-  sent: [];
+  /** Every counted byte has gone out on this link. */
+  sent: [MasterLink];
 }
 
 export interface ReporterParts {
@@ -58,8 +59,6 @@ export class Reporter extends EventEmitter<ReporterEvents> {
   batch: UsageBatch;
   /** The number rises with each batch, so that others can tell whether theirs is still open. */
   batchNumber = 1;
-  /** The reports of all batches up to this number have been sent. */
-  sentThrough = 0;
   /** This says why the disk takes no writes, and is undefined while it does. */
   trouble: string | undefined;
   state: StateVersion;
@@ -101,11 +100,6 @@ export class Reporter extends EventEmitter<ReporterEvents> {
     this.tickSoon = coalesced(clock, () => this.tick());
   }
 
-  /** It is true when every closed batch has gone out on the current link. */
-  get caughtUp(): boolean {
-    return this.outbox.caughtUp && this.closed.length === 0;
-  }
-
   get drained(): boolean {
     return this.outbox.unacknowledged === 0 && this.unsavedRows === 0;
   }
@@ -142,23 +136,28 @@ export class Reporter extends EventEmitter<ReporterEvents> {
     this.openNextBatch();
   }
 
-  linked(send: (report: Report) => void): void {
-    this.outbox.setLink(send);
+  /** It is true when every closed batch has gone out on the link. */
+  isCaughtUp(link: MasterLink): boolean {
+    return this.outbox.isCaughtUp(link) && this.closed.length === 0;
+  }
+
+  linked(link: MasterLink): void {
+    this.outbox.addLink(link);
     this.save();
   }
 
-  unlinked(): void {
-    this.outbox.setLink(undefined);
+  unlinked(link: MasterLink): void {
+    this.outbox.removeLink(link);
   }
 
-  acknowledge(run: string, seq: number): void {
-    this.outbox.acknowledge(run, seq);
-    if (!this.caughtUp) this.tickSoon();
+  acknowledge(link: MasterLink, run: string, seq: number): void {
+    this.outbox.acknowledge(link, run, seq);
+    if (!this.isCaughtUp(link)) this.tickSoon();
   }
 
-  noteReceived(reports: number): void {
-    this.outbox.noteReceived(reports);
-    if (!this.caughtUp) this.tickSoon();
+  noteReceived(link: MasterLink, reports: number): void {
+    this.outbox.noteReceived(link, reports);
+    if (!this.isCaughtUp(link)) this.tickSoon();
   }
 
   addRow(unit: string, uid: string, count = this.count): number {
@@ -195,9 +194,9 @@ export class Reporter extends EventEmitter<ReporterEvents> {
   /** All that is counted goes to disk, as reports or as a copy of the open batch. */
   tick(): void {
     this.emit('saving');
-    const wasBehind = !this.caughtUp;
+    const behind = [...this.outbox.links].filter((link) => !this.isCaughtUp(link));
     // Once the old reports have gone out, the open batch must follow for the agent to catch up.
-    const hasCaughtUp = wasBehind && this.sendReports() && this.caughtUp;
+    const hasCaughtUp = behind.length > 0 && this.sendReports() && behind.some((link) => this.isCaughtUp(link));
     if (hasCaughtUp || !this.mayStayOpen()) return this.save();
     try {
       if (this.batch.changed || this.hasChanges()) this.commit([], this.batch);
@@ -234,10 +233,7 @@ export class Reporter extends EventEmitter<ReporterEvents> {
     this.openNextBatch();
     this.sendReports(fresh);
     this.emit('saved');
-    if (this.caughtUp) {
-      this.sentThrough = this.batchNumber - 1;
-      this.emit('sent');
-    }
+    for (const link of this.outbox.links) if (this.isCaughtUp(link)) this.emit('sent', link);
     for (const done of flushes) done();
   }
 
@@ -245,7 +241,7 @@ export class Reporter extends EventEmitter<ReporterEvents> {
     const { rows } = this.batch;
     if (rows === 0 || rows >= EARLY_SAVE_ROWS || this.closed.length > 0 || this.trouble)
       return false;
-    if (this.caughtUp) {
+    if ([...this.outbox.links].some((link) => this.isCaughtUp(link))) {
       return (
         rows >= LARGE_BATCH_ROWS &&
         this.savesWhileOpen < MAX_SAVES_WHILE_OPEN &&

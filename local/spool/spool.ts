@@ -5,6 +5,7 @@ import { readMeta, shrinkWal, sql, writeMeta, type Database } from '../../shared
 import type { AccountMode } from '../../shared/wire/accounts.js';
 import { newestQuarterOf } from '../../shared/wire/entry.js';
 import type { Report, StateVersion, UsageColumns } from '../../shared/wire/fields.js';
+import type { MasterList } from '../../shared/wire/masters.js';
 import type { PackedPolicy } from '../../shared/wire/policy.js';
 import { dropOpenBatch, readOpenBatch, writeOpenBatch } from './open-batch.js';
 import type { SavedTime } from '../link/master-time.js';
@@ -27,6 +28,7 @@ export interface SavedValues {
   policy: PackedPolicy;
   days: DayStarts | null;
   accounts: AccountMode;
+  masters: MasterList | null;
   /** The master's clock was this far ahead of this machine's. */
   skew_ms: number;
   time: SavedTime;
@@ -100,10 +102,10 @@ export class Spool {
     return Buffer.byteLength(usage);
   }
 
-  /** This returns the size of the report, or undefined if there was none. */
-  dropReport(run: string, seq: number): number | undefined {
-    const text = 'DELETE FROM reports WHERE run = ? AND seq = ? RETURNING octet_length(usage)';
-    return sql<number>(this.db, text).pluck().all(run, seq)[0];
+  /** This deletes the reports up to a position, and returns their sizes. */
+  dropReports(through: number): number[] {
+    const text = 'DELETE FROM reports WHERE rowid <= ? RETURNING octet_length(usage)';
+    return sql<number>(this.db, text).pluck().all(through);
   }
 
   setOpenBatch(batch: UsageBatch | undefined): void {

@@ -4,7 +4,7 @@ import { coalesced } from '../../shared/clock.js';
 import { messageOf } from '../../shared/failure.js';
 import { invariant } from '../../shared/invariant.js';
 import type { Channel, Receiver } from '../../shared/link/channel.js';
-import { PartitionSet } from '../../shared/partitions.js';
+import { FIRST_PARTITION, PartitionSet } from '../../shared/partitions.js';
 import type { Answer, Ask, FromAgent, Progress, ToAgent } from '../../shared/wire/agent.js';
 import { Grants, type AgentLinks } from '../grants/grants.js';
 import { MAX_HOLDINGS_AN_AGENT, type Holders } from '../grants/holders.js';
@@ -55,7 +55,7 @@ export class Agents extends EventEmitter<{ change: [] }> implements AgentLinks {
   constructor(private readonly parts: AgentsParts) {
     super();
     this.grants = new Grants(parts.ledger, parts.holders, this, parts.clock);
-    this.shares = new FleetShares(parts.clock, () => this.granting);
+    this.shares = new FleetShares(parts.clock, () => this.granting && !this.awaited.has(FIRST_PARTITION));
     this.reports = new ReportReceiver(parts);
     this.policySender = new PolicySender(parts.clock, (to, message) =>
       this.willSendTo(to).queueMessage(message),
@@ -279,7 +279,7 @@ export class Agents extends EventEmitter<{ change: [] }> implements AgentLinks {
 
   private ask(session: Session, ask: Ask): void {
     const { unit, uid } = ask;
-    invariant(this.parts.ledger.owned.hasCounter(unit, uid), 10, "an ask for another master's counter");
+    invariant(this.parts.ledger.owned.hasCounter(unit, uid), 11, "an ask for another master's counter");
     if (this.awaited.size > 0 && this.awaited.hasCounter(unit, uid)) {
       if (session.early.push(ask) > MAX_HOLDINGS_AN_AGENT) throw new Error('too many asks');
       return;

@@ -2,7 +2,7 @@ import { EventEmitter } from 'node:events';
 import type { Logger } from 'pino';
 import type { Clock } from '../../shared/clock.js';
 import type { Endpoint } from '../../shared/net/address.js';
-import { PARTITIONS, PartitionSet } from '../../shared/partitions.js';
+import { FIRST_PARTITION, PARTITIONS, PartitionSet } from '../../shared/partitions.js';
 import type { Hello } from '../../shared/wire/agent.js';
 import { PARTITIONS_FEATURE, type Assignment, type MasterList } from '../../shared/wire/masters.js';
 import type { Agents } from '../agents/agents.js';
@@ -106,7 +106,7 @@ export class PartitionOwner extends EventEmitter<OwnerEvents> implements Leaders
 
   /** One master does what must be done only once, such as sending webhooks. */
   get isFirst(): boolean {
-    return this.mayGrant && this.parts.ledger.owned.has(0);
+    return this.mayGrant && this.parts.ledger.owned.has(FIRST_PARTITION);
   }
 
   get assignment(): Assignment {
@@ -245,14 +245,14 @@ export class PartitionOwner extends EventEmitter<OwnerEvents> implements Leaders
     const ranked = live.toSorted((a, b) => b.partitions.size - a.partitions.size);
     const isOdd = ranked.findIndex(({ id }) => id === run) < PARTITIONS % live.length;
     const share = Math.floor(PARTITIONS / live.length) + Number(isOdd);
-    if (owned.size < share && freePartitions(masters).size > 0) this.next.wants = share;
+    if (owned.size < share && freePartitions(masters).size > 0) this.next = { ...this.next, wants: share };
     if (owned.size <= share) return;
     const leaving = (this.leaving = PartitionSet.of(owned.numbers.slice(share)));
     log.info({ partitions: share }, `this master hands on ${leaving.size} partitions`);
     this.serve(owned.without(leaving));
     flush();
     ledger.journal.rollUp(() => {
-      this.next.releases = leaving.text;
+      this.next = { ...this.next, releases: leaving.text };
       this.lease.hurry();
     });
   }

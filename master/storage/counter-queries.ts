@@ -106,7 +106,7 @@ export class CounterReader {
     const { db } = this;
     const read = db.transaction(() => ({
       ...amountsIn(db, counter, span),
-      rolledUp: readMeta<number>(db, 'folded')!,
+      rolledUp: sql<number>(db, this.rolledUp).pluck().get()!,
     }));
     return read();
   }

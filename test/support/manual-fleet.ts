@@ -258,7 +258,7 @@ class ManualEdge {
 
   goOnline() {
     this.online = true;
-    this.fleet.runUntil('the link', () => this.agent.master.grants.requests.open);
+    this.fleet.runUntil('the link', () => this.agent.master.grants.linked);
   }
 
   /** Starts a download that moves as fast as the agent lets it. */

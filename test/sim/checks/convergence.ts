@@ -21,7 +21,7 @@ export function oneMaster(fleet: Fleet): Complaint {
   if (masters.length !== 1) return `there are ${masters.length} masters`;
   const { agents } = masters[0]!.server;
   const stray = fleet.liveAgents.find(
-    ({ node, agent }) => !agents.sessions.has(node.host) || !agent.master.grants.requests.open,
+    ({ node, agent }) => !agents.sessions.has(node.host) || !agent.master.grants.linked,
   );
   return stray && `${stray.node.host} is not with the master`;
 }
