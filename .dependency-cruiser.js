@@ -6,7 +6,16 @@ const ORDERS = {
   '': ['shared/', 'rules/', '(master|local)/', 'cli/', 'test/'],
   'master/': [
     ...['token-file.ts', 'storage/', 'queries/', 'backup/'],
-    ...['policy/', 'ledger/', 'grants/', 'shares/', 'agents/', 'cluster/', 'partitions/', 'server.ts'],
+    ...[
+      'policy/',
+      'ledger/',
+      'grants/',
+      'shares/',
+      'agents/',
+      'cluster/',
+      'partitions/',
+      'server.ts',
+    ],
     ...['monitoring/', 'alerts/', 'portal/', 'admin/', 'dashboard/'],
     '(daemon|writer-thread).ts',
   ],

@@ -56,14 +56,24 @@ export function startRuntime(config: RuntimeConfig, log: Logger): Promise<Runtim
       schema: toAgent,
       log,
     };
-    const dialerFor = (endpoint: Endpoint): Dial<ToAgent, FromAgent> => dialer({ ...link, endpoint });
+    const dialerFor = (endpoint: Endpoint): Dial<ToAgent, FromAgent> =>
+      dialer({ ...link, endpoint });
     const servers = config.servers.map((endpoint) => ({ endpoint, dial: dialerFor(endpoint) }));
     const path = join(config.stateDir, 'agent.db');
     teardown.defer(lockDatabase(path));
     const spool = new Spool(explainReads(teardown.add(openDatabase(path, SPOOL_SCHEMA))));
     spool.nameMigratedReports(config.name);
     const clock = systemClock;
-    const parts = { run, settings: config, servers, dialerFor, spool, clock, log, random: Math.random };
+    const parts = {
+      run,
+      settings: config,
+      servers,
+      dialerFor,
+      spool,
+      clock,
+      log,
+      random: Math.random,
+    };
     const agent = new Agent({ ...parts, workerOf: config.workerOf });
     teardown.defer(() => new Promise<void>((stopped) => agent.stop(stopped)));
     const shaped = new ShapedGate(agent, clock);

@@ -62,13 +62,15 @@ export class Server {
     const self = { index: cluster.index, run, store: store.read.meta('store_id') as string };
     this.cluster = new Cluster(cluster, { ...shared, self, agents: this.agents });
     this.adjuster = new Adjuster(run, ledger, clock);
-    this.partitions = partitions && new PartitionOwner(partitions, {
-      ...shared,
-      run,
-      agents: this.agents,
-      settings: () => this.cluster.ownSettings(),
-      flush: () => this.adjuster.writeAmendments(),
-    });
+    this.partitions =
+      partitions &&
+      new PartitionOwner(partitions, {
+        ...shared,
+        run,
+        agents: this.agents,
+        settings: () => this.cluster.ownSettings(),
+        flush: () => this.adjuster.writeAmendments(),
+      });
     this.others = this.partitions && new OtherMasters(this.partitions, ledger, this.adjuster);
     // A snapshot's resets arrive before the reports that they include.
     ledger.on(

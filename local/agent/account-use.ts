@@ -69,7 +69,9 @@ export class AccountUse {
     const { grants } = this.master;
     // A UID that may have an account draws on the outage allowance, as if that account had a limit.
     if (!member.membership) {
-      return this.master.lookupsLost ? Math.min(bytes, grants.allowance.left(member.uid, quarter)) : 0;
+      return this.master.lookupsLost
+        ? Math.min(bytes, grants.allowance.left(member.uid, quarter))
+        : 0;
     }
     for (const counter of this.limiting) {
       counter.moveTo(quarter, grants.counters.calendar);

@@ -11,10 +11,7 @@ import {
 import { sum } from '../../shared/collections.js';
 import { FIRST_PARTITION, PARTITIONS } from '../../shared/partitions.js';
 import { every, type Cancel } from '../../shared/clock.js';
-import {
-  SET_ASIDE_MS,
-  type PolicyHeader,
-} from '../../shared/wire/agent.js';
+import { SET_ASIDE_MS, type PolicyHeader } from '../../shared/wire/agent.js';
 import type { MemberEnd } from '../../shared/wire/shares.js';
 import type { AccountMode } from '../../shared/wire/accounts.js';
 import type { MasterList } from '../../shared/wire/masters.js';
@@ -22,7 +19,12 @@ import { chargedBytes, type Count } from '../../shared/zone.js';
 import { AccountCharger } from '../accounts/account-charger.js';
 import { Directory } from '../accounts/directory.js';
 import { GrantClient } from '../grants/grant-client.js';
-import { MasterLinks, type LinksListener, type LinksParts, type MasterLink } from '../link/master-links.js';
+import {
+  MasterLinks,
+  type LinksListener,
+  type LinksParts,
+  type MasterLink,
+} from '../link/master-links.js';
 import { MasterTime } from '../link/master-time.js';
 import { PolicyReceiver, type AgentPolicy } from '../link/policy-receiver.js';
 import { planRedating } from '../spool/redating.js';
@@ -106,7 +108,10 @@ export class MasterClient implements LinksListener {
     if (policy) this.install(policy);
     this.drawUnreported();
     // A new link first carries the whole spool, and then the declaration.
-    this.reporter.on('sent', (link) => this.grants.routes.queues.has(link) || this.grants.declare(link));
+    this.reporter.on(
+      'sent',
+      (link) => this.grants.routes.queues.has(link) || this.grants.declare(link),
+    );
     this.links = new MasterLinks(this, parts);
     this.links.start(spool.saved('masters'));
     this.timers = [
@@ -193,7 +198,8 @@ export class MasterClient implements LinksListener {
       if (reporter.unsavedRows > 0)
         log.error(`stopping with counted bytes unsaved: ${reporter.trouble}`);
       if (reporter.drained && !this.charger.isWaiting) {
-        for (const link of this.links.open) link.send({ type: 'leave', ...this.status.leaveFields(link) });
+        for (const link of this.links.open)
+          link.send({ type: 'leave', ...this.status.leaveFields(link) });
       }
       for (const cancel of this.timers) cancel();
       this.links.stop('the agent is stopping');
@@ -227,7 +233,9 @@ export class MasterClient implements LinksListener {
     this.chooseLead();
     // Shares are declared before grants, so a master that has waited for grants knows both.
     if (link.partitions.has(FIRST_PARTITION)) {
-      this.shares?.linked(welcome.shares ? (body) => link.send({ type: 'shares', body }) : undefined);
+      this.shares?.linked(
+        welcome.shares ? (body) => link.send({ type: 'shares', body }) : undefined,
+      );
     }
     reporter.linked(link);
   }
@@ -351,7 +359,9 @@ export class MasterClient implements LinksListener {
       if (overflowing) link.restart('the master is too far behind');
       // A master that has not been asked is not lost, and the allowance would pass limits that it knows.
       else if (heldBack) {
-        waiting.timeOutAfter(this.parts.settings.masterTimeoutMs, (one) => link.partitions.hasCounter(one.unit, one.uid));
+        waiting.timeOutAfter(this.parts.settings.masterTimeoutMs, (one) =>
+          link.partitions.hasCounter(one.unit, one.uid),
+        );
       }
     }
     this.detectLoss();
@@ -367,7 +377,10 @@ export class MasterClient implements LinksListener {
     const lookupMs = this.accounts.longestWaitMs();
     const lost = routes.all.filter((route) => {
       const { requests, detector } = route;
-      const longestWaitMs = Math.max(waitsMs.get(route) ?? 0, requests?.link === this.lead ? lookupMs : 0);
+      const longestWaitMs = Math.max(
+        waitsMs.get(route) ?? 0,
+        requests?.link === this.lead ? lookupMs : 0,
+      );
       const state = { linked: !!requests, heldBack: !!requests?.heldBack, longestWaitMs };
       return detector.isLost(nowMs, state) && !route.lost;
     });

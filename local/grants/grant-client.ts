@@ -85,7 +85,10 @@ export class GrantClient implements CounterOwner {
         zone === NO_ZONE && (!limited || balance >= Math.max(1, charged)),
     );
     if (covered) for (const counter of counters) this.count(counter, down, up, charged);
-    this.counters.unpin(counters, covered && counters.every((one) => this.isLinked(one) && !this.isLost(one)));
+    this.counters.unpin(
+      counters,
+      covered && counters.every((one) => this.isLinked(one) && !this.isLost(one)),
+    );
     return covered;
   }
 
@@ -218,11 +221,13 @@ export class GrantClient implements CounterOwner {
     counter?.recall();
     const { bytes = 0, afterBatch = 0 } = counter?.takeRelease() ?? {};
     // The answer says that nothing is held, so it must follow the release of an evicted counter too.
-    this.routes.of(recall).requests?.add(
-      { type: 'release', unit, uid, bytes, round },
-      Math.max(afterBatch, this.lastEvictedBatch),
-      true,
-    );
+    this.routes
+      .of(recall)
+      .requests?.add(
+        { type: 'release', unit, uid, bytes, round },
+        Math.max(afterBatch, this.lastEvictedBatch),
+        true,
+      );
   }
 
   /** The counter has been topped up or reset, so what this agent knew to be left is out of date. */
@@ -240,7 +245,10 @@ export class GrantClient implements CounterOwner {
   private release(counter: LocalCounter): number {
     const { unit, uid } = counter;
     const { bytes, afterBatch } = counter.takeRelease();
-    if (bytes > 0) this.routes.of(counter).requests?.add({ type: 'release', unit, uid, bytes }, afterBatch, false);
+    if (bytes > 0)
+      this.routes
+        .of(counter)
+        .requests?.add({ type: 'release', unit, uid, bytes }, afterBatch, false);
     return afterBatch;
   }
 }

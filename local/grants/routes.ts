@@ -57,7 +57,10 @@ export class Routes {
       this.all = Array.from({ length: PARTITIONS }, () => this.newRoute(lost, heardAtMs));
       this.lostCount *= PARTITIONS;
     }
-    this.byLink.set(link, this.all.filter((_, partition) => link.partitions.has(partition)));
+    this.byLink.set(
+      link,
+      this.all.filter((_, partition) => link.partitions.has(partition)),
+    );
   }
 
   declared(link: MasterLink): void {

@@ -56,7 +56,10 @@ export class WaitQueue {
   }
 
   /** This gives the longest wait in each of at most `groups` groups of counters. */
-  longestWaitsMs<Group>(groupOf: (counter: LocalCounter) => Group, groups: number): Map<Group, number> {
+  longestWaitsMs<Group>(
+    groupOf: (counter: LocalCounter) => Group,
+    groups: number,
+  ): Map<Group, number> {
     const waits = new Map<Group, number>();
     for (const [counter, { sinceMs }] of this.queues) {
       getOrAdd(waits, groupOf(counter), () => this.clock.monotonicMs() - sinceMs);

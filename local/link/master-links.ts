@@ -73,14 +73,23 @@ export class MasterLinks {
   private uplinkTo(servers: readonly UplinkServer[], master?: string): Uplink {
     const { listener } = this;
     let link: MasterLink | undefined;
-    const uplink: Uplink = new Uplink(servers, {
+    const uplink: Uplink = new Uplink(
+      servers,
+      {
         master,
         digest: () => listener.digest(),
         masters: (list) => this.hear(list),
         welcomed: (send, welcome) => {
           const { assignment } = welcome;
-          const partitions = assignment ? PartitionSet.parse(assignment.partitions) : PartitionSet.ALL;
-          const fresh = { send, welcome, partitions, restart: (why: string) => uplink.restart(why) };
+          const partitions = assignment
+            ? PartitionSet.parse(assignment.partitions)
+            : PartitionSet.ALL;
+          const fresh = {
+            send,
+            welcome,
+            partitions,
+            restart: (why: string) => uplink.restart(why),
+          };
           if (!this.makeWayFor(fresh, uplink)) return;
           this.open.add((link = fresh));
           listener.welcomed(link);
@@ -113,7 +122,9 @@ export class MasterLinks {
       return uplink === this.configured;
     }
     const rivals = [...this.open].filter(({ partitions }) => partitions.overlaps(link.partitions));
-    const isOld = rivals.some(({ welcome }) => (welcome.assignment?.epoch ?? -1) > assignment.epoch);
+    const isOld = rivals.some(
+      ({ welcome }) => (welcome.assignment?.epoch ?? -1) > assignment.epoch,
+    );
     for (const loser of isOld ? [link] : rivals) loser.restart('another master has its partitions');
     if (isOld) return false;
     this.cancelAsking?.();
@@ -124,7 +135,8 @@ export class MasterLinks {
 
   /** Without a link any list is taken, as the ledger may have been made afresh with a lower version. */
   private hear(list: MasterList): void {
-    if (list.version === this.version || (list.version < this.version && this.open.size > 0)) return;
+    if (list.version === this.version || (list.version < this.version && this.open.size > 0))
+      return;
     const { version, masters } = list;
     this.follow(list);
     this.listener.listChanged({ version, masters });

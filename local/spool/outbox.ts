@@ -61,7 +61,13 @@ export class Outbox {
   addLink(link: MasterLink): void {
     const positions = link.partitions.numbers.map((partition) => this.acknowledged[partition]!);
     const position = Math.min(this.stored.lastPosition, ...positions);
-    this.cursors.set(link, { position, unacknowledged: [], sent: 0, received: 0, skipped: undefined });
+    this.cursors.set(link, {
+      position,
+      unacknowledged: [],
+      sent: 0,
+      received: 0,
+      skipped: undefined,
+    });
   }
 
   removeLink(link: MasterLink): void {
@@ -73,7 +79,10 @@ export class Outbox {
     const cursor = this.cursors.get(link);
     if (!cursor) return;
     const { unacknowledged } = cursor;
-    unacknowledged.splice(0, unacknowledged.findIndex((one) => one.seq === seq && one.run === run) + 1);
+    unacknowledged.splice(
+      0,
+      unacknowledged.findIndex((one) => one.seq === seq && one.run === run) + 1,
+    );
     this.noteAcknowledged(link.partitions, cursor);
   }
 
@@ -118,7 +127,9 @@ export class Outbox {
       const room = WINDOW_REPORTS - cursor.sent + answered;
       if (room <= 0) continue;
       const freshAreNext = fresh[0]?.position === cursor.position + 1;
-      const next = freshAreNext ? fresh.slice(0, room) : this.spool.reportsAfter(cursor.position, room);
+      const next = freshAreNext
+        ? fresh.slice(0, room)
+        : this.spool.reportsAfter(cursor.position, room);
       cursor.position = next.length < room ? this.stored.lastPosition : next.at(-1)!.position;
       for (const { position, report } of next) {
         const part = link.partitions.isAll ? report : partFor(link.partitions, cursor, report);

@@ -196,7 +196,8 @@ export class Reporter extends EventEmitter<ReporterEvents> {
     this.emit('saving');
     const behind = [...this.outbox.links].filter((link) => !this.isCaughtUp(link));
     // Once the old reports have gone out, the open batch must follow for the agent to catch up.
-    const hasCaughtUp = behind.length > 0 && this.sendReports() && behind.some((link) => this.isCaughtUp(link));
+    const hasCaughtUp =
+      behind.length > 0 && this.sendReports() && behind.some((link) => this.isCaughtUp(link));
     if (hasCaughtUp || !this.mayStayOpen()) return this.save();
     try {
       if (this.batch.changed || this.hasChanges()) this.commit([], this.batch);

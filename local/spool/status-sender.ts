@@ -1,9 +1,5 @@
 import type { Clock } from '../../shared/clock.js';
-import {
-  MAX_WARNING_LENGTH,
-  MAX_WARNINGS,
-  type Progress,
-} from '../../shared/wire/agent.js';
+import { MAX_WARNING_LENGTH, MAX_WARNINGS, type Progress } from '../../shared/wire/agent.js';
 import type { MasterLink } from '../link/master-links.js';
 import type { Reporter } from './reporter.js';
 
@@ -47,7 +43,11 @@ export class StatusSender {
   }
 
   linked(link: MasterLink): void {
-    this.links.set(link, { progress: undefined, hasNewLines: this.followsLog, sentAtMs: -Infinity });
+    this.links.set(link, {
+      progress: undefined,
+      hasNewLines: this.followsLog,
+      sentAtMs: -Infinity,
+    });
   }
 
   unlinked(link: MasterLink): void {
@@ -69,7 +69,8 @@ export class StatusSender {
 
   tick(): void {
     for (const [link, status] of this.links) {
-      if (this.clock.monotonicMs() - status.sentAtMs >= SEND_EVERY_MS) this.sendStatus(link, status);
+      if (this.clock.monotonicMs() - status.sentAtMs >= SEND_EVERY_MS)
+        this.sendStatus(link, status);
     }
   }
 

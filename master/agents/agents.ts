@@ -55,7 +55,10 @@ export class Agents extends EventEmitter<{ change: [] }> implements AgentLinks {
   constructor(private readonly parts: AgentsParts) {
     super();
     this.grants = new Grants(parts.ledger, parts.holders, this, parts.clock);
-    this.shares = new FleetShares(parts.clock, () => this.granting && !this.awaited.has(FIRST_PARTITION));
+    this.shares = new FleetShares(
+      parts.clock,
+      () => this.granting && !this.awaited.has(FIRST_PARTITION),
+    );
     this.reports = new ReportReceiver(parts);
     this.policySender = new PolicySender(parts.clock, (to, message) =>
       this.willSendTo(to).queueMessage(message),
@@ -279,7 +282,11 @@ export class Agents extends EventEmitter<{ change: [] }> implements AgentLinks {
 
   private ask(session: Session, ask: Ask): void {
     const { unit, uid } = ask;
-    invariant(this.parts.ledger.owned.hasCounter(unit, uid), 11, "an ask for another master's counter");
+    invariant(
+      this.parts.ledger.owned.hasCounter(unit, uid),
+      11,
+      "an ask for another master's counter",
+    );
     if (this.awaited.size > 0 && this.awaited.hasCounter(unit, uid)) {
       if (session.early.push(ask) > MAX_HOLDINGS_AN_AGENT) throw new Error('too many asks');
       return;

@@ -4,7 +4,12 @@ import type { Assignment } from '../../shared/wire/masters.js';
 export type Role = 'master' | 'replica';
 
 /** A placement says what to do with an agent that has called. After `wait` it is asked for again. */
-export type Placement = 'accept' | 'wait' | Redirect | Extract<ToAgent, { type: 'masters' }> | { type: 'refuse'; reason: string };
+export type Placement =
+  | 'accept'
+  | 'wait'
+  | Redirect
+  | Extract<ToAgent, { type: 'masters' }>
+  | { type: 'refuse'; reason: string };
 
 /** This is all that the code for agents needs to know of the other servers. */
 export interface Leadership {

@@ -122,7 +122,8 @@ export class Grants {
 
   /** This is for when all links have ended, so that no ask waits in any round. */
   dropRounds(): void {
-    for (const recallRound of [...this.recallRounds.values()]) this.recallRounds.delete(recallRound);
+    for (const recallRound of [...this.recallRounds.values()])
+      this.recallRounds.delete(recallRound);
   }
 
   tick(): void {

@@ -88,7 +88,7 @@ export class Holders extends EventEmitter<HolderEvents> {
     for (const row of this.holdings.heldCounterRows()) {
       const counter = this.counters.at(row);
       if (owned.hasCounter(counter.unit, counter.uid)) continue;
-      for (let one; (one = this.holdings.firstOf(row)); ) this.set(one.holder, counter, 0, 0);
+      for (let one; (one = this.holdings.firstOf(row));) this.set(one.holder, counter, 0, 0);
     }
   }
 

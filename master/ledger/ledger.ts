@@ -337,8 +337,7 @@ export class Ledger extends EventEmitter<LedgerEvents> {
     return counter.windows;
   }
 
-  private charge(
-columns: UsageColumns, touched: CachedCounter[]): void {
+  private charge(columns: UsageColumns, touched: CachedCounter[]): void {
     const { quarter, unit, count, uids, down, up, charged } = columns;
     this.newestQuarter = Math.max(this.newestQuarter, quarter);
     const add = (uid: string, bytes: number, of = unit): void => {

@@ -8,7 +8,11 @@ import { runOfPart, type EntrySet } from '../storage/entry-set.js';
  * names its partitions in its run, and leaves out the rows of those that have had the report before.
  * The result is undefined where no partition is left.
  */
-export function unappliedPart(report: Report, owned: PartitionSet, applied: EntrySet): Report | undefined {
+export function unappliedPart(
+  report: Report,
+  owned: PartitionSet,
+  applied: EntrySet,
+): Report | undefined {
   const { run, seq } = report;
   if (applied.has(run, seq)) return undefined;
   let due = owned;

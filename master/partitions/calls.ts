@@ -18,7 +18,10 @@ export class Calls {
   private seq = 0;
   private sends: Message[] = [];
   private received: Message[] = [];
-  private readonly open = new Map<number, { recipient: string; done: (outcome: Outcome) => void }>();
+  private readonly open = new Map<
+    number,
+    { recipient: string; done: (outcome: Outcome) => void }
+  >();
 
   constructor(
     private readonly self: string,
@@ -33,7 +36,8 @@ export class Calls {
 
   /** The call fails when its recipient is fenced or leaves, and may have had its effect even so. */
   call(recipient: string, name: string, input: unknown, done: (outcome: Outcome) => void): void {
-    if (this.open.size >= MAX_OPEN_CALLS) return done({ error: 'too many calls to other masters are open' });
+    if (this.open.size >= MAX_OPEN_CALLS)
+      return done({ error: 'too many calls to other masters are open' });
     this.open.set(this.post(recipient, { name, input }), { recipient, done });
   }
 
@@ -57,7 +61,10 @@ export class Calls {
     }
   }
 
-  private handle({ sender, seq }: Message, { name, input }: { name: string; input: unknown }): void {
+  private handle(
+    { sender, seq }: Message,
+    { name, input }: { name: string; input: unknown },
+  ): void {
     const reply = (outcome: Outcome): void => void this.post(sender, { answers: seq, ...outcome });
     try {
       const handler = this.handlers.get(name);

@@ -59,7 +59,12 @@ export class OtherMasters {
   /** `done` gets true once the tables hold all that other masters have acknowledged so far. */
   rollUp(done: (complete: boolean) => void): void {
     const behind = this.ledger.stored.journalOwners().filter((id) => id !== this.owner.id);
-    this.callAll('rollUp', null, (outcomes) => done(outcomes.every((one) => 'result' in one)), behind);
+    this.callAll(
+      'rollUp',
+      null,
+      (outcomes) => done(outcomes.every((one) => 'result' in one)),
+      behind,
+    );
   }
 
   /** The counter's own master makes the adjustment, as only it knows the counter's latest sums. */
@@ -103,7 +108,12 @@ export class OtherMasters {
       ...(untold?.[list] ?? []),
       ...changes[list],
     ];
-    const lists = { ids: join('ids'), plans: join('plans'), claims: join('claims'), counters: join('counters') };
+    const lists = {
+      ids: join('ids'),
+      plans: join('plans'),
+      claims: join('claims'),
+      counters: join('counters'),
+    };
     const isLong = Object.values(lists).some(({ length }) => length > MAX_ROWS);
     this.untold = isLong || untold?.all || changes.all ? allChanged() : { ...changes, ...lists };
     if (!untold && this.rounds.started === this.rounds.done) this.startRound();

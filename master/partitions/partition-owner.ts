@@ -119,7 +119,10 @@ export class PartitionOwner extends EventEmitter<OwnerEvents> implements Leaders
 
   place({ features, master }: Hello, waitedMs: number): Placement {
     if (!features?.includes(PARTITIONS_FEATURE)) {
-      return { type: 'refuse', reason: 'this agent is too old for masters on PostgreSQL; upgrade it' };
+      return {
+        type: 'refuse',
+        reason: 'this agent is too old for masters on PostgreSQL; upgrade it',
+      };
     }
     if (!this.mayGrant) {
       const reason = 'this master cannot reach its database';
@@ -157,10 +160,20 @@ export class PartitionOwner extends EventEmitter<OwnerEvents> implements Leaders
   nextHeartbeat(): Heartbeat {
     const { run: id, agents, settings } = this.parts;
     const { next, recovered } = this;
-    const info = { address: this.settings.address, settings: settings(), agents: agents.sessions.size };
+    const info = {
+      address: this.settings.address,
+      settings: settings(),
+      agents: agents.sessions.size,
+    };
     this.next = {};
     this.recovered = [];
-    return { id, info: JSON.stringify(info satisfies MasterInfo), ...next, recovered, ...this.calls.takeOutput() };
+    return {
+      id,
+      info: JSON.stringify(info satisfies MasterInfo),
+      ...next,
+      recovered,
+      ...this.calls.takeOutput(),
+    };
   }
 
   heard(membership: Membership, sent: Heartbeat): void {
@@ -212,7 +225,11 @@ export class PartitionOwner extends EventEmitter<OwnerEvents> implements Leaders
     this.serve(owned);
     const sinceMs = clock.monotonicMs() - RECENT_MS;
     const recent = [...holders.byName.values()].filter(({ seenAtMs }) => seenAtMs > sinceMs);
-    agents.expect(recent.map(({ name }) => name), TAKEOVER_WAIT_MS, gained);
+    agents.expect(
+      recent.map(({ name }) => name),
+      TAKEOVER_WAIT_MS,
+      gained,
+    );
     log.info({ partitions: owned.size }, `this master has taken ${gained.size} more partitions`);
   }
 
@@ -245,7 +262,8 @@ export class PartitionOwner extends EventEmitter<OwnerEvents> implements Leaders
     const ranked = live.toSorted((a, b) => b.partitions.size - a.partitions.size);
     const isOdd = ranked.findIndex(({ id }) => id === run) < PARTITIONS % live.length;
     const share = Math.floor(PARTITIONS / live.length) + Number(isOdd);
-    if (owned.size < share && freePartitions(masters).size > 0) this.next = { ...this.next, wants: share };
+    if (owned.size < share && freePartitions(masters).size > 0)
+      this.next = { ...this.next, wants: share };
     if (owned.size <= share) return;
     const leaving = (this.leaving = PartitionSet.of(owned.numbers.slice(share)));
     log.info({ partitions: share }, `this master hands on ${leaving.size} partitions`);

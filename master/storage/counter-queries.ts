@@ -58,10 +58,14 @@ export class CounterReader {
   /** This query gives the position in this master's journal through which the tables are complete. */
   private readonly rolledUp: string;
 
-  constructor(private readonly db: Database, owner?: string) {
-    this.rolledUp = owner === undefined
-      ? "SELECT value + 0 FROM meta WHERE key = 'folded'"
-      : `SELECT coalesce(max(position), 0) FROM folded WHERE owner = '${owner.replaceAll("'", "''")}'`;
+  constructor(
+    private readonly db: Database,
+    owner?: string,
+  ) {
+    this.rolledUp =
+      owner === undefined
+        ? "SELECT value + 0 FROM meta WHERE key = 'folded'"
+        : `SELECT coalesce(max(position), 0) FROM folded WHERE owner = '${owner.replaceAll("'", "''")}'`;
     const query = (month: string): Statement<StoredCounter> =>
       sql<StoredCounter>(db, counterQuery(month, this.rolledUp)).raw();
     this.byMonth = query(`span = ${SPAN.month} AND start = ?`);

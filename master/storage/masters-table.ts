@@ -110,7 +110,10 @@ export function holdsLease(db: Database, id: string): boolean {
 
 /** A fenced master keeps its partitions until its journal is rolled up. */
 export function freePartitions(masters: readonly MasterRow[]): PartitionSet {
-  return masters.reduce((free, one) => free.without(PartitionSet.parse(one.partitions)), PartitionSet.ALL);
+  return masters.reduce(
+    (free, one) => free.without(PartitionSet.parse(one.partitions)),
+    PartitionSet.ALL,
+  );
 }
 
 function readVersion(db: Database): number {
@@ -126,7 +129,11 @@ function reassign(db: Database, { id, wants = 0, releases }: Heartbeat): void {
   const lacking = Math.max(0, Math.min(PARTITIONS, wants) - own.size);
   own = own.with(PartitionSet.of(freePartitions(masters).numbers.slice(0, lacking)));
   if (own.text === self.partitions) return;
-  sql(db, 'UPDATE masters SET partitions = ?, epoch = ? WHERE id = ?').run(own.text, readVersion(db), id);
+  sql(db, 'UPDATE masters SET partitions = ?, epoch = ? WHERE id = ?').run(
+    own.text,
+    readVersion(db),
+    id,
+  );
 }
 
 function remove(db: Database, id: string): void {
@@ -140,6 +147,10 @@ function exchange(db: Database, { id, sends = [], received = [] }: Heartbeat): v
     insert.run(recipient, sender, seq, body);
   }
   for (const { sender, seq } of received) {
-    sql(db, 'DELETE FROM messages WHERE recipient = ? AND sender = ? AND seq = ?').run(id, sender, seq);
+    sql(db, 'DELETE FROM messages WHERE recipient = ? AND sender = ? AND seq = ?').run(
+      id,
+      sender,
+      seq,
+    );
   }
 }

@@ -52,5 +52,6 @@ function* entriesAfter(db: Database, owner: string, after: number): Generator<Ro
     db,
     `SELECT position, body FROM journals WHERE owner = ? AND position > ? ORDER BY position LIMIT ${PAGE_ROWS}`,
   );
-  for (let page; (page = read.all(owner, after)).length > 0; after = page.at(-1)!.position) yield* page;
+  for (let page; (page = read.all(owner, after)).length > 0; after = page.at(-1)!.position)
+    yield* page;
 }

@@ -5,7 +5,12 @@ import { TOTAL } from '../uid.js';
 import type { Report, UsageColumns } from './fields.js';
 
 /** This is what the columns add to their unit's total, or null if they add nothing to it. */
-export function totalOf({ unit, total, down, up }: UsageColumns): readonly [down: number, up: number] | null {
+export function totalOf({
+  unit,
+  total,
+  down,
+  up,
+}: UsageColumns): readonly [down: number, up: number] | null {
   if (unit === ACCOUNT) return null;
   return total === undefined ? [sum(down), sum(up)] : total;
 }

@@ -241,7 +241,9 @@ function inject(fleet: Fleet, forMs: number): void {
 
 /** A fault is not over while a transfer waits through it: the next would add to the same wait. */
 function stillWaiting({ liveAgents }: Fleet): string | undefined {
-  const late = liveAgents.find(({ agent }) => agent.master.grants.waiting.longestWaitMs() > 1000);
+  const late = liveAgents.find(
+    ({ agent }) => agent.master.grants.waiting.longestWaitsMs(() => 0, 1).get(0)! > 1000,
+  );
   return late && `${late.node.host} still waits for a grant`;
 }
 

@@ -11,13 +11,20 @@ const USERS = Array.from({ length: 24 }, (_, i) => `user${i}`);
 function setUp() {
   const fleet = new SharedLedger(RULES, ['m0', 'm1', 'm2']);
   const edges = ['a0', 'a1'].map((name) => fleet.startAgent(name, ['m0']));
-  const ownerOf = (uid) => [...fleet.masters].find(([, { server }]) => server.ledger.owned.hasCounter('*', uid))![0];
+  const ownerOf = (uid) =>
+    [...fleet.masters].find(([, { server }]) => server.ledger.owned.hasCounter('*', uid))![0];
   const userAt = (host) => USERS.find((uid) => ownerOf(uid) === host)!;
   return { fleet, edges, userAt };
 }
 
 test('the partition of a counter never changes', () => {
-  const keys = [['*', 'ann'], ['site.example', 'ann'], ['site.example', ''], ['ACCOUNT', 'id:1'], ['PREPAID', 'id:2']];
+  const keys = [
+    ['*', 'ann'],
+    ['site.example', 'ann'],
+    ['site.example', ''],
+    ['ACCOUNT', 'id:1'],
+    ['PREPAID', 'id:2'],
+  ];
   expect(keys.map(([unit, uid]) => partitionOf(unit!, uid!))).toMatchInlineSnapshot(`
     [
       44,
@@ -50,7 +57,10 @@ test("a site's total is exact while masters die, freeze, join and stop", () => {
   fleet.until('the cut', () => all.every(({ over }) => over));
   expect(all.map(({ refusal }) => refusal.status)).toEqual(USERS.map(() => 429));
   expect(sum(all.map(({ bytes }) => bytes))).toBe(100 * MIB);
-  expect([fleet.stored('site.example'), fleet.stored('site.example', '')]).toEqual([100 * MIB, 100 * MIB]);
+  expect([fleet.stored('site.example'), fleet.stored('site.example', '')]).toEqual([
+    100 * MIB,
+    100 * MIB,
+  ]);
   expect(edges.map(({ agent }) => agent.master.reporter.drained)).toEqual([true, true]);
 });
 
@@ -127,16 +137,39 @@ test('top-ups and changes to accounts work through any master', () => {
     return results[0];
   };
   take(uid);
-  const topup = { type: 'topup', id: 't', unit: '*', uid, window: 'month', bytes: KIB, actor: '', note: '' };
+  const topup = {
+    type: 'topup',
+    id: 't',
+    unit: '*',
+    uid,
+    window: 'month',
+    bytes: KIB,
+    actor: '',
+    note: '',
+  };
   for (let i = 0; i < 2; i++) expect(awaited((done) => server.adjust(topup, done))).toBeUndefined();
   expect(take(uid)).toBe(KIB);
   expect(awaited((done) => server.others.rollUp(done))).toBe(true);
-  expect(server.ledger.read('*', uid, server.ledger.windowsOf('*', uid)).used.month).toBe(4 * MIB + KIB);
+  expect(server.ledger.read('*', uid, server.ledger.windowsOf('*', uid)).used.month).toBe(
+    4 * MIB + KIB,
+  );
 
-  const term = termValue({ id: '1', fromMs: 0, expiresMs: null, lengthMs: null, startsOnUse: false, carriedBytes: 0 });
+  const term = termValue({
+    id: '1',
+    fromMs: 0,
+    expiresMs: null,
+    lengthMs: null,
+    startsOnUse: false,
+    carriedBytes: 0,
+  });
   const names = USERS.slice(0, 8).map((name) => `${name}-account`);
   const change = (values) =>
-    awaited((done) => server.change(names.map((key) => ({ kind: 'account', key, values: values(key) })), done));
+    awaited((done) =>
+      server.change(
+        names.map((key) => ({ kind: 'account', key, values: values(key) })),
+        done,
+      ),
+    );
   change((name) => ({ name, createdMs: 0, total: KIB, ...term }));
   expect(names.map(take)).toEqual(names.map(() => KIB));
   change(() => ({ total: 3 * KIB }));

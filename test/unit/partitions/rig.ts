@@ -15,7 +15,14 @@ import { Process } from '../../sim/world/process.js';
 import { World } from '../../sim/world/world.js';
 import { policyFrom } from '../../support/policy.js';
 
-const ALONE = { index: 0, adminPort: 1, peers: [], retryMs: 1, reconcileEveryMs: 1e9, backlogBytes: 0 };
+const ALONE = {
+  index: 0,
+  adminPort: 1,
+  peers: [],
+  retryMs: 1,
+  reconcileEveryMs: 1e9,
+  backlogBytes: 0,
+};
 const SETTINGS = { timezone: 'UTC', count: 'both', zones: [] };
 
 export class SharedLedger {
@@ -66,10 +73,11 @@ export class SharedLedger {
         const result = runJob(db, name, input, jobs);
         process.after(0.5, () => done?.(result));
       });
-    const beat = (input, done) => beater(() => {
-      const result = heartbeat(db, input);
-      process.after(0.5, () => done(result));
-    });
+    const beat = (input, done) =>
+      beater(() => {
+        const result = heartbeat(db, input);
+        process.after(0.5, () => done(result));
+      });
     const server = new Server({
       run,
       store: { read: readsOf(db, alone ? undefined : run), write },
@@ -106,7 +114,10 @@ export class SharedLedger {
     const agent = new Agent({
       run,
       settings: { masterTimeoutMs: 5000, outageAllowanceBytes: MIB, zones: [] },
-      servers: configured.map((host) => ({ endpoint: { host, port: 1 }, dial: dialerFor({ host }) })),
+      servers: configured.map((host) => ({
+        endpoint: { host, port: 1 },
+        dial: dialerFor({ host }),
+      })),
       dialerFor,
       spool: new Spool(disk),
       clock: process,
