@@ -1,6 +1,6 @@
 import { resolve } from 'node:path';
 import { Command, Option } from 'commander';
-import { applyEdits, modify, type Node, parseTree } from 'jsonc-parser';
+import { applyEdits, format, modify, type Node, parseTree } from 'jsonc-parser';
 import { type Addition, gapsOf, USUAL_API, USUAL_LOG } from '../../local/front-ends/xray/gaps.js';
 import { withSlashComments } from '../../local/front-ends/xray/json.js';
 import { readSettings } from '../../local/front-ends/xray/settings.js';
@@ -57,7 +57,7 @@ function print(agent: AgentConfig, { file, api, log, whole }: Options): void {
     if (additions.length === 0) console.error(`${config.file}: ${sentence}`);
   }
   const additions = gaps.flatMap((gap) => gap.additions);
-  if (whole) console.log(additions.reduce(add, withSlashComments(source)).trimEnd());
+  if (whole) console.log(withAdditions(withSlashComments(source), additions).trimEnd());
   else console.log(additions.length > 0 ? fragmentOf(additions) : '// There is nothing to add.');
 }
 
@@ -73,20 +73,31 @@ function chooseFile({ xray, file }: AgentConfig, wanted: string | undefined): Xr
 
 function fragmentOf(additions: readonly Addition[]): string {
   const isInItem = ({ path }: Addition): boolean => path.some((key) => typeof key === 'number');
-  const others = additions.filter((one) => !isInItem(one));
+  const others = additions.filter((one) => !isInItem(one)).map((one) => (one.index === undefined ? one : { ...one, index: -1 }));
   return lines(
     '// Merge this into the config, and restart the program. Add the items of each list to the',
     "// list that is there. Put the rules before all others, but after the API's own if it has one.",
     ...additions.filter(isInItem).map(({ path: [list, index, key], value }) => {
       return `// In ${list}[${index}], add "${key}": ${JSON.stringify(value)}`;
     }),
-    others
-      .map((one) => ({ ...one, index: one.index === undefined ? undefined : -1 }))
-      .reduce(add, '{}'),
+    withAdditions('{}', others),
   );
 }
 
-/** The text keeps its comments. A key is found in any case, and a null counts as absent. */
+/** The text keeps its comments, and is indented anew if anything is added. */
+function withAdditions(source: string, additions: readonly Addition[]): string {
+  if (additions.length === 0) return source;
+  const text = additions.reduce(add, source);
+  // The library copies the text for each edit, which takes minutes for thousands of users.
+  let [result, done] = ['', 0];
+  for (const edit of format(text, undefined, { insertSpaces: true, tabSize: 2 })) {
+    result += text.slice(done, edit.offset) + edit.content;
+    done = edit.offset + edit.length;
+  }
+  return result + text.slice(done);
+}
+
+/** A key is found in any case, and a null counts as absent. */
 function add(text: string, { path, value, index }: Addition): string {
   const found: (string | number)[] = [];
   let node = parseTree(text);
@@ -96,15 +107,13 @@ function add(text: string, { path, value, index }: Addition): string {
     node = child?.node.type === 'null' ? undefined : child?.node;
     if (!node) break;
   }
-  const options = { formattingOptions: { insertSpaces: true, tabSize: 2 } };
   if (node && index !== undefined) {
-    const insertion = { ...options, isArrayInsertion: true };
-    return applyEdits(text, modify(text, [...found, index], value, insertion));
+    return applyEdits(text, modify(text, [...found, index], value, { isArrayInsertion: true }));
   }
   const nested = path
     .slice(found.length)
     .reduceRight((inner, key) => ({ [key]: inner }), index === undefined ? value : [value]);
-  return applyEdits(text, modify(text, found, nested, options));
+  return applyEdits(text, modify(text, found, nested, {}));
 }
 
 function childOf(
