@@ -73,7 +73,9 @@ function chooseFile({ xray, file }: AgentConfig, wanted: string | undefined): Xr
 
 function fragmentOf(additions: readonly Addition[]): string {
   const isInItem = ({ path }: Addition): boolean => path.some((key) => typeof key === 'number');
-  const others = additions.filter((one) => !isInItem(one)).map((one) => (one.index === undefined ? one : { ...one, index: -1 }));
+  const others = additions
+    .filter((one) => !isInItem(one))
+    .map((one) => (one.index === undefined ? one : { ...one, index: -1 }));
   return lines(
     '// Merge this into the config, and restart the program. Add the items of each list to the',
     "// list that is there. Put the rules before all others, but after the API's own if it has one.",

@@ -16,13 +16,12 @@ const USERS = ['ann@x', 'zoë "z"@x', 'cy', 'dee', 'eve', 'fay'];
 const RULES = '* * CHECK 0 1h 1m - -';
 
 /** Gives all bytes that came back, which are the very bytes that V2Ray counts. */
-function fetchRaw(port: number, bytes: number) {
+function fetchRaw(port: number, bytes: number, silentMs = 30_000) {
   const request = `GET /bytes/${bytes} HTTP/1.0\r\n\r\n`;
   return new Promise<{ down: number; total: number }>((resolve) => {
     let down = 0;
     const socket = connect(port, '127.0.0.1', () => socket.write(request));
-    // A server that does not know the user may keep silent.
-    socket.setTimeout(bytes > 1 ? 30_000 : 1000, () => socket.destroy());
+    socket.setTimeout(silentMs, () => socket.destroy());
     socket.on('data', (chunk) => (down += chunk.length)).on('error', () => {});
     socket.on('close', () => resolve({ down, total: down + request.length }));
   });
@@ -41,6 +40,8 @@ describeWith(['v2ray'], 'V2Ray', () => {
   const tunnel = async (email: string) =>
     (await edge.tunnels([{ email, port: shared.sitePort }]))[0];
   const isIn = async (port: number) => (await fetchRaw(port, 1)).down > 0;
+  // A server that does not know the user may keep silent.
+  const isOut = async (port: number) => (await fetchRaw(port, 1, 1000)).down === 0;
   const logged = (message: string, email: string) =>
     until(`"${message}" for ${email}`, () =>
       edge.agent.child.output
@@ -58,7 +59,7 @@ describeWith(['v2ray'], 'V2Ray', () => {
     const [port] = await edge.tunnels([{ email: 'ann@x', port: edge.apiPort }]);
     // The API greets whoever connects, before it has read anything.
     expect(await isIn(edge.apiPort)).toBe(true);
-    expect(await isIn(port)).toBe(false);
+    expect(await isOut(port)).toBe(true);
   });
 
   test('a spent user leaves every inbound, and a top-up brings them back after a kill', async () => {
@@ -71,7 +72,7 @@ describeWith(['v2ray'], 'V2Ray', () => {
     ]);
     const { total } = await fetchRaw(ports[0], 2 * MIB);
     await logged('took a user out', email);
-    expect(await Promise.all([other, ...ports].map(isIn))).toEqual([true, false, false, false]);
+    expect(await Promise.all([isIn(other), ...ports.map(isOut)])).toEqual([true, true, true, true]);
     expect(await master.usedOnce(total, email)).toBe(total);
 
     await edge.agent.kill();
@@ -104,7 +105,7 @@ describeWith(['v2ray'], 'V2Ray', () => {
     expect(await isIn(dee)).toBe(true);
     await edge.agent.start();
     await logged('took a user out', 'dee');
-    expect(await isIn(dee)).toBe(false);
+    expect(await isOut(dee)).toBe(true);
     expect(await master.usedOnce(before + after, 'cy')).toBe(before + after);
   });
 
@@ -122,7 +123,7 @@ describeWith(['v2ray'], 'V2Ray', () => {
     await logged('put a user back', 'eve');
     expect(await isIn(await tunnel('eve'))).toBe(true);
     edge.secrets.set('fay', deleted);
-    expect(await isIn(await tunnel('fay'))).toBe(false);
+    expect(await isOut(await tunnel('fay'))).toBe(true);
   });
 
   test('a new month puts a user back', async () => {

@@ -136,7 +136,18 @@ test('a file of 10,000 users on one line keeps them all', async () => {
   const dir = scratch();
   const clients = Array.from({ length: 10_000 }, (_, i) => ({ email: `${i}`, id: `id-${i}` }));
   writeFileSync(join(dir, 'c.json'), JSON.stringify(inbound('vless', { clients })));
-  writeFileSync(join(dir, 'a.conf'), 'main_server_port 20001\nlocal_server_port 20002\nxray c.json');
-  const { stdout } = await weir(['config', 'xray', '--local', join(dir, 'a.conf'), '--whole', '--api', '127.0.0.1:20003']);
+  writeFileSync(
+    join(dir, 'a.conf'),
+    'main_server_port 20001\nlocal_server_port 20002\nxray c.json',
+  );
+  const { stdout } = await weir([
+    'config',
+    'xray',
+    '--local',
+    join(dir, 'a.conf'),
+    '--whole',
+    '--api',
+    '127.0.0.1:20003',
+  ]);
   expect(JSON.parse(stdout).inbounds[0].settings.clients).toEqual(clients);
 });
