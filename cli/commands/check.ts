@@ -8,6 +8,7 @@ import { lintRules } from '../../rules/lint.js';
 import { parseRules } from '../../rules/parse.js';
 import { loadAgentConfig } from '../../shared/config/agent.js';
 import { loadMasterConfig } from '../../shared/config/master.js';
+import { lintBothSetUps } from '../../shared/config/own-listeners.js';
 import type { DaemonConfig, XrayConfig } from '../../shared/config/types.js';
 import { Failure } from '../../shared/failure.js';
 import { loadSecret } from '../../shared/link/credentials.js';
@@ -69,7 +70,10 @@ function check(options: CheckOptions): void {
   }
 
   const master = checkFile(options.config, loadMasterConfig)?.config;
-  const agent = checkFile(options.local, loadAgentConfig)?.config;
+  const agent = checkFile(options.local, (file) => {
+    const { config, warnings } = loadAgentConfig(file);
+    return { config, warnings: [...warnings, ...lintBothSetUps(config)] };
+  })?.config;
   const proxies = agent ? [...agent.reverseProxies, ...agent.forwardProxies, agent.gost] : [];
   for (const usersFile of new Set(proxies.map((proxy) => proxy.usersFile))) {
     checkFile(usersFile, (file) => {

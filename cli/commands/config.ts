@@ -1,6 +1,7 @@
 import { Command } from 'commander';
-import { caddyCommand } from '../tool-configs/caddy.js';
+import { caddyCommand } from '../tool-configs/caddy/caddy.js';
 import { gostCommand } from '../tool-configs/gost.js';
+import { haproxyCommand } from '../tool-configs/haproxy.js';
 import { keepalivedCommand } from '../tool-configs/keepalived.js';
 import { nginxCommand } from '../tool-configs/nginx/nginx.js';
 import { squidCommand } from '../tool-configs/squid.js';
@@ -14,6 +15,7 @@ export function configCommand(): Command {
     .addCommand(keepalivedCommand())
     .addCommand(caddyCommand())
     .addCommand(squidCommand())
+    .addCommand(haproxyCommand())
     .addCommand(gostCommand())
     .addCommand(xrayCommand())
     .addCommand(systemdCommand());

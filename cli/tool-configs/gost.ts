@@ -7,6 +7,7 @@ import { Failure } from '../../shared/failure.js';
 import { loadSecret } from '../../shared/link/credentials.js';
 import { formatEndpoint, isLoopback } from '../../shared/net/address.js';
 import { asArgument } from '../arguments.js';
+import { chooseParent, inPathOption } from './in-path.js';
 import { localOption } from './options.js';
 import { lines } from './text.js';
 
@@ -16,16 +17,20 @@ interface Options {
   readonly service: string;
   readonly handler: string;
   readonly instance?: string;
+  readonly inPath?: true | string;
 }
 
 /** GOST has no timeout by default, and the agent may need `master_timeout` for a new user. */
 const TIMEOUT_MARGIN_SECONDS = 5;
 
-const EXAMPLES = `
-The output holds the secret of gost_secret_file, if the agent has one.
+const MAX_SOCKS5_PASSWORD_BYTES = 255;
 
-Example:
-  weir config gost --listen 0.0.0.0:1080 --handler socks5 > gost.yml && gost -C gost.yml`;
+const EXAMPLES = `
+The output holds the secret of gost_secret_file, and with --in-path that of trust_secret_file=.
+
+Examples:
+  weir config gost --listen 0.0.0.0:1080 --handler socks5 --in-path > gost.yml && gost -C gost.yml
+  weir config gost --listen 0.0.0.0:1080 --handler socks5 --service relay > gost.yml`;
 
 export function gostCommand(): Command {
   return new Command('gost')
@@ -43,13 +48,15 @@ export function gostCommand(): Command {
         .default('http'),
     )
     .option('--instance <name>', 'parts several GOST processes that use one agent')
+    .addOption(inPathOption('forward_proxy'))
     .addHelpText('after', EXAMPLES)
     .action((options: Options) =>
       console.log(gostConfig(loadAgentConfig(options.local).config, options)),
     );
 }
 
-function gostConfig(agent: AgentConfig, { listen, service, handler, instance }: Options): string {
+function gostConfig(agent: AgentConfig, options: Options): string {
+  const { listen, service, handler, instance } = options;
   const { api, gost, file, masterTimeoutMs } = agent;
   if ('path' in api) {
     throw new Failure(`GOST cannot reach a Unix socket; remove local_server_path from ${file}`);
@@ -73,10 +80,14 @@ function gostConfig(agent: AgentConfig, { listen, service, handler, instance }: 
       `      timeout: ${Math.ceil(masterTimeoutMs / 1000) + TIMEOUT_MARGIN_SECONDS}s`,
     );
   };
-  return lines(
+  const opening = lines(
     'services:',
     `  - name: ${JSON.stringify(service)}`,
     `    addr: "${formatEndpoint(listen)}"`,
+  );
+  if (options.inPath) return lines(opening, inPathService(agent, options, plugin));
+  return lines(
+    opening,
     '    bypass: weir',
     '    # This one tells the agent when the service starts again, and its totals with it.',
     '    observer: weir',
@@ -100,5 +111,45 @@ function gostConfig(agent: AgentConfig, { listen, service, handler, instance }: 
     plugin('bypasses', 'bypass'),
     plugin('limiters', 'limiter'),
     plugin('observers', 'observer', { instance }),
+  );
+}
+
+/** GOST's hop plugin makes it log in to the agent's `forward_proxy` under each user's name. */
+function inPathService(
+  agent: AgentConfig,
+  options: Options,
+  plugin: (section: string, name: string, more?: object) => string,
+): string {
+  const { address, secret } = chooseParent(agent, options, 'GOST');
+  if (!secret || Buffer.byteLength(secret) > MAX_SOCKS5_PASSWORD_BYTES) {
+    throw new Failure(
+      `GOST could not log in to the forward_proxy; give it trust_secret_file=FILE, with a secret of up to ${MAX_SOCKS5_PASSWORD_BYTES} bytes`,
+    );
+  }
+  const hasUsers = checksLogins(agent.gost);
+  return lines(
+    '    listener:',
+    '      type: tcp',
+    '    handler:',
+    `      type: ${options.handler}`,
+    hasUsers && '      auther: weir',
+    "      # Never set http.keepalive: GOST would send one user's request on another's connection.",
+    '      chain: weir',
+    'chains:',
+    '  - name: weir',
+    '    hops:',
+    '      # GOST leaves out a hop whose plugin fails. This one keeps it from going round the agent.',
+    '      - name: weir-agent',
+    '        nodes:',
+    '          - name: agent',
+    `            addr: "${address}"`,
+    '            connector:',
+    '              type: forward',
+    '            dialer:',
+    '              type: tcp',
+    "      # This one logs in on the same connection, under the user's name.",
+    '      - name: weir',
+    plugin('hops', 'hop', { to: address, password: secret }),
+    hasUsers && plugin('authers', 'auther'),
   );
 }

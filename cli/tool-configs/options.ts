@@ -1,10 +1,12 @@
 import { resolve } from 'node:path';
 import { Option } from 'commander';
-import { endpointOfUrl } from '../../local/front-ends/http/target.js';
 import { DEFAULT_AGENT_CONFIG } from '../../shared/config/agent.js';
+import { addressOfOrigin, listenerAt } from '../../shared/config/own-listeners.js';
 import type { AgentConfig } from '../../shared/config/types.js';
+import { parseEndpoint } from '../../shared/config/values.js';
 import { Failure } from '../../shared/failure.js';
-import { isLoopback } from '../../shared/net/address.js';
+import { formatEndpoint } from '../../shared/net/address.js';
+import { parsePort } from '../../shared/text/values.js';
 
 export function localOption(): Option {
   return new Option('--local <file>', "the agent's config").default(DEFAULT_AGENT_CONFIG);
@@ -38,24 +40,15 @@ export function chooseLog(agent: AgentConfig, wanted: string | undefined, tool: 
 }
 
 /** A tool that logs for the agent must not pass its requests on to that agent's own proxy. */
-export function refuseOwnProxy(
-  agent: AgentConfig,
-  upstream: string | undefined,
-  advice: string,
-): void {
-  if (!upstream) return;
-  const { host, port } = endpointOfUrl(new URL(upstream));
-  const answersAt = (bound: string): boolean =>
-    bound === host ||
-    (isLoopback(host) && ['0.0.0.0', '::', 'localhost'].includes(bound)) ||
-    (host === 'localhost' && isLoopback(bound));
-  if (
-    !agent.reverseProxies.some(
-      ({ listen }) => 'port' in listen && listen.port === port && answersAt(listen.host),
-    )
-  )
-    return;
+export function refuseOwnProxy(agent: AgentConfig, upstream: string | undefined): void {
+  if (!upstream || !listenerAt(agent, addressOfOrigin(upstream))) return;
   throw new Failure(
-    `${upstream} is a reverse_proxy of ${agent.file}, so every byte would count twice; ${advice}`,
+    `${upstream} is a proxy of ${agent.file}, so every byte would count twice; use --in-path in place of --upstream`,
   );
+}
+
+/** Gives a port alone, or `host:port`. */
+export function parseListen(text: string): string {
+  const port = /^(?:\*?:)?(\d+)$/.exec(text)?.[1];
+  return port ? String(parsePort(port)) : formatEndpoint(parseEndpoint(text));
 }

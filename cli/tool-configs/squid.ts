@@ -6,7 +6,9 @@ import type { AgentConfig } from '../../shared/config/types.js';
 import { Failure } from '../../shared/failure.js';
 import { formatEndpoint } from '../../shared/net/address.js';
 import { WEIR_SCRIPT } from '../script.js';
+import { inPathOption, NO_FAIL_OPEN } from './in-path.js';
 import { chooseLog, dstOption, failOption, localOption, logOption } from './options.js';
+import { parentConfig } from './squid-parent.js';
 import { lines } from './text.js';
 
 interface Options {
@@ -15,6 +17,7 @@ interface Options {
   readonly dst?: 'host' | 'host+path';
   readonly fail: 'open' | 'closed';
   readonly log?: string;
+  readonly inPath?: true | string;
 }
 
 const REFUSAL_STATUSES = [400, 403, 429, 500, 503];
@@ -23,8 +26,11 @@ const CONCURRENCY = 2000;
 
 const EXAMPLES = `
 Examples:
-  weir config squid > /etc/squid/conf.d/weir.conf
-  weir config squid --local agent.conf --uid login`;
+  With the agent's forward_proxy as its parent, which cuts at the exact byte. The output holds
+  the secret of trust_secret_file=, if there is one:
+    weir config squid --in-path --uid login > /etc/squid/conf.d/weir.conf
+  Beside the agent, which then counts from Squid's log:
+    weir config squid --local agent.conf --uid login`;
 
 export function squidCommand(): Command {
   return new Command('squid')
@@ -38,10 +44,15 @@ export function squidCommand(): Command {
     .addOption(dstOption())
     .addOption(failOption())
     .addOption(logOption())
+    .addOption(inPathOption('forward_proxy'))
     .addHelpText('after', EXAMPLES)
-    .action((options: Options) =>
-      console.log(squidConfig(loadAgentConfig(options.local).config, options)),
-    );
+    .action((options: Options, command: Command) => {
+      if (options.inPath && options.fail === 'open') {
+        command.error(`error: ${NO_FAIL_OPEN}`, { exitCode: 2 });
+      }
+      const render = options.inPath ? parentConfig : squidConfig;
+      console.log(render(loadAgentConfig(options.local).config, options));
+    });
 }
 
 function squidConfig(agent: AgentConfig, { uid, dst, fail, log }: Options): string {

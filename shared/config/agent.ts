@@ -15,6 +15,7 @@ import {
   SWITCH,
 } from './daemon.js';
 import { ConfigFile, single } from './directives.js';
+import { chainedListeners } from './own-listeners.js';
 import {
   parseAuth,
   PROXY_DIRECTIVES,
@@ -117,6 +118,7 @@ export function loadAgentConfig(
     liveCut: file.value('live_cut') ?? false,
   };
   checkListeners(file, config.api);
+  for (const chained of chainedListeners(config)) file.warnings.add(undefined, chained);
   if (config.gost.usersFile && config.gost.auth) {
     file.errors.add(file.placeOf('gost_auth'), 'gost_auth replaces gost_users; remove one');
   }

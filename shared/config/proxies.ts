@@ -12,6 +12,7 @@ import {
   HTTP_OPTIONS,
   HTTP_TOKEN,
   parseAddressUid,
+  parseHeaderName,
   parseRange,
   readAddress,
   readProxyConfig,
@@ -36,7 +37,8 @@ export const PROXY_DIRECTIVES = {
     values: { LISTEN: parseSocketAddress, UPSTREAM: parseUpstream },
     options: {
       uid: (text: string) => parseAddressUid(text) ?? parseUidSource(text),
-      dst: (text: string) => parseChoice(text, ['host', 'host+path']),
+      dst: parseDstForm,
+      dst_header: parseHeaderName,
       ...LOGIN_OPTIONS,
       hosts: parsePath,
       cert: parsePath,
@@ -54,6 +56,7 @@ export const PROXY_DIRECTIVES = {
       ...FORWARD_UDP_OPTIONS,
       allow: (text: string) => parseList(text, parseRange),
       uid: parseForwardUid,
+      dst: parseDstForm,
       ...HTTP_OPTIONS,
     },
     repeats: true,
@@ -74,6 +77,12 @@ export function readReverseProxies(file: ProxyFile): ReverseProxyConfig[] {
     const { uid = options.auth ? BY_LOGIN : BY_ADDRESS, cert, key } = options;
     const { UPSTREAM: upstream } = values;
     if (!cert !== !key) file.errors.add(statement, 'cert= and key= go together; one is missing');
+    if (options.dst_header && (!options.trust || options.proxy_protocol)) {
+      file.errors.add(
+        statement,
+        'dst_header= needs trust= to name the proxies in front, and no proxy_protocol=on',
+      );
+    }
     if (options.users && !options.uid) {
       file.warnings.add(
         statement,
@@ -91,6 +100,7 @@ export function readReverseProxies(file: ProxyFile): ReverseProxyConfig[] {
           : formatSocketAddress(readAddress(file, statement, upstream)),
       uid: uid.from === 'ip' ? BY_ADDRESS : uid,
       dst: options.dst ?? 'host',
+      dstHeader: options.dst_header,
       ...logins,
       hostsFile: file.resolve(options.hosts),
       tls: cert && key ? { cert: file.resolve(cert), key: file.resolve(key) } : undefined,
@@ -123,6 +133,7 @@ export function readForwardProxies(file: ProxyFile): ForwardProxyConfig[] {
       udp: readForwardUdp(statement, file.errors),
       via: readVia(statement, file.errors),
       allow: options.allow ?? [],
+      dst: options.dst,
     };
   });
 }
@@ -183,6 +194,10 @@ export function parseUidSource(text: string): UidSource {
     throw new Failure(`${shown(name)} is not the name of a ${from}; expected uid=${from}:NAME`);
   }
   return { from, name: from === 'header' ? name.toLowerCase() : name };
+}
+
+function parseDstForm(text: string): 'host' | 'host+path' {
+  return parseChoice(text, ['host', 'host+path']);
 }
 
 function parseForwardUid(text: string): AddressUid {

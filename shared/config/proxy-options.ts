@@ -109,7 +109,7 @@ export function parseRange(text: string): string {
   throw new Failure(`${shown(text)} is not a range of addresses, such as 10.0.0.0/8 or fd00::/8`);
 }
 
-function parseHeaderName(text: string): string {
+export function parseHeaderName(text: string): string {
   if (HTTP_TOKEN.test(text)) return text.toLowerCase();
   throw new Failure(`${shown(text)} is not the name of a header, such as X-User`);
 }

@@ -112,6 +112,8 @@ export interface ReverseProxyConfig extends ProxyConfig, LoginConfig {
   readonly upstream: string;
   readonly uid: UidSource;
   readonly dst: 'host' | 'host+path';
+  /** A trusted proxy names the DST in this header, whose name is in lower case here. */
+  readonly dstHeader?: string;
   readonly hostsFile?: string;
   readonly tls?: { readonly cert: string; readonly key: string };
 }
@@ -149,6 +151,8 @@ export interface UdpProxyConfig extends ProxyConfig {
 }
 
 export interface ForwardProxyConfig extends ProxyConfig, LoginConfig {
+  /** By default it is `host`. A tunnel has no path. */
+  readonly dst?: 'host' | 'host+path';
   /** A trusted proxy may log in under any name with the secret in this file. */
   readonly trustSecretFile?: string;
   readonly via?: ViaConfig;

@@ -29,6 +29,24 @@ export function formatLocalEndpoint({ host, port }: Endpoint): string {
   return formatEndpoint({ host: LOOPBACK_OF_WILDCARD[host] ?? host, port });
 }
 
+export function endpointOfUrl({ hostname, port, protocol }: URL): Endpoint {
+  const host = hostname.replace(/^\[(.*)\]$/, '$1');
+  return { host, port: Number(port || (protocol === 'https:' ? 443 : 80)) };
+}
+
+/** Tells whether a connection from this machine to `target` arrives at a listener that is bound so. */
+export function reaches(target: SocketAddress, bound: SocketAddress): boolean {
+  if ('path' in target || 'path' in bound) {
+    return formatSocketAddress(target) === formatSocketAddress(bound);
+  }
+  if (target.port !== bound.port) return false;
+  return (
+    bound.host === target.host ||
+    (isLoopback(target.host) && ['0.0.0.0', '::', 'localhost'].includes(bound.host)) ||
+    (target.host === 'localhost' && isLoopback(bound.host))
+  );
+}
+
 export function isLoopback(host: string): boolean {
   if (host.toLowerCase() === 'localhost') return true;
   return ipaddr.isValid(host) && ipaddr.process(host).range() === 'loopback';

@@ -6,6 +6,7 @@ import { freePort } from '../support/ports.js';
 import { until } from '../support/wait.js';
 import { Bench, type Benchmark } from './harness/bench.js';
 import { BESIDE } from './overshoot/beside.js';
+import { IN_PATH } from './overshoot/in-path.js';
 import { LIVE_CUT, STEADY_LIVE_CUT } from './overshoot/live-cut.js';
 import { OWN_PROXIES } from './overshoot/own-proxies.js';
 import { type Get, QUOTA_BYTES, serve, serveFile, type SetUp } from './overshoot/set-up.js';
@@ -17,6 +18,7 @@ const isChosen = ({ name }: { name: string }) => name.includes(process.env.ONLY 
 const SET_UPS = [
   // Weir carries the bytes.
   ...OWN_PROXIES,
+  ...IN_PATH,
   // Another proxy carries them alone.
   ...BESIDE,
   ...V2RAY,

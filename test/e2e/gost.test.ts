@@ -3,7 +3,11 @@ import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { cluster } from '../support/cluster.js';
+import { weirConfig } from '../support/other-proxies.js';
+import { freePort } from '../support/ports.js';
+import { run } from '../support/process.js';
 import { until } from '../support/wait.js';
+import { startSite } from '../support/wire.js';
 
 async function start(rules: string, config = '') {
   const fleet = cluster();
@@ -18,6 +22,44 @@ async function start(rules: string, config = '') {
     expect(await call('observer', { events })).toEqual({ ok: true });
   return { fleet, master, agent, post, call, observe };
 }
+
+test('in the path, the node that the hop plugin gives logs in under the name of the user', async () => {
+  const [parent, sitePort] = [await freePort(), await startSite()];
+  const { master, agent } = await start(
+    '* * CHECK 0 1h 1k - -',
+    `forward_proxy 127.0.0.1:${parent} allow=127.0.0.1 trust=127.0.0.1 trust_secret_file=../secret`,
+  );
+  const yaml = await weirConfig(
+    'gost',
+    agent,
+    '--in-path',
+    '--listen',
+    `127.0.0.1:${await freePort()}`,
+  );
+  expect(yaml).not.toContain('observer');
+  const [url] = /http:.*gost\/hop[^"]*/.exec(yaml)!;
+  const curl = (...args: string[]) =>
+    run('curl', ['-qs', '--noproxy', '', ...args, `http://127.0.0.1:${sitePort}/bytes/5000`]);
+  for (const [client, uid] of [
+    ['ann', 'ann'],
+    ['', '192.0.2.7'],
+  ]) {
+    const body = JSON.stringify({
+      network: 'tcp',
+      addr: 'a.example:80',
+      client,
+      src: '192.0.2.7:9',
+    });
+    const { addr, connector } = (await (await fetch(url, { method: 'POST', body })).json()) as {
+      addr: string;
+      connector: { type: string; auth: object };
+    };
+    await curl('-x', `${connector.type}://${addr}`, '-U', Object.values(connector.auth).join(':'));
+    expect(await master.usedOnce(1024, uid)).toBe(1024);
+  }
+  // If the plugin fails, the first hop hands the client's own bytes to the agent.
+  expect((await curl('-x', `http://127.0.0.1:${parent}`)).stdout).toMatch(/^407/);
+});
 
 function stats(outputBytes: number, { client = 'ann', kind = 'handler', ...more } = {}) {
   const counts = { totalConns: 1, currentConns: 1, inputBytes: 0, outputBytes, totalErrs: 0 };

@@ -1,4 +1,4 @@
-// Real Squid, Caddy and ss-manager, on loopback only. Benchmarks use this file too, so it does not
+// Real Squid, Caddy, HAProxy and ss-manager, on loopback only. Benchmarks use this file too, so it does not
 // import vitest. Each caller owes `stop`.
 import { spawn, spawnSync } from 'node:child_process';
 import { createSocket } from 'node:dgram';
@@ -76,16 +76,27 @@ export async function startSquid(dir: string, config: string) {
     coredump_dir ${dir}
     shutdown_lifetime 0 seconds
     max_filedescriptors 1024
-    cache deny all
     ${await withReachableHelper(dir, config)}
     http_access allow all\n`,
   );
   const args = ['-N', '-d1', '-n', `weir${port}`, '-f', join(dir, 'squid.conf')];
   const squid = await launch('squid', args, /Accepting HTTP/);
   // That line may come before the port listens, and a trial connection would show in the access log.
-  const listening = `:${port.toString(16).toUpperCase().padStart(4, '0')} 00000000:0000 0A`;
-  await until('Squid to listen', () => readFileSync('/proc/net/tcp', 'utf8').includes(listening));
+  await until('Squid to listen', () => isListening(port));
   return { port, ...squid };
+}
+
+function isListening(port: number) {
+  const socket = `:${port.toString(16).toUpperCase().padStart(4, '0')} 00000000:0000 0A`;
+  return readFileSync('/proc/net/tcp', 'utf8').includes(socket);
+}
+
+/** `port` is the last one that the config binds. */
+export async function startHaproxy(file: string, port: number) {
+  const haproxy = await launch('haproxy', ['-db', '-n', '500', '-f', file], /^/);
+  await until('HAProxy to listen', () => !haproxy.child.running || isListening(port));
+  if (!haproxy.child.running) throw new Error(`HAProxy did not start:\n${haproxy.child.output}`);
+  return haproxy;
 }
 
 /** `caddyfile` starts with a global block, and gives each site a `http://` address. */

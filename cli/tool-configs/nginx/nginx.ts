@@ -1,23 +1,40 @@
 import { resolve } from 'node:path';
 import { Command, Option } from 'commander';
+import { UID_HEADER } from '../../../local/front-ends/http/forwarded.js';
 import { loadAgentConfig } from '../../../shared/config/agent.js';
+import { addressOfOrigin } from '../../../shared/config/own-listeners.js';
 import { parseOrigin, parseUidSource } from '../../../shared/config/proxies.js';
-import type { AgentConfig, ReverseProxyConfig, UidSource } from '../../../shared/config/types.js';
-import { parseEndpoint } from '../../../shared/config/values.js';
-import { Failure } from '../../../shared/failure.js';
-import { formatEndpoint, formatSocketAddress } from '../../../shared/net/address.js';
-import { parsePort } from '../../../shared/text/values.js';
+import type { AgentConfig, UidSource } from '../../../shared/config/types.js';
 import { asArgument } from '../../arguments.js';
+import {
+  chooseReverseProxy,
+  inPathOption,
+  namingOf,
+  NO_FAIL_OPEN,
+  refuseOwnAddress,
+  requireDst,
+  trustOption,
+  trustsTool,
+  warn,
+} from '../in-path.js';
 import {
   chooseLog,
   dstOption,
   failOption,
   localOption,
   logOption,
+  parseListen,
   refuseOwnProxy,
 } from '../options.js';
+import {
+  inPathHttpPart,
+  inPathLocationPart,
+  inPathServerPart,
+  type InPathSite,
+  inPathSite,
+} from './in-path.js';
 import { httpPart, locationPart, type ServerOptions, serverPart } from './parts.js';
-import { inPathSite, meteredSite } from './sites.js';
+import { meteredSite } from './sites.js';
 
 interface Options {
   readonly local: string;
@@ -36,16 +53,16 @@ interface Options {
 
 const EXAMPLES = `
 Examples:
-  A whole site, to include inside http { }:
-    weir config nginx --local agent.conf --listen 8080 --root /srv/files
-    weir config nginx --local agent.conf --listen 80 --upstream http://127.0.0.1:3000 --uid query:user
+  A whole site, to include inside http { }. The agent's reverse_proxy cuts it at the exact byte:
+    weir config nginx --local agent.conf --listen 80 --in-path
+    weir config nginx --local agent.conf --listen 80 --in-path --root /srv/files
   The three parts for a site that exists:
-    weir config nginx --local agent.conf --part http      (then server, then location)
-  Through the agent's reverse_proxy, which cuts at the exact byte:
-    weir config nginx --local agent.conf --listen 80 --in-path`;
+    weir config nginx --local agent.conf --in-path --part http      (then server, then location)
+  Beside the agent, which then counts from nginx's log:
+    weir config nginx --local agent.conf --listen 8080 --root /srv/files
+    weir config nginx --local agent.conf --listen 80 --upstream http://127.0.0.1:3000 --uid query:user`;
 
 export function nginxCommand(): Command {
-  const site = ['upstream', 'root', 'htpasswd'];
   return new Command('nginx')
     .description('print config that puts stock nginx under quotas')
     .addOption(localOption())
@@ -65,13 +82,9 @@ export function nginxCommand(): Command {
     .addOption(
       new Option('--part <block>', 'print only the part for that block of an existing site')
         .choices(['http', 'server', 'location'])
-        .conflicts([...site, 'listen', 'serverName']),
+        .conflicts(['htpasswd', 'listen', 'serverName']),
     )
-    .addOption(
-      new Option('--in-path [address]', "pass all bytes through the agent's reverse_proxy")
-        .argParser(asArgument(parseProxyAddress))
-        .conflicts([...site, 'part', 'uid', 'dst', 'fail', 'log']),
-    )
+    .addOption(inPathOption('reverse_proxy'))
     .addHelpText('after', EXAMPLES)
     .action((options: Options, command: Command) => {
       const render = chooseText(options, (message) =>
@@ -87,20 +100,25 @@ function chooseText(
   misused: (message: string) => never,
 ): (agent: AgentConfig) => string {
   const { part, listen, serverName, inPath, upstream, root, htpasswd } = options;
+  if (!part && !listen)
+    return misused('give --listen for a whole site, or --part for one that exists');
+  if (inPath && options.fail === 'open') return misused(NO_FAIL_OPEN);
+  if (inPath) return (agent) => inPathText(agent, options);
+  if (part && (upstream ?? root)) {
+    return misused('--part cannot be used with --upstream or --root, except in the path');
+  }
   if (part === 'http') return ({ api }) => httpPart(api);
   if (part === 'server') return (agent) => serverPart(serverOptions(agent, options));
   if (part === 'location') return locationPart;
-  if (!listen) return misused('give --listen for a whole site, or --part for one that exists');
-  if (inPath) return (agent) => inPathSite(chooseProxy(agent, inPath), { listen, serverName });
   const content = upstream ? { upstream } : root && { root: resolve(root) };
   if (!content) return misused('say what the site serves, with --upstream, --root or --in-path');
   return (agent) => {
-    refuseOwnProxy(agent, upstream, 'use --in-path in place of --upstream');
+    refuseOwnProxy(agent, upstream);
     return meteredSite(agent.api, {
       ...serverOptions(agent, options),
       uid: options.uid ?? { from: htpasswd ? 'basic' : 'ip' },
       htpasswd: htpasswd && resolve(htpasswd),
-      listen,
+      listen: listen!,
       serverName,
       content,
     });
@@ -112,30 +130,40 @@ function serverOptions(agent: AgentConfig, { log, fail, uid, dst }: Options): Se
   return { logFile, fail, uid, dst, refuseStatus: agent.refuseStatus, liveCut: agent.liveCut };
 }
 
-function chooseProxy(agent: AgentConfig, wanted: true | string): ReverseProxyConfig {
-  const [proxy, ...others] = agent.reverseProxies.filter(
-    ({ listen }) =>
-      wanted === true ||
-      wanted === formatSocketAddress(listen) ||
-      ('port' in listen && wanted === `${listen.port}`),
-  );
-  if (!proxy) {
-    const line = `reverse_proxy ${wanted === true ? 'LISTEN' : wanted} UPSTREAM uid=header:X-Weir-Uid`;
-    throw new Failure(`--in-path needs a line such as "${line}" in ${agent.file}`);
+function inPathText(agent: AgentConfig, options: Options): string {
+  const { part, listen, serverName, root, htpasswd } = options;
+  const proxy = chooseReverseProxy(agent, options, 'nginx');
+  const uid = options.uid ?? (htpasswd ? { from: 'basic' } : undefined);
+  const naming = namingOf(proxy, uid, 'nginx');
+  if (!proxy.dstHeader || options.dst === 'host') requireDst(proxy, options.dst);
+  const site: InPathSite = {
+    proxy,
+    // In an existing site, the user is anonymous until the site's own `set` line names one.
+    naming: part && !uid ? { header: naming.header } : naming,
+    passesNames: !!(part ?? naming.header ?? proxy.dstHeader),
+    dst: options.dst ?? proxy.dst,
+    root: root && resolve(root),
+  };
+  if (part === 'server') return inPathServerPart(site);
+  if (part === 'location') return inPathLocationPart(site);
+  if (part === 'http') {
+    warnOfUnreadNames(site);
+    return inPathHttpPart(site);
   }
-  if (others.length > 0) {
-    throw new Failure(
-      `${agent.file} has several reverse proxies; name one, as --in-path HOST:PORT`,
+  refuseOwnAddress(listen!, proxy.listen, addressOfOrigin(proxy.upstream));
+  return inPathSite(site, { listen: listen!, serverName }, htpasswd && resolve(htpasswd));
+}
+
+function warnOfUnreadNames({ proxy, naming }: InPathSite): void {
+  if (!naming.header) {
+    warn(`$limit_proxy_xuid has no effect until the reverse_proxy has uid=header:${UID_HEADER}`);
+  }
+  if (proxy.dstHeader && !trustsTool(proxy)) {
+    warn(`$limit_proxy_host has no effect until the reverse_proxy has ${trustOption(proxy)}`);
+  }
+  if (!proxy.dstHeader) {
+    warn(
+      `the site will get $limit_proxy_host as its Host, and a path in it will be refused; to avoid that, give the reverse_proxy ${trustOption(proxy)} dst_header=X-Weir-Dst`,
     );
   }
-  return proxy;
-}
-
-function parseProxyAddress(text: string): string {
-  return text.startsWith('unix:/') ? text : parseListen(text);
-}
-
-function parseListen(text: string): string {
-  const port = /^(?:\*?:)?(\d+)$/.exec(text)?.[1];
-  return port ? String(parsePort(port)) : formatEndpoint(parseEndpoint(text));
 }

@@ -21,13 +21,15 @@ export interface ServerOptions {
   readonly liveCut?: boolean;
 }
 
+export const NAME_DEFAULTS = `# Defaults, until a server or location sets its own.
+map "" $limit_proxy_xuid { default ""; }
+map "" $limit_proxy_host { default $host; }
+map "" $weir_uid_form { default text; }`;
+
 export function httpPart(api: AgentConfig['api']): string {
   return `${upstreamBlock('weir_agent', localAddress(api))}
 
-# Defaults, until a server or location sets its own.
-map "" $limit_proxy_xuid { default ""; }
-map "" $limit_proxy_host { default $host; }
-map "" $weir_uid_form { default text; }
+${NAME_DEFAULTS}
 map "" $weir_head { default 0; }
 map "" $weir_verdict { default ""; }
 
@@ -128,7 +130,7 @@ function refusalLocation(refuseStatus: number | undefined): string {
   );
 }
 
-function uidLines(source: UidSource): string {
+export function uidLines(source: UidSource): string {
   const set = (value: string): string => `set $limit_proxy_xuid ${value};`;
   if (!('name' in source)) return set(source.from === 'ip' ? '$remote_addr' : '$remote_user');
   const { from, name } = source;
@@ -158,11 +160,12 @@ export function localAddress(where: Endpoint | { readonly path: string }): strin
   return formatLocalEndpoint(where);
 }
 
-export function upstreamBlock(name: string, address: string): string {
+export function upstreamBlock(name: string, address: string, more?: string): string {
   return block(
     `upstream ${name}`,
     `server ${address};`,
     'keepalive 128;',
     'keepalive_requests 1000000;',
+    more,
   );
 }

@@ -1,14 +1,11 @@
 import { HIDES_REQUESTS } from '../../../local/front-ends/http/headers.js';
-import type { AgentConfig, ReverseProxyConfig } from '../../../shared/config/types.js';
-import { Failure } from '../../../shared/failure.js';
-import { isLoopback, rangeMatcher, UNIX_PEER } from '../../../shared/net/address.js';
+import type { AgentConfig } from '../../../shared/config/types.js';
 import { block, lines } from '../text.js';
 import {
   httpPart,
   locationPart,
   type ServerOptions,
   serverPart,
-  localAddress,
   quoted,
   upstreamBlock,
 } from './parts.js';
@@ -24,7 +21,11 @@ export interface SiteOptions extends Listener, ServerOptions {
   readonly htpasswd?: string;
 }
 
-const UID_HEADER = 'X-Weir-Uid';
+export const UPGRADE_MAPS = lines(
+  '# After an upgrade to HTTP/2, further requests would reach the site without being judged.',
+  `map $http_upgrade $weir_upgrade { "~*${HIDES_REQUESTS.source}" ""; default $http_upgrade; }`,
+  'map $weir_upgrade $weir_connection { "" ""; default upgrade; }',
+);
 
 export function meteredSite(api: AgentConfig['api'], options: SiteOptions): string {
   const { content, htpasswd } = options;
@@ -39,87 +40,48 @@ export function meteredSite(api: AgentConfig['api'], options: SiteOptions): stri
       '',
       block(
         'location /',
-        htpasswd && lines('auth_basic Weir;', `auth_basic_user_file ${quoted(htpasswd)};`),
+        passwordLines(htpasswd),
         locationPart(),
         'root' in content && `root ${quoted(content.root)};`,
-        origin && proxyLines(origin),
+        origin && siteLines(origin),
       ),
     ),
   );
 }
 
-/** This site's bytes pass through the agent's `reverse_proxy`, which cuts at the exact byte. */
-export function inPathSite(proxy: ReverseProxyConfig, listener: Listener): string {
-  const { uid, tls, listen, userHeader } = proxy;
-  const peer = peerAddressOfNginx(listen);
-  const trusted = rangeMatcher(proxy.trust ?? [])(peer);
-  if (uid.from === 'ip' && !trusted) {
-    const trust = `trust=${peer === UNIX_PEER ? 'unix' : peer}`;
-    throw new Failure(
-      `behind nginx, uid=ip would make one user of all clients; give the reverse_proxy ${trust}, or uid=header:${UID_HEADER}`,
-    );
-  }
-  if (trusted && proxy.proxyProtocol) {
-    throw new Failure("nginx's proxy_pass sends no PROXY header; remove proxy_protocol=on");
-  }
-  const byAddress = uid.from === 'header' && uid.name === UID_HEADER.toLowerCase();
-  const origin = new URL(
-    `${tls ? 'https' : 'http'}://${'path' in listen ? 'localhost' : localAddress(listen)}`,
-  );
-  return lines(
-    siteUpstream(origin, 'path' in listen ? localAddress(listen) : undefined),
-    '',
-    serverBlock(
-      listener,
-      block(
-        'location /',
-        proxyLines(origin),
-        byAddress && `proxy_set_header ${UID_HEADER} $remote_addr;`,
-        userHeader &&
-          '# The agent believes this header, so no client may send it. Name the user here.',
-        userHeader && `proxy_set_header ${quoted(userHeader)} "";`,
-        '# With buffering, nginx would spend quota on bytes that a client may never take.',
-        'proxy_buffering off;',
-      ),
-    ),
-  );
-}
-
-/** Gives the address from which nginx, on the same machine, connects to a listener. */
-function peerAddressOfNginx(listen: ReverseProxyConfig['listen']): string {
-  if ('path' in listen) return UNIX_PEER;
-  if (listen.host === '::' || listen.host === '::1') return '::1';
-  return listen.host === '0.0.0.0' || isLoopback(listen.host) ? '127.0.0.1' : listen.host;
-}
-
-function serverBlock({ listen, serverName }: Listener, ...parts: string[]): string {
+export function serverBlock({ listen, serverName }: Listener, ...parts: string[]): string {
   const name = serverName && `server_name ${quoted(serverName)};`;
   return block('server', `listen ${listen};`, name, '', ...parts);
 }
 
-function siteUpstream({ protocol, hostname, port }: URL, unixSocket?: string): string {
-  const address = unixSocket ?? quoted(`${hostname}:${port || (protocol === 'https:' ? 443 : 80)}`);
+export function passwordLines(htpasswd: string | undefined): string | undefined {
+  return htpasswd && lines('auth_basic Weir;', `auth_basic_user_file ${quoted(htpasswd)};`);
+}
+
+function siteUpstream({ protocol, hostname, port }: URL): string {
+  const address = quoted(`${hostname}:${port || (protocol === 'https:' ? 443 : 80)}`);
+  return lines(upstreamBlock('weir_site', address), UPGRADE_MAPS);
+}
+
+function siteLines({ protocol, hostname }: URL): string {
+  const tlsName = protocol === 'https:' ? hostname : undefined;
   return lines(
-    upstreamBlock('weir_site', address),
-    '# After an upgrade to HTTP/2, further requests would reach the site without being judged.',
-    `map $http_upgrade $weir_upgrade { "~*${HIDES_REQUESTS.source}" ""; default $http_upgrade; }`,
-    'map $weir_upgrade $weir_connection { "" ""; default upgrade; }',
+    proxyLines({ target: `${protocol}//weir_site`, tlsName, host: '$host' }),
+    'proxy_set_header X-Real-IP $remote_addr;',
   );
 }
 
-function proxyLines({ protocol, hostname }: URL): string {
+/** `host` must not be `$http_host`, as an absolute request target may name another site than that. */
+export function proxyLines(to: { target: string; tlsName?: string; host: string }): string {
   return lines(
-    `proxy_pass ${protocol}//weir_site;`,
-    protocol === 'https:' &&
-      lines('proxy_ssl_server_name on;', `proxy_ssl_name ${quoted(hostname)};`),
+    `proxy_pass ${to.target};`,
+    to.tlsName && lines('proxy_ssl_server_name on;', `proxy_ssl_name ${quoted(to.tlsName)};`),
     'proxy_http_version 1.1;',
-    // $http_host is unsafe, as an absolute request target may name another site than it does.
-    'proxy_set_header Host $host;',
+    `proxy_set_header Host ${to.host};`,
     'proxy_set_header Upgrade $weir_upgrade;',
     'proxy_set_header Connection $weir_connection;',
     'proxy_set_header X-Forwarded-For $proxy_add_x_forwarded_for;',
     'proxy_set_header X-Forwarded-Proto $scheme;',
-    'proxy_set_header X-Real-IP $remote_addr;',
     'client_max_body_size 0;',
     'proxy_request_buffering off;',
   );

@@ -1,17 +1,23 @@
 import type { Endpoint, ForwardProxyConfig } from '../../../shared/config/types.js';
 import { checksLogins } from '../../../shared/config/proxies.js';
 import { Failure } from '../../../shared/failure.js';
-import { formatEndpoint, formatSocketAddress, isLocalOnly } from '../../../shared/net/address.js';
+import {
+  endpointOfUrl,
+  formatEndpoint,
+  formatSocketAddress,
+  isLocalOnly,
+} from '../../../shared/net/address.js';
 import type { Refusal } from '../../gate.js';
 import type { FrontEnd, FrontEndContext } from '../front-end.js';
+import { COUNTED, CountWatch } from '../http/count-watch.js';
 import type { Route } from '../http/exchange.js';
 import { headerFilter } from '../http/headers.js';
-import { basicCredentials, headerValue } from '../http/identity.js';
+import { basicCredentials, dstOf, headerValue } from '../http/identity.js';
 import type { RequestHead } from '../http/request-parser.js';
 import { rateLimitFields } from '../http/rate-limit.js';
 import { badRequest, formatHead, formatPage, refusalPage } from '../http/refusal.js';
 import { httpServer, refuseAndClose } from '../http/server.js';
-import { endpointOfUrl, isAuthority, targetOf } from '../http/target.js';
+import { isAuthority, targetOf } from '../http/target.js';
 import { Upstreams } from '../http/upstreams.js';
 import type { Client } from '../relay/client.js';
 import { closeGently } from '../relay/closing.js';
@@ -70,14 +76,16 @@ export function startForwardProxy(
     const endToEnd = headerFilter(
       'host',
       'expect',
+      COUNTED,
       ...aboutClient.filter((name) => name !== undefined),
     );
     const serveHttp = httpServer({
+      counting: listener.own(new CountWatch(listener.name, context)),
       // The destination of a kept-alive connection was checked when that was opened.
       upstreams: listener.own(
         new Upstreams((origin, signal) => dialer(endpointOfUrl(new URL(origin)), signal)),
       ),
-      route: (request, client) => route(request, client, usersOf(client), endToEnd),
+      route: (request, client) => route(request, client, usersOf(client), endToEnd, config.dst),
       connect: (request, client) => connect(request, client, usersOf(client), dialer),
     });
     const udp = config.udp && {
@@ -121,6 +129,7 @@ function route(
   client: Client,
   users: Users | undefined,
   endToEnd: (headers: readonly string[]) => string[],
+  dstForm: ForwardProxyConfig['dst'] = 'host',
 ): Route | Refusal {
   const target = targetOf(request.url, request.rawHeaders);
   if (!target.ok) return target;
@@ -132,6 +141,7 @@ function route(
   return {
     ok: true,
     ...admission(request, client, endpoint, users),
+    dst: dstOf({ authority: formatEndpoint(endpoint), path: target.path }, dstForm),
     origin,
     target,
     headers,

@@ -11,6 +11,7 @@ import { queryValue } from '../http/identity.js';
 import { openAccountLogins } from '../users/account-logins.js';
 import { openUsers, type Users, type LoginResult } from '../users/users.js';
 import { BypassRequest, isBlocked, LimiterRequest, speedsOf, Text } from './decisions.js';
+import { HopRequest, nodeFor } from './hop.js';
 import { observe } from './observer.js';
 
 const MAX_REQUEST_BYTES = 64 * KIB;
@@ -82,6 +83,7 @@ export async function startGost(
     routes: [
       plugin('auther', Login, auther),
       plugin('bypass', BypassRequest, bypass),
+      plugin('hop', HopRequest, async (asked, { url = '' }) => nodeFor(asked, url)),
       plugin('limiter', LimiterRequest, (asked) => speedsOf(gate, asked)),
       plugin('observer', Batch, count, MAX_BATCH_BYTES),
     ],

@@ -23,6 +23,8 @@ export interface Route extends Admission {
   readonly target: Target;
   /** End-to-end headers, without `Host`. */
   readonly headers: readonly string[];
+  /** This is shown the headers of the upstream's response. */
+  readonly onResponse?: (headers: readonly string[]) => void;
 }
 
 const REPEATABLE_METHODS = new Set(['GET', 'HEAD', 'OPTIONS', 'PUT', 'DELETE']);
@@ -207,6 +209,7 @@ export class Exchange extends MeteredStage implements UpstreamReader {
   }
 
   private headersOf(head: ResponseHead, transfer: Transfer): string[] {
+    this.route.onResponse?.(head.headers);
     const headers = responseHeaders(head.headers);
     headers.push(...rateLimitFields(transfer.standings()));
     // Some browsers log in through a forward proxy only if it promises this (RFC 4559, section 6).

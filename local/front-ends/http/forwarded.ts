@@ -2,7 +2,14 @@
 import { isIP } from 'node:net';
 import { unmapAddress } from '../../../shared/net/address.js';
 import type { Client } from '../relay/client.js';
-import { findHeader, headerText } from './identity.js';
+import { decodeQueryValue, dstText, findHeader, headerText, headerValue } from './identity.js';
+
+/** The configs that `weir config` prints name the user in this header, if the agent reads it. */
+export const UID_HEADER = 'X-Weir-Uid';
+/** The value `query` says that the UID is as a query string spelt it. */
+export const UID_FORM_HEADER = 'X-Weir-Uid-Form';
+export const UID = UID_HEADER.toLowerCase();
+export const UID_FORM = UID_FORM_HEADER.toLowerCase();
 
 /** Sets the client's address and named user for the request that has these headers. */
 export function identifyClient(client: Client, rawHeaders: readonly string[]): void {
@@ -16,11 +23,29 @@ export function identifyClient(client: Client, rawHeaders: readonly string[]): v
     if (hops.length === 0 || !trusts(address)) break;
   }
   if (!config.userHeader) return;
-  client.namedUser = undefined;
-  // A proxy that adds the header, and does not replace it, puts its own after the client's.
-  for (let at = -2; (at = findHeader(rawHeaders, config.userHeader, at + 2)) >= 0;) {
-    client.namedUser = headerText(rawHeaders[at + 1]!) || undefined;
+  client.namedUser = headerText(lastValue(rawHeaders, config.userHeader)) || undefined;
+}
+
+/** Gives the UID for `uid=header:X-Weir-Uid`. nginx cannot percent-decode, so it leaves that to Weir. */
+export function uidFromProxy(rawHeaders: readonly string[]): string {
+  const uid = headerText(headerValue(rawHeaders, UID) ?? '');
+  return uid.includes('%') && headerValue(rawHeaders, UID_FORM) === 'query'
+    ? decodeQueryValue(uid)
+    : uid;
+}
+
+/** Gives the DST that a trusted proxy names, with any path already resolved, or an empty string. */
+export function namedDst(client: Client, rawHeaders: readonly string[], header?: string): string {
+  return header && client.trusted ? dstText(lastValue(rawHeaders, header)) : '';
+}
+
+/** A proxy that adds a header, and does not replace it, puts its own after the client's. */
+function lastValue(rawHeaders: readonly string[], lowerName: string): string {
+  let value = '';
+  for (let at = -2; (at = findHeader(rawHeaders, lowerName, at + 2)) >= 0;) {
+    value = rawHeaders[at + 1]!;
   }
+  return value;
 }
 
 /** Gives all `X-Forwarded-For` headers as one list, which is empty if there are none. */

@@ -74,6 +74,11 @@ export function headerText(latin1: string): string {
   return NON_ASCII.test(latin1) ? textOf(Buffer.from(latin1, 'latin1')) : latin1;
 }
 
+/** A DST is always UTF-8, as in `resolvePath`, so a stray byte can't change the rest of it. */
+export function dstText(latin1: string): string {
+  return NON_ASCII.test(latin1) ? Buffer.from(latin1, 'latin1').toString() : latin1;
+}
+
 /** Decodes bytes as UTF-8 if they are valid, and otherwise as Latin-1, which older clients send. */
 export function textOf(bytes: Buffer): string {
   return bytes.toString(isUtf8(bytes) ? 'utf8' : 'latin1');

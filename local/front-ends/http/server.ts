@@ -3,6 +3,7 @@ import type { Refusal } from '../../gate.js';
 import type { Client } from '../relay/client.js';
 import { closeGently } from '../relay/closing.js';
 import { NoticeError, type Notice } from '../relay/notices.js';
+import type { CountWatch } from './count-watch.js';
 import { Exchange, type Route } from './exchange.js';
 import { identifyClient } from './forwarded.js';
 import { formatPage, refusalPage } from './refusal.js';
@@ -17,6 +18,7 @@ const MAX_READ_AHEAD_BYTES = 32 * KIB;
 
 export interface HttpProxy {
   readonly upstreams: Upstreams;
+  readonly counting: CountWatch;
   route(request: RequestHead, client: Client): Route | Refusal;
   /** Takes over a connection that asked for CONNECT. Early bytes are back in its socket. */
   connect(request: RequestHead, client: Client): void;
@@ -118,6 +120,7 @@ class Connection implements ReplyOwner {
   private serve(request: RequestHead): void {
     const { client, proxy } = this;
     identifyClient(client, request.rawHeaders);
+    proxy.counting.request(request.rawHeaders, client);
     if (request.method === 'CONNECT') {
       this.detach();
       return proxy.connect(request, client);

@@ -1,4 +1,3 @@
-import type { Endpoint } from '../../../shared/config/types.js';
 import type { Refusal } from '../../gate.js';
 import { findHeader } from './identity.js';
 import { badRequest } from './refusal.js';
@@ -39,11 +38,6 @@ export function targetOf(
   const [, scheme, authority, rest = ''] = ABSOLUTE_URL.exec(url) ?? [];
   if (!scheme) return badRequest('The request target is neither a path nor a URL.');
   return checked(rest[0] === '/' ? rest : `/${rest}`, authority, scheme.toLowerCase());
-}
-
-export function endpointOfUrl({ hostname, port, protocol }: URL): Endpoint {
-  const host = hostname.replace(/^\[(.*)\]$/, '$1');
-  return { host, port: Number(port || (protocol === 'https:' ? 443 : 80)) };
 }
 
 function checked(path: string, authority?: string, scheme?: string): Target | Refusal {

@@ -1,4 +1,4 @@
-import { decodeQueryValue, headerText } from '../http/identity.js';
+import { decodeQueryValue, dstText, headerText } from '../http/identity.js';
 
 /**
  * A ticket is what nginx says about a request. nginx works it out once, sends it as the body of
@@ -24,7 +24,6 @@ interface Ticket {
 }
 
 const TICKET = /^([\da-f]{32}) (\d{1,15}) (text|query) (.*?) \1 (.*)$/s;
-const NON_ASCII = /[\x80-\xff]/;
 
 /** The ticket's bytes are given as Latin-1. */
 export function parseTicket(latin1: string): Ticket | undefined {
@@ -43,9 +42,4 @@ export function parseTicket(latin1: string): Ticket | undefined {
 export function splitEnds(body: string): [ends: string | undefined, ticket: string] {
   const end = body.startsWith('@') ? body.indexOf('\n') : -1;
   return end < 0 ? [undefined, body] : [body.slice(1, end), body.slice(end + 1)];
-}
-
-/** A DST is always UTF-8, as in `resolvePath`, so a stray byte can't change the rest of it. */
-function dstText(latin1: string): string {
-  return NON_ASCII.test(latin1) ? Buffer.from(latin1, 'latin1').toString() : latin1;
 }

@@ -1,6 +1,6 @@
 import type { Socket } from 'node:net';
 import type { ProxyConfig } from '../../../shared/config/types.js';
-import { ipv6Network } from '../../../shared/net/address.js';
+import { ipv6Network, UNIX_PEER } from '../../../shared/net/address.js';
 import type { Gate } from '../../gate.js';
 import type { Notice } from './notices.js';
 import type { Timeouts } from './timeouts.js';
@@ -63,6 +63,13 @@ export class Client {
   get addressUid(): string {
     const bits = this.listener.config.ipv6PrefixBits;
     return bits === undefined ? this.address : ipv6Network(this.address, bits);
+  }
+
+  /** A proxy in front is one that `trust=` names or, without that option, any peer on this machine. */
+  get mayBeProxy(): boolean {
+    if (this.listener.config.trust) return this.trusted;
+    const address = this.peerAddress;
+    return address.startsWith('127.') || address === '::1' || address === UNIX_PEER;
   }
 
   setPeer(address: string): void {

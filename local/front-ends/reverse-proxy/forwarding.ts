@@ -1,6 +1,7 @@
 import type { ReverseProxyConfig } from '../../../shared/config/types.js';
 import { UNIX_PEER } from '../../../shared/net/address.js';
-import { addressOfHop, forwardedFor } from '../http/forwarded.js';
+import { COUNTED } from '../http/count-watch.js';
+import { addressOfHop, forwardedFor, UID_FORM } from '../http/forwarded.js';
 import { headerFilter } from '../http/headers.js';
 import { headerValue } from '../http/identity.js';
 import type { RequestHead } from '../http/request-parser.js';
@@ -14,12 +15,13 @@ const REPLACED = [
   'x-forwarded-host',
   'x-forwarded-proto',
   'x-real-ip',
+  UID_FORM,
+  COUNTED,
 ];
 
 /**
  * Makes a function that gives the headers for the upstream. Only a proxy in front may speak of the
- * client: one that `trust=` names, or without that option any peer on this machine. No header can
- * name a host other than the one that was judged.
+ * client. No header can name a host other than the one that was judged.
  */
 export function forwarder({
   tls,
@@ -27,13 +29,14 @@ export function forwarder({
   auth,
   trust,
   userHeader,
+  dstHeader,
 }: ReverseProxyConfig): (request: RequestHead, host: string, client: Client) => string[] {
   const scheme = tls ? 'https' : 'http';
-  const dropped = [...REPLACED, (usersFile ?? auth) && 'authorization', userHeader];
+  const dropped = [...REPLACED, (usersFile ?? auth) && 'authorization', userHeader, dstHeader];
   const endToEnd = headerFilter(...dropped.filter((name) => name !== undefined));
   return ({ rawHeaders }, host, client) => {
     const { peerAddress, namedUser } = client;
-    const isProxy = trust ? client.trusted : isOnThisMachine(peerAddress);
+    const isProxy = client.mayBeProxy;
     const chain = forwardedFor(rawHeaders);
     const proto = isProxy ? headerValue(rawHeaders, 'x-forwarded-proto') : undefined;
     const realIp = isProxy && !trust ? claimedRealIp(rawHeaders, chain, client) : client.address;
@@ -47,10 +50,6 @@ export function forwarder({
     if (namedUser) headers.push(userHeader!, Buffer.from(namedUser).toString('latin1'));
     return headers;
   };
-}
-
-function isOnThisMachine(address: string): boolean {
-  return address.startsWith('127.') || address === '::1' || address === UNIX_PEER;
 }
 
 /**

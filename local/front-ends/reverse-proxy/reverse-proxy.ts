@@ -2,18 +2,21 @@ import { createPrivateKey, hkdfSync, X509Certificate } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import type { Socket } from 'node:net';
 import { createSecureContext, TLSSocket, type SecureContext } from 'node:tls';
+import { addressOfOrigin } from '../../../shared/config/own-listeners.js';
 import type { ReverseProxyConfig } from '../../../shared/config/types.js';
 import { loadLive } from '../../../shared/daemon/watch.js';
 import { Failure, messageOf } from '../../../shared/failure.js';
 import { readTextFile } from '../../../shared/text/read.js';
 import type { Refusal } from '../../gate.js';
 import type { FrontEnd, FrontEndContext } from '../front-end.js';
+import { CountWatch } from '../http/count-watch.js';
 import type { Route } from '../http/exchange.js';
+import { namedDst, UID, uidFromProxy } from '../http/forwarded.js';
 import { basicCredentials, dstOf, headerValue, uidOf } from '../http/identity.js';
 import type { RequestHead } from '../http/request-parser.js';
 import { badRequest } from '../http/refusal.js';
 import { httpServer, refuseAndClose } from '../http/server.js';
-import { endpointOfUrl, targetOf } from '../http/target.js';
+import { targetOf } from '../http/target.js';
 import { Upstreams } from '../http/upstreams.js';
 import type { Client } from '../relay/client.js';
 import { dial, dialTls } from '../relay/dial.js';
@@ -55,9 +58,11 @@ export function startReverseProxy(
       const load = (): void => void (secureContext = loadCertificate(tls, context.ticketSecret));
       await follow([tls.cert, tls.key], load);
     }
+    const counting = listener.own(new CountWatch(listener.name, context));
     const serveHttp = httpServer({
+      counting,
       upstreams: listener.own(new Upstreams(dialOrigin)),
-      route: router(config, await listener.loadUsers(config), () => hosts),
+      route: router(config, await listener.loadUsers(config), () => hosts, counting),
       connect: (_, client) => refuseAndClose(client, badRequest('This is not a forward proxy.')),
     });
     return (client) => {
@@ -89,14 +94,17 @@ function loadCertificate(
 
 /** A certificate must name the upstream as it is configured, whatever `Host` the client sent. */
 function dialOrigin(origin: string, signal: AbortSignal): Promise<Socket> {
-  if (origin.startsWith(UNIX)) return dial({ path: origin.slice(UNIX.length) }, signal);
-  return (origin.startsWith('https:') ? dialTls : dial)(endpointOfUrl(new URL(origin)), signal);
+  const where = addressOfOrigin(origin);
+  return 'port' in where && origin.startsWith('https:')
+    ? dialTls(where, signal)
+    : dial(where, signal);
 }
 
 function router(
   config: ReverseProxyConfig,
   users: Users | undefined,
   currentHosts: () => Hosts | undefined,
+  counting: CountWatch,
 ): (request: RequestHead, client: Client) => Route | Refusal {
   const forward = forwarder(config);
   const upstreamHost = config.upstream.startsWith(UNIX)
@@ -104,6 +112,11 @@ function router(
     : new URL(config.upstream).host;
   const { uid } = config;
   const uidIsLogin = users !== undefined && uid.from === 'basic';
+  const uidFor = (request: RequestHead, client: Client): string | undefined => {
+    if (uid.from === 'ip') return client.addressUid;
+    if (uid.from === 'header' && uid.name === UID) return uidFromProxy(request.rawHeaders);
+    return uidIsLogin ? undefined : uidOf(request, uid);
+  };
   return (request, client) => {
     const { url, rawHeaders, httpVersion } = request;
     const target = targetOf(url, rawHeaders, httpVersion === '1.0' ? upstreamHost : undefined);
@@ -111,8 +124,8 @@ function router(
     const hosts = currentHosts();
     return {
       ok: true,
-      uid: uid.from === 'ip' ? client.addressUid : uidIsLogin ? undefined : uidOf(request, uid),
-      dst: dstOf(target, config.dst),
+      uid: uidFor(request, client),
+      dst: namedDst(client, rawHeaders, config.dstHeader) || dstOf(target, config.dst),
       login: users && {
         users,
         credentials: basicCredentials(headerValue(rawHeaders, 'authorization')),
@@ -121,6 +134,7 @@ function router(
       origin: (hosts && upstreamFor(hosts, target.authority)) ?? config.upstream,
       target,
       headers: forward(request, target.authority, client),
+      onResponse: counting.response,
     };
   };
 }

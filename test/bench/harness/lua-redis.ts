@@ -61,10 +61,19 @@ function quotaModule(socket: string, limitBytes: number) {
     return quota`;
 }
 
-/** `content` is the directive that says what the site serves. The UID is `?uid=`. */
+interface Site {
+  listen: string;
+  /** The directives that say what the site serves. */
+  content: string;
+  limitBytes: number;
+  /** More lines for `http { }`. */
+  http?: string;
+}
+
+/** The UID is `?uid=`. */
 export async function startLuaRedis(
   bench: Bench,
-  { listen, content, limitBytes }: { listen: string; content: string; limitBytes: number },
+  { listen, content, limitBytes, http: more = '' }: Site,
 ) {
   const dir = bench.scratch();
   const socket = join(dir, 'redis.sock');
@@ -82,6 +91,7 @@ export async function startLuaRedis(
     lua_max_pending_timers 4096;
     lua_max_running_timers 512;
     init_by_lua_block { require "quota" }
+    ${more}
     server {
       listen ${listen};
       location / {

@@ -1,6 +1,6 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test } from 'vitest';
 import { MIB } from '../../../shared/bytes.js';
 import { cluster } from '../../support/cluster.js';
 import { ask } from '../../support/http-client.js';
@@ -21,13 +21,14 @@ describeWith(['squid'], 'forward_proxy as the parent of Squid', () => {
     writeFileSync(secret, 's3cret\n');
     const options = `allow=127.0.0.1 trust=127.0.0.1 trust_secret_file=${secret}`;
     await fleet.agent(master, { config: `forward_proxy 127.0.0.1:${parent} ${options}` });
-    const { port } = await startSquid(
+    const { port, stop } = await startSquid(
       scratch(),
       `${logins}
       access_log none
       cache_peer 127.0.0.1 parent ${parent} 0 no-query no-digest login=*:s3cret
       never_direct allow all`,
     );
+    onTestFinished(stop);
     const site = await startSite();
     const get = (bytes: number, headers = {}) =>
       ask(port, `http://127.0.0.1:${site}/bytes/${bytes}`, { headers });

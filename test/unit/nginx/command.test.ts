@@ -22,6 +22,7 @@ test.each([
   ['--listen 80;x --root /srv', 'is not host:port'],
   ['--listen 80 --upstream http://a/path', 'an upstream has no path'],
   [`${SITE} --uid cookie:a;b`, 'is not the name of a cookie'],
+  ['--part http --root /srv', 'cannot be used with'],
   ['--listen 80 --in-path --fail open', 'cannot be used with'],
 ])('%s is wrong usage', (args, cause) => {
   expect(() => run(LOG, args)).toThrow(cause);
@@ -36,6 +37,8 @@ test.each([
   [LOG, `${SITE} --uid query:a";b`, 'nginx can read only'],
   [LOG, `${SITE} --uid header:X_User`, 'nginx can read only'],
   [`${LOG} ${PROXY}`, '--listen 80 --upstream http://127.0.0.1:81', 'would count twice'],
+  [PROXY, '--listen 82 --in-path --root /srv', 'clients need another port'],
+  [PROXY, '--listen 80 --in-path --htpasswd users', 'give it uid=basic'],
   ['', '--listen 80 --in-path', 'needs a line such as'],
   ['reverse_proxy 127.0.0.1:81 127.0.0.1:82', '--listen 80 --in-path', 'one user of all clients'],
 ])('with the config "%s", %s fails', (config, args, cause) => {
@@ -53,4 +56,12 @@ test('chooses among several logs and proxies', () => {
   const proxies = `${PROXY}\n${PROXY.replace(':81', ':83')}`;
   expect(run(proxies, '--listen 80 --in-path 83')).toContain('server 127.0.0.1:83;');
   expect(() => run(proxies, '--listen 80 --in-path')).toThrow('several reverse proxies');
+});
+
+test("takes the agent's Unix socket where that leads to the same site", () => {
+  const proxies = `${PROXY}\n${PROXY.replace('0.0.0.0:81', 'unix:/run/a.sock')}`;
+  const options = '--listen 80 --in-path --upstream 127.0.0.1:82 --uid query:u --fail closed';
+  expect(run(proxies, options)).toContain('server unix:/run/a.sock;');
+  const twoSites = proxies.replace(':82', ':83');
+  expect(() => run(twoSites, '--listen 80 --in-path')).toThrow('several reverse proxies');
 });

@@ -4,18 +4,18 @@ import {
   ADMISSION_PATH,
   ENDS_HEADER,
   ENDS_TEMPLATE,
-  LOGIN_PLACEHOLDER,
   STAMP_HEADER,
-} from '../../local/front-ends/caddy/admission.js';
-import { HIDES_REQUESTS } from '../../local/front-ends/http/headers.js';
-import { loadAgentConfig } from '../../shared/config/agent.js';
-import { parseOrigin, parseUidSource } from '../../shared/config/proxies.js';
-import type { AgentConfig, UidSource } from '../../shared/config/types.js';
-import { Failure } from '../../shared/failure.js';
-import { formatEndpoint } from '../../shared/net/address.js';
-import { asArgument } from '../arguments.js';
-import { chooseLog, dstOption, localOption, logOption, refuseOwnProxy } from './options.js';
-import { block, lines } from './text.js';
+} from '../../../local/front-ends/caddy/admission.js';
+import { HIDES_REQUESTS } from '../../../local/front-ends/http/headers.js';
+import { loadAgentConfig } from '../../../shared/config/agent.js';
+import { parseOrigin, parseUidSource } from '../../../shared/config/proxies.js';
+import type { AgentConfig, UidSource } from '../../../shared/config/types.js';
+import { asArgument } from '../../arguments.js';
+import { inPathOption } from '../in-path.js';
+import { chooseLog, dstOption, localOption, logOption, refuseOwnProxy } from '../options.js';
+import { block, lines } from '../text.js';
+import { inPathCaddyfile } from './in-path.js';
+import { localAddress, PLACEHOLDERS, quoted } from './syntax.js';
 
 interface Options {
   readonly local: string;
@@ -26,6 +26,7 @@ interface Options {
   readonly dst?: 'host' | 'host+path';
   readonly log?: string;
   readonly part?: 'global' | 'site';
+  readonly inPath?: true | string;
 }
 
 /** These headers are meant for the site, and the agent would take them as meant for itself. */
@@ -40,10 +41,13 @@ const HEADERS_FOR_THE_SITE = [
 
 const EXAMPLES = `
 Examples:
-  A whole Caddyfile:
-    weir config caddy --site files.example --root /srv/files
+  A whole Caddyfile. The agent's reverse_proxy cuts it at the exact byte:
+    weir config caddy --site app.example --in-path
+    weir config caddy --site files.example --in-path --root /srv/files
+  The lines for a site that exists:
+    weir config caddy --in-path --part site
+  Beside the agent, which then counts from Caddy's log:
     weir config caddy --site http://:8080 --upstream http://127.0.0.1:3000 --uid query:user
-  The two parts for a Caddyfile that exists:
     weir config caddy --part global      (then site)`;
 
 export function caddyCommand(): Command {
@@ -65,19 +69,29 @@ export function caddyCommand(): Command {
         .choices(['global', 'site'])
         .conflicts(['site', 'upstream', 'root']),
     )
+    .addOption(inPathOption('reverse_proxy'))
     .addHelpText('after', EXAMPLES)
     .action((options: Options, command: Command) => {
-      if (!options.part && !(options.site && (options.upstream ?? options.root))) {
-        const advice = 'give --site with --upstream or --root, or --part for a site that exists';
+      if (
+        !options.part &&
+        !(options.site && (options.inPath ?? options.upstream ?? options.root))
+      ) {
+        const advice =
+          'give --site with --upstream or --root or --in-path, or --part for a site that exists';
         command.error(`error: ${advice}`, { exitCode: 2 });
       }
-      console.log(caddyConfig(loadAgentConfig(options.local).config, options));
+      const agent = loadAgentConfig(options.local).config;
+      // In the path, the default is the agent's own `uid=`.
+      const uid = command.getOptionValueSource('uid') === 'default' ? undefined : options.uid;
+      console.log(
+        options.inPath ? inPathCaddyfile(agent, { ...options, uid }) : caddyConfig(agent, options),
+      );
     });
 }
 
 function caddyConfig(agent: AgentConfig, options: Options): string {
   const { part, site, upstream, root } = options;
-  refuseOwnProxy(agent, upstream, "give Caddy a plain reverse_proxy to it, without Weir's lines");
+  refuseOwnProxy(agent, upstream);
   if (part === 'site') return sitePart(agent, options);
   const global = globalPart(chooseLog(agent, options.log, 'caddy'), agent.liveCut);
   if (part === 'global') return global;
@@ -117,7 +131,7 @@ function sitePart(
   return lines(
     'log',
     block(
-      `forward_auth ${quoted('path' in api ? `unix/${api.path}` : formatEndpoint(api))}`,
+      `forward_auth ${localAddress(api)}`,
       `uri ${quoted(`${ADMISSION_PATH}?dst=${encodeURIComponent(dst)}${source}${port}`)}`,
       `copy_headers ${STAMP_HEADER}`,
       'header_up Host localhost',
@@ -142,13 +156,5 @@ function sitePart(
 
 function uidPlaceholder(source: UidSource): string {
   if ('name' in source) return `{http.request.header.${source.name}}`;
-  return source.from === 'ip' ? '{http.request.remote.host}' : LOGIN_PLACEHOLDER;
-}
-
-function quoted(text: string): string {
-  if (/["\\{}\p{Cc}]/u.test(text)) {
-    const cause = 'Caddy would not take a brace, quote, backslash or control character as it is';
-    throw new Failure(`cannot use ${JSON.stringify(text)}: ${cause}`);
-  }
-  return /^[\w./:?=&%*[\]-]+$/.test(text) ? text : `"${text}"`;
+  return PLACEHOLDERS[source.from];
 }

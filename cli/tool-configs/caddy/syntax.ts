@@ -1,0 +1,18 @@
+import { LOGIN_PLACEHOLDER } from '../../../local/front-ends/caddy/admission.js';
+import type { SocketAddress } from '../../../shared/config/types.js';
+import { Failure } from '../../../shared/failure.js';
+import { formatLocalEndpoint } from '../../../shared/net/address.js';
+
+export const PLACEHOLDERS = { ip: '{http.request.remote.host}', basic: LOGIN_PLACEHOLDER };
+
+export function localAddress(where: SocketAddress): string {
+  return quoted('path' in where ? `unix/${where.path}` : formatLocalEndpoint(where));
+}
+
+export function quoted(text: string): string {
+  if (/["\\{}\p{Cc}]/u.test(text)) {
+    const cause = 'Caddy would not take a brace, quote, backslash or control character as it is';
+    throw new Failure(`cannot use ${JSON.stringify(text)}: ${cause}`);
+  }
+  return /^[\w./:?=&%*[\]-]+$/.test(text) ? text : `"${text}"`;
+}
