@@ -130,7 +130,7 @@ export class AdminClient {
     method: string,
     route: string,
     query: Query,
-    { body, timeoutMs = IDLE_TIMEOUT_MS }: { body?: string; timeoutMs?: number } = {},
+    { body, timeoutMs = IDLE_TIMEOUT_MS }: { body?: string | Buffer; timeoutMs?: number } = {},
   ): Promise<IncomingMessage> {
     const url = new URL(`api/${route}`, this.base);
     for (const [key, value] of Object.entries(query)) {

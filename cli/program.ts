@@ -12,6 +12,7 @@ import { configCommand } from './commands/config.js';
 import { demoCommand, localCommand, masterCommand } from './commands/daemons.js';
 import { explainCommand } from './commands/explain.js';
 import { historyCommand } from './commands/history.js';
+import { invoiceCommand } from './commands/invoice.js';
 import { squidHelperCommand } from './commands/squid-helper.js';
 import { statusCommand } from './commands/status.js';
 import { usageCommand } from './commands/usage.js';
@@ -35,6 +36,7 @@ const COMMANDS = [
   undoCommand,
   auditCommand,
   historyCommand,
+  invoiceCommand,
   retireCommand,
   backupCommand,
   restoreCommand,

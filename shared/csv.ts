@@ -5,10 +5,13 @@ export function csvLine(cells: readonly Cell[]): string {
   return `${cells.map(csvCell).join(',')}\r\n`;
 }
 
+export function looksLikeFormula(text: string): boolean {
+  // "-1", the anonymous user, is a plain number to a spreadsheet.
+  return /^(?:[\t\r\n]|\s*[=+\-@＝＋－＠])/.test(text) && !/^-\d+$/.test(text);
+}
+
 function csvCell(cell: Cell): string {
   if (typeof cell !== 'string') return String(cell ?? '');
-  // "-1", the anonymous user, is a plain number to a spreadsheet.
-  const isFormula = /^(?:[\t\r\n]|\s*[=+\-@＝＋－＠])/.test(cell) && !/^-\d+$/.test(cell);
-  const text = isFormula ? `'${cell}` : cell;
+  const text = looksLikeFormula(cell) ? `'${cell}` : cell;
   return /[",;\t\r\n]|^\s|\s$/.test(text) ? `"${text.replaceAll('"', '""')}"` : text;
 }

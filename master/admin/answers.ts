@@ -12,6 +12,8 @@ export type { AuditEntry } from './changes/audit.js';
 export type { LiveExplanation, UnitReport, UserReport } from './verdicts/explain.js';
 export type { Match, SearchResult, TopCounter, TopList } from './counters/search.js';
 export type { Completeness, HistoryPage, HistoryRow } from './history/history.js';
+export type { ImportLine, ImportResult } from './accounts/import/route.js';
+export type { ImportProgress } from './accounts/import/thread.js';
 export type { InvoicePage, InvoiceRow } from './accounts/invoice.js';
 export type { Page } from './http/paging.js';
 export type { Caller, TokenRole } from './http/roles.js';

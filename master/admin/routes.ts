@@ -1,4 +1,7 @@
 import { sendMetrics } from '../../shared/metrics.js';
+import { exportRoute } from './accounts/export.js';
+import { importRoute } from './accounts/import/route.js';
+import { invoiceCsvRoute, invoiceRoute } from './accounts/invoice.js';
 import { ACCOUNT_ROUTES } from './accounts/routes.js';
 import { resetRoute, topupRoute, undoRoute } from './changes/adjust.js';
 import { auditRoute } from './changes/audit.js';
@@ -34,6 +37,10 @@ export const ROUTES: readonly Route[] = [
   shadowRoute,
   historyRoute,
   historyCsvRoute,
+  invoiceRoute,
+  invoiceCsvRoute,
+  exportRoute,
+  importRoute,
   auditRoute,
   backupRoute,
   topupRoute,

@@ -4,6 +4,7 @@ import { getOrAdd } from '../../shared/collections.js';
 import { sql, type Database } from '../../shared/sqlite.js';
 import type { LedgerRecord } from '../../shared/wire/records.js';
 import { readRecord } from '../storage/record-tables.js';
+import { SORT_VALUES } from './accounts.js';
 
 /** These are the times after the first, up to and including the second. */
 export type Interval = readonly [afterMs: number, throughMs: number];
@@ -52,7 +53,8 @@ export function listExpiring(
   db: Database,
   { intervals, count }: { intervals: readonly Interval[]; count: number },
 ): string[] {
-  const text = 'SELECT id FROM accounts WHERE expires_ms > ? AND expires_ms <= ? LIMIT ?';
+  const text = `SELECT id FROM accounts INDEXED BY accounts_by_expires
+    WHERE ${SORT_VALUES.expires} > ? AND ${SORT_VALUES.expires} <= ? LIMIT ?`;
   const within = sql<string>(db, text).pluck();
   return intervals.flatMap((interval) => within.all(...interval, count));
 }

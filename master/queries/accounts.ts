@@ -16,7 +16,7 @@ const PAGE_TIME_MS = 100;
 const ROWS_A_LOOK = 256;
 
 /** Each is the expression of the index `accounts_by_SORT`. */
-const SORT_VALUES: Record<AccountSort, string> = {
+export const SORT_VALUES: Record<AccountSort, string> = {
   name: 'name',
   created: 'created_ms',
   expires: 'ifnull(expires_ms, 9007199254740991)',

@@ -58,7 +58,7 @@ export async function readJson(request: IncomingMessage, limitBytes: number): Pr
 }
 
 /** The rest of a long body is read and dropped, as closing on it could cost the client the 413. */
-function readBody(request: IncomingMessage, limitBytes: number): Promise<Buffer> {
+export function readBody(request: IncomingMessage, limitBytes: number): Promise<Buffer> {
   return new Promise((resolve, reject) => {
     const chunks: Buffer[] = [];
     let bytes = 0;

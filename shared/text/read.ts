@@ -90,7 +90,7 @@ class ReadBuffer {
   }
 }
 
-function unreadable(path: string, error: unknown): Failure {
+export function unreadable(path: string, error: unknown): Failure {
   return new Failure(`cannot read ${path}: ${CAUSES[codeOf(error) ?? ''] ?? messageOf(error)}`);
 }
 

@@ -8,6 +8,7 @@ import { print, printJsonArray, printLines, printTable } from '../../output.js';
 import { undoLine } from '../adjust.js';
 import { changeCommand, routeOf, sendChange } from './changes.js';
 import { ACCOUNT_HEAD, accountCells, describeAccount } from './describe.js';
+import { exportCommand, importCommand } from './import.js';
 import {
   fieldsOf,
   SETTING_OPTIONS,
@@ -51,6 +52,8 @@ export function accountCommand(): Command {
     topupCommand(),
     renameCommand(),
     removeCommand(),
+    importCommand(),
+    exportCommand(),
   ];
   for (const command of commands) account.addCommand(command);
   return account;

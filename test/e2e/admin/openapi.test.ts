@@ -68,7 +68,7 @@ test('the file has each route, with the fields that it takes, and no other', () 
       .filter((key) => key !== 'parameters')
       .map((method) => {
         const { parameters = [], requestBody } = spec.paths[path][method];
-        const fields = requestBody
+        const fields = requestBody?.content[JSON_TYPE]
           ? Object.keys(flatten(requestBody.content[JSON_TYPE].schema).properties!)
           : parameters.map((one: Schema & { name: string }) => resolve(one).name);
         return `${method.toUpperCase()} ${path} ${fields.sort()}`;
@@ -87,6 +87,8 @@ test('each route guards itself and answers as the file says', async () => {
   await master.send('PUT', 'plans/ann', { total: '1g' });
   await master.send('PUT', 'accounts/ann', { plan: 'ann', expires_at: '1d' });
   await master.api('accounts/ann/renew', {});
+  await master.send('PUT', 'accounts/left', {});
+  await master.send('DELETE', 'accounts/left');
   const tokens: Record<string, string> = { admin: master.token };
   for (const role of ['read', 'support']) {
     tokens[role] = (await master.send('PUT', `tokens/${role}`, { role })).token;
@@ -100,6 +102,8 @@ test('each route guards itself and answers as the file says', async () => {
   await master.usedOnce(2000, 'ann');
   const queries: Record<string, string> = {
     '/api/user': '?uid=ann',
+    '/api/invoice': '?month=2026-06',
+    '/api/invoice.csv': '?month=2026-06',
     '/api/unit': '?unit=*',
     '/api/search': '?q=an',
     '/api/explain': '?uid=eve&dst=a.example',

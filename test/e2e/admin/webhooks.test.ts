@@ -1,48 +1,16 @@
-import { createHmac } from 'node:crypto';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { text } from 'node:stream/consumers';
 import { expect, test } from 'vitest';
-import type { LimitEvent } from '../../../master/alerts/tables.js';
 import { cluster } from '../../support/cluster.js';
 import { testNowMs } from '../../support/date.js';
 import { scratch } from '../../support/scratch.js';
 import { seedMaster } from '../../support/seed.js';
 import { soleMaster, startServers } from '../../support/servers.js';
 import { until } from '../../support/wait.js';
-import { startSite } from '../../support/wire.js';
+import { startReceiver } from '../../support/webhook.js';
 import { seeded } from './setup.js';
 
 const RULES = '* * CHECK 0 1h 1000 - -';
-
-async function startReceiver() {
-  const calls: { event: LimitEvent; body: string; signature: string; status: number }[] = [];
-  const port = await startSite(async (request, response) => {
-    const body = await text(request);
-    const event = JSON.parse(body);
-    const status = receiver.statusFor(event);
-    calls.push({ event, body, status, signature: String(request.headers['weir-signature']) });
-    response.writeHead(status).end();
-  });
-  const taken = () => calls.filter(({ status }) => status === 204).map(({ event }) => event);
-  const receiver = {
-    calls,
-    directive: `webhook http://127.0.0.1:${port}/hook?token=hush`,
-    statusFor: (() => 204) as (event: LimitEvent) => number,
-    /** Waits for so many events, and gives all that have been taken. */
-    async events(count: number) {
-      await until(`${count} events`, () => taken().length >= count);
-      return taken().map(({ uid, percent, limit }) => `${uid} ${percent}% of ${limit}`);
-    },
-    signedWith: (secret: string) =>
-      calls.every(({ body, signature }) => {
-        const [, seconds, digest] = /^t=(\d+),v1=(\w+)$/.exec(signature)!;
-        const expected = createHmac('sha256', secret).update(`${seconds}.${body}`).digest('hex');
-        return digest === expected && Math.abs(testNowMs() / 1000 - Number(seconds)) < 300;
-      }),
-  };
-  return receiver;
-}
 
 // Events leave in order, so one for "last" shows that no other was made before it.
 

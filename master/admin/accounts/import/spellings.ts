@@ -7,7 +7,7 @@ import { SIZE_COLUMNS, type Column } from '../columns.js';
 import { addError, type ImportProblems, type ReadOptions } from './problems.js';
 import type { Row } from './table.js';
 
-const DATE_COLUMNS = ['starts_at', 'expires_at', 'next_expires_at'] as const;
+const DATE_COLUMNS = ['starts_at', 'expires_at'] as const;
 const INTEGER_COLUMNS = ['reset_day', 'cycle_days', 'zone', 'exhausted'] as const;
 
 const SIZE = /^([\d.,](?:[\d.,'’\s]*\d)?)\s*([kmgt]i?b?|b|bytes?)?$/i;

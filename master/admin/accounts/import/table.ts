@@ -15,7 +15,7 @@ const MAX_HEADER_LENGTH = 4096;
 const DELIMITERS = [',', ';', '\t', '|'];
 const LINE_END = /\r\n|[\r\n]/g;
 /** These columns keep the spaces that are inside their quotes. */
-const VERBATIM: readonly Column[] = ['note', 'password'];
+const VERBATIM: readonly (Column | undefined)[] = ['note', 'password'];
 
 /** A row leaves out its empty cells. */
 export interface Row {
@@ -149,8 +149,8 @@ function readRows(
     let stray = false;
     for (const [place, written] of record.entries()) {
       const column = columns[place];
-      const text = trimmed(written) && (VERBATIM.includes(column!) ? written : trimmed(written));
-      if (text && column) row.cells[column] = unescaped(text);
+      const text = trimmed(written) && (VERBATIM.includes(column) ? written : trimmed(written));
+      if (text && column) row.cells[column] = column === 'password' ? text : unescaped(text);
       else if (text) stray = true;
     }
     const filled = Object.entries(row.cells);
