@@ -7,7 +7,13 @@ import type { ImportLine, ImportResult } from '../../../master/admin/answers.js'
 import { Failure, messageOf } from '../../../shared/failure.js';
 import { unreadable } from '../../../shared/text/read.js';
 import { counted } from '../../../shared/text/words.js';
-import { AdminClient, currentActor, Rejected, withAdminOptions, type Query } from '../../admin-client.js';
+import {
+  AdminClient,
+  currentActor,
+  Rejected,
+  withAdminOptions,
+  type Query,
+} from '../../admin-client.js';
 import { print, printable, printLines } from '../../output.js';
 import { changeCommand } from './changes.js';
 
@@ -40,16 +46,29 @@ export function importCommand(): Command {
     .action(async (file: string, options: Query, command: Command) => {
       const { encoding, dates, decimal, note, dryRun, json, id = randomUUID() } = options;
       const client = AdminClient.from(command);
-      const body = await (file === '-' ? buffer(process.stdin) : readFile(file)).catch((error: unknown) => {
-        throw unreadable(file, error);
-      });
-      const query = { encoding, dates, decimal, note, id, actor: currentActor(), dry_run: dryRun && '1' };
+      const body = await (file === '-' ? buffer(process.stdin) : readFile(file)).catch(
+        (error: unknown) => {
+          throw unreadable(file, error);
+        },
+      );
+      const query = {
+        encoding,
+        dates,
+        decimal,
+        note,
+        id,
+        actor: currentActor(),
+        dry_run: dryRun && '1',
+      };
       const result = await send(client, query, body).catch((error: unknown) => {
         if (error instanceof Rejected || dryRun) throw error;
-        throw new Failure(`${messageOf(error)}\nTo repeat it without importing twice, add --id ${id}`);
+        throw new Failure(
+          `${messageOf(error)}\nTo repeat it without importing twice, add --id ${id}`,
+        );
       });
       if (json) await print(`${JSON.stringify(result)}\n`);
-      if (result.error_count > 0) throw new Failure(errorLines(file, result).map(printable).join('\n'));
+      if (result.error_count > 0)
+        throw new Failure(errorLines(file, result).map(printable).join('\n'));
       for (const warning of result.warnings) console.error(`warning: ${printable(warning)}`);
       if (!json) await printLines([summaryOf(result)]);
     });
@@ -89,14 +108,23 @@ async function send(client: AdminClient, query: Query, body: Buffer): Promise<Im
 
 function errorLines(file: string, { errors, error_count: count, ask }: ImportResult): string[] {
   return [
-    ...errors.map(({ line, column, message }) => `${file}:${line}: ${column ? `${column}: ` : ''}${message}`),
+    ...errors.map(
+      ({ line, column, message }) => `${file}:${line}: ${column ? `${column}: ` : ''}${message}`,
+    ),
     ...(count > errors.length ? [`… and ${count - errors.length} more`] : []),
     ...(ask ? [QUESTIONS[ask]] : []),
     `The file has ${counted(count, 'error')}, so nothing was imported.`,
   ];
 }
 
-function summaryOf({ repeated, dry_run: dryRun, rows, added, updated, unchanged }: ImportResult): string {
+function summaryOf({
+  repeated,
+  dry_run: dryRun,
+  rows,
+  added,
+  updated,
+  unchanged,
+}: ImportResult): string {
   if (repeated) return 'Already done, so nothing has changed.';
   const counts = `${counted(rows, 'row')}: ${added} new, ${updated} changed, ${unchanged} unchanged.`;
   return dryRun ? `Would import ${counts} Nothing has changed.` : `Imported ${counts}`;

@@ -33,7 +33,12 @@ export const exportRoute = getRoute(
     response.writeHead(200, downloadHeaders('text/csv; charset=utf-8', 'weir-accounts.csv'));
     await pipeline(async function* () {
       yield (bom ? '\ufeff' : '') + csvLine(EXPORTED_COLUMNS);
-      const listing = { sort: 'name', descending: false, count: ACCOUNTS_A_PAGE, nowMs: 0 } as const;
+      const listing = {
+        sort: 'name',
+        descending: false,
+        count: ACCOUNTS_A_PAGE,
+        nowMs: 0,
+      } as const;
       let page = await context.queries.run('listAccounts', listing);
       for (;;) {
         let text = '';
@@ -59,7 +64,8 @@ function lineOf(ledger: Ledger, account: Account): string {
   const plan = account.plan ? accounts.plan(account.plan) : undefined;
   const pool = account.pool ? accounts.byId(account.pool) : undefined;
   const neverEnds = last.lengthMs === null && (plan?.lengthMs || account.lengthMs === 'never');
-  const startsOnUse = term.startsOnUse === (plan?.startsOnUse ?? false) ? account.startsOnUse : term.startsOnUse;
+  const startsOnUse =
+    term.startsOnUse === (plan?.startsOnUse ?? false) ? account.startsOnUse : term.startsOnUse;
   const cells: Record<(typeof EXPORTED_COLUMNS)[number], Cell | undefined> = {
     name: nameOf(accounts, account),
     uids: uids.some((uid) => /^\[|[\s,;]/.test(uid)) ? JSON.stringify(uids) : uids.join(' '),
@@ -78,7 +84,10 @@ function lineOf(ledger: Ledger, account: Account): string {
     suspended: String(account.suspended ?? false),
     note: account.note,
     starts_at: timeOrNull(term.startMs),
-    renews_at: terms.slice(terms.indexOf(term) + 1).map(({ fromMs }) => isoTime(fromMs)).join(' '),
+    renews_at: terms
+      .slice(terms.indexOf(term) + 1)
+      .map(({ fromMs }) => isoTime(fromMs))
+      .join(' '),
     length: last.lengthMs === null ? null : formatLength(last.lengthMs),
     used: bytesCell(usage.total.used),
     used_month: bytesCell(usage.month.used),

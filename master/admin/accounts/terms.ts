@@ -67,8 +67,9 @@ export function changedTerm(
     const cause = `a renewal starts at ${isoTime(term.fromMs)}`;
     throw new HttpError(409, `expires_at: ${cause}; give a later end, or suspend the account`);
   }
+  const endMs = term.expiresMs ?? (awaitsUse ? null : account.terms.at(-1)!.expiresMs);
   // An exported end has whole seconds, and must not count as a change when it is imported.
-  const same = Math.floor((term.expiresMs ?? NaN) / 1000) * 1000 === end.expiresMs;
+  const same = Math.floor((endMs ?? NaN) / 1000) * 1000 === end.expiresMs;
   return same ? term : { ...term, ...end };
 }
 

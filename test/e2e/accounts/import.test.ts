@@ -18,9 +18,20 @@ const shared = sharedCluster(async (fleet) => {
 
 async function upload(master, body, query = '') {
   const headers = { authorization: `Bearer ${master.token}` };
-  const response = await fetch(`${master.url}/api/import?${query}`, { method: 'POST', headers, body });
-  const lines = (await response.text()).trim().split('\n').map((line) => JSON.parse(line));
-  return { ...lines.at(-1), ...lines.at(-1).result, stages: [...new Set(lines.flatMap(({ stage }) => stage ?? []))] };
+  const response = await fetch(`${master.url}/api/import?${query}`, {
+    method: 'POST',
+    headers,
+    body,
+  });
+  const lines = (await response.text())
+    .trim()
+    .split('\n')
+    .map((line) => JSON.parse(line));
+  return {
+    ...lines.at(-1),
+    ...lines.at(-1).result,
+    stages: [...new Set(lines.flatMap(({ stage }) => stage ?? []))],
+  };
 }
 
 function fileWith(text) {
@@ -75,13 +86,34 @@ test('a dry run changes nothing, a retry counts once, and a second file changes 
   expect([...stored, master.child.output].some((text) => text.includes('hush'))).toBe(false);
 });
 
+test('many plain passwords bring a warning that their hashes are weaker', async () => {
+  const rows = Array.from({ length: 129 }, (_, i) => `u${i},x`);
+  const { warnings } = await upload(
+    shared.master,
+    ['name,password', ...rows].join('\n'),
+    'dry_run=1',
+  );
+  expect(warnings).toEqual([expect.stringContaining('129 passwords are 2 times cheaper')]);
+});
+
 test('an export is safe to open, and imports to the same accounts here and elsewhere', async () => {
   const { master, fleet } = shared;
   const accounts = {
     'z pool': { total: '200g', cycle_days: 7, expires_at: '90d', password: 'hush-4' },
-    '=1+1': { pool: 'z pool', uids: ['a b', 'c,d', '10.0.0.0/8'], note: `'=x\n"y"; z`, month: 'unlimited' },
+    '=1+1': {
+      pool: 'z pool',
+      uids: ['a b', 'c,d', '10.0.0.0/8'],
+      note: `'=x\n"y"; z`,
+      month: 'unlimited',
+    },
     waits: { plan: 'basic', starts_on_use: true, day: 123_456_789_012, suspended: true },
-    started: { plan: 'basic', starts_on_use: true, total: 5000, reset_day: 20, uids: ['@é', '8388'] },
+    started: {
+      plan: 'basic',
+      starts_on_use: true,
+      total: 5000,
+      reset_day: 20,
+      uids: ['@é', '8388'],
+    },
     endless: { plan: 'basic', expires_at: 'never', quarter: 0 },
     over: { expires_at: '2026-01-31' },
   };
@@ -111,17 +143,15 @@ test('an export is safe to open, and imports to the same accounts here and elsew
   expect(await (await other.fetch('accounts.csv')).text()).toBe(file);
 });
 
-test('a large import is on the replica when it ends, and says that its hashes are weaker', async () => {
+test('a large import is on the replica when it ends', async () => {
   const [master, replica] = await startServers(cluster(), { rules: RULES, count: 2 });
-  const rows = Array.from({ length: 3000 }, (_, i) => `u${i},1 GB,${i % 1000 ? 0 : '1 GB'},${i < 129 ? 'x' : ''}`);
-  const file = ['name,total,used,password', ...rows].join('\n');
+  const rows = Array.from({ length: 3000 }, (_, i) => `u${i},1 GB,${i % 1000 ? 0 : '1 GB'}`);
+  const file = ['name,total,used', ...rows].join('\n');
   expect((await upload(replica, file)).error).toContain('this server is a replica');
-  expect(await upload(master, file)).toMatchObject({
-    added: 3000,
-    warnings: [expect.stringContaining('129 passwords are 2 times cheaper')],
-  });
+  expect(await upload(master, file)).toMatchObject({ added: 3000 });
   await master.kill();
   expect((await (await replica.fetch('accounts.csv')).text()).split('\n')).toHaveLength(3002);
-  const spent = async () => (await replica.api('accounts?state=spent')).items.map(({ name }) => name);
+  const spent = async () =>
+    (await replica.api('accounts?state=spent')).items.map(({ name }) => name);
   await expect.poll(spent, { timeout: 30_000 }).toEqual(['u0', 'u1000', 'u2000']);
 });

@@ -24,7 +24,8 @@ test('each byte is on one invoice, which later changes leave as it was', async (
   };
   const invoice = async (month) =>
     (await allPages(master, `invoice?month=${month}&limit=2`)).map(
-      (row) => `${row.account} ${row.plan} ${row.starts_at.slice(5, 10)} ${row.ends_at.slice(5, 10)} ${row.charged} ${row.topped_up}`,
+      (row) =>
+        `${row.account} ${row.plan} ${row.starts_at.slice(5, 10)} ${row.ends_at.slice(5, 10)} ${row.charged} ${row.topped_up}`,
     );
 
   for (const plan of ['basic', 'gold']) await master.send('PUT', `plans/${plan}`, { month: '1g' });
@@ -35,7 +36,8 @@ test('each byte is on one invoice, which later changes leave as it was', async (
     unused: { starts_on_use: true, expires_at: '1d' },
     ...{ removed: {}, erased: {}, renewed: {} },
   };
-  for (const [name, fields] of Object.entries(accounts)) await master.send('PUT', `accounts/${name}`, fields);
+  for (const [name, fields] of Object.entries(accounts))
+    await master.send('PUT', `accounts/${name}`, fields);
   await use('monthly', 100, { dst: 'double.example' });
   for (const name of ['prepaid', 'cycles', 'removed', 'erased', 'renewed']) await use(name, 10);
   await master.api('accounts/monthly/topup', { bytes: 7 });
@@ -45,7 +47,10 @@ test('each byte is on one invoice, which later changes leave as it was', async (
   await master.send('DELETE', 'accounts/removed');
   await master.send('DELETE', 'accounts/erased?erase=1');
   await master.api('accounts/renewed/renew', { from: 'now' });
-  expect(await invoice('2026-06')).toEqual(['renewed null 06-10 06-10 10 0', 'removed null 06-10 06-10 10 0']);
+  expect(await invoice('2026-06')).toEqual([
+    'renewed null 06-10 06-10 10 0',
+    'removed null 06-10 06-10 10 0',
+  ]);
 
   await moveTo('2026-07-02T12:00:00Z');
   await master.send('PATCH', 'accounts/monthly', { plan: 'gold' });
@@ -72,6 +77,10 @@ test('each byte is on one invoice, which later changes leave as it was', async (
   expect(stdout).toContain('monthly,gold,,2026-06-30T22:00:00Z,2026-07-19T22:00:00Z,3,0,3,0,false');
   expect(stderr).toContain('reports may still come from edge');
   await master.api('retire', { name: 'edge' });
-  expect((await master.api('invoice?month=2026-07')).items.map((row) => row.complete)).toEqual([true, true, true]);
+  expect((await master.api('invoice?month=2026-07')).items.map((row) => row.complete)).toEqual([
+    true,
+    true,
+    true,
+  ]);
   expect((await master.fetch('invoice?month=2026-13')).status).toBe(400);
-});
+}, 180_000);

@@ -9,7 +9,9 @@ import { startSite } from '../../support/wire.js';
 
 test('proxies and GOST check logins against accounts, also without their master', async () => {
   const fleet = cluster();
-  const site = await startSite(({ headers }, response) => response.end(headers.authorization ?? 'ok'));
+  const site = await startSite(({ headers }, response) =>
+    response.end(headers.authorization ?? 'ok'),
+  );
   const [forward, reverse] = [await freePort(), await freePort()];
   const master = await fleet.master({ rules: '* * CHECK 0 1h - - -' });
   const agent = await fleet.agent(master, {
@@ -39,7 +41,9 @@ test('proxies and GOST check logins against accounts, also without their master'
   expect([page.bytes.toString(), (await ask(reverse, '/')).status]).toEqual(['ok', 401]);
   expect(await viaGost('phone', 'hush')).toEqual({ ok: true, id: 'phone' });
   expect(await viaGost('phone', 'x')).toEqual({ ok: false });
-  expect((await weir(['config', 'gost', '--local', agent.configFile])).stdout).toContain('auther: weir');
+  expect((await weir(['config', 'gost', '--local', agent.configFile])).stdout).toContain(
+    'auther: weir',
+  );
   await until('the usage', async () => (await master.api('accounts/ann')).usage.total.used === 6);
   const metrics = await (await fetch(`${agent.url}/metrics`)).text();
   expect(metrics).toContain(`forward_proxy 127.0.0.1:${forward}",reason="wrong-password"} 2`);

@@ -9,13 +9,18 @@ const PUBLIC = 'https://shop.example/usage';
 
 const shared = sharedCluster(async (fleet) => {
   const ports = [await freePort(), await freePort()];
-  const config = async (index) => `portal_port ${ports[index]}\nportal_url ${PUBLIC}/\nlog_level debug`;
+  const config = async (index) =>
+    `portal_port ${ports[index]}\nportal_url ${PUBLIC}/\nlog_level debug`;
   const servers = await startServers(fleet, { rules: '* * CHECK 0 1h - - -', count: 2, config });
   return { ports, master: servers[0], agent: await fleet.agent(servers) };
 });
 
 async function add(name, fields = {}) {
-  const { account } = await shared.master.send('PUT', `accounts/${encodeURIComponent(name)}`, fields);
+  const { account } = await shared.master.send(
+    'PUT',
+    `accounts/${encodeURIComponent(name)}`,
+    fields,
+  );
   expect(account.link.startsWith(`${PUBLIC}/`)).toBe(true);
   return account.link.slice(PUBLIC.length);
 }
@@ -34,7 +39,9 @@ test("a link shows one account's balance as HTML, JSON and a header, on every se
   const statement = async (server) => (await open(`${path}.json`, { server })).json();
   await until('the usage', async () => (await master.api('accounts/<b>ann')).usage.total.used);
   const page = await open(`/usage${path}`);
-  expect(page.headers.get('subscription-userinfo')).toBe('upload=100; download=900; total=10000; expire=1801440000');
+  expect(page.headers.get('subscription-userinfo')).toBe(
+    'upload=100; download=900; total=10000; expire=1801440000',
+  );
   expect(page.headers.get('cache-control')).toBe('no-store');
   const html = await page.text();
   for (const text of ['&#60;b&#62;ann', '8.78 KiB left', 'the end of 31 January 2027', '10 Jun']) {
@@ -72,11 +79,15 @@ test('the port serves nothing else, limits guessing, and logs no link', async ()
   const [known, fresh] = [await add('cy'), await add('di')];
   const client = '192.0.2.2';
   const headers = { authorization: `Bearer ${shared.master.token}` };
-  const statusOf = async (path, more = {}) => (await open(path, { client, headers, ...more })).status;
+  const statusOf = async (path, more = {}) =>
+    (await open(path, { client, headers, ...more })).status;
   expect([await statusOf(known), await statusOf(known, { method: 'POST' })]).toEqual([200, 405]);
   const wrong = ['/', '/api/accounts', '/metrics', '/healthz', '/%', fresh.slice(0, -1)];
-  for (let i = 0; i < MAX_GUESSES_A_MINUTE; i++) expect(await statusOf(wrong[i % wrong.length])).toBe(404);
-  expect([await statusOf('/x'), await statusOf(fresh), await statusOf(known)]).toEqual([429, 429, 200]);
+  for (let i = 0; i < MAX_GUESSES_A_MINUTE; i++)
+    expect(await statusOf(wrong[i % wrong.length])).toBe(404);
+  expect([await statusOf('/x'), await statusOf(fresh), await statusOf(known)]).toEqual([
+    429, 429, 200,
+  ]);
   expect(await statusOf(fresh, { client: '192.0.2.3' })).toBe(200);
 
   const views = Array.from({ length: MAX_VIEWS_A_MINUTE }, () => statusOf(fresh));

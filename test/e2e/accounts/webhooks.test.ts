@@ -11,7 +11,13 @@ const describe = ({ type, account, uid, percent = '', limit = '' }) =>
 
 async function metric(server, name) {
   const text = await (await fetch(`${server.url}/metrics`)).text();
-  return Number(text.split('\n').find((line) => line.startsWith(name)).split(' ').at(-1));
+  return Number(
+    text
+      .split('\n')
+      .find((line) => line.startsWith(name))
+      .split(' ')
+      .at(-1),
+  );
 }
 
 test('thresholds and ends are told once, through a restart, and imported usage never', async () => {
@@ -61,7 +67,7 @@ test('thresholds and ends are told once, through a restart, and imported usage n
 test('the next master sends what waits, however old, and nothing that was delivered', async () => {
   const receiver = await startReceiver(describe);
   const fleet = cluster();
-  const rules = `plain * CHECK 0 1h - - 1000\n${RULES}`;
+  const rules = `plain * CHECK 0 - - 1000\n${RULES}`;
   const servers = await startServers(fleet, { rules, count: 2, config: receiver.directive });
   const [master, replica] = servers;
   const agent = await fleet.agent(servers);
@@ -74,7 +80,10 @@ test('the next master sends what waits, however old, and nothing that was delive
   await agent.use('plain', 800);
   await until('an event', async () => receiver.calls.length > 1);
   await agent.use('waits', 800);
-  await until('two events', async () => (await metric(master, 'weir_webhook_events_waiting')) === 2);
+  await until(
+    'two events',
+    async () => (await metric(master, 'weir_webhook_events_waiting')) === 2,
+  );
 
   // Their windows are long over when the replica returns, so it cannot make these events itself.
   await agent.stop();
@@ -84,7 +93,10 @@ test('the next master sends what waits, however old, and nothing that was delive
     await server.start();
   }
   await untilInStep(servers);
-  await until('the copies', async () => (await metric(replica, 'weir_webhook_events_waiting')) >= 2);
+  await until(
+    'the copies',
+    async () => (await metric(replica, 'weir_webhook_events_waiting')) >= 2,
+  );
   await master.kill();
   receiver.statusFor = () => 204;
   await receiver.events(3);
@@ -104,7 +116,8 @@ test('without a webhook, every server knows which accounts are spent', async () 
   const agent = await fleet.agent(servers);
   const expectSpent = async (...names) => {
     for (const server of servers) {
-      const spent = async () => (await server.api('accounts?state=spent')).items.map(({ name }) => name);
+      const spent = async () =>
+        (await server.api('accounts?state=spent')).items.map(({ name }) => name);
       await expect.poll(spent, { timeout: 30_000 }).toEqual(names);
     }
   };

@@ -7,7 +7,9 @@ function read(file, options = {}) {
   const problems = noProblems();
   const rows = readTable(Buffer.from(file), options.encoding, problems);
   respell(rows, options, problems);
-  const errors = problems.errors.map(({ line, column, message }) => `${line} ${column}: ${message}`);
+  const errors = problems.errors.map(
+    ({ line, column, message }) => `${line} ${column}: ${message}`,
+  );
   return { rows, cells: rows.map(({ cells }) => cells), errors, ask: problems.ask };
 }
 
@@ -24,7 +26,10 @@ test.each([
   ['UTF-16', Buffer.from(`\ufeff${PLAIN}`, 'utf16le')],
   ['semicolons', 'sep=;\nName;TOTAL;Note\n007;1,5 GB;a, "b"\nZoë;;€'],
   ['tabs', 'name\ttotal\tnote\n007\t1.5\u00a0GB\ta, "b"\nZoë\t\t€\n'],
-  ['a title and empty rows', `Our "best customers, by name\n,,\n${PLAIN.replace('\nZ', '\n\n,,\nZ')} \n`],
+  [
+    'a title and empty rows',
+    `Our "best customers, by name\n,,\n${PLAIN.replace('\nZ', '\n\n,,\nZ')} \n`,
+  ],
   ['padding and empty columns', ', name , total,note,\n,="007", 1.5 GB , "a, ""b""" ,\n,Zoë,,€,'],
   ['a repeated header', PLAIN.replace('\nZ', '\nname,total,note\nZ')],
 ])('a file with %s is read', (_, file) => {
@@ -74,12 +79,15 @@ test.each([
 test.each([
   ['expires_at', '01/02/2027', 'dates', 'mdy', '2027-01-02', '13/02/2027', '2027-02-01'],
   ['total', '1,500 GB', 'decimal', 'point', '1500GB', '2,5 GB', '1.500GB'],
-])('%s %s is asked about, unless the file or an option settles it', (column, text, ask, answer, answered, other, inferred) => {
-  const file = `name;${column}\na;${text}\n`;
-  expect(read(file)).toMatchObject({ ask, errors: [expect.stringContaining(text)] });
-  expect(read(file, { [ask]: answer }).cells[0][column]).toBe(answered);
-  expect(read(`${file}b;${other}`).cells[0][column]).toBe(inferred);
-});
+])(
+  '%s %s is asked about, unless the file or an option settles it',
+  (column, text, ask, answer, answered, other, inferred) => {
+    const file = `name;${column}\na;${text}\n`;
+    expect(read(file)).toMatchObject({ ask, errors: [expect.stringContaining(text)] });
+    expect(read(file, { [ask]: answer }).cells[0][column]).toBe(answered);
+    expect(read(`${file}b;${other}`).cells[0][column]).toBe(inferred);
+  },
+);
 
 test.each([
   ['', /1 null: the file is empty/],

@@ -26,7 +26,10 @@ export function changesOf(
   const updated: string[] = [];
   let [added, unchanged, ignored] = [0, 0, 0];
   // A pool must be there before its members, wherever its row is.
-  const inOrder = [...rows.filter(({ input }) => !input.pool), ...rows.filter(({ input }) => input.pool)];
+  const inOrder = [
+    ...rows.filter(({ input }) => !input.pool),
+    ...rows.filter(({ input }) => input.pool),
+  ];
   for (const [done, row] of inOrder.entries()) {
     const { line, name, input, term, passwordHash } = row;
     try {
@@ -54,7 +57,11 @@ export function changesOf(
   return { added, updated: updated.length, unchanged, changes: batch.changes };
 }
 
-function add(batch: AccountBatch, { name, input, term, passwordHash }: AccountRow, lookups: Lookups): void {
+function add(
+  batch: AccountBatch,
+  { name, input, term, passwordHash }: AccountRow,
+  lookups: Lookups,
+): void {
   batch.add(name, input, { passwordHash, usedBytes: term?.used ?? term?.used_month });
   if (!term || Object.keys(term).every((column) => column === 'used')) return;
   const values = batch.changes.at(-1)!.values as AccountValues;
@@ -63,15 +70,20 @@ function add(batch: AccountBatch, { name, input, term, passwordHash }: AccountRo
   const byLength = input.expires_at ? made.lengthMs : (term.length ?? made.lengthMs);
   const terms = termsOf({ ...made, lengthMs: byLength }, term, lookups.nowMs);
   Object.assign(values, ...terms.map(termValue));
-  if (made.startsOnUse && term.starts_at) Object.assign(values, firstUseValue(made.id, term.starts_at));
-  if (term.length && term.length !== plan?.lengthMs) Object.assign(values, { lengthMs: term.length });
+  if (made.startsOnUse && term.starts_at)
+    Object.assign(values, firstUseValue(made.id, term.starts_at));
+  if (term.length && term.length !== plan?.lengthMs)
+    Object.assign(values, { lengthMs: term.length });
 }
 
 /** The first term is the one in force, and the others are renewals that wait. */
 function termsOf(made: Term, given: TermInput, nowMs: number): Term[] {
   const { starts_at: fromMs = nowMs, renews_at: renewals = [] } = given;
   if (fromMs > nowMs) {
-    throw new HttpError(400, 'starts_at: it is in the future; for a later start, use starts_on_use');
+    throw new HttpError(
+      400,
+      'starts_at: it is in the future; for a later start, use starts_on_use',
+    );
   }
   const starts = [fromMs, ...renewals];
   const awaitsUse = made.startsOnUse && given.starts_at === undefined && renewals.length === 0;
@@ -79,7 +91,10 @@ function termsOf(made: Term, given: TermInput, nowMs: number): Term[] {
     made.lengthMs === null ? made.expiresMs : awaitsUse ? null : starts.at(-1)! + made.lengthMs;
   const ends = [...renewals, lastEndMs];
   if (renewals.some((ms, place) => ms <= starts[place]! || ms >= (ends[place + 1] ?? Infinity))) {
-    throw new HttpError(400, 'renews_at: expected times in order, between starts_at and expires_at');
+    throw new HttpError(
+      400,
+      'renews_at: expected times in order, between starts_at and expires_at',
+    );
   }
   const carried = {
     atMs: nowMs,

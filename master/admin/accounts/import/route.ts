@@ -16,7 +16,13 @@ import { requireMaster, type AdminContext, type Call, type Route } from '../../h
 import { lookupsOf } from '../lookups.js';
 import type { ImportCounts } from './changes.js';
 import { noProblems, type ImportProblems, type RowError } from './problems.js';
-import type { Checked, CheckRequest, FromImportThread, ImportJob, ImportProgress } from './thread.js';
+import type {
+  Checked,
+  CheckRequest,
+  FromImportThread,
+  ImportJob,
+  ImportProgress,
+} from './thread.js';
 
 export const MAX_IMPORT_BYTES = 32 * MIB;
 const MAX_THREAD_HEAP_MIB = 400;
@@ -69,7 +75,10 @@ export const importRoute: Route = {
     requireMaster(server);
     if (importing.has(server)) throw new HttpError(409, 'another import is running; wait for it');
     importing.add(server);
-    response.writeHead(200, { 'Content-Type': 'application/x-ndjson', 'Cache-Control': 'no-store' });
+    response.writeHead(200, {
+      'Content-Type': 'application/x-ndjson',
+      'Cache-Control': 'no-store',
+    });
     const tell = (line: ImportLine): void => void response.write(`${JSON.stringify(line)}\n`);
     try {
       tell({ result: await runImport(file, values, context, call, tell) });
@@ -94,14 +103,35 @@ async function runImport(
   call: Call,
   tell: (progress: ImportProgress) => void,
 ): Promise<ImportResult> {
-  const job = { file, options, dryRun, timezone: context.config.timezone, databasePath: context.store.path };
+  const job = {
+    file,
+    options,
+    dryRun,
+    timezone: context.config.timezone,
+    databasePath: context.store.path,
+  };
   const thread = startImportThread(job, tell);
-  let checked: Omit<Checked, 'pages'> = { rows: 0, added: 0, updated: 0, unchanged: 0, problems: noProblems() };
+  let checked: Omit<Checked, 'pages'> = {
+    rows: 0,
+    added: 0,
+    updated: 0,
+    unchanged: 0,
+    problems: noProblems(),
+  };
   const resultOf = (imported: boolean, repeated: boolean): ImportResult => {
     const { rows, added, updated, unchanged, problems } = checked;
     const { warnings, errorCount, errors, ask } = problems;
     const counts = { rows, added, updated, unchanged };
-    return { imported, dry_run: dryRun, repeated, ...counts, warnings, error_count: errorCount, errors, ask };
+    return {
+      imported,
+      dry_run: dryRun,
+      repeated,
+      ...counts,
+      warnings,
+      error_count: errorCount,
+      errors,
+      ask,
+    };
   };
   try {
     const { digest } = (await thread.next()) as { digest: string };
@@ -138,7 +168,10 @@ function startImportThread(
   tell: (progress: ImportProgress) => void,
 ): { next(request?: CheckRequest): Promise<FromImportThread>; stop(): Promise<unknown> } {
   const resourceLimits = { maxOldGenerationSizeMb: MAX_THREAD_HEAP_MIB };
-  const worker = new Worker(new URL('./thread.js', import.meta.url), { workerData, resourceLimits });
+  const worker = new Worker(new URL('./thread.js', import.meta.url), {
+    workerData,
+    resourceLimits,
+  });
   // An import that is being read must not keep a stopping server alive.
   worker.unref();
   const messages = on(worker, 'message');

@@ -34,7 +34,11 @@ export interface AccountRow {
   passwordHash?: string;
 }
 
-export function readAccountRows(rows: readonly Row[], timezone: string, problems: ImportProblems): AccountRow[] {
+export function readAccountRows(
+  rows: readonly Row[],
+  timezone: string,
+  problems: ImportProblems,
+): AccountRow[] {
   const lines = new Map<string, number>();
   const timeOf = (text: string): number => startOf(text, timezone);
   const readTerm = (column: keyof TermInput, text: string): number | number[] => {
@@ -44,7 +48,8 @@ export function readAccountRows(rows: readonly Row[], timezone: string, problems
   };
   const found: AccountRow[] = [];
   for (const { line, cells } of rows) {
-    const fail = (column: Column, message: string): void => addError(problems, { line, column, message });
+    const fail = (column: Column, message: string): void =>
+      addError(problems, { line, column, message });
     const name = canonicalUid(cells.name) ?? cells.name!;
     const first = lines.get(name);
     if (!cells.name) fail('name', 'it is missing');
@@ -71,20 +76,38 @@ export function readAccountRows(rows: readonly Row[], timezone: string, problems
 }
 
 /** The API's errors start with the name of the field. The result is that column, if it is one. */
-export function addFieldError(problems: ImportProblems, line: number, error: unknown): Column | null {
+export function addFieldError(
+  problems: ImportProblems,
+  line: number,
+  error: unknown,
+): Column | null {
   if (!(error instanceof HttpError)) throw error;
   const column = COLUMNS.find((one) => error.message.startsWith(`${one}: `)) ?? null;
-  addError(problems, { line, column, message: error.message.slice(column ? column.length + 2 : 0) });
+  addError(problems, {
+    line,
+    column,
+    message: error.message.slice(column ? column.length + 2 : 0),
+  });
   return column;
 }
 
 /** Bad fields are reported and left out, so that the row's name still serves as a pool. */
-function readEveryField(fields: [string, unknown][], line: number, problems: ImportProblems): AccountInput {
+function readEveryField(
+  fields: [string, unknown][],
+  line: number,
+  problems: ImportProblems,
+): AccountInput {
   try {
     return readAccountInput(fields);
   } catch (error) {
     const bad = addFieldError(problems, line, error);
-    return bad ? readEveryField(fields.filter(([column]) => column !== bad), line, problems) : {};
+    return bad
+      ? readEveryField(
+          fields.filter(([column]) => column !== bad),
+          line,
+          problems,
+        )
+      : {};
   }
 }
 
@@ -108,14 +131,18 @@ function parseBytes(text: string): number {
 function startOf(text: string, timezone: string): number {
   const expiry = /^\d{4}-/.test(text) && parseExpiry(text);
   if (typeof expiry !== 'object' || !('date' in expiry)) {
-    throw new Failure(`${shown(text)} is not a date; expected one like 2027-01-31 or 2027-01-31T09:30`);
+    throw new Failure(
+      `${shown(text)} is not a date; expected one like 2027-01-31 or 2027-01-31T09:30`,
+    );
   }
   return endOfDate(expiry.date.includes('T') ? expiry.date : `${expiry.date}T00:00`, timezone);
 }
 
 function warnOfSmallLimits(rows: readonly Row[], problems: ImportProblems): void {
   const small = rows.filter(({ cells }) =>
-    LIMIT_COLUMNS.some((column) => /^\d+$/.test(cells[column] ?? '') && Number(cells[column]) < LEAST_LIKELY_BYTES),
+    LIMIT_COLUMNS.some(
+      (column) => /^\d+$/.test(cells[column] ?? '') && Number(cells[column]) < LEAST_LIKELY_BYTES,
+    ),
   );
   if (small.length === 0) return;
   problems.warnings.push(

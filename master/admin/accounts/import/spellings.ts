@@ -30,7 +30,11 @@ class Ambiguous extends Failure {
 }
 
 /** The rows are changed in place. A cell that has an error is removed. */
-export function respell(rows: readonly Row[], options: ReadOptions, problems: ImportProblems): void {
+export function respell(
+  rows: readonly Row[],
+  options: ReadOptions,
+  problems: ImportProblems,
+): void {
   const textsOf = (columns: readonly Column[]): string[] =>
     rows.flatMap(({ cells }) => columns.flatMap((column) => cells[column] ?? []));
   const decimal = options.decimal ?? soleValue(textsOf(SIZE_COLUMNS).map(decimalShownBy));

@@ -47,7 +47,9 @@ export function readTable(
   }
   const columns = readColumns(header, problems);
   if (problems.errorCount > 0) return [];
-  const skipped = top.slice(0, header.line - 1).filter((line) => /^(?!"?sep=).*[^\s,;|"]/i.test(line));
+  const skipped = top
+    .slice(0, header.line - 1)
+    .filter((line) => /^(?!"?sep=).*[^\s,;|"]/i.test(line));
   if (skipped.length > 0) {
     problems.warnings.push(`skipped ${counted(skipped.length, 'line')} above the header`);
   }
@@ -75,7 +77,11 @@ function decode(
     const mixed = bytes
       .toString('latin1')
       .split(/[\r\n]/)
-      .some((one) => /[\xe0-\xef][\x80-\xbf]{2}|\xc3[\x80-\xbf]/.test(one) && isUtf8(Buffer.from(one, 'latin1')));
+      .some(
+        (one) =>
+          /[\xe0-\xef][\x80-\xbf]{2}|\xc3[\x80-\xbf]/.test(one) &&
+          isUtf8(Buffer.from(one, 'latin1')),
+      );
     if (!encoding) {
       problems.ask = 'encoding';
       const advice =
@@ -112,7 +118,9 @@ function findHeader(lines: readonly string[]): Header | undefined {
 }
 
 function fieldName(title: string): string {
-  return trimmed(title).toLowerCase().replace(/[\s-]+/g, '_');
+  return trimmed(title)
+    .toLowerCase()
+    .replace(/[\s-]+/g, '_');
 }
 
 function columnOf(title: string): Column | undefined {
@@ -161,7 +169,8 @@ function readRows(
       fail(`this row has a cell with no column in the header; a cell with ${mark} needs quotes`);
     } else if (filled.length > 0 && !repeatsHeader) {
       if (record.length > columns.findLastIndex(Boolean) || filled.length > 1) rows.push(row);
-      else fail('this row has one cell, unlike the header; if it is a comment or a total, remove it');
+      else
+        fail('this row has one cell, unlike the header; if it is a comment or a total, remove it');
     }
     if (rows.length > MAX_IMPORT_ROWS) throw new RangeError();
     for (const cell of record) if (cell.includes('\n')) line += cell.split('\n').length - 1;
@@ -173,7 +182,9 @@ function readRows(
     parse(body, { delimiter, record_delimiter: '\n', ...lenient, on_record: take });
   } catch (error) {
     if (error instanceof CsvError) {
-      fail('a quote in this row is not closed, or has text after it; inside quotes, write it as ""');
+      fail(
+        'a quote in this row is not closed, or has text after it; inside quotes, write it as ""',
+      );
     } else if (rows.length > MAX_IMPORT_ROWS) {
       fail(`one import takes at most ${MAX_IMPORT_ROWS} rows; split the file`);
       return [];

@@ -1,7 +1,13 @@
 // Each import has this thread to itself, so that reading, hashing and checking hold up no grant.
 import { hash } from 'node:crypto';
 import { parentPort, workerData } from 'node:worker_threads';
-import { costForBatch, FULL_COST, hashPasswordSync, isBcryptHash, MAX_PASSWORDS_AT_FULL_COST } from '../../../../shared/accounts/passwords.js';
+import {
+  costForBatch,
+  FULL_COST,
+  hashPasswordSync,
+  isBcryptHash,
+  MAX_PASSWORDS_AT_FULL_COST,
+} from '../../../../shared/accounts/passwords.js';
 import { inPieces } from '../../../../shared/collections.js';
 import { openForReading } from '../../../../shared/sqlite.js';
 import { Accounts } from '../../../ledger/accounts.js';
@@ -42,7 +48,8 @@ export interface Checked extends ImportCounts {
 }
 
 /** The digest covers all rows but for their passwords, and tells a retry from another import. */
-export type FromImportThread = { progress: ImportProgress } | { digest: string } | { checked: Checked };
+export type FromImportThread =
+  { progress: ImportProgress } | { digest: string } | { checked: Checked };
 
 const port = parentPort!;
 const send = (message: FromImportThread): void => port.postMessage(message);
@@ -61,7 +68,11 @@ function reporter(stage: ImportProgress['stage'], total: number): (done: number)
 function read(): AccountRow[] {
   const progress = reporter('reading', file.length);
   progress(0);
-  const table = readTable(Buffer.from(file.buffer, file.byteOffset, file.length), options.encoding, problems);
+  const table = readTable(
+    Buffer.from(file.buffer, file.byteOffset, file.length),
+    options.encoding,
+    problems,
+  );
   respell(table, options, problems);
   const found = readAccountRows(table, timezone, problems);
   progress(file.length);
@@ -105,6 +116,10 @@ function check(rows: readonly AccountRow[], { requestId, ...known }: CheckReques
 
 const rows = read();
 hashPasswords(rows);
-const publicPart = ({ name, input, term }: AccountRow): unknown => [name, { ...input, password: !input.password }, term];
+const publicPart = ({ name, input, term }: AccountRow): unknown => [
+  name,
+  { ...input, password: !input.password },
+  term,
+];
 send({ digest: hash('sha256', JSON.stringify(rows.map(publicPart))) });
 port.once('message', (request: CheckRequest) => send({ checked: check(rows, request) }));
