@@ -17,15 +17,15 @@ import { until } from '../../support/wait.js';
 import { startEcho, startSite, Wire } from '../../support/wire.js';
 import { connectTo, httpOver, httpTo, metric, untilWorkers } from '../../support/workers.js';
 
-const rules = `one.example * CHECK 1 1h 10m - -
-slow.example * CHECK 2 1h 10m - -
+const rules = `* one.example CHECK 1 1h 10m - -
+* slow.example CHECK 2 1h 10m - -
 * * CHECK 0 1h 10m - -`;
 
 const shared = sharedCluster(async (fleet, sitePort) => {
   const zones = 'zone 1 connections=1\nzone 2 requests=1r/m burst=0';
   const master = await fleet.master({ rules, config: zones });
   const [users, log] = ['users', 'access.log'].map((name) => join(fleet.dir, name));
-  writeFileSync(users, `ann:${hashSync('right', 4)}\n`);
+  writeFileSync(users, `ann ${hashSync('right', 4)}\n`);
   writeFileSync(log, '');
   const loginPort = await freePort();
   const config = `worker_threads 2\naccess_log ${log}
