@@ -70,12 +70,21 @@ export class Group extends LocalLimits {
 export class Groups {
   private readonly byKey = new Map<string, Group>();
   private readonly clients: Partial<Record<ZoneScope, ShareClient>> = {};
+  private readonly agentZones = new WeakMap<Zone, Zone>();
   private evictAtSize = MAX_GROUPS;
 
   constructor(private readonly clock: Clock) {}
 
   get size(): number {
     return this.byKey.size;
+  }
+
+  /**
+   * Without the master each worker takes a part of a fleet's limits by itself, and those parts may
+   * add up to more than the whole. So such a zone then also holds as an ordinary zone of the agent.
+   */
+  get fleetHoldsOnAgent(): boolean {
+    return this.clients.agent !== undefined && this.clients.fleet?.lost === true;
   }
 
   /** Returns the groups whose limits apply to a request, updated from its zone. */
@@ -85,6 +94,7 @@ export class Groups {
     const total = limitsOf(zone, 'total');
     const groups = user ? [this.find(zone, 'user', userOf(pass), user)] : [];
     if (total) for (const unit of pass.units) groups.push(this.find(zone, 'total', unit, total));
+    if (zone.scope && this.fleetHoldsOnAgent) groups.push(...this.of(pass, this.onAgent(zone)));
     return groups;
   }
 
@@ -110,6 +120,13 @@ export class Groups {
       if (group.share ? group.share.isUnused(nowMs) : group.isIdle(nowMs)) this.forget(group);
     }
     if (this.byKey.size < MAX_GROUPS) this.evictAtSize = MAX_GROUPS;
+  }
+
+  /** The copy has a number that no zone has, so that its groups have keys of their own. */
+  private onAgent(zone: Zone): Zone {
+    const copy = this.agentZones.get(zone) ?? { ...zone, number: -zone.number, scope: undefined };
+    this.agentZones.set(zone, copy);
+    return copy;
   }
 
   private find(zone: Zone, kind: GroupKind, name: string, limits: Limits): Group {

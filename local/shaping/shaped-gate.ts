@@ -43,6 +43,7 @@ export class ShapedGate extends WrappedGate {
   private readonly delayed = new Set<CountedRequest>();
   private readonly addressWarning = new AddressWarning(this);
   private checksInGrace = 0;
+  private fleetHeldOnAgent = false;
   private forgotAtMs = -Infinity;
   private cancelSweep: Cancel | undefined;
 
@@ -288,7 +289,9 @@ export class ShapedGate extends WrappedGate {
   private sweep(): void {
     const { groups, open } = this.context;
     const nowMs = this.clock.monotonicMs();
-    for (const transfer of open.members) transfer.followZone();
+    const groupsChanged = this.fleetHeldOnAgent !== groups.fleetHoldsOnAgent;
+    this.fleetHeldOnAgent = groups.fleetHoldsOnAgent;
+    for (const transfer of open.members) transfer.followZone(groupsChanged);
     for (const counted of this.delayed) counted.followZone(groups);
     this.known.expire(nowMs);
     if (nowMs - this.forgotAtMs >= FORGET_EVERY_MS) {

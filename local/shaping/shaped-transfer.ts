@@ -72,9 +72,9 @@ export class ShapedTransfer extends WrappedPass implements Transfer {
   }
 
   /** Notices a reload or a spent `exhausted=` limit. It never calls the front end. */
-  followZone(): void {
+  followZone(groupsChanged = false): void {
     const { zone } = this.inner;
-    if (zone === this.boundZone || this.finished) return;
+    if ((zone === this.boundZone && !groupsChanged) || this.finished) return;
     this.bind(zone, zone ? this.context.groups.of(this.inner, zone) : NO_GROUPS);
   }
 

@@ -1,6 +1,7 @@
 // These are all calls between the primary, which is worker 1, and the further workers of an agent.
 import type { IncomingHttpHeaders } from 'node:http';
 import type { MetricObjectWithValues, MetricValue } from 'prom-client';
+import type { FromMember, ToMember } from '../../shared/wire/shares.js';
 import type { Zone } from '../../shared/zone.js';
 import type { LoginFault } from '../front-ends/front-end.js';
 import type { AuthReply } from '../front-ends/nginx/admission.js';
@@ -46,7 +47,9 @@ export type Metrics = MetricObjectWithValues<MetricValue<string>>[];
 export interface PrimaryCalls {
   /** This gives the digest of the primary's rules, or null while it has none. */
   rulesDigest(none: undefined): string | null;
-  serving(none: undefined): void;
+  /** The worker has begun to accept connections, or has ceased to. */
+  serving(accepts: boolean): void;
+  shares(message: FromMember): void;
   /** The worker is about to end, with these last metrics or for this reason. */
   ending(how: { metrics?: Metrics; failure?: string }): void;
   admitTicket(ticket: string): AuthReply;
@@ -61,6 +64,7 @@ export interface PrimaryCalls {
 export interface WorkerCalls {
   start(settings: Setup & LiveSettings): void;
   update(settings: LiveSettings): void;
+  shares(message: ToMember): void;
   reopenLogs(none: undefined): void;
   metrics(none: undefined): Metrics;
   /** A second call may shorten the time. */

@@ -7,6 +7,7 @@ import { getOrAdd } from '../../shared/collections.js';
 import type { AgentConfig } from '../../shared/config/types.js';
 import { expose } from '../../shared/metrics.js';
 import { descriptorsOf } from '../../shared/net/listen.js';
+import type { CoordinatorEnd } from '../../shared/shares/coordinator.js';
 import { VERSION } from '../../shared/version.js';
 import type { ApiHandlers } from '../api/server.js';
 import type { LoginChecks } from '../front-ends/front-end.js';
@@ -18,6 +19,7 @@ import { addCounters, mergeMetrics } from './metrics.js';
 import { servePassed } from './passed-api.js';
 import { WorkerPool } from './pool.js';
 import { proxyAddresses } from './proxies.js';
+import { WorkerShares } from './shares.js';
 import { WorkerProcess } from './worker-process.js';
 
 /**
@@ -37,6 +39,7 @@ export class Primary {
   private readonly stopping = new AbortController();
   private live: LiveSettings;
   private api: ApiHandlers | undefined;
+  private shares: WorkerShares | undefined;
   private reporting: Promise<void> | undefined;
   private endedCounters: Metrics = [];
 
@@ -113,8 +116,12 @@ export class Primary {
   }
 
   private resized(processes: number): void {
-    // Only the proxies spend in further workers. Without any, the primary keeps the whole allowance.
-    if (proxyAddresses(this.config).length > 0) this.update({ processes });
+    // Only the proxies decide anything in further workers. Without any, the primary shares nothing.
+    if (proxyAddresses(this.config).length === 0) return;
+    this.update({ processes });
+    if (processes > 1) return void (this.shares ??= new WorkerShares(this.runtime.shaped));
+    this.shares?.stop();
+    this.shares = undefined;
   }
 
   private update(change: Partial<LiveSettings>): void {
@@ -132,10 +139,14 @@ export class Primary {
       sockets: descriptorsOf([config.api, ...proxyAddresses(config)]),
       ticketSecret: this.context.ticketSecret,
     };
-    const worker = new WorkerProcess(
+    let member: CoordinatorEnd | undefined;
+    const join = (): CoordinatorEnd | undefined =>
+      this.shares?.join(slot, (message) => worker.ipc?.notify('shares', message));
+    const worker: WorkerProcess = new WorkerProcess(
       { ...setup, ...this.live },
       {
         ...servePassed(this.api!),
+        shares: (message) => (member ??= join())?.message(message),
         rulesDigest: (_, reply) => reply(runtime.rulesDigest() ?? null),
         loginFailed: ({ frontEnd, name, address, reason }) =>
           this.loginChecks(frontEnd).failed(name, address, reason),
@@ -143,6 +154,7 @@ export class Primary {
           this.loginChecks(frontEnd).compare(password, hash, reply),
       },
       (how) => {
+        member?.close(true);
         this.endedCounters = addCounters(this.endedCounters, worker.metrics);
         ended(how);
       },

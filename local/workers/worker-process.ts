@@ -43,7 +43,7 @@ export class WorkerProcess {
     });
     this.ipc = new Ipc<PrimaryCalls, WorkerCalls>(this.child, {
       ...handlers,
-      serving: () => void (this.serving = this.drainMs === Infinity),
+      serving: (accepts) => void (this.serving = accepts),
       ending: ({ metrics = this.metrics, failure }) => {
         this.metrics = metrics;
         this.failure = failure;
@@ -56,7 +56,6 @@ export class WorkerProcess {
   stop(drainMs: number): void {
     if (drainMs >= this.drainMs) return;
     this.drainMs = drainMs;
-    this.serving = false;
     this.ipc?.notify('stop', drainMs);
     const kill = (): void => void this.child?.kill('SIGKILL');
     this.killTimers.push(setTimeout(kill, drainMs + KILL_AFTER_MS).unref());

@@ -9,11 +9,13 @@ import { VERSION } from '../../shared/version.js';
 import { serveApi } from '../api/server.js';
 import type { FrontEnd, LoginChecks } from '../front-ends/front-end.js';
 import type { Runtime } from '../runtime.js';
+import type { ShareClient } from '../shaping/share-client.js';
 import { slotConfig, takeSlot } from '../worker-slots.js';
 import type { LiveSettings, PrimaryCalls, Setup, ToPrimary, WorkerCalls } from './calls.js';
 import { Ipc } from './ipc.js';
 import { passToPrimary } from './passed-api.js';
 import { startProxies } from './proxies.js';
+import { shareZones } from './shares.js';
 
 const POLL_MS = 25;
 /** The slot may still be held by the primary, which reports its spool, or by an earlier worker. */
@@ -25,6 +27,7 @@ export class Worker {
   private readonly frontEnds: FrontEnd[] = [];
   private logs: Logs | undefined;
   private runtime: Runtime | undefined;
+  private shares: ShareClient | undefined;
   private live: LiveSettings | undefined;
   private starting: Promise<void> | undefined;
   private drainMs = Infinity;
@@ -37,6 +40,7 @@ export class Worker {
         this.starting = this.start(settings).catch((error: unknown) => this.fail(error));
       },
       update: (settings) => this.update(settings),
+      shares: (message) => this.shares?.message(message),
       reopenLogs: () => this.reopenLogs(),
       metrics: (_, reply) => {
         // A worker that waits for its rules must not make the agent look unready.
@@ -57,6 +61,7 @@ export class Worker {
     this.drainMs = drainMs;
     void (async () => {
       await this.starting;
+      this.primary.notify('serving', false);
       await Promise.all(this.frontEnds.map((frontEnd) => frontEnd.close(drainMs)));
       await (this.ending ??= this.end());
     })();
@@ -89,6 +94,7 @@ export class Worker {
     await this.untilSameRules(runtime);
     if (this.stopping) return;
 
+    this.shares = shareZones(runtime.shaped, (message) => this.primary.notify('shares', message));
     inheritSockets(sockets);
     const { gate, metrics } = runtime;
     const loginChecks = (frontEnd: string): LoginChecks => this.loginChecks(frontEnd);
@@ -96,7 +102,7 @@ export class Worker {
     for await (const proxy of startProxies(config, context)) this.frontEnds.push(proxy);
     this.frontEnds.push(await serveApi(config.api, passToPrimary(this.primary), log));
     log.info(`worker ${slot} is listening`);
-    this.primary.notify('serving', undefined);
+    this.primary.notify('serving', true);
   }
 
   private async waitForSlot(

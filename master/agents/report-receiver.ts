@@ -50,7 +50,7 @@ export class ReportReceiver {
       );
     }
     const before = ledger.journal.head;
-    if (report.usage.some(({ unit }) => unit === ACCOUNT)) report.agent = agent;
+    if (report.usage.some(({ unit }) => unit === ACCOUNT)) report.agent = roster.agentOf(agent);
     // A whole report that has come before is applied too, which notes whether it is still being merged.
     const part = unappliedPart(report, ledger.owned, ledger.journal.applied);
     if (part || ledger.journal.applied.has(run, seq)) ledger.apply(part ?? report);

@@ -46,7 +46,7 @@ function socketsOf(pid: number) {
 }
 
 /** Opens a connection that a given worker accepts, because the others are paused for that moment. */
-export async function connectTo(agent: Agent, worker: number, where: number | string) {
+export async function connectTo(agent: Agent, worker: number, where: number | string, from?: string) {
   const pids = workerPids(agent);
   const pid = pids[worker - 1];
   const others = pids.filter((one) => one !== pid);
@@ -55,7 +55,7 @@ export async function connectTo(agent: Agent, worker: number, where: number | st
     const isPaused = (one: number) => /\) T/.test(readFileSync(`/proc/${one}/stat`, 'utf8'));
     await until('the other workers to pause', () => others.every(isPaused));
     const before = new Set(socketsOf(pid));
-    const socket = typeof where === 'string' ? connect(where) : connect(where, '127.0.0.1');
+    const socket = typeof where === 'string' ? connect(where) : connect({ host: '127.0.0.1', port: where, localAddress: from });
     await once(socket, 'connect');
     await until(`worker ${worker} to accept`, () => socketsOf(pid).some((one) => !before.has(one)));
     return socket.on('error', () => {});

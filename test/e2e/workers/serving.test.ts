@@ -93,7 +93,7 @@ test('both workers give the same answers to good and bad API requests', async ()
     ['/usage', { body: '{"dst":"é","größe":1}', headers: { 'transfer-encoding': 'chunked' } }],
     ['/usage', { body: JSON.stringify(many) }],
     ['/usage', { body: ' '.repeat(2 * MIB), headers: { 'transfer-encoding': 'chunked' } }],
-    ['/gost/bypass', { body: '{"client":"g","addr":"a.example:80"}' }],
+    ['/gost/bypass', { body: '{"service":"s","client":"g","addr":"a.example:80"}' }],
     ['/nginx/admit', { body: 'no ticket' }],
   ] as const;
   const [first, second] = await both(async (n) => {
@@ -202,7 +202,7 @@ test('TLS, Unix sockets, TCP and UDP keep their ports, and a TLS session resumes
     expect((await (await httpTo(agent, worker, apiPath))('/healthz')).status).toBe(200);
     const tcp = new Wire(await connectTo(agent, worker, tcpPort));
     tcp.socket.write('hello');
-    await tcp.sees('hello');
+    (await tcp.sees('hello')).socket.end();
   }
 
   const client = await udpPeer();
@@ -210,8 +210,10 @@ test('TLS, Unix sockets, TCP and UDP keep their ports, and a TLS session resumes
   await client.has(20);
   expect(new Set(udp.senders).size).toBe(1);
   for (let i = 1; i <= 6; i++) {
-    client.send((await associate(socksPort)).port, socksHeader(udp.port), 'ping');
+    const { port, wire } = await associate(socksPort);
+    client.send(port, socksHeader(udp.port), 'ping');
     await client.has(20 + i);
+    wire.socket.end();
   }
 
   // A worker that stops must leave the files of the Unix sockets to the others.
