@@ -1,8 +1,7 @@
 // Helpers for an agent with `worker_threads`. They read /proc, and so need Linux.
 import { readdirSync, readFileSync, readlinkSync } from 'node:fs';
-import { once } from 'node:events';
 import { Agent as HttpAgent, request, type RequestOptions } from 'node:http';
-import { connect, type Socket } from 'node:net';
+import { connect, Socket } from 'node:net';
 import type { Agent } from './fleet.js';
 import { until } from './wait.js';
 
@@ -45,23 +44,55 @@ function socketsOf(pid: number) {
   });
 }
 
-/** Opens a connection that a given worker accepts, because the others are paused for that moment. */
-export async function connectTo(agent: Agent, worker: number, where: number | string, from?: string) {
+/** Gives the peers that have completed a handshake with a port, and how many wait to be accepted. */
+function connectionsTo(port: number) {
+  const local = `:${port.toString(16).toUpperCase().padStart(4, '0')}`;
+  const rows = readFileSync('/proc/net/tcp', 'utf8')
+    .split('\n')
+    .map((line) => line.trim().split(/\s+/))
+    .filter(([, address]) => address?.endsWith(local));
+  // For a listening socket, Linux gives the length of the backlog as its receive queue.
+  const [, , , , queues] = rows.find(([, , , state]) => state === '0A')!;
+  return {
+    peers: rows.flatMap(([, , peer, state]) => (state === '03' ? [] : peer)),
+    waiting: parseInt(queues.split(':')[1], 16),
+  };
+}
+
+/** Pauses all other workers until this one has accepted the connection that `open` causes. */
+export async function whileOnlyAccepts<Result>(
+  agent: Agent,
+  worker: number,
+  where: number | string,
+  open: () => Result,
+) {
   const pids = workerPids(agent);
   const pid = pids[worker - 1];
   const others = pids.filter((one) => one !== pid);
+  const known = () => (typeof where === 'string' ? socketsOf(pid) : connectionsTo(where).peers);
   for (const other of others) process.kill(other, 'SIGSTOP');
   try {
     const isPaused = (one: number) => /\) T/.test(readFileSync(`/proc/${one}/stat`, 'utf8'));
     await until('the other workers to pause', () => others.every(isPaused));
-    const before = new Set(socketsOf(pid));
-    const socket = typeof where === 'string' ? connect(where) : connect({ host: '127.0.0.1', port: where, localAddress: from });
-    await once(socket, 'connect');
-    await until(`worker ${worker} to accept`, () => socketsOf(pid).some((one) => !before.has(one)));
-    return socket.on('error', () => {});
+    const before = new Set(known());
+    const result = open();
+    // A connection that the worker has refused and reset leaves no trace in the kernel.
+    const arrived = () =>
+      (result instanceof Socket && result.destroyed) || known().some((one) => !before.has(one));
+    const waits = () => typeof where === 'number' && connectionsTo(where).waiting > 0;
+    await until(`worker ${worker} to accept`, () => arrived() && !waits());
+    return result;
   } finally {
     for (const other of others) process.kill(other, 'SIGCONT');
   }
+}
+
+/** Opens a connection that a given worker accepts. */
+export function connectTo(agent: Agent, worker: number, where: number | string, from?: string) {
+  const tcp = { host: '127.0.0.1', port: Number(where), localAddress: from };
+  return whileOnlyAccepts(agent, worker, where, () =>
+    connect(typeof where === 'string' ? { path: where } : tcp).on('error', () => {}),
+  );
 }
 
 /** Gives a function that makes HTTP requests on one connection, and says how much of each came. */

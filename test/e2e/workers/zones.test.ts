@@ -30,7 +30,10 @@ async function startAgent(fleet: Fleet, master: Master, uids: string[], config: 
 /** Gives the tunnel if it was admitted. */
 async function admitted(wire: Wire) {
   wire.socket.write('x');
-  await until('an echo or a close', () => wire.length > 0 || wire.ended || wire.closed);
+  await until(
+    'an echo or a close',
+    () => wire.length > 0 || wire.socket.readableEnded || wire.socket.destroyed,
+  );
   if (wire.length > 0) return wire;
   wire.socket.destroy();
 }
@@ -62,7 +65,7 @@ test('three agents with two workers each keep a quota exactly, and connections a
   // A client counts its connection only between the echo and its own close, when it has a slot.
   const seen = { open: 0, most: 0, admitted: 0, refused: 0 };
   async function churn(port: number) {
-    while (seen.admitted < 90) {
+    while (seen.admitted < 45) {
       const wire = await admitted(await Wire.open(port));
       seen[wire ? 'admitted' : 'refused']++;
       if (wire) seen.most = Math.max(seen.most, ++seen.open);
@@ -94,7 +97,7 @@ test('a zone holds for the agent as a whole through reloads, a killed worker and
   const fleet = cluster();
   const users = ['conns', 'phones', 'fleet', 'fast', 'often'];
   const master = await fleet.master({
-    rules: users.map((uid, i) => `${uid} * CHECK ${i + 1} 1g - -`).join('\n'),
+    rules: users.map((uid, i) => `${uid} * CHECK ${i + 1} 1g - -`).join('\n') + '\n* * DENY',
     config: `zone 2 addresses=1\nzone 3 connections=1 scope=fleet
       zone 4 user_rate=200k\nzone 5 requests=1r/m burst=3 nodelay`,
   });

@@ -80,6 +80,8 @@ export interface EdgeOptions {
   edit?: Edit;
   /** A command that becomes the agent. */
   launcher?: string[];
+  /** More directives for the agent. */
+  config?: string;
   /** The proxy reaches the agent's API on a Unix socket. */
   unixApi?: boolean;
   /** The proxy's config is printed before `live_cut` is set, as release 0.2.0 would print it. */
@@ -119,11 +121,11 @@ export function sharedRig(rules: string, config = 'count download') {
 
   /** A real proxy, with an agent of its own. */
   async function edge(tool: Tool, options: EdgeOptions = {}) {
-    const { edit = String, launcher, unixApi, oldConfig } = options;
+    const { edit = String, launcher, unixApi, oldConfig, config = '' } = options;
     chmodSync(shared.fleet.dir, 0o755);
     const dir = mkdtempSync(join(shared.fleet.dir, `${tool}-`));
     const log = join(dir, 'weir.log');
-    const base = `access_log ${log}\n${unixApi ? `local_server_path ${dir}/api.sock` : ''}`;
+    const base = `${config}\naccess_log ${log}\n${unixApi ? `local_server_path ${dir}/api.sock` : ''}`;
     const agent = await shared.fleet.agent(shared.master, { config: base, start: false });
     if (!oldConfig) agent.setConfig(`${base}\nlive_cut 1`);
     const { port, stop } = await startProxy(tool, agent, dir, edit);
