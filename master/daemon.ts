@@ -19,6 +19,7 @@ import { serveAdmin } from './admin/server.js';
 import { startAlerts } from './alerts/start.js';
 import type { ClusterSettings } from './cluster/cluster.js';
 import type { Etcd } from './cluster/etcd.js';
+import { exposeAccounts } from './monitoring/accounts.js';
 import { serverMetrics } from './monitoring/metrics.js';
 import { TrafficMeter } from './monitoring/traffic.js';
 import { Reloader } from './policy/reloader.js';
@@ -87,6 +88,7 @@ export function startMaster(
     const traffic = new TrafficMeter(systemClock);
     server.ledger.on('entry', (entry) => traffic.add(entry));
     const metrics = serverMetrics({ server, store, reloader, traffic });
+    teardown.defer(exposeAccounts(metrics, queries, systemClock));
     const context = { config, server, store, reloader, queries, traffic, metrics, log, reopenLogs };
     const { journal } = server.ledger;
     teardown.defer(

@@ -157,6 +157,13 @@ function stateFilter(state: State): Filter {
   };
 }
 
+/** Each count is read from one index alone, so an account may be in several. */
+export function countAccounts(db: Database, nowMs: number): Record<'all' | (typeof OWN_STATES)[number]['state'], number> {
+  const counts = OWN_STATES.map(({ state, index, term }) => `(${rowsBy(index, term, 'count(*)')}) AS ${state}`);
+  const text = `SELECT (SELECT count(*) FROM accounts) AS "all", ${counts.join(', ')}`;
+  return sql<ReturnType<typeof countAccounts>>(db, text).get({ nowMs })!;
+}
+
 export function countAccountsOfPlans(db: Database, plans: readonly string[]): number[] {
   const count = sql<number>(db, rowsBy('plan', 'plan = ?', 'count(*)')).pluck();
   return plans.map((plan) => count.get(plan)!);

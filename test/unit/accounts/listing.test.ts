@@ -1,6 +1,6 @@
 import Sqlite from 'better-sqlite3';
 import { afterEach, expect, test, vi } from 'vitest';
-import { ACCOUNT_SORTS, ACCOUNT_STATES, listAccounts } from '../../../master/queries/accounts.js';
+import { ACCOUNT_SORTS, ACCOUNT_STATES, countAccounts, listAccounts } from '../../../master/queries/accounts.js';
 import { LEDGER_SCHEMA } from '../../../master/storage/schema.js';
 
 const NOW = 1000;
@@ -70,6 +70,16 @@ test.each(ACCOUNT_SORTS)('pages by %s give each match once and in order, both wa
       expect(found.join(), JSON.stringify(filter)).toBe((descending ? wanted.toReversed() : wanted).join());
     }
   }
+});
+
+test('the gauges count each cause by itself', () => {
+  const countOf = (holds: (account: Account) => unknown) => accounts.filter(holds).length;
+  expect(countAccounts(db, NOW)).toEqual({
+    all: COUNT,
+    suspended: countOf(({ suspended }) => suspended),
+    expired: countOf(({ expires }) => (expires ?? Infinity) <= NOW),
+    spent: countOf(({ spent }) => spent > NOW),
+  });
 });
 
 test('pages that run out of time are short, and together still have every match', () => {
