@@ -44,7 +44,7 @@ export const listRoute = getRoute(
     cursor: cursor({
       sort: v.string(),
       value: v.union([v.string(), v.number()]),
-      row: WHOLE_NUMBER,
+      row: WHOLE_NUMBER, walks: v.optional(v.literal(true)),
     }),
   },
   async (

@@ -13,6 +13,8 @@ async function everything(server: Master) {
   // The audit comes first, as it brings the tables up to date.
   const audit = await server.send('GET', 'audit');
   const [accounts, plans, tokens] = await Promise.all(['accounts', 'plans', 'tokens'].map((route) => server.send('GET', route)));
+  // Each server has its own order for accounts of one name.
+  accounts.items.sort((a: { name: string }, b: { name: string }) => a.name.localeCompare(b.name));
   return { audit, accounts, plans, tokens };
 }
 

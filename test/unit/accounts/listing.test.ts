@@ -1,11 +1,11 @@
 import Sqlite from 'better-sqlite3';
-import { afterEach, expect, test, vi } from 'vitest';
+import { afterEach, expect, onTestFinished, test, vi } from 'vitest';
 import { ACCOUNT_SORTS, ACCOUNT_STATES, countAccounts, listAccounts } from '../../../master/queries/accounts.js';
 import { LEDGER_SCHEMA } from '../../../master/storage/schema.js';
 
 const NOW = 1000;
 /** So many accounts make some filters leave few, and others too many to sort. */
-const COUNT = 13_000;
+const COUNT = 9000;
 
 const accounts = Array.from({ length: COUNT }, (_, i) => ({
   id: `id-${i}`,
@@ -18,7 +18,7 @@ const accounts = Array.from({ length: COUNT }, (_, i) => ({
   used: i % 4 === 0 ? i : 0,
   last_seen: i % 4 === 0 ? i % 10 : null,
   spent: i % 41 === 3 ? NOW + 1 : i % 2,
-  body: JSON.stringify({ values: { uids: [`port-${i}`], note: i % 500 === 0 ? 'Paid 100%' : '100 paid' } }),
+  body: JSON.stringify({ values: { uids: [`port-${i}`], note: i % 300 === 0 ? 'Paid 100%' : '100 paid' } }),
 }));
 type Account = (typeof accounts)[number];
 
@@ -46,6 +46,7 @@ const FILTERS: [Partial<Listing>, (account: Account) => boolean][] = [
   [{ plan: 'usual', state: 'active' }, (one) => one.plan === 'usual' && stateOf(one) === 'active'],
   [{ pool: 'id-2' }, ({ pool }) => pool === 'id-2'],
   [{ text: 'USER-' }, () => true],
+  [{ text: 'user', state: 'active' }, (one) => stateOf(one) === 'active'],
   [{ text: 'ort-77' }, ({ id }) => id.startsWith('id-77')],
   [{ text: '100%' }, ({ body }) => body.includes('%')],
 ];
@@ -89,4 +90,26 @@ test('pages that run out of time are short, and together still have every match'
   expect(pages.length).toBeGreaterThan(1);
   const active = accounts.filter((one) => stateOf(one) === 'active');
   expect(pages.flat().sort()).toEqual(active.map(({ id }) => id).sort());
+});
+
+test.each([
+  ['no pool', "'id-0'"],
+  ['a pool', "'id-2'"],
+])('a long list of expired accounts by end date is whole where %s has expired', (_, pool) => {
+  db.exec(`BEGIN; UPDATE accounts SET suspended = 0, pool = iif(rowid % 10 = 0, ${pool}, NULL),
+    expires_ms = iif(rowid % 10 < 2, ${NOW} + rowid % 2 + 1, ${NOW} - rowid % 3)`);
+  onTestFinished(() => void db.exec('ROLLBACK'));
+  for (const descending of [false, true]) {
+    const ids = allPages({ state: 'expired', sort: 'expires', descending, count: 1000 }).flat();
+    expect([ids.length, new Set(ids).size]).toEqual(Array(2).fill(COUNT * (pool === "'id-2'" ? 0.9 : 0.8)));
+  }
+});
+
+test('a search whose first matches all fail another filter goes on to the later ones', () => {
+  db.exec("BEGIN; UPDATE accounts SET suspended = 0, pool = NULL, expires_ms = NULL, spent_until_ms = 0");
+  db.exec("UPDATE accounts SET suspended = 1 WHERE name < 'user-95'");
+  onTestFinished(() => void db.exec('ROLLBACK'));
+  const pages = allPages({ text: 'user', state: 'active', sort: 'name', descending: false, count: 100 });
+  expect(pages[0]).toEqual([]);
+  expect(pages.flat()).toHaveLength(accounts.filter(({ name }) => name >= 'user-95').length);
 });

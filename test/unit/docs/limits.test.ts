@@ -14,6 +14,10 @@ import { MAX_BACKLOG_BYTES } from '../../../local/front-ends/xray/access-log.js'
 import { MAX_REPLY_BYTES } from '../../../local/front-ends/xray/api.js';
 import { MAX_PORTS_A_LINE } from '../../../local/front-ends/xray/connections.js';
 import { MAX_SWEPT_AT_ONCE } from '../../../local/front-ends/xray/enforcer.js';
+import { MAX_LABEL_LENGTH } from '../../../master/admin/accounts/fields.js';
+import { MAX_PLANS } from '../../../master/admin/accounts/plans.js';
+import { MAX_WAITING_TERMS } from '../../../master/admin/accounts/sales.js';
+import { MAX_TOKENS } from '../../../master/admin/accounts/tokens.js';
 import { MAX_AGENTS, MAX_HOLDINGS_AN_AGENT } from '../../../master/grants/holders.js';
 import { MAX_PATTERN_LENGTH } from '../../../rules/dst.js';
 import { MAX_RULES } from '../../../rules/parse.js';
@@ -41,6 +45,10 @@ test.each([
   ['A frame', formatBytes(MAX_FRAME_BYTES)],
   ['Bytes that a peer has not read', formatBytes(MAX_UNSENT_BYTES)],
   ['Agents', MAX_AGENTS],
+  ['Plans, and tokens', MAX_PLANS],
+  ['Plans, and tokens', MAX_TOKENS],
+  ['The name of a plan', MAX_LABEL_LENGTH],
+  ['Renewals that wait', MAX_WAITING_TERMS],
   ['Grants that one agent holds', MAX_HOLDINGS_AN_AGENT],
   ['The spool', formatBytes(MAX_SPOOL_BYTES)],
   ['A body of `POST /usage`', formatBytes(MAX_USAGE_BODY_BYTES)],
