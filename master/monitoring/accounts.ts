@@ -10,7 +10,10 @@ export function exposeAccounts(registry: Registry, queries: QueryRunner, clock: 
   let counts = { all: 0, suspended: 0, expired: 0, spent: 0 };
   const count = (): void => {
     // After a failure the last counts stay, and the next turn tries again.
-    queries.run('countAccounts', clock.wallMs()).then((fresh) => (counts = fresh), () => {});
+    queries.run('countAccounts', clock.wallMs()).then(
+      (fresh) => (counts = fresh),
+      () => {},
+    );
   };
   expose(registry, [
     { name: 'weir_accounts', help: 'Accounts.', read: () => counts.all },

@@ -96,13 +96,20 @@ export function listAccounts(db: Database, listing: AccountListing): IdPage {
   if (listing.from?.walks) return walk(db, listing, selection, deadlineMs);
   for (const { index, candidates } of filters) {
     if (index === 'text' && listing.sort === 'name') return searchByName(db, listing, selection);
-    const rows = sql<number>(db, `${candidates} LIMIT ${FEW + 1}`).pluck().all(selection.values);
+    const rows = sql<number>(db, `${candidates} LIMIT ${FEW + 1}`)
+      .pluck()
+      .all(selection.values);
     if (rows.length <= FEW) return idsOf(sortRows(db, listing, selection, rows), listing.count);
   }
   return walk(db, listing, selection, deadlineMs);
 }
 
-function sortRows(db: Database, { from }: AccountListing, selection: Selection, rows: number[]): Row[] {
+function sortRows(
+  db: Database,
+  { from }: AccountListing,
+  selection: Selection,
+  rows: number[],
+): Row[] {
   const { values, wanted, value, columns, after, direction } = selection;
   return sql<Row>(
     db,
@@ -120,14 +127,23 @@ function searchByName(db: Database, listing: AccountListing, selection: Selectio
   // Without other filters every match is on the page, and the spare rows are for equal names.
   const most = (plan ?? pool ?? state) === undefined ? count + SPARE_ROWS : FEW;
   const term = `${from ? onwards : 'true'} AND ${HAS_TEXT} ORDER BY text ${selection.direction}`;
-  const rows = sql<number>(db, `${rowsBy('text', term)} LIMIT @most`).pluck().all({ ...selection.values, most });
+  const rows = sql<number>(db, `${rowsBy('text', term)} LIMIT @most`)
+    .pluck()
+    .all({ ...selection.values, most });
   const found = sortRows(db, listing, selection, rows);
   if (found.length > count || rows.length < most) return idsOf(found, count);
-  const last = sql<Row>(db, `SELECT ${selection.columns} FROM accounts WHERE rowid = ?`).get(rows.at(-1))!;
+  const last = sql<Row>(db, `SELECT ${selection.columns} FROM accounts WHERE rowid = ?`).get(
+    rows.at(-1),
+  )!;
   return { rows: found.filter(({ id }) => id !== last.id).map(({ id }) => id), next: keyOf(last) };
 }
 
-function walk(db: Database, listing: AccountListing, selection: Selection, deadlineMs: number): IdPage {
+function walk(
+  db: Database,
+  listing: AccountListing,
+  selection: Selection,
+  deadlineMs: number,
+): IdPage {
   const { from, count, sort } = listing;
   const { values, wanted, value, columns, after, direction } = selection;
   const byRow = `rowid ${direction}`;
@@ -137,10 +153,16 @@ function walk(db: Database, listing: AccountListing, selection: Selection, deadl
   const within = bound && !(from && bound.startsWith(after)) ? `${value} ${bound} @nowMs` : 'true';
   // SQLite seeks to a row number only within one value, so the rest of that value is a range apart.
   const ranges = from
-    ? [[`${value} = @value AND rowid ${after}= @row`, byRow], [`${value} ${after} @value AND ${within}`, order]]
+    ? [
+        [`${value} = @value AND rowid ${after}= @row`, byRow],
+        [`${value} ${after} @value AND ${within}`, order],
+      ]
     : [[within, order]];
   const found: Row[] = [];
-  const pageTo = (next: Row): IdPage => ({ rows: found.map(({ id }) => id), next: { ...keyOf(next), walks: true } });
+  const pageTo = (next: Row): IdPage => ({
+    rows: found.map(({ id }) => id),
+    next: { ...keyOf(next), walks: true },
+  });
   let looks = 0;
   for (const [range, by] of ranges) {
     const term = `${range} AND (rowid % ${ROWS_A_LOOK} = 0 OR ${wanted}) ORDER BY ${by}`;
@@ -211,8 +233,13 @@ function stateFilter(state: State): Filter {
 }
 
 /** Each count is read from one index alone, so an account may be in several. */
-export function countAccounts(db: Database, nowMs: number): Record<'all' | (typeof OWN_STATES)[number]['state'], number> {
-  const counts = OWN_STATES.map(({ state, index, term }) => `(${rowsBy(index, term, 'count(*)')}) AS ${state}`);
+export function countAccounts(
+  db: Database,
+  nowMs: number,
+): Record<'all' | (typeof OWN_STATES)[number]['state'], number> {
+  const counts = OWN_STATES.map(
+    ({ state, index, term }) => `(${rowsBy(index, term, 'count(*)')}) AS ${state}`,
+  );
   const text = `SELECT (SELECT count(*) FROM accounts) AS "all", ${counts.join(', ')}`;
   return sql<ReturnType<typeof countAccounts>>(db, text).get({ nowMs })!;
 }

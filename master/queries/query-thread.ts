@@ -6,7 +6,12 @@ import { lowerThreadPriority, keepCacheSmall } from '../storage/thread.js';
 import { amountsByAgent } from '../storage/account-usage.js';
 import { listAccountHistory } from './account-history.js';
 import { listExpiring, sweepAccounts } from './account-watch.js';
-import { countAccounts, countAccountsOfPlans, findRemovedAccount, listAccounts } from './accounts.js';
+import {
+  countAccounts,
+  countAccountsOfPlans,
+  findRemovedAccount,
+  listAccounts,
+} from './accounts.js';
 import { listCounters, listCountersOf, rankCounters, searchUids } from './counters.js';
 import { listHistory } from './history.js';
 import { listEndedCycles } from './invoice.js';

@@ -17,7 +17,9 @@ function seedAccounts({ dbDir, dbFile }: Master, count: number) {
   mkdirSync(dbDir, { recursive: true });
   const db = openDatabase(dbFile, LEDGER_SCHEMA);
   const indexes = db
-    .prepare<[], { name: string; sql: string }>("SELECT name, sql FROM sqlite_schema WHERE name LIKE 'accounts_by_%'")
+    .prepare<[], { name: string; sql: string }>(
+      "SELECT name, sql FROM sqlite_schema WHERE name LIKE 'accounts_by_%'",
+    )
     .all();
   db.exec(`PRAGMA cache_size = -400000; BEGIN; ${indexes.map(({ name }) => `DROP INDEX ${name};`).join('')}
     WITH RECURSIVE numbers(i) AS (SELECT 0 UNION ALL SELECT i + 1 FROM numbers WHERE i + 1 < ${count}),
@@ -46,12 +48,14 @@ export default {
     const master = await fleet.master({ rules: '* * CHECK 0 1h - - -', start: false });
     seedAccounts(master, count);
     await master.start();
-    for (const plan of ['usual', 'rare']) await master.send('PUT', `plans/${plan}`, { total: '1t' });
+    for (const plan of ['usual', 'rare'])
+      await master.send('PUT', `plans/${plan}`, { total: '1t' });
 
     const page = (query: string, wanted?: number) => () =>
       timedMs(async () => {
         const { items } = await master.api<Page<AccountAnswer>>(`accounts?limit=${PAGE}&${query}`);
-        if (items.length !== (wanted ?? items.length)) throw new Error(`${query}: ${items.length} accounts`);
+        if (items.length !== (wanted ?? items.length))
+          throw new Error(`${query}: ${items.length} accounts`);
       });
     const from = (sort: string, value: unknown, row: number) =>
       `sort=${sort}&cursor=${Buffer.from(JSON.stringify({ sort, value, row })).toString('base64url')}`;
@@ -65,10 +69,10 @@ export default {
       'a rare plan, by usage': page('plan=rare&sort=used', Math.min(PAGE, count / 1000)),
       'search, one match': page(`q=mail${count - 1}@&sort=-used`, 1),
       'search, no match': page('q=nobody', 0),
-      // These two have many matches, but all at the far end of the order, so their pages may be short.
-      'search, matches at the end': page('q=customer9'),
-      'expired, latest end first': page('state=expired&sort=-expires'),
+      'search, matches at the end': page('q=customer9', PAGE),
+      'expired, latest end first': page('state=expired&sort=-expires', PAGE),
     });
-    for (const [label, samples] of Object.entries(answers)) bench.figure(label, samples, 'ms', { atMost: 200 });
+    for (const [label, samples] of Object.entries(answers))
+      bench.figure(label, samples, 'ms', { atMost: 200 });
   },
 } satisfies Benchmark;

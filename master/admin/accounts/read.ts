@@ -44,7 +44,8 @@ export const listRoute = getRoute(
     cursor: cursor({
       sort: v.string(),
       value: v.union([v.string(), v.number()]),
-      row: WHOLE_NUMBER, walks: v.optional(v.literal(true)),
+      row: WHOLE_NUMBER,
+      walks: v.optional(v.literal(true)),
     }),
   },
   async (

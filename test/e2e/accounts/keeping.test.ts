@@ -12,14 +12,19 @@ const RULES = '* * CHECK 0 1h - - -';
 async function everything(server: Master) {
   // The audit comes first, as it brings the tables up to date.
   const audit = await server.send('GET', 'audit');
-  const [accounts, plans, tokens] = await Promise.all(['accounts', 'plans', 'tokens'].map((route) => server.send('GET', route)));
+  const [accounts, plans, tokens] = await Promise.all(
+    ['accounts', 'plans', 'tokens'].map((route) => server.send('GET', route)),
+  );
   // Each server has its own order for accounts of one name.
   accounts.items.sort((a: { name: string }, b: { name: string }) => a.name.localeCompare(b.name));
   return { audit, accounts, plans, tokens };
 }
 
 const usedOnce = (server: Master, name: string, bytes: number) =>
-  until('the reports', async () => (await server.send('GET', `accounts/${name}`)).usage.total.used === bytes);
+  until(
+    'the reports',
+    async () => (await server.send('GET', `accounts/${name}`)).usage.total.used === bytes,
+  );
 
 test('accounts, plans, tokens and ids survive a failover, a restart and a restore', async () => {
   const fleet = cluster();
@@ -30,7 +35,11 @@ test('accounts, plans, tokens and ids survive a failover, a restart and a restor
   const topup = { bytes: '1m', id: 'paid' };
   const renewal = { id: 'renewed' };
   await master.send('PUT', 'plans/basic', { total: '1m', length: '30d' });
-  await master.send('PUT', 'accounts/ann', { plan: 'basic', password: 'a secret', uids: ['10.0.0.0/8'] });
+  await master.send('PUT', 'accounts/ann', {
+    plan: 'basic',
+    password: 'a secret',
+    uids: ['10.0.0.0/8'],
+  });
   await master.send('PUT', 'accounts/gone', {});
   await master.send('DELETE', 'accounts/gone');
   const { token } = await master.send('PUT', 'tokens/shop', { role: 'support' });
@@ -39,7 +48,9 @@ test('accounts, plans, tokens and ids survive a failover, a restart and a restor
   await agent.use('10.1.2.3', 700);
   await Promise.all(servers.map((server) => usedOnce(server, 'ann', 700)));
   const before = await everything(master);
-  await expect(replica.send('PUT', 'accounts/bob', {})).rejects.toThrow('409 this server is a replica');
+  await expect(replica.send('PUT', 'accounts/bob', {})).rejects.toThrow(
+    '409 this server is a replica',
+  );
   const backup = join(fleet.dir, 'backup.db');
   await master.cli('backup', backup);
 
@@ -64,9 +75,13 @@ test('accounts, plans, tokens and ids survive a failover, a restart and a restor
 }, 180_000);
 
 test('both sides of a split change accounts, and all servers end with the same', async () => {
-  const { servers, near, far, split, heal } = await splittable(RULES, 'outage_allowance 0\nmaster_timeout 30');
+  const { servers, near, far, split, heal } = await splittable(
+    RULES,
+    'outage_allowance 0\nmaster_timeout 30',
+  );
   const first = await soleMaster(servers, 2);
-  for (const name of ['ann', 'bob']) await first.send('PUT', `accounts/${name}`, { total: '10m', expires_at: '30d' });
+  for (const name of ['ann', 'bob'])
+    await first.send('PUT', `accounts/${name}`, { total: '10m', expires_at: '30d' });
   await first.send('PUT', 'plans/old', { day: '1m' });
   const { master, others } = await split();
   const rival = await soleMaster(others, 1);
@@ -84,19 +99,33 @@ test('both sides of a split change accounts, and all servers end with the same',
   await rival.send('PATCH', 'accounts/bob', { total: '1g' });
   await master.send('DELETE', 'plans/old');
   await rival.send('PATCH', 'accounts/cy', { plan: 'old' });
-  expect([(await near.get('ann', MIB)).bytes, (await far.get('ann', 2 * MIB)).bytes]).toEqual([MIB, 2 * MIB]);
+  expect([(await near.get('ann', MIB)).bytes, (await far.get('ann', 2 * MIB)).bytes]).toEqual([
+    MIB,
+    2 * MIB,
+  ]);
 
   const healed = await heal();
   await Promise.all(servers.map((server) => usedOnce(server, 'ann', 3 * MIB)));
   const [merged, ...rest] = await Promise.all(servers.map(everything));
   expect(rest).toEqual([merged, merged]);
-  const byName = Object.fromEntries(merged.accounts.items.map((one: { name: string }) => [one.name, one]));
+  const byName = Object.fromEntries(
+    merged.accounts.items.map((one: { name: string }) => [one.name, one]),
+  );
   const [twin] = Object.keys(byName).filter((name) => name.startsWith('twin~'));
   expect(Object.keys(byName).sort()).toEqual(['ann', 'cy', 'twin', twin]);
-  expect(byName.ann).toMatchObject({ note: 'from one side', day: 5 * MIB, usage: { total: { limit: 11 * MIB } } });
+  expect(byName.ann).toMatchObject({
+    note: 'from one side',
+    day: 5 * MIB,
+    usage: { total: { limit: 11 * MIB } },
+  });
   expect(byName.ann.next_term.expires_at).toBe(byName.ann.expires_at);
   expect(byName.cy.effective.day).toBe(MIB);
 
-  expect((await healed.send('POST', `accounts/${twin}/rename`, { name: 'twin2' })).account.name).toBe('twin2');
-  expect((await healed.send('PATCH', 'plans/old', {})).plan).toMatchObject({ day: MIB, accounts: 1 });
+  expect(
+    (await healed.send('POST', `accounts/${twin}/rename`, { name: 'twin2' })).account.name,
+  ).toBe('twin2');
+  expect((await healed.send('PATCH', 'plans/old', {})).plan).toMatchObject({
+    day: MIB,
+    accounts: 1,
+  });
 }, 180_000);

@@ -19,7 +19,9 @@ const TOTAL = 10 * MIB;
 
 const shared = sharedCluster(async (fleet, sitePort) => {
   const master = await fleet.master({ rules: RULES, config: 'zone 1 rate=20k' });
-  const edges = await Promise.all([0, 1, 2].map((i) => startEdge(fleet, master, sitePort, { name: `edge-${i}` })));
+  const edges = await Promise.all(
+    [0, 1, 2].map((i) => startEdge(fleet, master, sitePort, { name: `edge-${i}` })),
+  );
   return { master, edges };
 });
 
@@ -43,7 +45,9 @@ const show = (name: string) => shared.master.send('GET', `accounts/${name}`);
 const statusesOf = (uid: string, site = 'a.example') =>
   Promise.all([0, 1, 2].map(async (edge) => (await fetchAt(edge, uid, site, 1)).status));
 const untilAll = (status: number, uid: string, site?: string) =>
-  until(`${status} for ${uid}`, async () => (await statusesOf(uid, site)).every((one) => one === status));
+  until(`${status} for ${uid}`, async () =>
+    (await statusesOf(uid, site)).every((one) => one === status),
+  );
 
 function expectNearly(total: number, bytes: number) {
   expect(bytes).toBeLessThanOrEqual(total);
@@ -75,7 +79,10 @@ test('48 downloads over three agents, three sites and two UIDs get the total, an
   expect((await master.send('GET', 'accounts/ann/history?by=month')).items).toEqual([
     { period: '2026-06', starts_at: '2026-06-01T00:00:00Z', down: TOTAL, up: 0, charged: TOTAL },
   ]);
-  await until('the list', async () => (await master.send('GET', 'accounts?state=spent&q=ann')).items.length);
+  await until(
+    'the list',
+    async () => (await master.send('GET', 'accounts?state=spent&q=ann')).items.length,
+  );
   expect((await master.cli('why', 'ann-phone')).stdout).toContain(
     'ann-phone: blocked\n  The total limit of the account ann is spent (10 MiB of 10 MiB). Requests get 429',
   );
@@ -85,7 +92,11 @@ test('48 downloads over three agents, three sites and two UIDs get the total, an
   expect((await fetchAt(0, 'ann', 'a.example', 8 * MIB)).bytes).toBe(MIB);
   await usedOnce('ann', TOTAL + MIB);
   const { account } = await master.send('POST', 'accounts/ann/renew', {});
-  expect(account).toMatchObject({ state: 'active', next_term: null, usage: { total: { used: 0, limit: TOTAL } } });
+  expect(account).toMatchObject({
+    state: 'active',
+    next_term: null,
+    usage: { total: { used: 0, limit: TOTAL } },
+  });
   await untilAll(200, 'ann');
 });
 
@@ -100,20 +111,33 @@ test('two members get the total of their pool', async () => {
     state: 'spent',
     usage: { total: { used: totalBytes(downloads.filter((_, i) => i % 2 === 0)) } },
   });
-  expect((await shared.master.send('GET', 'user?uid=mum')).reasons[0]).toContain('pool family is spent');
+  expect((await shared.master.send('GET', 'user?uid=mum')).reasons[0]).toContain(
+    'pool family is spent',
+  );
 });
 
 test('with weights the charged bytes make the total, and a free site stays open', async () => {
-  const weights: Record<string, number> = { 'a.example': 1, 'double.example': 2, 'half.example': 0.5 };
+  const weights: Record<string, number> = {
+    'a.example': 1,
+    'double.example': 2,
+    'half.example': 0.5,
+  };
   await add('wes', { total: TOTAL, uids: 'wes-phone' });
   const downloads = await downloadAll(['wes', 'wes-phone'], Object.keys(weights));
-  expectNearly(TOTAL, downloads.reduce((sum, { site, bytes }) => sum + bytes * weights[site], 0));
+  expectNearly(
+    TOTAL,
+    downloads.reduce((sum, { site, bytes }) => sum + bytes * weights[site], 0),
+  );
   expectNearly(TOTAL, await usedOnce('wes', 0.99 * TOTAL));
   expect((await fetchAt(0, 'wes', 'free.example', MIB)).bytes).toBe(MIB);
 
   await shared.master.send('PATCH', 'accounts/wes', { total: MIB });
   const explain = (dst: string) => shared.master.send('GET', `explain?uid=wes&dst=${dst}`);
-  expect(await explain('free.example')).toMatchObject({ state: 'ok', weight: 0, account: { state: 'spent' } });
+  expect(await explain('free.example')).toMatchObject({
+    state: 'ok',
+    weight: 0,
+    account: { state: 'spent' },
+  });
   expect(await explain('double.example')).toMatchObject({ state: 'blocked', weight: 2 });
   await shared.master.send('PATCH', 'accounts/wes', { suspended: true });
   expect(await explain('free.example')).toMatchObject({ state: 'blocked' });
@@ -129,19 +153,29 @@ test.each([
   await add(name, { total: '1g', pool: `${name}-pool` });
   const flowing = new Set();
   // At the zone's speed, each would take longer than the test may.
-  const open = [0, 1, 2].map((edge) => fetchAt(edge, name, 'slow.example', 100 * MIB, () => flowing.add(edge)));
+  const open = [0, 1, 2].map((edge) =>
+    fetchAt(edge, name, 'slow.example', 100 * MIB, () => flowing.add(edge)),
+  );
   await until('all three to flow', () => flowing.size === 3);
   await shared.master.send('PATCH', `accounts/${changed}`, fields);
-  for (const one of await Promise.all(open)) expect(one).toMatchObject({ status: 200, complete: false });
+  for (const one of await Promise.all(open))
+    expect(one).toMatchObject({ status: 200, complete: false });
   expect(await statusesOf(name)).toEqual([403, 403, 403]);
 });
 
 test('a term that starts on use gets its end from the first byte, and a rename keeps the usage', async () => {
   const { master } = shared;
   await master.send('PUT', 'plans/trial', { total: '1m', length: '7d', starts_on_use: true });
-  expect((await add('tom', { plan: 'trial' })).account).toMatchObject({ starts_at: null, expires_at: null, length: '7d' });
+  expect((await add('tom', { plan: 'trial' })).account).toMatchObject({
+    starts_at: null,
+    expires_at: null,
+    length: '7d',
+  });
   await fetchAt(0, 'tom', 'a.example', KIB);
-  const { starts_at, expires_at } = await until('a start', async () => (await show('tom')).starts_at && show('tom'));
+  const { starts_at, expires_at } = await until(
+    'a start',
+    async () => (await show('tom')).starts_at && show('tom'),
+  );
   expect(Date.parse(expires_at) - Date.parse(starts_at)).toBe(7 * 86_400_000);
 
   await master.api('accounts/tom/rename', { name: 'thomas' });
@@ -152,6 +186,7 @@ test('a term that starts on use gets its end from the first byte, and a rename k
   await master.send('DELETE', 'accounts/thomas');
   expect((await master.send('GET', 'history?uid=tom')).items).toHaveLength(1);
   await master.send('DELETE', 'accounts/thomas?erase=1');
-  for (const uid of ['tom', 'thomas']) expect((await master.send('GET', `history?uid=${uid}`)).items).toEqual([]);
+  for (const uid of ['tom', 'thomas'])
+    expect((await master.send('GET', `history?uid=${uid}`)).items).toEqual([]);
   expect(JSON.stringify(await master.send('GET', 'audit'))).not.toMatch(/\btom\b|thomas/);
 });

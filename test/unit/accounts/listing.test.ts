@@ -1,6 +1,11 @@
 import Sqlite from 'better-sqlite3';
 import { afterEach, expect, onTestFinished, test, vi } from 'vitest';
-import { ACCOUNT_SORTS, ACCOUNT_STATES, countAccounts, listAccounts } from '../../../master/queries/accounts.js';
+import {
+  ACCOUNT_SORTS,
+  ACCOUNT_STATES,
+  countAccounts,
+  listAccounts,
+} from '../../../master/queries/accounts.js';
 import { LEDGER_SCHEMA } from '../../../master/storage/schema.js';
 
 const NOW = 1000;
@@ -18,7 +23,9 @@ const accounts = Array.from({ length: COUNT }, (_, i) => ({
   used: i % 4 === 0 ? i : 0,
   last_seen: i % 4 === 0 ? i % 10 : null,
   spent: i % 41 === 3 ? NOW + 1 : i % 2,
-  body: JSON.stringify({ values: { uids: [`port-${i}`], note: i % 300 === 0 ? 'Paid 100%' : '100 paid' } }),
+  body: JSON.stringify({
+    values: { uids: [`port-${i}`], note: i % 300 === 0 ? 'Paid 100%' : '100 paid' },
+  }),
 }));
 type Account = (typeof accounts)[number];
 
@@ -41,7 +48,10 @@ type Listing = Parameters<typeof listAccounts>[1];
 
 const FILTERS: [Partial<Listing>, (account: Account) => boolean][] = [
   [{}, () => true],
-  ...ACCOUNT_STATES.map((state): (typeof FILTERS)[number] => [{ state }, (one) => stateOf(one) === state]),
+  ...ACCOUNT_STATES.map((state): (typeof FILTERS)[number] => [
+    { state },
+    (one) => stateOf(one) === state,
+  ]),
   [{ plan: 'rare' }, ({ plan }) => plan === 'rare'],
   [{ plan: 'usual', state: 'active' }, (one) => one.plan === 'usual' && stateOf(one) === 'active'],
   [{ pool: 'id-2' }, ({ pool }) => pool === 'id-2'],
@@ -53,7 +63,8 @@ const FILTERS: [Partial<Listing>, (account: Account) => boolean][] = [
 
 function allPages(listing: Omit<Listing, 'nowMs'>) {
   const pages = [listAccounts(db, { ...listing, nowMs: NOW })];
-  for (let from; (from = pages.at(-1)!.next); ) pages.push(listAccounts(db, { ...listing, from, nowMs: NOW }));
+  for (let from; (from = pages.at(-1)!.next);)
+    pages.push(listAccounts(db, { ...listing, from, nowMs: NOW }));
   return pages.map(({ rows }) => rows);
 }
 
@@ -61,14 +72,18 @@ afterEach(() => vi.restoreAllMocks());
 
 test.each(ACCOUNT_SORTS)('pages by %s give each match once and in order, both ways', (sort) => {
   const valueOf = (one: Account) => one[sort] ?? (sort === 'expires' ? Infinity : 0);
-  const sorted = accounts.toSorted((a, b) => Number(valueOf(a) > valueOf(b)) - Number(valueOf(a) < valueOf(b)));
+  const sorted = accounts.toSorted(
+    (a, b) => Number(valueOf(a) > valueOf(b)) - Number(valueOf(a) < valueOf(b)),
+  );
   for (const [filter, matches] of FILTERS) {
     const wanted = sorted.filter(matches).map(({ id }) => id);
     expect(wanted.length).toBeGreaterThan(20);
     const count = Math.ceil(wanted.length / 3.5);
     for (const descending of [false, true]) {
       const found = allPages({ ...filter, sort, descending, count }).flat();
-      expect(found.join(), JSON.stringify(filter)).toBe((descending ? wanted.toReversed() : wanted).join());
+      expect(found.join(), JSON.stringify(filter)).toBe(
+        (descending ? wanted.toReversed() : wanted).join(),
+      );
     }
   }
 });
@@ -101,15 +116,25 @@ test.each([
   onTestFinished(() => void db.exec('ROLLBACK'));
   for (const descending of [false, true]) {
     const ids = allPages({ state: 'expired', sort: 'expires', descending, count: 1000 }).flat();
-    expect([ids.length, new Set(ids).size]).toEqual(Array(2).fill(COUNT * (pool === "'id-2'" ? 0.9 : 0.8)));
+    expect([ids.length, new Set(ids).size]).toEqual(
+      Array(2).fill(COUNT * (pool === "'id-2'" ? 0.9 : 0.8)),
+    );
   }
 });
 
 test('a search whose first matches all fail another filter goes on to the later ones', () => {
-  db.exec("BEGIN; UPDATE accounts SET suspended = 0, pool = NULL, expires_ms = NULL, spent_until_ms = 0");
+  db.exec(
+    'BEGIN; UPDATE accounts SET suspended = 0, pool = NULL, expires_ms = NULL, spent_until_ms = 0',
+  );
   db.exec("UPDATE accounts SET suspended = 1 WHERE name < 'user-95'");
   onTestFinished(() => void db.exec('ROLLBACK'));
-  const pages = allPages({ text: 'user', state: 'active', sort: 'name', descending: false, count: 100 });
+  const pages = allPages({
+    text: 'user',
+    state: 'active',
+    sort: 'name',
+    descending: false,
+    count: 100,
+  });
   expect(pages[0]).toEqual([]);
   expect(pages.flat()).toHaveLength(accounts.filter(({ name }) => name >= 'user-95').length);
 });
