@@ -2,6 +2,7 @@ import { Command } from 'commander';
 import { DEFAULT_AGENT_CONFIG, loadAgentConfig } from '../../shared/config/agent.js';
 import { DEFAULT_MASTER_CONFIG, loadMasterConfig } from '../../shared/config/master.js';
 import { runDaemon } from '../../shared/daemon/run.js';
+import { parseInteger } from '../../shared/text/values.js';
 
 const MASTER_HELP = `
 SIGUSR1 or SIGHUP reloads the rules and zones. SIGTERM or SIGINT stops it.
@@ -53,9 +54,11 @@ All of it is on loopback and in a temporary folder. Ctrl-C stops it and removes 
 export function demoCommand(): Command {
   return new Command('demo')
     .description('run a master, two agents and a sample site, with commands to try')
+    .option('--first-port <port>', 'take ports from this one on, or with 0 any free ports')
     .addHelpText('after', DEMO_HELP)
-    .action(async () => {
+    .action(async ({ firstPort }: { firstPort?: string }) => {
+      const first = firstPort === undefined ? undefined : parseInteger(firstPort, 'a port', 0, 65_535);
       const { runDemo } = await import('../demo/demo.js');
-      await runDemo();
+      await runDemo(first);
     });
 }

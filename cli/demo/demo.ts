@@ -2,6 +2,7 @@ import { join } from 'node:path';
 import { readToken } from '../../master/token-file.js';
 import { Teardown } from '../../shared/daemon/teardown.js';
 import { print } from '../output.js';
+import { addSampleAccounts } from './accounts.js';
 import { Daemons } from './daemons.js';
 import { makeFolder, removeFolder, writeFiles } from './files.js';
 import { guide } from './guide.js';
@@ -10,7 +11,7 @@ import { startSite, startTraffic } from './traffic.js';
 
 const STOP_SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
 
-export async function runDemo(): Promise<void> {
+export async function runDemo(firstPort: number | undefined): Promise<void> {
   // The handlers stay, since under `npm start` one Ctrl-C arrives twice.
   const stopped = new Promise<void>((stop) => {
     for (const signal of STOP_SIGNALS) process.on(signal, () => stop());
@@ -21,7 +22,7 @@ export async function runDemo(): Promise<void> {
     const folder = makeFolder();
     teardown.defer(() => removeFolder(folder));
     const site = teardown.add(await startSite());
-    const ports = await choosePorts();
+    const ports = await choosePorts(firstPort);
     const { masterConfig, agentConfigs, rulesFile } = writeFiles(folder, ports, site.port);
 
     const daemons = teardown.add(new Daemons());
@@ -31,10 +32,11 @@ export async function runDemo(): Promise<void> {
       ...ports.agents.map(({ api }, i) => daemons.start('local', agentConfigs[i]!, api)),
     ]);
     if (!(await Promise.race([started, over]))) return;
+    const token = readToken(join(folder, 'db', 'admin.token'));
+    await addSampleAccounts(ports.admin, token);
 
     teardown.defer(startTraffic(ports.agents.map(({ proxy }) => proxy)));
-    const token = readToken(join(folder, 'db', 'admin.token'));
-    await print(guide({ ports, masterConfig, rulesFile, token }));
+    await print(guide({ ports, sitePort: site.port, masterConfig, rulesFile, token }));
     await over;
   } finally {
     await teardown.run();

@@ -26,6 +26,9 @@ carol    *.video.example CHECK   0          2m    -   -
 *        blog.example    HOSTING 0          256m  -   -        exhausted=1
 
 *        ads.example     DENY
+
+# No rule limits this site, so only an account does.
+*        localhost       ALLOW   0
 `;
 
 export interface Files {
@@ -61,13 +64,15 @@ export function writeFiles(folder: string, ports: Ports, sitePort: number): File
       'master.conf',
       `main_server_port ${ports.link}`,
       `admin_port ${ports.admin}`,
+      'portal_address 127.0.0.1',
+      `portal_port ${ports.portal}`,
       'rules_file rules.txt',
       'watch_rules 1',
       'wildcard_scope host',
       'zone 1 rate=256k',
       'log_common master.log',
     ),
-    agentConfigs: ports.agents.map(({ api, proxy }, i) => {
+    agentConfigs: ports.agents.map(({ api, proxy, forward }, i) => {
       const name = `agent-${i + 1}`;
       return write(
         `${name}.conf`,
@@ -76,6 +81,7 @@ export function writeFiles(folder: string, ports: Ports, sitePort: number): File
         `local_server_port ${api}`,
         `state_dir ${name}/`,
         `reverse_proxy 127.0.0.1:${proxy} http://127.0.0.1:${sitePort} uid=query:uid`,
+        `forward_proxy 127.0.0.1:${forward} auth=accounts allow=127.0.0.1/32`,
         `log_common ${name}.log`,
       );
     }),

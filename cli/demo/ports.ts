@@ -4,11 +4,15 @@ import { createServer, type AddressInfo, type Server } from 'node:net';
 export interface Ports {
   readonly link: number;
   readonly admin: number;
-  readonly agents: readonly { readonly api: number; readonly proxy: number }[];
+  readonly portal: number;
+  readonly agents: readonly { readonly api: number; readonly proxy: number; readonly forward: number }[];
 }
 
-/** The demo takes the usual ports where they are free, and any free ports otherwise. */
-export async function choosePorts(): Promise<Ports> {
+/**
+ * The demo prefers the usual ports, or those from `first` on. It takes any free port in place of one
+ * that is in use, and for all of them if `first` is 0.
+ */
+export async function choosePorts(first: number | undefined): Promise<Ports> {
   // Each port is held until all are chosen, so that none is chosen twice.
   const held: Server[] = [];
   const hold = async (port: number): Promise<number> => {
@@ -17,14 +21,16 @@ export async function choosePorts(): Promise<Ports> {
     held.push(server);
     return (server.address() as AddressInfo).port;
   };
-  const prefer = (port: number): Promise<number> => hold(port).catch(() => hold(0));
+  const prefer = (usual: number): Promise<number> =>
+    hold(first === undefined ? usual : first && first + held.length).catch(() => hold(0));
   try {
     return {
-      link: await prefer(8005),
       admin: await prefer(8006),
+      link: await prefer(8005),
+      portal: await prefer(8007),
       agents: [
-        { api: await prefer(12000), proxy: await prefer(8081) },
-        { api: await prefer(12001), proxy: await prefer(8082) },
+        { api: await prefer(12000), proxy: await prefer(8081), forward: await prefer(8083) },
+        { api: await prefer(12001), proxy: await prefer(8082), forward: await prefer(8084) },
       ],
     };
   } finally {

@@ -9,12 +9,13 @@ import type { Cancel } from '../../shared/clock.js';
 
 type Visit = readonly [uid: string, host: string, kib: number];
 
-/** These visits take carol to her limit, and dave past the limit of the shadow rule. */
+/** These visits take carol and grace to their limits, and dave past the limit of the shadow rule. */
 const FIRST_VISITS: readonly Visit[] = [
   ['carol', 'eu.video.example', 3072],
   ['dave', 'files.example', 5120],
   ['bob', 'eu.video.example', 4096],
   ['erin', 'blog.example', 512],
+  ['grace', 'files.example', 4096],
 ];
 
 /** Each size here is a maximum. No visit is ann's, because the guide leaves her to the user. */

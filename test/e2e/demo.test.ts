@@ -5,23 +5,24 @@ import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
 import { MIB } from '../../shared/bytes.js';
 import { TEST_CLOCK_ENV } from '../support/date.js';
+import { freePort } from '../support/ports.js';
 import { Child, run, weir, WEIR } from '../support/process.js';
 import { describeWith } from '../support/programs.js';
 import { scratch } from '../support/scratch.js';
 import { until } from '../support/wait.js';
 
-function spawnDemo() {
+function spawnDemo(firstPort = 0) {
   // The printed commands have to survive such a name.
   const tmp = join(scratch(), "it's temporary");
   mkdirSync(tmp);
   const env = { ...TEST_CLOCK_ENV, TMPDIR: tmp };
-  const demo = new Child(process.execPath, [WEIR, 'demo'], { env });
+  const demo = new Child(process.execPath, [WEIR, 'demo', '--first-port', `${firstPort}`], { env });
   onTestFinished(async () => void (await demo.kill('SIGTERM')));
   return { demo, files: () => readdirSync(tmp, { recursive: true }) as string[] };
 }
 
-async function startDemo() {
-  const { demo, files } = spawnDemo();
+async function startDemo(firstPort?: number) {
+  const { demo, files } = spawnDemo(firstPort);
   await until('the guide', () => !demo.running || demo.stdout.includes('Ctrl-C'), 60_000);
   expect(demo.stderr).toBe('');
   const origins = [...new Set(demo.stdout.match(/http:\/\/127\.0\.0\.1:\d+/g))];
@@ -49,8 +50,21 @@ describeWith(['curl'], 'the printed guide', () => {
       { status: 0, stdout: `${6 * MIB} bytes\n` },
       { status: 18, stdout: `${4 * MIB} bytes\n` },
       { status: 0, stdout: expect.stringContaining('Your monthly quota of 10 MiB is used up') },
+      { status: 0, stdout: expect.stringMatching(/zoe: active[^]*http:\/\/127.0.0.1:\d+\/\S+/) },
+      { status: 0, stdout: `${5 * MIB} bytes\n` },
+      { status: 18, stdout: `${3 * MIB} bytes\n` },
+      { status: 0, stdout: expect.stringMatching(/8 MiB.* used up/) },
+      { status: 0, stdout: expect.stringContaining('8 MiB of 13 MiB') },
+      { status: 0, stdout: `${5 * MIB} bytes\n` },
     ]);
     expect(await used('ann')).toBe(10 * MIB);
+    const { items } = await (await fetch(`${origin}/api/accounts`, { headers })).json();
+    expect(Object.fromEntries(items.map(({ name, state }) => [name, state]))).toMatchObject({
+      bob: 'active',
+      grace: 'spent',
+      heidi: 'suspended',
+      ivan: 'expired',
+    });
 
     expect(await listening()).toBe(3);
     expect(await demo.kill('SIGINT')).toBe(0);
@@ -59,12 +73,12 @@ describeWith(['curl'], 'the printed guide', () => {
 });
 
 test('it avoids a port in use, and leaves nothing when killed outright', async () => {
-  // If another program has the port, that serves as well.
-  const squatter = createServer().listen(8006, '127.0.0.1');
-  await once(squatter, 'listening').catch(() => {});
+  const port = await freePort();
+  const squatter = createServer().listen(port, '127.0.0.1');
+  await once(squatter, 'listening');
   onTestFinished(() => void squatter.close());
-  const { demo, files, listening } = await startDemo();
-  expect(demo.stdout).not.toContain(':8006/');
+  const { demo, files, listening } = await startDemo(port);
+  expect(demo.stdout).not.toContain(`:${port}/`);
   expect(await listening()).toBe(3);
 
   await demo.kill('SIGKILL');
@@ -81,6 +95,6 @@ test('Ctrl-C during the start leaves nothing', async () => {
 
 test('without a temporary folder it says so', async () => {
   const env = { ...process.env, TMPDIR: join(scratch(), 'absent') };
-  const { status, stderr } = await weir(['demo'], { env });
+  const { status, stderr } = await weir(['demo', '--first-port', '0'], { env });
   expect([status, stderr]).toEqual([1, expect.stringMatching(/^cannot make a temporary .*\n$/)]);
 });

@@ -84,7 +84,7 @@ async function tryDemo(cwd: string, program: string, ...args: string[]) {
 }
 
 async function tryCommand(weir: string) {
-  await tryDemo('/', weir, 'demo');
+  await tryDemo('/', weir, 'demo', '--first-port', '0');
   const fleet = cluster();
   const master = await fleet.master({ rules: '* * CHECK 0 1h 1g - -', start: false });
   const agent = await fleet.agent(master, { start: false });
@@ -120,7 +120,7 @@ describeWith(['git', 'tar'], 'installing', () => {
   test('in a fresh clone npm start installs and builds, and only a change builds again', async () => {
     const builds = (output: string) => output.match(/^Building\.$/gm)?.length ?? 0;
     const pretest = async () => (await succeed(at('clone'), 'npm', 'run', 'pretest')).stderr;
-    expect(builds(await tryDemo(at('clone'), 'npm', 'start'))).toBe(1);
+    expect(builds(await tryDemo(at('clone'), 'npm', 'start', '--', '--first-port', '0'))).toBe(1);
     expect(await pretest()).not.toMatch(/Building|Installing/);
     expect((await succeed(at('clone'), 'git', 'status', '--porcelain')).stdout).toBe('');
 
