@@ -1,4 +1,5 @@
 import { ACCOUNT } from '../../shared/accounts/counters.js';
+import { isAccountUnit } from '../../shared/accounts/counters.js';
 import { quarterAt } from '../../shared/calendar.js';
 import type { Clock } from '../../shared/clock.js';
 import { sum } from '../../shared/collections.js';
@@ -27,6 +28,8 @@ export class AgentTraffic {
     // An old backlog is not live traffic, so it adds nothing to the rate.
     const oldestLive = quarterAt(this.clock.wallMs()) - 1;
     for (const usage of report.usage) {
+      // An account's rows repeat bytes that the sites' rows have.
+      if (isAccountUnit(usage.unit)) continue;
       if (usage.unit === ACCOUNT) continue;
       for (const direction of ['down', 'up'] as const) {
         const bytes = sum(usage[direction]);

@@ -18,6 +18,8 @@ test("each agent's address, version and traffic show, also once it is away", asy
   const busy = await fleet.agent(servers, { name: 'busy' });
   await fleet.agent(servers, { name: 'idle' });
   const master = await soleMaster(servers, 2);
+  // An account's bytes are reported a second time, for its own counter.
+  await master.send('PUT', 'accounts/ann', { total: '1g' });
   await busy.use('ann', 5 * MIB);
   const link = { address: '127.0.0.1', version };
   await agentsOf(master).toMatchObject([
