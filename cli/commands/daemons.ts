@@ -57,7 +57,8 @@ export function demoCommand(): Command {
     .option('--first-port <port>', 'take ports from this one on, or with 0 any free ports')
     .addHelpText('after', DEMO_HELP)
     .action(async ({ firstPort }: { firstPort?: string }) => {
-      const first = firstPort === undefined ? undefined : parseInteger(firstPort, 'a port', 0, 65_535);
+      const first =
+        firstPort === undefined ? undefined : parseInteger(firstPort, 'a port', 0, 65_535);
       const { runDemo } = await import('../demo/demo.js');
       await runDemo(first);
     });

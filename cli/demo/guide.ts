@@ -22,9 +22,11 @@ export function guide({ ports, sitePort, masterConfig, rulesFile, token }: Runni
   const download = `${curl} ${count}`;
   const password = generatePassword();
   // curl goes around even a proxy that it is given, for the hosts that this variable lists.
-  const viaProxy = process.env.no_proxy || process.env.NO_PROXY ? "curl --noproxy '' -x" : 'curl -x';
+  const viaProxy =
+    process.env.no_proxy || process.env.NO_PROXY ? "curl --noproxy '' -x" : 'curl -x';
   const [zoeAtFirst, zoeAtSecond] = ports.agents.map(
-    ({ forward }) => `${viaProxy} zoe:${password}@127.0.0.1:${forward} http://localhost:${sitePort}/5m`,
+    ({ forward }) =>
+      `${viaProxy} zoe:${password}@127.0.0.1:${forward} http://localhost:${sitePort}/5m`,
   );
   const [first, second] = ports.agents.map(({ proxy }) => `'http://127.0.0.1:${proxy}/6m?uid=ann'`);
   return `

@@ -5,7 +5,11 @@ export interface Ports {
   readonly link: number;
   readonly admin: number;
   readonly portal: number;
-  readonly agents: readonly { readonly api: number; readonly proxy: number; readonly forward: number }[];
+  readonly agents: readonly {
+    readonly api: number;
+    readonly proxy: number;
+    readonly forward: number;
+  }[];
 }
 
 /**

@@ -1,9 +1,8 @@
-import type { VNode } from 'preact';
+import type { ComponentChildren, VNode } from 'preact';
 import { useState } from 'preact/hooks';
 import { formatBytes } from '../../../shared/bytes.js';
 import type { WindowName } from '../../../shared/calendar.js';
-import type { HistoryRow } from '../../admin/answers.js';
-import { get, queryText, serverNowMs, type Answers } from '../data/api.js';
+import { get, pathOf, serverNowMs, type Answers, type Query } from '../data/api.js';
 import { SELDOM_MS, usePolled, useStatus } from '../data/live.js';
 import { Choice } from '../parts/inputs.js';
 import { Panel } from '../parts/layout.js';
@@ -15,16 +14,20 @@ import { keyOf, recentPeriods } from './periods.js';
 
 const SPANS = { quarter: '24 hours', day: '30 days', month: '12 months' };
 
-type Selection = { by: WindowName; of: 'users' | 'units'; uid?: string; unit: string };
+type Source = { route: 'history' | 'accounts/{name}/history'; query: Query };
 
-async function loadPoints(selection: Selection, timezone: string): Promise<Point[]> {
-  const periods = recentPeriods(selection.by, serverNowMs(), timezone);
-  const query = { ...selection, from: periods[0]!.key };
-  const rows = new Map<string, HistoryRow>();
+async function loadPoints(
+  { route, query }: Source,
+  by: WindowName,
+  timezone: string,
+): Promise<Point[]> {
+  const periods = recentPeriods(by, serverNowMs(), timezone);
+  const from = periods[0]!.key;
+  const rows = new Map<string, { down: number; up: number }>();
   let cursor: string | null = null;
   do {
-    const page: Answers['history'] = await get('history', { ...query, cursor });
-    for (const row of page.items) rows.set(keyOf(selection.by, row), row);
+    const page: Answers[typeof route] = await get(route, { ...query, by, from, cursor });
+    for (const row of page.items) rows.set(keyOf(by, row), row);
     cursor = page.next;
   } while (cursor);
   return periods.map(({ key, label }) => ({ label, down: 0, up: 0, ...rows.get(key) }));
@@ -35,14 +38,10 @@ async function loadPoints(selection: Selection, timezone: string): Promise<Point
  * be too high. Without a UID it shows the unit's total.
  */
 export function HistoryPanel({ uid, units }: { uid?: string; units: readonly string[] }): VNode {
-  const { timezone } = useStatus();
-  const [by, setBy] = useState<WindowName>('day');
   const [chosen, setChosen] = useState(units[0]!);
   const unit = units.includes(chosen) ? chosen : units[0]!;
-  const selection: Selection = { by, of: uid ? 'users' : 'units', uid, unit };
-  const history = usePolled(queryText(selection), () => loadPoints(selection, timezone), SELDOM_MS);
-  const tools = (
-    <>
+  return (
+    <History route="history" query={{ of: uid ? 'users' : 'units', uid, unit }}>
       {units.length > 1 && (
         <select
           aria-label="Site"
@@ -56,6 +55,23 @@ export function HistoryPanel({ uid, units }: { uid?: string; units: readonly str
           ))}
         </select>
       )}
+    </History>
+  );
+}
+
+export function AccountHistoryPanel({ name }: { name: string }): VNode {
+  return <History route="accounts/{name}/history" query={{ name }} />;
+}
+
+/** The children are more controls for the panel's heading. */
+function History({ children, ...source }: Source & { children?: ComponentChildren }): VNode {
+  const { timezone } = useStatus();
+  const [by, setBy] = useState<WindowName>('day');
+  const key = pathOf(source.route, { ...source.query, by });
+  const history = usePolled(key, () => loadPoints(source, by, timezone), SELDOM_MS);
+  const tools = (
+    <>
+      {children}
       <Choice label="Time shown" options={SPANS} value={by} onChange={setBy} />
     </>
   );

@@ -8,12 +8,18 @@ export const WINDOW_TITLES: Record<WindowName, string> = {
   quarter: 'Quarter hour',
 };
 
+/** An account has one more limit than a rule has: the total for its term. */
+export const LIMIT_TITLES = { total: 'Total', ...WINDOW_TITLES };
+
+export type LimitName = keyof typeof LIMIT_TITLES;
+
 /** A gauge shows a limit, or a window without one. Lists give neither effects nor top-ups. */
 export interface Gauge extends Partial<Pick<LimitDetail, 'effect' | 'topped_up'>> {
-  readonly window: WindowName;
+  readonly window: LimitName;
   readonly used: number;
   readonly limit: number | null;
-  readonly resets_at: string;
+  /** A total never resets. */
+  readonly resets_at: string | null;
 }
 
 export type Counter = CounterUsage | CounterDetail;

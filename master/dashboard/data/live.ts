@@ -2,7 +2,7 @@ import { createContext } from 'preact';
 import { useContext, useEffect, useState } from 'preact/hooks';
 import { messageOf } from '../../../shared/failure.js';
 import type { Status } from '../../admin/answers.js';
-import { get, queryText, serverNowMs, type Answers, type Query } from './api.js';
+import { get, pathOf, serverNowMs, type Answers, type Query } from './api.js';
 import { Observable } from './observable.js';
 
 /** Answers that come from the server's memory are cheap, so they are polled often. */
@@ -69,7 +69,7 @@ export function useLive<Route extends keyof Answers>(
   query: Query = {},
   pauseMs = SELDOM_MS,
 ): Live<Answers[Route]> {
-  return usePolled(route + queryText(query), () => get(route, query), pauseMs);
+  return usePolled(pathOf(route, query), () => get(route, query), pauseMs);
 }
 
 export const StatusContext = createContext<Live<Status>>({});

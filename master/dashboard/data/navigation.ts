@@ -2,7 +2,18 @@
 import { queryText, type Query } from './api.js';
 import { Observable } from './observable.js';
 
-export type PageName = '' | 'search' | 'user' | 'site' | 'rules' | 'shadow' | 'changes' | 'cluster';
+export type PageName =
+  | ''
+  | 'accounts'
+  | 'account'
+  | 'plans'
+  | 'search'
+  | 'user'
+  | 'site'
+  | 'rules'
+  | 'shadow'
+  | 'changes'
+  | 'cluster';
 
 export interface View {
   readonly page: string;

@@ -3,7 +3,7 @@ import { useContext } from 'preact/hooks';
 import { formatBytes } from '../../../shared/bytes.js';
 import type { Status } from '../../admin/answers.js';
 import { StatusContext } from '../data/live.js';
-import { Badge, Page, Panel, type Tone } from '../parts/layout.js';
+import { Badge, Facts, Page, Panel, type Tone } from '../parts/layout.js';
 import { Loaded } from '../parts/loaded.js';
 import { Name } from '../parts/names.js';
 import { Table } from '../parts/table.js';
@@ -47,14 +47,7 @@ function ThisServer({ role, ready, index, election, timezone, count }: Status): 
   };
   return (
     <Panel title="This server">
-      <dl class="facts">
-        {Object.entries(facts).map(([title, fact]) => (
-          <div>
-            <dt>{title}</dt>
-            <dd>{fact}</dd>
-          </div>
-        ))}
-      </dl>
+      <Facts facts={facts} />
     </Panel>
   );
 }

@@ -2,8 +2,9 @@ import type { VNode } from 'preact';
 import { useState } from 'preact/hooks';
 import { messageOf } from '../../../shared/failure.js';
 import { counted } from '../../../shared/text/words.js';
-import { post, Rejected } from '../data/api.js';
+import { Rejected, send } from '../data/api.js';
 import { refreshAll, useStatus } from '../data/live.js';
+import { useMay } from '../data/role.js';
 import { RequestCheck } from '../panels/request-check.js';
 import { Page, Panel } from '../parts/layout.js';
 import { Paged } from '../parts/loaded.js';
@@ -18,7 +19,7 @@ export function RulesPage(): VNode {
   return (
     <Page title="Rules">
       <RequestCheck />
-      <Panel title={`${counted(count, 'rule')} in force`} tools={<Reload />}>
+      <Panel title={`${counted(count, 'rule')} in force`} tools={useMay('admin') && <Reload />}>
         <p class="muted small">
           Loaded <Time at={loaded_at} /> from <Name text={file} />, digest <Name text={digest} />
         </p>
@@ -35,7 +36,8 @@ function Reload(): VNode {
   const reload = async (): Promise<void> => {
     setOutcome('Reloading…');
     try {
-      setOutcome(`Reloaded ${counted((await post('reload', {})).rules, 'rule')}.`);
+      const { rules } = await send<{ rules: number }>('POST', 'reload', {});
+      setOutcome(`Reloaded ${counted(rules, 'rule')}.`);
     } catch (error) {
       // The file's errors are in the status, and so at the top of every page.
       setOutcome(error instanceof Rejected ? 'Not reloaded.' : sentence(messageOf(error)));

@@ -1,7 +1,10 @@
 import type { VNode } from 'preact';
 import type { Match, SearchResult } from '../../admin/answers.js';
+import { AccountList } from '../accounts/list.js';
+import { getFullPage } from '../data/api.js';
 import { highestShareUsed } from '../data/limits.js';
-import { useLive } from '../data/live.js';
+import { SELDOM_MS, useLive, usePolled } from '../data/live.js';
+import { linkTo } from '../data/navigation.js';
 import { CounterList, CounterRow } from '../panels/counter-list.js';
 import { Page, Panel } from '../parts/layout.js';
 import { Empty, Loaded } from '../parts/loaded.js';
@@ -9,13 +12,27 @@ import { UserLink } from '../parts/names.js';
 
 /** The server ranks no more sites than this. */
 const SITES_SEARCHED = 100;
+const ACCOUNTS_SHOWN = 5;
 
 export function SearchPage({ q }: { q: string }): VNode {
   const users = useLive('search', { q });
+  const accounts = usePolled(
+    q,
+    () => getFullPage('accounts', { q, limit: ACCOUNTS_SHOWN }),
+    SELDOM_MS,
+  ).answer?.value;
   const sites = useLive('top', { of: 'units', limit: SITES_SEARCHED });
   const matching = sites.answer?.value.items.filter(({ unit }) => unit.includes(q.toLowerCase()));
   return (
     <Page title={q} kind="Search">
+      {accounts && accounts.items.length > 0 && (
+        <Panel
+          title="Accounts"
+          tools={accounts.next && <a href={linkTo('accounts', { q })}>See all that match</a>}
+        >
+          <AccountList accounts={accounts.items} />
+        </Panel>
+      )}
       <Panel title="Users">
         <Loaded live={users}>{(found) => <Users q={q} {...found} />}</Loaded>
       </Panel>

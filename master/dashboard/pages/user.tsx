@@ -1,6 +1,9 @@
 import type { VNode } from 'preact';
 import { useState } from 'preact/hooks';
-import type { CounterDetail, UserReport } from '../../admin/answers.js';
+import type { AccountAnswer, CounterDetail, UserReport } from '../../admin/answers.js';
+import { AccountButtons } from '../accounts/buttons.js';
+import { StateBadge } from '../accounts/facts.js';
+import { AccountLimits } from '../accounts/limits.js';
 import { HistoryPanel } from '../charts/history.js';
 import { highestShareUsed } from '../data/limits.js';
 import { OFTEN_MS, useLive } from '../data/live.js';
@@ -10,7 +13,7 @@ import { RequestCheck } from '../panels/request-check.js';
 import { VerdictBox } from '../panels/verdict.js';
 import { Notice, Page, Panel } from '../parts/layout.js';
 import { Loaded } from '../parts/loaded.js';
-import { RuleLines, SiteLink } from '../parts/names.js';
+import { AccountLink, RuleLines, SiteLink } from '../parts/names.js';
 
 export function UserPage({ uid }: { uid: string }): VNode {
   const report = useLive('user', { uid }, OFTEN_MS);
@@ -49,6 +52,7 @@ function Report(report: UserReport): VNode {
       )}
       <div class="columns">
         <div class="stack">
+          {report.account && <AccountPanel account={report.account} />}
           {own.map((counter) => (
             <UnitPanel key={counter.unit} own={counter} total={totalOf(counter.unit)} />
           ))}
@@ -65,6 +69,19 @@ function Report(report: UserReport): VNode {
       </div>
       <ChangesPanel uid={uid} />
     </>
+  );
+}
+
+function AccountPanel({ account }: { account: AccountAnswer }): VNode {
+  const title = (
+    <>
+      Account <AccountLink name={account.name} /> <StateBadge account={account} />
+    </>
+  );
+  return (
+    <Panel title={title} tools={<AccountButtons account={account} />}>
+      <AccountLimits account={account} />
+    </Panel>
   );
 }
 

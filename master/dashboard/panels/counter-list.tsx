@@ -3,7 +3,14 @@ import { useState } from 'preact/hooks';
 import { formatBytes } from '../../../shared/bytes.js';
 import type { WindowName } from '../../../shared/calendar.js';
 import type { CounterUsage, TopCounter } from '../../admin/answers.js';
-import { gaugeOf, isSpent, limitedWindows, tightestOf, WINDOW_TITLES } from '../data/limits.js';
+import {
+  gaugeOf,
+  isSpent,
+  LIMIT_TITLES,
+  limitedWindows,
+  tightestOf,
+  WINDOW_TITLES,
+} from '../data/limits.js';
 import { useLive } from '../data/live.js';
 import { Choice } from '../parts/inputs.js';
 import { Badge, Panel } from '../parts/layout.js';
@@ -40,10 +47,10 @@ export function CounterRow(props: { counter: Props['counters'][0]; window?: Wind
       {uid !== null && (
         <span class="muted small">
           <SiteName unit={unit} />
-          {!window && ` · ${WINDOW_TITLES[gauge.window].toLowerCase()}`}
+          {!window && ` · ${LIMIT_TITLES[gauge.window].toLowerCase()}`}
         </span>
       )}
-      {spent && <Badge tone="bad">{WINDOW_TITLES[spent.window]} spent</Badge>}
+      {spent && <Badge tone="bad">{LIMIT_TITLES[spent.window]} spent</Badge>}
     </>
   );
   // After a reset the counter no longer shows the bytes that earned its rank.
@@ -51,7 +58,7 @@ export function CounterRow(props: { counter: Props['counters'][0]; window?: Wind
   return (
     <li>
       <QuotaBar gauge={gauge} label={label}>
-        {moved && `${moved} moved in this calendar ${WINDOW_TITLES[gauge.window].toLowerCase()}`}
+        {moved && `${moved} moved in this calendar ${LIMIT_TITLES[gauge.window].toLowerCase()}`}
       </QuotaBar>
     </li>
   );

@@ -1,6 +1,12 @@
 import type { ComponentChildren, VNode } from 'preact';
 import { LIMIT_WORDS } from '../../../shared/text/words.js';
-import type { CounterDetail, LimitDetail, Verdict } from '../../admin/answers.js';
+import type {
+  CounterDetail,
+  LimitDetail,
+  LiveExplanation,
+  UserReport,
+  Verdict,
+} from '../../admin/answers.js';
 import { AdjustButtons } from '../adjust/buttons.js';
 import { WINDOW_TITLES } from '../data/limits.js';
 import { linkTo } from '../data/navigation.js';
@@ -18,8 +24,11 @@ const TONES: Record<Verdict['state'], Tone> = {
 };
 
 /** The box says why a user is blocked, and puts the remedy beside each cause. */
-export function VerdictBox(props: { verdict: Verdict; whenOk: ComponentChildren }): VNode {
-  const { state, uncertain, summary, causes, denials, counters } = props.verdict;
+export function VerdictBox(props: {
+  verdict: UserReport | LiveExplanation;
+  whenOk: ComponentChildren;
+}): VNode {
+  const { state, uncertain, summary, causes, denials, counters, account } = props.verdict;
   const spent = Object.keys(LIMIT_WORDS).flatMap((effect) =>
     counters.flatMap((counter) =>
       counter.limits
@@ -55,6 +64,9 @@ export function VerdictBox(props: { verdict: Verdict; whenOk: ComponentChildren 
           <p class={effect === 'none' ? 'muted' : undefined}>
             {visible(text)}{' '}
             {kind === 'agent-away' && <a href={linkTo('cluster')}>See the cluster</a>}
+            {kind === 'account' && account && (
+              <a href={linkTo('account', { name: account.name })}>Open the account</a>
+            )}
           </p>
         </div>
       ))}

@@ -1,6 +1,9 @@
 import type { VNode } from 'preact';
 import { useId } from 'preact/hooks';
 
+/** A search starts once typing has paused for this long. */
+export const TYPING_PAUSE_MS = 200;
+
 interface FieldProps {
   label: string;
   value: string;
@@ -26,6 +29,63 @@ export function Field({ label, onInput, type, ...input }: FieldProps): VNode {
         onInput={(event) => onInput(event.currentTarget.value)}
       />
     </label>
+  );
+}
+
+interface InputProps<Value> {
+  label: string;
+  value: Value;
+  onInput: (value: Value) => void;
+}
+
+export function TextArea({ label, value, onInput }: InputProps<string>): VNode {
+  return (
+    <label class="field">
+      <span>{label}</span>
+      <textarea
+        rows={2}
+        value={value}
+        autocapitalize="off"
+        spellcheck={false}
+        onInput={(event) => onInput(event.currentTarget.value)}
+      />
+    </label>
+  );
+}
+
+export function Checkbox({ label, value, onInput }: InputProps<boolean>): VNode {
+  return (
+    <label class="checkbox">
+      <input
+        type="checkbox"
+        checked={value}
+        onChange={(event) => onInput(event.currentTarget.checked)}
+      />
+      {label}
+    </label>
+  );
+}
+
+/** Each option is a value and its title. */
+export function Select<Value extends string>(
+  props: InputProps<Value> & { options: readonly (readonly [Value, string])[] },
+): VNode {
+  const id = useId();
+  return (
+    <div class="field">
+      <label for={id}>{props.label}</label>
+      <select
+        id={id}
+        value={props.value}
+        onChange={(event) => props.onInput(event.currentTarget.value as Value)}
+      >
+        {props.options.map(([value, title]) => (
+          <option key={value} value={value}>
+            {title}
+          </option>
+        ))}
+      </select>
+    </div>
   );
 }
 

@@ -11,7 +11,7 @@ interface Titled {
   children?: ComponentChildren;
 }
 
-export function Page(props: { title: string; kind?: string; children: ComponentChildren }): VNode {
+export function Page(props: Titled & { title: string; kind?: string }): VNode {
   const title = visible(props.title);
   useEffect(() => {
     document.title = `${title} · Weir`;
@@ -19,10 +19,13 @@ export function Page(props: { title: string; kind?: string; children: ComponentC
   return (
     <>
       <header>
-        {props.kind && <p class="kind">{props.kind}</p>}
-        <h1 tabIndex={-1} class="name">
-          {title}
-        </h1>
+        <div>
+          {props.kind && <p class="kind">{props.kind}</p>}
+          <h1 tabIndex={-1} class="name">
+            {title}
+          </h1>
+        </div>
+        {props.tools && <div class="tools">{props.tools}</div>}
       </header>
       {props.children}
     </>
@@ -52,6 +55,24 @@ export function Notice({ tone, title, tools, children }: Titled & { tone: Tone }
       </div>
       {tools}
     </div>
+  );
+}
+
+/** The keys are the titles, and a fact without a value is left out. */
+export function Facts(props: {
+  facts: Record<string, ComponentChildren>;
+  stacked?: boolean;
+}): VNode {
+  const facts = Object.entries(props.facts).filter(([, fact]) => fact || fact === 0);
+  return (
+    <dl class={props.stacked ? 'facts stacked' : 'facts'}>
+      {facts.map(([title, fact]) => (
+        <div key={title}>
+          <dt>{title}</dt>
+          <dd>{fact}</dd>
+        </div>
+      ))}
+    </dl>
   );
 }
 

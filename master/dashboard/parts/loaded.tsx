@@ -1,7 +1,7 @@
 import type { ComponentChildren, VNode } from 'preact';
 import { useState } from 'preact/hooks';
-import type { Answers, Query } from '../data/api.js';
-import { refreshAll, useLive, type Live } from '../data/live.js';
+import { getFullPage, pathOf, type Answers, type ListRoute, type Query } from '../data/api.js';
+import { refreshAll, SELDOM_MS, usePolled, type Live } from '../data/live.js';
 import { sentence } from '../text/words.js';
 import { useKeptFocus } from './layout.js';
 import { Time } from './time.js';
@@ -39,16 +39,18 @@ export function Empty({ children }: { children: ComponentChildren }): VNode {
   return <p class="placeholder">{children}</p>;
 }
 
-interface PagedProps<Route extends keyof Answers> {
+interface PagedProps<Route extends ListRoute> {
   route: Route;
   /** The cursors fit one query, so a caller that changes it must change this component's key. */
-  query: Query;
+  query: Query & { limit: number };
   children: (page: Answers[Route]) => ComponentChildren;
 }
 
-export function Paged<Route extends 'audit' | 'rules' | 'shadow'>(props: PagedProps<Route>): VNode {
+export function Paged<Route extends ListRoute>(props: PagedProps<Route>): VNode {
   const [cursors, setCursors] = useState<string[]>([]);
-  const live = useLive(props.route, { ...props.query, cursor: cursors.at(-1) });
+  const { route } = props;
+  const query = { ...props.query, cursor: cursors.at(-1) };
+  const live = usePolled(pathOf(route, query), () => getFullPage(route, query), SELDOM_MS);
   const next = live.answer?.value.next;
   // A button that is truly disabled would drop the focus.
   return (

@@ -27,6 +27,14 @@ export function UserLink({ uid }: { uid: string | null }): VNode {
   );
 }
 
+export function AccountLink({ name }: { name: string }): VNode {
+  return <NameLink href={linkTo('account', { name })} text={name} />;
+}
+
+export function PlanLink({ name }: { name: string }): VNode {
+  return <NameLink href={linkTo('plans')} text={name} />;
+}
+
 export function SiteName({ unit }: { unit: string }): VNode {
   return <Name text={unit === '*' ? '* (other sites)' : unit} />;
 }

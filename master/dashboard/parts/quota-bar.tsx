@@ -1,7 +1,8 @@
 import type { ComponentChildren, VNode } from 'preact';
 import { formatBytes } from '../../../shared/bytes.js';
-import { isSpent, shareUsed, type Gauge } from '../data/limits.js';
-import type { Tone } from './layout.js';
+import { isSpent, LIMIT_TITLES, shareUsed, type Gauge } from '../data/limits.js';
+import { Badge, type Tone } from './layout.js';
+import { waitUntil } from './time.js';
 
 /** The webhook warns at the same share. */
 const NEARLY_SPENT_SHARE = 0.8;
@@ -35,5 +36,30 @@ export function QuotaBar({ gauge, label, children }: Props): VNode {
       </div>
       {children && <div class="quota-note">{children}</div>}
     </div>
+  );
+}
+
+const EFFECTS = { refuse: '', slow: 'slows when spent', shadow: 'shadow rule, refuses nothing' };
+
+/** This bar is labelled with its limit's name, and has all that is known of the limit under it. */
+export function LimitBar({ gauge }: { gauge: Gauge }): VNode {
+  const { window, resets_at, topped_up, effect } = gauge;
+  const badge =
+    effect === 'shadow' ? <Badge tone="plain">Reached</Badge> : <Badge tone="bad">Spent</Badge>;
+  const label = (
+    <>
+      {LIMIT_TITLES[window]}
+      {isSpent(gauge) && badge}
+    </>
+  );
+  const facts = [
+    resets_at ? `Resets ${waitUntil(resets_at)}` : 'For the whole term',
+    topped_up && `includes ${formatBytes(topped_up)} of top-ups`,
+    effect && EFFECTS[effect],
+  ];
+  return (
+    <QuotaBar gauge={gauge} label={label}>
+      {facts.filter(Boolean).join(' · ')}
+    </QuotaBar>
   );
 }

@@ -7,7 +7,7 @@ export function ReplicaNotice({ status }: { status: Status }): VNode {
   return (
     <Notice tone="plain" title="This server is a replica.">
       <p>
-        Top-ups and resets are made on the master
+        Changes are made on the master
         {master?.admin_url ? (
           <>
             : server {master.index}, at <a href={master.admin_url}>{master.admin_url}</a>.

@@ -4,7 +4,7 @@ import { useStatus } from '../data/live.js';
 import { formatTime, formatWait } from '../text/time.js';
 
 /** Times are shown in the master's time zone, because its windows begin and end there. */
-export function Time(props: { at: string | number; form?: 'moment' | 'second' }): VNode {
+export function Time(props: { at: string | number; form?: 'moment' | 'second' | 'dated' }): VNode {
   const { timezone } = useStatus();
   const date = new Date(props.at);
   return (

@@ -3,19 +3,28 @@ import { useLayoutEffect, useRef } from 'preact/hooks';
 import { get } from '../data/api.js';
 import { currentView, goTo, linkTo } from '../data/navigation.js';
 import { useObservable } from '../data/observable.js';
-import { onSubmit } from '../parts/inputs.js';
-
-const TYPING_PAUSE_MS = 200;
+import { onSubmit, TYPING_PAUSE_MS } from '../parts/inputs.js';
 
 function showResults(q: string): void {
   const searching = currentView.value.page === 'search';
   if (q || searching) goTo(q ? linkTo('search', { q }) : linkTo(''), { replace: searching });
 }
 
-/** A user is the sole match if `q` is their exact UID, or matches nobody else. */
+/**
+ * The result is the link to the user or account whose name is `q`, or else to the only one that
+ * matches. A user comes before an account of the same name, as the user's page shows both.
+ */
 async function soleMatch(q: string): Promise<string | undefined> {
-  const { items } = await get('search', { q, limit: 2 });
-  return items.length === 1 || items[0]?.uid === q ? items[0]!.uid : undefined;
+  const [users, accounts, named] = await Promise.all([
+    get('search', { q, limit: 2 }),
+    get('accounts', { q, limit: 2 }),
+    get('accounts/{name}', { name: q }).catch(() => undefined),
+  ]);
+  const links = new Map<string, string>();
+  for (const { name } of named ? [named] : accounts.items)
+    links.set(name, linkTo('account', { name }));
+  for (const { uid } of users.items) links.set(uid, linkTo('user', { uid }));
+  return links.get(q) ?? (links.size === 1 && !accounts.next ? [...links.values()][0] : undefined);
 }
 
 /** `/` focuses the box, typing lists matches, ↓ goes to the list, and Enter opens a sole match. */
@@ -33,7 +42,10 @@ export function SearchBox(): VNode {
 
   useLayoutEffect(() => {
     const onKey = (event: KeyboardEvent): void => {
-      if (event.key !== '/' || (event.target as Element).closest('input:not([type=radio]), dialog'))
+      if (
+        event.key !== '/' ||
+        (event.target as Element).closest('input:not([type=radio]), select, dialog')
+      )
         return;
       event.preventDefault();
       input.current!.focus();
@@ -48,10 +60,10 @@ export function SearchBox(): VNode {
     if (!q) return;
     showResults(q);
     // A search that fails says so in the list.
-    const uid = await soleMatch(q).catch(() => undefined);
-    if (uid === undefined || q !== input.current?.value.trim()) return;
+    const link = await soleMatch(q).catch(() => undefined);
+    if (link === undefined || q !== input.current?.value.trim()) return;
     input.current.blur();
-    goTo(linkTo('user', { uid }), { replace: true });
+    goTo(link, { replace: true });
   };
 
   return (
@@ -59,8 +71,8 @@ export function SearchBox(): VNode {
       <input
         ref={input}
         type="search"
-        aria-label="Find a user or site"
-        placeholder="Find a user or site"
+        aria-label="Find an account, user or site"
+        placeholder="Search"
         aria-keyshortcuts="/"
         autocapitalize="off"
         autocomplete="off"

@@ -18,7 +18,8 @@ export function SignIn({ refused }: { refused: boolean }): VNode {
           <Field label="Admin token" type="password" value={token} onInput={setToken} required />
           <p class="muted small">
             It is in <code>admin.token</code> beside the master's database, or in the file that{' '}
-            <code>admin_token_file</code> names. This tab keeps it until it is closed.
+            <code>admin_token_file</code> names. A token from <code>weir token add</code> works too.
+            This tab keeps it until it is closed.
           </p>
           <button class="primary">Sign in</button>
         </Page>

@@ -1,4 +1,3 @@
-// One file, so that there is one browser.
 import Database from 'better-sqlite3';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import type { AuditEntry, Page } from '../../../master/admin/answers.js';
@@ -248,8 +247,9 @@ describeWith(['chromium'], 'the dashboard', () => {
       await page.visit('changes');
       const cell = (await page.getByRole('cell', { name: uid }).boundingBox())!;
       expect(cell.width).toBeLessThan(350);
-      expect(cell.height).toBeLessThan(80);
-      expect(await page.getByRole('link', { name: uid }).getAttribute('title')).toBe(uid);
+      const link = page.getByRole('link', { name: uid });
+      expect((await link.boundingBox())!.height).toBeLessThan(30);
+      expect(await link.getAttribute('title')).toBe(uid);
     });
 
     test('follows the system between light and dark', async () => {
@@ -311,13 +311,13 @@ describeWith(['chromium'], 'the dashboard', () => {
 
     master.signal('SIGSTOP');
     await page.visit('changes');
-    await shows(page.panel('Top-ups and resets'), 'Loading…');
+    await shows(page.panel('Newest first'), 'Loading…');
     await shows(page.main, 'The server is not answering');
     master.signal('SIGCONT');
-    await shows(page.main, /^Changes .* No top-ups or resets yet/);
+    await shows(page.main, /^Changes .* No changes yet/);
 
     await master.kill();
-    await shows(page.main, /^The server cannot be reached.*As of \d\d:\d\d:\d\d.*No top-ups/);
+    await shows(page.main, /^The server cannot be reached.*As of \d\d:\d\d:\d\d.*No changes/);
     await page.visit('shadow');
     await shows(page.getByRole('region'), 'The server cannot be reached. Try again');
     await master.start();
@@ -404,7 +404,7 @@ describeWith(['chromium'], 'the dashboard', () => {
     await page.button('Undo').click();
     await shows(page.dialog, 'takes back the 500 GiB');
     await page.button('Undo it').click();
-    await shows(page.panel('Top-ups and resets'), /Undid the change order-1 .* undone/);
+    await shows(page.main, /Undid the change order-1 .* undone/);
     expect(await page.button('Undo').count()).toBe(0);
     expect(await master.api('user?uid=ann')).toMatchObject({
       counters: [{ month: { limit: 1024 } }, {}],
