@@ -10,7 +10,7 @@ import { IN_PATH } from './overshoot/in-path.js';
 import { LIVE_CUT, STEADY_LIVE_CUT } from './overshoot/live-cut.js';
 import { OWN_PROXIES } from './overshoot/own-proxies.js';
 import { type Get, QUOTA_BYTES, serve, serveFile, type SetUp } from './overshoot/set-up.js';
-import { V2RAY, v2rayStreams } from './overshoot/v2ray.js';
+import { STEADY_V2RAY, V2RAY } from './overshoot/v2ray.js';
 import { measureSteady } from './overshoot/steady.js';
 
 /** `ONLY=nginx npm run bench -- overshoot` runs the set-ups with that word in their names. */
@@ -24,7 +24,7 @@ const SET_UPS = [
   ...V2RAY,
   ...LIVE_CUT,
 ].filter(isChosen);
-const STEADY_SET_UPS = [...STEADY_LIVE_CUT].filter(isChosen);
+const STEADY_SET_UPS = [...STEADY_LIVE_CUT, STEADY_V2RAY].filter(isChosen);
 
 const PARALLEL = 16;
 /** Without a pause, the figure of a front end that refuses late would only tell this machine's speed. */
@@ -87,7 +87,6 @@ export default {
       if (ledger === 'quota') bench.figure(name, over, 'bytes', { atMost: 0 });
       else bench.figure(name, mib, 'MiB');
     }
-    if (SET_UPS.some((setUp) => V2RAY.includes(setUp))) await v2rayStreams(bench);
     await measureSteady(bench, STEADY_SET_UPS);
   },
 } satisfies Benchmark;

@@ -1,4 +1,4 @@
-// Steady downloads through two V2Ray edges with live_cut. Benchmarks use this file too.
+// Steady downloads through two V2Ray edges with live_cut.
 import { once } from 'node:events';
 import { createServer } from 'node:http';
 import { join } from 'node:path';
