@@ -1,7 +1,9 @@
 import type { VNode } from 'preact';
 import { useEffect, useRef, useState } from 'preact/hooks';
 import { AccountForm } from '../accounts/account-form.js';
+import { ExportLink } from '../accounts/export.js';
 import { STATE_TITLES } from '../accounts/facts.js';
+import { ImportForm } from '../accounts/import.js';
 import { AccountList } from '../accounts/list.js';
 import { DialogButton } from '../adjust/dialog.js';
 import { queryText } from '../data/api.js';
@@ -40,8 +42,12 @@ export function AccountsPage({ query }: Pick<View, 'query'>): VNode {
   const filter = { q, state, plan, sort };
   const tools = (
     <>
+      <ExportLink />
       {useMay('admin') && (
         <>
+          <DialogButton label="Import" subject="accounts">
+            <ImportForm />
+          </DialogButton>
           <DialogButton label="Add an account" primary>
             <AccountForm />
           </DialogButton>

@@ -1,3 +1,4 @@
+import { readFile } from 'node:fs/promises';
 import { expect, test, vi } from 'vitest';
 import { GIB, MIB } from '../../../shared/bytes.js';
 import { sharedCluster } from '../../support/cluster.js';
@@ -119,6 +120,55 @@ describeWith(['chromium'], 'accounts in the dashboard', () => {
     await page.confirm('Remove');
     await shows(page.main, /^Accounts .*Removed the account/);
     await expect(account('b%2Fo%3Fb')).rejects.toThrow('404');
+  });
+
+  test('imports after a dry run, then searches, sorts, filters, pages and exports', async () => {
+    const names = Array.from({ length: 60 }, (_, i) => `row-${`${i}`.padStart(2, '0')}`);
+    const rows = names.map((name, i) => `${name};1.5 GB;01/02/2099;${i === 7 ? 'yes' : 'no'}`);
+    const page = await visit('accounts', { q: 'row-' });
+    const choose = async (lines: string[]) => {
+      const buffer = Buffer.from(['Name;Total;Expires_at;Suspended', ...lines].join('\r\n'));
+      const file = { name: 'customers.csv', mimeType: 'text/csv', buffer };
+      await page.locator('input[type=file]').setInputFiles(file);
+      await page.inDialog('Day first: 31/01/2027').click();
+    };
+    await page.button('Import').click();
+    await choose([...rows, 'bad;much;;']);
+    await shows(page.dialog, /1 error. Nothing was imported.* 62 total .*much/);
+    await choose(rows);
+    await shows(page.dialog, 'Nothing has changed yet. 60 new');
+    await expect(account('row-00')).rejects.toThrow('404');
+
+    let release!: () => void;
+    const held = new Promise<void>((resolve) => (release = resolve));
+    const loseAnswer = async (route) => {
+      await held;
+      await route.fetch();
+      await route.abort();
+    };
+    await page.route('**/api/import*', loseAnswer, { times: 1 });
+    await page.inDialog('Import 60 rows').click();
+    await page.getByRole('progressbar').waitFor();
+    release();
+    await page.inDialog('Try again').click();
+    await shows(page.dialog, 'The file was imported once');
+    await page.confirm('Close');
+    expect((await account('row-00')).expires_at).toMatch(/^2099-02-0[12]/);
+
+    await page.lists(names.slice(0, 50));
+    await page.button('Next').click();
+    await page.lists(names.slice(50));
+    await page.getByLabel('Sort by').selectOption('Name, Z to A');
+    await page.lists(names.toReversed().slice(0, 50));
+    await page.getByRole('textbox', { name: 'Find' }).fill('row-0');
+    await page.lists(names.slice(0, 10).toReversed());
+    await page.getByLabel('State').selectOption('Suspended');
+    await page.reload();
+    await page.lists(['row-07']);
+
+    const saved = page.waitForEvent('download');
+    await page.getByRole('link', { name: 'Export all' }).click();
+    expect((await readFile(await (await saved).path(), 'utf8')).match(/^row-/gm)).toHaveLength(60);
   });
 
   test("leads from the search and from a user's page to the account", async () => {
