@@ -265,6 +265,17 @@ describeWith(['nginx', 'caddy', 'haproxy', 'squid'], 'proxies in the path', () =
     expect(shared.agent.child.output).not.toContain('count twice');
   });
 
+  test('Squid fails closed while the agent is down, and serves as soon as it is back', async () => {
+    const config = `forward_proxy 127.0.0.1:${await freePort()} trust=127.0.0.1 allow=127.0.0.1`;
+    const agent = await shared.fleet.agent(shared.master, { config });
+    const port = await start('squid', [], { agent });
+    const get = async () => (await ask(port, `http://${shared.origin}/bytes/1`)).status;
+    await agent.kill();
+    for (let i = 0; i < 12; i++) expect([502, 503]).toContain(await get());
+    await agent.start();
+    expect(await get()).toBe(200);
+  });
+
   /** An existing site with the three parts, and any `http` and `server` lines of its own. */
   async function existingSite(
     address: string,
