@@ -1,5 +1,5 @@
 // Reads what a trusted proxy in front says of its client.
-import { isIP } from 'node:net';
+import { isIP, isIPv4 } from 'node:net';
 import { unmapAddress } from '../../../shared/net/address.js';
 import type { Client } from '../relay/client.js';
 import { decodeQueryValue, dstText, findHeader, headerText, headerValue } from './identity.js';
@@ -60,6 +60,8 @@ export function forwardedFor(rawHeaders: readonly string[]): string {
 /** Reads one item of that list. Some balancers add a port, and put brackets around IPv6. */
 export function addressOfHop(item: string): string | undefined {
   const text = item.trim();
+  // Nearly every request behind a proxy has this form, which needs no more work.
+  if (isIPv4(text)) return text;
   const [, bracketed, beforePort] = /^\[(.+)\](?::\d+)?$|^([\d.]+):\d+$/.exec(text) ?? [];
   const address = bracketed ?? beforePort ?? text;
   return isIP(address) ? unmapAddress(address) : undefined;
