@@ -5,7 +5,7 @@
 const ORDERS = {
   '': ['shared/', 'rules/', '(master|local)/', 'cli/', 'test/'],
   'master/': [
-    ...['token-file.ts', 'storage/', 'queries/', 'backup/'],
+    ...['token-file.ts', 'storage/', 'postgres/', 'queries/', 'backup/'],
     ...[
       'policy/',
       'ledger/',

@@ -1,8 +1,10 @@
+import { setTimeout as pause } from 'node:timers/promises';
 import type { Logger } from 'pino';
 import { systemClock } from '../shared/clock.js';
 import type { MasterConfig } from '../shared/config/types.js';
 import { keepHeapTight, type Daemon } from '../shared/daemon/run.js';
 import { Teardown } from '../shared/daemon/teardown.js';
+import { messageOf } from '../shared/failure.js';
 import { loadCredentials, type Credentials } from '../shared/link/credentials.js';
 import { dialer } from '../shared/link/dial.js';
 import { serveLinks } from '../shared/link/server.js';
@@ -24,11 +26,15 @@ import { serverMetrics } from './monitoring/metrics.js';
 import { TrafficMeter } from './monitoring/traffic.js';
 import { Reloader } from './policy/reloader.js';
 import { servePortal } from './portal/server.js';
+import { PostgresStore } from './postgres/store.js';
 import { QueryRunner } from './queries/query-runner.js';
 import { Server } from './server.js';
 import { DiskStore } from './storage/disk-store.js';
 import { keepPruning } from './storage/prune.js';
 import { ledgerPath } from './storage/schema.js';
+
+const START_AGAIN_MS = 1000;
+const HAND_OVER_WAIT_MS = 10_000;
 
 function clusterSettings(
   config: MasterConfig,
@@ -60,31 +66,84 @@ async function openEtcd(urls: readonly string[], { tls }: Credentials): Promise<
   return new module.Etcd(urls, tls);
 }
 
-export function startMaster(
+/** A master on PostgreSQL whose partitions another has taken over starts afresh, under a new id. */
+export async function startMaster(
   config: MasterConfig,
   log: Logger,
   reopenLogs: () => void,
 ): Promise<Daemon> {
   keepHeapTight();
+  const stopping = new AbortController();
+  let running: Promise<Daemon | undefined>;
+  async function startAgain(old: Daemon | undefined): Promise<Daemon | undefined> {
+    await old?.stop();
+    for (let cause; !stopping.signal.aborted;) {
+      try {
+        return await start();
+      } catch (error) {
+        if (cause !== messageOf(error))
+          log.error(`cannot start afresh, and will try on: ${(cause = messageOf(error))}`);
+        await pause(START_AGAIN_MS, undefined, stopping).catch(() => {});
+      }
+    }
+    return undefined;
+  }
+  const start = (): Promise<Daemon> =>
+    startServer(config, log, reopenLogs, () => (running = running.then(startAgain)));
+  await (running = start());
+  return {
+    reload: async () => (await running)?.reload(),
+    async stop() {
+      stopping.abort();
+      await (await running)?.stop();
+    },
+  };
+}
+
+/** A database that is away never answers, and the other masters then take over by themselves. */
+function stopServer(server: Server): Promise<void> {
+  return new Promise((resolve) => {
+    const deadline = setTimeout(resolve, HAND_OVER_WAIT_MS);
+    server.stop(() => {
+      clearTimeout(deadline);
+      resolve();
+    });
+  });
+}
+
+function startServer(
+  config: MasterConfig,
+  log: Logger,
+  reopenLogs: () => void,
+  fenced: () => void,
+): Promise<Daemon> {
   return Teardown.guard(async (teardown) => {
     const credentials = loadCredentials(config);
     const reloader = teardown.add(new Reloader(config, log));
     const policy = await reloader.loadFirst();
     const settings = { timezone: config.timezone, count: config.count, wallMs: Date.now() };
     const writerScript = new URL('./writer-thread.js', import.meta.url);
+    const run = newRunId();
     const store = teardown.add(
-      new DiskStore(ledgerPath(config.dbPrefix), settings, writerScript, log),
+      config.stores
+        ? new PostgresStore(config, run, writerScript, log)
+        : new DiskStore(ledgerPath(config.dbPrefix), settings, writerScript, log),
     );
+    const partitions =
+      store instanceof PostgresStore
+        ? { address: store.address, beat: store.beat.bind(store) }
+        : undefined;
     const { election } = config;
     const leaseStore =
       election.kind === 'etcd'
         ? teardown.add(await openEtcd(election.urls, credentials))
         : undefined;
     const cluster = { ...clusterSettings(config, credentials, log), leaseStore };
-    const server = new Server({ run: newRunId(), store, policy, cluster, clock: systemClock, log });
-    teardown.defer(() => server.stop());
+    const server = new Server({ run, store, policy, cluster, partitions, clock: systemClock, log });
+    teardown.defer(() => stopServer(server));
+    server.partitions?.on('fenced', fenced);
     reloader.deliverTo((fresh) => server.setPolicy(fresh));
-    const queries = teardown.add(new QueryRunner(store.path));
+    const queries = teardown.add(new QueryRunner(store.place));
     const traffic = new TrafficMeter(systemClock);
     server.ledger.on('entry', (entry) => traffic.add(entry));
     const metrics = serverMetrics({ server, store, reloader, traffic });

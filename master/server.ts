@@ -161,7 +161,12 @@ export class Server {
   private tick(): void {
     this.partitions?.tick();
     this.cluster.tick();
-    this.agents.tick();
+    try {
+      this.agents.tick();
+    } catch (error) {
+      // A shared database may be away for a while, and the next tick reads again.
+      if (!this.partitions || !(error instanceof Failure)) throw error;
+    }
     this.holders.tick();
     this.roster.tick();
     this.adjuster.tick();

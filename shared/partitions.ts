@@ -15,6 +15,11 @@ export function partitionOf(unit: string, uid: string): number {
   return Math.imul(hash ^ (hash >>> 16), 0x85ebca6b) >>> 26;
 }
 
+/** Where the usage is spread over several databases, this picks the one of a counter. */
+export function shardOf<Shard>(shards: readonly Shard[], unit: string, uid: string): Shard {
+  return shards[shards.length === 1 ? 0 : partitionOf(unit, uid) % shards.length]!;
+}
+
 /** A set never changes. It is stored and sent as 16 hexadecimal digits, with a bit for each partition. */
 export class PartitionSet {
   static readonly NONE = new PartitionSet(0n);
@@ -65,4 +70,11 @@ export class PartitionSet {
   without(other: PartitionSet): PartitionSet {
     return new PartitionSet(this.bits & ~other.bits);
   }
+}
+
+export function partitionsOfShard<Shard>(shards: readonly Shard[], shard: Shard): PartitionSet {
+  if (shards.length === 1) return PartitionSet.ALL;
+  return PartitionSet.of(
+    PartitionSet.ALL.numbers.filter((one) => shards[one % shards.length] === shard),
+  );
 }

@@ -4,10 +4,9 @@ import { dirname } from 'node:path';
 import Sqlite from 'better-sqlite3';
 import { codeOf, Failure, messageOf } from './failure.js';
 import { MIB } from './bytes.js';
-import { getOrAdd } from './collections.js';
 
 export type Database = Sqlite.Database;
-export type Statement<Row> = Sqlite.Statement<unknown[], Row>;
+type Statement<Row> = Sqlite.Statement<unknown[], Row>;
 
 export interface Schema {
   readonly title: string;
@@ -162,22 +161,4 @@ function migrate(db: Database, schema: Schema, version: number): void {
 export function shrinkWal(db: Database): void {
   const wal = db.memory ? undefined : statSync(`${db.name}-wal`, { throwIfNoEntry: false });
   if (wal && wal.size > WAL_LIMIT_BYTES) db.pragma('wal_checkpoint(TRUNCATE)');
-}
-
-const statements = new WeakMap<Database, Map<string, Statement<unknown>>>();
-
-/** A statement is prepared once for each connection, so `text` must never hold users' text. */
-export function sql<Row = unknown>(db: Database, text: string): Statement<Row> {
-  const prepared = getOrAdd(statements, db, () => new Map<string, Statement<unknown>>());
-  return getOrAdd(prepared, text, () => db.prepare<unknown[]>(text)) as Statement<Row>;
-}
-
-/** Both schemas have a `meta` table of JSON values. */
-export function readMeta<Value>(db: Database, key: string): Value | undefined {
-  const text = sql<string>(db, 'SELECT value FROM meta WHERE key = ?').pluck().get(key);
-  return text === undefined ? undefined : (JSON.parse(text) as Value);
-}
-
-export function writeMeta(db: Database, key: string, value: unknown): void {
-  sql(db, 'INSERT OR REPLACE INTO meta VALUES (?, ?)').run(key, JSON.stringify(value));
 }

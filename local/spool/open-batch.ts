@@ -1,6 +1,7 @@
 // The open batch has a copy on disk, which tables and keys call `draft`. It is saved five times a
 // second, so each row's name is written once, and only the numbers are written again.
-import { readMeta, sql, writeMeta, type Database } from '../../shared/sqlite.js';
+import { readMeta, sql, writeMeta } from '../../shared/sql.js';
+import type { Database } from '../../shared/sqlite.js';
 import { UsageBatch, type BatchIdentity, type RowGroup } from './usage-batch.js';
 
 /** Each save adds the names that the batch has gained since the last one. */

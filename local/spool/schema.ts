@@ -1,6 +1,7 @@
 import { createHash } from 'node:crypto';
 import { QUARTER_MS } from '../../shared/calendar.js';
-import { readMeta, type Database, type Schema } from '../../shared/sqlite.js';
+import { readMeta } from '../../shared/sql.js';
+import type { Database, Schema } from '../../shared/sqlite.js';
 import type { PackedPolicy } from '../../shared/wire/policy.js';
 import { UsageBatch } from './usage-batch.js';
 

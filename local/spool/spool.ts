@@ -1,7 +1,8 @@
 import { createHash } from 'node:crypto';
 import { GIB } from '../../shared/bytes.js';
 import type { DayStarts } from '../../shared/calendar.js';
-import { readMeta, shrinkWal, sql, writeMeta, type Database } from '../../shared/sqlite.js';
+import { readMeta, sql, writeMeta } from '../../shared/sql.js';
+import { shrinkWal, type Database } from '../../shared/sqlite.js';
 import type { AccountMode } from '../../shared/wire/accounts.js';
 import { newestQuarterOf } from '../../shared/wire/entry.js';
 import type { Report, StateVersion, UsageColumns } from '../../shared/wire/fields.js';

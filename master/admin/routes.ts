@@ -24,7 +24,7 @@ const metricsRoute: Route = {
 
 /** A test checks that docs/openapi.json describes exactly these routes. */
 export const ROUTES: readonly Route[] = [
-  ...STATUS_ROUTES,
+  ...STATUS_ROUTES.map((route) => ({ ...route, needsNoUsage: true })),
   metricsRoute,
   getRoute('/api/whoami', {}, (_values, _context, { caller }) => caller),
   usageRoute,

@@ -7,6 +7,7 @@ import { listen } from '../../shared/net/listen.js';
 import { findRoute, nameIn, requestListener } from '../../shared/net/routing.js';
 import { bearerOf, ensureToken, hashToken } from '../token-file.js';
 import { DASHBOARD_ROUTES } from './dashboard.js';
+import { hearOtherMasters } from './http/disk.js';
 import { FILE_TOKEN, requireRole, type Caller } from './http/roles.js';
 import { DetailedError, roleOf, type AdminContext } from './http/route.js';
 import { ROUTES } from './routes.js';
@@ -43,6 +44,7 @@ export async function serveAdmin(context: AdminContext): Promise<{ close(): Prom
     }
     const route = findRoute(routes, request, response);
     requireRole(caller, roleOf(route));
+    if (path.startsWith('/api/') && !route.needsNoUsage) await hearOtherMasters(context);
     const query = new URLSearchParams(search);
     const call = { caller, name: nameIn(route, request), query, request, response };
     const body: unknown = await route.handle(call, context);

@@ -291,7 +291,9 @@ export class Agents extends EventEmitter<{ change: [] }> implements AgentLinks {
       if (session.early.push(ask) > MAX_HOLDINGS_AN_AGENT) throw new Error('too many asks');
       return;
     }
-    if (this.granting && this.asksLeft > 0 && !this.waiting.has(session)) {
+    // Where reads go in batches, the asks of all agents in this turn are served together in the next.
+    if (this.parts.ledger.stored.counters.readsInBatches) this.nextTurnSoon();
+    else if (this.granting && this.asksLeft > 0 && !this.waiting.has(session)) {
       return this.serve(session, ask);
     }
     if (session.postponed.push(ask) > MAX_HOLDINGS_AN_AGENT) throw new Error('too many asks');
@@ -308,15 +310,20 @@ export class Agents extends EventEmitter<{ change: [] }> implements AgentLinks {
 
   private resume(): void {
     if (this.awaited.size > 0 && this.expected.size === 0) this.endAwaiting();
-    if (!this.granting) return;
+    if (!this.granting || this.waiting.size === 0) return;
+    const due: [Session, Ask][] = [];
     for (const session of this.waiting) {
-      if (this.asksLeft <= 0) return;
-      this.parts.ledger.stored.counters.together(() => {
-        for (const ask of session.postponed.splice(0, ASKS_A_SHARE)) this.serve(session, ask);
-      });
+      if (due.length >= this.asksLeft) break;
+      for (const ask of session.postponed.splice(0, ASKS_A_SHARE)) due.push([session, ask]);
       this.waiting.delete(session);
       if (session.postponed.length > 0) this.waiting.add(session);
     }
+    this.parts.ledger.reading(
+      () => due.map(([, ask]) => ask),
+      () => {
+        for (const [session, ask] of due) this.serve(session, ask);
+      },
+    );
   }
 
   private serve(session: Session, ask: Ask): void {

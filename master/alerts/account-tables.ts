@@ -1,6 +1,6 @@
 // Each server works out three columns of `accounts` for itself: `notified`, `own_spent_until_ms` from
 // the account's own limits, and `spent_until_ms`, which is the later of that and its pool's.
-import { sql, type Database } from '../../shared/sqlite.js';
+import { sql, type Database } from '../../shared/sql.js';
 import type { AccountEvent } from './account-levels.js';
 import { addEvent, trimOutbox } from './outbox.js';
 

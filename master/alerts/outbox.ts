@@ -3,7 +3,7 @@
 // so that any of them can go on where a master stopped. An event that is only in a replica's outbox
 // is that replica's own conclusion, kept in case the master fails before it tells of the event.
 import { createHash } from 'node:crypto';
-import { sql, type Database } from '../../shared/sqlite.js';
+import { sql, type Database } from '../../shared/sql.js';
 import type { SharedEvent } from '../../shared/wire/peer.js';
 
 /** Past this size, the oldest events are deleted. */
@@ -29,9 +29,9 @@ export function eventId(identity: readonly unknown[]): string {
 export function addEvent(db: Database, id: string, atMs: number, body: string): void {
   sql(
     db,
-    `INSERT INTO outbox SELECT NULL, @id, @atMs, @body
+    `INSERT INTO outbox (id, at_ms, body) SELECT @id, @atMs, @body
      WHERE NOT EXISTS (SELECT 1 FROM outbox WHERE id = @id)
-       AND NOT EXISTS (SELECT 1 FROM event_states WHERE id = @id AND delivered)`,
+       AND NOT EXISTS (SELECT 1 FROM event_states WHERE id = @id AND delivered = 1)`,
   ).run({ id, atMs: Math.floor(atMs), body });
 }
 
@@ -78,7 +78,8 @@ function removeEvent(
   db: Database,
   { position, id, refused, share }: OutboxRow & { refused: boolean; share: boolean },
 ): void {
-  const copy = 'INSERT INTO outbox SELECT NULL, id, at_ms, body FROM outbox WHERE position = ?';
+  const copy =
+    'INSERT INTO outbox (id, at_ms, body) SELECT id, at_ms, body FROM outbox WHERE position = ?';
   if (refused) sql(db, copy).run(position);
   else if (share) markDelivered(db, id);
   sql(db, 'DELETE FROM outbox WHERE position = ?').run(position);

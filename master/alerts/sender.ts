@@ -58,6 +58,7 @@ export class WebhookSender {
   /** This returns the time to wait before the next step. */
   private async step(): Promise<number> {
     const { cluster } = this.server;
+    if (this.server.partitions?.isFirst === false) return POLL_MS;
     const event = nextEvent(this.store.db, this.position);
     if (!event) return POLL_MS;
     if (cluster.role !== 'master') {

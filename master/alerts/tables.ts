@@ -1,7 +1,7 @@
 // These jobs run on the writer's thread. The table `limit_marks` holds the notified levels.
 import type { Limit } from '../../rules/decision.js';
 import { isoTime, QUARTER_MS, quarterAt, type WindowName } from '../../shared/calendar.js';
-import { sql, type Database } from '../../shared/sqlite.js';
+import { sql, type Database } from '../../shared/sql.js';
 import { shownUid } from '../../shared/uid.js';
 import { deleteSome, quarterBefore } from '../storage/prune.js';
 import type { Write } from '../storage/store.js';
@@ -106,7 +106,8 @@ function recordLevel(db: Database, level: Level): void {
   sql(db, `DELETE ${NOTIFIED}`).run(level);
   sql(
     db,
-    'INSERT OR REPLACE INTO limit_marks VALUES (@ends, @uid, @unit, @window, @effect, @percent, @madeIn)',
+    `INSERT INTO limit_marks VALUES (@ends, @uid, @unit, @window, @effect, @percent, @madeIn)
+     ON CONFLICT (ends, uid, unit, window, effect) DO UPDATE SET percent = @percent, made_in = @madeIn`,
   ).run({ ...level, madeIn });
   for (const percent of level.thresholds) {
     if (percent <= notified || percent > level.percent) continue;
@@ -137,9 +138,9 @@ function eventOf(level: Level, percent: number): LimitEvent {
 function recordShadowHit(db: Database, level: Level): void {
   sql(
     db,
-    `INSERT INTO shadow_hits
-     VALUES (NULL, @uid, @unit, @window, @starts, @ends, @limitBytes, @usedBytes, @atMs)
-     ON CONFLICT DO UPDATE SET limit_bytes = @limitBytes, used_bytes = @usedBytes
-     WHERE @usedBytes - @limitBytes > used_bytes - limit_bytes`,
+    `INSERT INTO shadow_hits (uid, unit, window, starts, ends, limit_bytes, used_bytes, at_ms)
+     VALUES (@uid, @unit, @window, @starts, @ends, @limitBytes, @usedBytes, @atMs)
+     ON CONFLICT (uid, unit, window, starts) DO UPDATE SET limit_bytes = @limitBytes, used_bytes = @usedBytes
+     WHERE @usedBytes - @limitBytes > shadow_hits.used_bytes - shadow_hits.limit_bytes`,
   ).run(level);
 }

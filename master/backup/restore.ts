@@ -1,7 +1,8 @@
 import { randomBytes } from 'node:crypto';
 import { existsSync, renameSync, rmSync } from 'node:fs';
 import { Failure, messageOf } from '../../shared/failure.js';
-import { lockDatabase, openDatabase, openForReading, writeMeta } from '../../shared/sqlite.js';
+import { writeMeta } from '../../shared/sql.js';
+import { lockDatabase, openDatabase, openForReading } from '../../shared/sqlite.js';
 import { LEDGER_SCHEMA } from '../storage/schema.js';
 import { writeCopy } from './copy.js';
 

@@ -135,24 +135,36 @@ export class Grants {
       }
       this.review(recallRound);
     }
-    for (const counter of this.takeSome(this.unread)) this.charged(counter);
-    for (const counter of this.takeSome(this.rechecks)) {
+    this.visitSome(this.unread, (counter) => this.charged(counter));
+    this.visitSome(this.rechecks, (counter) => {
       const headroom = headroomOf(this.holdings, this.ledger.refresh(counter));
       if (headroom.blocking || headroom.free < 0) this.recall(counter);
-    }
+    });
   }
 
   private recheckAll(): void {
     for (const row of this.holdings.heldCounterRows()) this.rechecks.add(row);
   }
 
-  private *takeSome(rows: Set<number>): Generator<CachedCounter> {
+  /** A row stays in the set if its counter cannot be read. */
+  private visitSome(rows: Set<number>, visit: (counter: CachedCounter) => void): void {
+    const counters: CachedCounter[] = [];
     let left = RECHECKED_A_TICK;
     for (const row of rows) {
-      if (left-- === 0) return;
-      rows.delete(row);
-      if (this.holdings.has(row)) yield this.ledger.counters.at(row);
+      if (left-- === 0) break;
+      if (this.holdings.has(row)) counters.push(this.ledger.counters.at(row));
+      else rows.delete(row);
     }
+    if (counters.length === 0) return;
+    this.ledger.reading(
+      () => counters,
+      () => {
+        for (const counter of counters) {
+          visit(counter);
+          rows.delete(counter.row);
+        }
+      },
+    );
   }
 
   private current(unit: string, uid: string): CurrentCounter {

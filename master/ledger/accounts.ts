@@ -7,6 +7,7 @@ import { accountOf, claimsOf, viewOf } from '../../shared/accounts/records.js';
 import type { Account, Carried, DatedTerm, Plan, Token } from '../../shared/accounts/records.js';
 import { quarterAt, within, type Span } from '../../shared/calendar.js';
 import { getOrAdd } from '../../shared/collections.js';
+import { Failure } from '../../shared/failure.js';
 import type { AccountView } from '../../shared/wire/accounts.js';
 import type { LedgerRecord, RecordKind } from '../../shared/wire/records.js';
 import type { Reads } from '../storage/store.js';
@@ -75,6 +76,7 @@ export class Accounts {
   private cachedTokens: Token[] | undefined;
   /** The longest prefix comes first. */
   private prefixLengths: number[] = [];
+  private mustReread = false;
 
   constructor(private readonly stored: Reads) {
     this.forget(allChanged());
@@ -88,9 +90,21 @@ export class Accounts {
       this.cachedPlans.clear();
       this.limits.clear();
     }
+    this.mustReread = true;
+    try {
+      this.reread();
+    } catch (error) {
+      if (!(error instanceof Failure)) throw error;
+      // It is safe to take accounts to be in use, and the next lookup reads again.
+      this.inUse = true;
+    }
+  }
+
+  private reread(): void {
     this.inUse ||= this.stored.hasAccounts();
     const lengths = new Set([...this.prefixLengths, ...this.stored.prefixLengths()]);
     this.prefixLengths = [...lengths].sort((a, b) => b - a);
+    this.mustReread = false;
   }
 
   record(kind: RecordKind, key: string): LedgerRecord | undefined {
@@ -123,6 +137,7 @@ export class Accounts {
 
   /** An address belongs to the account with the narrowest range around it. */
   resolve(uid: string): Account | undefined {
+    if (this.mustReread) this.reread();
     let owner = this.ownerOf(uid);
     for (const bits of this.prefixLengths) {
       const range = owner ? undefined : rangeAround(uid, bits);

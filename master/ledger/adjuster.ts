@@ -98,6 +98,7 @@ export class Adjuster {
     const newestMs = usage.reduce((newest, columns) => Math.max(newest, lastMsOf(columns)), 0);
     // A reset that seems to lie ahead was made before a clock was set back, and covers no new bytes.
     const beforeMs = Math.min(nowMs + 1, newestMs + LONGEST_DAY_MS);
+    if (ledger.adjustedAtMs <= oldestMs) return;
     const adjusted = this.adjustedBetween(oldestMs, beforeMs);
     if (adjusted.size === 0) return;
     for (const columns of usage) {

@@ -11,6 +11,7 @@ import {
 } from '../../shared/calendar.js';
 import type { Clock } from '../../shared/clock.js';
 import { CounterMap } from '../../shared/collections.js';
+import { Failure } from '../../shared/failure.js';
 import { PartitionSet } from '../../shared/partitions.js';
 import { TOTAL, type CounterKey } from '../../shared/uid.js';
 import { applyEntry, type Adjustment, type Entry, type Reset } from '../../shared/wire/entry.js';
@@ -57,6 +58,8 @@ export class Ledger extends EventEmitter<LedgerEvents> {
   merging = false;
   /** Reports and asks come only for these partitions. Other counters are read as the tables have them. */
   owned = PartitionSet.ALL;
+  /** No adjustment of an owned counter is later than this, which spares most reports a read. */
+  adjustedAtMs: number;
   readonly startedEmpty: boolean;
   private readonly counts: CountHistory;
   private movingCalendar = false;
@@ -82,6 +85,7 @@ export class Ledger extends EventEmitter<LedgerEvents> {
     });
     this.counters = new CounterCache(this.calendar);
     this.newestQuarter = stored.newestQuarter();
+    this.adjustedAtMs = stored.newestAdjustmentMs();
     this.startedEmpty = this.newestQuarter === 0;
     this.loadStoredNames();
   }
@@ -105,6 +109,7 @@ export class Ledger extends EventEmitter<LedgerEvents> {
         );
       },
       adjustment: (adjustment) => {
+        this.adjustedAtMs = Math.max(this.adjustedAtMs, adjustment.atMs);
         this.usedNames.add(adjustment.unit, adjustment.uid);
         this.counters.get(adjustment.unit, adjustment.uid)?.forgetSums();
         this.emit('entry', entry);
@@ -128,10 +133,37 @@ export class Ledger extends EventEmitter<LedgerEvents> {
     const kept = this.owned;
     this.owned = owned;
     this.usedNames.invalidate();
-    this.newestQuarter = Math.max(this.newestQuarter, quarterAt(this.clock.wallMs()) + 1);
     for (const counter of this.counters.values()) {
       if (!kept.hasCounter(counter.unit, counter.uid)) counter.forgetSums();
     }
+  }
+
+  /** This reads what other masters have written for the partitions that this one is about to take. */
+  catchUp(): void {
+    this.journal.reloadApplied();
+    this.newestQuarter = Math.max(this.newestQuarter, this.stored.newestQuarter());
+    this.adjustedAtMs = Math.max(this.adjustedAtMs, this.stored.newestAdjustmentMs());
+  }
+
+  /** This runs `work`, in which these counters are about to be read, perhaps with others. */
+  reading(keys: () => readonly CounterKey[], work: () => void): void {
+    const reader = this.stored.counters;
+    reader.together(() => {
+      if (reader.readsInBatches) {
+        const unread = keys().filter(
+          ({ unit, uid }) => !isAccountUnit(unit) && !this.counters.get(unit, uid)?.windows,
+        );
+        try {
+          reader.preload(
+            unread.map(({ unit, uid }) => ({ unit, uid, windows: this.windowsOf(unit, uid) })),
+          );
+        } catch (error) {
+          // Each read in `work` fails by itself, where its caller knows what to do about it.
+          if (!(error instanceof Failure)) throw error;
+        }
+      }
+      work();
+    });
   }
 
   /** Another master has changed these records. */

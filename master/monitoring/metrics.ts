@@ -3,6 +3,7 @@ import { Registry } from 'prom-client';
 import { expose, PROCESS_METRICS } from '../../shared/metrics.js';
 import type { Reloader } from '../policy/reloader.js';
 import type { Server } from '../server.js';
+import type { PostgresStore } from '../postgres/store.js';
 import type { DiskStore } from '../storage/disk-store.js';
 import { agentsAway, agentStatuses, completeThroughMs } from './agents.js';
 import { replicaStatuses, type ReplicaStatus } from './replicas.js';
@@ -10,7 +11,7 @@ import type { TrafficMeter } from './traffic.js';
 
 interface MetricSources {
   readonly server: Server;
-  readonly store: DiskStore;
+  readonly store: DiskStore | PostgresStore;
   readonly reloader: Reloader;
   readonly traffic: TrafficMeter;
 }
@@ -130,7 +131,8 @@ export function serverMetrics({ server, store, reloader, traffic }: MetricSource
       name: 'weir_database_bytes',
       help: 'The size of the database, and of its write-ahead log.',
       label: 'file',
-      read: () => ({ main: sizeOf(store.path), wal: sizeOf(`${store.path}-wal`) }),
+      read: (): Record<string, number> =>
+        'path' in store ? { main: sizeOf(store.path), wal: sizeOf(`${store.path}-wal`) } : {},
     },
   ]);
   return registry;

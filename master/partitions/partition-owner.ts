@@ -215,7 +215,7 @@ export class PartitionOwner extends EventEmitter<OwnerEvents> implements Leaders
     const { ledger, holders, agents, clock, log } = this.parts;
     if (owned.text === ledger.owned.text) return;
     try {
-      ledger.journal.reloadApplied();
+      ledger.catchUp();
     } catch {
       // The next heartbeat tries again, and the store has logged the cause.
       return;

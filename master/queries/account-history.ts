@@ -1,5 +1,5 @@
 import type { WindowName } from '../../shared/calendar.js';
-import { sql, type Database } from '../../shared/sqlite.js';
+import { sql, type Database } from '../../shared/sql.js';
 import { ACCOUNT_SPAN, amountsIn, type Amounts } from '../storage/account-usage.js';
 import { storedCalendar } from '../storage/settings.js';
 import { rowPageOf, type RowPage } from './paging.js';

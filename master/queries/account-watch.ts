@@ -1,7 +1,7 @@
 // These queries find the few accounts among many that the watcher of alerts has to look at.
 import { accountOf, viewOf, type Account, type Allowance } from '../../shared/accounts/records.js';
 import { getOrAdd } from '../../shared/collections.js';
-import { sql, type Database } from '../../shared/sqlite.js';
+import { sql, type Database } from '../../shared/sql.js';
 import type { LedgerRecord } from '../../shared/wire/records.js';
 import { readRecord } from '../storage/record-tables.js';
 import { SORT_VALUES } from './accounts.js';
@@ -24,9 +24,9 @@ export function sweepAccounts(
 ): { ids: string[]; next: number | undefined } {
   const found = sql<[row: number, id: string, used: number, body: string | null]>(
     db,
-    `SELECT rowid, id, used, CASE WHEN spent_until_ms OR own_spent_until_ms OR notified NOT NULL
+    `SELECT rowid, id, used, CASE WHEN spent_until_ms > 0 OR own_spent_until_ms > 0 OR notified IS NOT NULL
        OR (expires_ms > @afterMs AND expires_ms <= @throughMs)
-       OR (SELECT own_spent_until_ms FROM accounts AS pool WHERE pool.id = accounts.pool)
+       OR (SELECT own_spent_until_ms FROM accounts AS pool WHERE pool.id = accounts.pool) > 0
        THEN NULL ELSE body END
      FROM accounts WHERE rowid > @afterRow ORDER BY rowid LIMIT @rows`,
   )

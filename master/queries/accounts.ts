@@ -1,6 +1,6 @@
 // A page of accounts is found in one of two ways. If a filter leaves few accounts, its index finds
 // them, and they are sorted. Otherwise the index of the order is walked, and matches come soon.
-import { sql, type Database } from '../../shared/sqlite.js';
+import { sql, type Database } from '../../shared/sql.js';
 import { rowPageOf, type RowPage } from './paging.js';
 
 export const ACCOUNT_STATES = ['active', 'spent', 'expired', 'suspended'] as const;
@@ -254,7 +254,7 @@ export function findRemovedAccount(db: Database, name: string): string | undefin
   return sql<string>(
     db,
     `SELECT key FROM records WHERE kind = 'account' AND body ->> '$.values.name' = ?
-     AND body ->> '$.values.removed' ORDER BY body ->> '$.values.createdMs' DESC`,
+     AND body ->> '$.values.removed' IS NOT NULL ORDER BY body ->> '$.values.createdMs' DESC`,
   )
     .pluck()
     .get(name);

@@ -1,12 +1,12 @@
 import { ACCOUNT, PREPAID } from '../../shared/accounts/counters.js';
-import { sql, type Database } from '../../shared/sqlite.js';
+import { sql, type Database } from '../../shared/sql.js';
 import { TOTAL, type CounterKey } from '../../shared/uid.js';
 import { SPAN } from '../storage/schema.js';
 import { filterTerms, rowPageOf, seekTerms, type CounterFilter, type RowPage } from './paging.js';
 
 export const FIRST_COUNTER: CounterKey = { uid: TOTAL, unit: '' };
 
-interface CounterListing extends CounterFilter {
+export interface CounterListing extends CounterFilter {
   readonly monthNumber: number;
   readonly from: CounterKey;
   readonly count: number;
@@ -41,7 +41,7 @@ export function listCountersOf(
   );
 }
 
-interface Search {
+export interface Search {
   readonly text: string;
   /** The calendar months are searched in this order. */
   readonly monthNumbers: readonly number[];
@@ -69,7 +69,7 @@ export function searchUids(db: Database, { text, monthNumbers, count }: Search):
   return [...found];
 }
 
-interface Ranking {
+export interface Ranking {
   readonly of: 'users' | 'units';
   readonly span: number;
   readonly start: number;

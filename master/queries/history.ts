@@ -1,4 +1,4 @@
-import { sql, type Database } from '../../shared/sqlite.js';
+import { sql, type Database } from '../../shared/sql.js';
 import { TOTAL, type CounterKey } from '../../shared/uid.js';
 import { FIRST_COUNTER } from './counters.js';
 import { rowPageOf, seekTerms, type CounterFilter, type RowPage } from './paging.js';
@@ -10,14 +10,14 @@ export interface HistoryKey extends CounterKey {
   readonly start: number;
 }
 
-interface StoredHistory extends HistoryKey {
+export interface StoredHistory extends HistoryKey {
   readonly down: number;
   readonly up: number;
   readonly charged: number;
 }
 
 /** A listing without a `uid` has all users and no totals. */
-interface HistoryListing extends CounterFilter {
+export interface HistoryListing extends CounterFilter {
   readonly span: number;
   readonly from: HistoryKey;
   readonly lastStart: number;

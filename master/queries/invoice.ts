@@ -6,7 +6,7 @@ import { settingsBefore } from '../../shared/accounts/earlier.js';
 import { accountOf, viewOf, type Account, type DatedTerm } from '../../shared/accounts/records.js';
 import { LAST_QUARTER, QUARTER_MS, quarterAt, type Calendar } from '../../shared/calendar.js';
 import { getOrAdd } from '../../shared/collections.js';
-import { sql, type Database } from '../../shared/sqlite.js';
+import { sql, type Database } from '../../shared/sql.js';
 import { UNDO_PREFIX } from '../../shared/wire/entry.js';
 import type { LedgerRecord } from '../../shared/wire/records.js';
 import { amountsIn, type Amounts } from '../storage/account-usage.js';
@@ -138,7 +138,7 @@ function lastBoundBy(
 function toppedUp(db: Database, counter: string, fromMs: number, untilMs: number): number {
   return sql<number>(
     db,
-    `SELECT total(body ->> 'bytes') FROM adjustments AS topup
+    `SELECT total(CAST(body ->> 'bytes' AS BIGINT)) FROM adjustments AS topup
      WHERE uid = ? AND unit IN ('${ACCOUNT}', '${PREPAID}') AND at_ms >= ? AND at_ms < ?
        AND NOT EXISTS (SELECT 1 FROM adjustments WHERE id = '${UNDO_PREFIX}' || topup.id)`,
   )

@@ -1,6 +1,7 @@
 import { once } from 'node:events';
 import type { Worker } from 'node:worker_threads';
 import { Failure } from '../../shared/failure.js';
+import type { StorePlace } from '../postgres/open-reader.js';
 import { startThread } from '../storage/thread.js';
 import type { FromQueryThread, QUERIES, QueryName, ToQueryThread } from './query-thread.js';
 
@@ -13,8 +14,8 @@ export class QueryRunner {
   private readonly worker: Worker;
   private readonly pending: ((answer: FromQueryThread) => void)[] = [];
 
-  constructor(path: string) {
-    this.worker = startThread(new URL('./query-thread.js', import.meta.url), path);
+  constructor(place: StorePlace) {
+    this.worker = startThread(new URL('./query-thread.js', import.meta.url), place);
     this.worker.on('message', (answer: FromQueryThread) => this.pending.shift()!(answer));
   }
 

@@ -1,8 +1,10 @@
 // Lists, searches and rankings read here, so that a million rows never hold up a grant. No query
 // keeps a transaction open after it has answered, so a slow client cannot make the WAL grow.
 import { parentPort, workerData } from 'node:worker_threads';
-import { explainDatabaseError, openForReading, type Database } from '../../shared/sqlite.js';
-import { lowerThreadPriority, keepCacheSmall } from '../storage/thread.js';
+import type { Database } from '../../shared/sql.js';
+import { explainDatabaseError } from '../../shared/sqlite.js';
+import { openReader, type StorePlace } from '../postgres/open-reader.js';
+import { lowerThreadPriority } from '../storage/thread.js';
 import { amountsByAgent } from '../storage/account-usage.js';
 import { listAccountHistory } from './account-history.js';
 import { listExpiring, sweepAccounts } from './account-watch.js';
@@ -12,21 +14,14 @@ import {
   findRemovedAccount,
   listAccounts,
 } from './accounts.js';
-import { listCounters, listCountersOf, rankCounters, searchUids } from './counters.js';
-import { listHistory } from './history.js';
 import { listEndedCycles } from './invoice.js';
 import { listAudit, listShadowHits } from './records.js';
-import { lookUpUser } from './users.js';
+import { USAGE_QUERIES } from './sharded.js';
 
 export const QUERIES = {
-  listCounters,
-  listCountersOf,
-  searchUids,
-  rankCounters,
-  listHistory,
+  ...USAGE_QUERIES,
   listAudit,
   listShadowHits,
-  lookUpUser,
   listAccounts,
   countAccounts,
   countAccountsOfPlans,
@@ -44,7 +39,7 @@ export type FromQueryThread = { result: unknown } | { error: string };
 
 lowerThreadPriority();
 const port = parentPort!;
-const db = keepCacheSmall(openForReading(workerData as string));
+const db = openReader(workerData as StorePlace);
 const reply = (message: FromQueryThread): void => port.postMessage(message);
 
 port.on('message', (message: ToQueryThread) => {

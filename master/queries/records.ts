@@ -1,7 +1,7 @@
 import { ACCOUNT, PREPAID } from '../../shared/accounts/counters.js';
 import type { ChangeValues } from '../../shared/accounts/records.js';
 import type { WindowName } from '../../shared/calendar.js';
-import { sql, type Database } from '../../shared/sqlite.js';
+import { sql, type Database } from '../../shared/sql.js';
 import type { CounterKey } from '../../shared/uid.js';
 import { decodeEntry, undoId, type Adjustment } from '../../shared/wire/entry.js';
 import { filterTerms, rowPageOf, type CounterFilter, type RowPage } from './paging.js';

@@ -1,4 +1,4 @@
-import { sql, type Database } from '../../shared/sqlite.js';
+import { sql, type Database } from '../../shared/sql.js';
 import { nearest } from '../../shared/text/words.js';
 import { TOTAL } from '../../shared/uid.js';
 import { SPAN } from '../storage/schema.js';
@@ -6,7 +6,7 @@ import { SPAN } from '../storage/schema.js';
 /** A UID is compared with this many stored UIDs on each side of it, in sorted order. */
 const NEIGHBOURS = 500;
 
-interface UserLookup {
+export interface UserLookup {
   readonly uid: string;
   /** These UIDs are compared too, beside those that have usage. */
   readonly others: readonly string[];

@@ -5,8 +5,8 @@ import { newestVersionOf } from '../../shared/accounts/merge.js';
 import { accountOf, type Account } from '../../shared/accounts/records.js';
 import type { LedgerRecord } from '../../shared/wire/records.js';
 import { DAY_MS, QUARTER_MS, QUARTERS_A_DAY, type Span } from '../../shared/calendar.js';
-import { getOrAdd } from '../../shared/collections.js';
-import { readMeta, sql, type Database } from '../../shared/sqlite.js';
+import { getOrAdd, inPieces } from '../../shared/collections.js';
+import { readMeta, sql, type Database } from '../../shared/sql.js';
 import type { UsageColumns } from '../../shared/wire/fields.js';
 import { erasedAtMs } from './erasure.js';
 
@@ -16,6 +16,7 @@ export const ACCOUNT_SPAN = { quarter: 0, day: 1, term: 2, termAtAgent: 3 } as c
 /** Quarters are kept for a month or cycle and this long after, so that its invoice is exact. */
 const DAYS_TO_INVOICE = 400;
 const DAYS_OF_DAYS = 800;
+const ACCOUNTS_A_READ = 500;
 
 export interface Amounts {
   readonly down: number;
@@ -39,7 +40,7 @@ export function amountsIn(db: Database, counter: string, { start, end }: Span): 
     db,
     `SELECT ${AMOUNTS} FROM (${rowsOf(ACCOUNT_SPAN.quarter, 'start', 'daysStart')}
      UNION ALL ${rowsOf(ACCOUNT_SPAN.day, 'firstDay', 'endDay')}
-     UNION ALL ${rowsOf(ACCOUNT_SPAN.quarter, 'daysEnd', 'end')})`,
+     UNION ALL ${rowsOf(ACCOUNT_SPAN.quarter, 'daysEnd', 'end')}) AS parts`,
   ).get({ counter, start, end, firstDay, endDay, daysStart, daysEnd })!;
 }
 
@@ -73,7 +74,7 @@ export function refreshUsed(db: Database, { id, terms }: Account, atMs: number):
   sql(
     db,
     `UPDATE accounts SET used = @used, last_seen_ms = @lastMs
-     WHERE id = @id AND (used, last_seen_ms) IS NOT (@used, @lastMs)`,
+     WHERE id = @id AND (used <> @used OR last_seen_ms IS DISTINCT FROM @lastMs)`,
   ).run(values);
 }
 
@@ -124,29 +125,47 @@ export class AccountSums {
       db,
       `INSERT INTO ${table} SELECT @counter, spans.*, @down, @up, @charged, @lastMs
        FROM (VALUES (${quarter}, @quarter, ''), (${day}, @day, ''), (${term}, 0, ''), (${termAtAgent}, 0, @agent)) AS spans
-       WHERE true ON CONFLICT DO UPDATE SET down = down + excluded.down, up = up + excluded.up,
-         charged = charged + excluded.charged, last_ms = max(last_ms, excluded.last_ms)`,
+       WHERE true ON CONFLICT (counter, span, start, agent) DO UPDATE
+       SET down = ${table}.down + excluded.down, up = ${table}.up + excluded.up,
+         charged = ${table}.charged + excluded.charged, last_ms = max(${table}.last_ms, excluded.last_ms)`,
     );
-    for (const key of [...this.sums.keys()].sort()) {
-      const sum = this.sums.get(key)!;
-      if (erasedAtMs(db, accountIdOf(sum.counter)) !== undefined) continue;
-      upsert.run({ ...sum, day: Math.floor(sum.quarter / QUARTERS_A_DAY) });
-      if (table === 'account_usage') noteUse(db, sum);
+    for (const keys of inPieces([...this.sums.keys()].sort(), ACCOUNTS_A_READ)) {
+      const sums = keys.map((key) => this.sums.get(key)!);
+      const listed = listedAccounts(
+        db,
+        sums.map(({ counter }) => accountIdOf(counter)),
+      );
+      for (const sum of sums) {
+        const id = accountIdOf(sum.counter);
+        if (!listed.has(id) && erasedAtMs(db, id) !== undefined) continue;
+        upsert.run({ ...sum, day: Math.floor(sum.quarter / QUARTERS_A_DAY) });
+        if (table === 'account_usage' && listed.has(id)) noteUse(db, sum, listed);
+      }
     }
     this.sums.clear();
   }
 }
 
-function noteUse(db: Database, { counter, quarter, charged, lastMs }: Sum): void {
+/** `counter` is the one whose sum the account's row shows. */
+type Listed = Map<string, { counter: string; seenMs: number | null }>;
+
+function listedAccounts(db: Database, ids: readonly string[]): Listed {
+  const text =
+    'SELECT id, counter, last_seen_ms FROM accounts WHERE id IN (SELECT value FROM json_each(?))';
+  const rows = sql<[string, string, number | null]>(db, text).raw().all(JSON.stringify(ids));
+  return new Map(rows.map(([id, counter, seenMs]) => [id, { counter, seenMs }]));
+}
+
+function noteUse(db: Database, { counter, quarter, charged, lastMs }: Sum, listed: Listed): void {
   const id = accountIdOf(counter);
-  const read = sql<[string, number | null]>(
-    db,
-    'SELECT counter, last_seen_ms FROM accounts WHERE id = ?',
-  );
-  const [shown, seenMs] = read.raw().get(id) ?? [];
-  if (shown !== counter) return refreshUsedOf(db, id);
-  const text = 'UPDATE accounts SET used = used + ?, last_seen_ms = ? WHERE id = ?';
-  sql(db, text).run(charged, Math.max(seenMs ?? 0, lastMs), id);
+  const { counter: shown, seenMs } = listed.get(id)!;
+  if (shown !== counter) {
+    refreshUsedOf(db, id);
+    return void listed.set(id, listedAccounts(db, [id]).get(id) ?? { counter, seenMs });
+  }
+  const text =
+    'UPDATE accounts SET used = used + ?, last_seen_ms = max(coalesce(last_seen_ms, 0), ?) WHERE id = ?';
+  sql(db, text).run(charged, lastMs, id);
   const day = Math.floor(quarter / QUARTERS_A_DAY);
   if (seenMs && seenMs < day * DAY_MS) pruneCounter(db, counter);
 }

@@ -1,5 +1,5 @@
 import { LAST_QUARTER, QUARTER_MS, type Span, type Windows } from '../../shared/calendar.js';
-import { sql, type Database, type Statement } from '../../shared/sqlite.js';
+import { shardsOf, sql, type Database, type Statement } from '../../shared/sql.js';
 import type { CounterKey } from '../../shared/uid.js';
 import { decodeEntry, type Adjustment } from '../../shared/wire/entry.js';
 import { amountsIn, amountsOfTerm, type Amounts } from './account-usage.js';
@@ -7,7 +7,11 @@ import { SPAN } from './schema.js';
 
 const NAMES_A_PAGE = 500;
 
-type StoredCounter = [
+export interface WantedCounter extends CounterKey {
+  readonly windows: Windows;
+}
+
+export type StoredCounter = [
   month: number,
   day: number,
   quarter: number,
@@ -51,12 +55,15 @@ const aroundQuery = (rolledUp: string): string => `SELECT total(charged) AS quar
 
 /** Each counter is read in one statement, so that a rollup can't come between its sums. */
 export class CounterReader {
+  /** It is true where `preload` is worth calling. */
+  readonly readsInBatches: boolean = false;
+
   private readonly byMonth: Statement<StoredCounter>;
   private readonly byDays: Statement<StoredCounter>;
   private sharing = false;
 
   /** This query gives the position in this master's journal through which the tables are complete. */
-  private readonly rolledUp: string;
+  protected readonly rolledUp: string;
 
   constructor(
     private readonly db: Database,
@@ -89,20 +96,17 @@ export class CounterReader {
     { month, day, quarter }: Windows,
   ): [...sums: [number, number, number], rolledUp: number] {
     const { db } = this;
-    let result!: [number, number, number, number];
-    this.together(() => {
-      if (!db.inTransaction) sql(db, 'BEGIN').run();
+    return db.transaction((): [number, number, number, number] => {
       const rolledUp = sql<number>(db, this.rolledUp).pluck().get()!;
       const all = amountsOfTerm(db, counter).charged;
       const within = (span: Span): number => (all === 0 ? 0 : amountsIn(db, counter, span).charged);
-      result = [
+      return [
         month.end === LAST_QUARTER ? all : within(month),
         within(day),
         within(quarter),
         rolledUp,
       ];
-    });
-    return result;
+    })();
   }
 
   /** The amounts hold the journal's entries up to the position `rolledUp`. */
@@ -130,6 +134,11 @@ export class CounterReader {
     })!;
   }
 
+  /** Inside `together`, this announces counters that are about to be read. */
+  preload(wanted: readonly WantedCounter[]): void {
+    void wanted;
+  }
+
   /** The reads in `work` share one transaction, because its locks are a third of a read's cost. */
   together(work: () => void): void {
     if (this.sharing) return work();
@@ -150,7 +159,13 @@ function listOf(start: number, end: number): string {
 
 export function newestQuarter(db: Database): number {
   const text = `SELECT max(start) FROM usage WHERE span = ${SPAN.quarter}`;
-  return sql<number | null>(db, text).pluck().get() ?? 0;
+  return Math.max(
+    ...shardsOf(db).map((shard) => sql<number | null>(shard, text).pluck().get() ?? 0),
+  );
+}
+
+export function newestAdjustmentMs(db: Database): number {
+  return sql<number | null>(db, 'SELECT max(at_ms) FROM adjustments').pluck().get() ?? 0;
 }
 
 export function readAdjustments(

@@ -1,8 +1,9 @@
 // Erasing an account removes its usage and its audit, and what its UIDs did on each site. The sites'
 // totals stay. Reports may come late, so a UID is erased again whenever old usage appears for it.
 import { ACCOUNT, PREPAID } from '../../shared/accounts/counters.js';
-import { QUARTER_MS, quarterAt } from '../../shared/calendar.js';
-import { sql, type Database } from '../../shared/sqlite.js';
+import { QUARTER_MS, quarterAt, type Windows } from '../../shared/calendar.js';
+import { shardOf } from '../../shared/partitions.js';
+import { shardsOf, sql, type Database } from '../../shared/sql.js';
 import { SPAN } from './schema.js';
 import { storedCalendar } from './settings.js';
 
@@ -12,7 +13,7 @@ const UIDS_A_JOB = 10;
 const DUE = { no: 0, repeat: 1, first: 2 } as const;
 
 export function erasedAtMs(db: Database, accountId: string): number | undefined {
-  const text = `SELECT body ->> '$.values.erasedAtMs' FROM records WHERE (kind, key) = ('account', ?)`;
+  const text = `SELECT CAST(body ->> '$.values.erasedAtMs' AS BIGINT) FROM records WHERE (kind, key) = ('account', ?)`;
   return sql<number | null>(db, text).pluck().get(accountId) ?? undefined;
 }
 
@@ -29,24 +30,30 @@ export function startErasure(
   const add = sql(
     db,
     `INSERT INTO erasures VALUES (?, ?, ${DUE.first})
-     ON CONFLICT DO UPDATE SET through = max(through, excluded.through), due = excluded.due`,
+     ON CONFLICT (uid) DO UPDATE SET through = max(erasures.through, excluded.through), due = excluded.due`,
   );
   for (const uid of uids) add.run(uid, quarterAt(atMs));
 }
 
-/** Usage has just been added in this quarter. */
-export function noteLateUsage(db: Database, quarter: number): void {
-  sql(
-    db,
-    `UPDATE erasures SET due = ${DUE.repeat} WHERE through >= @quarter AND due = ${DUE.no} AND EXISTS
-       (SELECT 1 FROM usage WHERE (span, start, uid) = (${SPAN.quarter}, @quarter, erasures.uid))`,
-  ).run({ quarter });
+/** Usage has just been added in this quarter, in the database `shard`. */
+export function noteLateUsage(db: Database, quarter: number, shard: Database): void {
+  const erased = sql<string>(db, `SELECT uid FROM erasures WHERE through >= ? AND due = ${DUE.no}`)
+    .pluck()
+    .all(quarter);
+  if (erased.length === 0) return;
+  const among = 'uid IN (SELECT value FROM json_each(?))';
+  const used = sql<string>(
+    shard,
+    `SELECT uid FROM usage WHERE span = ${SPAN.quarter} AND start = ? AND ${among}`,
+  );
+  const late = used.pluck().all(quarter, JSON.stringify(erased));
+  sql(db, `UPDATE erasures SET due = ${DUE.repeat} WHERE ${among}`).run(JSON.stringify(late));
 }
 
 /** A snapshot from a server that had not heard of an erasure may have brought the rows back. */
 export function repeatErasures(db: Database): void {
   sql(db, 'UPDATE erasures SET due = max(due, ?)').run(DUE.repeat);
-  const erased = `SELECT key FROM records WHERE kind = 'account' AND body ->> '$.values.erasedAtMs'`;
+  const erased = `SELECT key FROM records WHERE kind = 'account' AND body ->> '$.values.erasedAtMs' IS NOT NULL`;
   for (const id of sql<string>(db, erased).pluck().all()) eraseCounters(db, id);
 }
 
@@ -58,7 +65,10 @@ export function erase(db: Database, wallMs: number): number {
      WHERE due = ${DUE.first} OR (due = ${DUE.repeat} AND through < ?) LIMIT ${UIDS_A_JOB}`,
   ).all(quarterAt(wallMs));
   for (const { uid, through } of due) {
-    eraseUsage(db, uid, through);
+    const shard = shardOf(shardsOf(db), '', uid);
+    shard
+      .transaction(() => eraseUsage(shard, uid, storedCalendar(db).windowsAt(through)))
+      .immediate();
     sql(db, 'DELETE FROM adjustments WHERE uid = ? AND at_ms < ?').run(
       uid,
       (through + 1) * QUARTER_MS,
@@ -78,8 +88,9 @@ function eraseCounters(db: Database, id: string): void {
 }
 
 /** The day and the month of the erasure are summed again from what came after it. */
-function eraseUsage(db: Database, uid: string, through: number): void {
-  const { day, dayNumber, endDayNumber, monthNumber } = storedCalendar(db).windowsAt(through);
+function eraseUsage(db: Database, uid: string, windows: Windows): void {
+  const { day, dayNumber, endDayNumber, monthNumber } = windows;
+  const through = windows.quarter.start;
   const next = sql<number | null>(
     db,
     'SELECT min(start) FROM usage WHERE span = ? AND start >= ?',
@@ -100,7 +111,7 @@ function eraseUsage(db: Database, uid: string, through: number): void {
     sql(
       db,
       `INSERT INTO usage SELECT ?, ?, uid, unit, sum(down), sum(up), sum(charged) FROM usage
-       WHERE span = ? AND start IN (SELECT value FROM json_each(?)) AND uid = ? GROUP BY unit`,
+       WHERE span = ? AND start IN (SELECT value FROM json_each(?)) AND uid = ? GROUP BY uid, unit`,
     ).run(span, start, parts, starts, uid);
   };
   // Where the parts have been pruned, the sums can't be told apart, and later usage must not be lost.

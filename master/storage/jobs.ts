@@ -1,10 +1,10 @@
-import { shrinkWal, writeMeta, type Database } from '../../shared/sqlite.js';
+import { writeMeta, type Database } from '../../shared/sql.js';
 import { erase } from './erasure.js';
 import { saveRecords } from './record-tables.js';
 import { prune } from './prune.js';
 import { append, rollUp, recover, trim, type JournalRow, type Retention } from './journal-table.js';
 import { holdsLease } from './masters-table.js';
-import { appendTo, rollUpJournal } from './shared-journal.js';
+import { appendTo, forgetOldJournals, rollUpJournal } from './shared-journal.js';
 import { pruneRuns } from './runs.js';
 import { setCalendar } from './settings.js';
 import { clearStaged, installStaged, stage, stageAccountUsage } from './snapshot.js';
@@ -23,7 +23,7 @@ export const LEDGER_JOBS = {
   saveRecords,
   erase,
   prune,
-  pruneRuns,
+  pruneRuns: (db: Database) => pruneRuns(db),
   setCalendar,
   rollUpJournal,
   rollUp(db: Database, retention: Retention | null): void {
@@ -45,6 +45,10 @@ export function sharedJobs(owner: string, others: Record<string, Job> = {}): Rec
     ...others,
     append: (db, rows: readonly JournalRow[]) => appendTo(db, owner, rows),
     rollUp: (db) => rollUpJournal(db, owner),
+    pruneRuns: (db) => {
+      forgetOldJournals(db);
+      return pruneRuns(db, true);
+    },
   };
   const fenced = Object.entries(jobs).map(([name, job]): [string, Job] => [
     name,
@@ -64,6 +68,5 @@ export function runJob(
   input: unknown,
   jobs: Record<string, Job> = LEDGER_JOBS,
 ): unknown {
-  if (name === 'rollUp') shrinkWal(db);
-  return db.transaction(jobs[name]!).immediate(db, input as never);
+  return db.transaction(() => jobs[name]!(db, input as never)).immediate();
 }

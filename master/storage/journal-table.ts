@@ -1,7 +1,7 @@
 import { MIB } from '../../shared/bytes.js';
 import { quarterAt } from '../../shared/calendar.js';
 import { getOrAdd } from '../../shared/collections.js';
-import { readMeta, sql, writeMeta, type Database } from '../../shared/sqlite.js';
+import { readMeta, shardsOf, sql, writeMeta, type Database } from '../../shared/sql.js';
 import {
   applyEntry,
   decodeEntry,
@@ -11,6 +11,8 @@ import {
   type Entry,
   type EntryHandlers,
 } from '../../shared/wire/entry.js';
+import { partitionsOfShard } from '../../shared/partitions.js';
+import { partOf } from '../../shared/wire/report-parts.js';
 import type { Count } from '../../shared/zone.js';
 import { ACCOUNT, accountIdOf, isAccountUnit } from '../../shared/accounts/counters.js';
 import type { Records } from '../../shared/wire/records.js';
@@ -75,15 +77,18 @@ export function saveAdjustment(db: Database, adjustment: Adjustment): void {
   if (isAccountUnit(unit) && erasedAtMs(db, accountIdOf(uid)) !== undefined) return;
   const stored = findAdjustment(db, id);
   if (stored && !supersedes(adjustment, stored)) return;
-  const insert = sql(db, 'INSERT OR REPLACE INTO adjustments VALUES (?, ?, ?, ?, ?)');
+  const insert = sql(db, 'INSERT INTO adjustments VALUES (?, ?, ?, ?, ?)');
+  if (stored) sql(db, 'DELETE FROM adjustments WHERE id = ?').run(id);
   insert.run(id, atMs, uid, unit, encodeEntry(adjustment));
 }
 
+/** Another `shard` than `db` takes only its own rows of `usage`. All else goes to the first database. */
 export function applyRows<Row extends Pick<JournalRow, 'body'>>(
   db: Database,
   table: UsageTable,
   rows: Iterable<Row>,
   wanted: (row: Row, entry: Entry) => boolean,
+  shard = db,
 ): void {
   const calendar = storedCalendar(db);
   const counts = readCounts(db);
@@ -91,20 +96,23 @@ export function applyRows<Row extends Pick<JournalRow, 'body'>>(
   sums.clear();
   const accountSums = new AccountSums();
   const write = (): void => {
-    writeUsage(db, table, calendar, sums);
-    for (const quarter of sums.quarters.keys()) noteLateUsage(db, quarter);
+    writeUsage(shard, table, calendar, sums);
+    for (const quarter of sums.quarters.keys()) noteLateUsage(db, quarter, shard);
     accountSums.writeTo(db, table === 'usage' ? 'account_usage' : 'staged_account_usage');
   };
+  const isFirst = shard === db;
+  const partitions = partitionsOfShard(shardsOf(db), shard);
   const handlers: EntryHandlers = {
-    report({ usage, agent = '' }) {
-      for (const one of usage) {
-        if (one.unit === ACCOUNT) accountSums.add(one, agent);
-        else sums.add(one, one.count ?? countAt(counts, one.quarter));
+    report(report) {
+      for (const one of report.usage)
+        if (isFirst && one.unit === ACCOUNT) accountSums.add(one, report.agent ?? '');
+      for (const one of (partitions.isAll ? report : partOf(report, partitions)).usage) {
+        if (one.unit !== ACCOUNT) sums.add(one, one.count ?? countAt(counts, one.quarter));
       }
     },
     // `append` has saved them.
     records: () => {},
-    adjustment: (adjustment) => saveAdjustment(db, adjustment),
+    adjustment: (adjustment) => void (isFirst && saveAdjustment(db, adjustment)),
   };
   for (const row of rows) {
     const entry = decodeEntry(row.body);

@@ -1,6 +1,6 @@
 // Masters that share a ledger find each other, lease partitions and pass messages through these tables.
 import { PARTITIONS, PartitionSet } from '../../shared/partitions.js';
-import { sql, type Database } from '../../shared/sqlite.js';
+import { sql, type Database } from '../../shared/sql.js';
 
 /** The statements are the same in SQLite, where the simulator runs them, and in PostgreSQL. */
 export const SHARED_TABLES = `

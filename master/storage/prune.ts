@@ -1,7 +1,7 @@
 import { PREPAID } from '../../shared/accounts/counters.js';
 import { DAY_MS, QUARTER_MS, quarterAt } from '../../shared/calendar.js';
 import type { Cancel, Clock } from '../../shared/clock.js';
-import { readMeta, sql, writeMeta, type Database } from '../../shared/sqlite.js';
+import { readMeta, shardsOf, sql, writeMeta, type Database } from '../../shared/sql.js';
 import { storedCalendar } from './settings.js';
 import { SPAN } from './schema.js';
 
@@ -29,18 +29,21 @@ export function prune(db: Database, pruning: Pruning): boolean {
   const { historyDays } = pruning;
   moveHorizon(db, pruning);
   const auditFromMs = quarterBefore(db, Math.max(historyDays, LEAST_DAYS_OF_AUDIT)) * QUARTER_MS;
-  const expired: [rows: string, before: number][] = [
+  const usage: [rows: string, before: number][] = [
     [`usage WHERE span = ${SPAN.quarter} AND start`, quarterBefore(db, historyDays)],
     [
       `usage WHERE span = ${SPAN.day} AND start`,
       dayBefore(db, Math.max(historyDays, LEAST_DAYS_OF_DAYS)),
     ],
+  ];
+  const others: [rows: string, before: number][] = [
     // A top-up of an account's total lasts for its term, however long that is.
     [`adjustments WHERE unit <> '${PREPAID}' AND at_ms`, auditFromMs],
     ['changes WHERE at_ms', auditFromMs],
     ['erasures WHERE due = 0 AND through', auditFromMs / QUARTER_MS],
   ];
-  return deleteSome(db, expired);
+  const isMore = shardsOf(db).map((shard) => deleteSome(shard, usage));
+  return deleteSome(db, others) || isMore.includes(true);
 }
 
 export function quarterBefore(db: Database, days: number): number {
@@ -74,8 +77,8 @@ function moveHorizon(db: Database, { wallMs, elapsedMs }: Pruning): void {
   const oldestMs = sql<number | null>(
     db,
     `SELECT min(ms) FROM (
-       SELECT min(start) * ${DAY_MS} AS ms FROM usage WHERE span = ${SPAN.day}
-       UNION ALL SELECT min(at_ms) FROM adjustments)`,
+       SELECT CAST(min(start) AS BIGINT) * ${DAY_MS} AS ms FROM usage WHERE span = ${SPAN.day}
+       UNION ALL SELECT min(at_ms) FROM adjustments) AS oldest`,
   )
     .pluck()
     .get();

@@ -8,7 +8,7 @@ import {
   type Account,
   type AccountValues,
 } from '../../shared/accounts/records.js';
-import { readMeta, sql, writeMeta, type Database } from '../../shared/sqlite.js';
+import { readMeta, sql, writeMeta, type Database } from '../../shared/sql.js';
 import {
   inMessages,
   RECORDS_A_MESSAGE,
@@ -91,14 +91,21 @@ export function* recordPages(db: Database): Generator<LedgerRecord[]> {
 }
 
 function saveOther(db: Database, record: LedgerRecord): void {
-  const insert = sql(db, 'INSERT OR REPLACE INTO records VALUES (?, ?, ?)');
+  const insert = sql(
+    db,
+    'INSERT INTO records VALUES (?, ?, ?) ON CONFLICT (kind, key) DO UPDATE SET body = excluded.body',
+  );
   insert.run(record.kind, record.key, JSON.stringify(record));
 }
 
 function saveChange(db: Database, record: LedgerRecord): void {
   const { atMs, subject } = record.values as { atMs: number; subject: string };
   if (atMs < (erasedAtMs(db, subject) ?? 0)) return;
-  const insert = sql(db, 'INSERT OR REPLACE INTO changes VALUES (?, ?, ?, ?)');
+  const insert = sql(
+    db,
+    `INSERT INTO changes VALUES (?, ?, ?, ?) ON CONFLICT (id) DO UPDATE
+ SET (at_ms, subject, body) = (excluded.at_ms, excluded.subject, excluded.body)`,
+  );
   insert.run(record.key, atMs, subject, JSON.stringify(record));
 }
 
@@ -136,7 +143,7 @@ function saveClaims(db: Database, id: string, before: string[], after: string[])
     sql(db, 'DELETE FROM claims WHERE (claim, account) = (?, ?)').run(claim, id);
   }
   for (const claim of after.filter((one) => !before.includes(one))) {
-    sql(db, 'INSERT OR IGNORE INTO claims VALUES (?, ?)').run(claim, id);
+    sql(db, 'INSERT INTO claims VALUES (?, ?) ON CONFLICT DO NOTHING').run(claim, id);
     const bits = prefixLengthOf(claim);
     if (bits === undefined) continue;
     writeMeta(db, 'prefix_lengths', [...new Set([...prefixLengths(db), bits])]);

@@ -1,5 +1,6 @@
 import { QUARTERS_A_DAY, quarterAt } from '../../shared/calendar.js';
-import { readMeta, sql, writeMeta, type Database } from '../../shared/sqlite.js';
+import { inPieces } from '../../shared/collections.js';
+import { readMeta, sql, writeMeta, type Database } from '../../shared/sql.js';
 import { EntrySet, type Ranges } from './entry-set.js';
 
 /** `folded` is the stored word for rolled up. `trimmed` entries reach a peer only in a snapshot. */
@@ -9,6 +10,7 @@ type RunState = 'folded' | 'trimmed';
 const RUN_KEEP_DAYS = 400;
 /** This many runs always stay, so that a server that lacks older entries is seen to need a snapshot. */
 const LEAST_RUNS = 100;
+const RUNS_A_READ = 500;
 
 export function readRuns(db: Database, state: RunState): EntrySet {
   const text = `SELECT run, own.ranges, folded.newest FROM runs AS own JOIN runs AS folded USING (run)
@@ -21,16 +23,23 @@ export function readRuns(db: Database, state: RunState): EntrySet {
 }
 
 export function addRuns(db: Database, state: RunState, added: EntrySet): void {
-  const read = sql<[string, number | null]>(
+  const read = sql<[string, string, number | null]>(
     db,
-    'SELECT ranges, newest FROM runs WHERE state = ? AND run = ?',
+    'SELECT run, ranges, newest FROM runs WHERE state = ? AND run IN (SELECT value FROM json_each(?))',
   ).raw();
-  const write = sql(db, 'INSERT OR REPLACE INTO runs VALUES (?, ?, ?, ?)');
-  for (const listed of added.list()) {
-    const [run] = listed;
-    const [ranges, newest] = read.get(state, run) ?? ['[]', 0];
-    const [merged] = new EntrySet([[run, JSON.parse(ranges) as Ranges, newest], listed]).list();
-    write.run(state, run, JSON.stringify(merged![1]), merged![2] ?? null);
+  const write = sql(
+    db,
+    `INSERT INTO runs VALUES (?, ?, ?, ?)
+     ON CONFLICT (state, run) DO UPDATE SET ranges = excluded.ranges, newest = excluded.newest`,
+  );
+  for (const listed of inPieces(added.list(), RUNS_A_READ)) {
+    const merged = new EntrySet(listed);
+    const stored = read.all(state, JSON.stringify(listed.map(([run]) => run)));
+    merged.merge(
+      stored.map(([run, ranges, newest]) => [run, JSON.parse(ranges) as Ranges, newest]),
+    );
+    for (const [run, ranges, newest] of merged.list())
+      write.run(state, run, JSON.stringify(ranges), newest ?? null);
   }
   if (added.horizon > runsHorizon(db)) writeMeta(db, 'runs_horizon', added.horizon);
 }
@@ -44,7 +53,7 @@ export function dateRuns(db: Database, quarter: number): void {
  * This forgets old runs, and returns the horizon. The horizon rises only just past the runs that go,
  * so a wrong clock can't put it ahead of the reports that are still to come.
  */
-export function pruneRuns(db: Database): number {
+export function pruneRuns(db: Database, isShared = false): number {
   const nowMs = readMeta<number>(db, 'horizon_ms') ?? 0;
   const oldestKept = sql<number | null>(
     db,
@@ -54,7 +63,10 @@ export function pruneRuns(db: Database): number {
   )
     .pluck()
     .get();
-  const before = Math.min(oldestKept ?? 0, quarterAt(nowMs) - RUN_KEEP_DAYS * QUARTERS_A_DAY);
+  const before = Math.min(
+    isShared ? Infinity : (oldestKept ?? 0),
+    quarterAt(nowMs) - RUN_KEEP_DAYS * QUARTERS_A_DAY,
+  );
   const old = "FROM runs WHERE state = 'folded' AND newest < ?";
   const newestOld = sql<number | null>(db, `SELECT max(newest) ${old}`).pluck().get(before);
   const horizon = Math.max(runsHorizon(db), (newestOld ?? -1) + 1);

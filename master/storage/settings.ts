@@ -1,6 +1,6 @@
 // Stored usage follows the time zone and `count`, so a change of either is recorded here.
 import { Calendar, quarterAt, type EarlierZones } from '../../shared/calendar.js';
-import { readMeta, sql, writeMeta, type Database } from '../../shared/sqlite.js';
+import { readMeta, shardsOf, sql, writeMeta, type Database } from '../../shared/sql.js';
 import type { Count } from '../../shared/zone.js';
 import { SPAN } from './schema.js';
 import { moveToCalendar } from './usage-writer.js';
@@ -61,7 +61,9 @@ export function followTimezone(db: Database, timezone: string, wallMs: number): 
   const lastDay = before.windowsAt(quarterAt(wallMs)).dayNumber;
   const earlier = before.earlierZones.filter(([day]) => day < lastDay);
   const zone = before.earlierZones[earlier.length]?.[1] ?? before.timezone;
-  const isEmpty = !sql(db, `SELECT 1 FROM usage WHERE span = ${SPAN.month}`).get();
+  const isEmpty = !shardsOf(db).some((shard) =>
+    sql(shard, `SELECT 1 FROM usage WHERE span = ${SPAN.month} LIMIT 1`).get(),
+  );
   const earlierZones = isEmpty ? [] : [...earlier, [lastDay, zone] as const].slice(-MAX_CHANGES);
   setCalendar(db, { timezone, earlierZones });
 }

@@ -1,7 +1,7 @@
 // These jobs replace those of `journal-table.ts` where many masters share a ledger. The database
 // replicates itself, so an entry leaves the journal as soon as it is rolled up.
-import { sql, type Database } from '../../shared/sqlite.js';
-import { decodeEntry } from '../../shared/wire/entry.js';
+import { shardsOf, sql, type Database } from '../../shared/sql.js';
+import { decodeEntry, type Entry } from '../../shared/wire/entry.js';
 import type { Records } from '../../shared/wire/records.js';
 import { EntrySet } from './entry-set.js';
 import { applyRows, type JournalRow } from './journal-table.js';
@@ -18,25 +18,42 @@ export function appendTo(db: Database, owner: string, rows: readonly JournalRow[
   }
 }
 
-/** Any master may roll up a fenced one's journal, and several may try at once. */
+/**
+ * Any master may roll up a fenced one's journal, and several may try at once. Each database notes how
+ * far it has come in the transaction that adds the usage, so a rollup that failed midway can go on.
+ */
 export function rollUpJournal(db: Database, owner: string): void {
-  const before = sql<number>(
-    db,
-    'INSERT INTO folded VALUES (?, 0) ON CONFLICT (owner) DO UPDATE SET position = folded.position RETURNING position',
-  )
-    .pluck()
-    .get(owner)!;
+  if (!sql(db, 'SELECT 1 FROM journals WHERE owner = ? LIMIT 1').get(owner)) return;
   const rolledUp = new EntrySet();
-  let through = before;
-  applyRows(db, 'usage', entriesAfter(db, owner, before), ({ position }, entry) => {
-    rolledUp.addEntry(entry);
-    through = position;
-    return true;
-  });
-  if (through === before) return;
+  const rollUpInto = (shard: Database): number => {
+    // The update changes nothing, and takes the lock that keeps two rollups apart.
+    const lock = `INSERT INTO folded VALUES (?, 0)
+      ON CONFLICT (owner) DO UPDATE SET position = folded.position RETURNING position`;
+    let through = sql<number>(shard, lock).pluck().get(owner)!;
+    const note = ({ position }: Row, entry: Entry): boolean => {
+      if (shard === db) rolledUp.addEntry(entry);
+      through = position;
+      return true;
+    };
+    applyRows(db, 'usage', entriesAfter(db, owner, through), note, shard);
+    sql(shard, 'UPDATE folded SET position = ? WHERE owner = ?').run(through, owner);
+    return through;
+  };
+  const through = rollUpInto(db);
+  for (const shard of shardsOf(db).slice(1)) shard.transaction(() => rollUpInto(shard)).immediate();
   addRuns(db, 'folded', rolledUp);
-  sql(db, 'UPDATE folded SET position = ? WHERE owner = ?').run(through, owner);
   sql(db, 'DELETE FROM journals WHERE owner = ? AND position <= ?').run(owner, through);
+}
+
+/** A master is removed only after its journal is rolled up, and its id is never used again. */
+export function forgetOldJournals(db: Database): void {
+  for (const shard of shardsOf(db)) {
+    const owners = sql<string>(shard, 'SELECT owner FROM folded').pluck().all();
+    const known = sql<string>(db, 'SELECT id FROM masters').pluck().all();
+    for (const owner of owners.filter((one) => !known.includes(one))) {
+      sql(shard, 'DELETE FROM folded WHERE owner = ?').run(owner);
+    }
+  }
 }
 
 /** These masters have entries on disk that the usage tables lack. */

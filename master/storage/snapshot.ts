@@ -1,5 +1,5 @@
 import { Calendar } from '../../shared/calendar.js';
-import { sql, type Database } from '../../shared/sqlite.js';
+import { sql, type Database } from '../../shared/sql.js';
 import { newestQuarterOf, type StoredAdjustment } from '../../shared/wire/entry.js';
 import type { AccountUsageRow, ListedRun, SnapshotPage, UsageRow } from '../../shared/wire/peer.js';
 import { accountIdOf } from '../../shared/accounts/counters.js';

@@ -1,8 +1,9 @@
-import { readMeta, type Database } from '../../shared/sqlite.js';
+import { readMeta, type Database } from '../../shared/sql.js';
 import {
   adjustedBetween,
   CounterReader,
   findAdjustment,
+  newestAdjustmentMs,
   newestQuarter,
   readAdjustments,
   storedNames,
@@ -37,6 +38,7 @@ const READS = {
   journalOwners,
   meta: readMeta<unknown>,
   names: storedNames,
+  newestAdjustmentMs,
   newestQuarter,
   poolMembers,
   prefixLengths,

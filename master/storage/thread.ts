@@ -17,9 +17,9 @@ export function keepCacheSmall(db: Database): Database {
 }
 
 /** A database thread keeps few objects, so it has no use for V8's 48 MiB young generation. */
-export function startThread(script: URL, path: string): Worker {
+export function startThread(script: URL, place: unknown): Worker {
   const resourceLimits = { maxYoungGenerationSizeMb: THREAD_YOUNG_HEAP_MIB };
-  return new Worker(script, { workerData: path, resourceLimits });
+  return new Worker(script, { workerData: place, resourceLimits });
 }
 
 /** A database thread calls this, so that grants go first when cores are short. */

@@ -1,13 +1,13 @@
 import type { Calendar } from '../../shared/calendar.js';
 import { getOrAdd } from '../../shared/collections.js';
-import { sql, type Database } from '../../shared/sqlite.js';
+import { sql, type Database } from '../../shared/sql.js';
 import type { UsageSums } from './usage-sums.js';
 import { SPAN } from './schema.js';
 
 export type UsageTable = 'usage' | 'staged_usage';
 
-const ADD = `ON CONFLICT DO UPDATE
-  SET down = down + excluded.down, up = up + excluded.up, charged = charged + excluded.charged`;
+const addTo = (table: UsageTable): string => `ON CONFLICT (span, start, uid, unit) DO UPDATE
+  SET down = ${table}.down + excluded.down, up = ${table}.up + excluded.up, charged = ${table}.charged + excluded.charged`;
 
 /** One statement takes this many rows, as the calls into SQLite are the largest cost here. */
 const STATEMENT_ROWS = 100;
@@ -51,7 +51,7 @@ function upsertText(table: UsageTable, rowCount: number): string {
       INSERT OR FAIL INTO ${table} SELECT spans.*, sums.*
       FROM (VALUES (${SPAN.quarter}, ?), (${SPAN.day}, ?), (${SPAN.month}, ?)) AS spans
       CROSS JOIN (VALUES ${Array<string>(rowCount).fill('(?, ?, ?, ?, ?)').join(', ')}) AS sums
-      WHERE true ${ADD}`,
+      WHERE true ${addTo(table)}`,
   );
 }
 
@@ -70,7 +70,7 @@ export function moveToCalendar(
   const shift = sql(
     db,
     `INSERT INTO ${table} SELECT @span, @start, uid, unit, down * @sign, up * @sign, charged * @sign
-     FROM ${table} WHERE span = ${SPAN.quarter} AND start = @quarter ${ADD}`,
+     FROM ${table} WHERE span = ${SPAN.quarter} AND start = @quarter ${addTo(table)}`,
   );
   for (let quarter = next.get(-1); typeof quarter === 'number'; quarter = next.get(quarter)) {
     const [before, after] = [from.windowsAt(quarter), to.windowsAt(quarter)];

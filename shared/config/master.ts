@@ -17,6 +17,7 @@ import {
   SWITCH,
 } from './daemon.js';
 import { ConfigFile, single } from './directives.js';
+import { POSTGRES_DIRECTIVES, readStores } from './postgres.js';
 import { parseReplicaList, parseServerIndex } from './replica-list.js';
 import { parseTimezone } from './timezone.js';
 import type { Election, Endpoint, MasterConfig, Server } from './types.js';
@@ -47,6 +48,7 @@ export const MASTER_DIRECTIVES = {
   portal_address: single('HOST', parseHost),
   portal_port: PORT,
   portal_url: single('URL', parsePortalUrl),
+  ...POSTGRES_DIRECTIVES,
   self_index: single('INDEX', parseServerIndex),
   replica_list: FILE,
   replica_retry_sleep: single('TIME', parseIntervalMs),
@@ -84,6 +86,8 @@ export function loadMasterConfig(path: string): { config: MasterConfig; warnings
     wildcardScope: file.value('wildcard_scope'),
     accountsRequired: file.value('accounts_required'),
     updateIntervalMs: file.value('update_interval') ?? 300_000,
+    stores: readStores(file),
+    advertise: file.value('advertise_address'),
     selfIndex,
     replicaRetryMs: file.value('replica_retry_sleep') ?? 2000,
     servers: [],
@@ -94,6 +98,7 @@ export function loadMasterConfig(path: string): { config: MasterConfig; warnings
     portal: readPortal(file),
   };
   checkListeners(file, config);
+  checkStore(file);
   const servers = readServers(file, config);
   return { config: { ...config, servers }, warnings: file.finish() };
 }
@@ -128,6 +133,17 @@ function readDbPrefix(file: MasterFile): string {
   const prefix = last === '.' || last === '..' ? '' : last;
   const folder = file.resolve(written.slice(0, written.length - prefix.length) || '.');
   return `${folder.replace(/\/$/, '')}/${prefix}`;
+}
+
+function checkStore(file: MasterFile): void {
+  const hasStore = file.placeOf('store') !== undefined;
+  for (const name of ['replica_list', 'election'] as const) {
+    const place = hasStore && file.placeOf(name);
+    if (place)
+      file.errors.add(place, `masters on PostgreSQL find each other through it; remove ${name}`);
+  }
+  const advertised = !hasStore && file.placeOf('advertise_address');
+  if (advertised) file.warnings.add(advertised, 'advertise_address has no effect without store');
 }
 
 function readElection(file: MasterFile): Election {

@@ -30,6 +30,16 @@ export interface Server extends Endpoint {
 
 export type Election = { kind: 'index' } | { kind: 'etcd'; urls: readonly string[] };
 
+/** This is one database in PostgreSQL. */
+export interface PostgresConfig {
+  /** Each URL names one of the database's hosts. */
+  readonly urls: readonly string[];
+  /** Messages call the database this. It holds no password. */
+  readonly label: string;
+  readonly passwordFile?: string | undefined;
+  readonly passwordEnv?: string | undefined;
+}
+
 export interface MasterConfig extends DaemonConfig {
   readonly listen: Endpoint;
   readonly admin: Endpoint;
@@ -43,6 +53,9 @@ export interface MasterConfig extends DaemonConfig {
   /** Undefined works like `dst`, but with a warning for rules that it puts at risk. */
   readonly wildcardScope?: WildcardScope;
   readonly accountsRequired?: boolean;
+  /** With these the ledger is in PostgreSQL, and other masters may share it. */
+  readonly stores?: readonly PostgresConfig[];
+  readonly advertise?: { readonly host: string; readonly port: number | undefined };
   readonly updateIntervalMs: number;
   readonly selfIndex: number;
   readonly replicaRetryMs: number;

@@ -1,4 +1,4 @@
-import { readMeta } from '../../shared/sqlite.js';
+import { readMeta } from '../../shared/sql.js';
 import { SET_ASIDE_MS } from '../../shared/wire/agent.js';
 import type { AgentLife, Copy, Fleet, ServerLife } from './fleet.js';
 import { outagesOf, TIMEZONES, type Fault } from './profile.js';

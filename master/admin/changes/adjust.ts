@@ -114,9 +114,18 @@ export async function adjustOnce(
   if (earlier && !isSame(earlier))
     throw idTaken(id, earlier.atMs, describeAdjustment(ledger, earlier));
   const request = earlier ? undefined : prepare();
+  let refusal: Failure | undefined;
   const safe = requireSafe(id, (done) =>
-    request ? server.adjust(request, done) : cluster.whenSafe(done),
+    request
+      ? server.adjust(request, (error) => {
+          refusal = error;
+          done();
+        })
+      : cluster.whenSafe(done),
   );
+  // Another master may have made the change, which is then in the tables once it is safe.
+  if (server.others) await safe;
+  if (refusal) throw refusal;
   const change = earlier ?? ledger.findAdjustment(id)!;
   const undone = ledger.findAdjustment(undoId(id)) !== undefined;
   const entry = auditEntryOf(ledger, { ...change, undone });

@@ -1,4 +1,5 @@
 import { pipeline } from 'node:stream/promises';
+import { HttpError } from '../../../shared/net/http.js';
 import { copyDatabase } from '../../backup/copy.js';
 import { downloadHeaders, getRoute } from '../http/route.js';
 
@@ -10,6 +11,12 @@ export const backupRoute = getRoute(
   '/api/backup',
   {},
   async (_, { store }, { response }) => {
+    if (!('path' in store)) {
+      throw new HttpError(
+        409,
+        'this ledger is in PostgreSQL; back it up with pg_dump or pg_basebackup',
+      );
+    }
     const copy = await copyDatabase(store.path);
     try {
       response.writeHead(200, {

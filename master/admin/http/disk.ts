@@ -14,6 +14,21 @@ export function finishesInTime(start: (done: () => void) => void): Promise<boole
   });
 }
 
+/** Other masters' counters are read from the tables. The result is false if those may be behind. */
+export async function hearOtherMasters({
+  server: { others },
+  store,
+}: AdminContext): Promise<boolean> {
+  if (!others) return true;
+  let complete = false;
+  const ask = (done: () => void): void =>
+    others.rollUp((all) => {
+      complete = all;
+      done();
+    });
+  return !store.trouble && (await finishesInTime(ask)) && complete;
+}
+
 /** Lists read the usage tables, which lack the newest entries until a rollup has run. */
 export async function tryRollUp({ server, store }: AdminContext): Promise<boolean> {
   const { journal } = server.ledger;
@@ -23,7 +38,9 @@ export async function tryRollUp({ server, store }: AdminContext): Promise<boolea
 
 /** An answer such as a bill must fail rather than leave out the newest entries. */
 export async function requireRollUp(context: AdminContext): Promise<void> {
-  if (await tryRollUp(context)) return;
-  const cause = context.store.trouble ?? 'the disk is slow';
+  const [own, others] = await Promise.all([tryRollUp(context), hearOtherMasters(context)]);
+  if (own && others) return;
+  const cause =
+    context.store.trouble ?? (own ? 'another master has not answered' : 'the disk is slow');
   throw new HttpError(503, `the database lacks the latest entries: ${cause}`);
 }

@@ -9,6 +9,7 @@ import type { RouteKey } from '../../../shared/net/routing.js';
 import { adminUrlOf } from '../../monitoring/replicas.js';
 import type { TrafficMeter } from '../../monitoring/traffic.js';
 import type { Reloader } from '../../policy/reloader.js';
+import type { PostgresStore } from '../../postgres/store.js';
 import type { QueryRunner } from '../../queries/query-runner.js';
 import type { Server } from '../../server.js';
 import type { DiskStore } from '../../storage/disk-store.js';
@@ -20,7 +21,7 @@ const MAX_BODY_BYTES = 16 * KIB;
 export interface AdminContext {
   readonly config: MasterConfig;
   readonly server: Server;
-  readonly store: DiskStore;
+  readonly store: DiskStore | PostgresStore;
   readonly reloader: Reloader;
   readonly queries: QueryRunner;
   readonly traffic: TrafficMeter;
@@ -42,6 +43,8 @@ export interface Call {
 export interface Route extends RouteKey {
   /** The token needs at least this role. By default a GET needs `read`, and any other `admin`. */
   readonly role?: TokenRole;
+  /** Among many masters, such a route does not wait for the others to write out their usage. */
+  readonly needsNoUsage?: boolean;
   /** The fields come from the query of a GET or a DELETE, and otherwise from the JSON body. */
   readonly fields?: ObjectEntries;
   /** A handler returns the JSON of a 200, or undefined if it has written the response itself. */

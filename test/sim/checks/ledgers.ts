@@ -2,7 +2,7 @@
 import { SPAN, startOf } from '../../../master/storage/schema.js';
 import { quarterAt, WINDOWS, within, type Calendar } from '../../../shared/calendar.js';
 import { getOrAdd } from '../../../shared/collections.js';
-import { sql } from '../../../shared/sqlite.js';
+import { sql } from '../../../shared/sql.js';
 import type { Fleet, ServerLife } from '../fleet.js';
 import { Effect, type Adjustment } from './adjustments.js';
 import { nameOf, possiblyIn, surelyCharged, surelyIn, type Book, type Booking } from './books.js';

@@ -4,7 +4,8 @@ import { SPOOL_SCHEMA } from '../../../local/spool/schema.js';
 import { Spool } from '../../../local/spool/spool.js';
 import { UsageBatch } from '../../../local/spool/usage-batch.js';
 import { QUARTER_MS } from '../../../shared/calendar.js';
-import { openDatabase, writeMeta } from '../../../shared/sqlite.js';
+import { writeMeta } from '../../../shared/sql.js';
+import { openDatabase } from '../../../shared/sqlite.js';
 import { scratch } from '../../support/scratch.js';
 
 const IDENTITY = { run: 'r', firstSeq: 5, timesConfirmed: true };

@@ -108,7 +108,7 @@ async function runImport(
     options,
     dryRun,
     timezone: context.config.timezone,
-    databasePath: context.store.path,
+    place: context.store.place,
   };
   const thread = startImportThread(job, tell);
   let checked: Omit<Checked, 'pages'> = {

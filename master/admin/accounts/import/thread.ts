@@ -9,8 +9,8 @@ import {
   MAX_PASSWORDS_AT_FULL_COST,
 } from '../../../../shared/accounts/passwords.js';
 import { inPieces } from '../../../../shared/collections.js';
-import { openForReading } from '../../../../shared/sqlite.js';
 import { Accounts } from '../../../ledger/accounts.js';
+import { openReader, type StorePlace } from '../../../postgres/open-reader.js';
 import { readsOf } from '../../../storage/store.js';
 import type { Lookups } from '../lookups.js';
 import { changesOf, type ImportCounts } from './changes.js';
@@ -28,7 +28,7 @@ export interface ImportJob {
   readonly options: ReadOptions;
   readonly dryRun: boolean;
   readonly timezone: string;
-  readonly databasePath: string;
+  readonly place: StorePlace;
 }
 
 /** The main thread sends this once the tables hold every change, and no other can begin. */
@@ -53,7 +53,7 @@ export type FromImportThread =
 
 const port = parentPort!;
 const send = (message: FromImportThread): void => port.postMessage(message);
-const { file, options, dryRun, timezone, databasePath } = workerData as ImportJob;
+const { file, options, dryRun, timezone, place } = workerData as ImportJob;
 const problems = noProblems();
 
 function reporter(stage: ImportProgress['stage'], total: number): (done: number) => void {
@@ -98,17 +98,18 @@ function hashPasswords(rows: readonly AccountRow[]): void {
 }
 
 function check(rows: readonly AccountRow[], { requestId, ...known }: CheckRequest): Checked {
-  const db = openForReading(databasePath);
+  const db = openReader(place);
   try {
-    db.exec('BEGIN');
-    const stored = readsOf(db);
-    const lookups = { ...known, stored, accounts: new Accounts(stored) };
-    const progress = reporter('checking', rows.length);
-    const { changes, ...counts } = changesOf(rows, lookups, requestId, problems, progress);
-    problems.errors.sort((a, b) => a.line - b.line);
-    const saved = dryRun || problems.errorCount > 0 ? [] : changes;
-    const pages = Array.from(inPieces(saved, CHANGES_A_PAGE), (page) => JSON.stringify(page));
-    return { ...counts, rows: rows.length, problems, pages };
+    return db.transaction(() => {
+      const stored = readsOf(db);
+      const lookups = { ...known, stored, accounts: new Accounts(stored) };
+      const progress = reporter('checking', rows.length);
+      const { changes, ...counts } = changesOf(rows, lookups, requestId, problems, progress);
+      problems.errors.sort((a, b) => a.line - b.line);
+      const saved = dryRun || problems.errorCount > 0 ? [] : changes;
+      const pages = Array.from(inPieces(saved, CHANGES_A_PAGE), (page) => JSON.stringify(page));
+      return { ...counts, rows: rows.length, problems, pages };
+    })();
   } finally {
     db.close();
   }

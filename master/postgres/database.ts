@@ -1,0 +1,280 @@
+import {
+  MessageChannel,
+  receiveMessageOnPort,
+  Worker,
+  type MessagePort,
+} from 'node:worker_threads';
+import { KIB } from '../../shared/bytes.js';
+import type { PostgresConfig } from '../../shared/config/types.js';
+import { Failure } from '../../shared/failure.js';
+import type { Database, Statement } from '../../shared/sql.js';
+import type { Reply, Request, Result } from './connection-thread.js';
+import { translate } from './dialect.js';
+import { SCHEMA } from './schema.js';
+
+/** Inside a transaction, writes wait for the next read, or until they are this long together. */
+const QUEUED_BYTES = 256 * KIB;
+const ROWS_A_FETCH = 500;
+/** A thread takes a moment to start, which on a busy machine is longer than a query may take. */
+const FIRST_WAIT_MS = 20_000;
+
+const ADVICE: [RegExp, string][] = [
+  [/^28/, 'it refuses the user or the password'],
+  [/^3D000/, 'it has no such database; make it with createdb'],
+  [/^42501/, 'the user lacks a right; make it the owner of the database'],
+  [/^25006/, 'it is read-only'],
+  [/^53100/, 'its disk is full'],
+  [/^53300/, 'it has no connection free; each master needs four'],
+  [/^(E[A-Z]+$|08|57P)/, 'it is down or out of reach'],
+  [
+    /CERT|SELF_SIGNED|UNABLE_TO_VERIFY/,
+    'its TLS certificate is not trusted; give sslrootcert= in the URL',
+  ],
+];
+
+/** The address has its password by now. */
+export type Target = Pick<PostgresConfig, 'urls' | 'label'>;
+
+export interface Purpose {
+  /** PostgreSQL shows the connection under this name. */
+  readonly name: string;
+  readonly timeoutMs: number;
+  /** After a failure, every use fails at once for this long, so that the caller is not held up again. */
+  readonly restMs?: number;
+  readonly setUp?: string;
+}
+
+export class PostgresFailure extends Failure {
+  constructor(
+    message: string,
+    readonly code?: string,
+  ) {
+    super(message);
+  }
+}
+
+interface Queued {
+  readonly text: string;
+  result?: Result;
+}
+
+/** This is one connection. It is made at the first use, and again after any error. */
+export class PostgresDatabase implements Database {
+  inTransaction = false;
+  shards: readonly PostgresDatabase[] | undefined;
+  /** This runs in the same round trip as the commit of each writing transaction. */
+  beforeCommit: string | undefined;
+
+  private readonly worker: Worker;
+  private readonly port: MessagePort;
+  private readonly signal = new Int32Array(new SharedArrayBuffer(4));
+  private queue: Queued[] = [];
+  private queuedBytes = 0;
+  private hasBegun = false;
+  private lastId = 0;
+  private rest: { untilMs: number; failure: PostgresFailure } | undefined;
+
+  constructor(
+    readonly target: Target,
+    private readonly purpose: Purpose,
+  ) {
+    const { port1, port2: port } = new MessageChannel();
+    const setUp = `SET search_path = ${SCHEMA}; SET standard_conforming_strings = on; SET jit = off; ${purpose.setUp ?? ''}`;
+    const workerData = {
+      port,
+      signal: this.signal,
+      settings: { urls: target.urls, name: purpose.name, setUp },
+    };
+    const script = new URL('./connection-thread.js', import.meta.url);
+    this.worker = new Worker(script, {
+      workerData,
+      transferList: [port],
+      resourceLimits: { maxYoungGenerationSizeMb: 6 },
+    });
+    this.worker.unref();
+    this.port = port1;
+  }
+
+  prepare(text: string): Statement<unknown> {
+    return new PostgresStatement(this, translate(text));
+  }
+
+  exec(text: string): void {
+    this.later(text);
+  }
+
+  transaction<Value>(work: () => Value): (() => Value) & { immediate(): Value } {
+    const read = (): Value => this.within('BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY', work);
+    const immediate = (): Value =>
+      this.within('BEGIN ISOLATION LEVEL READ COMMITTED', work, this.beforeCommit);
+    return Object.assign(read, { immediate });
+  }
+
+  close(): void {
+    for (const db of this.shards ?? [this]) {
+      db.port.close();
+      void db.worker.terminate();
+    }
+  }
+
+  /** The text is in PostgreSQL's own dialect, with its values in place. */
+  query(text: string): Result {
+    return this.later(text)();
+  }
+
+  /** The statement may wait for the next one. The result sends it, if need be, and gives its outcome. */
+  later(text: string): () => Result {
+    const queued: Queued = { text };
+    this.queue.push(queued);
+    this.queuedBytes += text.length;
+    if (!this.inTransaction || this.queuedBytes >= QUEUED_BYTES) this.flush();
+    return () => {
+      if (!queued.result) this.flush();
+      return queued.result!;
+    };
+  }
+
+  *rowsOf(text: string): Generator<Result> {
+    const isOwn = !this.inTransaction;
+    if (isOwn) this.begin('BEGIN READ ONLY');
+    const cursor = `cursor_${this.lastId}`;
+    try {
+      this.later(`DECLARE ${cursor} NO SCROLL CURSOR FOR ${text}`);
+      for (let page; (page = this.query(`FETCH ${ROWS_A_FETCH} FROM ${cursor}`)).rows.length > 0;)
+        yield page;
+    } finally {
+      if (isOwn && this.inTransaction) this.commit();
+    }
+  }
+
+  private within<Value>(begin: string, work: () => Value, last?: string): Value {
+    if (this.inTransaction) return work();
+    this.begin(begin);
+    try {
+      const value = work();
+      if (!this.inTransaction) throw new PostgresFailure('a transaction went on after an error');
+      if (last) this.queue.push({ text: last });
+      this.commit();
+      return value;
+    } catch (error) {
+      if (this.inTransaction) this.drop();
+      throw error;
+    }
+  }
+
+  private begin(text: string): void {
+    this.inTransaction = true;
+    this.later(text);
+  }
+
+  private commit(): void {
+    this.queue.push({ text: 'COMMIT' });
+    this.flush();
+    this.inTransaction = this.hasBegun = false;
+  }
+
+  private drop(): void {
+    this.port.postMessage({ id: ++this.lastId } satisfies Request);
+    this.inTransaction = this.hasBegun = false;
+    this.queue = [];
+    this.queuedBytes = 0;
+  }
+
+  private flush(): void {
+    const { queue, rest } = this;
+    this.queue = [];
+    this.queuedBytes = 0;
+    try {
+      if (rest && performance.now() < rest.untilMs) throw rest.failure;
+      const results = this.send(queue.map(({ text }) => text).join(';\n'));
+      queue.forEach((queued, place) => (queued.result = results[place]));
+      this.hasBegun = this.inTransaction;
+    } catch (error) {
+      this.drop();
+      if (error !== rest?.failure) {
+        this.rest = {
+          untilMs: performance.now() + (this.purpose.restMs ?? 0),
+          failure: error as PostgresFailure,
+        };
+      }
+      throw error;
+    }
+  }
+
+  private send(text: string): Result[] {
+    const { port, signal, target } = this;
+    const isStarting = Atomics.load(signal, 0) === 0;
+    const waitMs = Math.max(this.purpose.timeoutMs, isStarting ? FIRST_WAIT_MS : 0);
+    const deadlineMs = performance.now() + waitMs;
+    const id = ++this.lastId;
+    port.postMessage({ id, text, continues: this.hasBegun } satisfies Request);
+    for (;;) {
+      const replies = Atomics.load(signal, 0);
+      const reply = receiveMessageOnPort(port)?.message as Reply | undefined;
+      if (reply?.id === id && 'results' in reply) return reply.results;
+      if (reply?.id === id && 'error' in reply) {
+        const advice = ADVICE.find(([code]) => code.test(reply.code ?? ''))?.[1];
+        const cause = advice ? `${advice} (${reply.error})` : reply.error;
+        throw new PostgresFailure(`${target.label}: ${cause}`, reply.code);
+      }
+      if (reply) continue;
+      const leftMs = deadlineMs - performance.now();
+      if (leftMs <= 0)
+        throw new PostgresFailure(`${target.label}: it has not answered in ${waitMs / 1000} s`);
+      Atomics.wait(signal, 0, replies, leftMs);
+    }
+  }
+}
+
+class PostgresStatement implements Statement<unknown> {
+  private shape: 'object' | 'first' | 'array' = 'object';
+
+  constructor(
+    private readonly db: PostgresDatabase,
+    private readonly fill: (values: readonly unknown[]) => string,
+  ) {}
+
+  get(...values: unknown[]): unknown {
+    return this.all(...values)[0];
+  }
+
+  all(...values: unknown[]): unknown[] {
+    return this.shaped(this.db.query(this.fill(values)));
+  }
+
+  *iterate(...values: unknown[]): Generator<unknown> {
+    for (const page of this.db.rowsOf(this.fill(values))) yield* this.shaped(page);
+  }
+
+  run(...values: unknown[]): { readonly changes: number } {
+    const result = this.db.later(this.fill(values));
+    return {
+      get changes() {
+        return result().changes;
+      },
+    };
+  }
+
+  pluck(): this {
+    this.shape = 'first';
+    return this;
+  }
+
+  raw(): this {
+    this.shape = 'array';
+    return this;
+  }
+
+  private shaped({ columns, rows }: Result): unknown[] {
+    if (this.shape === 'array') return rows;
+    if (this.shape === 'first') return rows.map(([first]) => first);
+    return rows.map((row) => Object.fromEntries(columns.map((name, place) => [name, row[place]])));
+  }
+}
+
+/** The result is the first database, which has the others as its `shards`. */
+export function connect(targets: readonly Target[], purpose: Purpose): PostgresDatabase {
+  const all = targets.map((target) => new PostgresDatabase(target, purpose));
+  if (all.length > 1) all[0]!.shards = all;
+  return all[0]!;
+}
