@@ -1,3 +1,4 @@
+import { KIB } from '../../../shared/bytes.js';
 import { getOrAdd } from '../../../shared/collections.js';
 import type { Gate, Usage } from '../../gate.js';
 import type { Admitted, Bytes, Connection, OpenRequest } from './connection.js';
@@ -8,6 +9,11 @@ import type { SocketId } from './sock-diag.js';
 export const MAX_OPEN_REQUESTS = 200_000;
 /** A proxy's log line is read within this time, so a small request is over before it gets this old. */
 export const SETTLE_MS = 200;
+/**
+ * On a busy machine the lines of small requests come later than that, and watching them all would
+ * add to the load. So a request is watched only once it has moved this much, or has become this old.
+ */
+const LONG = { bytes: 32 * KIB, ms: 1000 };
 
 /** A session may carry any number of destinations, of which the latest few are remembered. */
 const MAX_NOTES = 16;
@@ -89,12 +95,18 @@ export class ConnectionTable {
     return { down: gain.down - lost, up: gain.up };
   }
 
-  updateEstimates(connection: Connection, nowMs: number): void {
-    if (connection.mode === 'uncounted') return;
+  /** The result tells whether the connection carries a long request. */
+  updateEstimates(connection: Connection, nowMs: number): boolean {
+    let isLong = false;
     connection.share((request, down, up) => {
-      if (nowMs - request.sinceMs < SETTLE_MS) return;
+      const ageMs = nowMs - request.sinceMs;
+      const isLarge = ageMs >= SETTLE_MS && down + up >= LONG.bytes;
+      if (!isLarge && ageMs < LONG.ms && !request.estimate) return;
+      isLong = true;
+      if (connection.mode === 'uncounted') return;
       (request.estimate ??= this.gate.estimate(request.uid, request.dst)).set(down, up);
     });
+    return isLong;
   }
 
   /** From now on, the connection outlasts a restart of the agent. */

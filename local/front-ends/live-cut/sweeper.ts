@@ -111,9 +111,10 @@ export class Sweeper {
     if (endedAtMs !== undefined && (mode === 'uncounted' || nowMs - endedAtMs > FIGURE_WAIT_MS)) {
       return table.delete(connection);
     }
-    table.updateEstimates(connection, nowMs);
-    if (endedAtMs !== undefined) return;
-    if (nowMs - oldest.sinceMs >= SETTLE_MS) table.keep(connection);
+    const isLong = table.updateEstimates(connection, nowMs);
+    // The gate has only just admitted a request with an id, but a session may never have been asked.
+    if (endedAtMs !== undefined || (!isLong && oldest.id !== undefined)) return;
+    if (isLong) table.keep(connection);
     if (!this.canClose || connection.hasUnknownRequest || judgedAtMs === Infinity) return;
     if (moved || nowMs - judgedAtMs >= IDLE_JUDGE_MS) this.judge(connection, nowMs);
   }
