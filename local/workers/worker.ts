@@ -100,7 +100,10 @@ export class Worker {
     const loginChecks = (frontEnd: string): LoginChecks => this.loginChecks(frontEnd);
     const context = { gate, metrics, log, ticketSecret, loginChecks };
     for await (const proxy of startProxies(config, context)) this.frontEnds.push(proxy);
-    this.frontEnds.push(await serveApi(config.api, passToPrimary(this.primary), log));
+    // `live_cut` must see the socket over which a proxy asks, so the primary then serves the API alone.
+    if (!config.liveCut) {
+      this.frontEnds.push(await serveApi(config.api, passToPrimary(this.primary), log));
+    }
     log.info(`worker ${slot} is listening`);
     this.primary.notify('serving', true);
   }

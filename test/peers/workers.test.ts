@@ -8,7 +8,7 @@ import { describeWith } from '../support/programs.js';
 import { V2RayEdge } from '../support/v2ray.js';
 import { until } from '../support/wait.js';
 import { startSite, Wire } from '../support/wire.js';
-import { untilWorkers, whileOnlyAccepts } from '../support/workers.js';
+import { connectionsTo, untilWorkers } from '../support/workers.js';
 import { describeAsRoot, sharedRig } from './live-cut/rig.js';
 
 const RULES = '* * CHECK 0 1h 1m - -';
@@ -17,13 +17,16 @@ describeAsRoot(['nginx', 'caddy', 'squid'], 'live_cut with workers', () => {
   const rig = sharedRig(RULES);
 
   test.each(['nginx', 'caddy', 'squid'] as const)(
-    'a download that %s admits through a further worker is cut, and counted once',
+    'a download that %s admits while the primary is busy is cut, and counted once',
     async (tool) => {
       const edge = await rig.edge(tool, { config: 'worker_threads 2' });
       const { agent } = edge;
-      await untilWorkers(agent, 2);
-      const stream = await whileOnlyAccepts(agent, 2, agent.port, () =>
-        edge.open(tool, '/stream/1024'),
+      const [primary] = await untilWorkers(agent, 2);
+      // A further worker that accepted on the API's port would get the proxy's question now.
+      process.kill(primary, 'SIGSTOP');
+      const stream = edge.open(tool, '/stream/1024');
+      await until('the question to wait', () => connectionsTo(agent.port).waiting > 0).finally(() =>
+        process.kill(primary, 'SIGCONT'),
       );
       await stream.ends();
       expect(stream.response?.complete).toBe(false);

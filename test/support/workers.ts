@@ -45,7 +45,7 @@ function socketsOf(pid: number) {
 }
 
 /** Gives the peers that have completed a handshake with a port, and how many wait to be accepted. */
-function connectionsTo(port: number) {
+export function connectionsTo(port: number) {
   const local = `:${port.toString(16).toUpperCase().padStart(4, '0')}`;
   const rows = readFileSync('/proc/net/tcp', 'utf8')
     .split('\n')

@@ -168,6 +168,20 @@ describeAsRoot(['nginx', 'setpriv', 'curl'], 'live_cut beside nginx', () => {
     expect(await rig.master.usedOnce(QUOTA, 'weak')).toBe(loggedBytes(weak, 'weak'));
   });
 
+  test("an account's allowance, and its removal, end its downloads", async () => {
+    const cli = async (...args: string[]) =>
+      expect(await rig.master.cli('account', ...args)).toMatchObject({ status: 0 });
+    await cli('add', 'prepaid', '--total', '1m');
+    await cli('add', 'leaver', '--total', '1g');
+    const headers = { host: 'free.example' };
+    const leaver = edge.open('leaver', '/stream/64', { headers });
+    const prepaid = await edge.open('prepaid', '/stream/2048', { headers }).ends();
+    expect(prepaid.bytes).toBeGreaterThan(QUOTA - HEAD);
+    await leaver.gains(1);
+    await cli('remove', 'leaver');
+    await leaver.ends();
+  });
+
   test('connections that are not where the proxy says are warned of', async () => {
     const port = await freePort();
     const lost = await rig.edge('nginx', {
