@@ -151,6 +151,8 @@ function sitePart(
     "# The agent's stamp reaches the log as a response header. Without one, a line is free.",
     block('map {http.regexp.weir_stamp.1} {weir_stamp}', '~^([\\w-]+)$ "${1}"', 'default "-"'),
     block('header', `${STAMP_HEADER} {weir_stamp}`, 'defer'),
+    '# A request that breaks off before its response has begun needs its stamp too.',
+    block('route', `header ${STAMP_HEADER} {weir_stamp}`),
   );
 }
 

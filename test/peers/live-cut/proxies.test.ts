@@ -40,6 +40,8 @@ describeAsRoot(TOOLS, 'live_cut', () => {
     onTestFinished(atRate(2 * MIB, (bytes) => (request.write(bytes), (sent += bytes.length))));
     await until('the upload to end', () => request.destroyed);
     expect(sent).toBeGreaterThan(QUOTA - HEAD);
+    // Only a log line with the request's stamp frees the estimate this soon.
+    await until('the line', async () => (await edges[tool].watched()) === 0, 20_000);
   });
 
   test.each(TOOLS)('%s: a download that ends is billed its payload, once', async (tool) => {
