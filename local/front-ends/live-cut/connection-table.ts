@@ -59,6 +59,11 @@ export class ConnectionTable {
     this.byName.set(name, connection);
   }
 
+  setAccount(id: string, account: string): void {
+    const request = this.byRequestId.get(id);
+    if (request) request.account = account;
+  }
+
   /** This ends a request. It returns what is to be charged of the proxy's figure. */
   end(id: string, figure = NOTHING): Bytes {
     const request = this.byRequestId.get(id);

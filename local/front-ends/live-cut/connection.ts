@@ -22,6 +22,8 @@ export interface OpenRequest extends Admitted {
   /** The proxy had written and read this much on the socket when the request began. */
   readonly start: Bytes;
   estimate: Estimate | undefined;
+  /** The gate first let the request pass under this account, and it ends if the user loses that. */
+  account: string | undefined;
   /** A connection's requests form a linked list, which costs a small request less than a set. */
   older: OpenRequest | undefined;
   newer: OpenRequest | undefined;
@@ -87,6 +89,7 @@ export class Connection {
       sinceMs,
       start,
       estimate: undefined,
+      account: undefined,
       older,
       newer: undefined,
     };

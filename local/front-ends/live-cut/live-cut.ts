@@ -119,6 +119,7 @@ export class LiveCut {
     this.addTold(origin, request, 'counted');
     const withdraw = this.context.gate.check(request, (outcome) => {
       if (!outcome.ok) this.table.end(request.id);
+      else if (outcome.account) this.table.setAccount(request.id, outcome.account);
       done(outcome);
     });
     if (!withdraw) return undefined;

@@ -141,7 +141,8 @@ export class Sweeper {
       if (isRevoked?.(request)) refusedUsers.push(uid);
       awaited++;
       this.parts.gate.check({ uid, dst, probe: true }, (outcome) => {
-        if (!outcome.ok) refusedUsers.push(uid);
+        if (outcome.ok) request.account ??= outcome.account;
+        if (!outcome.ok || outcome.account !== request.account) refusedUsers.push(uid);
         answered();
       });
     }
