@@ -59,9 +59,8 @@ export class ConnectionTable {
     this.byName.set(name, connection);
   }
 
-  setAccount(id: string, account: string): void {
-    const request = this.byRequestId.get(id);
-    if (request) request.account = account;
+  request(id: string): OpenRequest | undefined {
+    return this.byRequestId.get(id);
   }
 
   /** This ends a request. It returns what is to be charged of the proxy's figure. */

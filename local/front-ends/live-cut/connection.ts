@@ -22,6 +22,8 @@ export interface OpenRequest extends Admitted {
   /** The proxy had written and read this much on the socket when the request began. */
   readonly start: Bytes;
   estimate: Estimate | undefined;
+  /** The gate has not answered yet. If it refuses, the client is to get that answer and no reset. */
+  isPending: boolean;
   /** The gate first let the request pass under this account, and it ends if the user loses that. */
   account: string | undefined;
   /** A connection's requests form a linked list, which costs a small request less than a set. */
@@ -89,6 +91,7 @@ export class Connection {
       sinceMs,
       start,
       estimate: undefined,
+      isPending: false,
       account: undefined,
       older,
       newer: undefined,

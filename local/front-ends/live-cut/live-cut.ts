@@ -7,7 +7,13 @@ import { Failure, messageOf } from '../../../shared/failure.js';
 import { expose } from '../../../shared/metrics.js';
 import { WrappedGate } from '../../gate-wrappers.js';
 import type { Gate, Pass, Refusal, Request, Transfer, Usage } from '../../gate.js';
-import { Connection, type Admitted, type Bytes, type Mode } from './connection.js';
+import {
+  Connection,
+  type Admitted,
+  type Bytes,
+  type Mode,
+  type OpenRequest,
+} from './connection.js';
 import { ConnectionTable, MAX_OPEN_REQUESTS } from './connection-table.js';
 import { parseEnds, type Ends } from './ends.js';
 import { SavedConnections } from './saved-connections.js';
@@ -117,12 +123,17 @@ export class LiveCut {
   ): Cancel | undefined {
     // The request is added first, so that its connection is not closed while it waits for a grant.
     this.addTold(origin, request, 'counted');
+    let pending: OpenRequest | undefined = undefined;
     const withdraw = this.context.gate.check(request, (outcome) => {
+      if (pending) pending.isPending = false;
       if (!outcome.ok) this.table.end(request.id);
-      else if (outcome.account) this.table.setAccount(request.id, outcome.account);
+      const open = outcome.ok && outcome.account && this.table.request(request.id);
+      if (open) open.account = outcome.account;
       done(outcome);
     });
     if (!withdraw) return undefined;
+    pending = this.table.request(request.id);
+    if (pending) pending.isPending = true;
     return () => {
       withdraw();
       this.table.end(request.id);

@@ -137,7 +137,8 @@ export class Sweeper {
     };
     connection.judgedAtMs = Infinity;
     for (const request of connection.requests) {
-      const { uid, dst } = request;
+      const { uid, dst, isPending } = request;
+      if (isPending) continue;
       if (isRevoked?.(request)) refusedUsers.push(uid);
       awaited++;
       this.parts.gate.check({ uid, dst, probe: true }, (outcome) => {

@@ -17,6 +17,7 @@ const RULES = [
   '* * CHECK 0 1h 1m - -',
   '* free.example ALLOW 0',
   'rich * CHECK 0 1g - -',
+  'queued * CHECK 1 1m - -',
   ...[0, 1, 2].map((attempt) => `fleet-${attempt} * CHECK 0 32m - -`),
 ].join('\n');
 
@@ -31,7 +32,7 @@ function loggedBytes({ log }: Edge, user: string) {
 }
 
 describeAsRoot(['nginx', 'setpriv', 'curl'], 'live_cut beside nginx', () => {
-  const rig = sharedRig(RULES);
+  const rig = sharedRig(RULES, 'count download\nzone 1 requests=20r/m burst=1');
   let http2Port: number;
   const edge = rig.sharedEdge('nginx', {
     async edit(printed) {
@@ -84,6 +85,14 @@ describeAsRoot(['nginx', 'setpriv', 'curl'], 'live_cut beside nginx', () => {
     const download = open('shielded', '/stream/4096');
     await until('the cut', () => session.destroyed);
     expect(download.bytes).toBeGreaterThan(QUOTA - HEAD);
+  });
+
+  test('a request that still waits for its turn gets an answer, not a reset', async () => {
+    await edge.open('queued', '/bytes/1').ends();
+    const waiting = edge.open('queued', '/bytes/1');
+    await until('the first request', () => rig.master.used('queued'));
+    await edge.agent.use('queued', 2 * QUOTA);
+    expect((await waiting.ends()).status).toBe(429);
   });
 
   test('what a connection carried before is not counted', async () => {
