@@ -114,7 +114,7 @@ function tcpLines(proxy: TcpProxyConfig, { uid, dst }: Options): string {
 
 function httpLines(proxy: ReverseProxyConfig, { uid, dst }: Options): string {
   requireDst(proxy, dst);
-  const { header, source } = namingOf(proxy, uid, 'HAProxy');
+  const { header, source, unused } = namingOf(proxy, uid, 'HAProxy');
   if (proxy.proxyProtocol && trustsTool(proxy) && source && header !== UID_HEADER) {
     throw new Failure('the agent would not believe user_header=; remove proxy_protocol=on');
   }
@@ -136,6 +136,7 @@ function httpLines(proxy: ReverseProxyConfig, { uid, dst }: Options): string {
     setHeader('X-Real-IP', '%[src]'),
     setHeader(header, source && `%[${sampleOf(source)}]`),
     header === UID_HEADER && setHeader(UID_FORM_HEADER, source?.from === 'query' && 'query'),
+    setHeader(unused),
     setHeader(proxy.dstHeader),
     setHeader(COUNTED_HEADER),
   );

@@ -162,6 +162,8 @@ export interface Naming {
   readonly header?: string;
   /** The tool fills the header from this source. Without one, the agent finds the UID itself. */
   readonly source?: UidSource;
+  /** The agent would believe this header too, so the tool must remove it. */
+  readonly unused?: string;
 }
 
 /** Works out how the agent learns the UID that `--uid` asks for. By default its own `uid=` holds. */
@@ -173,10 +175,8 @@ export function namingOf(
   const { uid } = proxy;
   const userHeader = trustsTool(proxy) ? proxy.userHeader : undefined;
   if (uid.from === 'header' && uid.name === UID_HEADER.toLowerCase()) {
-    if (userHeader && userHeader !== uid.name) {
-      throw new Failure(`uid=header:${UID_HEADER} and user_header= both name the user; keep one`);
-    }
-    return { header: UID_HEADER, source: wanted ?? { from: 'ip' } };
+    const unused = userHeader === uid.name ? undefined : userHeader;
+    return { header: UID_HEADER, source: wanted ?? { from: 'ip' }, unused };
   }
   if (wanted && !isDeepStrictEqual(wanted, uid)) {
     // The agent decodes a value from a query only in its own header.

@@ -97,6 +97,7 @@ describeWith(['nginx'], 'behind the printed in-path nginx config', () => {
   test.each([
     ['127.0.0.1:PORT', 'uid=header:X-Weir-Uid'],
     ['127.0.0.1:PORT', 'trust=127.0.0.1 user_header=X-User'],
+    ['127.0.0.1:PORT', 'trust=127.0.0.1 user_header=X-User uid=header:X-Weir-Uid'],
     ['unix:weir.sock', 'trust=unix'],
   ])('a client cannot forge its address (%s %s)', async (listen, options) => {
     const fleet = cluster();

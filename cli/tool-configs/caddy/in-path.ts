@@ -37,7 +37,7 @@ export function inPathCaddyfile(agent: AgentConfig, options: Options): string {
 }
 
 function sitePart(proxy: ReverseProxyConfig, uid: UidSource | undefined): string {
-  const { header, source } = namingOf(proxy, uid, 'Caddy');
+  const { header, source, unused } = namingOf(proxy, uid, 'Caddy');
   const setHeader = (name: string | undefined, value?: string | false): string | undefined =>
     name && `header_up ${value ? `${quoted(name)} ${value}` : quoted(`-${name}`)}`;
   return lines(
@@ -47,6 +47,7 @@ function sitePart(proxy: ReverseProxyConfig, uid: UidSource | undefined): string
       '# The agent believes these headers, so no client may send them.',
       setHeader(header, source && uidPlaceholder(source)),
       header === UID_HEADER && setHeader(UID_FORM_HEADER, source?.from === 'query' && 'query'),
+      setHeader(unused),
       setHeader(proxy.dstHeader),
       setHeader('X-Real-IP', PLACEHOLDERS.ip),
       '# Only the lines that are printed without --in-path set this. The agent then warns.',

@@ -85,6 +85,7 @@ export function inPathLocationPart({ proxy, naming, passesNames }: InPathSite): 
     '# The agent believes these headers, so no client may send them.',
     setHeader(naming.header, '$weir_uid'),
     naming.header === UID_HEADER && setHeader(UID_FORM_HEADER, '$weir_uid_form'),
+    setHeader(naming.unused, '""'),
     setHeader(dstHeader, '$weir_dst'),
     `proxy_set_header ${COUNTED_HEADER} $weir_verdict;`,
     '# With buffering, nginx would spend quota on bytes that a client may never take.',

@@ -139,7 +139,7 @@ function inPathText(agent: AgentConfig, options: Options): string {
   const site: InPathSite = {
     proxy,
     // In an existing site, the user is anonymous until the site's own `set` line names one.
-    naming: part && !uid ? { header: naming.header } : naming,
+    naming: part && !uid ? { ...naming, source: undefined } : naming,
     passesNames: !!(part ?? naming.header ?? proxy.dstHeader),
     dst: options.dst ?? proxy.dst,
     root: root && resolve(root),
