@@ -1,10 +1,12 @@
 import { Command, Option } from 'commander';
-import type { Completeness, HistoryRow } from '../../master/admin/answers.js';
+import type { AccountHistoryRow, Completeness, HistoryRow } from '../../master/admin/answers.js';
 import { someOf } from '../../master/admin/counters/sentences.js';
 import { formatBytes } from '../../shared/bytes.js';
 import { WINDOWS } from '../../shared/calendar.js';
+import { csvLine } from '../../shared/csv.js';
 import { AdminClient, withAdminOptions, type Query } from '../admin-client.js';
 import { print, printable, printJsonArray, printTable } from '../output.js';
+import { routeOf } from './accounts/changes.js';
 
 interface HistoryOptions {
   readonly by: string;
@@ -12,6 +14,7 @@ interface HistoryOptions {
   readonly to?: string;
   readonly uid?: string;
   readonly unit?: string;
+  readonly account?: string;
   readonly totals?: boolean;
   readonly json?: boolean;
   readonly csv?: boolean;
@@ -33,6 +36,7 @@ export function historyCommand(): Command {
     .option('--uid <uid>', 'only this user')
     .option('--unit <pattern>', 'only this unit')
     .addOption(new Option('--totals', "the units' totals in place of users").conflicts('uid'))
+    .addOption(new Option('--account <name>', 'this account, over all sites').conflicts(['uid', 'unit', 'totals']))
     .option('--json', 'as a JSON array')
     .addOption(new Option('--csv', 'as CSV').conflicts('json'))
     .addHelpText('after', EXAMPLES)
@@ -42,7 +46,8 @@ export function historyCommand(): Command {
       const query = { by, from, to, uid, unit, of: options.totals ? 'units' : 'users' };
       // Completeness is read first, so that the rows which follow hold all that it promises.
       const completeness = await client.get<Completeness>('history', { ...query, limit: '1' });
-      await printRows(client, query, options);
+      if (options.account === undefined) await printRows(client, query, options);
+      else await printAccountRows(client, routeOf(command, 'accounts', options.account, 'history'), options);
       for (const line of describeCompleteness(completeness, to)) console.error(printable(line));
     });
 }
@@ -60,6 +65,20 @@ async function printRows(
   if (json) return printJsonArray(pages);
   const head = [by.toUpperCase(), 'UNIT', 'UID', 'DOWN', 'UP', 'CHARGED'];
   await printTable(pages, head, cellsOf, 'No usage in this period.');
+}
+
+async function printAccountRows(client: AdminClient, route: string, { by, from, to, csv, json }: HistoryOptions): Promise<void> {
+  const pages = client.pages<AccountHistoryRow>(route, { by, from, to });
+  if (json) return printJsonArray(pages);
+  if (!csv) {
+    const cells = ({ period, down, up, charged }: AccountHistoryRow): string[] => [period, ...[down, up, charged].map(formatBytes)];
+    return printTable(pages, [by.toUpperCase(), 'DOWN', 'UP', 'CHARGED'], cells, 'No usage in this period.');
+  }
+  const columns = ['period', 'starts_at', 'down', 'up', 'charged'] as const;
+  const head = [csvLine(columns)];
+  for await (const rows of pages) {
+    await print([...head.splice(0), ...rows.map((row) => csvLine(columns.map((name) => row[name])))].join(''));
+  }
 }
 
 function describeCompleteness(completeness: Completeness, to: string | undefined): string[] {

@@ -61,7 +61,7 @@ function forget(all: Map<string, Written>): void {
   }
   if (all.size <= MAX_TERMS) return;
   const terms = [...all]
-    .filter(([name]) => name.startsWith(TERM_PREFIX))
+    .filter(([name, { value }]) => name.startsWith(TERM_PREFIX) && value !== null)
     .map(([, { value }]) => value as Term);
   for (const { id } of terms.sort(inOrderOfStart).slice(0, -MAX_TERMS)) {
     all.delete(TERM_PREFIX + id);

@@ -69,7 +69,8 @@ export interface AccountValues extends Allowance {
   /** An erased account keeps only these two values, so that late reports are erased too. */
   readonly erasedAtMs?: number;
   readonly erasedUids?: readonly string[];
-  readonly [term: `term:${string}`]: Term;
+  /** A renewal that was cancelled before it started is null. */
+  readonly [term: `term:${string}`]: Term | null;
   readonly [firstUseMs: `started:${string}`]: number;
 }
 
@@ -150,6 +151,10 @@ export function firstUseValue(
   return { [STARTED_PREFIX + termId]: Math.floor(atMs) };
 }
 
+export function cancelledTerm({ id }: Term): { [name: `term:${string}`]: null } {
+  return { [TERM_PREFIX + id]: null };
+}
+
 export function inOrderOfStart(one: Term, other: Term): number {
   return one.fromMs - other.fromMs || (one.id < other.id ? -1 : 1);
 }
@@ -158,7 +163,7 @@ export function inOrderOfStart(one: Term, other: Term): number {
 export function accountOf({ key, values }: LedgerRecord): Account | undefined {
   const terms: DatedTerm[] = [];
   for (const name in values) {
-    if (!name.startsWith(TERM_PREFIX)) continue;
+    if (!name.startsWith(TERM_PREFIX) || values[name] === null) continue;
     const term = values[name] as Term;
     const firstUseMs = values[STARTED_PREFIX + term.id] as number | undefined;
     const startMs = term.startsOnUse ? (firstUseMs ?? null) : term.fromMs;

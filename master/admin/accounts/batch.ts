@@ -113,7 +113,7 @@ export class AccountBatch {
       uids,
       plan: input.plan,
       pool: input.pool && this.poolFor(id, name, input.pool),
-      lengthMs: ownLength(input.expires_at),
+      lengthMs: ownLength(input, before),
       password: extras.passwordHash ?? (input.password === null ? null : undefined),
       suspended: input.suspended === null ? false : input.suspended,
     };

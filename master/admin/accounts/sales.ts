@@ -7,12 +7,14 @@ import {
   counterId,
   isAccountUnit,
   PREPAID,
+  termAt,
 } from '../../../shared/accounts/counters.js';
 import {
+  cancelledTerm,
   termIdFor,
   termValue,
   type Account,
-  type AccountValues,
+  type AccountValues, type Term,
 } from '../../../shared/accounts/records.js';
 import { isoTime } from '../../../shared/calendar.js';
 import { HttpError } from '../../../shared/net/http.js';
@@ -25,50 +27,86 @@ import { adjustOnce, bytesField, UNDONE } from '../changes/adjust.js';
 import { actorOf, AUDITED, changeOnce } from '../changes/commit.js';
 import { warnOfTopupSize } from '../changes/warnings.js';
 import * as field from '../http/fields.js';
-import { changeRoute } from '../http/route.js';
+import { changeRoute, type AdminContext } from '../http/route.js';
 import { EXPIRY, parseSpacedSize } from './fields.js';
 import { findAccount, lookupsOf, requireAccount } from './lookups.js';
 import { accountResult, type AccountResult } from './result.js';
 import { LIMITS, type LimitName } from './settings.js';
-import { renewedTerms } from './terms.js';
+import { movedTo, renewedTerms } from './terms.js';
 
 /** Agents are told of this many terms in advance. */
 export const MAX_WAITING_TERMS = 12;
 
+const RENEW = {
+  from: v.optional(field.choice(['now', 'end'])),
+  expires_at: EXPIRY,
+  waiting: v.optional(field.choice(['start', 'cancel'])),
+  ...AUDITED,
+};
+
+interface TermChange {
+  readonly values: Partial<AccountValues>;
+  readonly detail: string;
+}
+
 export const renewRoute = changeRoute(
   '/api/accounts/{name}/renew',
-  { from: v.optional(field.choice(['now', 'end'])), expires_at: EXPIRY, ...AUDITED },
-  async ({ from, expires_at, id, actor, note }, context, call): Promise<AccountResult> => {
-    const { ledger } = context.server;
-    const request = { action: 'account.renew', id, actor, note, input: [from, expires_at] };
+  RENEW,
+  async (given, context, call): Promise<AccountResult> => {
+    const { from, expires_at, waiting, id, actor, note } = given;
+    if (waiting && (from ?? expires_at)) {
+      throw new HttpError(400, 'waiting: it makes no new term, so leave out from and expires_at');
+    }
+    const request = { action: 'account.renew', id, actor, note, input: [from, expires_at, waiting] };
     const outcome = await changeOnce(context, call, request, (requestId) => {
-      const lookups = lookupsOf(context);
+      const { ledger } = context.server;
       const account = requireAccount(ledger.accounts, call.name);
-      if (
-        account.terms.filter(({ fromMs }) => fromMs > lookups.nowMs).length >= MAX_WAITING_TERMS
-      ) {
-        throw new HttpError(409, `${MAX_WAITING_TERMS} renewals are waiting already`);
-      }
-      const plan = account.plan ? ledger.accounts.plan(account.plan) : undefined;
-      const renewal = {
-        id: termIdFor(requestId),
-        from: from ?? usualStart(ledger, account),
-        expiry: expires_at ?? undefined,
-      };
-      const terms = renewedTerms(account, plan, renewal, lookups);
-      const { fromMs, expiresMs } = terms[0]!;
-      const values = Object.assign({}, ...terms.map(termValue)) as Partial<AccountValues>;
-      const detail = `from ${isoTime(fromMs)}${expiresMs === null ? '' : ` to ${isoTime(expiresMs)}`}`;
-      return {
-        subject: account.id,
-        detail,
-        changes: [{ kind: 'account', key: account.id, values }],
-      };
+      const { values, detail } = waiting
+        ? changeWaiting(account, waiting, Math.floor(ledger.nowMs()))
+        : addTerm(account, { ...given, id: requestId }, context);
+      return { subject: account.id, detail, changes: [{ kind: 'account', key: account.id, values }] };
     });
     return accountResult(context, call, outcome);
   },
   { role: 'support' },
 );
+
+function waitingTerms({ terms }: Account, nowMs: number): Term[] {
+  return terms.slice(terms.indexOf(termAt(terms, nowMs)) + 1);
+}
+
+function describeTerm({ fromMs, expiresMs }: Term): string {
+  return `from ${isoTime(fromMs)}${expiresMs === null ? '' : ` to ${isoTime(expiresMs)}`}`;
+}
+
+function valuesOf(terms: readonly Term[]): Partial<AccountValues> {
+  return Object.assign({}, ...terms.map(termValue)) as Partial<AccountValues>;
+}
+
+function addTerm(account: Account, given: field.Values<typeof RENEW> & { id: string }, context: AdminContext): TermChange {
+  const { ledger } = context.server;
+  const lookups = lookupsOf(context);
+  if (waitingTerms(account, lookups.nowMs).length >= MAX_WAITING_TERMS) {
+    throw new HttpError(409, `${MAX_WAITING_TERMS} renewals are waiting already`);
+  }
+  const plan = account.plan ? ledger.accounts.plan(account.plan) : undefined;
+  const from = given.from ?? usualStart(ledger, account);
+  const renewal = { id: termIdFor(given.id), from, expiry: given.expires_at ?? undefined };
+  const terms = renewedTerms(account, plan, renewal, lookups);
+  return { values: valuesOf(terms), detail: describeTerm(terms[0]!) };
+}
+
+/** This starts the first of the renewals that wait, or cancels the last. */
+function changeWaiting(account: Account, verb: 'start' | 'cancel', nowMs: number): TermChange {
+  const waiting = waitingTerms(account, nowMs);
+  const last = waiting.at(-1);
+  if (!last) throw new HttpError(409, `waiting: no renewal of ${shown(account.name)} is waiting`);
+  if (verb === 'cancel') {
+    return { values: cancelledTerm(last), detail: `cancelled the term ${describeTerm(last)}` };
+  }
+  const terms = movedTo(Math.max(nowMs, termAt(account.terms, nowMs).fromMs + 1), waiting);
+  return { values: valuesOf(terms), detail: `started early, ${describeTerm(terms[0]!)}` };
+}
 
 /** A customer who pays early loses nothing, and one who has run out need not wait. */
 function usualStart(ledger: Ledger, account: Account): 'now' | 'end' {

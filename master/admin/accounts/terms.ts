@@ -9,10 +9,15 @@ import type { Lookups } from './lookups.js';
 
 type Now = Pick<Lookups, 'nowMs' | 'timezone'>;
 
-/** A date is the end of one term only, so it leaves the length of later terms as it is. */
-export function ownLength(expiry: Expiry | null | undefined): AccountValues['lengthMs'] {
-  if (!expiry || expiry === 'never') return expiry;
-  return 'lengthMs' in expiry ? expiry.lengthMs : undefined;
+/**
+ * This is the length that the account's renewals get in place of the plan's. Only the first sale sets
+ * one, or three days of grace would shorten every later term. Another plan brings its own.
+ */
+export function ownLength({ expires_at: expiry, plan }: AccountInput, before?: Account): AccountValues['lengthMs'] {
+  if (expiry === 'never') return expiry;
+  if (!before) return expiry && 'lengthMs' in expiry ? expiry.lengthMs : undefined;
+  const ends = expiry && before.lengthMs === 'never';
+  return ends || (plan && plan !== before.plan) ? null : undefined;
 }
 
 function expiryOf(length: AccountValues['lengthMs']): Expiry | undefined {
@@ -62,15 +67,17 @@ export function changedTerm(
     expiry ??= expiryOf(term.lengthMs);
   }
   if (!expiry) return term;
-  const end = ending(expiry, awaitsUse ? null : Math.max(nowMs, term.fromMs), timezone);
+  const end = ending(expiry, awaitsUse ? null : nowMs, timezone);
   if (waits && (end.expiresMs ?? Infinity) <= term.fromMs) {
     const cause = `a renewal starts at ${isoTime(term.fromMs)}`;
-    throw new HttpError(409, `expires_at: ${cause}; give a later end, or suspend the account`);
+    throw new HttpError(409, `expires_at: ${cause}; give a later end, or cancel that renewal`);
   }
   const endMs = term.expiresMs ?? (awaitsUse ? null : account.terms.at(-1)!.expiresMs);
   // An exported end has whole seconds, and must not count as a change when it is imported.
   const same = Math.floor((endMs ?? NaN) / 1000) * 1000 === end.expiresMs;
-  return same ? term : { ...term, ...end };
+  // A new end leaves the length that was sold, which a renewal repeats.
+  const lengthMs = end.expiresMs === null ? end.lengthMs : (term.lengthMs ?? end.lengthMs);
+  return same ? term : { ...term, expiresMs: end.expiresMs, lengthMs };
 }
 
 export interface Renewal {
@@ -102,24 +109,19 @@ export function renewedTerms(
     );
   }
   // Terms are ordered by their starts, and an end may have been set before the term's own start.
-  const terms: Term[] = [
-    { id, fromMs: Math.max(startMs, before.fromMs + 1), startsOnUse, carriedBytes: 0, ...end },
-  ];
-  for (const term of waiting) {
-    const fromMs = terms.at(-1)!.expiresMs;
-    if (fromMs === null) {
-      throw new HttpError(
-        409,
-        'expires_at: an earlier renewal waits to follow, so this term needs an end',
-      );
-    }
-    terms.push({
-      ...term,
-      fromMs,
-      expiresMs: term.expiresMs && term.expiresMs + fromMs - term.fromMs,
-    });
+  const fromMs = Math.max(startMs, before.fromMs + 1);
+  const term = { id, fromMs, startsOnUse, carriedBytes: 0, ...end };
+  if (waiting.length === 0) return [term];
+  if (end.expiresMs === null) {
+    throw new HttpError(409, 'expires_at: an earlier renewal waits to follow, so this term needs an end');
   }
-  return terms;
+  return [term, ...movedTo(end.expiresMs, waiting)];
+}
+
+/** The terms follow each other, and keep their lengths. */
+export function movedTo(startMs: number, terms: readonly Term[]): Term[] {
+  const byMs = startMs - terms[0]!.fromMs;
+  return terms.map((term) => ({ ...term, fromMs: term.fromMs + byMs, expiresMs: term.expiresMs && term.expiresMs + byMs }));
 }
 
 function usualExpiry(account: Account, plan: Plan | undefined): Expiry {

@@ -225,6 +225,24 @@ test('an early renewal waits for the end, and follows a term that is put before 
   ).toEqual([10, 40]);
 });
 
+test('a renewal that waits can be cancelled or started early, and days of grace do not shorten it', async () => {
+  const renew = async (body = {}) => (await send('POST', 'accounts/gail/renew', body)).account;
+  await send('PUT', 'accounts/gail', { total: '1g', expires_at: '30d' });
+  const { expires_at: end } = (await send('PATCH', 'accounts/gail', { expires_at: '3d' })).account;
+  await expect(renew({ waiting: 'start' })).rejects.toThrow('409 waiting: no renewal');
+  await renew();
+  expect(daysBetween(end, (await renew()).expires_at)).toBe(60);
+  expect(daysBetween(end, (await renew({ waiting: 'cancel' })).expires_at)).toBe(30);
+
+  await send('POST', 'accounts/gail/topup', { bytes: '1g' });
+  const started = await renew({ waiting: 'start' });
+  expect(started).toMatchObject({ next_term: null, usage: { total: { limit: GIB } } });
+  expect(daysBetween(started.starts_at, started.expires_at)).toBe(30);
+  await send('PUT', 'plans/yearly', { length: '365d' });
+  await send('PATCH', 'accounts/gail', { plan: 'yearly' });
+  expect(daysBetween(started.expires_at, (await renew()).expires_at)).toBe(365);
+});
+
 test('racing and late retries count once, and a removed account does not come back', async () => {
   const thrice = async (method: string, route: string, body?: object) => {
     const answers = await Promise.all([0, 1, 2].map(() => send(method, route, body)));

@@ -97,6 +97,9 @@ test('48 downloads over three agents, three sites and two UIDs get the total, an
     next_term: null,
     usage: { total: { used: 0, limit: TOTAL } },
   });
+  expect((await master.cli('history', '--account', 'ann', '--csv')).stdout).toMatch(
+    RegExp(`^period,starts_at,down,up,charged\\s+2026-06-10,\\S+,0,${TOTAL + MIB}\\s+$`),
+  );
   await untilAll(200, 'ann');
 });
 
