@@ -36,7 +36,13 @@ export function historyCommand(): Command {
     .option('--uid <uid>', 'only this user')
     .option('--unit <pattern>', 'only this unit')
     .addOption(new Option('--totals', "the units' totals in place of users").conflicts('uid'))
-    .addOption(new Option('--account <name>', 'this account, over all sites').conflicts(['uid', 'unit', 'totals']))
+    .addOption(
+      new Option('--account <name>', 'this account, over all sites').conflicts([
+        'uid',
+        'unit',
+        'totals',
+      ]),
+    )
     .option('--json', 'as a JSON array')
     .addOption(new Option('--csv', 'as CSV').conflicts('json'))
     .addHelpText('after', EXAMPLES)
@@ -47,7 +53,12 @@ export function historyCommand(): Command {
       // Completeness is read first, so that the rows which follow hold all that it promises.
       const completeness = await client.get<Completeness>('history', { ...query, limit: '1' });
       if (options.account === undefined) await printRows(client, query, options);
-      else await printAccountRows(client, routeOf(command, 'accounts', options.account, 'history'), options);
+      else
+        await printAccountRows(
+          client,
+          routeOf(command, 'accounts', options.account, 'history'),
+          options,
+        );
       for (const line of describeCompleteness(completeness, to)) console.error(printable(line));
     });
 }
@@ -67,17 +78,31 @@ async function printRows(
   await printTable(pages, head, cellsOf, 'No usage in this period.');
 }
 
-async function printAccountRows(client: AdminClient, route: string, { by, from, to, csv, json }: HistoryOptions): Promise<void> {
+async function printAccountRows(
+  client: AdminClient,
+  route: string,
+  { by, from, to, csv, json }: HistoryOptions,
+): Promise<void> {
   const pages = client.pages<AccountHistoryRow>(route, { by, from, to });
   if (json) return printJsonArray(pages);
   if (!csv) {
-    const cells = ({ period, down, up, charged }: AccountHistoryRow): string[] => [period, ...[down, up, charged].map(formatBytes)];
-    return printTable(pages, [by.toUpperCase(), 'DOWN', 'UP', 'CHARGED'], cells, 'No usage in this period.');
+    const cells = ({ period, down, up, charged }: AccountHistoryRow): string[] => [
+      period,
+      ...[down, up, charged].map(formatBytes),
+    ];
+    return printTable(
+      pages,
+      [by.toUpperCase(), 'DOWN', 'UP', 'CHARGED'],
+      cells,
+      'No usage in this period.',
+    );
   }
   const columns = ['period', 'starts_at', 'down', 'up', 'charged'] as const;
   const head = [csvLine(columns)];
   for await (const rows of pages) {
-    await print([...head.splice(0), ...rows.map((row) => csvLine(columns.map((name) => row[name])))].join(''));
+    await print(
+      [...head.splice(0), ...rows.map((row) => csvLine(columns.map((name) => row[name])))].join(''),
+    );
   }
 }
 

@@ -148,7 +148,12 @@ function renewCommand(): Command {
     .argument('<name>', "the account's name")
     .addOption(new Option('--from <start>', from).choices(['now', 'end']))
     .option('--expires-at <when>', `${EXPIRY} (default: the same length again)`)
-    .addOption(new Option('--waiting <action>', 'start or cancel a renewal that waits, and add none').choices(['start', 'cancel']))
+    .addOption(
+      new Option(
+        '--waiting <action>',
+        'start or cancel a renewal that waits, and add none',
+      ).choices(['start', 'cancel']),
+    )
     .action((name: string, { from, expiresAt, waiting }: Query, command: Command) => {
       const route = routeOf(command, 'accounts', name, 'renew');
       return sendChange(command, 'POST', route, { from, expires_at: expiresAt, waiting }, describe);

@@ -14,7 +14,8 @@ import {
   termIdFor,
   termValue,
   type Account,
-  type AccountValues, type Term,
+  type AccountValues,
+  type Term,
 } from '../../../shared/accounts/records.js';
 import { isoTime } from '../../../shared/calendar.js';
 import { HttpError } from '../../../shared/net/http.js';
@@ -57,14 +58,24 @@ export const renewRoute = changeRoute(
     if (waiting && (from ?? expires_at)) {
       throw new HttpError(400, 'waiting: it makes no new term, so leave out from and expires_at');
     }
-    const request = { action: 'account.renew', id, actor, note, input: [from, expires_at, waiting] };
+    const request = {
+      action: 'account.renew',
+      id,
+      actor,
+      note,
+      input: [from, expires_at, waiting],
+    };
     const outcome = await changeOnce(context, call, request, (requestId) => {
       const { ledger } = context.server;
       const account = requireAccount(ledger.accounts, call.name);
       const { values, detail } = waiting
         ? changeWaiting(account, waiting, Math.floor(ledger.nowMs()))
         : addTerm(account, { ...given, id: requestId }, context);
-      return { subject: account.id, detail, changes: [{ kind: 'account', key: account.id, values }] };
+      return {
+        subject: account.id,
+        detail,
+        changes: [{ kind: 'account', key: account.id, values }],
+      };
     });
     return accountResult(context, call, outcome);
   },
@@ -83,7 +94,11 @@ function valuesOf(terms: readonly Term[]): Partial<AccountValues> {
   return Object.assign({}, ...terms.map(termValue)) as Partial<AccountValues>;
 }
 
-function addTerm(account: Account, given: field.Values<typeof RENEW> & { id: string }, context: AdminContext): TermChange {
+function addTerm(
+  account: Account,
+  given: field.Values<typeof RENEW> & { id: string },
+  context: AdminContext,
+): TermChange {
   const { ledger } = context.server;
   const lookups = lookupsOf(context);
   if (waitingTerms(account, lookups.nowMs).length >= MAX_WAITING_TERMS) {

@@ -13,7 +13,10 @@ type Now = Pick<Lookups, 'nowMs' | 'timezone'>;
  * This is the length that the account's renewals get in place of the plan's. Only the first sale sets
  * one, or three days of grace would shorten every later term. Another plan brings its own.
  */
-export function ownLength({ expires_at: expiry, plan }: AccountInput, before?: Account): AccountValues['lengthMs'] {
+export function ownLength(
+  { expires_at: expiry, plan }: AccountInput,
+  before?: Account,
+): AccountValues['lengthMs'] {
   if (expiry === 'never') return expiry;
   if (!before) return expiry && 'lengthMs' in expiry ? expiry.lengthMs : undefined;
   const ends = expiry && before.lengthMs === 'never';
@@ -113,7 +116,10 @@ export function renewedTerms(
   const term = { id, fromMs, startsOnUse, carriedBytes: 0, ...end };
   if (waiting.length === 0) return [term];
   if (end.expiresMs === null) {
-    throw new HttpError(409, 'expires_at: an earlier renewal waits to follow, so this term needs an end');
+    throw new HttpError(
+      409,
+      'expires_at: an earlier renewal waits to follow, so this term needs an end',
+    );
   }
   return [term, ...movedTo(end.expiresMs, waiting)];
 }
@@ -121,7 +127,11 @@ export function renewedTerms(
 /** The terms follow each other, and keep their lengths. */
 export function movedTo(startMs: number, terms: readonly Term[]): Term[] {
   const byMs = startMs - terms[0]!.fromMs;
-  return terms.map((term) => ({ ...term, fromMs: term.fromMs + byMs, expiresMs: term.expiresMs && term.expiresMs + byMs }));
+  return terms.map((term) => ({
+    ...term,
+    fromMs: term.fromMs + byMs,
+    expiresMs: term.expiresMs && term.expiresMs + byMs,
+  }));
 }
 
 function usualExpiry(account: Account, plan: Plan | undefined): Expiry {

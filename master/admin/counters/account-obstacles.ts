@@ -57,7 +57,10 @@ function obstaclesOf(ledger: Ledger, account: Account, whose: string, isFree: bo
     );
   }
   if (next && usage.total.used >= (usage.total.limit ?? Infinity)) {
-    found.push({ effect: 'none', text: `A renewal of the ${whose} is waiting. "weir account renew --waiting start" starts it now.` });
+    found.push({
+      effect: 'none',
+      text: `A renewal of the ${whose} is waiting. "weir account renew --waiting start" starts it now.`,
+    });
   }
   return found;
 }

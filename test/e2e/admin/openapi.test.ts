@@ -97,7 +97,7 @@ test('each route guards itself and answers as the file says', async () => {
   await (await fleet.agent(master, { name: 'gone' })).kill();
   await master.api('reset', { unit: '*', uid: 'bob', id: 'first' });
   await master.api('undo', { id: 'first' });
-  await master.api('topup', { unit: '*', uid: 'ann', bytes: 1 });
+  await master.api('topup', { unit: '*', uid: 'ann', bytes: 1, id: 'paid' });
   await until('a shadow hit', async () => (await master.api<{ items: [] }>('shadow')).items.length);
   await master.usedOnce(2000, 'ann');
   const queries: Record<string, string> = {
@@ -111,7 +111,7 @@ test('each route guards itself and answers as the file says', async () => {
   const bodies: Record<string, string> = {
     '/api/topup': '{"unit":"*","bytes":"1k"}',
     '/api/reset': '{"unit":"*"}',
-    '/api/undo': '{"id":"first"}',
+    '/api/undo': '{"id":"paid"}',
     '/api/retire': '{"name":"gone"}',
     '/api/plans/{name}': '{"total":"1g","length":"30d"}',
     '/api/accounts/{name}': '{"day":"1g","generate_password":true}',
