@@ -105,7 +105,7 @@ class CollectedResponse extends ServerResponse {
     const headers = rest.find((one) => typeof one === 'object') ?? [];
     this.statusCode = status;
     this.fields = Array.isArray(headers)
-      ? headers.flat().map(String)
+      ? headers.map(String)
       : rawHeadersOf(headers as OutgoingHttpHeaders);
     return this;
   }
@@ -129,7 +129,9 @@ class CollectedResponse extends ServerResponse {
 }
 
 function rawHeadersOf(headers: OutgoingHttpHeaders): string[] {
-  return Object.entries(headers).flatMap(([name, values = []]) =>
-    [values].flat().flatMap((value) => [name, String(value)]),
-  );
+  const raw: string[] = [];
+  for (const [name, values = []] of Object.entries(headers)) {
+    for (const value of Array.isArray(values) ? values : [values]) raw.push(name, String(value));
+  }
+  return raw;
 }

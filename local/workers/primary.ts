@@ -18,7 +18,7 @@ import type { LiveSettings, Metrics } from './calls.js';
 import { addCounters, mergeMetrics } from './metrics.js';
 import { servePassed } from './passed-api.js';
 import { WorkerPool } from './pool.js';
-import { proxyAddresses } from './proxies.js';
+import { proxyAddresses, servesApi } from './proxies.js';
 import { WorkerShares } from './shares.js';
 import { WorkerProcess } from './worker-process.js';
 
@@ -136,7 +136,10 @@ export class Primary {
       config: serialize(config).toString('base64'),
       slot,
       version: VERSION,
-      sockets: descriptorsOf([config.api, ...proxyAddresses(config)]),
+      sockets: descriptorsOf([
+        ...(servesApi(config) ? [config.api] : []),
+        ...proxyAddresses(config),
+      ]),
       ticketSecret: this.context.ticketSecret,
     };
     let member: CoordinatorEnd | undefined;

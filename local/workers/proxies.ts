@@ -19,3 +19,8 @@ export function proxyAddresses(config: AgentConfig): SocketAddress[] {
   const { reverseProxies, forwardProxies, tcpProxies } = config;
   return [...reverseProxies, ...forwardProxies, ...tcpProxies].map(({ listen }) => listen);
 }
+
+/** `live_cut` must see the socket over which a proxy asks, so the primary then serves the API alone. */
+export function servesApi(config: AgentConfig): boolean {
+  return !config.liveCut;
+}

@@ -17,6 +17,7 @@ export class WorkerProcess {
   ipc: ToWorker | undefined;
 
   private child: ChildProcess | undefined;
+  private hasServed = false;
   private failure: string | undefined;
   private readonly killTimers: NodeJS.Timeout[] = [];
   private drainMs = Infinity;
@@ -43,7 +44,10 @@ export class WorkerProcess {
     });
     this.ipc = new Ipc<PrimaryCalls, WorkerCalls>(this.child, {
       ...handlers,
-      serving: (accepts) => void (this.serving = accepts),
+      serving: (accepts) => {
+        this.serving = accepts;
+        this.hasServed ||= accepts;
+      },
       ending: ({ metrics = this.metrics, failure }) => {
         this.metrics = metrics;
         this.failure = failure;
@@ -63,6 +67,8 @@ export class WorkerProcess {
 
   /** Only one question is open at a time, so that none pile up before a worker that is frozen. */
   refreshMetrics(): Promise<void> {
+    // A worker that waits for its rules must not make the agent look unready.
+    if (!this.hasServed) return Promise.resolve();
     return (this.scraping ??= new Promise((resolve) => {
       const timer = setTimeout(resolve, METRICS_WAIT_MS);
       this.ipc?.call('metrics', undefined, (metrics) => {

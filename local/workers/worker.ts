@@ -4,7 +4,7 @@ import type { Logger } from 'pino';
 import type { AgentConfig } from '../../shared/config/types.js';
 import { openLogs, type Logs } from '../../shared/daemon/logs.js';
 import { Failure, messageOf } from '../../shared/failure.js';
-import { inheritSockets } from '../../shared/net/listen.js';
+import { inheritSockets, stopAccepting } from '../../shared/net/listen.js';
 import { VERSION } from '../../shared/version.js';
 import { serveApi } from '../api/server.js';
 import type { FrontEnd, LoginChecks } from '../front-ends/front-end.js';
@@ -14,10 +14,13 @@ import { slotConfig, takeSlot } from '../worker-slots.js';
 import type { LiveSettings, PrimaryCalls, Setup, ToPrimary, WorkerCalls } from './calls.js';
 import { Ipc } from './ipc.js';
 import { passToPrimary } from './passed-api.js';
-import { startProxies } from './proxies.js';
+import { DRAIN_MS } from './pool.js';
+import { servesApi, startProxies } from './proxies.js';
 import { shareZones } from './shares.js';
 
 const POLL_MS = 25;
+/** When a reload removes a worker, the clients that it has just accepted get this long to ask. */
+const FIRST_REQUEST_WAIT_MS = 2000;
 /** The slot may still be held by the primary, which reports its spool, or by an earlier worker. */
 const SLOT_WAIT_MS = 15_000;
 
@@ -42,11 +45,7 @@ export class Worker {
       update: (settings) => this.update(settings),
       shares: (message) => this.shares?.message(message),
       reopenLogs: () => this.reopenLogs(),
-      metrics: (_, reply) => {
-        // A worker that waits for its rules must not make the agent look unready.
-        if (this.frontEnds.length === 0) reply([]);
-        else void this.runtime!.metrics.getMetricsAsJSON().then(reply);
-      },
+      metrics: (_, reply) => void this.runtime?.metrics.getMetricsAsJSON().then(reply),
       stop: (drainMs) => this.stop(drainMs),
     });
   }
@@ -61,7 +60,9 @@ export class Worker {
     this.drainMs = drainMs;
     void (async () => {
       await this.starting;
+      stopAccepting();
       this.primary.notify('serving', false);
+      if (drainMs > DRAIN_MS) await pause(FIRST_REQUEST_WAIT_MS);
       await Promise.all(this.frontEnds.map((frontEnd) => frontEnd.close(drainMs)));
       await (this.ending ??= this.end());
     })();
@@ -100,8 +101,7 @@ export class Worker {
     const loginChecks = (frontEnd: string): LoginChecks => this.loginChecks(frontEnd);
     const context = { gate, metrics, log, ticketSecret, loginChecks };
     for await (const proxy of startProxies(config, context)) this.frontEnds.push(proxy);
-    // `live_cut` must see the socket over which a proxy asks, so the primary then serves the API alone.
-    if (!config.liveCut) {
+    if (servesApi(config)) {
       this.frontEnds.push(await serveApi(config.api, passToPrimary(this.primary), log));
     }
     log.info(`worker ${slot} is listening`);

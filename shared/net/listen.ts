@@ -35,6 +35,11 @@ export function descriptorsOf(addresses: readonly SocketAddress[]): Record<strin
   return Object.fromEntries(keys.map((key) => [key, descriptorOf(listening.get(key)!)]));
 }
 
+/** The connections that this process has already accepted go on. */
+export function stopAccepting(): void {
+  for (const server of listening.values()) if (server.listening) server.close();
+}
+
 export function descriptorOf(server: Server): number {
   return (server as Server & { _handle: { fd: number } })._handle.fd;
 }

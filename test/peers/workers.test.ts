@@ -4,11 +4,12 @@ import { expect, onTestFinished, test } from 'vitest';
 import { MIB } from '../../shared/bytes.js';
 import { cluster } from '../support/cluster.js';
 import { download } from '../support/download.js';
+import { freePort } from '../support/ports.js';
 import { describeWith } from '../support/programs.js';
 import { V2RayEdge } from '../support/v2ray.js';
 import { until } from '../support/wait.js';
 import { startSite, Wire } from '../support/wire.js';
-import { connectionsTo, untilWorkers } from '../support/workers.js';
+import { connectionsTo, httpTo, untilWorkers } from '../support/workers.js';
 import { describeAsRoot, sharedRig } from './live-cut/rig.js';
 
 const RULES = '* * CHECK 0 1h 1m - -';
@@ -37,6 +38,21 @@ describeAsRoot(['nginx', 'caddy', 'squid'], 'live_cut with workers', () => {
       expect(used / stream.bytes).toBeLessThan(1.5);
     },
   );
+
+  test("a download through Caddy is cut when a further worker has spent the user's quota", async () => {
+    const port = await freePort();
+    const proxy = `reverse_proxy 127.0.0.1:${port} http://127.0.0.1:${await startSite()} uid=query:uid`;
+    const edge = await rig.edge('caddy', { config: `worker_threads 2\n${proxy}` });
+    await untilWorkers(edge.agent, 2);
+    const stream = edge.open('ann', '/stream/8');
+    await stream.gains(1);
+    const { bytes } = await (await httpTo(edge.agent, 2, port))(`/bytes/${2 * MIB}?uid=ann`);
+    expect(bytes).toBeGreaterThan(MIB / 2);
+    expect(bytes).toBeLessThanOrEqual(MIB);
+    await stream.ends();
+    expect(stream.response?.complete).toBe(false);
+    expect(await edge.closed()).toBe(1);
+  });
 });
 
 describeWith(['v2ray'], 'V2Ray with workers', () => {

@@ -60,7 +60,7 @@ export function connectionsTo(port: number) {
 }
 
 /** Pauses all other workers until this one has accepted the connection that `open` causes. */
-export async function whileOnlyAccepts<Result>(
+async function whileOnlyAccepts<Result>(
   agent: Agent,
   worker: number,
   where: number | string,

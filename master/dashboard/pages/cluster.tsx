@@ -118,6 +118,10 @@ function Agents({ agents, role, complete_through }: Status): VNode {
         columns={{
           Name: ({ name }) => <Name text={name} />,
           State: ({ linked }) => (linked ? <Badge tone="good">linked</Badge> : unlinked),
+          Workers: agents.some(({ workers, workers_away }) => workers + workers_away > 1)
+            ? ({ workers, workers_away: away }) =>
+                away ? `${workers} of ${workers + away}` : `${workers}`
+            : undefined,
           Address: ({ address }) => address ?? 'unknown',
           Version: versionOf,
           Download: role === 'master' ? (agent) => trafficOf(agent, 'down') : undefined,

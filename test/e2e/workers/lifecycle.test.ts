@@ -1,6 +1,6 @@
 import { existsSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { expect, test } from 'vitest';
+import { expect, test, vi } from 'vitest';
 import { MIB } from '../../../shared/bytes.js';
 import { cluster } from '../../support/cluster.js';
 import { totalBytes } from '../../support/download.js';
@@ -16,6 +16,9 @@ import {
   untilWorkers,
   workerPids,
 } from '../../support/workers.js';
+
+// A test starts up to eight processes, one after another.
+vi.setConfig({ testTimeout: 180_000 });
 
 const BYTES = 'weir_agent_bytes_total{direction="down"}';
 
@@ -61,8 +64,11 @@ test('a reload changes the number of workers, and cuts no transfer', async () =>
   for (const worker of [1, 2, 3]) expect((await get(worker, 'ann', 100)).bytes).toBe(100);
   tunnels.push(new Wire(await connectTo(edge, 3, port)));
 
+  const justAccepted = await httpTo(edge, 2, edge.proxyPort);
   renameSync(file('common.log'), file('common.log.1'));
   reload(1);
+  await until('the end of accepting', async () => (await metric(edge, 'weir_agent_workers')) < 3);
+  expect((await justAccepted('/bytes/0?uid=ann')).status).toBe(200);
   await until('the idle worker to end', () => hasEnded(pids[1]));
   for (const tunnel of tunnels) {
     tunnel.socket.write('still open');

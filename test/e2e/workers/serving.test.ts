@@ -15,7 +15,14 @@ import { freePort } from '../../support/ports.js';
 import { associate, socksHeader, udpEcho, udpPeer } from '../../support/udp.js';
 import { until } from '../../support/wait.js';
 import { startEcho, startSite, Wire } from '../../support/wire.js';
-import { connectTo, httpOver, httpTo, metric, untilWorkers } from '../../support/workers.js';
+import {
+  connectTo,
+  httpOver,
+  httpTo,
+  metric,
+  untilWorkers,
+  workerPids,
+} from '../../support/workers.js';
 
 const rules = `* one.example CHECK 1 1h 10m - -
 * slow.example CHECK 2 1h 10m - -
@@ -27,12 +34,13 @@ const shared = sharedCluster(async (fleet, sitePort) => {
   const [users, log] = ['users', 'access.log'].map((name) => join(fleet.dir, name));
   writeFileSync(users, `ann ${hashSync('right', 4)}\n`);
   writeFileSync(log, '');
-  const loginPort = await freePort();
+  const [loginPort, accountPort] = [await freePort(), await freePort()];
   const config = `worker_threads 2\naccess_log ${log}
-    reverse_proxy 127.0.0.1:${loginPort} http://127.0.0.1:${sitePort} uid=basic users=${users}`;
+    reverse_proxy 127.0.0.1:${loginPort} http://127.0.0.1:${sitePort} uid=basic users=${users}
+    reverse_proxy 127.0.0.1:${accountPort} http://127.0.0.1:${sitePort} uid=basic auth=accounts`;
   const edge = await startEdge(fleet, master, sitePort, { name: 'edge', config });
   await untilWorkers(edge, 2);
-  return { master, edge, log, loginPort };
+  return { master, edge, log, loginPort, accountPort };
 });
 
 const both = async <T>(open: (worker: number) => Promise<T>) => [await open(1), await open(2)];
@@ -169,6 +177,36 @@ test('failed logins are logged within one limit for all workers, and all are cou
   const failures = () => metric(edge, `weir_login_failures_total{${labels}}`);
   await until('all failures', async () => (await failures()) === 60);
   expect(edge.child.stderr.match(/failed login/g)).toHaveLength(20);
+});
+
+test('an account logs in on any worker, has one exact quota, and shows one agent', async () => {
+  const { master, edge, accountPort } = shared;
+  const headers = { authorization: `Bearer ${master.token}` };
+  const body = JSON.stringify({ total: 1000, password: 'a long password' });
+  await fetch(`${master.url}/api/accounts/acme`, { method: 'PUT', headers, body });
+  const [first, second] = await both((n) => httpTo(edge, n, accountPort));
+  const login = { auth: 'acme:a long password' };
+  expect((await second('/bytes/1', { auth: 'acme:wrong' })).status).toBe(401);
+  expect((await second('/bytes/600', login)).bytes).toBe(600);
+  expect((await first('/bytes/600', login)).bytes).toBe(400);
+  const agents = async () => (await master.api<{ items }>('accounts/acme/agents')).items;
+  await expect.poll(agents, { timeout: 30_000 }).toMatchObject([{ agent: 'edge', down: 1000 }]);
+});
+
+test('a worker that is frozen holds up neither clients nor the metrics', async () => {
+  const { edge } = shared;
+  const get = await httpTo(edge, 1);
+  const requests = async () =>
+    /requests_total\{outcome="allowed"\} (\d+)/.exec((await get('/metrics')).text)![1];
+  const before = Number(await requests());
+  const [, pid] = workerPids(edge);
+  process.kill(pid, 'SIGSTOP');
+  try {
+    expect((await edge.get('thaw', 10)).bytes).toBe(10);
+    expect(Number(await requests())).toBe(before + 1);
+  } finally {
+    process.kill(pid, 'SIGCONT');
+  }
 });
 
 test('TLS, Unix sockets, TCP and UDP keep their ports, and a TLS session resumes on any worker', async () => {
