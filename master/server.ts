@@ -1,6 +1,7 @@
 import type { Logger } from 'pino';
 import type { RecordChange } from '../shared/accounts/records.js';
 import { Failure } from '../shared/failure.js';
+import { runAtOnce, runInTurns, type Steps } from '../shared/steps.js';
 import { ACCOUNTS_FEATURE } from '../shared/wire/accounts.js';
 import { every, type Cancel, type Clock } from '../shared/clock.js';
 import { Agents } from './agents/agents.js';
@@ -16,6 +17,7 @@ import type { Policy } from './policy/policy.js';
 import type { Store } from './storage/store.js';
 
 const TICK_MS = 50;
+const MAX_CHANGES_AT_ONCE = 500;
 /** This is longer than an agent's slowest retry, and shorter than the default `master_timeout`. */
 const DECLARE_WAIT_MS = 2500;
 
@@ -48,10 +50,15 @@ export class Server {
   /** It is true while the stored names of the agents are out of date, or are being written. */
   private names = { changed: false, saving: false };
   private readonly stopTicking: Cancel;
+  private readonly clock: Clock;
+  private readonly log: Logger;
+  private bulkChange: Steps<void> | undefined;
 
   // The parts are not kept, as that would hold the first rules in memory for ever.
   constructor({ run, store, policy, cluster, partitions, clock, log }: ServerParts) {
     this.policy = policy;
+    this.clock = clock;
+    this.log = log;
     const journal = new Journal(store, clock);
     const ledger = (this.ledger = new Ledger(journal, policy.rules, clock));
     const maxAgents = partitions && MAX_AGENTS_OF_MANY_MASTERS;
@@ -106,7 +113,7 @@ export class Server {
 
   /**
    * The changes are in force when this returns, and `done` runs once they would outlive this server.
-   * The caller must have checked them.
+   * The caller must have checked them. As many as an import has are in force only at `done`.
    */
   change(changes: readonly RecordChange[], done: () => void): void {
     const old = this.cluster.replication.peers.find(
@@ -117,12 +124,20 @@ export class Server {
         `server ${old.server.index} runs a release without accounts; upgrade it first`,
       );
     }
-    this.adjuster.change(changes);
     const erases = changes.some(({ values }) => 'erasedAtMs' in values);
     const { others, ledger } = this;
     const finish = others ? (): void => others.whenTold(done) : done;
     const erase = (): void => ledger.eraser.start(finish);
-    this.cluster.whenSafe(!erases ? finish : others ? () => others.rollUp(erase) : erase);
+    const whenSafe = (): void =>
+      this.cluster.whenSafe(!erases ? finish : others ? () => others.rollUp(erase) : erase);
+    if (changes.length <= MAX_CHANGES_AT_ONCE) {
+      this.adjuster.change(changes);
+      return whenSafe();
+    }
+    const steps = (this.bulkChange = this.adjuster.changeInBulk(changes));
+    const failed = (error: unknown): void =>
+      this.log.error({ err: error }, 'cannot read the accounts that an import changes');
+    runInTurns(this.clock, steps, whenSafe, failed);
   }
 
   /** The agent must not be linked. Its grants are freed, and its reports are not waited for. */
@@ -138,6 +153,7 @@ export class Server {
   /** One of many masters calls `done` once it has handed on its partitions. That may be never. */
   stop(done: () => void = () => {}): void {
     this.stopTicking();
+    if (this.bulkChange) runAtOnce(this.bulkChange);
     this.adjuster.writeAmendments();
     this.agents.closeAll('the server is stopping');
     this.agents.shares.stop();

@@ -101,8 +101,8 @@ export class AccountWatcher {
     }
   }
 
-  private noteChanged({ ids, plans }: AccountChanges): void {
-    if (plans.length > 0 || ids.length > MAX_CHANGED_AT_ONCE) return this.sweepAgain();
+  private noteChanged({ all, ids, plans }: AccountChanges): void {
+    if (all || plans.length > 0 || ids.length > MAX_CHANGED_AT_ONCE) return this.sweepAgain();
     for (const id of ids) this.makeDue(id);
   }
 

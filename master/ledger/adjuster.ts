@@ -2,15 +2,17 @@ import { ACCOUNT, accountIdOf } from '../../shared/accounts/counters.js';
 import { earlierValue } from '../../shared/accounts/earlier.js';
 import { newestVersionOf } from '../../shared/accounts/merge.js';
 import { firstUseValue, type RecordChange } from '../../shared/accounts/records.js';
-import { inMessages } from '../../shared/wire/records.js';
+import { inMessages, type Records } from '../../shared/wire/records.js';
 import { DAY_MS, QUARTER_MS, quarterAt, within } from '../../shared/calendar.js';
 import type { Clock } from '../../shared/clock.js';
-import { CounterMap } from '../../shared/collections.js';
+import { CounterMap, inPieces } from '../../shared/collections.js';
+import type { Steps } from '../../shared/steps.js';
 import { TOTAL, type CounterKey } from '../../shared/uid.js';
 import type { Reset, Topup, Undo } from '../../shared/wire/entry.js';
 import type { Report, UsageColumns } from '../../shared/wire/fields.js';
 import { totalOf } from '../../shared/wire/report-parts.js';
 import { chargedBytes } from '../../shared/zone.js';
+import { allChanged } from './accounts.js';
 import { inForce } from './sums.js';
 import type { Ledger } from './ledger.js';
 
@@ -21,6 +23,9 @@ export type AdjustmentRequest = Omit<Topup, Derived> | Omit<Reset, Derived> | Om
 const LONGEST_DAY_MS = 3 * DAY_MS;
 /** Past `atOnce` in one period, amendments wait for its end, so that each reset is written once. */
 const AMENDMENTS = { atOnce: 100, periodMs: 1000 };
+
+/** Encoding this many changes to records holds up grants for a few milliseconds. */
+const CHANGES_A_STEP = 250;
 
 /** The adjuster makes this server's own entries: top-ups, resets, undos and changes to records. */
 export class Adjuster {
@@ -48,21 +53,37 @@ export class Adjuster {
     ledger.apply({ ...request, ...derived, forgiven: ledger.read(unit, uid, windows).charged });
   }
 
-  /** Each change gets a version above its record's, so it wins even if this clock is behind. */
+  /** The changes are in force at once, and reach the disk in one transaction. */
   change(changes: readonly RecordChange[]): void {
-    const { ledger, run } = this;
-    const atMs = Math.floor(this.clock.wallMs());
-    const versioned = changes.map(({ kind, key, values }) => {
-      const before = ledger.accounts.record(kind, key);
-      const version = Math.max(atMs, newestVersionOf(before) + 1);
-      const earlier = earlierValue(before?.values, values, version);
-      return { kind, key, version, values: { ...values, ...earlier } };
-    });
-    ledger.journal.inOneJob(() => {
-      for (const records of inMessages(versioned)) {
-        ledger.apply({ type: 'records', run, seq: ++this.seq, atMs, records });
-      }
-    });
+    const { ledger } = this;
+    const entries = this.entriesOf(changes);
+    ledger.journal.hold();
+    try {
+      for (const entry of entries) ledger.apply(entry);
+    } finally {
+      ledger.journal.release();
+    }
+  }
+
+  /**
+   * Very many changes would take seconds to apply in memory. They go to the disk alone, in one
+   * transaction, and come into force together once they are there.
+   */
+  *changeInBulk(changes: readonly RecordChange[]): Steps<void> {
+    const { ledger } = this;
+    const entries: Records[] = [];
+    for (const piece of inPieces(changes, CHANGES_A_STEP)) {
+      ledger.stored.counters.together(() => entries.push(...this.entriesOf(piece)));
+      yield;
+    }
+    ledger.journal.hold();
+    for (const entry of entries) {
+      ledger.journal.add(entry);
+      ledger.emit('entry', entry);
+      yield;
+    }
+    ledger.journal.release();
+    ledger.journal.whenDurable(() => ledger.changedElsewhere(allChanged()));
   }
 
   /** A term that starts on use begins with the first bytes that are reported in it. */
@@ -162,6 +183,20 @@ export class Adjuster {
       { ...reset, forgiven, amended: true },
     ];
     counters.get(unit, uid)?.forgetSums();
+  }
+
+  /** Each change gets a version above its record's, so it wins even if this clock is behind. */
+  private entriesOf(changes: readonly RecordChange[]): Records[] {
+    const { ledger, run } = this;
+    const atMs = Math.floor(this.clock.wallMs());
+    const versioned = changes.map(({ kind, key, values }) => {
+      const isNew = kind === 'account' && values.createdMs !== undefined;
+      const before = isNew ? undefined : ledger.accounts.record(kind, key);
+      const version = Math.max(atMs, newestVersionOf(before) + 1);
+      const earlier = earlierValue(before?.values, values, version);
+      return { kind, key, version, values: before ? { ...values, ...earlier } : values };
+    });
+    return Array.from(inMessages(versioned), (records) => ({ type: 'records', run, seq: ++this.seq, atMs, records }));
   }
 }
 

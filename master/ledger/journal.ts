@@ -38,7 +38,9 @@ export class Journal {
   private readonly tail: JournalRow[] = [];
   /** The newest entries of `tail` have not gone to the store either. Each item here becomes one job. */
   private readonly unsent: { rows: JournalRow[]; bytes: number }[] = [];
-  private keepsJobOpen = false;
+  /** This work waits for the end of all holds. */
+  private held: (() => void)[] | undefined;
+  private holds = 0;
   private jobsStarted = 0;
   private jobsDone = 0;
   private readonly durable = new Barrier();
@@ -86,18 +88,33 @@ export class Journal {
     this.applied.merge(stored.list(), stored.horizon);
   }
 
-  /** The entries that `work` adds reach the disk in one transaction. */
-  inOneJob(work: () => void): void {
-    this.keepsJobOpen = true;
-    try {
-      work();
-    } finally {
-      this.keepsJobOpen = false;
-    }
+  /**
+   * The entries that are added until `release` reach the disk in one transaction. All other work for
+   * the disk waits until then, and keeps its order.
+   */
+  hold(): void {
+    if (!this.held) this.send();
+    this.held ??= [];
+    this.holds++;
+  }
+
+  release(): void {
+    if (--this.holds > 0) return;
+    const waiting = this.held ?? [];
+    this.held = undefined;
+    this.send();
+    for (const work of waiting) work();
+  }
+
+  /** This does the work at once, or after `release`. */
+  whenReleased(work: () => void): void {
+    if (this.held) this.held.push(work);
+    else work();
   }
 
   /** This calls back once everything added or written so far is on disk, at once if it is. */
   whenDurable(done: () => void): void {
+    if (this.held) return this.whenReleased(() => this.whenDurable(done));
     const job = this.jobsStarted + this.unsent.length;
     if (job === this.jobsDone) done();
     else this.durable.add(job, done);
@@ -105,12 +122,14 @@ export class Journal {
 
   /** The job runs after all entries so far are on disk. */
   readonly write: Write = (name, input, done) => {
+    if (this.held) return this.whenReleased(() => this.write(name, input, done));
     this.send();
     this.start(name, input, done);
   };
 
   /** This calls back once the tables hold every entry so far. */
   rollUp(done?: () => void): void {
+    if (this.held) return this.whenReleased(() => this.rollUp(done));
     const startMs = this.clock.monotonicMs();
     this.pending.push(this.spare ?? new PendingRollup());
     this.spare = undefined;
@@ -143,7 +162,7 @@ export class Journal {
   }
 
   tick(): void {
-    if (this.pending.length > 1) return;
+    if (this.pending.length > 1 || this.held) return;
     const full = this.pending[0]!.usage.bytes >= MAX_PENDING_BYTES;
     if (full || this.clock.monotonicMs() >= this.rollupDueAtMs) this.rollUp();
   }
@@ -151,7 +170,7 @@ export class Journal {
   private queue(row: JournalRow): void {
     this.tail.push(row);
     let job = this.unsent.at(-1);
-    if (!job || (job.bytes >= JOB_BYTES && !this.keepsJobOpen))
+    if (!job || (job.bytes >= JOB_BYTES && !this.held))
       this.unsent.push((job = { rows: [], bytes: 0 }));
     job.rows.push(row);
     job.bytes += row.body.length;
@@ -160,6 +179,7 @@ export class Journal {
   }
 
   private send(): void {
+    if (this.held) return;
     for (const { rows, bytes } of this.unsent.splice(0)) {
       this.start('append', rows, () => {
         this.tail.splice(0, rows.length);

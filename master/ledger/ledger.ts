@@ -166,7 +166,7 @@ export class Ledger extends EventEmitter<LedgerEvents> {
     });
   }
 
-  /** Another master has changed these records. */
+  /** These records have changed in the tables, through another master or an import. */
   changedElsewhere(changes: AccountChanges): void {
     this.accounts.forget(changes);
     if (changes.all) this.readAllAgain();

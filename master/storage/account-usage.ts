@@ -57,6 +57,11 @@ export function amountsByAgent(db: Database, counter: string): (Amounts & { agen
   ).all(counter);
 }
 
+export function hasUsage(db: Database, accountId: string): boolean {
+  const text = 'SELECT 1 FROM account_usage WHERE counter > ? AND counter < ? LIMIT 1';
+  return sql(db, text).get(`${accountId}:`, `${accountId};`) !== undefined;
+}
+
 /** This fills in the columns that lists sort by, for the term in force at `atMs` or at the last traffic. */
 export function refreshUsed(db: Database, { id, terms }: Account, atMs: number): void {
   const lastMs = sql<number | null>(

@@ -19,6 +19,7 @@ import type { Records } from '../../shared/wire/records.js';
 import { AccountSums } from './account-usage.js';
 import { erasedAtMs, noteLateUsage } from './erasure.js';
 import { saveRecords } from './record-tables.js';
+import { withLargeCache } from './thread.js';
 import { EntrySet } from './entry-set.js';
 import { UsageSums } from './usage-sums.js';
 import { findAdjustment, newestQuarter } from './counter-queries.js';
@@ -39,6 +40,7 @@ export interface JournalRow {
 const PAGE_ROWS = 64;
 /** This is a little more than a journal lets wait, so that a usual rollup takes one pass. */
 const MAX_SUMMED_BYTES = 25 * MIB;
+const ENTRIES_OF_AN_IMPORT = 10;
 const MAX_ACCOUNT_SUMS = 50_000;
 const MAX_TRIMMED_AT_ONCE = 50_000;
 
@@ -62,6 +64,12 @@ export function* journalAfter(db: Database, after: number): Generator<JournalRow
 }
 
 export function append(db: Database, rows: readonly JournalRow[]): void {
+  const isImport = rows.filter(({ hasRecords }) => hasRecords).length > ENTRIES_OF_AN_IMPORT;
+  if (isImport) withLargeCache(db, () => appendRows(db, rows));
+  else appendRows(db, rows);
+}
+
+function appendRows(db: Database, rows: readonly JournalRow[]): void {
   const insert = sql(db, 'INSERT INTO journal VALUES (?, ?, ?, ?)');
   let bytes = readMeta<number>(db, 'journal_bytes')!;
   for (const { position, run, seq, body, hasRecords } of rows) {

@@ -1,6 +1,7 @@
 // Accounts in use have a table of their own, for lists, and so have the lines of the audit. All other
 // records are in `records`: plans, tokens, and accounts that are removed or have arrived only in part.
 import { prefixLengthOf } from '../../shared/accounts/claims.js';
+import { counterId, termAt } from '../../shared/accounts/counters.js';
 import { mergeRecords, newestVersionOf } from '../../shared/accounts/merge.js';
 import {
   accountOf,
@@ -15,7 +16,7 @@ import {
   type LedgerRecord,
   type RecordKind,
 } from '../../shared/wire/records.js';
-import { refreshUsed } from './account-usage.js';
+import { hasUsage, refreshUsed } from './account-usage.js';
 import { erasedAtMs, startErasure } from './erasure.js';
 
 export function readRecord(db: Database, kind: RecordKind, key: string): LedgerRecord | undefined {
@@ -115,7 +116,7 @@ function saveAccount(db: Database, record: LedgerRecord, before: LedgerRecord | 
   saveClaims(db, id, claimsOf(old), claimsOf(account));
   if (account && !account.removed) {
     if (before && !old) sql(db, "DELETE FROM records WHERE (kind, key) = ('account', ?)").run(id);
-    return saveLiveAccount(db, account, JSON.stringify(record), newestVersionOf(record));
+    return saveLiveAccount(db, account, JSON.stringify(record), newestVersionOf(record), !old);
   }
   sql(db, 'DELETE FROM accounts WHERE id = ?').run(id);
   saveOther(db, record);
@@ -125,17 +126,20 @@ function saveAccount(db: Database, record: LedgerRecord, before: LedgerRecord | 
 }
 
 /** The columns beside `body` are for sorting. `counter` names the term whose sum is in `used`. */
-function saveLiveAccount(db: Database, account: Account, body: string, atMs: number): void {
+function saveLiveAccount(db: Database, account: Account, body: string, atMs: number, isNew: boolean): void {
   const { id, name, plan = null, pool = null, createdMs, terms } = account;
   const endMs = terms.at(-1)!.expiresMs;
+  const term = termAt(terms, atMs);
+  const listed = [name, plan, pool, Number(account.suspended ?? false), endMs, createdMs];
   sql(
     db,
-    `INSERT INTO accounts (id, name, plan, pool, suspended, expires_ms, created_ms, body)
-     VALUES (?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT (id) DO UPDATE
+    `INSERT INTO accounts (id, name, plan, pool, suspended, expires_ms, created_ms, body, counter, used)
+     VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT (id) DO UPDATE
      SET (name, plan, pool, suspended, expires_ms, created_ms, body) = (excluded.name, excluded.plan,
        excluded.pool, excluded.suspended, excluded.expires_ms, excluded.created_ms, excluded.body)`,
-  ).run(id, name, plan, pool, Number(account.suspended ?? false), endMs, createdMs, body);
-  refreshUsed(db, account, atMs);
+  ).run(id, ...listed, body, counterId(id, term.id), term.carriedBytes);
+  // Reports may have come before their account, but most new accounts have none.
+  if (!isNew || hasUsage(db, id)) refreshUsed(db, account, atMs);
 }
 
 function saveClaims(db: Database, id: string, before: string[], after: string[]): void {

@@ -3,6 +3,7 @@ import { Worker } from 'node:worker_threads';
 import type { Database } from '../../shared/sqlite.js';
 
 const PAGE_CACHE_KIB = 2048;
+const IMPORT_CACHE_KIB = 65_536;
 const THREAD_YOUNG_HEAP_MIB = 6;
 const NICER_BY = 10;
 const NICEST = 19;
@@ -14,6 +15,16 @@ const NICEST = 19;
 export function keepCacheSmall(db: Database): Database {
   db.pragma(`cache_size = -${PAGE_CACHE_KIB}`);
   return db;
+}
+
+/** An import writes all over the indexes of accounts, which would pass through a small cache many times. */
+export function withLargeCache(db: Database, work: () => void): void {
+  db.pragma(`cache_size = -${IMPORT_CACHE_KIB}`);
+  try {
+    work();
+  } finally {
+    keepCacheSmall(db);
+  }
 }
 
 /** A database thread keeps few objects, so it has no use for V8's 48 MiB young generation. */

@@ -13,6 +13,7 @@ const MAX_BCRYPT_COST = 14;
 
 const SALT_BYTES = 12;
 const KEY_BYTES = 24;
+const RANDOM_POOL_BYTES = 4096;
 /** These characters need no escape in a URL or a shell, and none looks like another. */
 const ALPHABET = 'abcdefghijkmnpqrstuvwxyzABCDEFGHJKLMNPQRSTUVWXYZ23456789';
 const GENERATED_LENGTH = 20;
@@ -23,6 +24,16 @@ const HASH_SCHEME =
   /^(\$(1|2[a-z]?|5|6|7|g?y|apr1|md5|sha1|scrypt|argon2i?d?|pbkdf2[\w-]*)\$|\{[A-Z][A-Z\d-]+\})/;
 export const INVISIBLE = /(?![ \t\u200c\u200d])[\p{Cc}\p{Cf}\p{Zs}]/u;
 const MAKE_HASH = "make one with: htpasswd -nB NAME | tr : ' '";
+
+let randomPool = Buffer.alloc(0);
+
+/** Random bytes are fetched many at a time, as an import needs some for each row and a fetch is slow. */
+export function secretBytes(count: number): Buffer {
+  if (randomPool.length < count) randomPool = randomBytes(RANDOM_POOL_BYTES);
+  const bytes = randomPool.subarray(0, count);
+  randomPool = randomPool.subarray(count);
+  return bytes;
+}
 
 /** The password has 116 random bits. */
 export function generatePassword(): string {
@@ -57,7 +68,7 @@ export function faultInPassword(password: string): string | false {
 /** The work is done on Node's thread pool. A bcrypt hash is returned as it is. */
 export function hashPassword(password: string): Promise<string> {
   if (isBcryptHash(password)) return Promise.resolve(password);
-  const salt = randomBytes(SALT_BYTES);
+  const salt = secretBytes(SALT_BYTES);
   return new Promise((resolve, reject) =>
     scrypt(password.normalize(), salt, KEY_BYTES, { N: 2 ** FULL_COST }, (error, key) =>
       error ? reject(error) : resolve(formatHash(FULL_COST, salt, key)),
@@ -68,7 +79,7 @@ export function hashPassword(password: string): Promise<string> {
 /** This blocks its thread, so only a worker thread may call it. */
 export function hashPasswordSync(password: string, cost: number): string {
   if (isBcryptHash(password)) return password;
-  const salt = randomBytes(SALT_BYTES);
+  const salt = secretBytes(SALT_BYTES);
   const key = scryptSync(password.normalize(), salt, KEY_BYTES, { N: 2 ** cost });
   return formatHash(cost, salt, key);
 }

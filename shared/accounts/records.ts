@@ -168,10 +168,11 @@ export function accountOf({ key, values }: LedgerRecord): Account | undefined {
     const firstUseMs = values[STARTED_PREFIX + term.id] as number | undefined;
     const startMs = term.startsOnUse ? (firstUseMs ?? null) : term.fromMs;
     const endMs = startMs === null || term.lengthMs === null ? null : startMs + term.lengthMs;
-    terms.push({ ...term, startMs, expiresMs: term.expiresMs ?? endMs });
+    terms.push(Object.assign({}, term, { startMs, expiresMs: term.expiresMs ?? endMs }));
   }
   if (terms.length === 0 || !values.name || values.createdMs === undefined) return undefined;
-  return { ...(values as unknown as AccountValues), id: key, terms: terms.sort(inOrderOfStart) };
+  // A spread is slow for objects of many shapes, and the name of each term makes a new shape.
+  return Object.assign({ id: key, terms: terms.sort(inOrderOfStart) }, values as unknown as AccountValues);
 }
 
 export function claimsOf(account: Account | undefined): string[] {

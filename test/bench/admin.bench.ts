@@ -1,34 +1,14 @@
 import { setTimeout as pause } from 'node:timers/promises';
 import type { SearchResult, TopList } from '../../master/admin/answers.js';
-import { Fleet, type Agent, type Master } from '../support/fleet.js';
+import { Fleet, type Master } from '../support/fleet.js';
 import { run } from '../support/process.js';
 import { numbered, seedMaster } from '../support/seed.js';
 import type { Benchmark } from './harness/bench.js';
 import { timedMs } from './harness/gauges.js';
-import { percentile } from './harness/statistics.js';
-
-const PROBE_EVERY_MS = 5;
+import { grantWaitsMs } from './harness/grant-waits.js';
 
 function check(what: string, found: unknown, wanted: unknown) {
   if (found !== wanted) throw new Error(`${what}: ${found}, and not ${wanted}`);
-}
-
-let strangers = 0;
-
-/** Times the first requests of new users, each of which needs a grant, until `work` has ended. */
-async function grantWaitsMs(agent: Agent, work: Promise<unknown>) {
-  let working = true;
-  const waits: number[] = [];
-  const probe = async () => {
-    while (working) {
-      const ask = async () =>
-        check('a check', (await agent.check(`new-${strangers++}`)).status, 204);
-      waits.push(await timedMs(ask));
-      await pause(PROBE_EVERY_MS);
-    }
-  };
-  await Promise.all([probe(), work.finally(() => (working = false))]);
-  return { p99: percentile(waits, 0.99), longest: Math.max(...waits) };
 }
 
 /** In processes of their own, so that reading the export does not delay the probes here. */

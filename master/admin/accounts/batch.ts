@@ -1,5 +1,5 @@
-import { randomBytes } from 'node:crypto';
 import { isDeepStrictEqual } from 'node:util';
+import { secretBytes } from '../../../shared/accounts/passwords.js';
 import { accountIdFor, termIdFor, termValue } from '../../../shared/accounts/records.js';
 import type { Account, AccountValues, RecordChange } from '../../../shared/accounts/records.js';
 import { HttpError } from '../../../shared/net/http.js';
@@ -187,5 +187,5 @@ export class AccountBatch {
 }
 
 function newLink(): string {
-  return randomBytes(LINK_BYTES).toString('base64url');
+  return secretBytes(LINK_BYTES).toString('base64url');
 }

@@ -14,6 +14,8 @@ import { requireMaster, type AdminContext, type Call } from '../http/route.js';
 import { changeEntryOf, type AuditEntry } from './audit.js';
 
 const MAX_NAME_LENGTH = 200;
+/** An import has many records, and may wait this much longer for each of them to be stored. */
+const WAIT_A_RECORD_MS = 2;
 
 const NEW_ID = v.pipe(
   field.text(MAX_NAME_LENGTH),
@@ -59,8 +61,8 @@ export function exclusively<Result>(
   return result;
 }
 
-export async function requireSafe(id: string, start: (done: () => void) => void): Promise<void> {
-  if (await finishesInTime(start)) return;
+export async function requireSafe(id: string, start: (done: () => void) => void, extraMs = 0): Promise<void> {
+  if (await finishesInTime(start, extraMs)) return;
   throw new HttpError(503, `it is in force but not yet safely stored, as id ${id}`);
 }
 
@@ -89,11 +91,12 @@ export async function commit(
     token: call.caller.name,
     atMs: Math.ceil(server.ledger.nowMs()),
   };
-  await requireSafe(id, (done) => {
+  const save = (done: () => void): void => {
     server.change([...changes, { kind: 'change', key: id, values }], done);
     // The log has no name of an account, as erasing could not remove it from there.
     log.info({ id, action: line.action, subject: line.subject, token: values.token }, 'changed');
-  });
+  };
+  await requireSafe(id, save, changes.length * WAIT_A_RECORD_MS);
   return changeEntryOf(server.ledger, id, values);
 }
 

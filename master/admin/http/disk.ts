@@ -4,9 +4,9 @@ import type { AdminContext } from './route.js';
 const DISK_WAIT_MS = 10_000;
 
 /** A full or locked disk never calls back, so a request waits only for a limited time. */
-export function finishesInTime(start: (done: () => void) => void): Promise<boolean> {
+export function finishesInTime(start: (done: () => void) => void, extraMs = 0): Promise<boolean> {
   return new Promise((resolve) => {
-    const deadline = setTimeout(resolve, DISK_WAIT_MS, false).unref();
+    const deadline = setTimeout(resolve, DISK_WAIT_MS + extraMs, false).unref();
     start(() => {
       clearTimeout(deadline);
       resolve(true);

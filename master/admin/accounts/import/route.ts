@@ -26,6 +26,7 @@ import type {
 
 export const MAX_IMPORT_BYTES = 32 * MIB;
 const MAX_THREAD_HEAP_MIB = 400;
+const SAVING_PROGRESS_MS = 2000;
 
 export interface ImportResult extends ImportCounts {
   /** This is false after a dry run, and when any row has an error. */
@@ -133,6 +134,7 @@ async function runImport(
       ask,
     };
   };
+  let saving: NodeJS.Timeout | undefined;
   try {
     const { digest } = (await thread.next()) as { digest: string };
     const request = { action: 'account.import', id, actor, note, input: digest };
@@ -149,7 +151,10 @@ async function runImport(
       for (let page; (page = pages.shift()); await nextTurn()) {
         changes.push(...(JSON.parse(page) as RecordChange[]));
       }
-      tell({ stage: 'saving', done: 0, total: changes.length });
+      // One transaction shows no progress, so the repeated line says only that the server is there.
+      const tellOfSaving = (): void => tell({ stage: 'saving', done: 0, total: checked.rows });
+      saving = setInterval(tellOfSaving, SAVING_PROGRESS_MS).unref();
+      tellOfSaving();
       return { subject: '', detail: `${checked.added} added, ${checked.updated} changed`, changes };
     });
     return resultOf(!dryRun, repeated);
@@ -158,6 +163,7 @@ async function runImport(
     if (codeOf(error) !== 'ERR_WORKER_OUT_OF_MEMORY') throw error;
     throw new Failure('the file takes too much memory to read, so nothing has changed; split it');
   } finally {
+    clearInterval(saving);
     await thread.stop();
   }
 }

@@ -1,6 +1,7 @@
 // Each import has this thread to itself, so that reading, hashing and checking hold up no grant.
-import { hash } from 'node:crypto';
-import { parentPort, workerData } from 'node:worker_threads';
+import { createHash } from 'node:crypto';
+import { once } from 'node:events';
+import { parentPort, Worker, workerData } from 'node:worker_threads';
 import {
   costForBatch,
   FULL_COST,
@@ -79,7 +80,7 @@ function read(): AccountRow[] {
   return found;
 }
 
-function hashPasswords(rows: readonly AccountRow[]): void {
+async function hashPasswords(rows: readonly AccountRow[]): Promise<void> {
   const withPassword = rows.filter(({ input }) => input.password);
   const plain = withPassword.filter(({ input }) => !isBcryptHash(input.password!)).length;
   const cost = costForBatch(plain);
@@ -89,12 +90,22 @@ function hashPasswords(rows: readonly AccountRow[]): void {
         `for full strength give bcrypt hashes, or import at most ${MAX_PASSWORDS_AT_FULL_COST} passwords at a time`,
     );
   }
-  const progress = reporter('hashing', withPassword.length);
-  const isStored = !dryRun && problems.errorCount === 0;
-  for (const [done, row] of withPassword.entries()) {
-    row.passwordHash = isStored ? hashPasswordSync(row.input.password!, cost) : 'not stored';
-    if (isStored) progress(done + 1);
+  if (dryRun || problems.errorCount > 0) {
+    for (const row of withPassword) row.passwordHash = 'not stored';
+    return;
   }
+  const theirs = plain > 1 ? withPassword.splice(Math.ceil(withPassword.length / 2)) : [];
+  const job = { passwords: theirs.map(({ input }) => input.password), cost };
+  const script = new URL('./hash-thread.js', import.meta.url);
+  const helping = theirs.length > 0 && once(new Worker(script, { workerData: job }), 'message');
+  const total = withPassword.length + theirs.length;
+  const progress = reporter('hashing', total);
+  for (const [done, row] of withPassword.entries()) {
+    row.passwordHash = hashPasswordSync(row.input.password!, cost);
+    progress(Math.floor(((done + 1) * total) / withPassword.length));
+  }
+  const [hashes] = (helping ? await helping : [[]]) as [string[]];
+  for (const [place, row] of theirs.entries()) row.passwordHash = hashes[place]!;
 }
 
 function check(rows: readonly AccountRow[], { requestId, ...known }: CheckRequest): Checked {
@@ -116,11 +127,10 @@ function check(rows: readonly AccountRow[], { requestId, ...known }: CheckReques
 }
 
 const rows = read();
-hashPasswords(rows);
-const publicPart = ({ name, input, term }: AccountRow): unknown => [
-  name,
-  { ...input, password: !input.password },
-  term,
-];
-send({ digest: hash('sha256', JSON.stringify(rows.map(publicPart))) });
+await hashPasswords(rows);
+const digest = createHash('sha256');
+for (const { name, input, term } of rows) {
+  digest.update(JSON.stringify([name, input.password ? { ...input, password: true } : input, term]));
+}
+send({ digest: digest.digest('hex') });
 port.once('message', (request: CheckRequest) => send({ checked: check(rows, request) }));
