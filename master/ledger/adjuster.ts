@@ -196,7 +196,13 @@ export class Adjuster {
       const earlier = earlierValue(before?.values, values, version);
       return { kind, key, version, values: before ? { ...values, ...earlier } : values };
     });
-    return Array.from(inMessages(versioned), (records) => ({ type: 'records', run, seq: ++this.seq, atMs, records }));
+    return Array.from(inMessages(versioned), (records) => ({
+      type: 'records',
+      run,
+      seq: ++this.seq,
+      atMs,
+      records,
+    }));
   }
 }
 

@@ -126,7 +126,13 @@ function saveAccount(db: Database, record: LedgerRecord, before: LedgerRecord | 
 }
 
 /** The columns beside `body` are for sorting. `counter` names the term whose sum is in `used`. */
-function saveLiveAccount(db: Database, account: Account, body: string, atMs: number, isNew: boolean): void {
+function saveLiveAccount(
+  db: Database,
+  account: Account,
+  body: string,
+  atMs: number,
+  isNew: boolean,
+): void {
   const { id, name, plan = null, pool = null, createdMs, terms } = account;
   const endMs = terms.at(-1)!.expiresMs;
   const term = termAt(terms, atMs);

@@ -172,7 +172,10 @@ export function accountOf({ key, values }: LedgerRecord): Account | undefined {
   }
   if (terms.length === 0 || !values.name || values.createdMs === undefined) return undefined;
   // A spread is slow for objects of many shapes, and the name of each term makes a new shape.
-  return Object.assign({ id: key, terms: terms.sort(inOrderOfStart) }, values as unknown as AccountValues);
+  return Object.assign(
+    { id: key, terms: terms.sort(inOrderOfStart) },
+    values as unknown as AccountValues,
+  );
 }
 
 export function claimsOf(account: Account | undefined): string[] {

@@ -96,7 +96,10 @@ async function send(client: AdminClient, query: Query, body: Buffer): Promise<Im
       if (performance.now() < nextMs) continue;
       if (!stderr.isTTY) nextMs = performance.now() + PROGRESS_EVERY_MS;
       const percent = Math.floor((100 * line.done) / (line.total || 1));
-      const progress = line.stage === 'saving' ? `saving ${counted(line.total, 'row')}` : `${line.stage}: ${percent}%`;
+      const progress =
+        line.stage === 'saving'
+          ? `saving ${counted(line.total, 'row')}`
+          : `${line.stage}: ${percent}%`;
       stderr.write(stderr.isTTY ? `\r\x1b[K${progress}` : `${progress}\n`);
     }
   } catch (error) {

@@ -49,7 +49,12 @@ export function settingValues(
     throw new HttpError(400, `${name}: zone ${number} is not defined; ${advice}`);
   }
   return {
-    total, month, day, quarter, zone, exhausted,
+    total,
+    month,
+    day,
+    quarter,
+    zone,
+    exhausted,
     resetDay: cycle_days && before.resetDay ? null : reset_day,
     cycleDays: reset_day && before.cycleDays ? null : cycle_days,
     startsOnUse: input.starts_on_use,

@@ -61,7 +61,11 @@ export function exclusively<Result>(
   return result;
 }
 
-export async function requireSafe(id: string, start: (done: () => void) => void, extraMs = 0): Promise<void> {
+export async function requireSafe(
+  id: string,
+  start: (done: () => void) => void,
+  extraMs = 0,
+): Promise<void> {
   if (await finishesInTime(start, extraMs)) return;
   throw new HttpError(503, `it is in force but not yet safely stored, as id ${id}`);
 }

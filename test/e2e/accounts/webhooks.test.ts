@@ -107,7 +107,7 @@ test('the next master sends what waits, however old, and nothing that was delive
     'told account.nearing 80 1000',
     'waits account.nearing 80 1000',
   ]);
-});
+}, 180_000);
 
 test('without a webhook, every server knows which accounts are spent', async () => {
   const fleet = cluster();

@@ -130,7 +130,9 @@ const rows = read();
 await hashPasswords(rows);
 const digest = createHash('sha256');
 for (const { name, input, term } of rows) {
-  digest.update(JSON.stringify([name, input.password ? { ...input, password: true } : input, term]));
+  digest.update(
+    JSON.stringify([name, input.password ? { ...input, password: true } : input, term]),
+  );
 }
 send({ digest: digest.digest('hex') });
 port.once('message', (request: CheckRequest) => send({ checked: check(rows, request) }));
