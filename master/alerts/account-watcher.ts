@@ -1,8 +1,9 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import type { Logger } from 'pino';
-import { ACCOUNT, accountIdOf, isAccountUnit } from '../../shared/accounts/counters.js';
+import { ACCOUNT, accountIdOf, counterId, isAccountUnit } from '../../shared/accounts/counters.js';
 import { getOrAdd } from '../../shared/collections.js';
 import type { WebhookConfig } from '../../shared/config/types.js';
+import type { PartitionSet } from '../../shared/partitions.js';
 import type { Report } from '../../shared/wire/fields.js';
 import { ownStanding } from '../ledger/account-standing.js';
 import type { AccountChanges } from '../ledger/accounts.js';
@@ -47,6 +48,7 @@ export class AccountWatcher {
   private readonly readings = new Map<string, Reading[]>();
   private readonly thresholds: readonly number[];
   private sweepWanted = true;
+  private sweptPartitions: PartitionSet | undefined;
   private sweepFrom: number | undefined;
   private expiriesThroughMs = Date.now();
   private readonly closing = new AbortController();
@@ -114,6 +116,8 @@ export class AccountWatcher {
 
   private async round(): Promise<void> {
     if (!this.ledger.accounts.inUse) return;
+    if (this.sweptPartitions !== this.ledger.owned) this.sweepAgain();
+    this.sweptPartitions = this.ledger.owned;
     await this.noteExpiries();
     if (this.swept.size < SWEPT_A_ROUND) await this.sweep();
     const levels = await this.compareSome();
@@ -208,7 +212,9 @@ export class AccountWatcher {
     return isStored && events.length === 0 ? undefined : { id, ownSpentUntilMs, notified, events };
   }
 
+  /** Of many masters, only the account's own has its latest usage, so the others leave it alone. */
   private read(id: string): Reading | undefined {
+    if (!this.ledger.owned.hasCounter(ACCOUNT, counterId(id, ''))) return undefined;
     const [account, atMs] = [this.ledger.accounts.byId(id), Date.now()];
     return account && { account, standing: ownStanding(this.ledger, account, atMs), atMs };
   }

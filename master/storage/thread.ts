@@ -1,5 +1,6 @@
 import { getPriority, setPriority } from 'node:os';
 import { Worker } from 'node:worker_threads';
+import type { Database as AnyDatabase } from '../../shared/sql.js';
 import type { Database } from '../../shared/sqlite.js';
 
 const PAGE_CACHE_KIB = 2048;
@@ -18,13 +19,18 @@ export function keepCacheSmall(db: Database): Database {
 }
 
 /** An import writes all over the indexes of accounts, which would pass through a small cache many times. */
-export function withLargeCache(db: Database, work: () => void): void {
+export function withLargeCache(db: AnyDatabase, work: () => void): void {
+  if (!isSqlite(db)) return work();
   db.pragma(`cache_size = -${IMPORT_CACHE_KIB}`);
   try {
     work();
   } finally {
     keepCacheSmall(db);
   }
+}
+
+function isSqlite(db: AnyDatabase): db is Database {
+  return 'pragma' in db;
 }
 
 /** A database thread keeps few objects, so it has no use for V8's 48 MiB young generation. */

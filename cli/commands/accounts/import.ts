@@ -86,8 +86,8 @@ export function exportCommand(): Command {
 
 async function send(client: AdminClient, query: Query, body: Buffer): Promise<ImportResult> {
   const { stderr } = process;
-  let nextMs = performance.now() + PROGRESS_EVERY_MS;
   const input = await client.open('POST', 'import', query, { body });
+  let nextMs = performance.now() + PROGRESS_EVERY_MS;
   try {
     for await (const text of createInterface({ input })) {
       const line = JSON.parse(text) as ImportLine;
