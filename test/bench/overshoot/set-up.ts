@@ -46,7 +46,7 @@ export function throughProxy(port: number, site: string): Get {
 }
 
 export const serveFile: RequestListener = (request, response) =>
-  response.end(request.url === '/empty' ? '' : FILE);
+  response.end(request.url!.startsWith('/empty') ? '' : FILE);
 
 export async function serve(bench: Bench, port: number, listener: RequestListener) {
   const server = createServer(listener);
