@@ -40,6 +40,7 @@ export interface ServerLife {
 
 export interface AgentNode {
   readonly host: string;
+  readonly workerOf?: string;
   skewMs: number;
   boot: Boot;
   disk: Database;
@@ -77,6 +78,11 @@ interface FleetEvents {
   fromAgent: [ServerLife, AgentNode, FromAgent];
 }
 
+function agentNames(index: number, workers = 1): Pick<AgentNode, 'host' | 'workerOf'> {
+  const [name, worker] = [`a${Math.floor(index / workers)}`, (index % workers) + 1];
+  return worker === 1 ? { host: name } : { host: `${name}#${worker}`, workerOf: name };
+}
+
 /** The production servers and agents, wired to simulated machines. */
 export class Fleet extends EventEmitter<FleetEvents> {
   readonly network: Network;
@@ -104,7 +110,7 @@ export class Fleet extends EventEmitter<FleetEvents> {
       disk: this.newLedger(),
     }));
     this.agents = Array.from({ length: profile.agents }, (_, index) => ({
-      host: `a${index}`,
+      ...agentNames(index, profile.workers),
       skewMs: world.random.pick([0, 0, 300, -7000, 3_600_000, -40 * 86_400_000]),
       boot: { id: 'first', atMs: -60_000 },
       disk: newDisk(SPOOL_SCHEMA),
@@ -172,6 +178,7 @@ export class Fleet extends EventEmitter<FleetEvents> {
       : this.servers.map((server) => ({ endpoint: server, find: () => server.life }));
     const agent = new Agent({
       run,
+      workerOf: node.workerOf,
       settings: {
         masterTimeoutMs: profile.masterTimeoutMs,
         outageAllowanceBytes: profile.allowanceBytes,

@@ -9,18 +9,19 @@ function wholeNumber(text: string): number {
   throw new InvalidArgumentError('Expected a whole number from 1 to 999999999.');
 }
 
-const { seeds, from, verbose } = new Command('npm run sim --')
+const { seeds, from, verbose, workers } = new Command('npm run sim --')
   .description('Runs the production servers and agents under seeded faults.')
   .option('--seeds <count>', 'how many seeds to run', wholeNumber, 200)
   .option('--from <seed>', 'the first seed', wholeNumber, 1)
   .option('--verbose', 'print every message, log line and fault')
+  .option('--workers', 'three agents of two workers, with a zone that holds across them')
   .parse()
-  .opts<{ seeds: number; from: number; verbose?: true }>();
+  .opts<{ seeds: number; from: number; verbose?: true; workers?: true }>();
 
 const totals = new Map<string, number>();
 let failures = 0;
 for (let done = 1; done <= seeds; done++) {
-  const outcome = simulate(from + done - 1, verbose && console.log);
+  const outcome = simulate(from + done - 1, verbose && console.log, workers);
   addCounts(totals, outcome);
   if (outcome.failure) {
     failures++;

@@ -62,6 +62,8 @@ export interface Profile {
   readonly election: 'alone' | 'index' | 'etcd';
   readonly servers: number;
   readonly agents: number;
+  /** With this, `agents` counts workers, so many to a name, and a zone has `scope=fleet`. */
+  readonly workers?: number;
   /** Agents have one address, which follows the lowest healthy server that they can reach. */
   readonly floating: boolean;
   readonly faults: readonly Fault[];

@@ -1,4 +1,5 @@
 import type { Policy } from '../../master/policy/policy.js';
+import { sum } from '../../shared/collections.js';
 import type { Zone } from '../../shared/zone.js';
 import { policyFrom } from '../support/policy.js';
 import type { Profile } from './profile.js';
@@ -9,6 +10,9 @@ export const USERS = ['ann', 'bob', 'cy'];
 export const SITES = ['a.example', 'b.example'];
 /** Its limit is never reached. */
 export const ROOMY_SITE = 'roomy.test';
+
+/** Its zone has `scope=fleet`. Only runs with workers have it. */
+export const ZONED_SITE = 'zoned.test';
 
 const NO_RATE = { down: null, up: null };
 const SLOW_ZONE: Zone = {
@@ -24,6 +28,13 @@ const SLOW_ZONE: Zone = {
   connections: null,
   totalConnections: null,
 };
+
+/** The limit on connections follows the text of the rules, so that most reloads change it. */
+function fleetZone(rules: string): Zone {
+  const connections = 3 + (sum([...Buffer.from(rules)]) % 3);
+  const shared = { userRate: SLOW_ZONE.rate, requestsPerSecond: 1000, burst: 100, nodelay: true };
+  return { ...SLOW_ZONE, ...shared, number: 2, scope: 'fleet', connections, addresses: 3 };
+}
 
 /** What the files of a server say. */
 export interface Config extends Pick<Profile, 'timezone' | 'count'> {
@@ -55,6 +66,7 @@ export function pickRules(random: Random, profile: Profile): () => string {
   ];
   if (random.chance(0.5)) lines.push(rule('a.example', 0.6, ''));
   if (random.chance(0.25)) lines.push(rule('b.example', 0.3, `exhausted=${SLOW_ZONE.number}`));
+  if (profile.workers) lines.push(() => `* ${ZONED_SITE} ALLOW 2`);
   return () => lines.map((line) => line()).join('\n');
 }
 
@@ -65,5 +77,5 @@ export function withResetDay(rules: string, day: number): string {
 }
 
 export function policyOf({ rules, timezone, count }: Config): Policy {
-  return policyFrom(rules, { timezone, count, zones: [SLOW_ZONE] });
+  return policyFrom(rules, { timezone, count, zones: rules.includes(ZONED_SITE) ? [SLOW_ZONE, fleetZone(rules)] : [SLOW_ZONE] });
 }

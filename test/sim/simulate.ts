@@ -3,6 +3,7 @@ import { Calendars } from './checks/calendars.js';
 import { allInStep, memoryAgrees, nothingSetAside, oneMaster } from './checks/convergence.js';
 import { adjustmentsKept, balancesExact, usageExact } from './checks/ledgers.js';
 import { Limits } from './checks/limits.js';
+import { Slots } from './checks/slots.js';
 import { Traffic } from './checks/traffic.js';
 import { runFaults, runLongOutage, runLongStall } from './faults.js';
 import { Fleet, HEALTH_CHECK_MS } from './fleet.js';
@@ -11,10 +12,13 @@ import { profileOf } from './profile.js';
 import { pickRules, SITES, USERS } from './rules.js';
 import { Workload } from './workload.js';
 import { BrokenPromise, World } from './world/world.js';
+import { ZonedWorkload } from './zones.js';
 
 /** Servers that each dropped what the other lacks wait half a minute before they merge. */
 const HEAL_MS = 100_000;
 const PROMPT_MS = 10_000;
+/** The long faults are left out, as shares expire within seconds. */
+const THREE_AGENTS_OF_TWO = { agents: 6, workers: 2, longOutage: false, longStall: undefined };
 
 export interface Outcome {
   /** What went wrong, and the command that replays it. */
@@ -32,9 +36,10 @@ class Run {
   private readonly limits: Limits;
   private readonly workload: Workload;
   private readonly operator: Operator;
+  private readonly zoned: ZonedWorkload | undefined;
 
-  constructor(private readonly world: World) {
-    const profile = profileOf(world);
+  constructor(private readonly world: World, workers: boolean) {
+    const profile = { ...profileOf(world), ...(workers && THREE_AGENTS_OF_TWO) };
     world.epochMs = profile.epochMs;
     world.note('profile', JSON.stringify(profile));
     world.count(`runs: ${profile.election}${profile.strict ? ', strict' : ''}`);
@@ -51,6 +56,7 @@ class Run {
     const consumes = world.seed % 4 === 0;
     this.workload = new Workload(this.fleet, this.traffic, this.limits, consumes);
     this.operator = new Operator(this.fleet, this.limits, this.workload, nextRules);
+    if (workers) this.zoned = new ZonedWorkload(this.fleet, new Slots(this.fleet));
   }
 
   play(): void {
@@ -73,6 +79,7 @@ class Run {
     world.settle(PROMPT_MS, () => this.allSpent());
     this.workload.mood = 'gone';
     heal();
+    this.zoned?.finish();
     for (const life of fleet.liveAgents) fleet.stopAgent(life, () => {});
     world.run(250);
     world.settle(PROMPT_MS, () => this.allCounted());
@@ -149,9 +156,9 @@ class Run {
   }
 }
 
-export function simulate(seed: number, print?: (line: string) => void): Outcome {
+export function simulate(seed: number, print?: (line: string) => void, workers = false): Outcome {
   const world = new World(seed, print);
-  const run = new Run(world);
+  const run = new Run(world, workers);
   let failure: string | undefined;
   try {
     run.play();
@@ -159,7 +166,7 @@ export function simulate(seed: number, print?: (line: string) => void): Outcome 
     const cause = error instanceof BrokenPromise ? error.message : (error as Error).stack;
     failure =
       `seed ${seed} failed at ${world.nowMs.toFixed(1)} ms: ${cause}\n` +
-      `  replay: npm run sim -- --from ${seed} --seeds 1 --verbose`;
+      `  replay: npm run sim -- --from ${seed} --seeds 1 --verbose${workers ? ' --workers' : ''}`;
   }
   run.fleet.close();
   return { failure, counts: world.counts, digest: world.digest() };
