@@ -1,32 +1,12 @@
-import { once } from 'node:events';
-import { connect, createServer, type Socket } from 'node:net';
 import { GIB, KIB, MIB } from '../../shared/bytes.js';
 import { download } from '../support/download.js';
-import { freePort } from '../support/ports.js';
-import type { Bench, Benchmark } from './harness/bench.js';
+import type { Benchmark } from './harness/bench.js';
+import { ROUND_TRIP_MS, startDelay } from './harness/delay.js';
 import { curlDownload, freeAddress, Moved, startMaster, startSite } from './harness/edge.js';
 import { each, fromUsers } from './harness/wrk.js';
 
-const ROUND_TRIP_MS = 50;
 /** Few enough that each outruns several grants in a round. */
 const KNOWN_USERS = 10;
-
-/** A relay to `port` that holds every byte for half of the round trip. */
-async function startDelay(bench: Bench, port: number) {
-  const carry = (from: Socket, to: Socket) => {
-    from.on('data', (bytes) => setTimeout(() => to.write(bytes), ROUND_TRIP_MS / 2));
-    from.on('error', () => {}).on('close', () => to.destroy());
-  };
-  const server = createServer({ noDelay: true }, (agent) => {
-    const master = connect({ host: '127.0.0.1', port, noDelay: true });
-    carry(agent, master);
-    carry(master, agent);
-  });
-  const relay = { port: await freePort() };
-  await once(server.listen(relay.port, '127.0.0.1'), 'listening');
-  bench.defer(() => server.close());
-  return relay;
-}
 
 export default {
   title: `reverse_proxy with a round trip of ${ROUND_TRIP_MS} ms to the master, and with none`,

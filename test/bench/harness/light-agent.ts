@@ -10,6 +10,7 @@ import { dialer } from '../../../shared/link/dial.js';
 import type { Answer, Ask, FromAgent, Release, ToAgent } from '../../../shared/wire/agent.js';
 import { MAX_ROWS } from '../../../shared/wire/fields.js';
 import { newRunId } from '../../../shared/wire/run-id.js';
+import type { MemberEnd } from '../../../shared/wire/shares.js';
 
 // A pause of this process counts as a wait for a grant. After a burst of asks V8 would put all later
 // ones in its old generation, and its helper threads would wait for a core.
@@ -35,6 +36,7 @@ export class LightAgent {
   /** Of the last policy that has arrived whole. */
   digest: string | undefined;
 
+  private shares: MemberEnd | undefined;
   private channel!: Channel<FromAgent>;
   private readonly run = newRunId();
   private seq = 0;
@@ -77,6 +79,12 @@ export class LightAgent {
     this.asked.push({ uid, granted, note });
     this.items.push({ type: 'ask', unit, uid, bytes: ASK_BYTES, urgent: true });
     this.sendSoon();
+  }
+
+  /** From now on, the link also carries this member's shares. */
+  carry(shares: MemberEnd) {
+    this.shares = shares;
+    shares.linked((body) => this.channel.send({ type: 'shares', body }));
   }
 
   /** Gives back the user's grant. */
@@ -141,6 +149,9 @@ export class LightAgent {
         break;
       case 'policy-part':
         if (--this.arriving.parts === 0) this.digest = this.arriving.digest;
+        break;
+      case 'shares':
+        this.shares?.message(message.body);
         break;
       case 'ack':
         this.unacknowledged--;
