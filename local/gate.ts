@@ -64,6 +64,8 @@ export interface Request {
   readonly address?: string;
   /** A probe only asks how the user stands, so no request or connection is counted. */
   readonly probe?: boolean;
+  /** With this, a probe is about traffic that another program carries, whose address needs a place. */
+  readonly inUse?: boolean;
 }
 
 export interface Usage {

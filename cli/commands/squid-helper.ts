@@ -18,12 +18,13 @@ export function squidHelperCommand(): Command {
     .argument('<agent>', "the agent's API: host:port, or a socket's path", asArgument(parseApi))
     .addOption(failOption())
     .option('--underscore', 'end the names of annotations in _, as Squid 6 and later expect')
+    .option('--address', "take the client's address first, for a zone with addresses=")
     .option('--ends', "take the client's and Squid's address and port first, for live_cut")
     .addHelpText('after', EXAMPLES)
     .action(
       async (
         api: AgentConfig['api'],
-        options: Pick<HelperOptions, 'fail' | 'underscore' | 'ends'>,
+        options: Pick<HelperOptions, 'fail' | 'underscore' | 'address' | 'ends'>,
       ) => {
         const agent = new AgentClient(api);
         const warn = (message: string): void => console.error(`weir squid-helper: ${message}`);

@@ -57,11 +57,11 @@ export function squidCommand(): Command {
 
 function squidConfig(agent: AgentConfig, { uid, dst, fail, log }: Options): string {
   const api = 'path' in agent.api ? agent.api.path : formatEndpoint(agent.api);
-  const serial = agent.liveCut ? `${ENDS_TEMPLATE} %master_xaction` : '%master_xaction';
+  const serial = `${agent.liveCut ? ENDS_TEMPLATE : '%#>a'} %master_xaction`;
   // Without the #, Squid 5 passes a value as it is, spaces and all.
   const question = `${serial} ${uid === 'ip' ? '%#>a' : '%#ul'} %#>rd`;
   const weir = [process.execPath, WEIR_SCRIPT].map(word).join(' ');
-  const helper = `${weir} squid-helper ${word(api)} --fail ${fail} --underscore${agent.liveCut ? ' --ends' : ''}`;
+  const helper = `${weir} squid-helper ${word(api)} --fail ${fail} --underscore ${agent.liveCut ? '--ends' : '--address'}`;
   const statuses = new Set([...REFUSAL_STATUSES, agent.refuseStatus ?? 403]);
   return lines(
     '# Goes after any auth_param, and before the first "http_access allow". It allows nobody.',

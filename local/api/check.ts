@@ -11,6 +11,7 @@ import {
 import { rateLimitFields } from '../front-ends/http/rate-limit.js';
 import { HELPER_USER_AGENT } from '../front-ends/squid/agent-client.js';
 import type { Pass, Refusal } from '../gate.js';
+import { placeOf } from '../shaping/addresses.js';
 import { MAX_ID_LENGTH } from '../shaping/known-requests.js';
 
 export function checkRoute(context: WatchedContext): ApiRoute {
@@ -27,8 +28,10 @@ export function checkRoute(context: WatchedContext): ApiRoute {
       if (id && id.length > MAX_ID_LENGTH) {
         throw new HttpError(400, `id is longer than ${MAX_ID_LENGTH} characters`);
       }
+      const address = field('address') || undefined;
+      if (address && !placeOf(address)) throw new HttpError(400, 'address is not an IP address');
       const probe = queryValue(url, 'probe') === '1';
-      const request = { uid: field('uid'), dst: resolveDst(dst), id, probe };
+      const request = { uid: field('uid'), dst: resolveDst(dst), id, address, probe };
       const fromSquid = headerValue(rawHeaders, 'user-agent') === HELPER_USER_AGENT;
       const origin = { proxy: 'Squid', ends: queryValue(url, 'ends'), asker: socket } as const;
       const outcome = await whileOpen<Pass | Refusal>(response, (done) =>

@@ -1,7 +1,7 @@
 import type { Logger } from 'pino';
 import type { Registry } from 'prom-client';
 import type { Cancel } from '../../shared/clock.js';
-import type { Gate, Pass, Refusal, Usage } from '../gate.js';
+import type { Gate, Pass, Refusal, Request, Usage } from '../gate.js';
 import type { UsageWatch } from '../monitoring/usage-watch.js';
 import type { LiveCut, Origin } from './live-cut/live-cut.js';
 
@@ -51,7 +51,7 @@ export type LineFormat = (line: string) => (Usage & { endedMs: number }) | 'free
 /** This is `Gate.check` for a request that a line in a proxy's log will end. */
 export function checkWatched(
   { gate, liveCut }: WatchedContext,
-  request: { readonly id: string; readonly uid: string; readonly dst: string },
+  request: Request & { readonly id: string; readonly uid: string },
   origin: Origin,
   done: (outcome: Pass | Refusal) => void,
 ): Cancel | undefined {
@@ -59,8 +59,13 @@ export function checkWatched(
 }
 
 /** A probe asks whether a user would be admitted, and counts no request or connection. */
-export function probe(gate: Gate, uid: string, dst: string): Promise<Pass | Refusal> {
-  return new Promise((resolve) => gate.check({ uid, dst, probe: true }, resolve));
+export function probe(
+  gate: Gate,
+  uid: string,
+  dst: string,
+  inUse = false,
+): Promise<Pass | Refusal> {
+  return new Promise((resolve) => gate.check({ uid, dst, probe: true, inUse }, resolve));
 }
 
 /** The promise resolves once all charges and checkpoints so far are on disk. */

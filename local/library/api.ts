@@ -35,6 +35,8 @@ export interface Request {
   readonly uid?: string | undefined;
   /** The destination is a host or any other name that the rules use. A path may follow it. */
   readonly dst: string;
+  /** This is the client's IP address, which a zone with `addresses=` needs. */
+  readonly address?: string | undefined;
 }
 
 /** A usage is a request together with the bytes that it moves in each direction. */
@@ -97,6 +99,8 @@ export interface Transfer extends Pass {
 export interface MiddlewareOptions<In extends IncomingMessage = IncomingMessage> {
   /** Names the user. The default is the client's address. */
   readonly uid?: (request: In) => string | undefined;
+  /** Gives the client's IP address, for a zone with `addresses=`. The default is the socket's. */
+  readonly address?: (request: In) => string | undefined;
   /** Names the destination. The default is `host`. */
   readonly dst?: 'host' | 'host+path' | ((request: In) => string);
   /** Answers a request that was not admitted, in place of Weir's page. It costs the user nothing. */

@@ -5,12 +5,14 @@ import type { Request } from './api.js';
 
 // JavaScript callers have no type checks, and a single NaN would corrupt a counter permanently.
 
-export function checkedRequest({ uid, dst }: Request): GateRequest {
+export function checkedRequest({ uid, dst, address }: Request): GateRequest {
   if (uid !== undefined && typeof uid !== 'string')
     throw invalidArgument('uid', 'text or undefined', uid);
   if (typeof dst !== 'string' || dst === '')
     throw invalidArgument('dst', 'text that is not empty', dst);
-  return { uid, dst: dst.includes('/') ? resolveDst(dst) : dst };
+  if (address !== undefined && typeof address !== 'string')
+    throw invalidArgument('address', 'text or undefined', address);
+  return { uid, dst: dst.includes('/') ? resolveDst(dst) : dst, address };
 }
 
 export function checkedCount(name: string, count: number): number {

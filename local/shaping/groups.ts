@@ -89,13 +89,18 @@ export class Groups {
 
   /** Returns the groups whose limits apply to a request, updated from its zone. */
   of(pass: Pass, zone: Zone): Group[] {
-    if (this.byKey.size >= this.evictAtSize) this.evict();
-    const user = limitsOf(zone, 'user');
+    const user = this.ofUser(pass, zone);
     const total = limitsOf(zone, 'total');
-    const groups = user ? [this.find(zone, 'user', userOf(pass), user)] : [];
+    const groups = user ? [user] : [];
     if (total) for (const unit of pass.units) groups.push(this.find(zone, 'total', unit, total));
     if (zone.scope && this.fleetHoldsOnAgent) groups.push(...this.of(pass, this.onAgent(zone)));
     return groups;
+  }
+
+  ofUser(pass: Pass, zone: Zone): Group | undefined {
+    if (this.byKey.size >= this.evictAtSize) this.evict();
+    const limits = limitsOf(zone, 'user');
+    return limits && this.find(zone, 'user', userOf(pass), limits);
   }
 
   setClient(scope: ZoneScope, client: ShareClient | undefined): void {

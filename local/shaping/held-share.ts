@@ -31,7 +31,7 @@ export type Shortage = 'connections' | 'addresses' | 'requests';
 /** A waiter is a request that the share does not cover. */
 export interface Waiter {
   /** A request gets its slots first, so that one which is refused uses up no request rate. */
-  readonly needs: 'slots' | 'request';
+  readonly needs: 'address' | 'slots' | 'request';
   readonly address: string | undefined;
   /** `shortage` names the limit that is reached. Without it, the request is to be tried again. */
   wake(shortage?: Shortage): void;
@@ -127,6 +127,12 @@ export class HeldShare {
     return movesBytes && lacksRate && this.local.connections === 0 && !this.answeredJustNow;
   }
 
+  lacksAddress(address: string | undefined, nowMs: number): address is string {
+    const { limits } = this.local;
+    if (!address || limits.addresses === null || this.isWhole || this.link.lost) return false;
+    return !this.local.addresses.has(address, nowMs);
+  }
+
   /** Returns the time until a request could pass, or 0 if one can pass now or may be borrowed. */
   requestWaitMs(nowMs: number): number {
     const ownMs = this.local.requestWaitMs(nowMs);
@@ -186,8 +192,7 @@ export class HeldShare {
     if (!wants || !has) return;
     wants.measure(has, nowMs);
     if (this.isUnused(nowMs)) return this.link.changed(this);
-    const slotsChanged =
-      (this.tight || !this.isActive(nowMs)) && this.slots(nowMs) !== this.toldSlots;
+    const slotsChanged = this.slots(nowMs) !== this.toldSlots;
     if (slotsChanged || wants.isWorthTelling(this.currentWants(nowMs), has, this.tight)) {
       this.link.changed(this);
     }
@@ -286,20 +291,16 @@ export class HeldShare {
     return this.wants!.current(this.isActive(nowMs), requesting);
   }
 
+  /** The coordinator counts connections beyond the share too, so it is told when they end. */
   private slots(nowMs: number): string {
     const { local } = this;
     const open = local.limits.connections === null ? 0 : local.connections;
-    return `${open} ${local.activeAddresses(nowMs).join()}`;
+    return `${Math.max(0, open - this.has!.connections)} ${local.activeAddresses(nowMs).join()}`;
   }
 
   private lacksConnection(): boolean {
     const { limits, connections } = this.local;
     return limits.connections !== null && connections >= this.has!.connections;
-  }
-
-  private lacksAddress(address: string | undefined, nowMs: number): address is string {
-    const { local } = this;
-    return !!address && local.limits.addresses !== null && !local.addresses.has(address, nowMs);
   }
 
   private hasBorrowed(nowMs: number): boolean {
@@ -311,20 +312,20 @@ export class HeldShare {
     if (!this.hasWaiters) return undefined;
     const waiters = new Set<Waiter>();
     const addresses = new Set<string>();
-    let requests = 0;
+    const counts = { address: 0, slots: 0, request: 0 };
     for (const waiter of this.waiters!) {
-      if (waiter.needs === 'request') requests++;
-      else if (this.lacksAddress(waiter.address, nowMs)) {
+      if (this.lacksAddress(waiter.address, nowMs)) {
         if (addresses.size === MAX_ADDRESSES) continue;
         addresses.add(waiter.address);
       }
       waiters.add(waiter);
+      counts[waiter.needs]++;
     }
-    const slots = waiters.size - requests;
+    const { slots, request: requests } = counts;
     const { limits, connections: open } = this.local;
     const short =
-      limits.connections !== null && slots > 0 && open + waiters.size > this.has!.connections;
-    const connections = short ? waiters.size : 0;
+      limits.connections !== null && slots > 0 && open + slots + requests > this.has!.connections;
+    const connections = short ? slots + requests : 0;
     this.wants!.noteConnections(open + connections);
     const ask = { number: ++this.asks, connections, addresses: [...addresses], requests };
     this.openAsk = { ask, waiters, atMs: nowMs };
@@ -366,7 +367,7 @@ export class HeldShare {
       return retryMs !== undefined && this.lacksRequest(nowMs) ? 'requests' : undefined;
     }
     if (this.lacksAddress(address, nowMs) && ask.addresses.includes(address)) return 'addresses';
-    return full && this.lacksConnection() ? 'connections' : undefined;
+    return needs === 'slots' && full && this.lacksConnection() ? 'connections' : undefined;
   }
 
   private wakeAll(): void {

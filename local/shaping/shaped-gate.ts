@@ -71,10 +71,11 @@ export class ShapedGate extends WrappedGate {
   }
 
   check(request: Request, done: Done<Pass>): Cancel | undefined {
-    if (request.probe) return this.inner.check(request, done);
+    if (request.probe && !request.inUse) return this.inner.check(request, done);
     const pending: Pending = { cancel: undefined, waits: 0 };
     const cancel = this.inner.check(request, (outcome) => {
       pending.cancel = undefined;
+      if (outcome.ok && request.probe) return this.keepAddress(request, outcome, pending, done);
       if (outcome.ok) return this.pass(request, outcome, pending, done);
       // An earlier check of this id may hold a connection, which no log line will now free.
       this.known.forget(request.id);
@@ -211,6 +212,25 @@ export class ShapedGate extends WrappedGate {
       withdraw();
       this.known.forget(request.id);
     };
+  }
+
+  private keepAddress(request: Request, pass: Pass, pending: Pending, done: Done<Pass>): void {
+    const { zone } = pass;
+    if (!zone?.addresses) return done(pass);
+    this.keepSweeping();
+    const nowMs = this.clock.monotonicMs();
+    const address = this.placeFor(request, zone, nowMs);
+    if (!address) return done(pass);
+    const group = this.context.groups.ofUser(pass, zone)!;
+    if (group.hasNoPlaceFor(address, nowMs)) return done(tooMany('addresses', group, nowMs));
+    if (group.share?.lacksAddress(address, nowMs)) {
+      pending.cancel = this.awaitShare({ group, needs: 'address', address }, pending, (shortage) =>
+        shortage ? done(shortage) : this.keepAddress(request, pass, pending, done),
+      );
+      return;
+    }
+    group.hold(0, address);
+    done(pass);
   }
 
   private mayAwaitLog(groups: readonly Group[]): boolean {

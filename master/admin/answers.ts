@@ -10,6 +10,7 @@ export type { TokenAnswer, TokenResult } from './accounts/tokens.js';
 export type { AdjustmentResult, ResetBody, TopupBody, UndoBody } from './changes/adjust.js';
 export type { AuditEntry } from './changes/audit.js';
 export type { LiveExplanation, UnitReport, UserReport } from './verdicts/explain.js';
+export type { AddressReport, UserAddress } from './counters/addresses.js';
 export type { Match, SearchResult, TopCounter, TopList } from './counters/search.js';
 export type { Completeness, HistoryPage, HistoryRow } from './history/history.js';
 export type { ImportLine, ImportResult } from './accounts/import/route.js';

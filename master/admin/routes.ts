@@ -10,6 +10,7 @@ import { retireRoute } from './cluster/retire.js';
 import { rulesRoute } from './cluster/rules.js';
 import { STATUS_ROUTES } from './cluster/status.js';
 import { explainRoute, unitRoute, userRoute } from './verdicts/explain.js';
+import { addressesRoute } from './counters/addresses.js';
 import { searchRoute, topRoute } from './counters/search.js';
 import { shadowRoute } from './counters/shadow.js';
 import { usageRoute } from './counters/usage.js';
@@ -29,6 +30,7 @@ export const ROUTES: readonly Route[] = [
   getRoute('/api/whoami', {}, (_values, _context, { caller }) => caller),
   usageRoute,
   userRoute,
+  addressesRoute,
   unitRoute,
   searchRoute,
   topRoute,

@@ -57,6 +57,7 @@ export class Agents extends EventEmitter<{ change: [] }> implements AgentLinks {
     this.grants = new Grants(parts.ledger, parts.holders, this, parts.clock);
     this.shares = new FleetShares(
       parts.clock,
+      parts.log,
       () => this.granting && !this.awaited.has(FIRST_PARTITION),
     );
     this.reports = new ReportReceiver(parts);

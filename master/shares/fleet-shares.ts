@@ -1,12 +1,14 @@
+import type { Logger } from 'pino';
 import type { Clock } from '../../shared/clock.js';
 import { getOrAdd } from '../../shared/collections.js';
 import type { Channel } from '../../shared/link/channel.js';
-import { Coordinator, type CoordinatorEnd } from '../../shared/shares/coordinator.js';
+import { Coordinator, MAX_HOLDINGS, type CoordinatorEnd } from '../../shared/shares/coordinator.js';
 import type { ToAgent } from '../../shared/wire/agent.js';
 import type { AddressInUse, FromMember } from '../../shared/wire/shares.js';
 
 /** An agent that has not listed a user's addresses by then is left out. */
 const LIST_WAIT_MS = 1000;
+const WARN_EVERY_MS = 60_000;
 
 interface AgentLink {
   readonly name: string;
@@ -31,9 +33,18 @@ export class FleetShares {
 
   constructor(
     private readonly clock: Clock,
+    log: Logger,
     mayGive: () => boolean,
   ) {
     this.coordinator = new Coordinator(clock, mayGive);
+    let warnedAtMs = -Infinity;
+    this.coordinator.onOverflow = () => {
+      if (clock.monotonicMs() - warnedAtMs < WARN_EVERY_MS) return;
+      warnedAtMs = clock.monotonicMs();
+      log.warn(
+        `agents hold ${MAX_HOLDINGS} shares of zones; further users are limited on each agent apart`,
+      );
+    };
   }
 
   /** An agent joins with its first message, so one of release 0.2.0 is never sent any. */

@@ -61,6 +61,8 @@ class Member implements Holder {
  */
 export class Coordinator {
   holdings = 0;
+  /** This runs for each want that finds no room. */
+  onOverflow: (() => void) | undefined;
 
   private readonly members = new Map<string, Member>();
   private readonly byKey = new Map<string, Member | Division>();
@@ -139,7 +141,8 @@ export class Coordinator {
       this.remove(member, key);
       const overflows = this.holdings >= MAX_HOLDINGS;
       if (overflows || (!this.byKey.has(key) && this.mayGive())) {
-        if (!overflows) this.addWhole(member, key, id);
+        if (overflows) this.onOverflow?.();
+        else this.addWhole(member, key, id);
         return void member.tell({ key, id, debtMs: 0 });
       }
       this.addHolding(member, key, new Holding(member, id));

@@ -31,8 +31,12 @@ export function requestTargets(holdings: readonly Holding[]): number[] {
   return spread(large, (WHOLE - sum(parts)) / 2);
 }
 
-/** Free slots are dealt out only once every member has told how many it uses. */
+/**
+ * Free slots are dealt out only once every member has told how many it uses. After an outage or a
+ * reload too many may be held, and then nobody keeps a slot that it has finished with.
+ */
 export function connectionTargets(holdings: readonly Holding[], limit: number): number[] {
+  if (sum(holdings.map((one) => one.held('connections'))) > limit) return holdings.map(() => 0);
   const parts = holdings.map(({ wants }) => wants.connections);
   return holdings.every(({ state }) => state) ? spread(parts, limit - sum(parts)) : parts;
 }

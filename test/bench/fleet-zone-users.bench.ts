@@ -26,7 +26,8 @@ const MOVE_EVERY = 21;
 
 /** The light agents deal with quotas, so this gate admits everybody. */
 const OPEN_GATE = {
-  admit: ({ uid }, done) => void done({ ok: true, uid, units: [], zone, finish() {} } as unknown as Transfer),
+  admit: ({ uid }, done) =>
+    void done({ ok: true, uid, units: [], zone, finish() {} } as unknown as Transfer),
 } as Gate;
 
 export default {
@@ -36,7 +37,10 @@ export default {
     await LoadedMaster.during(bench, {}, async (loaded) => {
       await loaded.admit(users);
       const gates = loaded.agents.map((agent) => {
-        const [gate, client] = [new ShapedGate(OPEN_GATE, systemClock), new ShareClient(systemClock, 5000)];
+        const [gate, client] = [
+          new ShapedGate(OPEN_GATE, systemClock),
+          new ShareClient(systemClock, 5000),
+        ];
         gate.setCoordinator('fleet', client);
         agent.carry(client);
         bench.defer(() => [gate, client].forEach((part) => part.stop()));
@@ -53,15 +57,19 @@ export default {
         while (answered < users) {
           const due = Math.min(users, ((performance.now() - startMs) * REQUESTS_A_SECOND) / 1000);
           for (; user < due; user++) {
-            if (moves && turn++ % MOVE_EVERY === 0) places[user] = (places[user] + 1) % gates.length;
+            if (moves && turn++ % MOVE_EVERY === 0)
+              places[user] = (places[user] + 1) % gates.length;
             const [uid, askedMs] = [uidOf(user), performance.now()];
             let waits = false;
-            waits = !!gates[places[user]].admit({ uid, dst: 'a', address: '10.0.0.1' }, (outcome) => {
-              answered++;
-              if (outcome.ok) outcome.finish();
-              else refused++;
-              if (waits) waitsMs.push(performance.now() - askedMs);
-            });
+            waits = !!gates[places[user]].admit(
+              { uid, dst: 'a', address: '10.0.0.1' },
+              (outcome) => {
+                answered++;
+                if (outcome.ok) outcome.finish();
+                else refused++;
+                if (waits) waitsMs.push(performance.now() - askedMs);
+              },
+            );
           }
           await pause(2);
         }
@@ -70,7 +78,10 @@ export default {
       }
 
       const traffic = new SteadyTraffic(loaded, users);
-      for (const [what, moves, count] of [['their arrival', false, 1], ['their traffic', true, 3]] as const) {
+      for (const [what, moves, count] of [
+        ['their arrival', false, 1],
+        ['their traffic', true, 3],
+      ] as const) {
         const shareWaits: number[] = [];
         const work = async () => shareWaits.push(percentile(await round(moves), 0.99));
         const { rounds } = await bench.rounds({ rounds: () => traffic.during(work) }, count);

@@ -1,5 +1,5 @@
 import { once } from 'node:events';
-import { Agent, createServer, get } from 'node:http';
+import { Agent, createServer, get, type RequestListener } from 'node:http';
 import { setTimeout as pause } from 'node:timers/promises';
 import { KIB, MIB } from '../../shared/bytes.js';
 import { sum } from '../../shared/collections.js';
@@ -15,6 +15,7 @@ import { percentile } from './harness/statistics.js';
 
 const RATE = 4 * MIB;
 const REQUESTS = 200;
+const PIECE = Buffer.alloc(64 * KIB);
 const ZONES = [
   `zone 1 scope=fleet user_rate=${RATE}`,
   `zone 2 scope=fleet requests=${REQUESTS}r/s burst=10 nodelay`,
@@ -31,7 +32,17 @@ interface Load {
   stop(): void;
 }
 
-/** Downloads from a source of so many KiB a second. */
+/** `/stream/0` sends as fast as the proxy reads. */
+const serve: RequestListener = (request, response) => {
+  if (!request.url!.startsWith('/stream/0?')) return streamSite(request, response);
+  const fill = () => {
+    while (!response.destroyed && response.write(PIECE));
+  };
+  response.on('drain', fill);
+  fill();
+};
+
+/** Downloads from a source of so many KiB a second, or of any speed for 0. */
 function stream({ proxyPort }: Edge, uid: string, kibPerSecond: number): Load {
   const url = `http://127.0.0.1:${proxyPort}/stream/${kibPerSecond}?uid=${uid}`;
   const request = get(url, { agent: false }, (response) =>
@@ -43,7 +54,7 @@ function stream({ proxyPort }: Edge, uid: string, kibPerSecond: number): Load {
 
 /** Sends requests on a schedule that waits for no answer. */
 function requests(edge: Edge, uid: string, perSecond: number): Load {
-  const agent = new Agent({ keepAlive: true, scheduling: 'fifo' });
+  const agent = new Agent({ keepAlive: true, scheduling: 'fifo', maxSockets: 32 });
   const startMs = performance.now();
   let sent = 0;
   const timer = setInterval(() => {
@@ -65,7 +76,7 @@ async function perSecond(loads: Load[], forMs: number) {
 }
 
 async function startEdges(bench: Bench) {
-  const site = createServer(streamSite);
+  const site = createServer(serve);
   const sitePort = await freePort();
   await once(site.listen(sitePort, '127.0.0.1'), 'listening');
   bench.defer(() => site.close().closeAllConnections());
@@ -74,18 +85,26 @@ async function startEdges(bench: Bench) {
   const master = await fleet.master({ rules: RULES, config: ZONES.join('\n') });
   const far = await startDelay(bench, master.port);
   const config = (workers: number) => ({ config: `worker_threads ${workers}` });
-  const edges = await Promise.all([2, 2, 2, 1].map((n) => startEdge(fleet, far, sitePort, config(n))));
-  const linked = async () => sum((await master.status()).agents.map(({ workers }) => workers)) === 7;
+  const edges = await Promise.all(
+    [2, 2, 2, 1].map((n) => startEdge(fleet, far, sitePort, config(n))),
+  );
+  const linked = async () =>
+    sum((await master.status()).agents.map(({ workers }) => workers)) === 7;
   await until('all workers', linked, 120_000);
-  return { single: edges.pop()!, edges };
+  return { fleet, single: edges.pop()!, edges };
 }
 
 export default {
   title: `zones with scope=fleet on three agents of two workers, ${ROUND_TRIP_MS} ms from the master`,
   async run(bench) {
-    const { edges, single } = await startEdges(bench);
+    const { fleet, edges, single } = await startEdges(bench);
     const forMs = bench.size(10_000, 3000);
-    async function measure(label: string, loads: Load[], limit: number, then?: () => Promise<void>) {
+    async function measure(
+      label: string,
+      loads: Load[],
+      limit: number,
+      then?: () => Promise<void>,
+    ) {
       const stop = () => loads.forEach((load) => load.stop());
       bench.defer(stop);
       await pause(SETTLE_MS);
@@ -95,23 +114,28 @@ export default {
       stop();
     }
 
-    const greedy = RATE / KIB;
-    const even = edges.flatMap((edge) => [1, 2].map(() => stream(edge, 'ann', greedy)));
+    const even = edges.flatMap((edge) => [1, 2].map(() => stream(edge, 'ann', 0)));
     await measure('user_rate, even demand', even, RATE, async () => {
       for (const load of even.slice(0, 2)) load.stop();
       await pause(SETTLE_MS);
       const part = (await perSecond(even.slice(2), 1000)) / RATE;
-      bench.figure('  the others, from 2 s after one agent stops', [part], '×', { near: 1, within: 0.05 });
+      bench.figure('  the others, from 2 s after one agent stops', [part], '×', {
+        near: 1,
+        within: 0.05,
+      });
     });
-    const uneven = [2 * greedy, greedy / 16, greedy / 128].map((kib, i) => stream(edges[i], 'bob', kib));
-    await measure('user_rate, demand of 256 to 8 to 1', uneven, RATE);
+    const uneven = [0, 256, 32].map((kib, i) => stream(edges[i], 'bob', kib));
+    await measure('user_rate, demand of all, 6% and 1%', uneven, RATE);
 
     const floods = edges.map((edge) => requests(edge, 'even', REQUESTS));
     await measure('requests, even demand', floods, REQUESTS, async () => {
       floods[0].stop();
       await pause(SETTLE_MS);
       const part = (await perSecond(floods.slice(1), 2000)) / REQUESTS;
-      bench.figure('  the others, from 2 s after one agent stops', [part], '×', { near: 1, within: 0.05 });
+      bench.figure('  the others, from 2 s after one agent stops', [part], '×', {
+        near: 1,
+        within: 0.05,
+      });
     });
     const few = [400, 20, 2].map((rate, i) => requests(edges[i], 'uneven', rate));
     await measure('requests, demand of 200 to 10 to 1', few, REQUESTS);
@@ -130,5 +154,6 @@ export default {
     bench.figure('  later requests, median', [percentile(timesMs, 0.5)], 'ms');
     // A request that had waited for the master would have taken a round trip.
     bench.figure('  the slowest', [Math.max(...timesMs)], 'ms', { atMost: ROUND_TRIP_MS });
+    if (fleet.logs().includes('lost the link')) throw new Error('An agent lost its master');
   },
 } satisfies Benchmark;

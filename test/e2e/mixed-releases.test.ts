@@ -65,5 +65,31 @@ async function upgradeInTurn() {
   expect(fleet.logs()).not.toMatch(/a message is invalid|failed: /);
 }
 
-if (hasCommit(RELEASE_0_2_0)) test(TITLE, upgradeInTurn, 300_000);
-else describeUnavailable(TITLE, 'this copy has no git history');
+async function holdAlone() {
+  const script = buildRelease(RELEASE_0_2_0);
+  const fleet = cluster();
+  const [rules, config] = ['* * ALLOW 1', 'zone 1 scope=fleet requests=1r/m burst=0'];
+  const masters = [
+    await fleet.master({ rules, config }),
+    await fleet.master({ rules, script, config: 'zone 1' }),
+  ];
+  const agents = await Promise.all([
+    fleet.agent(masters[0]),
+    fleet.agent(masters[0], { script, name: 'old' }),
+    fleet.agent(masters[1], { config }),
+  ]);
+  for (const agent of agents) {
+    expect([(await agent.check('ann')).status, (await agent.check('ann')).status]).toEqual([
+      204, 429,
+    ]);
+  }
+  await masters[0].says('this agent ignores scope=fleet, and holds such zones on its own');
+  expect((await masters[0].cli('status')).stdout).toMatch(/old.*IGNORES scope=fleet/);
+  await agents[2].says('the master is too old for scope=fleet');
+  expect(fleet.logs()).not.toMatch(/a message is invalid|failed: /);
+}
+
+if (hasCommit(RELEASE_0_2_0)) {
+  test(TITLE, upgradeInTurn, 300_000);
+  test('a fleet zone holds on an agent alone where it or its master is old', holdAlone, 300_000);
+} else describeUnavailable(TITLE, 'this copy has no git history');

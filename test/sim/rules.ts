@@ -77,5 +77,9 @@ export function withResetDay(rules: string, day: number): string {
 }
 
 export function policyOf({ rules, timezone, count }: Config): Policy {
-  return policyFrom(rules, { timezone, count, zones: rules.includes(ZONED_SITE) ? [SLOW_ZONE, fleetZone(rules)] : [SLOW_ZONE] });
+  return policyFrom(rules, {
+    timezone,
+    count,
+    zones: rules.includes(ZONED_SITE) ? [SLOW_ZONE, fleetZone(rules)] : [SLOW_ZONE],
+  });
 }

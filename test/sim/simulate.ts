@@ -38,7 +38,10 @@ class Run {
   private readonly operator: Operator;
   private readonly zoned: ZonedWorkload | undefined;
 
-  constructor(private readonly world: World, workers: boolean) {
+  constructor(
+    private readonly world: World,
+    workers: boolean,
+  ) {
     const profile = { ...profileOf(world), ...(workers && THREE_AGENTS_OF_TWO) };
     world.epochMs = profile.epochMs;
     world.note('profile', JSON.stringify(profile));

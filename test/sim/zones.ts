@@ -20,7 +20,10 @@ export class ZonedWorkload {
     fleet.on('agentStarted', (life) => {
       const { agent, process } = life;
       const gate = new ShapedGate(agent, process);
-      const client = (agent.master.shares = new ShareClient(process, fleet.profile.masterTimeoutMs));
+      const client = (agent.master.shares = new ShareClient(
+        process,
+        fleet.profile.masterTimeoutMs,
+      ));
       gate.setCoordinator('fleet', client);
       this.gates.set(life, gate);
       slots.watch(life, client);
@@ -44,7 +47,10 @@ export class ZonedWorkload {
       for (const slot of open) slot.close();
       return open.length;
     };
-    const got = [admitted(USERS[0]!, () => ADDRESSES[0]!), admitted(USERS[1]!, (n) => `10.1.0.${n}`)];
+    const got = [
+      admitted(USERS[0]!, () => ADDRESSES[0]!),
+      admitted(USERS[1]!, (n) => `10.1.0.${n}`),
+    ];
     if (got[0] !== connections || got[1] !== addresses) {
       world.fail(`users got ${got} places, where the limits are ${[connections, addresses]}`);
     }

@@ -1,6 +1,10 @@
 import { ADMISSION_PATH, MAX_HOLD_MS } from '../../../local/front-ends/nginx/admission.js';
 import { LOG_TEMPLATE } from '../../../local/front-ends/nginx/log-line.js';
-import { ENDS_TEMPLATE, TICKET_TEMPLATE } from '../../../local/front-ends/nginx/ticket.js';
+import {
+  ADDRESS_TEMPLATE,
+  ENDS_TEMPLATE,
+  TICKET_TEMPLATE,
+} from '../../../local/front-ends/nginx/ticket.js';
 import type { Endpoint, AgentConfig, UidSource } from '../../../shared/config/types.js';
 import { Failure } from '../../../shared/failure.js';
 import { formatLocalEndpoint } from '../../../shared/net/address.js';
@@ -102,7 +106,7 @@ function admitLocation(liveCut = false): string {
     'proxy_pass_request_body off;',
     'proxy_set_header Host localhost;',
     'proxy_set_header Connection "";',
-    liveCut ? `proxy_set_body "${ENDS_TEMPLATE}$weir_ticket";` : 'proxy_set_body $weir_ticket;',
+    `proxy_set_body "${liveCut ? ENDS_TEMPLATE : ''}${ADDRESS_TEMPLATE}$weir_ticket";`,
     'proxy_cache off;',
     'proxy_next_upstream error;',
     'proxy_connect_timeout 2s;',

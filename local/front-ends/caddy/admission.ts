@@ -5,6 +5,7 @@ import { HttpError } from '../../../shared/net/http.js';
 import type { Pass, Refusal } from '../../gate.js';
 import { checkWatched, type WatchedContext } from '../front-end.js';
 import { type ApiRoute, sendNotice, whileOpen } from '../http/api-route.js';
+import { addressOfHop, forwardedFor } from '../http/forwarded.js';
 import { dstOf, headerValue, queryValue, uidOf } from '../http/identity.js';
 import { badRequest } from '../http/refusal.js';
 import { isAuthority } from '../http/target.js';
@@ -45,7 +46,10 @@ export function caddyRoute(context: WatchedContext): ApiRoute {
       const form = queryValue(url, 'dst') === 'host+path' ? 'host+path' : 'host';
       const stamp = newStamp(userOf(request, path), dstOf({ authority, path }, form));
       if (!stamp) return sendNotice(response, TOO_LONG_TO_STAMP);
-      const { word, ...asked } = stamp;
+      const { word, ...named } = stamp;
+      // Caddy always puts its own peer last in this header.
+      const address = addressOfHop(forwardedFor(rawHeaders).split(',').at(-1)!);
+      const asked = { ...named, address };
       const origin = { proxy: 'Caddy', ends: endsOf(request), asker: request.socket } as const;
       const outcome = await whileOpen<Pass | Refusal>(response, (done) =>
         checkWatched(context, asked, origin, done),

@@ -109,6 +109,7 @@ export class UdpAssociation implements Stage {
     const session = this.relay.table.open({
       client: this.uid,
       uid: this.uid,
+      address: this.client.address,
       dst,
       port: target.port,
       resolve: () => this.relay.resolve(target.host),

@@ -34,10 +34,11 @@ const SLOWEST: Speeds = { in: 1, out: 1 };
 export async function isBlocked(
   gate: Gate,
   { service, client, addr, host, path }: BypassRequest,
+  unwatched = false,
 ): Promise<boolean> {
   const places = [addr, host].filter(Boolean).map((name) => name + (path && resolvePath(path)));
   const [quota, ...access] = await Promise.all(
-    [service, ...places].map((dst) => probe(gate, client, dst)),
+    [service, ...places].map((dst) => probe(gate, client, dst, unwatched && dst === service)),
   );
   return !quota!.ok || access.some((outcome) => !outcome.ok && outcome.reason === 'denied');
 }

@@ -56,7 +56,7 @@ export async function startGost(
   });
 
   const bypass = async (asked: BypassRequest): Promise<object> => {
-    const blocked = await isBlocked(gate, asked);
+    const blocked = await isBlocked(gate, asked, !liveCut);
     if (!blocked) watch.counts.gost.admitted++;
     if (!users)
       liveCut?.cannotSee('GOST', 'login', 'only a login tells their port. Add gost_users');
@@ -76,7 +76,8 @@ export async function startGost(
     // GOST tells the client's end. The printed config adds the listener, and the service's name.
     const [listener, dst = ''] = [queryValue(url, 'listener'), queryValue(url, 'service')];
     const ends = listener && [login.client, listener].flatMap(hostAndPort).join(',');
-    liveCut?.watchLogin({ proxy: 'GOST', ends, asker }, { uid, dst });
+    const [address] = hostAndPort(login.client);
+    liveCut?.watchLogin({ proxy: 'GOST', ends, asker }, { uid, dst, address });
     return { ok: true, id: uid };
   };
   return {

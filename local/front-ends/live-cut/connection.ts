@@ -12,6 +12,8 @@ export interface Admitted {
   readonly dst: string;
   /** A charge with this id ends the request. Without an id, it lasts as long as the connection. */
   readonly id?: string;
+  /** This is the client's IP address, which stays active while the connection is open. */
+  readonly address?: string;
   /** The front end keeps what it likes here. */
   readonly note?: string;
 }
@@ -80,12 +82,17 @@ export class Connection {
     return this.bytesOf(acked, received - unread);
   }
 
-  add({ uid, dst, id, note }: Admitted, sinceMs: number, start = this.handled): OpenRequest {
+  add(
+    { uid, dst, id, address, note }: Admitted,
+    sinceMs: number,
+    start = this.handled,
+  ): OpenRequest {
     const older = this.newest;
     const request: OpenRequest = {
       uid,
       dst,
       id,
+      address,
       note,
       connection: this,
       sinceMs,

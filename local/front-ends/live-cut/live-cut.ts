@@ -150,7 +150,8 @@ export class LiveCut {
     const socket = this.guarded(() => this.finder.find(session.ends));
     if (!socket) return false;
     const mode = session.estimate ? 'counted' : 'uncounted';
-    this.addSession(this.connectionOf(session.proxy, socket, mode, performance.now()), session);
+    const admitted = { ...session, address: session.ends.client.host };
+    this.addSession(this.connectionOf(session.proxy, socket, mode, performance.now()), admitted);
     return true;
   }
 

@@ -41,8 +41,8 @@ export class SavedConnections {
   save(connection: Connection): void {
     const { proxy, mode, reading, settled, wasCut, hasUnknownRequest } = connection;
     const id = Buffer.from(connection.id, 'latin1').toString('base64');
-    const requests = connection.requests.map(({ uid, dst, id, note, start }) => {
-      return { uid, dst, id, note, start };
+    const requests = connection.requests.map(({ uid, dst, id, address, note, start }) => {
+      return { uid, dst, id, address, note, start };
     });
     const { acked, unsent, received, unread } = reading;
     const counts = { reading: { acked, unsent, received, unread }, settled };

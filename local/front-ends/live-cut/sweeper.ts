@@ -137,11 +137,11 @@ export class Sweeper {
     };
     connection.judgedAtMs = Infinity;
     for (const request of connection.requests) {
-      const { uid, dst, isPending } = request;
+      const { uid, dst, address, isPending } = request;
       if (isPending) continue;
       if (isRevoked?.(request)) refusedUsers.push(uid);
       awaited++;
-      this.parts.gate.check({ uid, dst, probe: true }, (outcome) => {
+      this.parts.gate.check({ uid, dst, address, probe: true, inUse: true }, (outcome) => {
         if (outcome.ok) request.account ??= outcome.account;
         if (!outcome.ok || outcome.account !== request.account) refusedUsers.push(uid);
         answered();

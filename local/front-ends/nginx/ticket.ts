@@ -15,7 +15,11 @@ export const TICKET_TEMPLATE =
 export const ENDS_TEMPLATE =
   '@$realip_remote_addr,$realip_remote_port,$server_addr,$server_port,$connection\\n';
 
+/** This line goes just before the ticket in the subrequest. A config of release 0.2.0 has none. */
+export const ADDRESS_TEMPLATE = '=$remote_addr\\n';
+
 interface Ticket {
+  readonly address: string | undefined;
   readonly id: string;
   readonly uid: string;
   readonly dst: string;
@@ -23,18 +27,19 @@ interface Ticket {
   readonly headBytes: number;
 }
 
-const TICKET = /^([\da-f]{32}) (\d{1,15}) (text|query) (.*?) \1 (.*)$/s;
+const TICKET = /^(?:=(\S*)\n)?([\da-f]{32}) (\d{1,15}) (text|query) (.*?) \2 (.*)$/s;
 
 /** The ticket's bytes are given as Latin-1. */
 export function parseTicket(latin1: string): Ticket | undefined {
   const match = TICKET.exec(latin1);
   if (!match) return undefined;
-  const uid = headerText(match[5]!);
+  const uid = headerText(match[6]!);
   return {
-    id: match[1]!,
-    uid: match[3] === 'query' ? decodeQueryValue(uid) : uid,
-    dst: dstText(match[4]!),
-    headBytes: Number(match[2]),
+    address: match[1],
+    id: match[2]!,
+    uid: match[4] === 'query' ? decodeQueryValue(uid) : uid,
+    dst: dstText(match[5]!),
+    headBytes: Number(match[3]),
   };
 }
 

@@ -59,7 +59,9 @@ export class ManagedPorts {
 
   private async decide({ keys }: PortList): Promise<PortChanges> {
     const ports = [...new Set([...keys.keys(), ...this.removed.keys()])];
-    const outcomes = await Promise.all(ports.map((uid) => probe(this.context.gate, uid, this.dst)));
+    const outcomes = await Promise.all(
+      ports.map((uid) => probe(this.context.gate, uid, this.dst, true)),
+    );
     const nowMs = this.nowMs();
     const refusedAtMs = new Map<string, number>();
     const close = new Map<string, string>();

@@ -16,7 +16,7 @@ const IDLE_TIMEOUT_MS = 60_000;
 export const HELPER_USER_AGENT = 'weir-squid-helper';
 
 /** `ends` names the client's connection, for `live_cut`. */
-export type Question = Stamp & { readonly ends?: string };
+export type Question = Stamp & { readonly ends?: string; readonly address?: string };
 
 export interface CheckResult {
   readonly status: number;
@@ -55,9 +55,12 @@ export class AgentClient {
     this.pool.destroy();
   }
 
-  private send({ id, uid, dst, ends }: Question, signal: AbortSignal): Promise<IncomingMessage> {
+  private send(
+    { id, uid, dst, ends, address = '' }: Question,
+    signal: AbortSignal,
+  ): Promise<IncomingMessage> {
     const { api, pool } = this;
-    const query = `id=${id}&uid=${encodeURIComponent(uid)}&dst=${encodeURIComponent(dst)}`;
+    const query = `id=${id}&uid=${encodeURIComponent(uid)}&dst=${encodeURIComponent(dst)}&address=${encodeURIComponent(address)}`;
     const options = {
       ...('path' in api ? { socketPath: api.path } : api),
       path: `/check?${query}${ends ? `&ends=${encodeURIComponent(ends)}` : ''}`,

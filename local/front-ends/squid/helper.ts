@@ -2,6 +2,7 @@ import { createInterface } from 'node:readline';
 import type { Readable, Writable } from 'node:stream';
 import { resolveDst } from '../../../rules/dst.js';
 import { messageOf } from '../../../shared/failure.js';
+import { addressOfHop } from '../http/forwarded.js';
 import { escapeHighBytes, headerText } from '../http/identity.js';
 import { newStamp, TOO_LONG_TO_STAMP } from '../stamp.js';
 import type { AgentClient, CheckResult } from './agent-client.js';
@@ -16,6 +17,8 @@ export interface HelperOptions {
   readonly underscore?: boolean;
   /** With this, each request starts with the two ends of the client's connection. */
   readonly ends?: boolean;
+  /** With this, each request starts with the client's address. */
+  readonly address?: boolean;
   /** Squid copies the helper's standard error to its cache.log. */
   readonly warn: (message: string) => void;
 }
@@ -38,12 +41,14 @@ const AGENT_DOWN: CheckResult = {
 export async function serveSquid(
   input: Readable,
   output: Writable,
-  { agent, fail, underscore, ends: withEnds, warn }: HelperOptions,
+  { agent, fail, underscore, ends: withEnds, address: withAddress, warn }: HelperOptions,
 ): Promise<void> {
   const suffix = underscore ? '_' : '';
   let agentIsDown = false;
 
   async function answer(values: string[]): Promise<string> {
+    const address = withEnds || withAddress ? addressOfHop(bytesOf(values[0] ?? '')) : undefined;
+    if (withAddress && !withEnds) values.shift();
     const ends = withEnds ? values.splice(0, 4).map(bytesOf).join(',') : undefined;
     const [, uid, host, path] = values;
     if (!uid || !host) return 'BH message="expected CHANNEL SERIAL UID HOST [PATH]"';
@@ -55,7 +60,7 @@ export async function serveSquid(
     let result: CheckResult;
     try {
       // The agent resolves the path itself, and resolving it twice would undo escapes twice.
-      result = await agent.check({ ...stamp, dst, ends });
+      result = await agent.check({ ...stamp, dst, ends, address });
       if (agentIsDown) warn('the agent answers again');
       agentIsDown = false;
     } catch (error) {

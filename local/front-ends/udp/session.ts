@@ -17,6 +17,8 @@ export interface SessionRequest {
   /** Sessions with the same `client` share one client's part of the table. */
   readonly client: string;
   readonly uid: string;
+  /** This is the client's IP address. */
+  readonly address: string;
   readonly dst: string;
   readonly port: number;
   /** Returns the addresses that the session may send to. It is called only after admission. */
@@ -61,9 +63,9 @@ export class Session implements QueueOwner {
   }
 
   open(): void {
-    const { uid, dst } = this.request;
+    const { uid, dst, address } = this.request;
     this.guard(() => {
-      this.withdraw = this.owner.gate.admit({ uid, dst }, (outcome) => {
+      this.withdraw = this.owner.gate.admit({ uid, dst, address }, (outcome) => {
         this.guard(() => this.decided(outcome));
       });
     });

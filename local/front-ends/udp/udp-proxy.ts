@@ -42,6 +42,7 @@ export async function startUdpProxy(
     const session = table.open({
       client,
       uid: config.uid ?? client,
+      address,
       dst: config.dst,
       port: config.upstream.port,
       resolve,

@@ -3,7 +3,7 @@ import type { XrayConfig } from '../../../shared/config/types.js';
 import { shown } from '../../../shared/text/words.js';
 import type { Refusal } from '../../gate.js';
 import { explainLogFault } from '../access-log/log-health.js';
-import type { WatchedContext } from '../front-end.js';
+import { probe, type WatchedContext } from '../front-end.js';
 import type { Ends } from '../live-cut/ends.js';
 import { type Accepted, AccessLogTail } from './access-log.js';
 import { hostOf, portRangesOf, type XraySettings } from './settings.js';
@@ -76,6 +76,8 @@ export class Connections {
 
   private opened({ email, destination, client }: Accepted): void {
     this.connected(email);
+    // Only live_cut can close one address's connections, so without it the agent warns of a limit.
+    if (!this.context.liveCut) void probe(this.context.gate, email, this.config.dst, true);
     if (performance.now() - this.warnedAtMs < WARN_EVERY_MS) return;
     if ((client && this.context.liveCut) || !this.denies(email, destination)) return;
     this.warnedAtMs = performance.now();

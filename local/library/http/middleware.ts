@@ -31,8 +31,9 @@ export function createMiddleware<In extends IncomingMessage>(
   requests: OpenRequests,
   options: MiddlewareOptions<In>,
 ): Middleware<In> {
-  const { uid = addressOf, dst = 'host', onRefusal = sendRefusal } = options;
+  const { uid = addressOf, address = addressOf, dst = 'host', onRefusal = sendRefusal } = options;
   if (typeof uid !== 'function') throw invalidArgument('uid', 'a function', uid);
+  if (typeof address !== 'function') throw invalidArgument('address', 'a function', address);
   if (typeof dst !== 'function' && dst !== 'host' && dst !== 'host+path') {
     throw invalidArgument('dst', "'host', 'host+path' or a function", dst);
   }
@@ -40,8 +41,10 @@ export function createMiddleware<In extends IncomingMessage>(
   return (request, response, next) => {
     if (request.httpVersionMajor > 1) throw new Error("Weir's middleware meters HTTP/1 only.");
     if (request.socket.destroyed) return;
-    const asked = describe(request, uid, dst);
-    if ('ok' in asked) return onRefusal(asked, request, response);
+    const named = describe(request, uid, dst);
+    if ('ok' in named) return onRefusal(named, request, response);
+    const from: unknown = address(request);
+    const asked = { ...named, address: typeof from === 'string' ? from : undefined };
 
     // The application runs in its own async context, and can't throw into the agent.
     const context = new AsyncResource('weir');

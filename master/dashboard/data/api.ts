@@ -12,6 +12,7 @@ export interface Answers {
   'accounts/{name}': answers.AccountAnswer;
   'accounts/{name}/agents': answers.Page<answers.AgentUsage>;
   'accounts/{name}/history': answers.Page<answers.AccountHistoryRow>;
+  addresses: answers.AddressReport;
   audit: answers.Page<answers.AuditEntry>;
   explain: answers.LiveExplanation;
   history: answers.Page<answers.HistoryRow>;

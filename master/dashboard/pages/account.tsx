@@ -12,6 +12,7 @@ import { DialogButton } from '../adjust/dialog.js';
 import { AccountHistoryPanel } from '../charts/history.js';
 import { OFTEN_MS, useLive } from '../data/live.js';
 import { useMay } from '../data/role.js';
+import { AddressesPanel } from '../panels/addresses.js';
 import { ChangesPanel } from '../panels/change-list.js';
 import { Facts, Notice, Page, Panel } from '../parts/layout.js';
 import { Loaded, Paged } from '../parts/loaded.js';
@@ -47,6 +48,7 @@ export function AccountPage({ name }: { name: string }): VNode {
               <div class="stack">
                 <AccountHistoryPanel name={name} />
                 <AgentsPanel name={name} />
+                <AddressesPanel uid={name} />
               </div>
             </div>
             <MembersPanel pool={name} />

@@ -7,6 +7,7 @@ import { AccountLimits } from '../accounts/limits.js';
 import { HistoryPanel } from '../charts/history.js';
 import { highestShareUsed } from '../data/limits.js';
 import { OFTEN_MS, useLive } from '../data/live.js';
+import { AddressesPanel } from '../panels/addresses.js';
 import { ChangesPanel } from '../panels/change-list.js';
 import { CounterLimits } from '../panels/counter-limits.js';
 import { RequestCheck } from '../panels/request-check.js';
@@ -59,6 +60,7 @@ function Report(report: UserReport): VNode {
         </div>
         <div class="stack">
           <HistoryPanel uid={uid} units={own.map(({ unit }) => unit)} />
+          <AddressesPanel uid={uid} />
           <RequestCheck uid={uid} />
           {rules.length > 0 && (
             <Panel title="Rules that name this user">

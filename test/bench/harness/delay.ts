@@ -21,4 +21,3 @@ export async function startDelay(bench: Bench, port: number) {
   bench.defer(() => server.close());
   return relay;
 }
-

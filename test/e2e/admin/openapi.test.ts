@@ -104,6 +104,7 @@ test('each route guards itself and answers as the file says', async () => {
     '/api/user': '?uid=ann',
     '/api/invoice': '?month=2026-06',
     '/api/invoice.csv': '?month=2026-06',
+    '/api/addresses': '?uid=ann',
     '/api/unit': '?unit=*',
     '/api/search': '?q=an',
     '/api/explain': '?uid=eve&dst=a.example',

@@ -11,7 +11,10 @@ const LOGIN = { before: ANY_LOGIN, options: ['--uid', 'login'] };
 
 /** The config as release 0.2.0 printed it. */
 const withoutUnderscores = (printed: string) =>
-  printed.replace(' --underscore', '').replace(/\b(weir_[a-z]+)_\b/g, '$1');
+  printed
+    .replace(' --underscore --address', '')
+    .replace('%#>a %master', '%master')
+    .replace(/\b(weir_[a-z]+)_\b/g, '$1');
 
 describeWith(['squid'], 'Squid', () => {
   test.each([

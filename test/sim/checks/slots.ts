@@ -66,7 +66,9 @@ export class Slots {
     const { world } = this.fleet;
     this.look();
     const connection = { life, uid: transfer.uid, address, closedAtMs: Infinity };
-    const isNew = !this.connections.some(({ uid, address: one }) => uid === transfer.uid && one === address);
+    const isNew = !this.connections.some(
+      ({ uid, address: one }) => uid === transfer.uid && one === address,
+    );
     this.connections.push(connection);
     this.checkOwn(connection, transfer.zone!);
     this.checkAll(connection, isNew);
@@ -106,13 +108,18 @@ export class Slots {
     const { shares, members, client } = this.standings.get(life)!;
     const limit = zone.connections!;
     const equalPart = client.lost ? Math.ceil(limit / members) : 0;
-    const most = Math.min(limit, Math.max(shares.get(`${zone.number} user ${uid}`) ?? 0, equalPart));
+    const most = Math.min(
+      limit,
+      Math.max(shares.get(`${zone.number} user ${uid}`) ?? 0, equalPart),
+    );
     const open = this.connections.filter(
       (one) => one.life === life && one.uid === uid && one.closedAtMs === Infinity,
     ).length;
     if (client.lost) this.fleet.world.count('slots taken without the master');
     if (open > most) {
-      this.fleet.world.fail(`${life.node.host} has ${open} connections of ${uid}, and may have ${most}`);
+      this.fleet.world.fail(
+        `${life.node.host} has ${open} connections of ${uid}, and may have ${most}`,
+      );
     }
   }
 
@@ -127,15 +134,18 @@ export class Slots {
     if (!counts(life)) return;
     world.count('slots checked against the limit');
     const active = this.connections.filter(
-      (one) => one.uid === uid && counts(one.life) && world.nowMs - one.closedAtMs < ADDRESS_LINGER_MS,
+      (one) =>
+        one.uid === uid && counts(one.life) && world.nowMs - one.closedAtMs < ADDRESS_LINGER_MS,
     );
     const inUse = {
       connections: active.filter(({ closedAtMs }) => closedAtMs === Infinity).length,
-      addresses: isNewAddress || profile.strict ? new Set(active.map((one) => one.address)).size : 0,
+      addresses:
+        isNewAddress || profile.strict ? new Set(active.map((one) => one.address)).size : 0,
     };
     for (const slot of ['connections', 'addresses'] as const) {
       const limit = Math.max(...Array.from(this.zones.keys(), (zone) => zone[slot]!));
-      if (inUse[slot] > limit) world.fail(`${uid} has ${inUse[slot]} ${slot}, over the limit of ${limit}`);
+      if (inUse[slot] > limit)
+        world.fail(`${uid} has ${inUse[slot]} ${slot}, over the limit of ${limit}`);
     }
   }
 }

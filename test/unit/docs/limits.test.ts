@@ -26,6 +26,7 @@ import { MAX_HOPS } from '../../../shared/config/via.js';
 import { MAX_FRAME_BYTES, MAX_UNSENT_BYTES } from '../../../shared/link/connection.js';
 import { MAX_ADDRESSES } from '../../../shared/net/connect.js';
 import { MAX_WORKERS } from '../../../shared/config/workers.js';
+import { MAX_HOLDINGS } from '../../../shared/shares/coordinator.js';
 import { MAX_TEXT_FILE_BYTES } from '../../../shared/text/read.js';
 import { MAX_TOKEN_LENGTH } from '../../../shared/text/tokenizer.js';
 import { MAX_UID_LENGTH } from '../../../shared/uid.js';
@@ -61,6 +62,7 @@ test.each([
   ['Interim responses', formatBytes(MAX_DROPPED_BYTES)],
   ['Processes that share', MAX_WORKERS],
   ['Addresses tried', MAX_ADDRESSES],
+  ['Shares of fleet zones', MAX_HOLDINGS],
   ['Hops in', MAX_HOPS],
   ['Routes through', MAX_ROUTES_TRIED],
   ['A datagram', MAX_DATAGRAM_BYTES],
