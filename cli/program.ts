@@ -9,6 +9,7 @@ import { backupCommand, restoreCommand } from './commands/backup.js';
 import { checkCommand } from './commands/check.js';
 import { reloadCommand, retireCommand } from './commands/cluster.js';
 import { configCommand } from './commands/config.js';
+import { copyLedgerCommand } from './commands/copy-ledger.js';
 import { demoCommand, localCommand, masterCommand } from './commands/daemons.js';
 import { explainCommand } from './commands/explain.js';
 import { historyCommand } from './commands/history.js';
@@ -40,6 +41,7 @@ const COMMANDS = [
   retireCommand,
   backupCommand,
   restoreCommand,
+  copyLedgerCommand,
   configCommand,
   squidHelperCommand,
 ];

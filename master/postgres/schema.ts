@@ -1,4 +1,5 @@
 import { SHARED_TABLES } from '../storage/masters-table.js';
+import { VIEWS } from './views.js';
 
 /** Weir's own tables are here. Only the views in the schema `weir` are for others to read. */
 export const SCHEMA = 'weir_internal';
@@ -103,4 +104,6 @@ const TABLES = `
  * Step N takes a database from version N to N + 1, and released steps never change. Masters of the
  * release before must go on working meanwhile, so a step only adds. Every database has every table.
  */
-export const MIGRATIONS: readonly string[] = [FUNCTIONS + withByteOrder(TABLES + SHARED_TABLES)];
+export const MIGRATIONS: readonly string[] = [
+  FUNCTIONS + withByteOrder(TABLES + SHARED_TABLES) + VIEWS,
+];

@@ -3,7 +3,8 @@ import type { Worker } from 'node:worker_threads';
 import { Failure } from '../../shared/failure.js';
 import type { StorePlace } from '../postgres/open-reader.js';
 import { startThread } from '../storage/thread.js';
-import type { FromQueryThread, QUERIES, QueryName, ToQueryThread } from './query-thread.js';
+import type { QUERIES, QueryName } from './queries.js';
+import type { FromQueryThread, ToQueryThread } from './query-thread.js';
 
 type Query<Name extends QueryName> = (typeof QUERIES)[Name];
 

@@ -5,35 +5,8 @@ import type { Database } from '../../shared/sql.js';
 import { explainDatabaseError } from '../../shared/sqlite.js';
 import { openReader, type StorePlace } from '../postgres/open-reader.js';
 import { lowerThreadPriority } from '../storage/thread.js';
-import { amountsByAgent } from '../storage/account-usage.js';
-import { listAccountHistory } from './account-history.js';
-import { listExpiring, sweepAccounts } from './account-watch.js';
-import {
-  countAccounts,
-  countAccountsOfPlans,
-  findRemovedAccount,
-  listAccounts,
-} from './accounts.js';
-import { listEndedCycles } from './invoice.js';
-import { listAudit, listShadowHits } from './records.js';
-import { USAGE_QUERIES } from './sharded.js';
+import { QUERIES, type QueryName } from './queries.js';
 
-export const QUERIES = {
-  ...USAGE_QUERIES,
-  listAudit,
-  listShadowHits,
-  listAccounts,
-  countAccounts,
-  countAccountsOfPlans,
-  findRemovedAccount,
-  listAccountHistory,
-  amountsByAgent,
-  listEndedCycles,
-  sweepAccounts,
-  listExpiring,
-};
-
-export type QueryName = keyof typeof QUERIES;
 export type ToQueryThread = { name: QueryName; input: unknown } | 'close';
 export type FromQueryThread = { result: unknown } | { error: string };
 

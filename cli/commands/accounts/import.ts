@@ -15,10 +15,8 @@ import {
   type Query,
 } from '../../admin-client.js';
 import { print, printable, printLines } from '../../output.js';
+import { ProgressLine } from '../../progress.js';
 import { changeCommand } from './changes.js';
-
-/** Progress is shown once an import has taken this long. A log gets a line this often. */
-const PROGRESS_EVERY_MS = 1000;
 
 const QUESTIONS = {
   encoding: 'Which encoding is it in? Add an option such as --encoding windows-1252.',
@@ -85,27 +83,20 @@ export function exportCommand(): Command {
 }
 
 async function send(client: AdminClient, query: Query, body: Buffer): Promise<ImportResult> {
-  const { stderr } = process;
+  const progress = new ProgressLine();
   const input = await client.open('POST', 'import', query, { body });
-  let nextMs = performance.now() + PROGRESS_EVERY_MS;
   try {
     for await (const text of createInterface({ input })) {
       const line = JSON.parse(text) as ImportLine;
       if ('result' in line) return line.result;
       if ('error' in line) throw new Failure(line.error);
-      if (performance.now() < nextMs) continue;
-      if (!stderr.isTTY) nextMs = performance.now() + PROGRESS_EVERY_MS;
-      const percent = Math.floor((100 * line.done) / (line.total || 1));
-      const progress =
-        line.stage === 'saving'
-          ? `saving ${counted(line.total, 'row')}`
-          : `${line.stage}: ${percent}%`;
-      stderr.write(stderr.isTTY ? `\r\x1b[K${progress}` : `${progress}\n`);
+      if (line.stage === 'saving') progress.show(`saving ${counted(line.total, 'row')}`);
+      else progress.show(line.stage, line.done / (line.total || 1));
     }
   } catch (error) {
     if (error instanceof Failure) throw error;
   } finally {
-    if (stderr.isTTY) stderr.write('\r\x1b[K');
+    progress.clear();
   }
   throw new Failure('the answer broke off, so the accounts may or may not have been imported');
 }
