@@ -33,7 +33,8 @@ export async function runDemo(firstPort: number | undefined): Promise<void> {
     ]);
     if (!(await Promise.race([started, over]))) return;
     const token = readToken(join(folder, 'db', 'admin.token'));
-    await addSampleAccounts(ports.admin, token);
+    const filled = addSampleAccounts(ports.admin, token).then(() => true);
+    if (!(await Promise.race([filled, over]))) return;
 
     teardown.defer(startTraffic(ports.agents.map(({ proxy }) => proxy)));
     await print(guide({ ports, sitePort: site.port, masterConfig, rulesFile, token }));

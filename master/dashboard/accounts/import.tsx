@@ -47,7 +47,7 @@ const QUESTIONS = {
 interface Upload {
   readonly id: string;
   readonly file: string;
-  readonly bytes: ArrayBuffer;
+  readonly bytes: Blob;
   readonly answers: Query;
 }
 
@@ -103,7 +103,7 @@ export function ImportForm(): VNode {
     // An input that keeps its file would not notice the same one again, once it is mended.
     input.current!.value = '';
     if (!bytes) return setStep({ error: 'the file cannot be read', inDoubt: false });
-    await run({ id: newRequestId(), file: file.name, bytes, answers: {} }, true);
+    await run({ id: newRequestId(), file: file.name, bytes: new Blob([bytes]), answers: {} }, true);
   };
   const answer = (answers: Query): void =>
     void run({ ...upload!, answers: { ...upload!.answers, ...answers } }, true);
