@@ -8,6 +8,7 @@ import { Loaded } from '../parts/loaded.js';
 import { Name } from '../parts/names.js';
 import { Table } from '../parts/table.js';
 import { Time } from '../parts/time.js';
+import { warningsOf } from '../text/words.js';
 
 type Agent = Status['agents'][number];
 type Replica = Status['replicas'][number];
@@ -129,9 +130,9 @@ function Agents({ agents, role, complete_through }: Status): VNode {
           'Grants held': ({ grants }) => grants.toLocaleString('en'),
           'Last contact': ({ last_contact }) => timeOf(last_contact),
           'Reported through': (agent) => timeOf(agent.complete_through),
-          Warnings: agents.some(({ warnings }) => warnings.length > 0)
-            ? ({ warnings }) =>
-                warnings.map((text) => (
+          Warnings: agents.some((agent) => warningsOf(agent).length > 0)
+            ? (agent) =>
+                warningsOf(agent).map((text) => (
                   <p class="bad">
                     <Name text={text} />
                   </p>

@@ -6,7 +6,7 @@ import { Notice } from '../parts/layout.js';
 import { Name } from '../parts/names.js';
 import { ReplicaNotice } from '../parts/replica-notice.js';
 import { Time } from '../parts/time.js';
-import { sentence, visible } from '../text/words.js';
+import { sentence, visible, warningsOf } from '../text/words.js';
 
 /** Only a few agents' warnings are shown here, because the cluster page has them all. */
 const AGENTS_SHOWN = 3;
@@ -69,7 +69,7 @@ export function Alerts(props: { status: Status; atMs: number; error: string | un
 
 function AgentAlerts({ status, tools }: { status: Status; tools: VNode }): VNode {
   const { agents, role, complete_through: through } = status;
-  const warning = agents.filter(({ warnings }) => warnings.length > 0);
+  const warning = agents.filter((agent) => warningsOf(agent).length > 0);
   const away = role === 'master' ? agents.filter(({ linked }) => !linked) : [];
   const subject = (some: Status['agents'], one: string, many: string): string =>
     some.length === 1
@@ -79,10 +79,10 @@ function AgentAlerts({ status, tools }: { status: Status; tools: VNode }): VNode
     <>
       {warning.length > 0 && (
         <Notice tone="bad" title={subject(warning, 'has a warning', 'have warnings')} tools={tools}>
-          {warning.slice(0, AGENTS_SHOWN).flatMap(({ name, warnings }) =>
-            warnings.map((text) => (
+          {warning.slice(0, AGENTS_SHOWN).flatMap((agent) =>
+            warningsOf(agent).map((text) => (
               <p>
-                <Name text={warning.length > 1 ? `${name}: ${text}` : text} />
+                <Name text={warning.length > 1 ? `${agent.name}: ${text}` : text} />
               </p>
             )),
           )}

@@ -1,6 +1,8 @@
 import { readFile } from 'node:fs/promises';
-import { expect, test, vi } from 'vitest';
+import { expect, onTestFinished, test, vi } from 'vitest';
 import { GIB, MIB } from '../../../shared/bytes.js';
+import { dialer } from '../../../shared/link/dial.js';
+import { toAgent } from '../../../shared/wire/agent.js';
 import { sharedCluster } from '../../support/cluster.js';
 import { startEdge } from '../../support/edge.js';
 import { freePort } from '../../support/ports.js';
@@ -226,6 +228,25 @@ describeWith(['chromium'], 'accounts in the dashboard', () => {
     await page.visit('changes');
     await shows(page.main, 'Reset, forgiving');
     expect(await page.getByRole('row', { name: 'Reset,' }).getByRole('button').count()).toBe(0);
+  });
+
+  test('warns of an agent that is too old for accounts', async () => {
+    await put('accounts/dora');
+    dialer({
+      endpoint: { host: '127.0.0.1', port: live.master.port },
+      caller: { role: 'agent', name: 'old', run: 'run' },
+      schema: toAgent,
+    })(
+      (channel) => {
+        onTestFinished(() => channel.send({ type: 'leave' }));
+        channel.send({ type: 'hello', listed: false, lost: null, digest: null });
+        return { message() {}, closed() {} };
+      },
+      (reason) => expect.fail(reason),
+    );
+    const page = await visit('cluster');
+    await shows(page.getByRole('alert'), 'old has a warning. It is too old to apply accounts');
+    await shows(page.panel('Agents'), /old linked 127.0.0.1 0.2.0 .* Upgrade it/);
   });
 
   test('shows markup as text, with no sideways scroll on a phone or a tablet', async () => {
