@@ -94,9 +94,9 @@ function expirySentence({ expires_at: end, awaits_first_use: waits, timezone }: 
   const time = localTime(end, timezone);
   const isMidnight = time.equals(time.startOf('day'));
   const when = isMidnight
-    ? `at the end of ${time.minus({ days: 1 }).toFormat('d MMMM yyyy')}`
-    : `on ${timeText(end, timezone)}`;
-  return `It ${time.toMillis() > Date.now() ? 'ends' : 'ended'} ${when}.`;
+    ? `the end of ${time.minus({ days: 1 }).toFormat('d MMMM yyyy')}`
+    : timeText(end, timezone);
+  return `It ${time.toMillis() > Date.now() ? 'is' : 'was'} valid until ${when}.`;
 }
 
 function balanceSection(title: string, balance: Balance, statement: Statement): string {

@@ -30,13 +30,13 @@ test('proxies and GOST check logins against accounts, also without their master'
   };
   expect(await viaForward('ann:hush')).toBe(407);
   await master.send('PUT', 'accounts/ann', { password: 'hush', uids: ['phone'], total: '1g' });
-  await master.send('PUT', 'accounts/bob', { password: hashSync('other', 4) });
-  await master.send('PUT', 'accounts/open', {});
-  await master.send('PUT', 'accounts/unseen', { password: 'hush' });
+  const body = `name,password\nbob,${hashSync('other', 4)}\nunseen,hush\nopen,\ncy,007`;
+  const headers = { authorization: `Bearer ${master.token}` };
+  await (await fetch(`${master.url}/api/import`, { method: 'POST', headers, body })).text();
   await until('the new account', async () => (await viaForward('ann:hush')) === 200);
 
-  const logins = ['phone:hush', 'bob:other', 'ann:hush-not', 'bob:hush', 'open:', 'open:x'];
-  expect(await Promise.all(logins.map(viaForward))).toEqual([200, 200, 407, 407, 407, 407]);
+  const logins = ['phone:hush', 'bob:other', 'cy:007', 'ann:hush-not', 'bob:hush', 'open:', 'open:x'];
+  expect(await Promise.all(logins.map(viaForward))).toEqual([200, 200, 200, 407, 407, 407, 407]);
   const page = await ask(reverse, '/', { headers: { authorization: basic('ann:hush') } });
   expect([page.bytes.toString(), (await ask(reverse, '/')).status]).toEqual(['ok', 401]);
   expect(await viaGost('phone', 'hush')).toEqual({ ok: true, id: 'phone' });
@@ -62,4 +62,4 @@ test('proxies and GOST check logins against accounts, also without their master'
   await until('the agent', async () => (await viaForward('ann:hush-new').catch(() => 0)) === 200);
   const later = ['ann:hush', 'bob:other', 'unseen:hush'];
   expect(await Promise.all(later.map(viaForward))).toEqual([407, 403, 503]);
-});
+}, 120_000);

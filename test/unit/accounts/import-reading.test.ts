@@ -97,6 +97,7 @@ test.each([
   ['name,total\nann,1,5 GB\n', /2 null: .*needs quotes/],
   ['name,password\nann,x\nbob,"hush\ncy,x\n', /3 null: a quote/],
   ['name,total\nann,1g\n3 customers\n', /3 null: this row has one cell/],
+  ['name,used\nann,1g\nTotal,1g\n', /3 null: this last row looks like a total/],
   ['name,total\nann,1.07374E+11\n', /rounded/],
   ['name,total\n4.91701E+12,1g\n', /format its column as text/],
   ['name,expires_at\nann,46418\n', /is a number/],

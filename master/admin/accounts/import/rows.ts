@@ -72,6 +72,12 @@ export function readAccountRows(
     if (cells.name && !first) found.push({ line, name, input, term });
   }
   warnOfSmallLimits(rows, problems);
+  const decomposed = found.find(({ name }) => name !== name.normalize());
+  if (decomposed) {
+    problems.warnings.push(
+      `the name on line ${decomposed.line} has an accent as a character of its own, so a login that is typed will not match it`,
+    );
+  }
   return found;
 }
 

@@ -13,6 +13,7 @@ export const MAX_IMPORT_ROWS = 200_000;
 const MAX_LINES_ABOVE_HEADER = 50;
 const MAX_HEADER_LENGTH = 4096;
 const DELIMITERS = [',', ';', '\t', '|'];
+const TOTAL_TITLE = /^((grand |sub)?totals?|totale|sum(me)?|gesamt|итого|合计):?$/i;
 const LINE_END = /\r\n|[\r\n]/g;
 /** These columns keep the spaces that are inside their quotes. */
 const VERBATIM: readonly (Column | undefined)[] = ['note', 'password'];
@@ -54,7 +55,17 @@ export function readTable(
     problems.warnings.push(`skipped ${counted(skipped.length, 'line')} above the header`);
   }
   const body = text.slice(top.slice(0, header.line).join('\n').length + 1);
-  return readRows(body, header, columns, problems);
+  const rows = readRows(body, header, columns, problems);
+  if (rows.length > 1 && isTotal(rows.at(-1)!)) {
+    const message = 'this last row looks like a total; remove it, or move it up if it is an account';
+    addError(problems, { line: rows.pop()!.line, column: null, message });
+  }
+  return rows;
+}
+
+/** A row of an export always says whether its account is suspended, so it is never taken for a total. */
+function isTotal({ cells: { name = '', plan, password, suspended } }: Row): boolean {
+  return TOTAL_TITLE.test(name) && !plan && !password && !suspended;
 }
 
 /** A code page cannot be told from the bytes, so it is asked for. Unicode can, and always wins. */
