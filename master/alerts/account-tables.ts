@@ -1,7 +1,6 @@
 // Each server works out three columns of `accounts` for itself: `notified`, `own_spent_until_ms` from
 // the account's own limits, and `spent_until_ms`, which is the later of that and its pool's.
 import { sql, type Database } from '../../shared/sql.js';
-import type { AccountEvent } from './account-levels.js';
 import { addEvent, trimOutbox } from './outbox.js';
 
 export interface AccountLevel {
@@ -9,7 +8,8 @@ export interface AccountLevel {
   readonly ownSpentUntilMs: number;
   /** This is a `Notified` as JSON, or null where that is empty. */
   readonly notified: string | null;
-  readonly events: readonly AccountEvent[];
+  /** Each event is stored whole, as the body of its request. */
+  readonly events: readonly { readonly id: string; readonly at: string }[];
 }
 
 export interface StoredAccountLevel extends Omit<AccountLevel, 'id' | 'events'> {

@@ -35,7 +35,15 @@ test('proxies and GOST check logins against accounts, also without their master'
   await (await fetch(`${master.url}/api/import`, { method: 'POST', headers, body })).text();
   await until('the new account', async () => (await viaForward('ann:hush')) === 200);
 
-  const logins = ['phone:hush', 'bob:other', 'cy:007', 'ann:hush-not', 'bob:hush', 'open:', 'open:x'];
+  const logins = [
+    'phone:hush',
+    'bob:other',
+    'cy:007',
+    'ann:hush-not',
+    'bob:hush',
+    'open:',
+    'open:x',
+  ];
   expect(await Promise.all(logins.map(viaForward))).toEqual([200, 200, 200, 407, 407, 407, 407]);
   const page = await ask(reverse, '/', { headers: { authorization: basic('ann:hush') } });
   expect([page.bytes.toString(), (await ask(reverse, '/')).status]).toEqual(['ok', 401]);

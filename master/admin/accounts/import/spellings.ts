@@ -99,7 +99,8 @@ function decimalShownBy(text: string): ReadOptions['decimal'] {
 
 function sizeOf(text: string, decimal: ReadOptions['decimal']): string {
   if (/^\d+$/.test(text)) return text;
-  if (CELL_ERROR.test(text)) throw new Failure(`${shown(text)} is a spreadsheet's error, and no size`);
+  if (CELL_ERROR.test(text))
+    throw new Failure(`${shown(text)} is a spreadsheet's error, and no size`);
   if (ROUNDED_NUMBER.test(text)) {
     throw new Failure(`a spreadsheet has rounded ${shown(text)}; write a size such as 100 GB`);
   }

@@ -57,7 +57,8 @@ export function readTable(
   const body = text.slice(top.slice(0, header.line).join('\n').length + 1);
   const rows = readRows(body, header, columns, problems);
   if (rows.length > 1 && isTotal(rows.at(-1)!)) {
-    const message = 'this last row looks like a total; remove it, or move it up if it is an account';
+    const message =
+      'this last row looks like a total; remove it, or move it up if it is an account';
     addError(problems, { line: rows.pop()!.line, column: null, message });
   }
   return rows;
