@@ -244,6 +244,7 @@ describe("an agent's config", () => {
         tcpProxies: [],
         udpProxies: [],
         workers: 1,
+        liveCut: false,
         gost: {},
         shadowsocks: [],
         xray: [],
