@@ -39,7 +39,7 @@ const REPLY = {
   end: 88,
 };
 const ID = { port: 0, peerPort: 2, host: 4, peerHost: 20, cookie: 40, end: 48 };
-const TCP_INFO = { bytesAcked: 120, bytesReceived: 128, end: 136 };
+const TCP_INFO = { bytesAcked: 120, bytesReceived: 128, notSent: 144, end: 148 };
 /** The kernel tries a filter's ranges one by one on every socket. */
 const MAX_PORT_RANGES = 64;
 
@@ -102,6 +102,15 @@ export class SockDiag {
   read(id: SocketId): Reading | undefined {
     this.setId(id);
     return this.lookUp() ? this.readingAt(0) : undefined;
+  }
+
+  /** Bytes that are on their way arrive before a reset does, so this counts them as acknowledged. */
+  readBeforeReset(id: SocketId): Reading | undefined {
+    const reading = this.read(id);
+    if (!reading) return undefined;
+    const notSent = this.replyView.getUint32(this.tcpInfoAt(0) + TCP_INFO.notSent, LITTLE);
+    const unsent = Math.min(notSent, reading.unsent);
+    return { ...reading, acked: reading.acked + reading.unsent - unsent, unsent };
   }
 
   /** This resets a connection, and tells whether it was still there. It needs CAP_NET_ADMIN. */

@@ -154,8 +154,9 @@ export class Sweeper {
     const { diag, table, warnings, log } = this.parts;
     if (this.pacer.stopped || !connection.oldest || connection.hasUnknownRequest) return;
     try {
-      this.refresh(connection);
-      if (connection.endedAtMs !== undefined || !diag.destroy(connection.id)) return;
+      const last = connection.endedAtMs === undefined && diag.readBeforeReset(connection.id);
+      if (!last || !diag.destroy(connection.id)) return;
+      connection.reading = last;
     } catch (error) {
       this.canClose = false;
       const advice = 'It needs CAP_NET_ADMIN, and a kernel with CONFIG_INET_DIAG_DESTROY.';
