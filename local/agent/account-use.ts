@@ -113,9 +113,9 @@ export class AccountUse {
     return this.member.costOf(bytes, this.weight);
   }
 
-  release(): void {
+  release(giveCredit = false): void {
     this.member.pins--;
-    this.master.grants.counters.unpin(this.counters);
+    this.master.grants.unpin(this.counters, giveCredit);
   }
 
   private pay(cost: number, down: number, up: number, plain: number, quarter: number): number {

@@ -1,11 +1,8 @@
-import type { Decision } from '../../rules/decision.js';
-import { WHOLE_WEIGHT } from '../../shared/accounts/weight.js';
 import type { Cancel, Clock } from '../../shared/clock.js';
 import { Failure } from '../../shared/failure.js';
 import { ANONYMOUS, canonicalUid } from '../../shared/uid.js';
 import { isCount } from '../../shared/wire/fields.js';
-import { NO_ZONE, type Zone } from '../../shared/zone.js';
-import type { Member } from '../accounts/member.js';
+import type { Zone } from '../../shared/zone.js';
 import { NO_DRAWS } from '../grants/counter-table.js';
 import type { Estimate, Gate, Login, Pass, Refusal, Request, Transfer, Usage } from '../gate.js';
 import { ReservedEstimate } from './estimate.js';
@@ -50,19 +47,11 @@ export class Agent implements Gate, TransferContext {
   }
 
   admit(request: Request, done: (outcome: Transfer | Refusal) => void): Cancel | undefined {
-    const uid = canonicalUid(request.uid);
-    const { policy } = this.master;
-    if (uid === undefined) return void done(LONG_UID);
-    if (!policy) return void done(NO_RULES);
-    if (this.stopping) return void done(STOPPING);
-    if (this.full) return void done(NO_ROOM);
-    const transfer = new MeteredTransfer(this, uid, request.dst);
-    const pending = transfer.admit(policy.rules.decide(uid, request.dst), done);
-    return pending ? () => transfer.finish() : undefined;
+    return this.open(request, true, done);
   }
 
   check(request: Request, done: (outcome: Pass | Refusal) => void): Cancel | undefined {
-    return this.admit(request, (outcome) => {
+    return this.open(request, false, (outcome) => {
       if (outcome.ok) outcome.finish();
       done(outcome);
     });
@@ -75,7 +64,7 @@ export class Agent implements Gate, TransferContext {
     const quarter = master.quarter();
     const decision = master.policy.rules.decide(uid, dst);
     const member = master.accounts.of(uid);
-    if (member && !this.isPlain(member, decision)) return false;
+    if (!master.suitsCredit(decision, member)) return false;
     return master.grants.consume(decision, uid, member?.draws ?? NO_DRAWS, quarter, down, up);
   }
 
@@ -144,10 +133,16 @@ export class Agent implements Gate, TransferContext {
     this.master.stop(done);
   }
 
-  /** It is true where the UID's account, if it has one, only adds counters to a request. */
-  private isPlain({ stale, account, bar }: Member, decision: Decision): boolean {
-    if (stale || !account) return !stale && !this.master.accounts.mode.required;
-    return !bar && account.zone === NO_ZONE && this.master.weightOf(decision) === WHOLE_WEIGHT;
+  private open(request: Request, mayUseCredit: boolean, done: (outcome: Transfer | Refusal) => void): Cancel | undefined {
+    const uid = canonicalUid(request.uid);
+    const { policy } = this.master;
+    if (uid === undefined) return void done(LONG_UID);
+    if (!policy) return void done(NO_RULES);
+    if (this.stopping) return void done(STOPPING);
+    if (this.full) return void done(NO_ROOM);
+    const transfer = new MeteredTransfer(this, uid, request.dst);
+    const pending = transfer.admit(policy.rules.decide(uid, request.dst), mayUseCredit, done);
+    return pending ? () => transfer.finish() : undefined;
   }
 
   private transfers(): MeteredTransfer[] {

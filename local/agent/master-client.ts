@@ -1,6 +1,6 @@
 import type { Decision } from '../../rules/decision.js';
 import { ACCOUNT } from '../../shared/accounts/counters.js';
-import { PLAIN_WEIGHT } from '../../shared/accounts/weight.js';
+import { PLAIN_WEIGHT, WHOLE_WEIGHT } from '../../shared/accounts/weight.js';
 import {
   AnnouncedCalendar,
   Calendar,
@@ -15,9 +15,10 @@ import { SET_ASIDE_MS, type PolicyHeader } from '../../shared/wire/agent.js';
 import type { MemberEnd } from '../../shared/wire/shares.js';
 import type { AccountMode } from '../../shared/wire/accounts.js';
 import type { MasterList } from '../../shared/wire/masters.js';
-import { chargedBytes, type Count } from '../../shared/zone.js';
+import { chargedBytes, NO_ZONE, type Count } from '../../shared/zone.js';
 import { AccountCharger } from '../accounts/account-charger.js';
 import { Directory } from '../accounts/directory.js';
+import type { Member } from '../accounts/member.js';
 import { GrantClient } from '../grants/grant-client.js';
 import {
   MasterLinks,
@@ -145,6 +146,15 @@ export class MasterClient implements LinksListener {
   /** The result is in millionths. */
   weightOf(decision: Decision): number {
     return decision.weight * (this.parts.settings.weight ?? PLAIN_WEIGHT);
+  }
+
+  /** Credit is for requests with no zone, whose account, if they have one, only adds counters. */
+  suitsCredit(decision: Decision, member: Member | undefined): boolean {
+    if (!decision.allowed || decision.zone !== NO_ZONE) return false;
+    if (!member) return true;
+    const { stale, account, bar } = member;
+    if (stale || !account) return !stale && !this.accounts.mode.required;
+    return !bar && account.zone === NO_ZONE && this.weightOf(decision) === WHOLE_WEIGHT;
   }
 
   /** Bytes that moved `ageMs` ago take the `count` and the window of that moment. */

@@ -3,6 +3,8 @@ import type { Clock } from '../../shared/clock.js';
 import { invariant } from '../../shared/invariant.js';
 import type { Spent } from '../../shared/wire/agent.js';
 import { chargedBytes, NO_ZONE, type Direction, type Zone } from '../../shared/zone.js';
+import type { Member } from '../accounts/member.js';
+import { NO_DRAWS } from '../grants/counter-table.js';
 import type { Refusal, Standing, Transfer } from '../gate.js';
 import type { LocalCounter } from '../grants/local-counter.js';
 import type { Waiter } from '../grants/wait-queue.js';
@@ -32,10 +34,14 @@ type NextStep = 'go' | 'blocked' | Refusal;
 
 const NO_COUNTERS: readonly LocalCounter[] = [];
 
-/** Follows one request from its admission to its end. Its counters are pinned for that time. */
+/**
+ * Follows one request from its admission to its end. While credit covers it, it reads no counter. From
+ * the first need of more, its counters are pinned.
+ */
 export class MeteredTransfer implements Transfer, Waiter {
   readonly ok = true;
   onCut: ((refusal: Refusal) => void) | undefined;
+  account: string | undefined;
   next: MeteredTransfer | undefined;
 
   private previous: MeteredTransfer | undefined;
@@ -45,6 +51,11 @@ export class MeteredTransfer implements Transfer, Waiter {
   private use: AccountUse | undefined;
   /** It is set while the transfer waits to hear whose its UID is. */
   private onAnswer: (() => void) | undefined;
+  private onCredit = false;
+  /** While the transfer is on credit, this keeps its user's account up to date. */
+  private member: Member | undefined;
+  /** Credit would only cost time where each request reads its counters anyway. */
+  private leavesCredit = false;
   private ended = false;
   /** A smaller balance counts as empty. It is above 1 from a failed whole spend to the next ask. */
   private neededBytes = 1;
@@ -68,17 +79,17 @@ export class MeteredTransfer implements Transfer, Waiter {
     return this.decision.units.map(({ unit }) => unit);
   }
 
-  get account(): string | undefined {
-    return this.use?.id;
-  }
-
   get zone(): Zone | undefined {
     const number = this.zoneNumber();
     return number === NO_ZONE ? undefined : this.context.zones.get(number);
   }
 
   /** This returns true while `done` has not run yet. */
-  admit(decision: Decision, done: (outcome: MeteredTransfer | Refusal) => void): boolean {
+  admit(decision: Decision, mayUseCredit: boolean, done: (outcome: MeteredTransfer | Refusal) => void): boolean {
+    if (mayUseCredit && this.startOnCredit(decision)) {
+      done(this);
+      return false;
+    }
     this.admitted = done;
     this.setDecision(decision);
     return this.admitted !== undefined;
@@ -88,6 +99,7 @@ export class MeteredTransfer implements Transfer, Waiter {
     if (this.ended) return;
     const { master, refuseStatus } = this.context;
     this.decision = decision;
+    this.endCredit();
     if (!decision.allowed) return this.refuse(denied(refuseStatus));
     const quarter = master.quarter();
     const counters = master.grants.counters.pin(decision, this.uid, quarter);
@@ -105,11 +117,17 @@ export class MeteredTransfer implements Transfer, Waiter {
     master.quarter();
     const member = master.accounts.of(this.uid);
     const { use } = this;
-    if (member !== use?.member || use?.outdated || use?.refusal(undefined))
+    if (this.onCredit || member !== use?.member || use?.outdated || use?.id !== this.account || use?.refusal(undefined))
       this.setDecision(this.decision);
   }
 
   spend(direction: Direction, bytes: number, whole = false): number {
+    if (this.onCredit) {
+      if (this.spendCredit(direction, bytes)) return bytes;
+      this.pinSoftly();
+      // The caller must first see a zone that has come meanwhile, and may be cut only after `wait`.
+      if (this.zoneNumber() !== NO_ZONE || this.use?.refusal(undefined)) return 0;
+    }
     if (this.ended || this.zoneIsMissing()) return 0;
     const leastBytes = whole ? bytes : 1;
     const { counters, uid } = this;
@@ -143,6 +161,7 @@ export class MeteredTransfer implements Transfer, Waiter {
 
   wait(direction: Direction, resume: () => void): void {
     if (this.ended) return;
+    if (this.onCredit) this.pinSoftly();
     if (direction === 'down') this.resumeDown = resume;
     else this.resumeUp = resume;
     if (this.blockedOn || this.onAnswer) return;
@@ -165,6 +184,11 @@ export class MeteredTransfer implements Transfer, Waiter {
   }
 
   standings(): Standing[] {
+    this.leavesCredit = false;
+    if (this.counters === NO_COUNTERS) {
+      this.pinSoftly();
+      if (this.ended) this.unpin();
+    }
     const { grants, time } = this.context.master;
     return standingsOf(this.limiting(), this.account, grants.counters.calendar, time.nowMs());
   }
@@ -173,8 +197,8 @@ export class MeteredTransfer implements Transfer, Waiter {
     if (this.ended) return;
     this.ended = true;
     this.unblock();
-    this.context.master.grants.counters.unpin(this.counters);
-    this.use?.release();
+    if (this.onCredit) this.endCredit();
+    else this.unpin();
     const { context, previous, next } = this;
     if (previous) previous.next = next;
     else context.first = next;
@@ -201,17 +225,64 @@ export class MeteredTransfer implements Transfer, Waiter {
     return ofAccount?.length ? [...this.counters, ...ofAccount] : this.counters;
   }
 
+  private startOnCredit(decision: Decision): boolean {
+    const { master } = this.context;
+    const quarter = master.quarter();
+    const member = master.accounts.of(this.uid);
+    this.leavesCredit = master.suitsCredit(decision, member);
+    if (!this.leavesCredit) return false;
+    this.onCredit = master.grants.counters.spendCredit(decision, this.uid, member?.draws ?? NO_DRAWS, quarter, 0, 0);
+    if (!this.onCredit) return false;
+    this.decision = decision;
+    this.member = member;
+    if (member) member.pins++;
+    this.account = member?.account?.id;
+    return true;
+  }
+
+  private spendCredit(direction: Direction, bytes: number): boolean {
+    const { decision, member } = this;
+    const { master } = this.context;
+    if (member && !master.suitsCredit(decision, member)) return false;
+    const down = direction === 'down' ? bytes : 0;
+    const draws = member?.draws ?? NO_DRAWS;
+    return master.grants.counters.spendCredit(decision, this.uid, draws, master.quarter(), down, bytes - down);
+  }
+
+  private endCredit(): void {
+    if (this.onCredit && this.member) this.member.pins--;
+    this.onCredit = false;
+  }
+
+  /** This ends the credit, and never refuses. */
+  private pinSoftly(): void {
+    const { master } = this.context;
+    const quarter = master.quarter();
+    this.endCredit();
+    this.counters = master.grants.counters.pin(this.decision, this.uid, quarter);
+    const member = master.accounts.of(this.uid);
+    this.use = member && new AccountUse(master, member, this.decision, quarter);
+  }
+
+  private unpin(): void {
+    const { grants } = this.context.master;
+    grants.unpin(this.counters, this.leavesCredit);
+    this.use?.release(this.leavesCredit);
+  }
+
   private useAccount(quarter: number): Refusal | undefined {
     const { master, refuseStatus } = this.context;
     const member = master.accounts.of(this.uid);
     const before = this.use;
-    if (!member && !before) return undefined;
+    const hadAccount = this.account !== undefined;
+    if (!member && !before && !hadAccount) return undefined;
     this.unblock();
     const use = (this.use = member && new AccountUse(master, member, this.decision, quarter));
     before?.release();
+    this.account = use?.id;
     // A new request is not refused on an answer that is about to be replaced.
     if (this.admitted) return undefined;
-    return before?.id && !use?.id ? noAccount(refuseStatus) : use?.refusal(refuseStatus);
+    return hadAccount && !use?.id ? noAccount(refuseStatus) : use?.refusal(refuseStatus);
   }
 
   /** This returns undefined where the account's state leaves the decision to the counters. */

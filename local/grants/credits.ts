@@ -11,7 +11,7 @@ import type { LocalCounter } from './local-counter.js';
 const MOST_CREDIT = GIB;
 
 /**
- * This is the fast path, which charges whole requests without reading their counters. A counter gets
+ * This is the fast path, which charges requests without reading their counters. A counter gets
  * credit for the part of its balance that can be spent with no other effect. The bytes reach the
  * batch before each write to disk, and leave the balance when the credit is settled.
  */
@@ -71,11 +71,11 @@ export class Credits<Counter extends LocalCounter & { creditRecord: number }> {
     return (this.hasUnbatched = true);
   }
 
-  /** The counter must be settled, and in the quarter of the last `spend`. */
+  /** The counter must be settled. It gets credit only if it is in the quarter of the last `spend`. */
   give(counter: Counter): void {
     const { table } = this;
     const { unit, uid, spareBytes } = counter;
-    if (spareBytes <= 0) return;
+    if (spareBytes <= 0 || !counter.isIn(this.quarter)) return;
     if (table.full) this.settleAll();
     const record = table.find(unit, uid) || table.add(unit, uid);
     table.words[record + CREDIT] = Math.min(spareBytes, MOST_CREDIT);

@@ -76,7 +76,6 @@ export class GrantClient implements CounterOwner {
     down: number,
     up: number,
   ): boolean {
-    if (!decision.allowed || decision.zone !== NO_ZONE) return false;
     if (this.counters.spendCredit(decision, uid, draws, quarter, down, up)) return true;
     const counters = this.counters.pin(decision, uid, quarter, draws);
     const charged = chargedBytes(this.reporter.count, down, up);
@@ -85,11 +84,14 @@ export class GrantClient implements CounterOwner {
         zone === NO_ZONE && (!limited || balance >= Math.max(1, charged)),
     );
     if (covered) for (const counter of counters) this.count(counter, down, up, charged);
-    this.counters.unpin(
-      counters,
-      covered && counters.every((one) => this.isLinked(one) && !this.isLost(one)),
-    );
+    this.unpin(counters, covered);
     return covered;
+  }
+
+  /** With `giveCredit`, further requests may be charged on the fast path, where the counters allow it. */
+  unpin(counters: readonly LocalCounter[], giveCredit: boolean): void {
+    const suits = (one: LocalCounter): boolean => one.zone === NO_ZONE && this.isLinked(one) && !this.isLost(one);
+    this.counters.unpin(counters, giveCredit && counters.every(suits));
   }
 
   /** A user may spend this much beyond a counter's balance. It is 0 unless the master is lost. */

@@ -198,6 +198,10 @@ export class LocalCounter {
     this.reserve(Math.min(this.estimated, this.reserved + this.unspent));
   }
 
+  isIn(quarter: number): boolean {
+    return this.quarter === quarter;
+  }
+
   isLow(): boolean {
     return this.unspent <= this.lowWater;
   }

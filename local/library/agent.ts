@@ -41,18 +41,19 @@ export class EmbeddedAgent implements Agent {
   }
 
   admit(request: Request, options?: { signal?: AbortSignal }): Promise<Transfer | Refusal> {
+    const signal = options?.signal;
+    if (!signal) return new Promise((resolve) => this.requests.admit(checkedRequest(request), resolve));
     return new Promise((resolve, reject) => {
-      const signal = options?.signal;
-      signal?.throwIfAborted();
+      signal.throwIfAborted();
       const abort = (): void => {
         withdraw?.();
-        reject(signal!.reason);
+        reject(signal.reason);
       };
       const withdraw = this.requests.admit(checkedRequest(request), (outcome) => {
-        signal?.removeEventListener('abort', abort);
+        signal.removeEventListener('abort', abort);
         resolve(outcome);
       });
-      if (withdraw) signal?.addEventListener('abort', abort, { once: true });
+      if (withdraw) signal.addEventListener('abort', abort, { once: true });
     });
   }
 

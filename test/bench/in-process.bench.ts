@@ -72,6 +72,7 @@ export default {
     bench.ratio('consume / the bare limiters', consume, bare, { atLeast: 5 });
     bench.figure('a transfer: admit, spend and finish', transfer, 'requests/s');
     bench.ratio('a transfer / the union', transfer, union);
+    bench.ratio('a transfer / the bare limiters', transfer, bare, { atLeast: 2 });
     await moved.checkLedger(master);
   },
 } satisfies Benchmark;

@@ -1,5 +1,5 @@
 import fc from 'fast-check';
-import { expect, test } from 'vitest';
+import { describe, expect, test } from 'vitest';
 import { NO_RECORD, CreditTable } from '../../../local/grants/credit-table.js';
 import { GIB, KIB, MIB } from '../../../shared/bytes.js';
 import { ManualFleet } from '../../support/manual-fleet.js';
@@ -163,4 +163,59 @@ test.each([
   expect([misplaced, table.find('*', uidOf(count))]).toEqual([[], NO_RECORD]);
   table.clear();
   expect([table.full, table.find('*', uidOf(0))]).toEqual([false, NO_RECORD]);
+});
+
+describe('a transfer on credit', () => {
+  function setUp(rules = '* * CHECK 0 1h 4m - -', settings = {}) {
+    const fleet = new ManualFleet(rules);
+    const edge = fleet.edge(settings);
+    const open = () => {
+      edge.get('ann', KIB);
+      const state: { transfer?; cut? } = {};
+      edge.agent.admit({ uid: 'ann', dst: 'site.example' }, (transfer) => {
+        state.transfer = Object.assign(transfer, { onCut: (refusal) => (state.cut = refusal) });
+      });
+      expect(state.transfer.spend('down', KIB)).toBe(KIB);
+      expect(state.transfer.onCredit).toBe(true);
+      return state;
+    };
+    return { fleet, edge, open };
+  }
+
+  test('is counted, leaves the rest to other agents, and stops at the limit', () => {
+    const { fleet, open } = setUp();
+    const { transfer } = open();
+    expect(fleet.edge().get('ann', 8 * MIB).bytes).toBe(4 * MIB - 2 * KIB);
+    expect(transfer.spend('down', 1)).toBe(0);
+    transfer.finish();
+    expect(transfer.standings()).toMatchObject([{ leftBytes: 0 }]);
+    expect(fleet.used('ann')).toBe(4 * MIB);
+  });
+
+  test('is cut by a new rule', () => {
+    const { fleet, open } = setUp();
+    const state = open();
+    fleet.reload('* * DENY');
+    expect(state.cut).toMatchObject({ reason: 'denied' });
+  });
+
+  test.each([{ suspended: true }, { removed: true }, { pool: 'closed' }])('is cut by %j of its account', (change) => {
+    const { fleet, edge, open } = setUp();
+    fleet.account('closed', { suspended: true });
+    fleet.account('ann', { total: MIB });
+    // The first request waits to hear whose the UID is, and leaves no credit.
+    edge.get('ann', KIB);
+    const state = open();
+    expect(fleet.standing('ann').usage.total.used).toBe(3 * KIB);
+    fleet.account('ann', change);
+    expect(state.cut).toMatchObject({ reason: 'account' });
+  });
+
+  test('moves nothing unshaped once another has spent an exhausted= limit', () => {
+    const { edge, open } = setUp('* * CHECK 0 1h 1m - - exhausted=1', { zones: [{ number: 1 }] });
+    const { transfer } = open();
+    edge.get('ann', 2 * MIB);
+    expect(transfer.spend('down', KIB)).toBe(0);
+    expect(transfer.zone.number).toBe(1);
+  });
 });
