@@ -133,7 +133,11 @@ export class Agent implements Gate, TransferContext {
     this.master.stop(done);
   }
 
-  private open(request: Request, mayUseCredit: boolean, done: (outcome: Transfer | Refusal) => void): Cancel | undefined {
+  private open(
+    request: Request,
+    mayUseCredit: boolean,
+    done: (outcome: Transfer | Refusal) => void,
+  ): Cancel | undefined {
     const uid = canonicalUid(request.uid);
     const { policy } = this.master;
     if (uid === undefined) return void done(LONG_UID);

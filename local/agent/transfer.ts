@@ -85,7 +85,11 @@ export class MeteredTransfer implements Transfer, Waiter {
   }
 
   /** This returns true while `done` has not run yet. */
-  admit(decision: Decision, mayUseCredit: boolean, done: (outcome: MeteredTransfer | Refusal) => void): boolean {
+  admit(
+    decision: Decision,
+    mayUseCredit: boolean,
+    done: (outcome: MeteredTransfer | Refusal) => void,
+  ): boolean {
     if (mayUseCredit && this.startOnCredit(decision)) {
       done(this);
       return false;
@@ -117,7 +121,13 @@ export class MeteredTransfer implements Transfer, Waiter {
     master.quarter();
     const member = master.accounts.of(this.uid);
     const { use } = this;
-    if (this.onCredit || member !== use?.member || use?.outdated || use?.id !== this.account || use?.refusal(undefined))
+    if (
+      this.onCredit ||
+      member !== use?.member ||
+      use?.outdated ||
+      use?.id !== this.account ||
+      use?.refusal(undefined)
+    )
       this.setDecision(this.decision);
   }
 
@@ -231,7 +241,14 @@ export class MeteredTransfer implements Transfer, Waiter {
     const member = master.accounts.of(this.uid);
     this.leavesCredit = master.suitsCredit(decision, member);
     if (!this.leavesCredit) return false;
-    this.onCredit = master.grants.counters.spendCredit(decision, this.uid, member?.draws ?? NO_DRAWS, quarter, 0, 0);
+    this.onCredit = master.grants.counters.spendCredit(
+      decision,
+      this.uid,
+      member?.draws ?? NO_DRAWS,
+      quarter,
+      0,
+      0,
+    );
     if (!this.onCredit) return false;
     this.decision = decision;
     this.member = member;
@@ -246,7 +263,14 @@ export class MeteredTransfer implements Transfer, Waiter {
     if (member && !master.suitsCredit(decision, member)) return false;
     const down = direction === 'down' ? bytes : 0;
     const draws = member?.draws ?? NO_DRAWS;
-    return master.grants.counters.spendCredit(decision, this.uid, draws, master.quarter(), down, bytes - down);
+    return master.grants.counters.spendCredit(
+      decision,
+      this.uid,
+      draws,
+      master.quarter(),
+      down,
+      bytes - down,
+    );
   }
 
   private endCredit(): void {

@@ -90,7 +90,8 @@ export class GrantClient implements CounterOwner {
 
   /** With `giveCredit`, further requests may be charged on the fast path, where the counters allow it. */
   unpin(counters: readonly LocalCounter[], giveCredit: boolean): void {
-    const suits = (one: LocalCounter): boolean => one.zone === NO_ZONE && this.isLinked(one) && !this.isLost(one);
+    const suits = (one: LocalCounter): boolean =>
+      one.zone === NO_ZONE && this.isLinked(one) && !this.isLost(one);
     this.counters.unpin(counters, giveCredit && counters.every(suits));
   }
 

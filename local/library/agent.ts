@@ -42,7 +42,8 @@ export class EmbeddedAgent implements Agent {
 
   admit(request: Request, options?: { signal?: AbortSignal }): Promise<Transfer | Refusal> {
     const signal = options?.signal;
-    if (!signal) return new Promise((resolve) => this.requests.admit(checkedRequest(request), resolve));
+    if (!signal)
+      return new Promise((resolve) => this.requests.admit(checkedRequest(request), resolve));
     return new Promise((resolve, reject) => {
       signal.throwIfAborted();
       const abort = (): void => {

@@ -1,6 +1,6 @@
 import { PARTITIONS, type PartitionSet } from '../../shared/partitions.js';
 import type { Report } from '../../shared/wire/fields.js';
-import { partOf } from '../../shared/wire/report-parts.js';
+import { partOf } from '../../shared/report-parts.js';
 import type { MasterLink } from '../link/master-links.js';
 import type { Spool, SpooledReport } from './spool.js';
 import type { UsageBatch } from './usage-batch.js';

@@ -10,7 +10,7 @@ import type { Steps } from '../../shared/steps.js';
 import { TOTAL, type CounterKey } from '../../shared/uid.js';
 import type { Reset, Topup, Undo } from '../../shared/wire/entry.js';
 import type { Report, UsageColumns } from '../../shared/wire/fields.js';
-import { totalOf } from '../../shared/wire/report-parts.js';
+import { totalOf } from '../../shared/report-parts.js';
 import { chargedBytes } from '../../shared/zone.js';
 import { allChanged } from './accounts.js';
 import { inForce } from './sums.js';

@@ -17,7 +17,7 @@ import { TOTAL, type CounterKey } from '../../shared/uid.js';
 import { applyEntry, type Adjustment, type Entry, type Reset } from '../../shared/wire/entry.js';
 import type { Report, UsageColumns } from '../../shared/wire/fields.js';
 import type { LedgerRecord } from '../../shared/wire/records.js';
-import { totalOf } from '../../shared/wire/report-parts.js';
+import { totalOf } from '../../shared/report-parts.js';
 import { chargedBytes } from '../../shared/zone.js';
 import { countAt, type CountHistory } from '../storage/settings.js';
 import type { Staged } from '../storage/snapshot.js';

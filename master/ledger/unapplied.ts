@@ -1,6 +1,6 @@
 import { PartitionSet } from '../../shared/partitions.js';
 import type { Report } from '../../shared/wire/fields.js';
-import { partOf } from '../../shared/wire/report-parts.js';
+import { partOf } from '../../shared/report-parts.js';
 import { runOfPart, type EntrySet } from '../storage/entry-set.js';
 
 /**

@@ -12,7 +12,7 @@ import {
   type EntryHandlers,
 } from '../../shared/wire/entry.js';
 import { partitionsOfShard } from '../../shared/partitions.js';
-import { partOf } from '../../shared/wire/report-parts.js';
+import { partOf } from '../../shared/report-parts.js';
 import type { Count } from '../../shared/zone.js';
 import { ACCOUNT, accountIdOf, isAccountUnit } from '../../shared/accounts/counters.js';
 import type { Records } from '../../shared/wire/records.js';

@@ -3,7 +3,7 @@ import { CounterIndex } from '../../shared/columns/counter-index.js';
 import { withRoom } from '../../shared/columns/rows.js';
 import { TOTAL } from '../../shared/uid.js';
 import type { UsageColumns } from '../../shared/wire/fields.js';
-import { totalOf } from '../../shared/wire/report-parts.js';
+import { totalOf } from '../../shared/report-parts.js';
 import { chargedBytes, type Count } from '../../shared/zone.js';
 
 /** Columns that were filled to less than this share are not worth keeping. */

@@ -199,17 +199,20 @@ describe('a transfer on credit', () => {
     expect(state.cut).toMatchObject({ reason: 'denied' });
   });
 
-  test.each([{ suspended: true }, { removed: true }, { pool: 'closed' }])('is cut by %j of its account', (change) => {
-    const { fleet, edge, open } = setUp();
-    fleet.account('closed', { suspended: true });
-    fleet.account('ann', { total: MIB });
-    // The first request waits to hear whose the UID is, and leaves no credit.
-    edge.get('ann', KIB);
-    const state = open();
-    expect(fleet.standing('ann').usage.total.used).toBe(3 * KIB);
-    fleet.account('ann', change);
-    expect(state.cut).toMatchObject({ reason: 'account' });
-  });
+  test.each([{ suspended: true }, { removed: true }, { pool: 'closed' }])(
+    'is cut by %j of its account',
+    (change) => {
+      const { fleet, edge, open } = setUp();
+      fleet.account('closed', { suspended: true });
+      fleet.account('ann', { total: MIB });
+      // The first request waits to hear whose the UID is, and leaves no credit.
+      edge.get('ann', KIB);
+      const state = open();
+      expect(fleet.standing('ann').usage.total.used).toBe(3 * KIB);
+      fleet.account('ann', change);
+      expect(state.cut).toMatchObject({ reason: 'account' });
+    },
+  );
 
   test('moves nothing unshaped once another has spent an exhausted= limit', () => {
     const { edge, open } = setUp('* * CHECK 0 1h 1m - - exhausted=1', { zones: [{ number: 1 }] });

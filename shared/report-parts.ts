@@ -1,8 +1,8 @@
-import { ACCOUNT } from '../accounts/counters.js';
-import { sum } from '../collections.js';
-import type { PartitionSet } from '../partitions.js';
-import { TOTAL } from '../uid.js';
-import type { Report, UsageColumns } from './fields.js';
+import { ACCOUNT } from './accounts/counters.js';
+import { sum } from './collections.js';
+import type { PartitionSet } from './partitions.js';
+import { TOTAL } from './uid.js';
+import type { Report, UsageColumns } from './wire/fields.js';
 
 /** This is what the columns add to their unit's total, or null if they add nothing to it. */
 export function totalOf({
