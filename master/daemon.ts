@@ -17,13 +17,18 @@ import {
   type ToFollower,
 } from '../shared/wire/peer.js';
 import { newRunId } from '../shared/wire/run-id.js';
+import { answerOtherMasters } from './admin/http/other-masters.js';
+import type { AdminContext } from './admin/http/route.js';
 import { serveAdmin } from './admin/server.js';
 import { startAlerts } from './alerts/start.js';
 import type { ClusterSettings } from './cluster/cluster.js';
 import type { Etcd } from './cluster/etcd.js';
 import { exposeAccounts } from './monitoring/accounts.js';
+import { watchMasters } from './monitoring/masters.js';
 import { serverMetrics } from './monitoring/metrics.js';
 import { TrafficMeter } from './monitoring/traffic.js';
+import type { MasterInfo } from './partitions/partition-owner.js';
+import { shortDigest } from './policy/policy.js';
 import { Reloader } from './policy/reloader.js';
 import { servePortal } from './portal/server.js';
 import { PostgresStore } from './postgres/store.js';
@@ -74,9 +79,9 @@ export async function startMaster(
 ): Promise<Daemon> {
   keepHeapTight();
   const stopping = new AbortController();
-  let running: Promise<Daemon | undefined>;
-  async function startAgain(old: Daemon | undefined): Promise<Daemon | undefined> {
-    await old?.stop();
+  let running: Promise<Teardown | undefined>;
+  async function startAgain(old: Teardown | undefined): Promise<Teardown | undefined> {
+    await old?.run();
     for (let cause; !stopping.signal.aborted;) {
       try {
         return await start();
@@ -88,16 +93,20 @@ export async function startMaster(
     }
     return undefined;
   }
-  const start = (): Promise<Daemon> =>
-    startServer(config, log, reopenLogs, () => (running = running.then(startAgain)));
-  await (running = start());
-  return {
-    reload: async () => (await running)?.reload(),
-    async stop() {
+  // The reloader outlives a server, so a new one has the rules that were in force, whatever is on disk.
+  const reloader = new Reloader(config, log);
+  const start = (): Promise<Teardown> =>
+    startServer({ config, log, reopenLogs, reloader }, () => (running = running.then(startAgain)));
+  return Teardown.guard(async (teardown) => {
+    await teardown.add(reloader).loadFirst();
+    await (running = start());
+    teardown.defer(async () => {
       stopping.abort();
-      await (await running)?.stop();
-    },
-  };
+      await (await running)?.run();
+    });
+    // A failed reload has logged itself.
+    return { reload: () => reloader.reload().catch(() => {}), stop: () => teardown.run() };
+  });
 }
 
 /** A database that is away never answers, and the other masters then take over by themselves. */
@@ -111,16 +120,30 @@ function stopServer(server: Server): Promise<void> {
   });
 }
 
+/** Any master may send webhooks or prune history, so all must do those alike. */
+function comparedSettings({ webhook, historyDays }: MasterConfig): MasterInfo['settings'] {
+  const events = webhook && [
+    new URL(webhook.url).origin,
+    webhook.thresholds,
+    webhook.expiryNoticesMs,
+  ];
+  return {
+    webhook: events && shortDigest(JSON.stringify(events)),
+    history_days: String(historyDays),
+  };
+}
+
 function startServer(
-  config: MasterConfig,
-  log: Logger,
-  reopenLogs: () => void,
+  {
+    config,
+    log,
+    reopenLogs,
+    reloader,
+  }: Pick<AdminContext, 'config' | 'log' | 'reopenLogs' | 'reloader'>,
   fenced: () => void,
-): Promise<Daemon> {
+): Promise<Teardown> {
   return Teardown.guard(async (teardown) => {
     const credentials = loadCredentials(config);
-    const reloader = teardown.add(new Reloader(config, log));
-    const policy = await reloader.loadFirst();
     const settings = { timezone: config.timezone, count: config.count, wallMs: Date.now() };
     const writerScript = new URL('./writer-thread.js', import.meta.url);
     const run = newRunId();
@@ -131,7 +154,11 @@ function startServer(
     );
     const partitions =
       store instanceof PostgresStore
-        ? { address: store.address, beat: store.beat.bind(store) }
+        ? {
+            address: store.address,
+            beat: store.beat.bind(store),
+            compared: comparedSettings(config),
+          }
         : undefined;
     const { election } = config;
     const leaseStore =
@@ -139,7 +166,15 @@ function startServer(
         ? teardown.add(await openEtcd(election.urls, credentials))
         : undefined;
     const cluster = { ...clusterSettings(config, credentials, log), leaseStore };
-    const server = new Server({ run, store, policy, cluster, partitions, clock: systemClock, log });
+    const server = new Server({
+      run,
+      store,
+      policy: reloader.policy,
+      cluster,
+      partitions,
+      clock: systemClock,
+      log,
+    });
     teardown.defer(() => stopServer(server));
     server.partitions?.on('fenced', fenced);
     reloader.deliverTo((fresh) => server.setPolicy(fresh));
@@ -154,6 +189,8 @@ function startServer(
       keepPruning(systemClock, (ms, done) => journal.prune(config.historyDays, ms, done)),
     );
     startAlerts(context, teardown);
+    answerOtherMasters(context);
+    if (partitions) teardown.defer(watchMasters(server, systemClock, log));
 
     teardown.add(
       await serveLinks<FromAgent, ToAgent, ToFollower, FromFollower>({
@@ -174,7 +211,6 @@ function startServer(
     if (config.portal) teardown.add(await servePortal(config.portal, context));
     const { listen, admin } = config;
     log.info({ links: formatEndpoint(listen), admin: formatEndpoint(admin) }, 'listening');
-    // A failed reload has logged itself.
-    return { reload: () => reloader.reload().catch(() => {}), stop: () => teardown.run() };
+    return teardown;
   });
 }

@@ -97,6 +97,11 @@ export class Server {
     this.stopTicking = every(clock, TICK_MS, () => this.tick());
   }
 
+  /** It is true while the server could take agents, for which one of many masters needs its lease. */
+  get ready(): boolean {
+    return (this.partitions ?? this.cluster).ready;
+  }
+
   /** The time zone and `count` must be those that the server started with. */
   setPolicy(policy: Policy): void {
     this.policy = policy;
@@ -177,15 +182,13 @@ export class Server {
   private tick(): void {
     this.partitions?.tick();
     this.cluster.tick();
-    try {
-      this.agents.tick();
-    } catch (error) {
-      // A shared database may be away for a while, and the next tick reads again.
-      if (!this.partitions || !(error instanceof Failure)) throw error;
+    for (const part of [this.agents, this.holders, this.roster, this.adjuster, this.ledger]) {
+      try {
+        part.tick();
+      } catch (error) {
+        // A shared database may be away for a while, and the next tick reads again.
+        if (!this.partitions || !(error instanceof Failure)) throw error;
+      }
     }
-    this.holders.tick();
-    this.roster.tick();
-    this.adjuster.tick();
-    this.ledger.tick();
   }
 }

@@ -72,6 +72,13 @@ export class PartitionSet {
   }
 }
 
+/** This writes ascending numbers of partitions for people, as in "0-21, 43". */
+export function formatPartitions(numbers: readonly number[]): string {
+  const starts = numbers.filter((one) => !numbers.includes(one - 1));
+  const ends = numbers.filter((one) => !numbers.includes(one + 1));
+  return starts.map((start, i) => (start === ends[i] ? start : `${start}-${ends[i]}`)).join(', ');
+}
+
 export function partitionsOfShard<Shard>(shards: readonly Shard[], shard: Shard): PartitionSet {
   if (shards.length === 1) return PartitionSet.ALL;
   return PartitionSet.of(

@@ -63,7 +63,14 @@ export function restoreCommand(): Command {
     .option('-c, --config <file>', "the server's config", DEFAULT_MASTER_CONFIG)
     .addHelpText('after', '\nExample:\n  weir restore -c master.conf weir-backup.db')
     .action(async (file: string, { config }: { config: string }) => {
-      const path = ledgerPath(loadMasterConfig(config).config.dbPrefix);
+      const { stores, dbPrefix } = loadMasterConfig(config).config;
+      if (stores) {
+        throw new Failure(
+          `this ledger is in ${stores[0]!.label}; restore it with PostgreSQL's own tools, ` +
+            'or bring a SQLite backup there with "weir copy-ledger"',
+        );
+      }
+      const path = ledgerPath(dbPrefix);
       const aside = await restoreBackup(file, path);
       const replaced = aside ? ` The database it replaces is now ${aside}.` : '';
       await print(`Restored ${path}.${replaced}\n`);

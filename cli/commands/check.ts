@@ -9,6 +9,7 @@ import { parseRules } from '../../rules/parse.js';
 import { loadAgentConfig } from '../../shared/config/agent.js';
 import { loadMasterConfig } from '../../shared/config/master.js';
 import { lintBothSetUps } from '../../shared/config/own-listeners.js';
+import { filesOfStore } from '../../shared/config/postgres.js';
 import type { DaemonConfig, XrayConfig } from '../../shared/config/types.js';
 import { Failure } from '../../shared/failure.js';
 import { loadSecret } from '../../shared/link/credentials.js';
@@ -70,6 +71,12 @@ function check(options: CheckOptions): void {
   }
 
   const master = checkFile(options.config, loadMasterConfig)?.config;
+  for (const storeFile of new Set(master?.stores?.flatMap(filesOfStore))) {
+    checkFile(storeFile, (file) => ({ text: readTextFile(file), warnings: [] }));
+  }
+  for (const { label } of master?.stores ?? []) {
+    console.log(`${label}: not tried; the master connects when it starts`);
+  }
   const agent = checkFile(options.local, (file) => {
     const { config, warnings } = loadAgentConfig(file);
     return { config, warnings: [...warnings, ...lintBothSetUps(config)] };

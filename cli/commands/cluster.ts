@@ -1,5 +1,6 @@
 import { Command } from 'commander';
-import type { RetireResult } from '../../master/admin/answers.js';
+import type { ReloadResult, RetireResult } from '../../master/admin/answers.js';
+import { Failure } from '../../shared/failure.js';
 import { counted } from '../../shared/text/words.js';
 import { AdminClient, withAdminOptions } from '../admin-client.js';
 import { print, printLines } from '../output.js';
@@ -10,8 +11,20 @@ export function reloadCommand(): Command {
     .addHelpText('after', '\nExample:\n  weir reload -c master.conf')
     .action(async (_options: unknown, command: Command) => {
       const client = AdminClient.from(command);
-      const { rules, digest } = await client.post<{ rules: number; digest: string }>('reload');
-      await print(`Reloaded ${counted(rules, 'rule')}, digest ${digest}.\n`);
+      const { rules, digest, others = [] } = await client.post<ReloadResult>('reload');
+      const lines = others.flatMap(({ address, digest: theirs }) => {
+        if (theirs === null) return [];
+        const outcome = theirs === digest ? 'the same rules' : `OTHER RULES, digest ${theirs}`;
+        return `The master at ${address} has reloaded ${outcome}.`;
+      });
+      await printLines([`Reloaded ${counted(rules, 'rule')}, digest ${digest}.`, ...lines]);
+      const problems = others.flatMap(({ address, digest: theirs, error }) => {
+        if (error !== null) return `the master at ${address} has not reloaded: ${error}`;
+        return theirs === digest
+          ? []
+          : `copy the rules to the master at ${address}, and reload again`;
+      });
+      if (problems.length > 0) throw new Failure(problems.join('\n'));
     });
 }
 

@@ -1,16 +1,18 @@
 import { Command } from 'commander';
 import type { Status } from '../../master/admin/cluster/status.js';
+import type { MasterStatus } from '../../master/monitoring/masters.js';
 import type { ReplicaStatus } from '../../master/monitoring/replicas.js';
 import type { AgentStatus } from '../../master/monitoring/agents.js';
 import { formatBytes } from '../../shared/bytes.js';
 import { formatEndpoint } from '../../shared/net/address.js';
+import { formatPartitions } from '../../shared/partitions.js';
 import { counted } from '../../shared/text/words.js';
 import { AdminClient, withAdminOptions } from '../admin-client.js';
 import { print, tableWriter } from '../output.js';
 
 export function statusCommand(): Command {
   return withAdminOptions(new Command('status'))
-    .description("show a server's role, rules, agents and replicas")
+    .description("show a server's role, rules, agents, and replicas or other masters")
     .option('--json', 'as JSON')
     .addHelpText('after', '\nExample:\n  weir status -c master.conf')
     .action(async ({ json }: { json?: boolean }, command: Command) => {
@@ -30,6 +32,24 @@ function describeReplica(replica: ReplicaStatus): string {
   return `${index} at ${formatEndpoint(replica)}: ${facts.join(', ')}`;
 }
 
+function describeMaster(master: MasterStatus): string[] {
+  const { address, self, state, partitions, links, differs, warnings } = master;
+  const facts = [
+    ...(self ? ['this one'] : []),
+    ...(state === 'silent' ? ['SILENT'] : []),
+    counted(partitions.length, 'partition') +
+      (partitions.length > 0 ? ` (${formatPartitions(partitions)})` : ''),
+    counted(links, 'link'),
+    ...(differs.length > 0 ? [`DIFFERS in ${differs.join(', ')}`] : []),
+  ];
+  return [`${address}: ${facts.join(', ')}`, ...warnings.map((one) => `  WARNING: ${one}`)];
+}
+
+function describeRole({ role, ready, index, masters }: Status): string {
+  if (!masters) return `${role}${ready ? '' : ', catching up'} (index ${index})`;
+  return `master on PostgreSQL${ready ? '' : ', WITHOUT A LEASE: it grants nothing'}`;
+}
+
 /** A server of 0.2.0 gives neither count. */
 function describeWorkers({ workers = 1, workers_away: away = 0 }: AgentStatus): string {
   if (away > 0) return `${counted(workers, 'worker')} and ${away} AWAY, `;
@@ -39,7 +59,8 @@ function describeWorkers({ workers = 1, workers_away: away = 0 }: AgentStatus): 
 function describeAgent(agent: AgentStatus, { role }: Status): string {
   const { name, linked, grants, last_contact: since, complete_through: through } = agent;
   const ignored = agent.ignores ? `, IGNORES ${agent.ignores.join(', ')}: upgrade it` : '';
-  const held = counted(grants, 'grant') + ignored;
+  const unlinked = agent.unlinked_from ? `, NOT LINKED to ${agent.unlinked_from.join(', ')}` : '';
+  const held = counted(grants, 'grant') + ignored + unlinked;
   if (linked)
     return `${name}: linked, ${describeWorkers(agent)}${held}${through === null ? '; has not said how far it has reported' : ''}`;
   if (role !== 'master') return `${name}: not linked here, ${held}`;
@@ -75,12 +96,13 @@ function rowsOf(status: Status): string[][] {
   );
   const through = status.complete_through;
   return [
-    ['role', `${status.role}${status.ready ? '' : ', catching up'} (index ${status.index})`],
+    ['role', describeRole(status)],
     ['rules', `${counted(rules.count, 'rule')} from ${rules.file}`],
     ['digest', `${rules.digest}, loaded ${rules.loaded_at}`],
     ['time zone', status.timezone],
     ...section('reload failed', status.last_reload_error?.split('\n') ?? []),
     ...section('cannot write', status.storage_error?.split('\n') ?? []),
+    ...section('masters', status.masters?.flatMap(describeMaster) ?? []),
     ...section('agents', agentLines.length > 0 ? agentLines : ['none']),
     ...section(
       'stopped',

@@ -78,6 +78,12 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: 'Server {{ $labels.index }} would enforce other rules or settings after a failover.'
+      - alert: WeirMastersDiffer
+        expr: weir_masters_differing > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: 'Another master on PostgreSQL has other rules or settings than {{ $labels.instance }}.'
       - alert: WeirEtcdFailing
         expr: weir_etcd_failing == 1
         for: 1m

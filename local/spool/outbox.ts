@@ -46,6 +46,10 @@ export class Outbox {
     return Math.min(this.stored.count, this.stored.lastPosition - this.acknowledgedThrough);
   }
 
+  get lastPosition(): number {
+    return this.stored.lastPosition;
+  }
+
   get bytes(): number {
     return this.stored.bytes;
   }

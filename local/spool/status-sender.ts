@@ -1,6 +1,7 @@
 import type { Clock } from '../../shared/clock.js';
 import { MAX_WARNING_LENGTH, MAX_WARNINGS, type Progress } from '../../shared/wire/agent.js';
 import type { MasterLink } from '../link/master-links.js';
+import type { Outbox } from './outbox.js';
 import type { Reporter } from './reporter.js';
 
 const SEND_EVERY_MS = 1000;
@@ -22,6 +23,10 @@ export class StatusSender {
   zones: number[] = [];
   private readonly links = new Map<MasterLink, LinkStatus>();
   private followsLog = false;
+  /** All masters have acknowledged every byte from before this time. */
+  private storedMs: number | null = null;
+  /** This time is the next, once the reports up to its position are acknowledged. */
+  private awaited: { throughMs: number; position: number } | undefined;
   /** A log was last seen to be behind at `seenAtMs`, and its last line is dated `lineMs`. */
   private behind: { seenAtMs: number; lineMs: number | undefined };
 
@@ -36,6 +41,8 @@ export class StatusSender {
       const throughMs = isBehind ? this.behind.lineMs : reporter.time.nowMs();
       if (!status || throughMs === undefined) return;
       status.progress = { throughMs: Math.floor(throughMs), state: reporter.state };
+      if (link.welcome.assignment)
+        status.progress.storedMs = this.noteStored(reporter.outbox, status.progress.throughMs);
       // If an older copy of the state comes back, only this tells it which lines have been counted.
       if (status.hasNewLines) this.sendStatus(link, status);
       status.hasNewLines = false;
@@ -72,6 +79,16 @@ export class StatusSender {
       if (this.clock.monotonicMs() - status.sentAtMs >= SEND_EVERY_MS)
         this.sendStatus(link, status);
     }
+  }
+
+  private noteStored({ lastPosition, unacknowledged }: Outbox, throughMs: number): number | null {
+    if (unacknowledged === 0) this.awaited = undefined;
+    this.awaited ??= { throughMs, position: lastPosition };
+    if (this.awaited.position <= lastPosition - unacknowledged) {
+      this.storedMs = this.awaited.throughMs;
+      this.awaited = { throughMs, position: lastPosition };
+    }
+    return this.storedMs;
   }
 
   private sendStatus(link: MasterLink, status: LinkStatus): void {

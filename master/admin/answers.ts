@@ -22,6 +22,6 @@ export type { RetireResult } from './cluster/retire.js';
 export type { RulesPage } from './cluster/rules.js';
 export type { ShadowHit, ShadowPage } from './counters/shadow.js';
 export type { CounterDetail, LimitDetail, RuleLine } from './counters/detail.js';
-export type { Status } from './cluster/status.js';
+export type { ReloadResult, Status } from './cluster/status.js';
 export type { CounterUsage, WindowUsage } from './counters/usage.js';
 export type { Verdict } from './verdicts/verdict.js';

@@ -7,7 +7,7 @@ import type { Channel, Receiver } from '../../shared/link/channel.js';
 import { FIRST_PARTITION, PartitionSet } from '../../shared/partitions.js';
 import type { Answer, Ask, FromAgent, Progress, ToAgent } from '../../shared/wire/agent.js';
 import { Grants, type AgentLinks } from '../grants/grants.js';
-import { MAX_HOLDINGS_AN_AGENT, type Holders } from '../grants/holders.js';
+import { MAX_AGENTS, MAX_HOLDINGS_AN_AGENT, type Holders } from '../grants/holders.js';
 import type { Holder } from '../grants/holdings.js';
 import type { Policy } from '../policy/policy.js';
 import { AccountSender } from './account-sender.js';
@@ -44,6 +44,7 @@ export class Agents extends EventEmitter<{ change: [] }> implements AgentLinks {
   private readonly expected = new Map<string, number>();
   /** Where many masters share a ledger, only these partitions wait for the expected agents. */
   private awaited = PartitionSet.NONE;
+  private readonly refused = new Set<string>();
   private timeSentAtMs = 0;
   private asksLeft = ASKS_A_TURN;
   private readonly reports: ReportReceiver;
@@ -236,6 +237,8 @@ export class Agents extends EventEmitter<{ change: [] }> implements AgentLinks {
     const placement = this.parts.leadership().place(hello, waitedMs);
     if (placement === 'wait') return;
     if (placement !== 'accept') {
+      if (placement.type === 'refuse' && placement.isLasting)
+        this.logRefusal(name, placement.reason);
       if (placement.type === 'refuse') return this.close(session, placement.reason);
       channel.send(placement);
       return this.close(session, 'another server is the master');
@@ -271,6 +274,13 @@ export class Agents extends EventEmitter<{ change: [] }> implements AgentLinks {
       assignment: this.parts.leadership().assignment,
     });
     this.policySender.deliver(session, this.parts.policy());
+  }
+
+  /** A refused agent calls again every second, so each is logged once. */
+  private logRefusal(name: string, reason: string): void {
+    if (this.refused.has(name) || this.refused.size >= MAX_AGENTS) return;
+    this.refused.add(name);
+    this.parts.log.warn({ agent: name }, `refused an agent: ${reason}`);
   }
 
   private declared(session: Session, holder: Holder): void {

@@ -9,7 +9,8 @@ export type Placement =
   | 'wait'
   | Redirect
   | Extract<ToAgent, { type: 'masters' }>
-  | { type: 'refuse'; reason: string };
+  /** A lasting refusal needs the operator, and so is logged. */
+  | { type: 'refuse'; reason: string; isLasting?: boolean };
 
 /** This is all that the code for agents needs to know of the other servers. */
 export interface Leadership {

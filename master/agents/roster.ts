@@ -50,9 +50,9 @@ export class Roster {
   /** Every byte that moved before this time is in the ledger. It is null if some agent has not said. */
   completeThroughMs(): number | null {
     let throughMs = this.clock.wallMs();
-    for (const { completeThroughMs } of this.list()) {
-      if (completeThroughMs === null) return null;
-      throughMs = Math.min(throughMs, completeThroughMs);
+    for (const storedMs of this.list().map(storedThroughOf)) {
+      if (storedMs === null) return null;
+      throughMs = Math.min(throughMs, storedMs);
     }
     return throughMs;
   }
@@ -88,15 +88,21 @@ export class Roster {
   }
 
   /** The reports that `throughMs` speaks of must be safely stored. */
-  progressed(name: string, { throughMs, state }: Partial<Progress>): void {
-    const { state: before, mayOwe } = this.records.get(name) ?? {};
+  progressed(name: string, { throughMs, state, storedMs }: Partial<Progress>): void {
+    const record = this.records.get(name);
+    const { state: before, mayOwe } = record ?? {};
     if (mayOwe && before && state && before.id !== state.id) {
       this.log.warn(
         { agent: name },
         'this agent has a new state_dir; any bytes that the old one had not reported are missing',
       );
     }
-    const progress = throughMs !== undefined && { completeThroughMs: throughMs, state };
+    const storedThroughMs = storedMs === null && record ? storedThroughOf(record) : storedMs;
+    const progress = throughMs !== undefined && {
+      completeThroughMs: throughMs,
+      storedThroughMs,
+      state,
+    };
     this.update(name, { lastContactMs: this.clock.wallMs(), ...progress });
   }
 
@@ -165,6 +171,14 @@ export class Roster {
       );
     }
   }
+}
+
+/** The ledger has, in all partitions, every byte that moved at this agent before this time. */
+export function storedThroughOf({
+  storedThroughMs,
+  completeThroughMs,
+}: AgentRecord): number | null {
+  return storedThroughMs === undefined ? completeThroughMs : storedThroughMs;
 }
 
 /** Two servers may reach one version apart, and all must then choose the same record. */

@@ -3,7 +3,6 @@ import type { Logger } from 'pino';
 import { ACCOUNT, accountIdOf, counterId, isAccountUnit } from '../../shared/accounts/counters.js';
 import { getOrAdd } from '../../shared/collections.js';
 import type { WebhookConfig } from '../../shared/config/types.js';
-import type { PartitionSet } from '../../shared/partitions.js';
 import type { Report } from '../../shared/wire/fields.js';
 import { ownStanding } from '../ledger/account-standing.js';
 import type { AccountChanges } from '../ledger/accounts.js';
@@ -19,7 +18,7 @@ import {
   type Reading,
 } from './account-levels.js';
 import { storedLevelOf, type AccountLevel } from './account-tables.js';
-import { runRounds } from './rounds.js';
+import { logFault, runRounds } from './rounds.js';
 import type { AlertStore } from './tables.js';
 
 /** A round compares accounts for this long, in turns that each hold up a grant for this long. */
@@ -48,7 +47,6 @@ export class AccountWatcher {
   private readonly readings = new Map<string, Reading[]>();
   private readonly thresholds: readonly number[];
   private sweepWanted = true;
-  private sweptPartitions: PartitionSet | undefined;
   private sweepFrom: number | undefined;
   private expiriesThroughMs = Date.now();
   private readonly closing = new AbortController();
@@ -69,8 +67,9 @@ export class AccountWatcher {
       ({ unit, uid }) => isAccountUnit(unit) && this.noteAdjusted(accountIdOf(uid)),
     );
     ledger.on('replaced', () => this.sweepAgain());
+    ledger.on('gained', () => this.sweepAgain());
     const failed = (error: unknown): void => {
-      log.error({ err: error }, 'cannot compare accounts with their limits');
+      logFault(log, 'cannot compare accounts with their limits', error);
       this.sweepAgain();
     };
     void runRounds(this.closing.signal, () => this.round(), failed);
@@ -85,7 +84,13 @@ export class AccountWatcher {
     this.margins.clear();
   }
 
+  /** Among many masters, only an account's own master knows its latest sums. */
+  private owns(id: string): boolean {
+    return this.ledger.owned.hasCounter(ACCOUNT, counterId(id, ''));
+  }
+
   private makeDue(id: string): void {
+    if (!this.owns(id)) return;
     this.margins.delete(id);
     if (this.due.size < MAX_DUE_ACCOUNTS) this.due.add(id);
     else if (!this.due.has(id)) this.sweepWanted = true;
@@ -116,11 +121,9 @@ export class AccountWatcher {
 
   private async round(): Promise<void> {
     if (!this.ledger.accounts.inUse) return;
-    if (this.sweptPartitions !== this.ledger.owned) this.sweepAgain();
-    this.sweptPartitions = this.ledger.owned;
     await this.noteExpiries();
     if (this.swept.size < SWEPT_A_ROUND) await this.sweep();
-    const levels = await this.compareSome();
+    const levels = (await this.compareSome()).filter(({ id }) => this.owns(id));
     if (levels.length === 0) return;
     // The next round reads what this one stores. No event may tell of what a crash could take back.
     const dropped = await new Promise<number>((done) =>
@@ -159,7 +162,7 @@ export class AccountWatcher {
         ? [nowMs - EXPIRED_NOTICE_MS, nowMs + (this.webhook.expiryNoticesMs[0] ?? 0)]
         : [0, 0],
     });
-    for (const id of ids) this.swept.add(id);
+    for (const id of ids) if (this.owns(id)) this.swept.add(id);
     this.sweepFrom = next;
   }
 
@@ -214,7 +217,7 @@ export class AccountWatcher {
 
   /** Of many masters, only the account's own has its latest usage, so the others leave it alone. */
   private read(id: string): Reading | undefined {
-    if (!this.ledger.owned.hasCounter(ACCOUNT, counterId(id, ''))) return undefined;
+    if (!this.owns(id)) return undefined;
     const [account, atMs] = [this.ledger.accounts.byId(id), Date.now()];
     return account && { account, standing: ownStanding(this.ledger, account, atMs), atMs };
   }

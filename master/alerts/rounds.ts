@@ -1,4 +1,6 @@
 import { setTimeout as pause } from 'node:timers/promises';
+import type { Logger } from 'pino';
+import { Failure } from '../../shared/failure.js';
 
 const ROUND_MS = 100;
 const AFTER_FAULT_MS = 10_000;
@@ -19,4 +21,10 @@ export async function runRounds(
       await pause(AFTER_FAULT_MS, undefined, { signal }).catch(() => {});
     }
   }
+}
+
+/** A Failure, such as a database that is away, needs no stack. */
+export function logFault(log: Logger, what: string, error: unknown): void {
+  if (error instanceof Failure) log.error(`${what}: ${error.message}`);
+  else log.error({ err: error }, what);
 }

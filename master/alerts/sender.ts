@@ -1,6 +1,6 @@
 import { setTimeout as pause } from 'node:timers/promises';
 import type { Logger } from 'pino';
-import { messageOf } from '../../shared/failure.js';
+import { Failure, messageOf } from '../../shared/failure.js';
 import type { Server } from '../server.js';
 import { deliver, type Receiver } from './delivery.js';
 import { nextEvent, type OutboxRow } from './outbox.js';
@@ -59,7 +59,7 @@ export class WebhookSender {
   private async step(): Promise<number> {
     const { cluster } = this.server;
     if (this.server.partitions?.isFirst === false) return POLL_MS;
-    const event = nextEvent(this.store.db, this.position);
+    const event = this.nextEvent();
     if (!event) return POLL_MS;
     if (cluster.role !== 'master') {
       if (cluster.master) this.leaveToMaster();
@@ -76,6 +76,16 @@ export class WebhookSender {
     if (this.failures > 0) this.log.info('the webhook takes events again');
     this.failures = 0;
     return 0;
+  }
+
+  /** A shared database that is away is no fault of the receiver's, and its store has logged it. */
+  private nextEvent(): OutboxRow | undefined {
+    try {
+      return nextEvent(this.store.db, this.position);
+    } catch (error) {
+      if (this.server.partitions && error instanceof Failure) return undefined;
+      throw error;
+    }
   }
 
   private remove(event: OutboxRow, refused: boolean): void {

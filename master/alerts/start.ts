@@ -3,6 +3,7 @@ import type { Registry } from 'prom-client';
 import { systemClock } from '../../shared/clock.js';
 import type { MasterConfig } from '../../shared/config/types.js';
 import type { Teardown } from '../../shared/daemon/teardown.js';
+import { Failure } from '../../shared/failure.js';
 import { expose } from '../../shared/metrics.js';
 import type { QueryRunner } from '../queries/query-runner.js';
 import type { Server } from '../server.js';
@@ -58,6 +59,16 @@ export function startAlerts(context: AlertContext, teardown: Teardown): void {
   if (cluster.peers.length > 0) {
     cluster.replication.events = teardown.add(new EventSharing(cluster, store));
   }
+  let waiting = 0;
+  const countWaiting = (): number => {
+    try {
+      if (!server.partitions || server.ready) waiting = countEvents(store.db);
+    } catch (error) {
+      // The other metrics are needed most while the database is away, so the last count stays.
+      if (!(error instanceof Failure)) throw error;
+    }
+    return waiting;
+  };
   expose(metrics, [
     {
       name: 'weir_webhook_attempts_total',
@@ -68,7 +79,7 @@ export function startAlerts(context: AlertContext, teardown: Teardown): void {
     {
       name: 'weir_webhook_events_waiting',
       help: 'Events in the outbox. A replica has them too, in case it takes over.',
-      read: () => countEvents(store.db),
+      read: countWaiting,
     },
     {
       name: 'weir_webhook_events_dropped_total',

@@ -11,7 +11,7 @@ import { traitsOf } from '../policy/rule-traits.js';
 import { FIRST_COUNTER } from '../queries/counters.js';
 import type { QueryRunner } from '../queries/query-runner.js';
 import { levelsOf } from './levels.js';
-import { runRounds } from './rounds.js';
+import { logFault, runRounds } from './rounds.js';
 import { notifiedPercent, type AlertStore, type Level } from './tables.js';
 
 /** When this many counters wait to be compared, further ones are left to a sweep. */
@@ -27,7 +27,7 @@ type Charged = Map<number, Map<string, Set<string>>>;
  * The watcher compares counters with their limits, for webhooks and shadow rules, on servers of
  * either role. A report only notes which counters it charged, and the comparing is done later in
  * short turns. A sweep of all counters covers what no report announces: a crash, new rules, a peer's
- * snapshot.
+ * snapshot, a partition that has moved here.
  */
 export class LimitWatcher {
   private charged: Charged = new Map();
@@ -56,8 +56,9 @@ export class LimitWatcher {
         this.levels.push(...this.levelsOf(one));
     });
     ledger.on('replaced', () => this.sweepAgain());
+    ledger.on('gained', () => this.sweepAgain());
     const failed = (error: unknown): void => {
-      log.error({ err: error }, 'cannot compare usage with limits');
+      logFault(log, 'cannot compare usage with limits', error);
       this.sweepAgain();
     };
     void runRounds(this.closing.signal, () => this.round(), failed);
@@ -131,6 +132,8 @@ export class LimitWatcher {
   }
 
   private levelsOf(name: CounterKey, quarter?: number): Level[] {
+    // Only a counter's own master knows its latest sums.
+    if (!this.ledger.owned.hasCounter(name.unit, name.uid)) return [];
     const atMs = Date.now();
     const when = { quarter: quarter ?? quarterAt(atMs), atMs, thresholds: this.thresholds };
     return levelsOf(this.ledger, name, when);
@@ -142,9 +145,9 @@ export class LimitWatcher {
   }
 
   private async record(): Promise<void> {
-    const { levels } = this;
-    if (levels.length === 0) return;
+    const levels = this.levels.filter(({ unit, uid }) => this.ledger.owned.hasCounter(unit, uid));
     this.levels = [];
+    if (levels.length === 0) return;
     const dropped = await new Promise<number>((done) =>
       // No event may tell of usage that a crash could still take back.
       this.ledger.journal.whenDurable(() => this.store.write('recordLevels', levels, done)),

@@ -41,6 +41,8 @@ interface LedgerEvents {
   erased: [];
   /** Any counter may have changed. */
   replaced: [];
+  /** This master has taken partitions from another. */
+  gained: [];
 }
 
 /** The ledger reads counters from the journal and the tables, and caches those that are in use. */
@@ -136,6 +138,7 @@ export class Ledger extends EventEmitter<LedgerEvents> {
     for (const counter of this.counters.values()) {
       if (!kept.hasCounter(counter.unit, counter.uid)) counter.forgetSums();
     }
+    if (owned.without(kept).size > 0) this.emit('gained');
   }
 
   /** This reads what other masters have written for the partitions that this one is about to take. */

@@ -1,9 +1,7 @@
 import { DAY_MS, isoTime } from '../../shared/calendar.js';
 import { getOrAdd, sum } from '../../shared/collections.js';
-import type { AgentTraffic } from '../agents/agent-traffic.js';
-import { ignoredSettings } from '../agents/ignored-settings.js';
-import type { Roster } from '../agents/roster.js';
 import type { Server } from '../server.js';
+import { latestOf, sumTraffic, type WorkerState } from './workers.js';
 
 const STOPPED_SHOWN_MS = 40 * DAY_MS;
 
@@ -39,84 +37,92 @@ export interface AgentStatus {
   readonly warnings: readonly string[];
   /** The agent's release is too old to apply these settings. */
   readonly ignores?: readonly string[];
+  /** Among many masters, the agent is linked to some, but not to those at these addresses. */
+  readonly unlinked_from?: readonly string[];
 }
 
 export function timeOrNull(atMs: number | null | undefined): string | null {
   return typeof atMs === 'number' ? isoTime(atMs) : null;
 }
 
-function reportedTraffic(workers: readonly AgentTraffic[]): ReportedTraffic | null {
-  if (workers.length === 0) return null;
-  const total = (read: (one: AgentTraffic) => number): number => sum(workers.map(read));
+function reportedTraffic(workers: readonly WorkerState[]): ReportedTraffic | null {
+  const traffic = sumTraffic(workers);
+  if (!traffic) return null;
   return {
-    since: isoTime(Math.min(...workers.map(({ sinceMs }) => sinceMs))),
-    down: total(({ bytes }) => bytes.down),
-    up: total(({ bytes }) => bytes.up),
-    down_per_second: total((one) => one.perSecond('down')),
-    up_per_second: total((one) => one.perSecond('up')),
+    since: isoTime(traffic.sinceMs),
+    down: traffic.down,
+    up: traffic.up,
+    down_per_second: traffic.downPerSecond,
+    up_per_second: traffic.upPerSecond,
   };
 }
 
-function byAgent(roster: Roster, workers: Iterable<string>): Map<string, string[]> {
-  const groups = new Map<string, string[]>();
-  for (const name of new Set(workers)) getOrAdd(groups, roster.agentOf(name), () => []).push(name);
-  return groups;
+function byAgent(workers: readonly WorkerState[]): [string, WorkerState[]][] {
+  const groups = new Map<string, WorkerState[]>();
+  for (const worker of workers) getOrAdd(groups, worker.agent, () => []).push(worker);
+  return [...groups];
 }
 
-/** This gives, for each agent, its workers that are linked, hold grants or may have reports to send. */
-export function listedWorkers({ roster, holders }: Server): Map<string, string[]> {
-  return byAgent(roster, [...roster.list().map(({ name }) => name), ...holders.byName.keys()]);
+/** Such a worker is linked, holds grants or may have reports to send. */
+export function isListed({ linked, mayOwe, isHolder }: WorkerState): boolean {
+  return linked || mayOwe || isHolder;
 }
 
-/** The list has every agent that is linked, holds grants or may still have reports to send. */
-export function agentStatuses(server: Server): AgentStatus[] {
-  const { roster, holders, agents, policy, ledger } = server;
-  const listed = new Map(roster.list().map((record) => [record.name, record]));
-  // The traffic of a worker that has stopped still belongs to its agent.
-  const everLinked = byAgent(roster, roster.traffic.keys());
-  return Array.from(listedWorkers(server), ([name, workers]): AgentStatus => {
-    const sessions = workers.flatMap((worker) => agents.sessions.get(worker) ?? []);
-    const records = workers.flatMap((worker) => listed.get(worker) ?? []);
-    const [latest] = records.sort((a, b) => b.lastContactMs - a.lastContactMs);
-    const throughMs = Math.min(...records.map((one) => one.completeThroughMs ?? -Infinity));
-    return {
-      name,
-      linked: sessions.length > 0,
-      workers: sessions.length,
-      workers_away: workers.length - sessions.length,
-      grants: sum(workers.map((worker) => holders.byName.get(worker)?.holdingCount ?? 0)),
-      address: latest?.address ?? null,
-      version: latest?.release ?? null,
-      traffic: reportedTraffic((everLinked.get(name) ?? []).map((one) => roster.traffic.get(one)!)),
-      last_contact: timeOrNull(latest?.lastContactMs),
-      complete_through: Number.isFinite(throughMs) ? isoTime(throughMs) : null,
-      warnings: [...new Set(sessions.flatMap(({ status }) => status?.warnings ?? []))],
-      ignores: ignoredSettings(sessions[0], policy, ledger.accounts.inUse),
-    };
-  }).sort((a, b) => a.name.localeCompare(b.name));
+/** The list has every agent that has a listed worker. */
+export function agentStatuses(workers: readonly WorkerState[]): AgentStatus[] {
+  return byAgent(workers)
+    .filter(([, all]) => all.some(isListed))
+    .map(([name, all]): AgentStatus => {
+      const listed = all.filter(isListed);
+      const linked = listed.filter((one) => one.linked);
+      const owing = listed.filter(({ mayOwe }) => mayOwe);
+      const latest = latestOf(owing);
+      const throughMs = Math.min(...owing.map((one) => one.completeThroughMs ?? -Infinity));
+      const unlinkedFrom = [...new Set(linked.flatMap((one) => one.unlinkedFrom ?? []))];
+      return {
+        name,
+        linked: linked.length > 0,
+        workers: linked.length,
+        workers_away: listed.length - linked.length,
+        grants: sum(listed.map(({ grants }) => grants)),
+        address: latest?.address ?? null,
+        version: latest?.release ?? null,
+        // The traffic of a worker that has stopped still belongs to its agent.
+        traffic: reportedTraffic(all),
+        last_contact: timeOrNull(latest?.lastContactMs),
+        complete_through: Number.isFinite(throughMs) ? isoTime(throughMs) : null,
+        warnings: [...new Set(linked.flatMap(({ warnings }) => warnings ?? []))],
+        ignores: linked[0]?.ignores,
+        unlinked_from: unlinkedFrom.length > 0 ? unlinkedFrom : undefined,
+      };
+    })
+    .sort((a, b) => a.name.localeCompare(b.name));
 }
 
 /** Only the master can tell which agents are away, because no agent links to a replica. */
-export function agentsAway(server: Server): AgentStatus[] {
-  if (server.cluster.role !== 'master') return [];
-  return agentStatuses(server).filter(({ linked }) => !linked);
+export function agentsAway({ cluster }: Server, workers: readonly WorkerState[]): AgentStatus[] {
+  return cluster.role === 'master' ? agentStatuses(workers).filter(({ linked }) => !linked) : [];
 }
 
-/** The time is null on a server that is catching up, because it may not know every agent. */
-export function completeThroughMs({ roster, cluster }: Server): number | null {
-  return cluster.ready ? roster.completeThroughMs() : null;
+/** The time is null on a server that is not ready, because it may not know every agent. */
+export function completeThroughMs(server: Server, workers: readonly WorkerState[]): number | null {
+  const throughMs = workers
+    .filter(({ mayOwe }) => mayOwe)
+    .reduce((ms, one) => Math.min(ms, one.completeThroughMs ?? -Infinity), server.ledger.nowMs());
+  return server.ready && Number.isFinite(throughMs) ? throughMs : null;
 }
 
-export function completeThrough(server: Server): string | null {
-  return timeOrNull(completeThroughMs(server));
+export function completeThrough(server: Server, workers: readonly WorkerState[]): string | null {
+  return timeOrNull(completeThroughMs(server, workers));
 }
 
 /** These stopped with everything reported, or were retired. No export waits for them. */
-export function stoppedAgents(server: Server): { name: string; last_contact: string }[] {
-  const listed = listedWorkers(server);
-  return server.roster
-    .all()
-    .filter(({ name, mayOwe, workerOf }) => !mayOwe && !workerOf && !listed.has(name))
-    .filter(({ lastContactMs }) => Date.now() - lastContactMs < STOPPED_SHOWN_MS)
-    .map(({ name, lastContactMs }) => ({ name, last_contact: isoTime(lastContactMs) }));
+export function stoppedAgents(
+  workers: readonly WorkerState[],
+): { name: string; last_contact: string }[] {
+  return byAgent(workers)
+    .filter(([, all]) => !all.some(isListed))
+    .flatMap(([name, all]) => all.filter((one) => one.name === name))
+    .filter(({ lastContactMs = 0 }) => Date.now() - lastContactMs < STOPPED_SHOWN_MS)
+    .map(({ name, lastContactMs }) => ({ name, last_contact: isoTime(lastContactMs!) }));
 }

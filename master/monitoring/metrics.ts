@@ -6,8 +6,10 @@ import type { Server } from '../server.js';
 import type { PostgresStore } from '../postgres/store.js';
 import type { DiskStore } from '../storage/disk-store.js';
 import { agentsAway, agentStatuses, completeThroughMs } from './agents.js';
+import { masterStatuses } from './masters.js';
 import { replicaStatuses, type ReplicaStatus } from './replicas.js';
 import type { TrafficMeter } from './traffic.js';
+import { workerStates } from './workers.js';
 
 interface MetricSources {
   readonly server: Server;
@@ -50,6 +52,21 @@ export function serverMetrics({ server, store, reloader, traffic }: MetricSource
       read: perReplica(({ differs }) => differs.length > 0),
     },
     {
+      name: 'weir_masters',
+      help: 'Active masters that share a ledger in PostgreSQL. 0 with SQLite.',
+      read: () => masterStatuses(server).filter(({ state }) => state === 'active').length,
+    },
+    {
+      name: 'weir_masters_differing',
+      help: 'Masters on PostgreSQL whose rules or settings are not those of this one.',
+      read: () => masterStatuses(server).filter(({ differs }) => differs.length > 0).length,
+    },
+    {
+      name: 'weir_partitions_owned',
+      help: 'Partitions, of 64, that this master on PostgreSQL may grant for. 0 with SQLite.',
+      read: () => (server.partitions?.mayGrant ? ledger.owned.size : 0),
+    },
+    {
       name: 'weir_etcd_failing',
       help: '1 while etcd is out of reach.',
       read: () => server.cluster.lease?.trouble !== undefined,
@@ -57,7 +74,7 @@ export function serverMetrics({ server, store, reloader, traffic }: MetricSource
     {
       name: 'weir_ready',
       help: '1 once the server could take agents.',
-      read: () => server.cluster.ready,
+      read: () => server.ready,
     },
     {
       name: 'weir_agents',
@@ -71,17 +88,18 @@ export function serverMetrics({ server, store, reloader, traffic }: MetricSource
     {
       name: 'weir_agents_away',
       help: 'Agents that have left the master and may owe reports, until they return or are retired.',
-      read: () => agentsAway(server).length,
+      read: () => agentsAway(server, workerStates(server)).length,
     },
     {
       name: 'weir_complete_through_seconds',
       help: 'The time, since 1970, before which every agent has reported all. 0 if that is unknown.',
-      read: () => Math.floor((completeThroughMs(server) ?? 0) / 1000),
+      read: () => Math.floor((completeThroughMs(server, workerStates(server)) ?? 0) / 1000),
     },
     {
       name: 'weir_agents_warnings',
       help: 'Warnings that linked agents have raised, such as of a front end that is not counting.',
-      read: () => agentStatuses(server).reduce((sum, { warnings }) => sum + warnings.length, 0),
+      read: () =>
+        agentStatuses(workerStates(server)).reduce((sum, { warnings }) => sum + warnings.length, 0),
     },
     {
       name: 'weir_bytes_total',

@@ -6,7 +6,11 @@ import type { Heartbeat, Message } from '../storage/masters-table.js';
 export const MAX_OPEN_CALLS = 1000;
 
 /** A handler may be given one call twice, and must then have the same effect. */
-export type Handler = (input: never, answer: (result?: unknown) => void) => void;
+export type Handler = (
+  input: never,
+  answer: (result?: unknown) => void,
+  fail: (error: string) => void,
+) => void;
 export type Outcome = { result: unknown } | { error: string };
 
 type Body = { name: string; input: unknown } | ({ answers: number } & Outcome);
@@ -69,7 +73,11 @@ export class Calls {
     try {
       const handler = this.handlers.get(name);
       if (!handler) throw new Failure(`that master's release does not know "${name}"; upgrade it`);
-      handler(input as never, (result = null) => reply({ result }));
+      handler(
+        input as never,
+        (result = null) => reply({ result }),
+        (error) => reply({ error }),
+      );
     } catch (error) {
       if (!(error instanceof Failure)) this.log.error({ err: error }, `the call "${name}" failed`);
       reply({ error: messageOf(error) });

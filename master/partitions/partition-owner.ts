@@ -24,6 +24,8 @@ export interface PartitionSettings {
   /** Agents reach this master here. */
   readonly address: Endpoint;
   readonly beat: Beat;
+  /** These settings lie outside the policy, and must be the same at all masters too. */
+  readonly compared?: MasterInfo['settings'];
 }
 
 /** Each master tells the others this about itself. */
@@ -117,11 +119,16 @@ export class PartitionOwner extends EventEmitter<OwnerEvents> implements Leaders
     return this.masters.filter(({ id, fenced }) => id !== this.parts.run && !fenced);
   }
 
+  ownSettings(): MasterInfo['settings'] {
+    return { ...this.parts.settings(), ...this.settings.compared };
+  }
+
   place({ features, master }: Hello, waitedMs: number): Placement {
     if (!features?.includes(PARTITIONS_FEATURE)) {
       return {
         type: 'refuse',
         reason: 'this agent is too old for masters on PostgreSQL; upgrade it',
+        isLasting: true,
       };
     }
     if (!this.mayGrant) {
@@ -158,11 +165,11 @@ export class PartitionOwner extends EventEmitter<OwnerEvents> implements Leaders
   }
 
   nextHeartbeat(): Heartbeat {
-    const { run: id, agents, settings } = this.parts;
+    const { run: id, agents } = this.parts;
     const { next, recovered } = this;
     const info = {
       address: this.settings.address,
-      settings: settings(),
+      settings: this.ownSettings(),
       agents: agents.sessions.size,
     };
     this.next = {};

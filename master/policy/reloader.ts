@@ -13,6 +13,8 @@ export class Reloader {
   error: string | undefined;
   loadedAtMs = Date.now();
   rulesFile: string;
+  /** This is the last policy that was loaded well. */
+  policy!: Policy;
 
   private install: ((policy: Policy) => void) | undefined;
   private changedEarly = false;
@@ -28,15 +30,16 @@ export class Reloader {
   }
 
   /** The watch starts first, so that no change falls between it and the read. */
-  async loadFirst(): Promise<Policy> {
+  async loadFirst(): Promise<void> {
     await this.watchRules();
-    return loadPolicy(this.rulesFile, this.config, this.log);
+    this.policy = await loadPolicy(this.rulesFile, this.config, this.log);
   }
 
   /** From now on each new policy goes to `install`. */
   deliverTo(install: (policy: Policy) => void): void {
     this.install = install;
     if (this.changedEarly) this.changed();
+    this.changedEarly = false;
   }
 
   /** One reload runs at a time, and later callers share the next. A failure is logged here. */
@@ -81,6 +84,7 @@ export class Reloader {
         ['zones', 'rulesFile', 'wildcardScope', 'accountsRequired'],
         log,
       );
+      this.policy = policy;
       this.install?.(policy);
       this.error = undefined;
       this.loadedAtMs = Date.now();

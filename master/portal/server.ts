@@ -41,8 +41,9 @@ interface PortalContext {
 
 export async function servePortal(
   portal: NonNullable<MasterConfig['portal']>,
-  { config, server: { ledger, cluster }, log }: PortalContext,
+  { config, server: master, log }: PortalContext,
 ): Promise<{ close(): Promise<void> }> {
+  const { ledger } = master;
   const publicUrl = new URL(portal.url);
   const prefix = publicUrl.pathname.replace(/\/$/, '');
   const hasProxy =
@@ -81,7 +82,7 @@ export async function servePortal(
       response.setHeader('Allow', 'GET, HEAD');
       throw new HttpError(405, 'This page can only be read.');
     }
-    if (!cluster.ready) throw new HttpError(503, 'The server is starting. Please try again soon.');
+    if (!master.ready) throw new HttpError(503, 'The server is not ready. Please try again soon.');
     const { statement, userinfo } = statementOf(ledger, admit(request), config.count);
     response.setHeader('Subscription-Userinfo', userinfo);
     if (wantsJson(request)) sendJson(response, 200, statement);

@@ -72,7 +72,9 @@ async function connectTo(url: string): Promise<pg.Client> {
     return fresh;
   } catch (error) {
     fresh.end().catch(() => {});
-    throw error;
+    if (!messageOf(error).includes('client password must be')) throw error;
+    const advice = 'it wants a password; give password_file= or password_env=';
+    throw new Error(advice, { cause: error });
   }
 }
 

@@ -6,9 +6,9 @@ import { readTextFile } from '../../shared/text/read.js';
 import type { PostgresDatabase, Target } from './database.js';
 import { MIGRATIONS, SCHEMA } from './schema.js';
 
-/** These name PostgreSQL's advisory locks. Each is held to the end of a transaction. */
-export const LOCKS = { schema: 1, records: 2, other: 3 } as const;
-const WEIR_LOCKS = 0x57656972;
+/** These name PostgreSQL's advisory locks. `lock` holds one to the end of a transaction. */
+export const LOCKS = { schema: 1, records: 2, other: 3, nextChange: 4, change: 5 } as const;
+export const WEIR_LOCKS = 0x57656972;
 
 interface Place {
   readonly ledger: string;

@@ -98,7 +98,7 @@ export function loadMasterConfig(path: string): { config: MasterConfig; warnings
     portal: readPortal(file),
   };
   checkListeners(file, config);
-  checkStore(file);
+  checkStore(file, config);
   const servers = readServers(file, config);
   return { config: { ...config, servers }, warnings: file.finish() };
 }
@@ -135,12 +135,22 @@ function readDbPrefix(file: MasterFile): string {
   return `${folder.replace(/\/$/, '')}/${prefix}`;
 }
 
-function checkStore(file: MasterFile): void {
+function checkStore(file: MasterFile, { webhook }: MasterConfig): void {
   const hasStore = file.placeOf('store') !== undefined;
   for (const name of ['replica_list', 'election'] as const) {
     const place = hasStore && file.placeOf(name);
     if (place)
       file.errors.add(place, `masters on PostgreSQL find each other through it; remove ${name}`);
+  }
+  if (hasStore && !file.placeOf('admin_token_file')) {
+    const message =
+      'each master makes an admin token of its own; give all the same admin_token_file';
+    file.warnings.add(file.placeOf('store'), message);
+  }
+  if (hasStore && webhook && !webhook.secretFile) {
+    const message =
+      'each master signs events with a secret of its own; give all the same secret_file=';
+    file.warnings.add(file.placeOf('webhook'), message);
   }
   const advertised = !hasStore && file.placeOf('advertise_address');
   if (advertised) file.warnings.add(advertised, 'advertise_address has no effect without store');

@@ -65,3 +65,11 @@ function withFilesAt(text: string, resolve: (path: string) => string): string {
   }
   return url.href;
 }
+
+/** A master reads these files in order to reach the database. */
+export function filesOfStore({ urls, passwordFile }: PostgresConfig): string[] {
+  const { searchParams } = new URL(urls[0]!);
+  return [passwordFile, ...SSL_FILES.map((name) => searchParams.get(name))].flatMap(
+    (path) => path ?? [],
+  );
+}

@@ -30,7 +30,15 @@ export const MAX_WARNINGS = 16;
 export const MAX_WARNING_LENGTH = 400;
 
 /** Every byte that moved before `throughMs` is in a report that was sent before this. */
-const progress = v.object({ throughMs: field.wallMs, state: field.stateVersion });
+const progress = v.object({
+  throughMs: field.wallMs,
+  state: field.stateVersion,
+  /**
+   * One of many masters gets only its own part of each report, so it is also told this: all masters
+   * have acknowledged every byte from before this time. It is null until that is known.
+   */
+  storedMs: v.optional(v.nullable(field.wallMs)),
+});
 
 /** A status goes once a second to a master whose welcome had `days`. One of 0.2.0 would refuse it. */
 const status = v.object({

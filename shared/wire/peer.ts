@@ -34,6 +34,8 @@ const agentRecord = v.object({
   lastContactMs: field.wallMs,
   /** The ledger has every byte that moved at this agent before this time. */
   completeThroughMs: v.nullable(field.wallMs),
+  /** Among many masters, `completeThroughMs` holds for this one's partitions, and this for all. */
+  storedThroughMs: v.optional(v.nullable(field.wallMs)),
   state: v.optional(field.stateVersion),
   /** The agent's latest link came from this address, and named this version of Weir. */
   address: v.optional(field.name),

@@ -2,6 +2,7 @@ import { existsSync, readFileSync, statSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { readSettings } from '../../../local/front-ends/xray/settings.js';
 import { ledgerPath } from '../../../master/storage/schema.js';
+import { filesOfStore } from '../../../shared/config/postgres.js';
 import type {
   AgentConfig,
   DaemonConfig,
@@ -18,21 +19,27 @@ export interface Needs {
   readonly groups: readonly string[];
   /** The daemon closes the connections of other programs. */
   readonly netAdmin?: boolean;
+  /** The daemon's database may be on this machine. */
+  readonly postgres?: boolean;
+  /** The daemon reads these secrets from its environment. */
+  readonly variables?: readonly string[];
 }
 
 type Path = string | undefined;
 
 export function masterNeeds(config: MasterConfig): Needs {
-  const { adminTokenFile, rulesFile, webhook } = config;
+  const { adminTokenFile, rulesFile, webhook, stores = [] } = config;
   const missingToken = existsSync(adminTokenFile) ? undefined : adminTokenFile;
   return {
     ...pathsOf(
       config,
       [ledgerPath(config.dbPrefix), missingToken],
-      [rulesFile, adminTokenFile, webhook?.secretFile],
+      [rulesFile, adminTokenFile, webhook?.secretFile, ...stores.flatMap(filesOfStore)],
     ),
     ports: [config.listen, config.admin, config.portal?.listen].flatMap((one) => one?.port ?? []),
     groups: [],
+    postgres: stores.length > 0,
+    variables: [...new Set(stores.flatMap(({ passwordEnv }) => passwordEnv ?? []))],
   };
 }
 

@@ -64,11 +64,13 @@ export function renderUnit({ role, config, needs, user }: Service): string {
     'Wants=network-online.target',
     // An agent stops first, and so can hand in its last report.
     `After=network-online.target${role === 'agent' ? ' weir-master.service' : ''}`,
+    needs.postgres === true && 'After=postgresql.service patroni.service',
     'StartLimitIntervalSec=0',
     '',
     '[Service]',
     `Type=${config.daemonize ? 'forking' : 'exec'}`,
     config.daemonize && config.pidFile !== undefined && `PIDFile=${wholeValue(config.pidFile)}`,
+    ...environment(config.file, needs),
     `ExecStart=${weir(command, config.file)}`,
     'ExecReload=/bin/kill -HUP $MAINPID',
     '# The daemon passes over a bad file. This makes "systemctl reload" fail for it.',
@@ -91,6 +93,14 @@ export function renderUnit({ role, config, needs, user }: Service): string {
     '[Install]',
     'WantedBy=multi-user.target',
   );
+}
+
+function environment(configFile: string, { variables = [] }: Needs): string[] {
+  if (variables.length === 0) return [];
+  return [
+    `# Set ${variables.map(word).join(' and ')} in this file, which only root needs to read.`,
+    `EnvironmentFile=${wholeValue(`${configFile}.env`)}`,
+  ];
 }
 
 function fileSystem(needs: Needs): string {

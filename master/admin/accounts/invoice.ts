@@ -4,7 +4,6 @@ import { isoTime, QUARTER_MS, resetDayIn } from '../../../shared/calendar.js';
 import { csvLine } from '../../../shared/csv.js';
 import { Failure } from '../../../shared/failure.js';
 import { shown } from '../../../shared/text/words.js';
-import { completeThroughMs } from '../../monitoring/agents.js';
 import type { InvoiceKey } from '../../queries/invoice.js';
 import { completenessOf, THROUGH_MS, type Completeness } from '../history/history.js';
 import { requireRollUp } from '../http/disk.js';
@@ -56,23 +55,27 @@ function parseMonth(text: string): number {
 const MONTH = { month: field.parsed(parseMonth) };
 
 /** Every agent had reported up to `reportedMs` before the rollup that the rows are read after. */
-function invoiceReader(
+async function invoiceReader(
   month: number,
-  reportedMs: number | null,
-  { server, queries }: AdminContext,
-): {
+  context: AdminContext,
+  cursor?: { throughMs: number | null },
+): Promise<{
   completeness: Completeness;
+  reportedMs: number | null;
   read: (
     after: InvoiceKey | undefined,
     accounts: number,
   ) => Promise<{ rows: InvoiceRow[]; next: InvoiceKey | undefined }>;
-} {
+}> {
+  const { server, queries } = context;
   const startMsOf = (one: number): number =>
     server.ledger.calendar.startOfDay(resetDayIn(one, 1)) * QUARTER_MS;
   const [afterMs, endMs] = [startMsOf(month), startMsOf(month + 1)];
   const throughMs = Math.min(endMs, Date.now());
+  const { completeness, throughMs: reportedMs } = await completenessOf(context, endMs, cursor);
   return {
-    completeness: completenessOf(server, reportedMs, endMs),
+    completeness,
+    reportedMs,
     async read(after, accounts) {
       const { rows, next } = await queries.run('listEndedCycles', {
         afterMs,
@@ -109,8 +112,11 @@ export const invoiceRoute = getRoute(
     }),
   },
   async (values, context): Promise<InvoicePage> => {
-    const throughMs = values.cursor ? values.cursor.throughMs : completeThroughMs(context.server);
-    const { read, completeness } = invoiceReader(values.month, throughMs, context);
+    const {
+      read,
+      completeness,
+      reportedMs: throughMs,
+    } = await invoiceReader(values.month, context, values.cursor);
     if (!values.cursor) await requireRollUp(context);
     const { rows, next } = await read(values.cursor, values.limit);
     return { ...pageOf(rows, next && { ...next, throughMs }), ...completeness };
@@ -121,7 +127,7 @@ export const invoiceCsvRoute = getRoute(
   '/api/invoice.csv',
   MONTH,
   async ({ month }, context, { response }): Promise<void> => {
-    const { read } = invoiceReader(month, completeThroughMs(context.server), context);
+    const { read } = await invoiceReader(month, context);
     await requireRollUp(context);
     response.writeHead(200, downloadHeaders('text/csv; charset=utf-8', 'weir-invoice.csv'));
     await pipeline(async function* () {

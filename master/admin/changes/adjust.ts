@@ -10,7 +10,7 @@ import { TOTAL } from '../../../shared/uid.js';
 import { undoId, type Adjustment } from '../../../shared/wire/entry.js';
 import type { Ledger } from '../../ledger/ledger.js';
 import type { AdjustmentRequest } from '../../server.js';
-import { detailOf, type CounterDetail } from '../counters/detail.js';
+import { readDetail, type CounterDetail } from '../counters/detail.js';
 import { describeCounter } from '../counters/sentences.js';
 import { usageOf } from '../counters/usage.js';
 import * as field from '../http/fields.js';
@@ -154,7 +154,7 @@ async function adjust(
     prepare,
     isSame,
   );
-  const counter = { ...detailOf(server, request), uid: entry.uid };
+  const counter = { ...(await readDetail(context, request)), uid: entry.uid };
   const warnings = undone ? [UNDONE] : await warningsOf(change, counter, context);
   return { entry, repeated, counter, warnings };
 }

@@ -7,6 +7,7 @@ import { isoTime } from '../../../shared/calendar.js';
 import { HttpError } from '../../../shared/net/http.js';
 import { shown } from '../../../shared/text/words.js';
 import { MAX_NOTE_LENGTH, UNDO_PREFIX } from '../../../shared/wire/entry.js';
+import { withChangeLock } from '../../postgres/change-lock.js';
 import type { Server } from '../../server.js';
 import { finishesInTime } from '../http/disk.js';
 import * as field from '../http/fields.js';
@@ -47,12 +48,12 @@ const queues = new WeakMap<Server, Promise<unknown>>();
 
 /** Changes take turns, so that each is checked against tables that hold all earlier ones. */
 export function exclusively<Result>(
-  { server }: AdminContext,
+  { server, store }: AdminContext,
   work: () => Promise<Result>,
 ): Promise<Result> {
   const result = (queues.get(server) ?? Promise.resolve()).then(() => {
     requireMaster(server);
-    return work();
+    return 'address' in store ? withChangeLock(store.db, work) : work();
   });
   queues.set(
     server,

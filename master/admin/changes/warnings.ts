@@ -31,7 +31,7 @@ export async function warningsOf(
     const account = ledger.accounts.byId(accountIdOf(uid));
     return account ? accountObstacles(ledger, account).map(({ text }) => text) : [];
   }
-  const total = uid === TOTAL ? [] : [detailOf(context.server, { unit, uid: TOTAL })];
+  const total = uid === TOTAL ? [] : [detailOf(context.server, { unit, uid: TOTAL }, [])];
   const mistakes = [
     change.type === 'undo' ? warnOfUndo(change, ledger) : await warnOfUser(change, context),
     change.type === 'topup' ? warnOfTopup(change, counter) : undefined,

@@ -3,11 +3,11 @@ import { nearest, shown } from '../../../shared/text/words.js';
 import {
   agentStatuses,
   completeThrough,
-  listedWorkers,
+  isListed,
   type AgentStatus,
 } from '../../monitoring/agents.js';
-import { finishesInTime } from '../http/disk.js';
 import { text } from '../http/fields.js';
+import { allWorkers, askOthers, QUESTIONS } from '../http/other-masters.js';
 import { changeRoute } from '../http/route.js';
 
 export interface RetireResult {
@@ -20,8 +20,10 @@ export interface RetireResult {
 export const retireRoute = changeRoute(
   '/api/retire',
   { name: text(255) },
-  async ({ name }, { server, log }, { request }): Promise<RetireResult> => {
-    const agents = agentStatuses(server);
+  async ({ name }, context, { request }): Promise<RetireResult> => {
+    const { server, log } = context;
+    const workers = await allWorkers(context);
+    const agents = agentStatuses(workers);
     const agent = agents.find((one) => one.name === name);
     if (!agent) {
       const names = agents.map((one) => one.name);
@@ -36,15 +38,22 @@ export const retireRoute = changeRoute(
       );
     }
     // Of an agent that is linked, only the workers that are away are given up.
-    const workers = listedWorkers(server).get(name)!;
-    const away = workers.filter((worker) => !server.agents.sessions.has(worker));
-    const stored = Promise.all(
-      away.map((one) => finishesInTime((done) => server.retire(one, done))),
-    );
+    const away = workers
+      .filter((one) => one.agent === name && isListed(one) && !one.linked)
+      .map((one) => one.name);
+    const stored = Promise.all([
+      QUESTIONS.retire(context, away),
+      askOthers(context, 'retire', away),
+    ]);
     const actor = request.socket.remoteAddress;
     log.info({ agent: name, complete_through: agent.complete_through, actor }, 'agent retired');
-    if ((await stored).includes(false))
-      throw new HttpError(503, 'it is retired, but that is not yet safely stored');
-    return { agent, complete_through: completeThrough(server) };
+    const [isStored, others] = await stored;
+    const missed = others.find(({ result }) => !result);
+    if (missed) {
+      const cause = missed.error ?? 'its database is slow';
+      throw new HttpError(503, `the master at ${missed.address} may not have retired it: ${cause}`);
+    }
+    if (!isStored) throw new HttpError(503, 'it is retired, but that is not yet safely stored');
+    return { agent, complete_through: completeThrough(server, await allWorkers(context)) };
   },
 );

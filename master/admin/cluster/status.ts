@@ -10,9 +10,11 @@ import {
   completeThrough,
   type AgentStatus,
 } from '../../monitoring/agents.js';
+import { masterStatuses, type MasterStatus } from '../../monitoring/masters.js';
 import { replicaStatuses, type ReplicaStatus } from '../../monitoring/replicas.js';
 import { TRAFFIC_SECONDS, type Traffic } from '../../monitoring/traffic.js';
 import { choice, parsed, readFields } from '../http/fields.js';
+import { allTraffic, allWorkers, askOthers, QUESTIONS } from '../http/other-masters.js';
 import { pageOf } from '../http/paging.js';
 import { getRoute, type AdminContext, type Route } from '../http/route.js';
 
@@ -31,16 +33,20 @@ export interface Status {
   readonly complete_through: string | null;
   /** This server itself is not in the list. */
   readonly replicas: readonly ReplicaStatus[];
+  /** Only a master on PostgreSQL has this list, and is in it. */
+  readonly masters?: readonly MasterStatus[];
   readonly election: 'index' | 'etcd';
   /** The error is null unless etcd is out of reach. */
   readonly election_error: string | null;
 }
 
-function statusOf({ config, server, store, reloader }: AdminContext): Status {
+async function statusOf(context: AdminContext): Promise<Status> {
+  const { config, server, store, reloader } = context;
+  const workers = await allWorkers(context);
   const { policy, cluster } = server;
   return {
     role: cluster.role,
-    ready: cluster.ready,
+    ready: server.ready,
     index: config.selfIndex,
     timezone: policy.timezone,
     count: policy.count,
@@ -52,10 +58,11 @@ function statusOf({ config, server, store, reloader }: AdminContext): Status {
     },
     last_reload_error: reloader.error ?? null,
     storage_error: store.trouble ?? null,
-    agents: agentStatuses(server),
-    stopped_agents: stoppedAgents(server),
-    complete_through: completeThrough(server),
+    agents: agentStatuses(workers),
+    stopped_agents: stoppedAgents(workers),
+    complete_through: completeThrough(server, workers),
     replicas: replicaStatuses(server),
+    masters: server.partitions && masterStatuses(server),
     election: config.election.kind,
     election_error: cluster.lease?.trouble ?? null,
   };
@@ -74,25 +81,45 @@ const healthRoute: Route = {
   path: '/healthz',
   fields: HEALTH_FIELDS,
   handle({ query, response }, { server }) {
-    const { role, ready } = server.cluster;
+    const {
+      ready,
+      cluster: { role },
+    } = server;
+    const unready = server.partitions ? 'no lease' : 'catching up';
     // Health checkers add parameters of their own, so this route ignores unknown ones.
     const wanted = readFields(HEALTH_FIELDS, [['role', query.get('role')]]).role ?? role;
     sendJson(response, ready && role === wanted ? 200 : 503, {
-      status: ready ? 'ok' : 'catching up',
+      status: ready ? 'ok' : unready,
       role,
     });
   },
 };
 
+export interface ReloadResult {
+  readonly digest: string;
+  readonly rules: number;
+  /** Each other master on PostgreSQL has loaded its own files, or has an error. */
+  readonly others?: readonly { address: string; digest: string | null; error: string | null }[];
+}
+
+/** The largest rules file takes this long on a busy machine. */
+const RELOAD_WAIT_MS = 45_000;
+
 const reloadRoute: Route = {
   method: 'POST',
   path: '/api/reload',
-  async handle(_call, { reloader, reopenLogs }) {
-    reopenLogs();
-    const { rulesDigest, rules } = await reloader.reload().catch((error: unknown) => {
+  async handle(_call, context): Promise<ReloadResult> {
+    const own = await QUESTIONS.reload(context, null).catch((error: unknown) => {
       throw new HttpError(422, messageOf(error));
     });
-    return { digest: rulesDigest, rules: rules.size };
+    if (!context.server.partitions) return own;
+    const answers = await askOthers(context, 'reload', null, { waitMs: RELOAD_WAIT_MS });
+    const others = answers.map(({ address, result, error = null }) => ({
+      address,
+      digest: result?.digest ?? null,
+      error,
+    }));
+    return { ...own, others };
   },
 };
 
@@ -101,7 +128,7 @@ const seconds = parsed((text) => parseInteger(text, 'a number of seconds', 1, TR
 const trafficRoute = getRoute(
   '/api/traffic',
   { seconds: v.optional(seconds, '300') },
-  ({ seconds }, { traffic }): Traffic => traffic.recent(seconds),
+  ({ seconds }, context): Promise<Traffic> => allTraffic(context, seconds),
 );
 
 export const STATUS_ROUTES = [
@@ -110,6 +137,8 @@ export const STATUS_ROUTES = [
   trafficRoute,
   reloadRoute,
   // The agents and the replicas are few, so each list is one page.
-  getRoute('/api/agents', {}, (_, { server }) => pageOf(agentStatuses(server))),
+  getRoute('/api/agents', {}, async (_, context) =>
+    pageOf(agentStatuses(await allWorkers(context))),
+  ),
   getRoute('/api/replicas', {}, (_, { server }) => pageOf(replicaStatuses(server))),
 ];

@@ -1,6 +1,7 @@
 import { getOrAdd, sum } from '../../../shared/collections.js';
 import type { AddressList } from '../../shares/fleet-shares.js';
 import { uid } from '../http/fields.js';
+import { addressesOf } from '../http/other-masters.js';
 import { getRoute } from '../http/route.js';
 
 /** This address holds one of a user's places in a zone. */
@@ -27,11 +28,10 @@ export interface AddressReport {
 export const addressesRoute = getRoute(
   '/api/addresses',
   { uid },
-  async ({ uid }, { server }): Promise<AddressReport> => {
+  async ({ uid }, context): Promise<AddressReport> => {
+    const { server } = context;
     const user = server.ledger.accounts.resolve(uid)?.id ?? uid;
-    const { items, unanswered } = await new Promise<AddressList>((done) =>
-      server.agents.shares.listAddresses(user, done),
-    );
+    const { items, unanswered } = await addressesOf(context, user);
     const { zones } = server.policy;
     const places = new Map<string, AddressList['items']>();
     for (const item of items) getOrAdd(places, `${item.zone} ${item.address}`, () => []).push(item);

@@ -1,9 +1,12 @@
 import type { Limit } from '../../../rules/decision.js';
 import type { Rule } from '../../../rules/rule.js';
 import { isoTime, QUARTER_MS, type WindowName } from '../../../shared/calendar.js';
+import { sum } from '../../../shared/collections.js';
 import type { CounterKey } from '../../../shared/uid.js';
 import { raisedLimit } from '../../ledger/sums.js';
 import type { Server } from '../../server.js';
+import { grantsOn, type HeldGrant } from '../http/other-masters.js';
+import type { AdminContext } from '../http/route.js';
 import { readCounter, showUsage, type CounterUsage } from './usage.js';
 
 export type RuleLine = ReturnType<Rule['toJSON']>;
@@ -29,7 +32,16 @@ export interface CounterDetail extends CounterUsage {
   readonly rules: readonly RuleLine[];
 }
 
-export function detailOf({ ledger, holders }: Server, name: CounterKey): CounterDetail {
+export async function readDetail(context: AdminContext, name: CounterKey): Promise<CounterDetail> {
+  const [grants] = await grantsOn(context, [name]);
+  return detailOf(context.server, name, grants!);
+}
+
+export function detailOf(
+  { ledger }: Server,
+  name: CounterKey,
+  grants: readonly HeldGrant[],
+): CounterDetail {
   const reading = readCounter(ledger, name);
   const { unit, uid, windows, used, extra } = reading;
   const limits = ledger.termsOf(unit, uid).limits.map(({ window, effect, bytes }) => {
@@ -45,13 +57,11 @@ export function detailOf({ ledger, holders }: Server, name: CounterKey): Counter
     };
   });
   const spent = limits.filter((one) => one.spent).map((one) => one.effect);
-  let granted = 0;
-  for (const held of holders.holdingsOf(name)) granted += held.bytes;
   return {
     ...showUsage(ledger, reading),
     state: spent.includes('refuse') ? 'blocked' : spent.includes('slow') ? 'slowed' : 'ok',
     limits,
-    granted,
+    granted: sum(grants.map(({ bytes }) => bytes)),
     rules: ledger.rules.rulesOfUnit(unit, uid).map((rule) => rule.toJSON()),
   };
 }

@@ -9,10 +9,10 @@ import { completeThroughMs, timeOrNull } from '../../monitoring/agents.js';
 import { FIRST_COUNTER } from '../../queries/counters.js';
 import type { HistoryKey } from '../../queries/history.js';
 import type { RowPage } from '../../queries/paging.js';
-import type { Server } from '../../server.js';
 import { SPAN, startOf } from '../../storage/schema.js';
 import { requireRollUp } from '../http/disk.js';
 import * as field from '../http/fields.js';
+import { allWorkers } from '../http/other-masters.js';
 import { COUNTER_KEY, cursor, pageOf, WHOLE_NUMBER, type Page } from '../http/paging.js';
 import { downloadHeaders, getRoute, type AdminContext } from '../http/route.js';
 import { parsePeriod, periodOf, type Period } from './periods.js';
@@ -112,9 +112,7 @@ export const historyRoute = getRoute(
     const { read, endMs } = historyReader(values, context);
     // The time is read before the rollup and kept for later pages, so that every page holds all
     // reports up to it.
-    const { server } = context;
-    const throughMs = values.cursor ? values.cursor.throughMs : completeThroughMs(server);
-    const completeness = completenessOf(server, throughMs, endMs);
+    const { completeness, throughMs } = await completenessOf(context, endMs, values.cursor);
     if (!values.cursor) await requireRollUp(context);
     const { rows, next } = await read(values.cursor, values.limit);
     return { ...pageOf(rows, next && { ...next, throughMs }), ...completeness };
@@ -127,8 +125,7 @@ export const historyCsvRoute = getRoute(
   SELECTION,
   async (values, context, { response }): Promise<void> => {
     const { read, endMs } = historyReader(values, context);
-    const { server } = context;
-    const { complete, complete_through } = completenessOf(server, completeThroughMs(server), endMs);
+    const { complete, complete_through } = (await completenessOf(context, endMs)).completeness;
     await requireRollUp(context);
     response.writeHead(200, {
       ...downloadHeaders('text/csv; charset=utf-8', 'weir-history.csv'),
@@ -147,21 +144,24 @@ export const historyCsvRoute = getRoute(
   },
 );
 
-/** `endMs` is Infinity for a period without an end. */
-export function completenessOf(
-  { roster, agents, cluster }: Server,
-  throughMs: number | null,
+/** `endMs` is Infinity for a period without an end. Later pages give the time of the first. */
+export async function completenessOf(
+  context: AdminContext,
   endMs: number,
-): Completeness {
+  cursor?: { throughMs: number | null },
+): Promise<{ completeness: Completeness; throughMs: number | null }> {
+  const { server } = context;
+  const workers = await allWorkers(context);
+  const throughMs = cursor ? cursor.throughMs : completeThroughMs(server, workers);
   const nowMs = Date.now();
-  const dueMs = (name: string): number => {
-    const away = cluster.role === 'master' && !agents.sessions.has(name);
-    return away || endMs <= nowMs ? endMs : nowMs - USUAL_LAG_MS;
-  };
-  const behind = roster.list().filter((one) => (one.completeThroughMs ?? 0) < dueMs(one.name));
-  return {
+  const behind = workers.filter(({ mayOwe, linked, completeThroughMs: reportedMs }) => {
+    const away = server.cluster.role === 'master' && !linked;
+    return mayOwe && (reportedMs ?? 0) < (away || endMs <= nowMs ? endMs : nowMs - USUAL_LAG_MS);
+  });
+  const completeness = {
     complete_through: timeOrNull(throughMs),
     complete: throughMs !== null && throughMs >= endMs,
-    waiting_for: roster.agentsOf(behind.map(({ name }) => name)),
+    waiting_for: [...new Set(behind.map(({ agent }) => agent))].sort(),
   };
+  return { completeness, throughMs };
 }

@@ -16,7 +16,7 @@ export function finishesInTime(start: (done: () => void) => void, extraMs = 0): 
 
 /** Other masters' counters are read from the tables. The result is false if those may be behind. */
 export async function hearOtherMasters({
-  server: { others },
+  server: { others, ready },
   store,
 }: AdminContext): Promise<boolean> {
   if (!others) return true;
@@ -26,7 +26,7 @@ export async function hearOtherMasters({
       complete = all;
       done();
     });
-  return !store.trouble && (await finishesInTime(ask)) && complete;
+  return ready && !store.trouble && (await finishesInTime(ask)) && complete;
 }
 
 /** Lists read the usage tables, which lack the newest entries until a rollup has run. */

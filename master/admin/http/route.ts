@@ -100,7 +100,9 @@ async function bodyOf({ request }: Call): Promise<[string, unknown][]> {
   return Object.entries(body);
 }
 
-export function requireMaster({ cluster }: Server): void {
+export function requireMaster({ cluster, partitions }: Server): void {
+  if (partitions?.ready === false)
+    throw new HttpError(503, 'this master cannot reach its database; see "weir status"');
   if (!cluster.ready) throw new HttpError(503, 'this server is still catching up');
   if (cluster.role === 'master') return;
   if (!cluster.master) throw new HttpError(503, 'this server is a replica, and has no master now');

@@ -10,7 +10,7 @@ import { tryRollUp } from '../http/disk.js';
 import * as field from '../http/fields.js';
 import type { Caller } from '../http/roles.js';
 import { getRoute, type AdminContext } from '../http/route.js';
-import { detailOf, type CounterDetail, type RuleLine } from '../counters/detail.js';
+import { readDetail, type CounterDetail, type RuleLine } from '../counters/detail.js';
 import { currentMonth, listUsage } from '../counters/usage.js';
 import { verdictOf, type Verdict } from './verdict.js';
 
@@ -42,7 +42,7 @@ export interface UnitReport {
 export const explainRoute = getRoute(
   '/api/explain',
   { uid: v.optional(field.uid, ANONYMOUS), dst: field.text(MAX_DST_LENGTH) },
-  ({ uid, dst }, context, { caller }): LiveExplanation => {
+  async ({ uid, dst }, context, { caller }): Promise<LiveExplanation> => {
     const { ledger } = context.server;
     const explanation = explain(ledger.rules, uid, dst);
     const denials = denialsOf(ledger.rules, uid, resolveDst(dst));
@@ -53,7 +53,7 @@ export const explainRoute = getRoute(
       ...explanation,
       zone: (explanation.decision === 'allow' && account?.effective.zone) || explanation.zone,
       account,
-      ...verdictOf(context, uid, [kind], denials),
+      ...(await verdictOf(context, uid, [kind], denials)),
     };
   },
 );
@@ -82,7 +82,7 @@ export const userRoute = getRoute(
     return {
       uid,
       account: accountOf(uid, context, caller),
-      ...verdictOf(context, uid, requestKinds, denials),
+      ...(await verdictOf(context, uid, requestKinds, denials)),
       rules: rules.map((rule) => rule.toJSON()),
       more: next !== undefined || Math.max(own.length, units.length) > MAX_SHOWN,
     };
@@ -93,9 +93,9 @@ export const userRoute = getRoute(
 export const unitRoute = getRoute(
   '/api/unit',
   { unit: field.unit },
-  ({ unit }, { server }): UnitReport => {
-    const rules = server.ledger.rules.siteRulesOf(unit).slice(0, MAX_SHOWN);
-    const total = detailOf(server, { unit, uid: TOTAL });
+  async ({ unit }, context): Promise<UnitReport> => {
+    const rules = context.server.ledger.rules.siteRulesOf(unit).slice(0, MAX_SHOWN);
+    const total = await readDetail(context, { unit, uid: TOTAL });
     return { total, rules: rules.map((rule) => rule.toJSON()) };
   },
 );

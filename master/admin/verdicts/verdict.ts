@@ -4,12 +4,15 @@ import type { Rule } from '../../../rules/rule.js';
 import { ACCOUNT, counterId, PREPAID, termAt } from '../../../shared/accounts/counters.js';
 import type { Account } from '../../../shared/accounts/records.js';
 import { formatBytes } from '../../../shared/bytes.js';
+import { sum } from '../../../shared/collections.js';
 import { counted } from '../../../shared/text/words.js';
 import { TOTAL } from '../../../shared/uid.js';
 import { NO_ZONE } from '../../../shared/zone.js';
 import { agentsAway, agentStatuses } from '../../monitoring/agents.js';
 import { adminUrlOf } from '../../monitoring/replicas.js';
+import type { WorkerState } from '../../monitoring/workers.js';
 import type { Server } from '../../server.js';
+import { allWorkers, grantsOn, type HeldGrant } from '../http/other-masters.js';
 import type { AdminContext } from '../http/route.js';
 import { accountObstacles } from '../counters/account-obstacles.js';
 import { detailOf, type CounterDetail, type RuleLine } from '../counters/detail.js';
@@ -78,38 +81,41 @@ const LIMIT_EFFECTS = [
   ['shadow', 'none'],
 ] as const;
 
-export function verdictOf(
-  { server, reloader }: AdminContext,
+export async function verdictOf(
+  context: AdminContext,
   uid: string,
   ruledKinds: readonly RequestKind[],
   denials: readonly Rule[],
-): Verdict {
+): Promise<Verdict> {
+  const { server, reloader } = context;
   const account = server.ledger.accounts.resolve(uid);
   const zone = account ? server.ledger.accounts.view(account).zone : NO_ZONE;
   const requestKinds =
     zone === NO_ZONE ? ruledKinds : ruledKinds.map((kind) => ({ ...kind, zone }));
-  const counters = requestKinds
+  const keys = requestKinds
     .flatMap(({ units }) => units)
-    .flatMap((unit) => [uid, TOTAL].map((whose) => detailOf(server, { unit, uid: whose })));
+    .flatMap((unit) => [uid, TOTAL].map((whose) => ({ unit, uid: whose })));
+  const isFree = requestKinds.every((kind) => kind.isFree);
+  const [grants, workers, ofAccount] = await Promise.all([
+    grantsOn(context, keys),
+    allWorkers(context),
+    accountCauses(context, uid, account, isFree),
+  ]);
+  const counters = keys.map((key, i) => detailOf(server, key, grants[i]!));
   const causes: Cause[] = [
     ...denials.map(({ line, text }): Cause => ({
       kind: 'rule',
       effect: 'refuses',
       text: `Line ${line} denies access: ${text}`,
     })),
-    ...accountCauses(
-      server,
-      uid,
-      account,
-      requestKinds.every(({ isFree }) => isFree),
-    ),
+    ...ofAccount,
     ...LIMIT_EFFECTS.flatMap(([ofLimit, effect]) =>
       spentLimits(counters, [ofLimit]).map((text): Cause => ({ kind: 'limit', effect, text })),
     ),
     ...undefinedZones(server, uid, requestKinds, counters),
-    ...counters.flatMap((counter) => unreachableGrants(server, counter)),
+    ...counters.flatMap((counter, i) => unreachableGrants(server, counter, grants[i]!)),
     ...masterCauses(server),
-    ...agentCauses(server),
+    ...agentCauses(server, workers),
   ];
   if (reloader.error !== undefined) {
     const text = 'The last reload failed, so the rules in force are not those in the file.';
@@ -131,12 +137,13 @@ export function verdictOf(
   };
 }
 
-function accountCauses(
-  server: Server,
+async function accountCauses(
+  context: AdminContext,
   uid: string,
   account: Account | undefined,
   isFree: boolean,
-): Cause[] {
+): Promise<Cause[]> {
+  const { server } = context;
   const { ledger, policy } = server;
   if (!account) {
     const text = `${uid} has no account, and the master has accounts_required. Requests get 403.`;
@@ -144,14 +151,16 @@ function accountCauses(
   }
   const pool = account.pool ? ledger.accounts.byId(account.pool) : undefined;
   const charged = isFree ? [] : pool ? [account, pool] : [account];
-  const grants = charged.flatMap(({ id, name, terms }) =>
-    [ACCOUNT, PREPAID].flatMap((unit) => {
-      const counter = detailOf(server, {
-        unit,
-        uid: counterId(id, termAt(terms, ledger.nowMs()).id),
-      });
-      return unreachableGrants(server, counter, `the account ${name}`);
-    }),
+  const keys = charged.flatMap(({ id, name, terms }) =>
+    [ACCOUNT, PREPAID].map((unit) => ({
+      unit,
+      uid: counterId(id, termAt(terms, ledger.nowMs()).id),
+      name,
+    })),
+  );
+  const held = await grantsOn(context, keys);
+  const grants = keys.flatMap((key, i) =>
+    unreachableGrants(server, detailOf(server, key, held[i]!), held[i]!, `the account ${key.name}`),
   );
   const obstacles = accountObstacles(ledger, account, isFree);
   return [...obstacles.map((one): Cause => ({ kind: 'account', ...one })), ...grants];
@@ -218,28 +227,30 @@ function whereZoneIsMissing(
 function unreachableGrants(
   server: Server,
   counter: CounterDetail,
+  grants: readonly HeldGrant[],
   whose = describeCounter(counter),
 ): Cause[] {
-  const { ledger, holders, agents, cluster } = server;
+  const { ledger, cluster } = server;
   if (cluster.role !== 'master') return [];
   const uid = counter.uid ?? TOTAL;
   const windows = ledger.windowsOf(counter.unit, uid);
   return counter.limits.flatMap(({ window, effect, spent, used, limit }): Cause[] => {
     if (effect !== 'refuse' || spent) return [];
-    const names: string[] = [];
-    let bytes = 0;
-    for (const held of holders.holdingsOf({ unit: counter.unit, uid })) {
-      if (agents.sessions.has(held.holder.name) || held.quarter < windows[window].start) continue;
-      names.push(held.holder.name);
-      bytes += held.bytes;
-    }
-    if (used + bytes < limit) return [];
-    const text = `All that is left of the ${counter.unit === PREPAID ? 'total' : window} limit of ${whose} (${formatBytes(limit - used)}) is granted to ${someOf(server.roster.agentsOf(names))}, which the master cannot reach. Other agents answer 429 until it is given back, for up to 15 minutes. A top-up helps at once.`;
+    const away = grants.filter(
+      ({ linked, quarter }) => !linked && quarter >= windows[window].start,
+    );
+    if (used + sum(away.map(({ bytes }) => bytes)) < limit) return [];
+    const names = [...new Set(away.map(({ agent }) => agent))].sort();
+    const text = `All that is left of the ${counter.unit === PREPAID ? 'total' : window} limit of ${whose} (${formatBytes(limit - used)}) is granted to ${someOf(names)}, which the master cannot reach. Other agents answer 429 until it is given back, for up to 15 minutes. A top-up helps at once.`;
     return [{ kind: 'grants', effect: 'may-refuse', text }];
   });
 }
 
-function masterCauses({ cluster }: Server): Cause[] {
+function masterCauses({ cluster, partitions }: Server): Cause[] {
+  if (partitions?.mayGrant === false) {
+    const text = `This master cannot renew its lease in the database, so it cannot grant. ${WITHOUT_MASTER}`;
+    return [{ kind: 'master', effect: 'may-refuse', text }];
+  }
   if (cluster.role === 'master' && cluster.mayGrant) return [];
   if (cluster.role === 'master' || !cluster.master) {
     const problem =
@@ -255,9 +266,9 @@ function masterCauses({ cluster }: Server): Cause[] {
   return [{ kind: 'master', effect: 'none', text }];
 }
 
-function agentCauses(server: Server): Cause[] {
+function agentCauses(server: Server, workers: readonly WorkerState[]): Cause[] {
   const causes: Cause[] = [];
-  const away = agentsAway(server);
+  const away = agentsAway(server, workers);
   if (away.length > 0) {
     const names = away.map(({ name, last_contact }) =>
       last_contact ? `${name} (since ${last_contact})` : name,
@@ -265,7 +276,7 @@ function agentCauses(server: Server): Cause[] {
     const text = `${counted(away.length, 'agent')} ${away.length === 1 ? 'is' : 'are'} away: ${someOf(names)}. Bytes that move there are not in these counters yet. ${WITHOUT_MASTER}`;
     causes.push({ kind: 'agent-away', effect: 'may-refuse', text });
   }
-  const warnings = agentStatuses(server).flatMap(({ name, warnings }) =>
+  const warnings = agentStatuses(workers).flatMap(({ name, warnings }) =>
     warnings.map((warning) => `The agent ${name} warns: ${warning}`),
   );
   const unshown = warnings.splice(MAX_NAMED).length;

@@ -1,6 +1,7 @@
 import type { VNode } from 'preact';
 import { useContext } from 'preact/hooks';
 import { formatBytes } from '../../../shared/bytes.js';
+import { formatPartitions, PARTITIONS } from '../../../shared/partitions.js';
 import type { Status } from '../../admin/answers.js';
 import { StatusContext } from '../data/live.js';
 import { Badge, Facts, Page, Panel, type Tone } from '../parts/layout.js';
@@ -8,7 +9,7 @@ import { Loaded } from '../parts/loaded.js';
 import { Name } from '../parts/names.js';
 import { Table } from '../parts/table.js';
 import { Time } from '../parts/time.js';
-import { warningsOf } from '../text/words.js';
+import { sentence, warningsOf } from '../text/words.js';
 
 type Agent = Status['agents'][number];
 type Replica = Status['replicas'][number];
@@ -29,7 +30,7 @@ export function ClusterPage(): VNode {
         {(status) => (
           <>
             <ThisServer {...status} />
-            <OtherServers {...status} />
+            {status.masters ? <Masters {...status} /> : <OtherServers {...status} />}
             <Agents {...status} />
           </>
         )}
@@ -38,17 +39,50 @@ export function ClusterPage(): VNode {
   );
 }
 
-function ThisServer({ role, ready, index, election, timezone, count }: Status): VNode {
+function ThisServer({ role, ready, index, election, timezone, count, masters }: Status): VNode {
   const facts = {
-    Role: ready ? role : `${role}, catching up`,
-    Index: index,
-    Election: election,
+    Role: ready ? role : `${role}, ${masters ? 'without a lease' : 'catching up'}`,
+    ...(masters ? { Ledger: 'PostgreSQL' } : { Index: index, Election: election }),
     'Time zone': timezone,
     Charges: CHARGED[count] ?? count,
   };
   return (
     <Panel title="This server">
       <Facts facts={facts} />
+    </Panel>
+  );
+}
+
+function Masters({ masters = [] }: Status): VNode {
+  return (
+    <Panel title="Masters">
+      <Table
+        rows={masters}
+        keyOf={({ id }) => id}
+        empty="This master has not reached its database yet."
+        columns={{
+          Address: ({ address, self, warnings }) => (
+            <>
+              <Name text={address} />
+              {self && <span class="muted"> (this one)</span>}
+              {warnings.map((text) => (
+                <p class="bad">{sentence(text)}</p>
+              ))}
+            </>
+          ),
+          State: ({ state }) => <Badge tone={state === 'active' ? 'good' : 'bad'}>{state}</Badge>,
+          Partitions: ({ partitions }) => (
+            <>
+              <p>
+                {partitions.length} of {PARTITIONS}
+              </p>
+              <p class="muted small">{formatPartitions(partitions)}</p>
+            </>
+          ),
+          Links: ({ links }) => links.toLocaleString('en'),
+          Settings: ({ differs }) => settingsOf({ role: 'master', differs }),
+        }}
+      />
     </Panel>
   );
 }
@@ -80,7 +114,7 @@ function OtherServers({ replicas }: Status): VNode {
   );
 }
 
-function settingsOf({ role, differs }: Replica): VNode | string {
+function settingsOf({ role, differs }: Pick<Replica, 'role' | 'differs'>): VNode | string {
   if (differs.length > 0) return <Badge tone="bad">differs in {differs.join(', ')}</Badge>;
   return role ? 'the same' : 'unknown';
 }
@@ -118,7 +152,10 @@ function Agents({ agents, role, complete_through }: Status): VNode {
         empty={role === 'master' ? 'No agent has linked.' : 'Agents link to the master.'}
         columns={{
           Name: ({ name }) => <Name text={name} />,
-          State: ({ linked }) => (linked ? <Badge tone="good">linked</Badge> : unlinked),
+          State: ({ linked, unlinked_from: missing }) => {
+            if (missing) return <Badge tone="warn">not linked to {missing.join(', ')}</Badge>;
+            return linked ? <Badge tone="good">linked</Badge> : unlinked;
+          },
           Workers: agents.some(({ workers, workers_away }) => workers + workers_away > 1)
             ? ({ workers, workers_away: away }) =>
                 away ? `${workers} of ${workers + away}` : `${workers}`

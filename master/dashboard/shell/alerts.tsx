@@ -59,7 +59,27 @@ export function Alerts(props: { status: Status; atMs: number; error: string | un
           )
         ),
       )}
-      {!status.ready && (
+      {status.masters?.map(({ id, address, differs, warnings }) => {
+        const problem =
+          differs.length > 0 ? `differs in ${differs.join(', ')}` : warnings[0] && 'has a warning';
+        return (
+          problem && (
+            <Notice
+              key={id}
+              tone="bad"
+              title={`The master at ${address} ${problem}.`}
+              tools={cluster}
+            />
+          )
+        );
+      })}
+      {!status.ready && status.masters && (
+        <Notice
+          tone="bad"
+          title="This master has no lease in the database, so it grants nothing."
+        />
+      )}
+      {!status.ready && !status.masters && (
         <Notice tone="warn" title="This server is catching up, so its figures may be behind." />
       )}
       {status.role === 'replica' && <ReplicaNotice status={status} />}
