@@ -5,6 +5,8 @@ import { Ipc, type Handlers } from './ipc.js';
 
 const SCRIPT = new URL('../worker.js', import.meta.url);
 const STDIO = ['ignore', 'inherit', 'inherit', 'ipc'] as const;
+/** Under load, V8's usual size for new objects would cost each worker about 20 MiB more. */
+const SMALL_YOUNG_HEAP = '--max-semi-space-size=4';
 /** A worker that has not ended this long after its time to drain is killed. Its spool stays. */
 const KILL_AFTER_MS = 15_000;
 /** A scrape uses a worker's last metrics if it does not answer within this time. */
@@ -31,6 +33,7 @@ export class WorkerProcess {
   ) {
     try {
       this.child = fork(SCRIPT, [String(settings.slot)], {
+        execArgv: [SMALL_YOUNG_HEAP, ...process.execArgv],
         stdio: [...STDIO, ...Object.values(sockets)],
       });
     } catch (error) {
