@@ -7,9 +7,11 @@ import { coalesced, systemClock } from '../../../shared/clock.js';
 import { inPieces } from '../../../shared/collections.js';
 import type { Channel } from '../../../shared/link/channel.js';
 import { dialer } from '../../../shared/link/dial.js';
+import { PartitionSet } from '../../../shared/partitions.js';
 import type { Answer, Ask, FromAgent, Release, ToAgent } from '../../../shared/wire/agent.js';
-import { MAX_ROWS } from '../../../shared/wire/fields.js';
+import { MAX_ROWS, type UsageColumns } from '../../../shared/wire/fields.js';
 import { newRunId } from '../../../shared/wire/run-id.js';
+import { PARTITIONS_FEATURE } from '../../../shared/wire/masters.js';
 import type { MemberEnd } from '../../../shared/wire/shares.js';
 
 // A pause of this process counts as a wait for a grant. After a burst of asks V8 would put all later
@@ -23,7 +25,7 @@ const ASK_BYTES = MIB;
 
 const unit = '*';
 
-type Granted = (agent: LightAgent, uid: string, note: number) => void;
+export type Granted = (agent: LightAgent, uid: string, note: number) => void;
 
 /**
  * An agent's side of a real link, without the rules, the spool and the proxies, so that one process
@@ -35,6 +37,9 @@ export class LightAgent {
   reportedBytes = 0;
   /** Of the last policy that has arrived whole. */
   digest: string | undefined;
+
+  /** One of many masters serves only these. */
+  partitions = PartitionSet.ALL;
 
   private shares: MemberEnd | undefined;
   private channel!: Channel<FromAgent>;
@@ -56,7 +61,8 @@ export class LightAgent {
     this.items = [];
   });
 
-  static async link(port: number, name: string) {
+  /** `master` is the id of one of many masters. */
+  static async link(port: number, name: string, master?: string) {
     const agent = new LightAgent();
     const dial = dialer<ToAgent, FromAgent>({
       endpoint: { host: '127.0.0.1', port },
@@ -67,7 +73,7 @@ export class LightAgent {
     const closed = (reason: string) => agent.fail(`${name} lost its link: ${reason}`);
     dial((channel) => {
       agent.channel = channel;
-      channel.send({ type: 'hello', listed: false, lost: null, digest: null });
+      channel.send({ type: 'hello', listed: false, lost: null, digest: null, master, features: [PARTITIONS_FEATURE] });
       return { message: (message) => agent.heard(message), closed };
     }, closed);
     await agent.until(() => agent.digest !== undefined);
@@ -106,11 +112,13 @@ export class LightAgent {
   /** Sends what has been spent, unless the window is full. */
   report() {
     if (!this.hasRoom) return;
-    for (const { usage } of this.batch.reports()) {
-      this.unacknowledged++;
-      this.channel.send({ type: 'report', run: this.run, seq: ++this.seq, usage });
-    }
+    for (const { usage } of this.batch.reports()) this.sendUsage(usage);
     this.batch = newBatch();
+  }
+
+  sendUsage(usage: UsageColumns[]) {
+    this.unacknowledged++;
+    this.channel.send({ type: 'report', run: this.run, seq: ++this.seq, usage });
   }
 
   answered() {
@@ -142,6 +150,7 @@ export class LightAgent {
     if ('nowMs' in message) this.quarter = quarterAt(message.nowMs);
     switch (message.type) {
       case 'welcome':
+        if (message.assignment) this.partitions = PartitionSet.parse(message.assignment.partitions);
         this.channel.send({ type: 'declare', holdings: [], last: true });
         break;
       case 'policy':
@@ -182,6 +191,6 @@ export class LightAgent {
 }
 
 /** Only its rows are used, as the light agent numbers its reports itself. */
-function newBatch() {
+export function newBatch() {
   return new UsageBatch({ run: '', firstSeq: 1, timesConfirmed: true });
 }
