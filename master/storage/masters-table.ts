@@ -74,16 +74,17 @@ const MESSAGES_A_BEAT = 200;
 
 export function heartbeat(db: Database, beat: Heartbeat): Membership {
   const { id, info, joins, wants, releases, leaves, silent = [], recovered = [] } = beat;
-  if (joins || wants || releases || leaves || silent.length + recovered.length > 0) {
-    sql(db, 'UPDATE membership SET version = version + 1').run();
-  }
+  const changesMasters =
+    joins || wants || releases || leaves || silent.length + recovered.length > 0;
+  if (changesMasters) sql(db, 'UPDATE membership SET version = version + 1').run();
   if (joins) {
     const insert = sql(db, 'INSERT INTO masters VALUES (?, 0, 0, ?, 0, ?) ON CONFLICT DO NOTHING');
     insert.run(id, PartitionSet.NONE.text, info);
   }
   const renew = sql(db, 'UPDATE masters SET beat = beat + 1, info = ? WHERE id = ? AND fenced = 0');
-  const alive = renew.run(info, id).changes > 0;
-  if (alive) {
+  const renewed = renew.run(info, id);
+  // Reading `changes` costs a round trip, which most heartbeats can do without.
+  if ((changesMasters || beat.sends?.length || beat.received?.length) && renewed.changes > 0) {
     for (const one of silent) {
       sql(db, 'UPDATE masters SET fenced = 1 WHERE id = ? AND beat = ?').run(one.id, one.beat);
     }
@@ -91,13 +92,20 @@ export function heartbeat(db: Database, beat: Heartbeat): Membership {
     if (wants || releases) reassign(db, beat);
     exchange(db, beat);
   }
-  // The version is read first, so that no list is ever older than its version.
-  const version = readVersion(db);
-  const inbox = sql<Message>(
+  return readMembership(db, id);
+}
+
+/** One statement reads the version with the list, so that they agree, and takes one round trip. */
+function readMembership(db: Database, id: string): Membership {
+  const masters = sql<MasterRow & { version: number; mail: number }>(
     db,
-    `SELECT * FROM messages WHERE recipient = ? ORDER BY sender, seq LIMIT ${MESSAGES_A_BEAT}`,
+    `SELECT masters.*, version, EXISTS (SELECT 1 FROM messages WHERE recipient = ?) AS mail
+     FROM masters, membership ORDER BY id`,
   ).all(id);
-  return { alive, version, masters: readMasters(db), inbox };
+  const self = masters.find((one) => one.id === id);
+  const text = `SELECT * FROM messages WHERE recipient = ? ORDER BY sender, seq LIMIT ${MESSAGES_A_BEAT}`;
+  const inbox = self?.mail ? sql<Message>(db, text).all(id) : [];
+  return { alive: self?.fenced === 0, version: self?.version ?? 0, masters, inbox };
 }
 
 export function readMasters(db: Database): MasterRow[] {

@@ -16,14 +16,18 @@ async function traffic({ agents }: SharedLedger, users: number, durationMs: numb
   const startMs = performance.now();
   let sent = 0;
   const timer = setInterval(() => {
-    for (let dueMs; (dueMs = startMs + (sent * 1000) / ASKS_A_SECOND) <= performance.now(); ) {
+    for (let dueMs; (dueMs = startMs + (sent * 1000) / ASKS_A_SECOND) <= performance.now();) {
       const agent = agents[sent++ % agents.length];
-      agent.ask(uidOf(randomInt(users)), (link, uid, askedAtMs) => {
-        waitsMs.push(performance.now() - askedAtMs);
-        agent.spend(uid, 30_000, 500);
-        agent.report();
-        link.release(uid);
-      }, dueMs);
+      agent.ask(
+        uidOf(randomInt(users)),
+        (link, uid, askedAtMs) => {
+          waitsMs.push(performance.now() - askedAtMs);
+          agent.spend(uid, 30_000, 500);
+          agent.report();
+          link.release(uid);
+        },
+        dueMs,
+      );
     }
   }, 1);
   await pause(durationMs);
@@ -50,10 +54,19 @@ export default {
       return (cpuMs(master.child) - before) / durationMs;
     };
     await ledger.link(bench.size(5000, 200) - 1);
-    bench.figure(`the master, with ${ledger.agents.length} agents and no traffic`, [await idleCores()], 'cores');
-    const { rounds } = await bench.rounds({ rounds: () => traffic(ledger, users, bench.size(10_000, 1000)) }, 3);
+    bench.figure(
+      `the master, with ${ledger.agents.length} agents and no traffic`,
+      [await idleCores()],
+      'cores',
+    );
+    const { rounds } = await bench.rounds(
+      { rounds: () => traffic(ledger, users, bench.size(10_000, 1000)) },
+      3,
+    );
     const at = (fraction: number) => rounds.map((waitsMs) => percentile(waitsMs, fraction));
-    bench.figure(`a grant at ${ASKS_A_SECOND} asks and reports a second, p99`, at(0.99), 'ms', { atMost: 50 });
+    bench.figure(`a grant at ${ASKS_A_SECOND} asks and reports a second, p99`, at(0.99), 'ms', {
+      atMost: 50,
+    });
     bench.figure('  the median', at(0.5), 'ms');
     bench.figure('  the longest', at(1), 'ms');
     bench.figure("the master's peak memory", [peakMib(master)], 'MiB');

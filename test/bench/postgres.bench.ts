@@ -33,7 +33,11 @@ async function report(ledger: SharedLedger, users: number, count: number) {
     ledger.agents.map(async (agent, first) => {
       while ((left -= MAX_ROWS) >= 0) {
         for (let row = 0; row < MAX_ROWS; row++) {
-          agent.spend(uidOf(first + AGENTS * Math.floor((Math.random() * users) / AGENTS)), DOWN, UP);
+          agent.spend(
+            uidOf(first + AGENTS * Math.floor((Math.random() * users) / AGENTS)),
+            DOWN,
+            UP,
+          );
         }
         await agent.room();
         agent.report();
@@ -59,16 +63,31 @@ async function measure(bench: Bench, postgres: Postgres, count: number) {
   };
   const filling = await cost(() => admit(ledger, users));
   const updating = await cost(() => report(ledger, users, updates));
-  const counters = await Promise.all(masters.map((master) => metric(master, 'weir_counters_in_memory')));
+  const counters = await Promise.all(
+    masters.map((master) => metric(master, 'weir_counters_in_memory')),
+  );
   const mib = Math.max(...masters.map(peakMib));
   await ledger.check();
   await ledger.fleet.close();
   const who = count === 1 ? 'one master' : `${count} masters`;
   bench.figure(`${who}, new users`, [(1000 * users) / filling.ms], 'a second');
-  bench.figure("  the busiest master's processor time for each", [(1000 * filling.busiestMs) / users], 'µs');
+  bench.figure(
+    "  the busiest master's processor time for each",
+    [(1000 * filling.busiestMs) / users],
+    'µs',
+  );
   bench.figure("  PostgreSQL's", [(1000 * filling.databaseMs) / users], 'µs');
-  bench.figure(`${who}, updates`, [(1000 * updates) / updating.ms], 'a second', count === 1 ? { atLeast: 100_000 } : undefined);
-  bench.figure("  the busiest master's processor time for each", [(1000 * updating.busiestMs) / updates], 'µs');
+  bench.figure(
+    `${who}, updates`,
+    [(1000 * updates) / updating.ms],
+    'a second',
+    count === 1 ? { atLeast: 100_000 } : undefined,
+  );
+  bench.figure(
+    "  the busiest master's processor time for each",
+    [(1000 * updating.busiestMs) / updates],
+    'µs',
+  );
   bench.figure("  PostgreSQL's", [(1000 * updating.databaseMs) / updates], 'µs');
   bench.figure("  the largest master's peak memory", [mib], 'MiB');
   return { cpuMs: filling.busiestMs + updating.busiestMs, counters: Math.max(...counters) };
@@ -80,7 +99,11 @@ export default {
   async run(bench) {
     const postgres = await startPostgres(bench);
     const [one, four] = [await measure(bench, postgres, 1), await measure(bench, postgres, 4)];
-    bench.ratio('the busiest of four / one: processor time', [four.cpuMs], [one.cpuMs], { atMost: 0.35 });
-    bench.ratio('the fullest of four / one: counters', [four.counters], [one.counters], { atMost: 0.35 });
+    bench.ratio('the busiest of four / one: processor time', [four.cpuMs], [one.cpuMs], {
+      atMost: 0.35,
+    });
+    bench.ratio('the fullest of four / one: counters', [four.counters], [one.counters], {
+      atMost: 0.35,
+    });
   },
 } satisfies Benchmark;

@@ -33,4 +33,3 @@ export function seedAccounts({ dbDir, dbFile }: Master, count: number) {
     ${indexes.map(({ sql }) => `${sql};`).join('')} COMMIT`);
   db.close();
 }
-

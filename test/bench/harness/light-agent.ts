@@ -73,7 +73,14 @@ export class LightAgent {
     const closed = (reason: string) => agent.fail(`${name} lost its link: ${reason}`);
     dial((channel) => {
       agent.channel = channel;
-      channel.send({ type: 'hello', listed: false, lost: null, digest: null, master, features: [PARTITIONS_FEATURE] });
+      channel.send({
+        type: 'hello',
+        listed: false,
+        lost: null,
+        digest: null,
+        master,
+        features: [PARTITIONS_FEATURE],
+      });
       return { message: (message) => agent.heard(message), closed };
     }, closed);
     await agent.until(() => agent.digest !== undefined);

@@ -12,7 +12,12 @@ import { LightAgent, newBatch, type Granted } from './light-agent.js';
 import { DEFAULT_RULE, quietClock } from './loaded-master.js';
 
 /** Commits wait for the disk. The rest is what any guide gives a machine of this size. */
-const TUNED = { shared_buffers: '4GB', max_wal_size: '16GB', wal_buffers: '64MB', checkpoint_timeout: '30min' };
+const TUNED = {
+  shared_buffers: '4GB',
+  max_wal_size: '16GB',
+  wal_buffers: '64MB',
+  checkpoint_timeout: '30min',
+};
 
 export async function startPostgres(bench: Bench) {
   const postgres = await Postgres.start(TUNED);
@@ -87,8 +92,11 @@ export class SharedLedger {
     const fleet = new Fleet(quietClock());
     bench.defer(() => fleet.close());
     const masters: Master[] = [];
-    while (masters.length < count) masters.push(await fleet.master({ rules: DEFAULT_RULE, config }));
-    const ledger = new SharedLedger(fleet, masters, (text) => postgres.query(names[0], `SET search_path = weir_internal; ${text}`));
+    while (masters.length < count)
+      masters.push(await fleet.master({ rules: DEFAULT_RULE, config }));
+    const ledger = new SharedLedger(fleet, masters, (text) =>
+      postgres.query(names[0], `SET search_path = weir_internal; ${text}`),
+    );
     await until('even shares', async () => {
       const rows = await ledger.query('SELECT id, partitions, info FROM masters');
       ledger.ids = new Map(rows.map(({ id, info }) => [JSON.parse(info).address.port, id]));
@@ -101,10 +109,17 @@ export class SharedLedger {
   }
 
   async link(count: number) {
-    for (const end = this.agents.length + count; this.agents.length < end; ) {
-      const names = Array.from({ length: Math.min(20, end - this.agents.length) }, (_, i) => `light-${this.agents.length + i}`);
-      const linksOf = (name: string) => Promise.all(this.masters.map(({ port }) => LightAgent.link(port, name, this.ids.get(port))));
-      for (const links of await Promise.all(names.map(linksOf))) this.agents.push(new SplittingAgent(links));
+    for (const end = this.agents.length + count; this.agents.length < end;) {
+      const names = Array.from(
+        { length: Math.min(20, end - this.agents.length) },
+        (_, i) => `light-${this.agents.length + i}`,
+      );
+      const linksOf = (name: string) =>
+        Promise.all(
+          this.masters.map(({ port }) => LightAgent.link(port, name, this.ids.get(port))),
+        );
+      for (const links of await Promise.all(names.map(linksOf)))
+        this.agents.push(new SplittingAgent(links));
     }
   }
 
@@ -119,8 +134,12 @@ export class SharedLedger {
   async check() {
     await this.settle();
     const bytes = sum(this.agents.map((agent) => agent.reportedBytes));
-    const rows = await this.query("SELECT sum(down + up) AS bytes FROM usage GROUP BY span, uid = ''");
+    const rows = await this.query(
+      "SELECT sum(down + up) AS bytes FROM usage GROUP BY span, uid = ''",
+    );
     if (rows.length === 6 && rows.every((row) => Number(row.bytes) === bytes)) return;
-    throw new Error(`The ledger has ${rows.map((row) => row.bytes).join(', ')} bytes, and ${bytes} were reported`);
+    throw new Error(
+      `The ledger has ${rows.map((row) => row.bytes).join(', ')} bytes, and ${bytes} were reported`,
+    );
   }
 }
