@@ -9,6 +9,8 @@ import { timedMs } from './harness/gauges.js';
 import { each, fromUsers, output, wrk } from './harness/wrk.js';
 
 const CLIENTS = 8;
+/** Reading the system's certificates would take each client as long as dozens of handshakes. */
+const NO_AUTHORITIES = ['-no-CAfile', '-no-CApath', '-no-CAstore'];
 /** The clients share the cores with the agent. The larger key makes their part of the work small. */
 const KEY_BITS = [4096, 2048];
 
@@ -53,7 +55,7 @@ export default {
     async function handshakes(address: string) {
       const client = async (_: unknown, user: number) => {
         const options = `-new -connect ${address} -www /small?uid=user${user} -time ${seconds}`;
-        const text = await output('openssl', ['s_time', ...options.split(' ')]);
+        const text = await output('openssl', ['s_time', ...NO_AUTHORITIES, ...options.split(' ')]);
         return Number(/(\d+) connections in \d+ real/.exec(text)![1]);
       };
       let count = 0;
