@@ -7,6 +7,8 @@ import type { Holding } from './holding.js';
 
 /** A smaller share of a request rate would refuse requests that one bucket lets through. */
 const MIN_SHARE_PER_SECOND = 10;
+/** Rare requests come unevenly, so some of a rate that was kept for all of them would go unused. */
+const SMALL_WANT_KEPT = 0.75;
 
 /** What nobody wants is dealt out too, so that a member can speed up without asking. */
 export function byteTargets(holdings: readonly Holding[], direction: Direction): number[] {
@@ -19,15 +21,17 @@ export function byteTargets(holdings: readonly Holding[], direction: Direction):
 
 /** The parts of members with few requests stay spare, and so does half of what nobody wants. */
 export function requestTargets(holdings: readonly Holding[]): number[] {
-  const claims = holdings.map(({ wants }) => ({ wants: wants.requests, weight: 1 }));
+  const isLarge = (part: number, { state }: Holding): boolean =>
+    (part * (state?.limits.requestsPerSecond ?? 0)) / WHOLE >= MIN_SHARE_PER_SECOND;
+  const claims = holdings.map((holding) => {
+    const { requests } = holding.wants;
+    return { wants: isLarge(requests, holding) ? requests : requests * SMALL_WANT_KEPT, weight: 1 };
+  });
   if (claims.filter(({ wants }) => wants > 0).length === 1) {
     return claims.map(({ wants }) => (wants > 0 ? WHOLE : 0));
   }
   const parts = divideFairly(WHOLE, claims);
-  const large = parts.map((part, index) => {
-    const perSecond = holdings[index]!.state?.limits.requestsPerSecond ?? 0;
-    return (part * perSecond) / WHOLE >= MIN_SHARE_PER_SECOND ? part : 0;
-  });
+  const large = parts.map((part, index) => (isLarge(part, holdings[index]!) ? part : 0));
   return spread(large, (WHOLE - sum(parts)) / 2);
 }
 
