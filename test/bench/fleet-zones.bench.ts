@@ -13,12 +13,11 @@ import type { Bench, Benchmark } from './harness/bench.js';
 import { ROUND_TRIP_MS, startDelay } from './harness/delay.js';
 import { percentile } from './harness/statistics.js';
 
-const RATE = 4 * MIB;
-const REQUESTS = 200;
+const MAX_OPEN_REQUESTS = 32;
 const PIECE = Buffer.alloc(64 * KIB);
-const ZONES = [
-  `zone 1 scope=fleet user_rate=${RATE}`,
-  `zone 2 scope=fleet requests=${REQUESTS}r/s burst=10 nodelay`,
+const zones = (rate: number, perSecond: number) => [
+  `zone 1 scope=fleet user_rate=${rate}`,
+  `zone 2 scope=fleet requests=${perSecond}r/s burst=10 nodelay`,
   'zone 3 scope=fleet user_rate=1g requests=10000r/s burst=100 nodelay connections=8 addresses=2',
 ];
 const RULES = '* * ALLOW 1\neven * ALLOW 2\nuneven * ALLOW 2\nalone * CHECK 3 1t - -';
@@ -52,16 +51,20 @@ function stream({ proxyPort }: Edge, uid: string, kibPerSecond: number): Load {
   return load;
 }
 
-/** Sends requests on a schedule that waits for no answer. */
+/** Sends requests on a schedule that waits for no answer, unless the agent falls far behind. */
 function requests(edge: Edge, uid: string, perSecond: number): Load {
-  const agent = new Agent({ keepAlive: true, scheduling: 'fifo', maxSockets: 32 });
+  const agent = new Agent({ keepAlive: true, scheduling: 'fifo' });
   const startMs = performance.now();
-  let sent = 0;
+  let [sent, open] = [0, 0];
   const timer = setInterval(() => {
     for (; sent < ((performance.now() - startMs) * perSecond) / 1000; sent++) {
+      if (open === MAX_OPEN_REQUESTS) continue;
+      open++;
       get(edge.urlOf(uid, 1), { agent }, (response) => {
         if (response.resume().statusCode === 200) load.count++;
-      }).on('error', () => {});
+      })
+        .on('error', () => {})
+        .on('close', () => open--);
     }
   }, 2);
   const load = { count: 0, stop: () => (clearInterval(timer), agent.destroy()) };
@@ -75,14 +78,14 @@ async function perSecond(loads: Load[], forMs: number) {
   return ((total() - before) * 1000) / (performance.now() - startMs);
 }
 
-async function startEdges(bench: Bench) {
+async function startEdges(bench: Bench, lines: string[]) {
   const site = createServer(serve);
   const sitePort = await freePort();
   await once(site.listen(sitePort, '127.0.0.1'), 'listening');
   bench.defer(() => site.close().closeAllConnections());
   const fleet = new Fleet();
   bench.defer(() => fleet.close());
-  const master = await fleet.master({ rules: RULES, config: ZONES.join('\n') });
+  const master = await fleet.master({ rules: RULES, config: lines.join('\n') });
   const far = await startDelay(bench, master.port);
   const config = (workers: number) => ({ config: `worker_threads ${workers}` });
   const edges = await Promise.all(
@@ -97,48 +100,46 @@ async function startEdges(bench: Bench) {
 export default {
   title: `zones with scope=fleet on three agents of two workers, ${ROUND_TRIP_MS} ms from the master`,
   async run(bench) {
-    const { fleet, edges, single } = await startEdges(bench);
+    const [rate, limit] = bench.size([4 * MIB, 200], [256 * KIB, 20]);
+    const { fleet, edges, single } = await startEdges(bench, zones(rate, limit));
     const forMs = bench.size(10_000, 3000);
-    async function measure(
-      label: string,
-      loads: Load[],
-      limit: number,
-      then?: () => Promise<void>,
-    ) {
+    async function measure(label: string, loads: Load[], aim: number, then?: () => Promise<void>) {
       const stop = () => loads.forEach((load) => load.stop());
       bench.defer(stop);
       await pause(SETTLE_MS);
-      const part = (await perSecond(loads, forMs)) / limit;
+      const part = (await perSecond(loads, forMs)) / aim;
       bench.figure(`${label}, of the limit`, [part], '×', { near: 1, within: 0.05 });
       await then?.();
       stop();
     }
 
     const even = edges.flatMap((edge) => [1, 2].map(() => stream(edge, 'ann', 0)));
-    await measure('user_rate, even demand', even, RATE, async () => {
+    await measure('user_rate, even demand', even, rate, async () => {
       for (const load of even.slice(0, 2)) load.stop();
       await pause(SETTLE_MS);
-      const part = (await perSecond(even.slice(2), 1000)) / RATE;
+      const part = (await perSecond(even.slice(2), 1000)) / rate;
       bench.figure('  the others, from 2 s after one agent stops', [part], '×', {
         near: 1,
         within: 0.05,
       });
     });
-    const uneven = [0, 256, 32].map((kib, i) => stream(edges[i], 'bob', kib));
-    await measure('user_rate, demand of all, 6% and 1%', uneven, RATE);
+    const uneven = [0, 1 / 16, 1 / 128].map((part, i) =>
+      stream(edges[i], 'bob', (part * rate) / KIB),
+    );
+    await measure('user_rate, demand of all, 6% and 1%', uneven, rate);
 
-    const floods = edges.map((edge) => requests(edge, 'even', REQUESTS));
-    await measure('requests, even demand', floods, REQUESTS, async () => {
+    const floods = edges.map((edge) => requests(edge, 'even', limit));
+    await measure('requests, even demand', floods, limit, async () => {
       floods[0].stop();
       await pause(SETTLE_MS);
-      const part = (await perSecond(floods.slice(1), 2000)) / REQUESTS;
+      const part = (await perSecond(floods.slice(1), 2000)) / limit;
       bench.figure('  the others, from 2 s after one agent stops', [part], '×', {
         near: 1,
         within: 0.05,
       });
     });
-    const few = [400, 20, 2].map((rate, i) => requests(edges[i], 'uneven', rate));
-    await measure('requests, demand of 200 to 10 to 1', few, REQUESTS);
+    const few = [2, 0.1, 0.01].map((part, i) => requests(edges[i], 'uneven', part * limit));
+    await measure('requests, demand of 200 to 10 to 1', few, limit);
 
     // The pauses are longer than a user stays active, and the first request warms the proxy up.
     await download(single.urlOf('ann', 1));

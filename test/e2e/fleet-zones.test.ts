@@ -54,7 +54,7 @@ describe('three agents of two workers each', { timeout: 120_000 }, () => {
     await until('all workers', ready);
     return { master, edges };
   });
-  const rush = (uid: string, from = (_: number) => 1) =>
+  const rush = (uid: string, from: (turn: number) => number = () => 1) =>
     Promise.all(Array.from({ length: 24 }, (_, i) => hold(live.edges[i % 3], uid, from(i))));
 
   test('keep a quota exact under a shared rate', async () => {

@@ -13,6 +13,7 @@ export const QUOTA_SPENT: Refusal = {
 /** A gate with one quota for everybody, for the tests of proxies that move the bytes themselves. */
 export class QuotaGate extends RecordingGate {
   readonly requests: Request[] = [];
+  readonly addresses: Request['address'][] = [];
   readonly used = { down: 0, up: 0 };
   readonly open = new Set<Transfer>();
   /** The most that one `spend` gives, as under a speed limit. */
@@ -33,6 +34,7 @@ export class QuotaGate extends RecordingGate {
 
   override admit(request: Request, done: (outcome: Transfer | Refusal) => void) {
     this.requests.push({ uid: request.uid, dst: request.dst });
+    this.addresses.push(request.address);
     const decide = () => done(this.leftBytes > 0 ? this.transfer(request) : QUOTA_SPENT);
     if (this.admitMs === undefined) return void decide();
     const timer = setTimeout(decide, this.admitMs);

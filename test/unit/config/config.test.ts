@@ -195,6 +195,8 @@ describe("a master's config", () => {
     ['zone 1 rat=1m', '1:8', /did you mean rate\?/],
     ['zone 1 nodealy', '1:8', /did you mean nodelay\?/],
     ['zone 1 rate=1m/s', '1:8', /DOWN\/UP/],
+    ['zone 1 scope=world', '1:8', /expected agent or fleet/],
+    ['zone 1 addresses=101', '1:8', /from 1 to 100/],
     ['zone 1 rate=0', '1:8', /write - for no limit/],
     ['zone 1 rate=10 MB', '1:8', /suffix/],
     ['zone 1 requests=10', '1:8', /r\/s or r\/m/],

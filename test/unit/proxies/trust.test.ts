@@ -178,6 +178,7 @@ describe('PROXY protocol', () => {
     expect((await wire.done()).text).toBe('hello');
     expect((await (await Wire.open(port, 'hello')).done()).length).toBe(0);
     expect([gate.requests, gate.used.up]).toEqual([[{ uid: '192.0.2.7', dst: 'tcp' }], 5]);
+    expect(gate.addresses).toEqual(['192.0.2.7']);
     expect(logged()).toContain('no valid PROXY header');
   });
 
@@ -267,6 +268,7 @@ describe('Unix sockets', () => {
     const wire = await open(path, head('GET / HTTP/1.0', 'X-Forwarded-For: 192.0.2.7')).done();
     expect(JSON.parse(`${wire.body}`).headers['x-forwarded-for']).toBe('192.0.2.7');
     expect(gate.requests).toEqual([{ uid: '192.0.2.7', dst: 'localhost' }]);
+    expect(gate.addresses).toEqual(['192.0.2.7']);
     await proxy.close(0);
     expect(existsSync(path)).toBe(false);
   });

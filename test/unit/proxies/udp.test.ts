@@ -57,6 +57,7 @@ describe('udp_proxy', () => {
     expect([client.received, `${other.received}`]).toEqual([datagrams, 'other']);
     expect(gate.used).toEqual({ up: 66_713, down: 66_713 });
     expect(gate.requests).toEqual(['127.0.0.1', '127.0.0.2'].map((uid) => ({ uid, dst: 'dns' })));
+    expect(gate.addresses).toEqual(['127.0.0.1', '127.0.0.2']);
   });
 
   test('drops for free what does not fit the quota, and passes what still does', async () => {
@@ -187,6 +188,7 @@ describe('UDP ASSOCIATE', () => {
     expect(client.received[0]).toEqual(Buffer.concat([socksHeader(echo.port), Buffer.from('one')]));
     expect([client.received[1][3], `${client.received[1].subarray(22)}`]).toEqual([4, 'six!']);
     expect(gate.requests[0]).toEqual({ uid: 'ann', dst: `localhost:${echo.port}` });
+    expect(gate.addresses[0]).toBe('127.0.0.1');
     expect(gate.used).toEqual({ up: 7, down: 7 });
 
     writeFileSync(usersFile, 'bob two');

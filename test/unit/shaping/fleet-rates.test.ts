@@ -26,6 +26,15 @@ describe('a byte rate across agents', () => {
     got.forEach((rate, i) => expectNear(rate, parts[i] * MIB, 0.1));
   });
 
+  it('holds on a busy machine, whose timers are late', () => {
+    const { agents, rates, run, clock } = fleetRig({ userRate: down(MIB) });
+    let turn = 0;
+    clock.lateMs = () => (turn++ * 7) % 15;
+    const streams = agents.map((agent, i) => agent.paced([GREEDY, GREEDY, 0.1 * MIB][i]));
+    run(2000);
+    expectNear(sum(rates(streams, 10)), MIB);
+  });
+
   it.each(['ends', 'stalls', 'dies'])('goes to the others within 2 s when one %s', (how) => {
     const { agents, rates, run } = fleetRig({ userRate: down(MIB) });
     const [first, ...others] = agents.map((agent) => agent.paced(GREEDY));

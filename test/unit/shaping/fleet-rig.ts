@@ -62,7 +62,8 @@ export function fleetRig(options: Partial<Zone>, count = 3, oneWayMs = 25) {
         state.bytes += given;
         owed -= given;
         waiting = owed > 0 && !state.stopped;
-        if (waiting) given === 65_536 ? send() : transfer.wait('down', send);
+        if (waiting && given === 65_536) send();
+        else if (waiting) transfer.wait('down', send);
       };
       const write = () => {
         owed = Math.min(owed + bytesPerSecond / 10, 2 * bytesPerSecond);

@@ -206,6 +206,17 @@ describe('addresses', () => {
     expect(['10.0.0.2', '10.0.0.3', '10.0.0.1'].map(check)).toEqual([200, 429, 200]);
   });
 
+  it('stay active while probes tell of open traffic, which takes no connection', () => {
+    const { agents, run } = fleetRig({ addresses: 1, connections: 1 });
+    const probe = (i, address) => agents[i].answer({ address, probe: true, inUse: true }, 'check');
+    for (let i = 0; i < 3; i++) {
+      expect(statusesOf([probe(0, '10.0.0.1'), probe(1, '10.0.0.2')])).toEqual([200, 429]);
+      run(ADDRESS_LINGER_MS - 1000);
+    }
+    expect(agents[2].answer({ address: '10.0.0.1' }).status).toBe(200);
+    expect(probe(1, '10.0.0.1').status).toBe(200);
+  });
+
   it('let a request without one pass, and warn for a while', () => {
     const { ask, inner, clock } = rig({ addresses: 1 });
     ask('admit', { address: '10.0.0.1' }).transfer.finish();
