@@ -96,7 +96,10 @@ export async function startMaster(
   // The reloader outlives a server, so a new one has the rules that were in force, whatever is on disk.
   const reloader = new Reloader(config, log);
   const start = (): Promise<Teardown> =>
-    startServer({ config, log, reopenLogs, reloader }, () => (running = running.then(startAgain)));
+    startServer(
+      { config, log, reopenLogs, reloader },
+      () => void (running = running.then(startAgain)),
+    );
   return Teardown.guard(async (teardown) => {
     await teardown.add(reloader).loadFirst();
     await (running = start());

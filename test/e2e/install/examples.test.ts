@@ -24,6 +24,14 @@ test.each(['single', 'cluster'])('weir check passes every file of %s', async (na
   }
 });
 
+test('weir check passes the files for PostgreSQL, once the password and the certificate are there', async () => {
+  const cwd = scratch();
+  cpSync(join(EXAMPLES, 'postgresql'), cwd, { recursive: true });
+  for (const file of ['db.password', 'db-ca.crt']) writeFileSync(join(cwd, file), 'x');
+  const result = await weir(['check', '-c', 'master.conf', '--local', 'agent.conf'], { cwd });
+  expect(result).toMatchObject({ status: 0, stderr: '' });
+});
+
 test("the cluster's servers differ only in self_index", () => {
   const [first, ...others] = [0, 1, 2].map((index) =>
     readFileSync(join(EXAMPLES, `cluster/server-${index}.conf`), 'utf8')
