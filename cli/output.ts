@@ -1,5 +1,8 @@
 import { once } from 'node:events';
 
+const CONTROL = /[\p{Cc}\p{Bidi_Control}]/gu;
+const WRITE_LENGTH = 65_536;
+
 /** Waiting for the reader keeps a long listing from filling the memory. */
 export async function print(text: string): Promise<void> {
   if (!process.stdout.write(text)) await once(process.stdout, 'drain');
@@ -7,7 +10,27 @@ export async function print(text: string): Promise<void> {
 
 /** Users' text may hold control characters, which a terminal would act on. */
 export function printable(text: string): string {
-  return text.replace(/[\p{Cc}\p{Bidi_Control}]/gu, (c) => `\\u{${c.charCodeAt(0).toString(16)}}`);
+  return text.replace(CONTROL, (c) => `\\u{${c.charCodeAt(0).toString(16)}}`);
+}
+
+/** JSON itself escapes only some control characters. The value that a program reads is the same. */
+export function printableJson(value: unknown): string {
+  return JSON.stringify(value).replace(
+    CONTROL,
+    (c) => `\\u${c.charCodeAt(0).toString(16).padStart(4, '0')}`,
+  );
+}
+
+/** Many small pieces are joined, as each write to a file or pipe is a system call. */
+export async function printAll(pieces: Iterable<string>): Promise<void> {
+  let text = '';
+  for (const piece of pieces) {
+    text += piece;
+    if (text.length < WRITE_LENGTH) continue;
+    await print(text);
+    text = '';
+  }
+  await print(text);
 }
 
 export function printLines(lines: readonly string[]): Promise<void> {

@@ -14,6 +14,7 @@ import { demoCommand, localCommand, masterCommand } from './commands/daemons.js'
 import { explainCommand } from './commands/explain.js';
 import { historyCommand } from './commands/history.js';
 import { invoiceCommand } from './commands/invoice.js';
+import { replayCommand } from './commands/replay.js';
 import { squidHelperCommand } from './commands/squid-helper.js';
 import { statusCommand } from './commands/status.js';
 import { usageCommand } from './commands/usage.js';
@@ -25,6 +26,7 @@ const COMMANDS = [
   demoCommand,
   checkCommand,
   explainCommand,
+  replayCommand,
   whyCommand,
   usageCommand,
   statusCommand,

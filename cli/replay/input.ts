@@ -1,14 +1,14 @@
 import { accessSync, constants, createReadStream, fstatSync, statSync } from 'node:fs';
 import { createGunzip } from 'node:zlib';
+import { formatBytes, KIB } from '../../shared/bytes.js';
 import { Failure, messageOf } from '../../shared/failure.js';
 import { printable } from '../output.js';
 import { ProgressLine } from '../progress.js';
-import { formatBytes, KIB } from '../../shared/bytes.js';
 import type { Reader, Unreadable } from './traffic.js';
 
 export const STANDARD_INPUT = '-';
 
-const CHUNK_BYTES = 256 * KIB;
+const CHUNK_BYTES = 64 * KIB;
 const FIRST_BYTES = 16;
 const GZIP = '1f8b';
 const OTHER_PACKERS = {

@@ -1,5 +1,8 @@
+import { LAST_QUARTER, QUARTER_MS } from '../../shared/calendar.js';
+
 /** This is what one log line, or a part of one captured flow, says has moved. */
 export interface Traffic {
+  /** The time passes `isUsableTime`. */
   atMs: number;
   /** The UID is canonical. */
   uid: string;
@@ -7,6 +10,11 @@ export interface Traffic {
   dst: string;
   down: number;
   up: number;
+}
+
+/** Windows exist from 1970 to the year 9999. */
+export function isUsableTime(atMs: number): boolean {
+  return atMs >= 0 && atMs < LAST_QUARTER * QUARTER_MS;
 }
 
 /** Traffic may come in any order. The object may be used again after the call, so it is not kept. */

@@ -2,6 +2,7 @@
 import { hash } from 'node:crypto';
 import { DateTime } from 'luxon';
 import { formatBytes } from '../../shared/bytes.js';
+import { escapeHtml } from '../../shared/text/words.js';
 import { HISTORY_DAYS, type Balance, type Statement } from './statement.js';
 
 const STYLE = `
@@ -46,16 +47,16 @@ export function statementPage(statement: Statement): string {
   const balances = (limited.length > 0 ? limited : (['month'] as const)).map((window) =>
     balanceSection(WINDOW_TITLES[window], usage[window], statement),
   );
-  return page(`<h1>${escaped(name)}</h1>
+  return page(`<h1>${escapeHtml(name)}</h1>
 <p class="state ${state}">${stateSentence(statement)}</p>
 <p>${expirySentence(statement)}</p>
 ${balances.join('\n')}
 ${historySection(statement)}
-<p class="soft">Times are in ${escaped(timezone)}. Anyone who has this link can see this page.</p>`);
+<p class="soft">Times are in ${escapeHtml(timezone)}. Anyone who has this link can see this page.</p>`);
 }
 
 export function errorPage(message: string): string {
-  return page(`<section><p>${escaped(message)}</p></section>`);
+  return page(`<section><p>${escapeHtml(message)}</p></section>`);
 }
 
 function page(body: string): string {
@@ -134,8 +135,4 @@ function localTime(iso: string, zone: string): DateTime {
 
 function timeText(iso: string, zone: string): string {
   return localTime(iso, zone).toFormat("d MMMM yyyy 'at' HH:mm");
-}
-
-function escaped(text: string): string {
-  return text.replace(/[&<>"']/g, (character) => `&#${character.charCodeAt(0)};`);
 }

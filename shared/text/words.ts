@@ -55,6 +55,10 @@ export function detached(text: string): string {
   return text.length < MIN_SLICED_LENGTH ? text : (JSON.parse(JSON.stringify(text)) as string);
 }
 
+export function escapeHtml(text: string): string {
+  return text.replace(/[&<>"']/g, (character) => `&#${character.charCodeAt(0)};`);
+}
+
 /** Only a limit that stops or slows a user is called spent, which a shadow limit never does. */
 export const LIMIT_WORDS = {
   refuse: { noun: 'limit', state: 'spent', outcome: 'Requests are refused' },

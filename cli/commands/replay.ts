@@ -1,0 +1,134 @@
+import { accessSync, constants, statSync, writeFileSync } from 'node:fs';
+import { dirname } from 'node:path';
+import { Command, Option } from 'commander';
+import { ANY, resolveDst } from '../../rules/dst.js';
+import { parseRules } from '../../rules/parse.js';
+import type { RuleSet } from '../../rules/rule-set.js';
+import { loadMasterConfig } from '../../shared/config/master.js';
+import { Failure, messageOf } from '../../shared/failure.js';
+import { runAtOnce } from '../../shared/steps.js';
+import { readTextFile } from '../../shared/text/read.js';
+import { asArgument } from '../arguments.js';
+import { printable, printAll } from '../output.js';
+import { readInputs, STANDARD_INPUT } from '../replay/input.js';
+import { parseLogUid } from '../replay/logs/identity.js';
+import { type LogOptions, Logs } from '../replay/logs/logs.js';
+import { htmlOf } from '../replay/output/html.js';
+import { csvOf, jsonOf, tableOf } from '../replay/output/text.js';
+import { Replay } from '../replay/replay.js';
+import { Report } from '../replay/report.js';
+import { Unreadable } from '../replay/traffic.js';
+
+interface ReplayOptions extends LogOptions {
+  readonly rules?: string;
+  readonly against?: string;
+  readonly config?: string;
+  readonly json?: boolean;
+  readonly csv?: boolean;
+  readonly html?: string;
+}
+
+const NO_RULES = '* * ALLOW 0';
+
+const EXAMPLES = `
+It reads common and combined logs, and those of Squid, Caddy and Weir, in any order.
+
+Examples:
+  weir replay /var/log/nginx/access.log*                     which limits to choose
+  weir replay --rules rules.txt --dst files.example --uid query:user access.log
+  weir replay -c master.conf --against new-rules.txt --html change.html weir.log*`;
+
+export function replayCommand(): Command {
+  return new Command('replay')
+    .description('try rules on past traffic, and find limits that suit it')
+    .argument('[inputs...]', 'files, gzipped or not; - or none for standard input')
+    .option('--rules <file>', 'the rules file')
+    .option('--against <file>', 'other rules, to show what a change to them would do')
+    .option('-c, --config <file>', "a master's config, for its time zone, count and rules")
+    .option(
+      '--uid <source>',
+      'ip (the default), ip/64, basic, login, query:NAME, header:NAME or cookie:NAME',
+      asArgument(parseLogUid),
+    )
+    .option('--dst <name>', 'the host for lines that have none', asArgument(parseStandIn))
+    .option('--no-paths', 'match the host alone, as a front end does without dst=host+path')
+    .option('--json', 'as one JSON object')
+    .addOption(new Option('--csv', 'as CSV, one row for each user').conflicts('json'))
+    .option('--html <file>', 'also write a page with charts')
+    .addHelpText('after', EXAMPLES)
+    .action(run);
+}
+
+function parseStandIn(text: string): string {
+  if (/^[^\s*/]+(\/[^\s*]*)?$/.test(text) && !text.includes('://')) return resolveDst(text);
+  throw new Failure('expected a host, such as files.example');
+}
+
+async function run(inputs: string[], options: ReplayOptions, command: Command): Promise<void> {
+  if (inputs.length === 0 && process.stdin.isTTY) {
+    command.error('error: name the files to read, or pipe one in', { exitCode: 2 });
+  }
+  if (options.html !== undefined) checkPageFile(options.html);
+  const master = options.config ? loadMasterConfig(options.config).config : undefined;
+  const files = [options.rules ?? master?.rulesFile ?? ''];
+  if (options.against) files.push(options.against);
+  const ruleSets = files.map((file) =>
+    runAtOnce(parseRules(file ? readTextFile(file) : NO_RULES, file, master?.wildcardScope)),
+  );
+  const replay = new Replay(ruleSets, {
+    timezone: master?.timezone ?? 'UTC',
+    count: master?.count ?? 'both',
+  });
+  const unreadable = new Unreadable();
+  const logs = new Logs(options, replay.add, unreadable);
+  await readInputs(inputs.length > 0 ? inputs : [STANDARD_INPUT], () => logs.reader(), unreadable);
+  logs.end();
+
+  const { counted, free, withoutHost } = logs.lines;
+  if (withoutHost > 0 && ruleSets.some(namesSites)) {
+    unreadable.warn(
+      `no host in ${withoutHost} of ${counted} lines, so the rules for a site miss them; name it with --dst`,
+    );
+  }
+  if (master?.accountsRequired) unreadable.warn('only the rules are replayed, and no account');
+  const remarks = unreadable.describe();
+  if (free > 0)
+    remarks.push(`lines of requests that were refused or had no quota: ${free}, not counted`);
+  if (replay.users.size + free === 0 && unreadable.causes.length > 0) {
+    throw new Failure([...remarks, 'nothing in the input is readable'].map(printable).join('\n'));
+  }
+
+  const report = new Report(replay, files);
+  const { causes, warnings } = unreadable;
+  const more = { lines: { counted, free }, unreadable: causes, warnings };
+  await printAll(options.json ? jsonOf(report, more) : (options.csv ? csvOf : tableOf)(report));
+  for (const remark of remarks) console.error(`warning: ${printable(remark)}`);
+  if (options.html !== undefined) writePage(options.html, htmlOf(report, remarks));
+}
+
+function namesSites({ rules }: RuleSet): boolean {
+  const patterns = [...rules.siteRules.map(({ dst }) => dst), ...rules.ownPatterns];
+  return patterns.some((pattern) => pattern !== ANY);
+}
+
+/** Whoever forgets the file after `--html` names their first log with it. */
+function checkPageFile(file: string): void {
+  try {
+    const stats = statSync(file, { throwIfNoEntry: false });
+    if (stats?.isDirectory()) throw new Error('it is a directory');
+    if (stats?.isFile() && stats.size > 0 && !/\.html?$/i.test(file)) {
+      throw new Error('it exists, and its name does not end in .html');
+    }
+    accessSync(stats ? file : dirname(file), constants.W_OK);
+  } catch (error) {
+    throw new Failure(`will not write the page to ${file}: ${messageOf(error)}`);
+  }
+}
+
+function writePage(file: string, html: string): void {
+  try {
+    writeFileSync(file, html);
+  } catch (error) {
+    throw new Failure(`cannot write ${file}: ${messageOf(error)}`);
+  }
+}

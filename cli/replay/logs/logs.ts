@@ -1,0 +1,141 @@
+import { MAX_LINE_BYTES } from '../../../local/front-ends/access-log/log-file.js';
+import { STAMP_HEADER } from '../../../local/front-ends/caddy/admission.js';
+import { caddyLine } from '../../../local/front-ends/caddy/log-line.js';
+import type { LineFormat } from '../../../local/front-ends/front-end.js';
+import { nginxLine } from '../../../local/front-ends/nginx/log-line.js';
+import { squidLine } from '../../../local/front-ends/squid/log-line.js';
+import { messageOf } from '../../../shared/failure.js';
+import { ANONYMOUS } from '../../../shared/uid.js';
+import { isUsableTime, type Reader, type TrafficSink, type Unreadable } from '../traffic.js';
+import { caddyRequest, commonRequest, type LoggedRequest, squidRequest } from './formats.js';
+import { addressUids, hostOf, type LogUid, namedUid, pathOf, usableUid } from './identity.js';
+
+export interface LogOptions {
+  /** The default is the client's address. Weir's own logs name the user themselves. */
+  readonly uid?: LogUid;
+  /** This host stands in where a line has none. */
+  readonly dst?: string;
+  /** Without paths, a DST is the host alone, as with a front end's `dst=host`. */
+  readonly paths: boolean;
+}
+
+/** This is the host of a line that has none. The name is reserved, so no real site has it. */
+const NO_HOST = 'unknown.invalid';
+const UNKNOWN_FORMAT = 'it is no request in a known log format';
+const TOO_LONG = 'it is too long';
+const BAD_TIME = 'its time is out of range';
+const STAMP_KEY = `"${STAMP_HEADER}":`;
+const BYTE_ORDER_MARK = '\xef\xbb\xbf';
+const CR = 0x0d;
+
+/** This turns lines into traffic. Each line is judged alone, so one input may mix formats. */
+export class Logs {
+  /** A free line tells of a request that Weir does not count, such as one that was refused. */
+  readonly lines = { counted: 0, free: 0, withoutHost: 0 };
+  private readonly uidOfAddress: (address: string) => string;
+  private hasWeirLines = false;
+  private hasNamedUser = false;
+  /** This says that the present input is a Caddy log with Weir's stamps. */
+  private hasStamps = false;
+
+  constructor(
+    private readonly options: LogOptions,
+    private readonly sink: TrafficSink,
+    private readonly unreadable: Unreadable,
+  ) {
+    this.uidOfAddress = addressUids(options.uid);
+  }
+
+  reader(): Reader {
+    this.hasStamps = false;
+    let number = 0;
+    let rest = '';
+    const take = (text: string): void => {
+      let line = text.charCodeAt(text.length - 1) === CR ? text.slice(0, -1) : text;
+      if (++number === 1 && line.startsWith(BYTE_ORDER_MARK)) line = line.slice(3);
+      const cause = text.length > MAX_LINE_BYTES ? TOO_LONG : line && this.count(line);
+      if (cause) this.unreadable.add('line', cause, number);
+    };
+    return {
+      write(chunk) {
+        const text = chunk.toString('latin1');
+        let at = 0;
+        for (let end; (end = text.indexOf('\n', at)) >= 0; at = end + 1) {
+          take(rest + text.slice(at, end));
+          rest = '';
+        }
+        if (rest.length <= MAX_LINE_BYTES) rest += text.slice(at);
+      },
+      end: () => {
+        if (!rest) return;
+        take(rest);
+        this.unreadable.warn('the last line has no line break, so the file may end midway');
+      },
+    };
+  }
+
+  /** This warns of a `--uid` that did nothing. */
+  end(): void {
+    const { uid } = this.options;
+    if (!uid || this.lines.counted === 0) return;
+    if (this.hasWeirLines) {
+      this.unreadable.warn("--uid does not apply to Weir's own logs, which name each user");
+    } else if (uid.from !== 'ip' && !this.hasNamedUser) {
+      this.unreadable.warn(
+        `--uid found no user in any line, so all traffic is that of ${ANONYMOUS}`,
+      );
+    }
+  }
+
+  /** The result is the cause where the line is unreadable. */
+  private count(line: string): string | undefined {
+    if (line.startsWith('weir1 ')) return this.countAdmitted(nginxLine, line);
+    if (line.startsWith('weir-squid1 ')) return this.countAdmitted(squidLine, line);
+    if (!line.startsWith('{')) return this.countRequest(squidRequest(line) ?? commonRequest(line));
+    // A client can send a header of the stamp's name, and those are logged before the response's.
+    if (line.includes(STAMP_KEY, Math.max(line.lastIndexOf('"resp_headers":'), 0))) {
+      this.hasStamps = true;
+      return this.countAdmitted(caddyLine, line);
+    }
+    const request = caddyRequest(line);
+    // Weir's log has no request headers, and also takes the lines of Caddy's sites without quotas.
+    const isOtherSite = this.hasStamps && typeof request === 'object' && !request.header('host');
+    return this.countRequest(isOtherSite ? 'free' : request);
+  }
+
+  private countAdmitted(format: LineFormat, line: string): string | undefined {
+    let entry;
+    try {
+      entry = format(line);
+    } catch (error) {
+      return messageOf(error);
+    }
+    if (typeof entry !== 'object') return this.countRequest(entry);
+    const { endedMs: atMs, dst, down, up } = entry;
+    if (!isUsableTime(atMs)) return BAD_TIME;
+    this.hasWeirLines = true;
+    this.lines.counted++;
+    this.sink({ atMs, uid: usableUid(entry.uid), dst, down, up });
+    return undefined;
+  }
+
+  private countRequest(request: LoggedRequest | 'free' | undefined): string | undefined {
+    if (request === undefined) return UNKNOWN_FORMAT;
+    if (request === 'free') return void this.lines.free++;
+    const { atMs, down, up } = request;
+    if (!isUsableTime(atMs)) return BAD_TIME;
+    const { uid: source, dst: standIn, paths } = this.options;
+    const uid =
+      !source || source.from === 'ip'
+        ? this.uidOfAddress(request.address)
+        : namedUid(request, source);
+    if (uid === undefined) return 'the log does not keep the header or cookie that --uid names';
+    this.hasNamedUser ||= uid !== ANONYMOUS;
+    const host = hostOf(request) || standIn;
+    if (!host) this.lines.withoutHost++;
+    this.lines.counted++;
+    const site = host ?? NO_HOST;
+    this.sink({ atMs, uid, dst: paths ? site + pathOf(request) : site, down, up });
+    return undefined;
+  }
+}
