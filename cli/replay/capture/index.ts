@@ -1,0 +1,84 @@
+import { QUARTER_MS } from '../../../shared/calendar.js';
+import type { Reader, TrafficSink, Unreadable } from '../traffic.js';
+import { CaptureFile, type Frame } from './file.js';
+import { Flows, type FlowOptions } from './flows.js';
+import { Fragments } from './fragments.js';
+import { OTHER_PROTOCOL, Packet } from './packet.js';
+import { ProfileOutput } from './profile-output.js';
+import { Profile } from './profile.js';
+
+export { parseClients } from './clients.js';
+export { isCapture } from './file.js';
+
+export interface CaptureOptions extends FlowOptions {
+  /** A profile takes the place of the observer. */
+  readonly profile?: boolean;
+  readonly profileWindowMs?: number;
+  readonly timezone?: string;
+}
+
+/** An input's packets lie between these times. */
+export interface TimeSpan {
+  fromMs: number;
+  toMs: number;
+}
+
+/** All captures of a command go through one of these, so a flow may go on in the next file. */
+export class Captures {
+  readonly profile: ProfileOutput | undefined;
+  readonly spans: TimeSpan[] = [];
+  private readonly packet = new Packet();
+  private readonly flows: Flows;
+  private readonly fragments: Fragments;
+  private otherPackets = 0;
+
+  constructor(
+    options: CaptureOptions,
+    sink: TrafficSink,
+    private readonly unreadable: Unreadable,
+  ) {
+    const profile = options.profile
+      ? new Profile(options.profileWindowMs ?? QUARTER_MS)
+      : undefined;
+    this.profile = profile && new ProfileOutput(profile, options.timezone ?? 'UTC');
+    this.flows = new Flows({ ...options, observer: profile ?? options.observer }, sink);
+    this.fragments = new Fragments((number) =>
+      unreadable.add('packet', 'it is a fragment of a datagram that is not whole', number),
+    );
+  }
+
+  reader(): Reader {
+    const span = { fromMs: Infinity, toMs: -Infinity };
+    const file = new CaptureFile((frame) => {
+      if (frame.atMs < span.fromMs) span.fromMs = frame.atMs;
+      if (frame.atMs > span.toMs) span.toMs = frame.atMs;
+      this.read(frame);
+    }, this.unreadable);
+    return {
+      write: (chunk) => file.write(chunk),
+      end: () => {
+        file.end();
+        this.fragments.end();
+        if (span.fromMs <= span.toMs) this.spans.push(span);
+        else this.unreadable.warn('the capture has no packets');
+      },
+    };
+  }
+
+  /** This passes on what is still held. It is called after the last input. */
+  end(): void {
+    if (this.otherPackets > 0)
+      this.unreadable.warn(`left out ${this.otherPackets} packets that are neither TCP nor UDP`);
+    for (const warning of this.flows.end()) this.unreadable.warn(warning);
+  }
+
+  private read(frame: Frame): void {
+    const { packet } = this;
+    let fault = packet.readNetwork(frame);
+    if (!fault && packet.isFragment && !this.fragments.join(packet, frame.number)) return;
+    fault ??= packet.readTransport();
+    if (!fault) this.flows.add(packet);
+    else if (fault === OTHER_PROTOCOL) this.otherPackets++;
+    else this.unreadable.add('packet', fault, frame.number);
+  }
+}
