@@ -123,7 +123,7 @@ export class ManagedPorts {
 
 /** Other refusals, such as a lost master's, close only ports that go on moving bytes. */
 function isAboutUser({ reason }: Refusal): boolean {
-  return reason === 'quota' || reason === 'denied';
+  return reason === 'quota' || reason === 'denied' || reason === 'account';
 }
 
 /** A port that fails does not hold up the others, unless ss-manager itself is gone. */

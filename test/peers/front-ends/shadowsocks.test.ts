@@ -36,4 +36,17 @@ describeWith(['ss-manager', 'ss-tunnel'], 'shadowsocks', () => {
     expect(more).toBe((await manager.totals())[spent]);
     await until('the other port to serve', () => get(other, 1));
   });
+
+  test('the idle port of a suspended account goes, and comes back when it is resumed', async () => {
+    const { master, shadowsocks } = await rig('* * CHECK 0 1h - - -');
+    const port = await freePort();
+    await master.send('PUT', 'accounts/ann', { uids: [port] });
+    const { get, isOpen } = await shadowsocks({ [port]: 'secret' });
+    await until('the port to listen', () => isOpen(port));
+    await master.send('PATCH', 'accounts/ann', { suspended: true });
+    await until('the port to go', async () => !(await isOpen(port)));
+    await expect(get(port, 1)).rejects.toThrow();
+    await master.send('PATCH', 'accounts/ann', { suspended: false });
+    await until('the port to come back', () => get(port, 1));
+  });
 });
