@@ -112,6 +112,8 @@ export function openDatabase(path: string, schema: Schema): Database {
       if (version === 0 && !db.memory) chmodSync(path, 0o600);
       db.pragma('journal_mode = WAL');
       db.pragma('synchronous = FULL');
+      // What was erased must not stay readable in a page that is in use. This costs no extra writes.
+      db.pragma('secure_delete = FAST');
       db.pragma(`journal_size_limit = ${WAL_LIMIT_BYTES}`);
       if (version < schema.migrations.length) migrate(db, schema, version);
       // From here on a lock is the caller's to retry, so that nothing blocks on it.

@@ -6,6 +6,8 @@ import { rowPageOf, type RowPage } from './paging.js';
 export const ACCOUNT_STATES = ['active', 'spent', 'expired', 'suspended'] as const;
 export const ACCOUNT_SORTS = ['name', 'created', 'expires', 'used', 'last_seen'] as const;
 export type AccountSort = (typeof ACCOUNT_SORTS)[number];
+/** The times can also be given by their names in an answer. */
+export const ACCOUNT_SORT_NAMES = [...ACCOUNT_SORTS, 'created_at', 'expires_at', 'last_seen_at'];
 type State = (typeof ACCOUNT_STATES)[number];
 
 /** Reading and sorting this many rows takes some tens of milliseconds. */

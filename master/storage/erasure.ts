@@ -26,7 +26,9 @@ export function startErasure(
 ): void {
   eraseCounters(db, id);
   sql(db, 'DELETE FROM changes WHERE subject = ? AND at_ms < ?').run(id, atMs);
-  sql(db, `DELETE FROM outbox WHERE body ->> 'account_id' = ?`).run(id);
+  const ofUids = `body ->> 'uid' IN (SELECT value FROM json_each(?))`;
+  const events = sql(db, `DELETE FROM outbox WHERE body ->> 'account_id' = ? OR ${ofUids}`);
+  events.run(id, JSON.stringify(uids));
   const add = sql(
     db,
     `INSERT INTO erasures VALUES (?, ?, ${DUE.first})

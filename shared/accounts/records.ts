@@ -63,8 +63,8 @@ export interface AccountValues extends Allowance {
   /** These two are for the account's later terms, in place of the plan's. */
   readonly lengthMs?: number | 'never' | null;
   readonly startsOnUse?: boolean | null;
-  /** Erasing the account also erases what it used under these names. The latest comes first. */
-  readonly formerNames?: readonly string[];
+  /** Erasing the account also erases what it used under these names and UIDs, the latest first. */
+  readonly formerUids?: readonly string[];
   readonly removed?: true;
   /** An erased account keeps only these two values, so that late reports are erased too. */
   readonly erasedAtMs?: number;
@@ -101,6 +101,8 @@ export interface ChangeValues {
   /** This is the id of an account, or the name of a plan or a token. */
   readonly subject: string;
   readonly detail?: unknown;
+  /** The account joined this pool. It is an id, so that erasing the pool leaves no name here. */
+  readonly pool?: string;
   readonly note?: string;
 }
 

@@ -48,7 +48,11 @@ export function refuseWebPages(headers: IncomingHttpHeaders, checkHost: boolean)
 
 /** It throws an HttpError: 413 past `limitBytes`, and 400 for anything but JSON. */
 export async function readJson(request: IncomingMessage, limitBytes: number): Promise<unknown> {
-  const body = await readBody(request, limitBytes);
+  return parseJson(await readBody(request, limitBytes));
+}
+
+/** It throws a 400 for anything but JSON. */
+export function parseJson(body: Buffer): unknown {
   if (body.length === 0) throw new HttpError(400, 'the body is empty, and JSON was expected');
   try {
     return JSON.parse(new TextDecoder('utf-8', { fatal: true }).decode(body));

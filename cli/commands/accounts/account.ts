@@ -1,7 +1,7 @@
 import { text } from 'node:stream/consumers';
 import { Command, Option } from 'commander';
 import type { AccountAnswer, AccountResult, AgentUsage } from '../../../master/admin/answers.js';
-import { ACCOUNT_SORTS, ACCOUNT_STATES } from '../../../master/queries/accounts.js';
+import { ACCOUNT_SORT_NAMES, ACCOUNT_STATES } from '../../../master/queries/accounts.js';
 import { formatBytes } from '../../../shared/bytes.js';
 import { AdminClient, withAdminOptions, type Query } from '../../admin-client.js';
 import { print, printJsonArray, printLines, printTable } from '../../output.js';
@@ -114,7 +114,9 @@ function listCommand(): Command {
     .addOption(new Option('--state <state>', 'only those in this state').choices(ACCOUNT_STATES))
     .option('--plan <plan>', "only this plan's")
     .option('--pool <account>', "only this pool's members")
-    .addOption(new Option('--sort <field>', 'the order').choices(ACCOUNT_SORTS).default('name'))
+    .addOption(
+      new Option('--sort <field>', 'the order').choices(ACCOUNT_SORT_NAMES).default('name'),
+    )
     .option('--reverse', 'in descending order')
     .option('--json', 'as a JSON array')
     .action(({ search, state, plan, pool, sort, reverse, json }: Query, command: Command) => {

@@ -1,4 +1,5 @@
 import { Option, type Command } from 'commander';
+import { isClearing } from '../../../shared/accounts/clearing.js';
 import { suggestion } from '../../../shared/text/words.js';
 
 /** Each option is named after the API's field, and its text is sent as typed for the master to check. */
@@ -18,7 +19,12 @@ export const SETTING_OPTIONS: FieldOptions = [
 ];
 
 export function withFieldOptions(command: Command, fields: FieldOptions): Command {
-  for (const [flags, meaning] of fields) command.option(flags, meaning);
+  const append = (text: string, earlier?: string): string =>
+    earlier ? `${earlier},${text}` : text;
+  for (const [flags, meaning] of fields) {
+    if (flags.startsWith('--uids ')) command.option(flags, meaning, append);
+    else command.option(flags, meaning);
+  }
   return command;
 }
 
@@ -35,7 +41,8 @@ export function fieldsOf(command: Command, fields: FieldOptions): Record<string,
   const given = command.opts<Record<string, unknown> & { unset?: string[] }>();
   const values: Record<string, unknown> = {};
   for (const option of fields.map(([flags]) => new Option(flags))) {
-    values[option.name().replaceAll('-', '_')] = given[option.attributeName()];
+    const [name, value] = [option.name().replaceAll('-', '_'), given[option.attributeName()]];
+    values[name] = isClearing(name, value) ? null : value;
   }
   for (const typed of given.unset ?? []) {
     const name = typed.trim().replaceAll('-', '_');

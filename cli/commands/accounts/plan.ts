@@ -15,6 +15,7 @@ import {
 
 const PLAN_OPTIONS: FieldOptions = [
   ['--length <length>', 'the length of each new term, such as 30d'],
+  ['--expires-at <length>', 'the same as --length'],
   ...SETTING_OPTIONS,
 ];
 

@@ -11,8 +11,9 @@ import { settingValues } from './settings.js';
 import { changedTerm, firstTerm, ownLength } from './terms.js';
 
 const LINK_BYTES = 18;
-/** An account remembers this many of its earlier names, so that erasing it covers them. */
-const MAX_FORMER_NAMES = 16;
+/** An account remembers this many of its earlier names and UIDs, so that erasing covers them. */
+const MAX_FORMER_UIDS = 64;
+const ONE_LEVEL = 'pools are one level deep';
 
 type Values = Partial<AccountValues>;
 
@@ -91,8 +92,7 @@ export class AccountBatch {
     const name = readName(given, parseAccountName);
     if (name === account.name) throw new HttpError(400, 'name: the account has that name already');
     this.checkFree('name', name, account.id);
-    const formerNames = [...new Set([account.name, ...(account.formerNames ?? [])])];
-    const values = { name, formerNames: formerNames.slice(0, MAX_FORMER_NAMES) };
+    const values = { name, formerUids: formerUidsOf(account, [account.name]) };
     const uids = account.uids?.includes(name) && account.uids.filter((uid) => uid !== name);
     this.push(account.id, name, { ...values, ...(uids && { uids }) }, account);
   }
@@ -108,9 +108,11 @@ export class AccountBatch {
     for (const uid of uids ?? []) if (!before?.uids?.includes(uid)) this.checkFree('uids', uid, id);
     if (input.plan && input.plan !== before?.plan)
       requirePlan(this.lookups.accounts, input.plan, 400);
+    const givenUp = (uids && before?.uids?.filter((uid) => !uids.includes(uid))) ?? [];
     const values = {
       ...settingValues(input, this.lookups.zones, before),
       uids,
+      formerUids: givenUp.length > 0 ? formerUidsOf(before!, givenUp) : undefined,
       plan: input.plan,
       pool: input.pool && this.poolFor(id, name, input.pool),
       lengthMs: ownLength(input, before),
@@ -161,15 +163,16 @@ export class AccountBatch {
     const pool = inLedger ?? (inBatch?.name === poolName ? inBatch : undefined);
     if (!pool) throw new HttpError(400, `pool: there is no account ${shown(poolName)}`);
     if (pool.id === id) throw new HttpError(400, 'pool: an account cannot be its own pool');
-    const level = 'pools are one level deep';
-    if (this.pools.has(pool.id) ? this.pools.get(pool.id) : inLedger?.pool) {
-      throw new HttpError(409, `pool: ${shown(poolName)} is itself in a pool, and ${level}`);
-    }
+    if (this.pools.has(pool.id) ? this.pools.get(pool.id) : inLedger?.pool)
+      throw nestedPool(poolName);
     const members = stored.poolMembers(id);
     const someStay =
       members.length >= MEMBERS_LISTED || members.some((one) => !this.pools.has(one.id));
     if (someStay || this.joinedPools.has(id)) {
-      throw new HttpError(409, `pool: ${shown(name)} is the pool of other accounts, and ${level}`);
+      throw new HttpError(
+        409,
+        `pool: ${shown(name)} is the pool of other accounts, and ${ONE_LEVEL}`,
+      );
     }
     return pool.id;
   }
@@ -184,6 +187,14 @@ export class AccountBatch {
     if (values.pool) this.joinedPools.add(values.pool);
     this.changes.push({ kind: 'account', key: id, values });
   }
+}
+
+export function nestedPool(name: string): HttpError {
+  return new HttpError(409, `pool: ${shown(name)} is itself in a pool, and ${ONE_LEVEL}`);
+}
+
+function formerUidsOf({ formerUids = [] }: Account, givenUp: readonly string[]): string[] {
+  return [...new Set([...givenUp, ...formerUids])].slice(0, MAX_FORMER_UIDS);
 }
 
 function newLink(): string {

@@ -1,9 +1,11 @@
 // These routes make, change, rename and remove accounts.
+import * as v from 'valibot';
 import { prefixLengthOf } from '../../../shared/accounts/claims.js';
 import { generatePassword, hashPassword } from '../../../shared/accounts/passwords.js';
 import type { Account, AccountValues } from '../../../shared/accounts/records.js';
 import { HttpError } from '../../../shared/net/http.js';
 import { shown } from '../../../shared/text/words.js';
+import { canonicalUid } from '../../../shared/uid.js';
 import { AUDITED, AUDITED_WITH_REASON, changeOnce, type ChangeResult } from '../changes/commit.js';
 import * as field from '../http/fields.js';
 import { requireRole } from '../http/roles.js';
@@ -16,7 +18,12 @@ import { accountResult, type AccountResult } from './result.js';
 import { warnOfLimits } from './settings.js';
 
 const PATH = '/api/accounts/{name}';
-const ADD = { ...ACCOUNT_FIELDS, generate_password: SWITCH, ...AUDITED_WITH_REASON };
+const ADD = {
+  name: v.optional(field.uid),
+  ...ACCOUNT_FIELDS,
+  generate_password: SWITCH,
+  ...AUDITED_WITH_REASON,
+};
 const SET = { ...ADD, new_link: SWITCH };
 
 type EditValues = field.Values<typeof ADD> & { new_link?: boolean | null };
@@ -50,13 +57,20 @@ async function edit(
   context: AdminContext,
   call: Call,
 ): Promise<AccountResult> {
-  const { id, actor, reason, generate_password, new_link, ...input } = values;
+  const { id, actor, reason, generate_password, new_link, name: repeatedName, ...input } = values;
+  if (repeatedName !== undefined && repeatedName !== canonicalUid(call.name)) {
+    throw new HttpError(
+      400,
+      'name: it differs from the name in the path; to change it, use rename',
+    );
+  }
   if (generate_password && input.password !== undefined) {
     throw new HttpError(400, 'password: give one, or generate_password, but not both');
   }
   const generated = generate_password ? generatePassword() : undefined;
   const password = generated ?? input.password;
-  const detail = describeInput({ ...input, password, link: new_link ? 'replaced' : undefined });
+  const described = { ...input, password, link: new_link ? 'replaced' : undefined };
+  const detail = describeInput(described);
   if (verb === 'set' && detail === '') throw new HttpError(400, 'no field to change is given');
   const onlySuspends = verb === 'set' && detail === describeInput({ suspended: input.suspended });
   if (!onlySuspends) requireRole(call.caller, 'admin', 'changing any field but suspended');
@@ -76,11 +90,12 @@ async function edit(
   const outcome = await changeOnce(context, call, request, (requestId) => {
     const lookups = lookupsOf(context);
     const batch = new AccountBatch(lookups, requestId);
-    if (verb === 'add')
-      return { subject: batch.add(call.name, input, extras), detail, changes: batch.changes };
-    const account = requireAccount(lookups.accounts, call.name);
-    batch.set(account, input, extras);
-    return { subject: account.id, detail: onlySuspends ? '' : detail, changes: batch.changes };
+    const account = verb === 'set' && requireAccount(lookups.accounts, call.name);
+    if (account) batch.set(account, input, extras);
+    const subject = account ? account.id : batch.add(call.name, input, extras);
+    const pool = input.pool ? findAccount(lookups.accounts, input.pool)!.id : undefined;
+    const others = pool ? describeInput({ ...described, pool: undefined }) : detail;
+    return { subject, detail: onlySuspends ? '' : others, pool, changes: batch.changes };
   });
 
   const result = accountResult(context, call, outcome, warnOfLimits(input));
@@ -146,9 +161,7 @@ export const removeRoute = changeRoute(
         const cause = `${shown(account.name)} is the pool of other accounts, such as ${shown(members[0]!.name)}`;
         throw new HttpError(409, `${cause}; take them out of it first`);
       }
-      const ranges = erase
-        ? (account.uids ?? []).filter((uid) => prefixLengthOf(uid) !== undefined)
-        : [];
+      const ranges = erase ? everyUidOf(account).filter(isRange) : [];
       if (ranges.length > 0) {
         warnings.push(
           `What single addresses in ${ranges.join(', ')} used on each site is not erased.`,
@@ -183,11 +196,18 @@ async function findRemoved(
   return id === undefined ? undefined : accounts.evenIfRemoved(id);
 }
 
+function everyUidOf({ name, uids = [], formerUids = [] }: Account): string[] {
+  return [...new Set([name, ...uids, ...formerUids])];
+}
+
+function isRange(uid: string): boolean {
+  return prefixLengthOf(uid) !== undefined;
+}
+
 /** A UID that has passed to another account keeps its history. */
 function erasure(account: Account, { server: { ledger } }: AdminContext): Partial<AccountValues> {
-  const uids = new Set([account.name, ...(account.uids ?? []), ...(account.formerNames ?? [])]);
   const isOwn = (uid: string): boolean =>
     (ledger.accounts.ownerOf(uid) ?? account).id === account.id;
-  const erasedUids = [...uids].filter((uid) => prefixLengthOf(uid) === undefined && isOwn(uid));
+  const erasedUids = everyUidOf(account).filter((uid) => !isRange(uid) && isOwn(uid));
   return { erasedAtMs: Math.ceil(ledger.nowMs()), erasedUids };
 }

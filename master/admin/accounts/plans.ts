@@ -57,8 +57,13 @@ async function countAccounts(plan: string, { queries }: AdminContext): Promise<n
 function setRoute(method: 'PUT' | 'PATCH'): Route {
   return changeRoute(
     PATH,
-    { ...PLAN_FIELDS, ...AUDITED_WITH_REASON },
-    async ({ id, actor, reason, ...given }, context, call): Promise<PlanResult> => {
+    { ...PLAN_FIELDS, expires_at: PLAN_FIELDS.length, ...AUDITED_WITH_REASON },
+    async ({ id, actor, reason, expires_at, ...given }, context, call): Promise<PlanResult> => {
+      if (expires_at !== undefined) {
+        if (given.length !== undefined)
+          throw new HttpError(400, 'length: give it or expires_at, but not both');
+        given.length = expires_at;
+      }
       const name = readName(call.name, parseLabel);
       const request = { action: 'plan.set', id, actor, note: reason, input: [method, given] };
       const { entry, repeated } = await changeOnce(context, call, request, async () => {

@@ -3,7 +3,7 @@ import * as v from 'valibot';
 import { counterId, termAt } from '../../../shared/accounts/counters.js';
 import { WINDOWS } from '../../../shared/calendar.js';
 import { HttpError } from '../../../shared/net/http.js';
-import { ACCOUNT_SORTS, ACCOUNT_STATES, type AccountSort } from '../../queries/accounts.js';
+import { ACCOUNT_SORT_NAMES, ACCOUNT_STATES, type AccountSort } from '../../queries/accounts.js';
 import type { Amounts } from '../../storage/account-usage.js';
 import { startOf } from '../../storage/schema.js';
 import { mapInTurns } from '../counters/usage.js';
@@ -39,7 +39,7 @@ export const listRoute = getRoute(
     state: filter(field.choice(ACCOUNT_STATES)),
     plan: filter(field.text(255)),
     pool: filter(field.text(300)),
-    sort: filter(field.choice(ACCOUNT_SORTS.flatMap((sort) => [sort, `-${sort}`]))),
+    sort: filter(field.choice(ACCOUNT_SORT_NAMES.flatMap((sort) => [sort, `-${sort}`]))),
     limit: field.limit(50, 1000),
     cursor: cursor({
       sort: v.string(),
@@ -59,7 +59,7 @@ export const listRoute = getRoute(
     if (plan && !accounts.record('plan', plan)) requirePlan(accounts, plan, 400);
     const { rows, next } = await context.queries.run('listAccounts', {
       ...{ text: q, state, plan, pool: pool && requireAccount(accounts, pool).id },
-      ...{ sort: sort.replace('-', '') as AccountSort, descending: sort.startsWith('-') },
+      ...{ sort: sort.replace(/^-|_at$/g, '') as AccountSort, descending: sort.startsWith('-') },
       ...{ from, count: limit, nowMs: ledger.nowMs() },
     });
     const show = (id: string): AccountAnswer[] => {

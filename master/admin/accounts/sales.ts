@@ -17,12 +17,13 @@ import {
   type AccountValues,
   type Term,
 } from '../../../shared/accounts/records.js';
+import { usualStart } from '../../../shared/accounts/renewal.js';
+import { formatBytes } from '../../../shared/bytes.js';
 import { isoTime } from '../../../shared/calendar.js';
 import { HttpError } from '../../../shared/net/http.js';
 import { either, shown } from '../../../shared/text/words.js';
 import type { Adjustment } from '../../../shared/wire/entry.js';
 import { standingOf } from '../../ledger/account-standing.js';
-import type { Ledger } from '../../ledger/ledger.js';
 import type { AdjustmentRequest } from '../../server.js';
 import { adjustOnce, bytesField, UNDONE } from '../changes/adjust.js';
 import { actorOf, AUDITED, changeOnce } from '../changes/commit.js';
@@ -48,6 +49,7 @@ const RENEW = {
 interface TermChange {
   readonly values: Partial<AccountValues>;
   readonly detail: string;
+  readonly warning?: string;
 }
 
 export const renewRoute = changeRoute(
@@ -65,19 +67,21 @@ export const renewRoute = changeRoute(
       note,
       input: [from, expires_at, waiting],
     };
+    const warnings: string[] = [];
     const outcome = await changeOnce(context, call, request, (requestId) => {
       const { ledger } = context.server;
       const account = requireAccount(ledger.accounts, call.name);
-      const { values, detail } = waiting
+      const { values, detail, warning } = waiting
         ? changeWaiting(account, waiting, Math.floor(ledger.nowMs()))
         : addTerm(account, { ...given, id: requestId }, context);
+      if (warning) warnings.push(warning);
       return {
         subject: account.id,
         detail,
         changes: [{ kind: 'account', key: account.id, values }],
       };
     });
-    return accountResult(context, call, outcome);
+    return accountResult(context, call, outcome, warnings);
   },
   { role: 'support' },
 );
@@ -105,10 +109,17 @@ function addTerm(
     throw new HttpError(409, `${MAX_WAITING_TERMS} renewals are waiting already`);
   }
   const plan = account.plan ? ledger.accounts.plan(account.plan) : undefined;
-  const from = given.from ?? usualStart(ledger, account);
+  const { term, usage } = standingOf(ledger, account);
+  const from =
+    given.from ?? usualStart(usage, (account.terms.at(-1)!.expiresMs ?? 0) - lookups.nowMs);
   const renewal = { id: termIdFor(given.id), from, expiry: given.expires_at ?? undefined };
   const terms = renewedTerms(account, plan, renewal, lookups);
-  return { values: valuesOf(terms), detail: describeTerm(terms[0]!) };
+  const unused = (usage.total.limit ?? 0) - usage.total.used;
+  const loses = from === 'now' && unused > 0 && (term.expiresMs ?? Infinity) > lookups.nowMs;
+  const warning = loses
+    ? `The old term's unused ${formatBytes(unused)} is not carried over. A top-up can add it.`
+    : undefined;
+  return { values: valuesOf(terms), detail: describeTerm(terms[0]!), warning };
 }
 
 /** This starts the first of the renewals that wait, or cancels the last. */
@@ -121,13 +132,6 @@ function changeWaiting(account: Account, verb: 'start' | 'cancel', nowMs: number
   }
   const terms = movedTo(Math.max(nowMs, termAt(account.terms, nowMs).fromMs + 1), waiting);
   return { values: valuesOf(terms), detail: `started early, ${describeTerm(terms[0]!)}` };
-}
-
-/** A customer who pays early loses nothing, and one who has run out need not wait. */
-function usualStart(ledger: Ledger, account: Account): 'now' | 'end' {
-  const { usage } = standingOf(ledger, account);
-  const isSpent = [usage.total, usage.month].some(({ used, limit }) => used >= (limit ?? Infinity));
-  return !isSpent && (account.terms.at(-1)!.expiresMs ?? 0) > ledger.nowMs() ? 'end' : 'now';
 }
 
 export const topupRoute = changeRoute(
@@ -162,7 +166,7 @@ export const topupRoute = changeRoute(
       const named = findAccount(ledger.accounts, call.name);
       const isTheirs = named
         ? named.id === account?.id
-        : [account?.name, ...(account?.formerNames ?? [])].includes(call.name);
+        : [account?.name, ...(account?.formerUids ?? [])].includes(call.name);
       const window = earlier.unit === PREPAID ? 'total' : earlier.window;
       return isTheirs && window === (values.window ?? window);
     };

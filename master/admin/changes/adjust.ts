@@ -129,8 +129,11 @@ export async function adjustOnce(
   const change = earlier ?? ledger.findAdjustment(id)!;
   const undone = ledger.findAdjustment(undoId(id)) !== undefined;
   const entry = auditEntryOf(ledger, { ...change, undone });
-  // The log has no name of an account, as erasing could not remove it from there.
-  const logged = entry.account === null ? entry : { ...entry, uid: change.uid, account: undefined };
+  // The log has no name or note of an account, as erasing could not remove them from there.
+  const logged =
+    entry.account === null
+      ? entry
+      : { ...entry, uid: change.uid, account: undefined, note: undefined };
   if (!earlier) log.info({ entry: logged }, LOGGED[change.type]);
   await safe;
   return { change, undone, entry, repeated: earlier !== undefined };

@@ -74,10 +74,11 @@ export function changeEntryOf(ledger: Ledger, id: string, change: ChangeValues):
   const unit = action.split('.')[0]!.toUpperCase();
   const account = unit === ACCOUNT && change.subject ? accountName(ledger, change.subject) : null;
   const subject = account ?? change.subject;
+  const pool = change.pool && `pool ${accountName(ledger, change.pool)}`;
   return {
     type: 'change',
     ...{ id, at: isoTime(atMs), unit, uid: subject, account, actor, token, note, action, subject },
-    detail: typeof detail === 'string' ? detail : '',
+    detail: [typeof detail === 'string' && detail, pool].filter(Boolean).join(', '),
     forgiven: NOTHING_FORGIVEN,
   };
 }

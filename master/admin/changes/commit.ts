@@ -117,6 +117,7 @@ interface ChangeRequest {
 interface Prepared {
   readonly subject: string;
   readonly detail: string;
+  readonly pool?: string;
   readonly changes: readonly RecordChange[];
 }
 
@@ -146,13 +147,13 @@ export function changeOnce(
         subject: earlier.subject,
       };
     }
-    const { subject, detail, changes } = await prepare(id);
+    const { changes, ...line } = await prepare(id);
     const entry = await commit(
       context,
       call,
-      { id, actor, action, subject, detail, note, digest },
+      { id, actor, action, note, digest, ...line },
       changes,
     );
-    return { entry, repeated: false, subject };
+    return { entry, repeated: false, subject: line.subject };
   });
 }

@@ -4,7 +4,7 @@ import type { Registry } from 'prom-client';
 import type { ObjectEntries } from 'valibot';
 import { KIB } from '../../../shared/bytes.js';
 import type { MasterConfig } from '../../../shared/config/types.js';
-import { HttpError, readJson } from '../../../shared/net/http.js';
+import { HttpError, parseJson, readBody } from '../../../shared/net/http.js';
 import type { RouteKey } from '../../../shared/net/routing.js';
 import { adminUrlOf } from '../../monitoring/replicas.js';
 import type { TrafficMeter } from '../../monitoring/traffic.js';
@@ -45,7 +45,7 @@ export interface Route extends RouteKey {
   readonly role?: TokenRole;
   /** Among many masters, such a route does not wait for the others to write out their usage. */
   readonly needsNoUsage?: boolean;
-  /** The fields come from the query of a GET or a DELETE, and otherwise from the JSON body. */
+  /** The fields come from the query, and those of a change also from its JSON body. */
   readonly fields?: ObjectEntries;
   /** A handler returns the JSON of a 200, or undefined if it has written the response itself. */
   handle(call: Call, context: AdminContext): unknown;
@@ -85,19 +85,30 @@ export function changeRoute<Fields extends ObjectEntries>(
   { method = 'POST', role }: Partial<Pick<Route, 'method' | 'role'>> = {},
 ): Route {
   async function handle(call: Call, context: AdminContext): Promise<unknown> {
-    const values = readFields(fields, method === 'DELETE' ? call.query : await bodyOf(call));
+    const values = readFields(fields, await entriesOf(call, method, fields));
     requireMaster(context.server);
     return answer(values, context, call);
   }
   return { method, path, role, fields, handle };
 }
 
-async function bodyOf({ request }: Call): Promise<[string, unknown][]> {
-  const body = await readJson(request, MAX_BODY_BYTES);
+/**
+ * A field counts wherever it is given, or a lost `id` would let a retry count twice. Beside a body,
+ * clients of 0.2.0 may have anything else in the query. A PUT needs a body, as an empty one would
+ * make an account or a plan without limits.
+ */
+async function entriesOf(
+  { request, query }: Call,
+  method: string,
+  fields: ObjectEntries,
+): Promise<[string, unknown][]> {
+  const bytes = await readBody(request, MAX_BODY_BYTES);
+  const body = bytes.length === 0 && ['POST', 'DELETE'].includes(method) ? {} : parseJson(bytes);
   if (typeof body !== 'object' || body === null || Array.isArray(body)) {
     throw new HttpError(400, 'the body must be a JSON object');
   }
-  return Object.entries(body);
+  const inQuery = [...query].filter(([name]) => bytes.length === 0 || Object.hasOwn(fields, name));
+  return [...inQuery, ...Object.entries(body)];
 }
 
 export function requireMaster({ cluster, partitions }: Server): void {

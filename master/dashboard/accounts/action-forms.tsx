@@ -1,9 +1,10 @@
 // Each of these forms does one thing to an account that exists.
 import type { VNode } from 'preact';
 import { useState } from 'preact/hooks';
+import { usualStart } from '../../../shared/accounts/renewal.js';
 import type { AccountAnswer, AccountResult } from '../../admin/answers.js';
 import { ChangeForm, type ChangeBody } from '../adjust/form.js';
-import { pathOf, send } from '../data/api.js';
+import { pathOf, send, serverNowMs } from '../data/api.js';
 import { goTo, linkTo } from '../data/navigation.js';
 import { Checkbox, Choice, Field } from '../parts/inputs.js';
 import { Time } from '../parts/time.js';
@@ -23,9 +24,9 @@ function patch(
 const STARTS = { now: 'Now', end: 'When this term ends' };
 
 export function RenewForm({ account }: Props): VNode {
-  const { name, state } = account;
+  const { name, usage } = account;
   const end = hasEnded(account) ? null : account.expires_at;
-  const [from, setFrom] = useState<keyof typeof STARTS>(end && state !== 'spent' ? 'end' : 'now');
+  const [from, setFrom] = useState(usualStart(usage, end ? Date.parse(end) - serverNowMs() : 0));
   const [ends, setEnds] = useState('');
   const path = pathOf('accounts/{name}/renew', { name });
   const fields = { from, expires_at: ends.trim() || undefined };
@@ -57,6 +58,32 @@ export function RenewForm({ account }: Props): VNode {
         autofocus
       />
       <EndHint />
+    </ChangeForm>
+  );
+}
+
+function changeWaiting(
+  { name }: AccountAnswer,
+  waiting: 'start' | 'cancel',
+): (body: ChangeBody) => Promise<AccountResult> {
+  return (body) => send('POST', pathOf('accounts/{name}/renew', { name }), { ...body, waiting });
+}
+
+export function StartRenewalForm({ account }: Props): VNode {
+  return (
+    <ChangeForm action="Start it now" dangerous send={changeWaiting(account, 'start')}>
+      <p>
+        The renewal that waits starts now, with fresh counters and its whole length. What is left of
+        the present term is lost.
+      </p>
+    </ChangeForm>
+  );
+}
+
+export function CancelRenewalForm({ account }: Props): VNode {
+  return (
+    <ChangeForm action="Take it back" dangerous send={changeWaiting(account, 'cancel')}>
+      <p>The last renewal that waits is taken back, so the account ends that much earlier.</p>
     </ChangeForm>
   );
 }

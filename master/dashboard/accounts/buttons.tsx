@@ -6,7 +6,15 @@ import { pathOf } from '../data/api.js';
 import { useMay } from '../data/role.js';
 import { Name } from '../parts/names.js';
 import { AccountForm } from './account-form.js';
-import { RemoveForm, RenameForm, RenewForm, ResumeForm, SuspendForm } from './action-forms.js';
+import {
+  CancelRenewalForm,
+  RemoveForm,
+  RenameForm,
+  RenewForm,
+  ResumeForm,
+  StartRenewalForm,
+  SuspendForm,
+} from './action-forms.js';
 import { hasEnded, hasStateOfPool, limitsOf, tightestOf } from './facts.js';
 
 /** Only the account's own page has `all` the buttons, with the one that mends its state in colour. */
@@ -20,6 +28,7 @@ export function AccountButtons({
   const [support, admin] = [useMay('support'), useMay('admin')];
   if (!support) return undefined;
   const { name, state, suspended } = account;
+  const waits = all && account.next_term !== null;
   const limits = limitsOf(account);
   const button = (label: string, form: VNode, mends = false): VNode => (
     <DialogButton
@@ -41,6 +50,8 @@ export function AccountButtons({
     <div class="tools">
       {limits.length > 0 && !hasEnded(account) && button('Top up', topup, state === 'spent')}
       {button('Renew', <RenewForm account={account} />, state === 'expired')}
+      {waits && button('Start the renewal', <StartRenewalForm account={account} />)}
+      {waits && button('Cancel the renewal', <CancelRenewalForm account={account} />)}
       {suspended
         ? button('Resume', <ResumeForm account={account} />, true)
         : button('Suspend', <SuspendForm account={account} />)}

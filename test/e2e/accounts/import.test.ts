@@ -61,6 +61,7 @@ test('every bad row is named, and no row is imported', async () => {
     ...['3: plan', '4: uids', '5: pool', '6: pool', '7: total', '7: expires_at', '7: password'],
     ...['8: name', '9: expires_at', '9: name'],
   ]);
+  expect(stderr).toContain('5: pool: "b4" is itself in a pool');
   expect(stderr).toContain('--dates dmy');
   expect(stderr).not.toContain('hush');
   expect((await master.fetch('accounts/good')).status).toBe(404);

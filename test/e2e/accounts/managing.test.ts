@@ -94,6 +94,10 @@ test.each([
   ['DELETE accounts/clerk?erase=maybe', undefined, '400 erase: "maybe" is not a switch'],
   ['DELETE plans/basic', undefined, '409 the plan "basic" is in use by 1 account'],
   ['PATCH plans/basic', { length: '2027-01-01' }, '400 length: "2027-01-01" is not a length'],
+  ['PUT plans/basic', undefined, '400 the body is empty'],
+  ['PATCH plans/basic', { length: '1d', expires_at: '2d' }, 'but not both'],
+  ['PATCH accounts/clerk', { name: 'boss', day: '1g' }, 'to change it, use rename'],
+  ['POST accounts/clerk/renew?form=now', undefined, 'did you mean from?'],
   ['PUT tokens/admin', { role: 'read' }, 'is the one in admin_token_file'],
   ['PUT tokens/x', { role: 'root' }, '400 role: unknown value "root"'],
   ['GET accounts?sort=size', undefined, '400 sort: unknown value "size"'],
@@ -241,6 +245,37 @@ test('a renewal that waits can be cancelled or started early, and days of grace 
   await send('PUT', 'plans/yearly', { length: '365d' });
   await send('PATCH', 'accounts/gail', { plan: 'yearly' });
   expect(daysBetween(started.expires_at, (await renew()).expires_at)).toBe(365);
+});
+
+test('fields count under the names of the answers, in the body and in the query', async () => {
+  await shared.master.cli('plan', 'set', 'weekly', '--expires-at', '7d', '--day', '1g');
+  await send('PUT', 'accounts/pia', { name: 'pia', plan: 'weekly', day: '2g' });
+  await shared.master.cli('account', 'set', 'pia', '--day', 'null', '--uids', 'p1', '--uids', 'p2');
+  await send('POST', 'accounts/pia/renew?id=p-renew');
+  const { repeated, account } = await send('POST', 'accounts/pia/renew?id=p-renew', {});
+  expect(repeated).toBe(true);
+  expect(daysBetween(account.starts_at, account.expires_at)).toBe(14);
+  expect(account).toMatchObject({ uids: ['p1', 'p2'], usage: { day: { limit: GIB } } });
+  for (const sort of ['-expires', 'created', 'last_seen']) {
+    const { items } = await send('GET', `accounts?sort=${sort}`);
+    expect((await send('GET', `accounts?sort=${sort}_at`)).items).toEqual(items);
+  }
+  const { entry } = await send('DELETE', 'accounts/pia', { erase: true, id: 'p-erase' });
+  expect(entry).toMatchObject({ id: 'p-erase', action: 'account.erase' });
+});
+
+test('a renewal keeps the later months of a term, and tells of bytes that it drops', async () => {
+  const renewed = async (name: string, fields: object) => {
+    await send('PUT', `accounts/${name}`, fields);
+    return send('POST', `accounts/${name}/renew`);
+  };
+  const year = await renewed('year', { month: 0, expires_at: '365d' });
+  expect(daysBetween(year.account.starts_at, year.account.expires_at)).toBe(730);
+  expect((await renewed('short', { month: 0, expires_at: '30d' })).account.next_term).toBeNull();
+  expect((await renewed('early', { total: '5g', expires_at: '30d' })).warnings).toEqual([]);
+  expect((await renewed('endless', { total: '5g' })).warnings).toEqual([
+    expect.stringContaining('unused 5 GiB is not carried over'),
+  ]);
 });
 
 test('racing and late retries count once, and a removed account does not come back', async () => {

@@ -193,3 +193,21 @@ test('a term that starts on use gets its end from the first byte, and a rename k
     expect((await master.send('GET', `history?uid=${uid}`)).items).toEqual([]);
   expect(JSON.stringify(await master.send('GET', 'audit'))).not.toMatch(/\btom\b|thomas/);
 });
+
+test("erasing covers a UID that was given up, a member's audit and a top-up's note", async () => {
+  const { master } = shared;
+  await add('zelda', { total: '1g', uids: ['zelda-phone', 'passed-on'] });
+  for (const uid of ['zelda-phone', 'passed-on']) await fetchAt(0, uid, 'a.example', KIB);
+  await usedOnce('zelda', 2 * KIB);
+  await master.api('accounts/zelda/topup', { bytes: '1g', note: 'zelda paid' });
+  await master.send('PATCH', 'accounts/zelda', { uids: null });
+  await add('heir', { uids: ['passed-on'], pool: 'zelda' });
+  await master.send('PATCH', 'accounts/heir', { pool: null });
+  const audit = async () => JSON.stringify(await master.send('GET', 'audit'));
+  expect(await audit()).toContain('pool zelda');
+
+  await master.send('DELETE', 'accounts/zelda?erase=1');
+  expect((await master.send('GET', 'history?uid=zelda-phone')).items).toEqual([]);
+  expect((await master.send('GET', 'history?uid=passed-on')).items).toHaveLength(1);
+  expect((await audit()) + master.child.output).not.toContain('zelda');
+});

@@ -97,6 +97,23 @@ describeWith(['chromium'], 'accounts in the dashboard', () => {
     await shows(page.dialog, 'This plan is in use');
   });
 
+  test('takes back a renewal that waits, and starts another early', async () => {
+    const { expires_at: end } = (await put('accounts/wade', { expires_at: '30d' })).account;
+    const renew = () => live.master.send('POST', 'accounts/wade/renew', { expires_at: '5d' });
+    await renew();
+    const page = await visit('account', { name: 'wade' });
+    await page.button('Cancel the renewal').click();
+    await page.confirm('Take it back');
+    expect(await account('wade')).toMatchObject({ next_term: null, expires_at: end });
+
+    await renew();
+    await page.button('Start the renewal').click();
+    await page.confirm('Start it now');
+    expect(await account('wade')).toMatchObject({ next_term: null, length: '5d' });
+    await page.button('Start the renewal').waitFor({ state: 'detached' });
+    await live.master.send('DELETE', 'accounts/wade?erase=1');
+  });
+
   test('edits only the fields that were touched, and renames and removes', async () => {
     await put('accounts/bob', { total: GIB + 1, day: '1g', expires_at: '30d', password: 'old' });
     const before = await account('bob');

@@ -4,7 +4,7 @@ import type { AccountValues, RecordChange, Term } from '../../../../shared/accou
 import { HttpError } from '../../../../shared/net/http.js';
 import { counted } from '../../../../shared/text/words.js';
 import { someOf } from '../../counters/sentences.js';
-import { AccountBatch } from '../batch.js';
+import { AccountBatch, nestedPool } from '../batch.js';
 import { findAccount, type Lookups } from '../lookups.js';
 import type { ImportProblems } from './problems.js';
 import { addFieldError, type AccountRow, type TermInput } from './rows.js';
@@ -30,9 +30,12 @@ export function changesOf(
     ...rows.filter(({ input }) => !input.pool),
     ...rows.filter(({ input }) => input.pool),
   ];
+  const members = new Set(rows.flatMap(({ name, input }) => (input.pool ? name : [])));
   for (const [done, row] of inOrder.entries()) {
     const { line, name, input, term, passwordHash } = row;
     try {
+      if (input.pool && input.pool !== name && members.has(input.pool))
+        throw nestedPool(input.pool);
       const account = findAccount(lookups.accounts, name);
       if (account) {
         if (batch.set(account, input, { passwordHash, onlyIfChanged: true })) updated.push(name);

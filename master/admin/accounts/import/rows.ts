@@ -1,4 +1,5 @@
 // This file reads each row's cells as the API reads its fields, and finds what needs no ledger.
+import { isClearing } from '../../../../shared/accounts/clearing.js';
 import { canonicalUid } from '../../../../shared/uid.js';
 import { Failure } from '../../../../shared/failure.js';
 import { HttpError } from '../../../../shared/net/http.js';
@@ -11,9 +12,6 @@ import type { Row } from './table.js';
 
 /** A limit below this, with no unit, was most likely meant in gigabytes. */
 const LEAST_LIKELY_BYTES = 10_000;
-/** An empty cell leaves a value as it is, and this word clears it. */
-const CLEARS = 'null';
-const NEVER_CLEARED: readonly string[] = ['uids', 'plan', 'pool', 'note', 'password'];
 
 /** These come from the columns that say where a term stands. Times are milliseconds. */
 export interface TermInput {
@@ -118,7 +116,7 @@ function readEveryField(
 }
 
 function valueOf(column: string, text: string): unknown {
-  if (text === CLEARS && !NEVER_CLEARED.includes(column)) return null;
+  if (isClearing(column, text)) return null;
   if (column !== 'uids' || !text.startsWith('["')) return text;
   try {
     return JSON.parse(text);
