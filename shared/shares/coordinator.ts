@@ -23,7 +23,7 @@ export const MAX_HOLDINGS = 1_000_000;
 
 const TICK_MS = 100;
 /** Further divisions wait for later turns, so that a crowd of them delays no grant. */
-const DIVISIONS_A_TURN = 100;
+const DIVISIONS_A_TURN = 25;
 
 /** This is the coordinator's end of one member's link. */
 export interface CoordinatorEnd {
