@@ -1,7 +1,7 @@
 import { KIB } from '../../../shared/bytes.js';
 import { getOrAdd } from '../../../shared/collections.js';
 import type { Gate, Usage } from '../../gate.js';
-import type { Admitted, Bytes, Connection, OpenRequest } from './connection.js';
+import { type Admitted, type Bytes, type Connection, NOTHING, type OpenRequest } from './connection.js';
 import type { SavedConnections } from './saved-connections.js';
 import type { SocketId } from './sock-diag.js';
 
@@ -17,8 +17,6 @@ const LONG = { bytes: 32 * KIB, ms: 1000 };
 
 /** A session may carry any number of destinations, of which the latest few are remembered. */
 const MAX_NOTES = 16;
-
-const NOTHING: Bytes = { down: 0, up: 0 };
 
 /** The table holds the watched connections, and keeps their estimates and saved copies up to date. */
 export class ConnectionTable {

@@ -1,3 +1,4 @@
+import { KIB } from '../../../shared/bytes.js';
 import type { Estimate } from '../../gate.js';
 import type { Reading, SocketId } from './sock-diag.js';
 
@@ -5,6 +6,11 @@ export interface Bytes {
   readonly down: number;
   readonly up: number;
 }
+
+export const NOTHING: Bytes = { down: 0, up: 0 };
+
+/** A proxy's figure leaves out a request's head, and the framing of HTTP/2 and TLS. */
+const OVERHEAD = { headBytes: KIB, bodyPart: 1 / 64 };
 
 /** This is what a proxy has admitted on a connection: one request, or a user's whole session. */
 export interface Admitted {
@@ -23,6 +29,10 @@ export interface OpenRequest extends Admitted {
   readonly sinceMs: number;
   /** The proxy had written and read this much on the socket when the request began. */
   readonly start: Bytes;
+  /** This adds up the figures of ended requests that began between this one and the next open one. */
+  endedAfter: Bytes;
+  /** While this request was the oldest, other users' requests may have had this much overhead. */
+  othersOverhead: Bytes;
   estimate: Estimate | undefined;
   /** The gate has not answered yet. If it refuses, the client is to get that answer and no reset. */
   isPending: boolean;
@@ -41,7 +51,9 @@ export class Connection {
   oldest: OpenRequest | undefined;
   private newest: OpenRequest | undefined;
   /** The socket's bytes before these counts are charged already, or belong to no open request. */
-  settled: Bytes = { down: 0, up: 0 };
+  settled = NOTHING;
+  /** The last `share` could not tell whose these bytes are. */
+  unassignedBytes = 0;
   /** This is when the socket was closed, or was found to have gone. */
   endedAtMs: number | undefined;
   /** The agent has closed the socket, so what lay in its send buffer never arrived. */
@@ -97,6 +109,8 @@ export class Connection {
       connection: this,
       sinceMs,
       start,
+      endedAfter: NOTHING,
+      othersOverhead: NOTHING,
       estimate: undefined,
       isPending: false,
       account: undefined,
@@ -123,6 +137,12 @@ export class Connection {
     const { settled } = this;
     const arrived = this.wasCut ? Math.max(0, this.reading.acked - settled.down) : Infinity;
     const down = Math.min(figure.down, arrived);
+    const charged = { down, up: figure.up };
+    const [oldest, older] = [this.oldest!, request.older];
+    if (older) older.endedAfter = sumOf(older.endedAfter, sumOf(request.endedAfter, charged));
+    if (oldest.uid !== request.uid) {
+      oldest.othersOverhead = sumOf(oldest.othersOverhead, overheadOf(charged));
+    }
     this.remove(request);
     // Heads, framing and unmetered requests are in no figure. This keeps them from adding up.
     const start = this.oldest?.start ?? settled;
@@ -130,7 +150,7 @@ export class Connection {
       down: Math.max(settled.down + down, start.down),
       up: Math.max(settled.up + figure.up, start.up),
     };
-    return { down, up: figure.up };
+    return charged;
   }
 
   /**
@@ -147,14 +167,21 @@ export class Connection {
   }
 
   /**
-   * The kernel cannot tell the streams of a connection apart, so the unsettled bytes are shared
-   * equally. But no request gets more than has moved since it began.
+   * The kernel cannot tell the streams of a connection apart, and no user may be refused for
+   * another's bytes. So only the oldest request's user gets any: those from before the first open
+   * request of another user. That user's requests share them equally, but none gets more than has
+   * moved since it began.
    */
   share(give: (request: OpenRequest, down: number, up: number) => void): void {
-    const { delivered, settled } = this;
-    let downLeft = Math.max(0, delivered.down - settled.down);
-    let upLeft = Math.max(0, delivered.up - settled.up);
-    const { requests } = this;
+    const { delivered, settled, requests, oldest } = this;
+    if (!oldest) return;
+    const firstOther = requests.findIndex(({ uid }) => uid !== oldest.uid);
+    const others = firstOther < 0 ? [] : requests.splice(firstOther);
+    const [down, up] = [this.ownBytes('down', others), this.ownBytes('up', others)];
+    const unsettled = delivered.down - settled.down + delivered.up - settled.up;
+    this.unassignedBytes = others.length > 0 ? Math.max(0, unsettled - down - up) : 0;
+    for (const request of others) give(request, 0, 0);
+    let [downLeft, upLeft] = [down, up];
     for (let count = requests.length; count > 0; count--) {
       const request = requests[count - 1]!;
       const down = shareOf(downLeft, count, delivered.down - request.start.down);
@@ -165,6 +192,20 @@ export class Connection {
     }
   }
 
+  /** This gives the unsettled bytes that cannot belong to `others`, which are the newest requests. */
+  private ownBytes(way: keyof Bytes, others: readonly OpenRequest[]): number {
+    let end = this.delivered[way];
+    const { start, othersOverhead } = this.oldest!;
+    let most = Infinity;
+    if (others[0]) {
+      // Requests that began after the first of them were settled with bytes from after its start.
+      const later = others.reduce((sum, { endedAfter }) => sum + endedAfter[way], 0);
+      end = Math.min(end, others[0].start[way] + later);
+      most = others[0].start[way] - start[way];
+    }
+    return Math.max(0, Math.min(end - this.settled[way] - othersOverhead[way], most));
+  }
+
   private bytesOf(down: number, up: number): Bytes {
     return this.mode === 'merged' ? { down: down + up, up: 0 } : { down, up };
   }
@@ -172,4 +213,13 @@ export class Connection {
 
 function shareOf(bytes: number, count: number, most: number): number {
   return Math.max(0, Math.min(Math.floor(bytes / count), most));
+}
+
+function sumOf(a: Bytes, b: Bytes): Bytes {
+  return { down: a.down + b.down, up: a.up + b.up };
+}
+
+function overheadOf({ down, up }: Bytes): Bytes {
+  const { headBytes, bodyPart } = OVERHEAD;
+  return { down: headBytes + Math.ceil(down * bodyPart), up: headBytes + Math.ceil(up * bodyPart) };
 }

@@ -120,6 +120,8 @@ export class SockDiag {
     this.receive();
     const errno = this.errnoAt(0);
     if (errno === 0 || errno === ENOENT || errno === ESTALE) return errno === 0;
+    // A socket that has just gone into TIME_WAIT may give the error of a kernel that closes none.
+    if (!this.read(id)) return false;
     throw failure('close a connection', errno);
   }
 

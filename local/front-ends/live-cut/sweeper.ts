@@ -1,6 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { performance } from 'node:perf_hooks';
 import type { Logger } from 'pino';
+import { MIB } from '../../../shared/bytes.js';
 import { messageOf } from '../../../shared/failure.js';
 import type { Gate } from '../../gate.js';
 import type { Admitted, Connection } from './connection.js';
@@ -18,6 +19,8 @@ const SOCKETS_A_TURN = 500;
 const IDLE_JUDGE_MS = 1000;
 /** The estimate of a closed connection waits this long for the proxy's own figure. */
 const FIGURE_WAIT_MS = 30_000;
+/** Short requests of several users leave fewer bytes than this in doubt at any moment. */
+const UNASSIGNED_BYTES_TO_WARN = 16 * MIB;
 const CAP_NET_ADMIN = 12n;
 
 const STILL = 'Open transfers are counted and new requests are refused, but a running one goes on.';
@@ -115,8 +118,18 @@ export class Sweeper {
     // The gate has only just admitted a request with an id, but a session may never have been asked.
     if (endedAtMs !== undefined || (!isLong && oldest.id !== undefined)) return;
     if (isLong) table.keep(connection);
+    if (mode !== 'uncounted' && connection.unassignedBytes > UNASSIGNED_BYTES_TO_WARN) {
+      this.warnOfSharing(connection);
+    }
     if (!this.canClose || connection.hasUnknownRequest || judgedAtMs === Infinity) return;
     if (moved || nowMs - judgedAtMs >= IDLE_JUDGE_MS) this.judge(connection, nowMs);
+  }
+
+  private warnOfSharing({ proxy }: Connection): void {
+    const cause = 'long requests of several users share a connection, so they count only when they end';
+    const advice = 'Use HTTP/1.1 between a CDN and the proxy, or put the agent in the path.';
+    const sentence = `live_cut cannot count some transfers of ${proxy}: ${cause}. ${advice}`;
+    this.parts.warnings.raise(`${proxy} sharing`, sentence);
   }
 
   /**

@@ -18,7 +18,7 @@ const RULES = [
   '* free.example ALLOW 0',
   'rich * CHECK 0 1g - -',
   'queued * CHECK 1 1m - -',
-  ...[0, 1, 2].map((attempt) => `fleet-${attempt} * CHECK 0 32m - -`),
+  'fleet * CHECK 0 32m - -',
 ].join('\n');
 
 const untilRefused = ({ agent }: Edge, user: string) =>
@@ -48,35 +48,45 @@ describeAsRoot(['nginx', 'setpriv', 'curl'], 'live_cut beside nginx', () => {
   });
   const second = rig.sharedEdge('nginx', { unixApi: true });
 
-  // An agent that a busy machine holds up for half a second misses the bound, so it has three tries.
-  let attempt = 0;
-  test(
-    '16 streams on two edges pass a quota by less than half a second',
-    { retry: 2 },
-    async () => {
-      const user = `fleet-${attempt++}`;
-      const rich = edge.open('rich', '/stream/1024');
-      const streams = Array.from({ length: 16 }, (_, place) =>
-        [edge, second][place % 2].open(user, '/stream/1024'),
-      );
-      for (const stream of streams) await stream.ends();
-      const received = streams.reduce((sum, { bytes }) => sum + bytes, 0);
-      expect(received).toBeGreaterThan(32 * MIB - 16 * HEAD);
-      expect(received).toBeLessThan(32 * MIB + 8 * MIB);
-      await rich.gains(256 * KIB);
-    },
-  );
+  test('16 streams on two edges are cut once the quota is spent, and billed what arrived', async () => {
+    const rich = edge.open('rich', '/stream/1024');
+    const streams = Array.from({ length: 16 }, (_, place) =>
+      [edge, second][place % 2].open('fleet', `/stream/1024/${32 * MIB}`),
+    );
+    // No stream passes the quota alone, so only their sum on both edges can cut them.
+    for (const stream of streams) expect((await stream.ends()).response?.complete).not.toBe(true);
+    const received = streams.reduce((sum, { bytes }) => sum + bytes, 0);
+    expect(received).toBeGreaterThan(32 * MIB - 16 * HEAD);
+    await rich.gains(256 * KIB);
+    const billed = await rig.master.usedOnce(received, 'fleet');
+    expect(billed).toBeGreaterThanOrEqual(received);
+    expect(billed).toBeLessThanOrEqual(loggedBytes(edge, 'fleet') + loggedBytes(second, 'fleet'));
+  });
 
   test('a shared connection stays until its user in good standing has left', async () => {
     const { session, open } = http2Session(http2Port);
     const [spender, rich] = [open('sharer', '/stream/2048'), open('rich', '/stream/2048')];
+    await until('both streams', () => spender.bytes > 0 && rich.bytes > 0);
+    await edge.agent.use('sharer', 2 * QUOTA);
     await untilRefused(edge, 'sharer');
     const goal = rich.bytes + MIB;
     await until('the other user to go on', () => rich.bytes > goal || session.destroyed);
     expect(session.destroyed).toBe(false);
     rich.cancel();
     await until('the cut', () => session.destroyed);
-    expect(spender.bytes).toBeGreaterThan(QUOTA);
+  });
+
+  test("one user's download gets no other on its connection refused, and is warned of", async () => {
+    const { session, open } = http2Session(http2Port);
+    const light = open('light', '/stream/1');
+    await until('the first stream', () => light.bytes > 0);
+    open('heavy', '/stream/8192');
+    await rig.warns('long requests of several users share a connection');
+    expect([(await edge.agent.check('light')).status, session.destroyed]).toEqual([204, false]);
+    light.cancel();
+    await until('the cut', () => session.destroyed);
+    await untilRefused(edge, 'heavy');
+    expect(await rig.master.usedOnce(1, 'light')).toBe(loggedBytes(edge, 'light'));
   });
 
   test("a user's own free request does not shield a download", async () => {

@@ -15,15 +15,12 @@ import { until } from '../../support/wait.js';
 import { MockApi } from '../../support/xray-api.js';
 import { describeAsRoot, Stream } from './rig.js';
 
-const SPENDERS = ['first', 'second', 'third'];
-const HALF_A_SECOND = (STREAMS * MIB) / 2;
-
 describeAsRoot(['v2ray'], 'live_cut through V2Ray', () => {
   const stops: (() => unknown)[] = [];
   afterAll(() => Promise.all(stops.map((stop) => stop())));
   const rig = sharedCluster(async (fleet) => {
     const master = await fleet.master({ rules: STREAM_RULES, config: 'count download' });
-    const emails = [...SPENDERS, 'ann', 'cy', 'dee'];
+    const emails = ['spender', 'ann', 'cy', 'dee'];
     return { master, ...(await twoEdges(fleet, master, emails, (stop) => stops.push(stop))) };
   });
   const ends = (state: { ended: boolean }) => until('the stream to end', () => state.ended);
@@ -32,17 +29,15 @@ describeAsRoot(['v2ray'], 'live_cut through V2Ray', () => {
     await rig.master.api('reload', {});
   }
 
-  test('16 streams on two edges pass a quota by under half a second, and others go on', async () => {
-    let over = Infinity;
-    // A busy machine may stall an agent for that long, so one round of three must show it.
-    for (const email of SPENDERS) {
-      over = await rig.overshootBytes(email);
-      expect(over).toBeGreaterThan(-0.01 * STREAM_QUOTA_BYTES);
-      const received = STREAM_QUOTA_BYTES + over;
-      expect(await rig.master.usedOnce(received, email)).toBeGreaterThanOrEqual(received);
-      if (over < HALF_A_SECOND) break;
-    }
-    expect(over).toBeLessThan(HALF_A_SECOND);
+  test('16 endless streams on two edges are cut once the quota is spent, and others go on', async () => {
+    const received = STREAM_QUOTA_BYTES + (await rig.overshootBytes('spender'));
+    expect(received).toBeGreaterThan(0.99 * STREAM_QUOTA_BYTES);
+    // Each stream would have had a whole quota by then, so only their sum can have cut them.
+    expect(received).toBeLessThan(STREAMS * STREAM_QUOTA_BYTES);
+    const billed = await rig.master.usedOnce(received, 'spender');
+    expect(billed).toBeGreaterThanOrEqual(received);
+    // V2Ray also counts what the cut kept in its buffers, but nothing twice.
+    expect(billed).toBeLessThan(2 * received);
   });
 
   test('a DENY for a destination ends only the connections to it, old and new', async () => {

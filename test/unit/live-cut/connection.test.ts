@@ -7,11 +7,11 @@ function connectionWith(mode: Mode = 'counted') {
   const connection = new Connection('proxy', 'id', mode, nothing, 0);
   return {
     connection,
-    open: (uid: string) => connection.add({ uid, dst: 'site', id: uid }, 0),
+    open: (uid: string, id = uid) => connection.add({ uid, dst: 'site', id }, 0),
     reads: (counts: Partial<typeof nothing>) => (connection.reading = { ...nothing, ...counts }),
     shares() {
       const shares: Record<string, number> = {};
-      connection.share(({ uid }, down) => (shares[uid] = down));
+      connection.share(({ id }, down) => (shares[id!] = down));
       return shares;
     },
   };
@@ -28,13 +28,44 @@ test("the next user of a connection gets none of the last one's bytes, before or
   expect(shares()).toEqual({ bob: 10 });
 });
 
-test('streams share equally, and what one turns out not to have moved goes to the others', () => {
+test("a user's streams share equally, and what one has not moved goes to the others", () => {
   const { connection, open, reads, shares } = connectionWith();
-  const [, small] = [open('big'), open('small')];
+  const [, small] = [open('ann', 'big'), open('ann', 'small')];
   reads({ acked: 1000 });
   expect(shares()).toEqual({ big: 500, small: 500 });
   expect(connection.end(small, { down: 10, up: 0 })).toEqual({ down: 10, up: 0 });
   expect(shares()).toEqual({ big: 990 });
+});
+
+test("no user's estimate holds bytes of another, whose heads and framing included", () => {
+  const { connection, open, reads, shares } = connectionWith();
+  open('idle');
+  reads({ acked: 300 });
+  const heavy = open('heavy');
+  reads({ acked: 300 + 101_000_500 });
+  expect([shares(), connection.unassignedBytes]).toEqual([{ idle: 300, heavy: 0 }, 101_000_500]);
+  connection.end(heavy, { down: 100_000_000, up: 0 });
+  expect([shares(), connection.unassignedBytes]).toEqual([{ idle: 0 }, 0]);
+});
+
+test("a download is counted among other users' short requests, which overlap", () => {
+  const { connection, open, reads, shares } = connectionWith();
+  open('heavy');
+  let last = open('0');
+  for (let count = 1; count <= 100; count++) {
+    reads({ acked: count * (1_000_000 + 50_000) });
+    const next = open(`${count}`);
+    connection.end(last, { down: 50_000, up: 0 });
+    last = next;
+  }
+  const before = shares();
+  expect(before.heavy).toBeGreaterThan(99_000_000);
+  expect(before.heavy).toBeLessThanOrEqual(100_000_000);
+  const later = open('100', 'later');
+  reads({ acked: 200_000_000 });
+  connection.end(later, { down: 90_000_000, up: 0 });
+  expect(shares().heavy).toBeGreaterThan(98_000_000);
+  expect(shares().heavy).toBeLessThanOrEqual(100_000_000);
 });
 
 test('the heads of many requests do not add up', () => {
