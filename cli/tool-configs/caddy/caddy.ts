@@ -4,6 +4,7 @@ import {
   ADMISSION_PATH,
   ENDS_HEADER,
   ENDS_TEMPLATE,
+  HANDLED_STATUS,
   STAMP_HEADER,
 } from '../../../local/front-ends/caddy/admission.js';
 import { HIDES_REQUESTS } from '../../../local/front-ends/http/headers.js';
@@ -15,7 +16,7 @@ import { inPathOption } from '../in-path.js';
 import { chooseLog, dstOption, localOption, logOption, refuseOwnProxy } from '../options.js';
 import { block, lines } from '../text.js';
 import { inPathCaddyfile } from './in-path.js';
-import { localAddress, PLACEHOLDERS, quoted } from './syntax.js';
+import { localAddress, PLACEHOLDERS, quoted, writtenPort } from './syntax.js';
 
 interface Options {
   readonly local: string;
@@ -125,14 +126,16 @@ function sitePart(
   { api, liveCut }: AgentConfig,
   { site = '', uid, dst = 'host' }: Options,
 ): string {
-  const port = liveCut ? `&port=${/:(\d+)(?:\/|$)/.exec(site)?.[1] ?? 'default'}` : '';
+  const port = liveCut ? `&port=${writtenPort(site) ?? 'default'}` : '';
   const inRequest = uid.from === 'query' || uid.from === 'cookie';
   const source = inRequest ? `&uid=${uid.from}:${encodeURIComponent(uid.name)}` : '';
+  const query = `dst=${encodeURIComponent(dst)}${source}${port}&admit=${HANDLED_STATUS}`;
+  const stamp = `${STAMP_HEADER} {http.reverse_proxy.header.${STAMP_HEADER}}`;
   return lines(
     'log',
     block(
       `forward_auth ${localAddress(api)}`,
-      `uri ${quoted(`${ADMISSION_PATH}?dst=${encodeURIComponent(dst)}${source}${port}`)}`,
+      `uri ${quoted(`${ADMISSION_PATH}?${query}`)}`,
       `copy_headers ${STAMP_HEADER}`,
       'header_up Host localhost',
       'header_up X-Weir-Host {http.request.hostport}',
@@ -140,6 +143,9 @@ function sitePart(
       liveCut && `header_up ${ENDS_HEADER} ${ENDS_TEMPLATE}`,
       !inRequest && `header_up X-Weir-Uid ${uidPlaceholder(uid)}`,
       ...[...HEADERS_FOR_THE_SITE, 'X-Forwarded-Uri'].map((name) => `header_up -${name}`),
+      '# A request that breaks off before its response has begun needs its stamp too.',
+      `@weir_admitted status ${HANDLED_STATUS}`,
+      block('handle_response @weir_admitted', `request_header ${stamp}`, `header ${stamp}`),
     ),
     '# After an upgrade to HTTP/2, further requests would reach the site unjudged and uncounted.',
     `@weir_hides_requests header_regexp Upgrade (?i)${HIDES_REQUESTS.source}`,
@@ -151,8 +157,6 @@ function sitePart(
     "# The agent's stamp reaches the log as a response header. Without one, a line is free.",
     block('map {http.regexp.weir_stamp.1} {weir_stamp}', '~^([\\w-]+)$ "${1}"', 'default "-"'),
     block('header', `${STAMP_HEADER} {weir_stamp}`, 'defer'),
-    '# A request that breaks off before its response has begun needs its stamp too.',
-    block('route', `header ${STAMP_HEADER} {weir_stamp}`),
   );
 }
 

@@ -15,7 +15,7 @@ import {
   timeoutsOf,
 } from '../in-path.js';
 import { block, lines } from '../text.js';
-import { localAddress, PLACEHOLDERS, quoted } from './syntax.js';
+import { localAddress, PLACEHOLDERS, quoted, writtenPort } from './syntax.js';
 
 interface Options extends InPathOptions {
   readonly site?: string;
@@ -31,8 +31,8 @@ export function inPathCaddyfile(agent: AgentConfig, options: Options): string {
   if (part === 'global') return '# In the path, Weir needs no global options.';
   const passing = sitePart(proxy, options.uid);
   if (!site) return passing;
-  const port = /:(\d+)$/.exec(site)?.[1];
-  if (port) refuseOwnAddress(port, proxy.listen, addressOfOrigin(proxy.upstream));
+  const port = writtenPort(site) ?? (site.startsWith('http://') ? '80' : '443');
+  refuseOwnAddress(port, proxy.listen, addressOfOrigin(proxy.upstream));
   return lines(block(quoted(site), passing), root && `\n${fileServer(proxy, root)}`);
 }
 

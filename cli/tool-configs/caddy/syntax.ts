@@ -9,6 +9,11 @@ export function localAddress(where: SocketAddress): string {
   return quoted('path' in where ? `unix/${where.path}` : formatLocalEndpoint(where));
 }
 
+/** A site's address without a port has that of its scheme. */
+export function writtenPort(site: string): string | undefined {
+  return /:(\d+)(?:\/|$)/.exec(site)?.[1];
+}
+
 export function quoted(text: string): string {
   if (/["\\{}\p{Cc}]/u.test(text)) {
     const cause = 'Caddy would not take a brace, quote, backslash or control character as it is';

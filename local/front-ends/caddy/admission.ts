@@ -13,6 +13,11 @@ import { newStamp, TOO_LONG_TO_STAMP } from '../stamp.js';
 
 export const ADMISSION_PATH = '/caddy/admit';
 export const STAMP_HEADER = 'X-Weir-Stamp';
+/**
+ * `forward_auth` lets a Caddyfile act on any answer but a 2xx. So one that has `admit=` in the query
+ * is admitted with this status, and not with 204.
+ */
+export const HANDLED_STATUS = 304;
 /** Caddy leaves this as it is written when no `basicauth` has run. */
 export const LOGIN_PLACEHOLDER = '{http.auth.user.id}';
 export const ENDS_HEADER = 'X-Weir-Ends';
@@ -57,7 +62,8 @@ export function caddyRoute(context: WatchedContext): ApiRoute {
       if (!outcome) return;
       if (!outcome.ok) return sendNotice(response, outcome);
       context.watch.counts.caddy.admitted++;
-      response.writeHead(204, [STAMP_HEADER, word]).end();
+      const status = queryValue(url, 'admit') ? HANDLED_STATUS : 204;
+      response.writeHead(status, [STAMP_HEADER, word]).end();
     },
   };
 }

@@ -1,16 +1,19 @@
 import { once } from 'node:events';
-import { writeFileSync } from 'node:fs';
-import { createServer } from 'node:http';
+import { readFileSync, writeFileSync } from 'node:fs';
+import { createServer, request } from 'node:http';
 import { join } from 'node:path';
 import { hashSync } from 'bcryptjs';
 import { expect, onTestFinished, test } from 'vitest';
+import { caddyLine } from '../../../local/front-ends/caddy/log-line.js';
 import { newStamp } from '../../../local/front-ends/stamp.js';
 import { KIB, MIB } from '../../../shared/bytes.js';
 import { askSite, basic } from '../../support/http-client.js';
+import { listenDuringTest } from '../../support/listen.js';
 import { weirConfig, startCaddy } from '../../support/other-proxies.js';
 import { freePort } from '../../support/ports.js';
 import { describeWith } from '../../support/programs.js';
 import { scratch } from '../../support/scratch.js';
+import { until } from '../../support/wait.js';
 import { startOrigin } from '../nginx/edge.js';
 import { rig, untilStatus } from './rig.js';
 
@@ -19,6 +22,8 @@ const BY_QUERY = { options: ['--uid', 'query:u'] };
 /** Release 0.2.0 read the stamp from the latest proxied response. */
 const asIn020 = (printed: string) =>
   printed
+    .replace('&admit=304', '')
+    .replace(/^.*@weir_admitted status[^]*?^\s*\}\n/m, '')
     .replace(/^.*(copy_headers|@weir_stamped).*\n/gm, '')
     .replace('http.regexp.weir_stamp.1', 'http.reverse_proxy.header.X-Weir-Stamp');
 
@@ -43,6 +48,24 @@ describeWith(['caddy'], 'Caddy', () => {
     const headers = { 'x-weir-stamp': newStamp('eve', 'a.example')!.word };
     expect((await get('/wipe', { headers })).text).toBe('none');
     expect(await master.usedOnce(4, '127.0.0.1')).toBe(4);
+  });
+
+  test('an error page has its stamp, and so has a request that breaks off in a handle block', async () => {
+    const { master, caddy } = await rig('* * CHECK 0 1h - - -');
+    const silent = createServer();
+    const before = `handle /silent {\nreverse_proxy 127.0.0.1:${await listenDuringTest(silent)}\n}`;
+    const failing = 'error /fails 500\nhandle_errors {\nrespond sorry 500\n}';
+    const { get, port, log } = await caddy({ before: `${before}\n${failing}` });
+    expect((await get('/fails')).text).toBe('sorry');
+    expect(await master.usedOnce(5, '127.0.0.1')).toBe(5);
+    const headers = { host: 'a.example', 'content-length': MIB };
+    const upload = request({ host: '127.0.0.1', port, path: '/silent', method: 'POST', headers });
+    upload.on('error', () => {}).write(Buffer.alloc(64 * KIB));
+    await once(silent, 'request');
+    upload.destroy();
+    const line = () => /^.*\/silent.*(?=\n)/m.exec(readFileSync(log, 'utf8'))?.[0];
+    await until('the line', line);
+    expect(caddyLine(line()!)).toMatchObject({ uid: '127.0.0.1' });
   });
 
   test("0.2.0's config counts, and the agent warns where it loses the stamp", async () => {
