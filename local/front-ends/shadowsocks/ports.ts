@@ -9,6 +9,12 @@ export const QUIET_MS = 6000;
 /** A total this recent is taken as final, as waiting for the next costs 5 s more of traffic. */
 const FRESH_MS = 1000;
 
+const NO_METHODS =
+  "this manager does not tell a port's method, so a port that is removed comes back with the " +
+  "manager's. Give all ports that method";
+const METHOD_REPLACED =
+  "a port is back with the manager's method. If it had another, remove it and add it with that one";
+
 type PortChanges = { close: Map<string, string>; open: string[] };
 type Remote = Pick<Manager, 'snapshot' | 'add' | 'remove'>;
 
@@ -20,6 +26,7 @@ export class ManagedPorts {
   /** These maps say when each open port's total last grew, and since when it has been refused. */
   private readonly grewAtMs = new Map<string, number>();
   private refusedAtMs = new Map<string, number>();
+  private warnedOfMethods = false;
 
   constructor(
     name: string,
@@ -38,6 +45,10 @@ export class ManagedPorts {
   async poll(): Promise<unknown[]> {
     const snapshot = await this.manager.snapshot();
     this.count(snapshot);
+    if (!this.warnedOfMethods && [...snapshot.keys.values()].some(({ method }) => !method)) {
+      this.warnedOfMethods = true;
+      this.context.log.warn(NO_METHODS);
+    }
     const { close, open } = await this.decide(snapshot);
     const faults: unknown[] = [];
     if (close.size > 0) faults.push(...(await this.close(close)));
@@ -106,9 +117,11 @@ export class ManagedPorts {
     for (const port of absent) this.totals.forget(port);
     await flushed(this.context.gate);
     const faults = await eachInTurn(ports, async (port) => {
-      if (absent.has(port)) await this.manager.add(port, this.removed.get(port)!);
+      const key = this.removed.get(port)!;
+      if (absent.has(port)) await this.manager.add(port, key);
       this.removed.delete(port);
       this.context.log.info({ port }, 'a shadowsocks port is back');
+      if (absent.has(port) && !key.method) this.context.log.warn({ port }, METHOD_REPLACED);
     });
     await this.save();
     return faults;

@@ -33,7 +33,7 @@ function rig() {
   const create = () => new ManagedPorts('m', 'ss', manager, context, () => nowMs);
   let ports = create();
   return {
-    ...{ gate, keys, totals, refused, manager },
+    ...{ gate, keys, totals, refused, manager, logged: context.logged },
     poll: (afterMs = 0) => ((nowMs += afterMs), ports.poll()),
     restart: () => void (ports = create()),
     charged: () => gate.charges.reduce((sum, { down }) => sum + down, 0),
@@ -63,6 +63,18 @@ test('without a master, only a port that goes on moving bytes is closed, and it 
   refused.clear();
   await poll();
   expect(keys.get('1')).toEqual(KEY);
+});
+
+test("an idle port goes when its account is suspended, and returns with no warning", async () => {
+  const { keys, refused, poll, logged } = rig();
+  refused.set('1', { ok: false, reason: 'account', status: 403, message: 'Suspended.' });
+  await poll();
+  await poll(QUIET_MS);
+  expect([...keys.keys()]).toEqual(['2']);
+  refused.clear();
+  await poll();
+  expect(keys.get('1')).toEqual(KEY);
+  expect(JSON.stringify(logged)).not.toContain('method');
 });
 
 test('no port goes before its password is on disk', async () => {
@@ -171,6 +183,9 @@ test("shadowsocks-rust's only port is counted and removed, and returns with its 
   expect(context.gate.charges).toEqual([{ uid: '8388', dst: 'ss', down: 70, up: 0 }]);
   context.gate.decide = () => PASS;
   expect([await ports.poll(), [...open]]).toEqual([[], [[8388, key]]]);
+  const said = JSON.stringify(context.logged);
+  expect(said.match(/does not tell a port's method/g)).toHaveLength(1);
+  expect(said).toContain("back with the manager's method");
 });
 
 test('a list that cannot be read is an error that quotes no password', async () => {
