@@ -11,6 +11,7 @@ import { Failure } from '../../shared/failure.js';
 import { formatEndpoint, isLoopback } from '../../shared/net/address.js';
 import { readTextFile } from '../../shared/text/read.js';
 import { asArgument } from '../arguments.js';
+import { trustsTool } from './in-path.js';
 import { localOption } from './options.js';
 import { lines } from './text.js';
 
@@ -21,6 +22,9 @@ interface Options {
   readonly log: string;
   readonly whole?: boolean;
 }
+
+/** A rule blocks a port at every destination, which clients could not bear for these. */
+const WEB_PORTS = new Set([80, 443]);
 
 const EXAMPLES = `
 What only you can add, such as a user's email, is named on standard error.
@@ -48,9 +52,7 @@ export function xrayCommand(): Command {
 function print(agent: AgentConfig, { file, api, log, whole }: Options): void {
   const config = chooseFile(agent, file);
   const source = readTextFile(config.file);
-  const privatePorts = [agent.api, ...agent.servers].flatMap((one) =>
-    'port' in one && isLoopback(one.host) ? [one.port] : [],
-  );
+  const privatePorts = privatePortsOf(agent);
   const wishes = { liveCut: agent.liveCut, api, log: config.log ?? resolve(log), privatePorts };
   const gaps = gapsOf(readSettings(config, source), wishes);
   for (const { additions, sentence } of gaps) {
@@ -59,6 +61,15 @@ function print(agent: AgentConfig, { file, api, log, whole }: Options): void {
   const additions = gaps.flatMap((gap) => gap.additions);
   if (whole) console.log(withAdditions(withSlashComments(source), additions).trimEnd());
   else console.log(additions.length > 0 ? fragmentOf(additions) : '// There is nothing to add.');
+}
+
+/** A client of the program comes from this machine, so a proxy that trusts it would believe any name. */
+function privatePortsOf(agent: AgentConfig): number[] {
+  const proxies = [...agent.reverseProxies, ...agent.forwardProxies, ...agent.tcpProxies];
+  const trusting = proxies.filter(trustsTool).map(({ listen }) => listen);
+  return [agent.api, ...agent.servers, ...trusting].flatMap((one) =>
+    'port' in one && isLoopback(one.host) && !WEB_PORTS.has(one.port) ? [one.port] : [],
+  );
 }
 
 function chooseFile({ xray, file }: AgentConfig, wanted: string | undefined): XrayConfig {

@@ -29,7 +29,12 @@ test('check names what is missing, and passes once the printed additions are mad
   const dir = scratch();
   const [file, conf] = [join(dir, 'config.json'), join(dir, 'agent.conf')];
   writeFileSync(file, BARE);
-  writeFileSync(conf, 'main_server_port 20001\nlocal_server_port 20002\nxray config.json');
+  writeFileSync(
+    conf,
+    `main_server_port 20001\nlocal_server_port 20002\nxray config.json
+    reverse_proxy 127.0.0.1:20004 http://127.0.0.1:20005 trust=127.0.0.1
+    reverse_proxy 127.0.0.1:20006 http://127.0.0.1:20005`,
+  );
   const config = (...more: string[]) =>
     weir(['config', 'xray', '--local', conf, '--api', '127.0.0.1:20003', ...more]);
   const [before, part, whole] = await Promise.all([
@@ -49,7 +54,7 @@ test('check names what is missing, and passes once the printed additions are mad
   }
   const rules = [
     { type: 'field', inboundTag: ['weir-api'], outboundTag: 'api' },
-    { type: 'field', port: '20003,20002,20001', outboundTag: 'weir-block' },
+    { type: 'field', port: '20003,20002,20001,20004', outboundTag: 'weir-block' },
   ];
   expect(parse(part.stdout).routing.rules).toEqual(rules);
   expect(part.stdout).toContain('// In inbounds[0], add "tag": "weir-inbound-0"');
