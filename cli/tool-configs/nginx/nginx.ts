@@ -8,6 +8,7 @@ import type { AgentConfig, UidSource } from '../../../shared/config/types.js';
 import { asArgument } from '../../arguments.js';
 import {
   chooseReverseProxy,
+  filesAddress,
   inPathOption,
   namingOf,
   NO_FAIL_OPEN,
@@ -146,12 +147,21 @@ function inPathText(agent: AgentConfig, options: Options): string {
   };
   if (part === 'server') return inPathServerPart(site);
   if (part === 'location') return inPathLocationPart(site);
+  if (root) warnOfStaleSocket(site);
   if (part === 'http') {
     warnOfUnreadNames(site);
     return inPathHttpPart(site);
   }
   refuseOwnAddress(listen!, proxy.listen, addressOfOrigin(proxy.upstream));
   return inPathSite(site, { listen: listen!, serverName }, htpasswd && resolve(htpasswd));
+}
+
+function warnOfStaleSocket({ proxy }: InPathSite): void {
+  const where = filesAddress(proxy);
+  if (!('path' in where)) return;
+  warn(
+    `an nginx that is killed leaves ${where.path} behind, and cannot start until it is gone. Have nginx's service remove it before each start, or give the reverse_proxy a port of 127.0.0.1 as its upstream`,
+  );
 }
 
 function warnOfUnreadNames({ proxy, naming }: InPathSite): void {

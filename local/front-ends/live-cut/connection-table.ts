@@ -1,7 +1,13 @@
 import { KIB } from '../../../shared/bytes.js';
 import { getOrAdd } from '../../../shared/collections.js';
 import type { Gate, Usage } from '../../gate.js';
-import { type Admitted, type Bytes, type Connection, NOTHING, type OpenRequest } from './connection.js';
+import {
+  type Admitted,
+  type Bytes,
+  type Connection,
+  NOTHING,
+  type OpenRequest,
+} from './connection.js';
 import type { SavedConnections } from './saved-connections.js';
 import type { SocketId } from './sock-diag.js';
 

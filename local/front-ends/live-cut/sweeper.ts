@@ -126,7 +126,8 @@ export class Sweeper {
   }
 
   private warnOfSharing({ proxy }: Connection): void {
-    const cause = 'long requests of several users share a connection, so they count only when they end';
+    const cause =
+      'long requests of several users share a connection, so they count only when they end';
     const advice = 'Use HTTP/1.1 between a CDN and the proxy, or put the agent in the path.';
     const sentence = `live_cut cannot count some transfers of ${proxy}: ${cause}. ${advice}`;
     this.parts.warnings.raise(`${proxy} sharing`, sentence);

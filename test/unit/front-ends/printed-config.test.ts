@@ -38,6 +38,11 @@ test.each([
   ['caddy --site a --in-path --root /srv', PROXY, 'with no quota'],
   ['caddy --site a --in-path', `${PROXY} proxy_protocol=on`, 'sends no PROXY header'],
   ['caddy --site http://:81 --in-path', PROXY, 'clients need another port'],
+  [
+    'caddy --site http://a --in-path',
+    'reverse_proxy 127.0.0.1:81 127.0.0.1:80 uid=basic',
+    'another port',
+  ],
   ['haproxy --listen 80', '', 'needs a line such as'],
   ['haproxy --listen 80', `${PROXY} tcp_proxy 127.0.0.1:82 a:1`, 'several proxies'],
   ['haproxy --listen 80', 'tcp_proxy 127.0.0.1:82 a:1', 'trust=127.0.0.1 proxy_protocol=on'],
@@ -97,4 +102,15 @@ test('a log beside a proxy in the path gets a warning from weir config and weir 
   expect(warnings(`${PROXY} access_log a`)).toEqual(
     Array(2).fill(expect.stringContaining('twice')),
   );
+});
+
+test.each([
+  ['unix:/run/files.sock', [expect.stringContaining('leaves /run/files.sock behind')]],
+  ['127.0.0.1:82', []],
+])("nginx's files on %s get a warning only of a socket that may stay", (upstream, warnings) => {
+  const warn = vi.spyOn(console, 'error').mockImplementation(() => {});
+  onTestFinished(() => warn.mockRestore());
+  const file = configFile(`reverse_proxy 127.0.0.1:81 ${upstream} trust=127.0.0.1`);
+  printToolConfig('nginx', '--listen', '80', '--in-path', '--root', '/srv', '--local', file);
+  expect(warn.mock.calls.flat()).toEqual(warnings);
 });

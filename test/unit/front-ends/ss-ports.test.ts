@@ -65,7 +65,7 @@ test('without a master, only a port that goes on moving bytes is closed, and it 
   expect(keys.get('1')).toEqual(KEY);
 });
 
-test("an idle port goes when its account is suspended, and returns with no warning", async () => {
+test('an idle port goes when its account is suspended, and returns with no warning', async () => {
   const { keys, refused, poll, logged } = rig();
   refused.set('1', { ok: false, reason: 'account', status: 403, message: 'Suspended.' });
   await poll();
