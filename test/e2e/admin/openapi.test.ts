@@ -132,7 +132,7 @@ test('each route guards itself and answers as the file says', async () => {
     const send = (token: string) =>
       fetch(master.url + path.replace('{name}', name) + (queries[path] ?? ''), {
         method,
-        body: method === 'GET' ? undefined : body,
+        body: method === 'GET' || method === 'DELETE' ? undefined : body,
         headers: { authorization: `Bearer ${token}` },
       });
     expect((await send('wrong')).status, path).toBe(security ? 200 : 401);
