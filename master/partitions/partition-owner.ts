@@ -250,7 +250,7 @@ export class PartitionOwner extends EventEmitter<OwnerEvents> implements Leaders
   }
 
   private recover(id: string): void {
-    if (this.recovering.has(id)) return;
+    if (this.recovering.has(id) || this.recovered.includes(id)) return;
     this.recovering.add(id);
     this.parts.log.warn({ master: id }, 'a master has gone silent; moving its partitions');
     this.parts.ledger.journal.write('rollUpJournal', id, () => {
