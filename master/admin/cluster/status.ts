@@ -109,11 +109,11 @@ const reloadRoute: Route = {
   method: 'POST',
   path: '/api/reload',
   async handle(_call, context): Promise<ReloadResult> {
-    const own = await QUESTIONS.reload(context, null).catch((error: unknown) => {
+    const own = await QUESTIONS.reload(context).catch((error: unknown) => {
       throw new HttpError(422, messageOf(error));
     });
     if (!context.server.partitions) return own;
-    const answers = await askOthers(context, 'reload', null, { waitMs: RELOAD_WAIT_MS });
+    const answers = await askOthers(context, 'reload', undefined, { waitMs: RELOAD_WAIT_MS });
     const others = answers.map(({ address, result, error = null }) => ({
       address,
       digest: result?.digest ?? null,

@@ -24,7 +24,7 @@ export interface HeldGrant {
 
 /** Inputs and results are JSON, and a question may be asked twice. */
 export const QUESTIONS = {
-  workers: ({ server }: AdminContext, _: null): WorkerState[] => workerStates(server),
+  workers: ({ server }: AdminContext): WorkerState[] => workerStates(server),
   traffic: ({ traffic }: AdminContext, seconds: number): Traffic => traffic.recent(seconds),
   grants: ({ server }: AdminContext, counters: readonly CounterKey[]): HeldGrant[][] =>
     counters.map((counter) =>
@@ -43,7 +43,7 @@ export const QUESTIONS = {
     const stored = away.map((one) => finishesInTime((done) => server.retire(one, done)));
     return !(await Promise.all(stored)).includes(false);
   },
-  async reload(context: AdminContext, _: null): Promise<{ digest: string; rules: number }> {
+  async reload(context: AdminContext): Promise<{ digest: string; rules: number }> {
     context.reopenLogs();
     const { rulesDigest, rules } = await context.reloader.reload();
     return { digest: rulesDigest, rules: rules.size };
@@ -67,11 +67,16 @@ export function answerOtherMasters(context: AdminContext): void {
   }
 }
 
+interface AskOptions {
+  readonly waitMs?: number;
+  readonly only?: (master: KnownMaster) => boolean;
+}
+
 export function askOthers<Name extends keyof Questions>(
   { server: { partitions } }: AdminContext,
   name: Name,
   input: Parameters<Questions[Name]>[1],
-  { waitMs = ANSWER_WAIT_MS, only = (_: KnownMaster): boolean => true } = {},
+  { waitMs = ANSWER_WAIT_MS, only = () => true }: AskOptions = {},
 ): Promise<Answer<Name>[]> {
   const ask = (master: KnownMaster): Promise<Answer<Name>> =>
     new Promise((resolve) => {
@@ -90,7 +95,7 @@ export function askOthers<Name extends keyof Questions>(
 export async function allWorkers(context: AdminContext): Promise<WorkerState[]> {
   const { server, store } = context;
   if (!('address' in store)) return workerStates(server);
-  const answers = await askOthers(context, 'workers', null);
+  const answers = await askOthers(context, 'workers', undefined);
   return mergeWorkers([
     { address: formatEndpoint(store.address), workers: workerStates(server) },
     ...answers.flatMap(({ address, result }) => (result ? { address, workers: result } : [])),
