@@ -158,8 +158,9 @@ export class Agent implements Gate, TransferContext {
   private applyPolicy(): void {
     const { policy } = this.master;
     if (!policy) return;
+    // New rules may put open transfers in other units, which they notice by the new copy of their zone.
     this.zones = new Map(
-      [...policy.header.zones, ...this.ownZones].map((zone) => [zone.number, zone]),
+      [...policy.header.zones, ...this.ownZones].map((zone) => [zone.number, { ...zone }]),
     );
     for (const one of this.transfers()) one.setDecision(policy.rules.decide(one.uid, one.dst));
   }

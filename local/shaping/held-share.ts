@@ -181,7 +181,8 @@ export class HeldShare {
     this.has = division?.has ?? EVERYTHING;
     if (division) this.share(division.tight, division.mayBorrow, nowMs);
     else this.wants = this.openAsk = undefined;
-    this.applyRates(debtMs);
+    // The coordinator knows nothing of the requests that passed here before the group had a share.
+    this.applyRates(isFirst ? Math.max(debtMs, this.local.requestDebtMs(nowMs)) : debtMs);
     if (answer) this.accept(answer, openAsk!, nowMs);
     else if (isFirst || !division) this.wakeAll();
   }

@@ -23,6 +23,7 @@ export class ShapedTransfer extends WrappedPass implements Transfer {
 
   private finished = false;
   private boundZone: Zone | undefined;
+  private boundAccount: string | undefined;
   private groups = NO_GROUPS;
   /** This is set while the zone limits addresses. */
   private place: string | undefined;
@@ -71,16 +72,18 @@ export class ShapedTransfer extends WrappedPass implements Transfer {
     this.inner.finish();
   }
 
-  /** Notices a reload or a spent `exhausted=` limit. It never calls the front end. */
+  /** Notices a reload, a spent `exhausted=` limit or another account. It never calls the front end. */
   followZone(groupsChanged = false): void {
     const { zone } = this.inner;
-    if ((zone === this.boundZone && !groupsChanged) || this.finished) return;
+    const isSame = zone === this.boundZone && (!zone || this.inner.account === this.boundAccount);
+    if ((isSame && !groupsChanged) || this.finished) return;
     this.bind(zone, zone ? this.context.groups.of(this.inner, zone) : NO_GROUPS);
   }
 
   bind(zone: Zone | undefined, groups: readonly Group[]): void {
     const { clock } = this.context;
     this.boundZone = zone;
+    this.boundAccount = this.inner.account;
     this.join(groups);
     this.flows ??= {
       down: new Flow(clock, this.inner, 'down'),
