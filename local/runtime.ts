@@ -26,6 +26,8 @@ export type RuntimeConfig = AgentSettings &
   > & {
     /** The master shows this runtime as a worker of the agent with this name. */
     readonly workerOf?: string;
+    /** A worker that decides no request must not make the others' equal parts of a limit smaller. */
+    readonly takesNoShares?: boolean;
   };
 
 /** A runtime is an agent without front ends. */
@@ -78,9 +80,11 @@ export function startRuntime(config: RuntimeConfig, log: Logger): Promise<Runtim
     teardown.defer(() => new Promise<void>((stopped) => agent.stop(stopped)));
     const shaped = new ShapedGate(agent, clock);
     teardown.defer(() => shaped.stop());
-    const shares = (agent.master.shares = new ShareClient(clock, config.masterTimeoutMs, log));
-    teardown.defer(() => shares.stop());
-    shaped.setCoordinator('fleet', shares);
+    if (!config.takesNoShares) {
+      const shares = (agent.master.shares = new ShareClient(clock, config.masterTimeoutMs, log));
+      teardown.defer(() => shares.stop());
+      shaped.setCoordinator('fleet', shares);
+    }
     const gate = new CountedGate(shaped);
     return {
       gate,

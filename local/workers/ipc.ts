@@ -15,6 +15,9 @@ export type Handlers<Calls> = {
 /** The id is 0 for a call that wants no reply. */
 type Frame = [id: number, name: string, value?: unknown];
 
+/** If the other process leaves more calls and replies unread, it is taken to be frozen. */
+export const MAX_UNSENT_FRAMES = 100_000;
+
 const REPLY = '=';
 const WITHDRAW = '-';
 
@@ -31,11 +34,16 @@ export interface Port {
  * turn of the event loop goes in one write, so a busy process pays little for each call.
  */
 export class Ipc<Served, Called> {
+  /** This runs once, if the other process is frozen. Nothing is sent from then on. */
+  onOverflow: (() => void) | undefined;
+
   private readonly asked = new Map<number, (result: never) => void>();
   private readonly serving = new Map<number, Cancel>();
   private readonly flushSoon = coalesced(systemClock, () => this.flush());
   private outbox: Frame[] = [];
   private lastId = 0;
+  private unsent = 0;
+  private overflowed = false;
 
   constructor(
     private readonly port: Port,
@@ -69,8 +77,17 @@ export class Ipc<Served, Called> {
   flush(written: () => void = () => {}): void {
     const frames = this.outbox;
     this.outbox = [];
-    if (frames.length > 0 && this.port.connected) this.port.send?.(frames, written);
-    else written();
+    if (frames.length === 0 || !this.port.connected || this.overflowed) return written();
+    if (this.unsent >= MAX_UNSENT_FRAMES) {
+      this.overflowed = true;
+      this.onOverflow?.();
+      return written();
+    }
+    this.unsent += frames.length;
+    this.port.send?.(frames, () => {
+      this.unsent -= frames.length;
+      written();
+    });
   }
 
   private send(frame: Frame): void {

@@ -75,7 +75,7 @@ export class Primary {
     const { config, runtime, log, pool, stopping } = this;
     this.api = api;
     pool.resize(config.workers);
-    const asWorker = { ...config, workerOf: config.name };
+    const asWorker = { ...config, workerOf: config.name, takesNoShares: true };
     const isTaken = (slot: number): boolean => pool.isTaken(slot);
     this.reporting = reportVacantSlots(asWorker, isTaken, runtime, log, stopping.signal);
   }

@@ -56,6 +56,10 @@ export class WorkerProcess {
         this.failure = failure;
       },
     });
+    this.ipc.onOverflow = () => {
+      this.failure ??= "it has ceased to read the first worker's calls";
+      this.child?.kill('SIGKILL');
+    };
     const inherited = Object.keys(sockets).map((place, i) => [place, STDIO.length + i] as const);
     this.ipc.notify('start', { ...settings, sockets: Object.fromEntries(inherited) });
   }

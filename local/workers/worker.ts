@@ -15,7 +15,7 @@ import type { LiveSettings, PrimaryCalls, Setup, ToPrimary, WorkerCalls } from '
 import { Ipc } from './ipc.js';
 import { passToPrimary } from './passed-api.js';
 import { DRAIN_MS } from './pool.js';
-import { servesApi, startProxies } from './proxies.js';
+import { proxyAddresses, servesApi, startProxies } from './proxies.js';
 import { shareZones } from './shares.js';
 
 const POLL_MS = 25;
@@ -48,6 +48,10 @@ export class Worker {
       metrics: (_, reply) => void this.runtime?.metrics.getMetricsAsJSON().then(reply),
       stop: (drainMs) => this.stop(drainMs),
     });
+    this.primary.onOverflow = () => {
+      this.logs?.log.error('a worker ends, because the first worker has ceased to read its calls');
+      this.stop(0);
+    };
   }
 
   reopenLogs(): void {
@@ -113,7 +117,8 @@ export class Worker {
     slot: number,
     log: Logger,
   ): Promise<Runtime | undefined> {
-    const own = slotConfig({ ...config, workerOf: config.name }, slot);
+    const takesNoShares = proxyAddresses(config).length === 0;
+    const own = slotConfig({ ...config, workerOf: config.name, takesNoShares }, slot);
     const deadlineMs = performance.now() + SLOT_WAIT_MS;
     while (!this.stopping) {
       const runtime = await takeSlot(own, log, performance.now() < deadlineMs);

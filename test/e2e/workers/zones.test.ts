@@ -154,3 +154,22 @@ test('a zone holds for the agent as a whole through reloads, a killed worker and
   expect(await edge.tunnel(1, 'conns')).toBeDefined();
   expect(await edge.tunnel(1, 'conns')).toBeUndefined();
 }, 180_000);
+
+test('workers that run no proxy take no part of a limit in an outage', async () => {
+  const fleet = cluster();
+  const master = await fleet.master({
+    rules: '* * ALLOW 1',
+    config: 'zone 1 addresses=2 scope=fleet',
+  });
+  const agent = await fleet.agent(master, { config: 'worker_threads 2\nmaster_timeout 1' });
+  const check = async (uid: string, address: string) =>
+    (await fetch(`${agent.url}/check?uid=${uid}&dst=a&address=${address}`)).status;
+  await untilWorkers(agent, 2);
+  // The master tells the number of its members within 100 ms.
+  await pause(500);
+  await master.kill();
+  await until('the loss', () => metric(agent, 'weir_agent_master_lost'));
+  const statuses = [];
+  for (const host of [1, 2, 3]) statuses.push(await check('ann', `10.0.0.${host}`));
+  expect(statuses).toEqual([204, 204, 429]);
+}, 180_000);

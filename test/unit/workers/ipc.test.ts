@@ -1,6 +1,6 @@
 import { EventEmitter } from 'node:events';
 import { expect, test } from 'vitest';
-import { Ipc } from '../../../local/workers/ipc.js';
+import { Ipc, MAX_UNSENT_FRAMES } from '../../../local/workers/ipc.js';
 import { until } from '../../support/wait.js';
 
 function pair() {
@@ -43,4 +43,20 @@ test('a waiting call is withdrawn once, when its caller gives up or dies', () =>
   expect(withdrawn).toEqual(['left']);
   ports[1].emit('disconnect');
   expect(withdrawn).toEqual(['left', 'died']);
+});
+
+test('calls do not pile up without end before a process that is frozen', () => {
+  const { ports, caller } = pair();
+  let overflows = 0;
+  caller.onOverflow = () => overflows++;
+  const flood = () => {
+    for (let i = 0; i < MAX_UNSENT_FRAMES / 2; i++) caller.notify('echo', 0);
+    caller.flush();
+  };
+  ports[0].send = (_, written) => written(null);
+  for (let i = 0; i < 4; i++) flood();
+  expect(overflows).toBe(0);
+  ports[0].send = () => void ports[0].writes++;
+  for (let i = 0; i < 4; i++) flood();
+  expect([ports[0].writes, overflows]).toEqual([2, 1]);
 });
