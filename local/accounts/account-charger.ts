@@ -93,6 +93,14 @@ export class AccountCharger {
     }
   }
 
+  /** In an old copy of the state, sums from before this time have been charged by the original. */
+  dropBefore(countedBeforeMs: number): void {
+    for (const [uid, sums] of [...this.waiting]) {
+      if ([...sums.values()].every(({ atMs }) => atMs >= countedBeforeMs)) continue;
+      for (const moved of this.take(uid)) if (moved.atMs >= countedBeforeMs) this.keep(moved);
+    }
+  }
+
   private pin(member: Member): void {
     if (this.pinned.has(member)) return;
     this.pinned.add(member);

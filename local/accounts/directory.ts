@@ -40,7 +40,8 @@ export class Directory extends EventEmitter<DirectoryEvents> {
   /** Each unanswered lookup was sent at one of these times. */
   private sentAtMs: number[] = [];
   private refreshedAtMs = 0;
-  /** No term of a member that has been used since the last `changed` begins or ends before this. */
+  /** No term of a member that has been used since the last `changed` begins or ends between these. */
+  private lastChangeMs = -Infinity;
   private nextChangeMs = Infinity;
   private send: ((message: FromAgent) => void) | undefined;
   private readonly askSoon: () => void;
@@ -72,6 +73,7 @@ export class Directory extends EventEmitter<DirectoryEvents> {
     member.used = true;
     member.moveTo(this.reporter.time.requestMs);
     if (member.untilMs < this.nextChangeMs) this.nextChangeMs = member.untilMs;
+    if (member.fromMs > this.lastChangeMs) this.lastChangeMs = member.fromMs;
     if (member.stale) this.hurry(member);
     return member;
   }
@@ -152,8 +154,9 @@ export class Directory extends EventEmitter<DirectoryEvents> {
   }
 
   tick(): void {
-    if (this.reporter.time.nowMs() >= this.nextChangeMs) {
-      this.nextChangeMs = Infinity;
+    const masterMs = this.reporter.time.nowMs();
+    if (masterMs >= this.nextChangeMs || masterMs < this.lastChangeMs) {
+      [this.lastChangeMs, this.nextChangeMs] = [-Infinity, Infinity];
       this.emit('changed');
     }
     const nowMs = this.clock.monotonicMs();

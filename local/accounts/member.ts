@@ -29,8 +29,8 @@ export class Member {
   bar: Bar | undefined;
   /** `draws` and `bar` hold from `fromMs` up to this time. */
   untilMs = Infinity;
+  fromMs = -Infinity;
 
-  private fromMs = -Infinity;
   /** Weights give fractions of a byte. This many millionths have been charged, and not yet used. */
   private prepaid = 0;
 

@@ -235,6 +235,7 @@ export class MasterClient implements LinksListener {
     if (redating) {
       this.countedThroughMs = heardAtMs - (welcome.nowMs - redating.countedThroughMs);
       reporter.confirmTimes(redating);
+      this.charger.dropBefore(redating.countedBeforeMs);
     }
     this.hasLinked = true;
     this.rememberSkew();

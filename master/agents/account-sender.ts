@@ -10,7 +10,7 @@ import type {
 import { coalesced, type Clock } from '../../shared/clock.js';
 import type { ToAgent } from '../../shared/wire/agent.js';
 import { MAX_ROWS } from '../../shared/wire/fields.js';
-import type { AccountChanges } from '../ledger/accounts.js';
+import { Accounts, type AccountChanges } from '../ledger/accounts.js';
 import type { Ledger } from '../ledger/ledger.js';
 import type { Policy } from '../policy/policy.js';
 import type { Session } from './session.js';
@@ -25,20 +25,27 @@ const noNames = (): Names => ({ all: false, ids: [], plans: [], claims: [] });
 /** The sender answers agents' questions about UIDs, and tells all agents which accounts change. */
 export class AccountSender {
   private changed = noNames();
+  private readonly accounts: Accounts;
   private readonly announceSoon: () => void;
 
   constructor(
-    private readonly parts: { ledger: Ledger; clock: Clock; policy: () => Policy },
+    private readonly parts: { ledger: Ledger; clock: Clock; policy: () => Policy; sharesLedger?: boolean },
     private readonly sessions: ReadonlyMap<string, Session>,
     private readonly post: (session: Session, message: ToAgent) => void,
   ) {
     this.announceSoon = coalesced(parts.clock, () => this.announce());
-    parts.ledger.on('accounts', (changes) => this.note(changes));
+    const { ledger, sharesLedger } = parts;
+    // Other masters know only what is stored, and would refuse an agent that asked under a newer term.
+    this.accounts = sharesLedger ? new Accounts(ledger.stored) : ledger.accounts;
+    ledger.on(sharesLedger ? 'accountsStored' : 'accounts', (changes) => {
+      if (sharesLedger) this.accounts.forget(changes);
+      this.note(changes);
+    });
   }
 
   get mode(): AccountMode {
     const required = this.parts.policy().accountsRequired ?? false;
-    return { inUse: required || this.parts.ledger.accounts.inUse, required };
+    return { inUse: required || this.accounts.inUse, required };
   }
 
   answer(session: Session, uids: readonly string[]): void {
@@ -71,7 +78,7 @@ export class AccountSender {
   }
 
   private membershipOf(uid: string): Membership {
-    const { accounts } = this.parts.ledger;
+    const { accounts } = this;
     const account = accounts.resolve(uid);
     if (!account) return { uid };
     const pool = account.pool && account.pool !== account.id && accounts.byId(account.pool);
@@ -85,7 +92,7 @@ export class AccountSender {
 
   /** The term before the present one is for log lines that are read late. */
   private viewOf(account: Account): AccountView {
-    const view = this.parts.ledger.accounts.view(account);
+    const view = this.accounts.view(account);
     const present = view.terms.indexOf(termAt(view.terms, this.parts.clock.wallMs()));
     return {
       ...view,

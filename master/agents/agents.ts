@@ -28,6 +28,7 @@ const ASKS_A_SHARE = 50;
 export interface AgentsParts extends ReportReceiverParts {
   readonly holders: Holders;
   readonly policy: () => Policy;
+  readonly sharesLedger?: boolean;
 }
 
 /** This is the master's side of all agents' links. It emits `change` when one is accepted or ends. */
@@ -102,6 +103,11 @@ export class Agents extends EventEmitter<{ change: [] }> implements AgentLinks {
       if (this.sessions.get(name)?.declaration === 'done') continue;
       this.expected.set(name, Math.max(untilMs, this.expected.get(name) ?? 0));
     }
+  }
+
+  /** The agents that are still expected get at least this long from now. */
+  prolongWait(waitMs: number): void {
+    this.expect([...this.expected.keys()], waitMs);
   }
 
   pushPolicy(): void {

@@ -35,6 +35,8 @@ interface LedgerEvents {
   report: [Report];
   adjustment: [Adjustment];
   accounts: [AccountChanges];
+  /** These changes are in the tables. */
+  accountsStored: [AccountChanges];
   /** A report has touched a counter that is in memory. */
   charged: [CachedCounter];
   /** The usage of an erased account has been removed from the tables. */
@@ -174,6 +176,7 @@ export class Ledger extends EventEmitter<LedgerEvents> {
     this.accounts.forget(changes);
     if (changes.all) this.readAllAgain();
     this.accountsChanged(changes);
+    this.emit('accountsStored', changes);
   }
 
   nowMs(): number {
@@ -306,7 +309,10 @@ export class Ledger extends EventEmitter<LedgerEvents> {
 
   private applyRecords(records: readonly LedgerRecord[]): void {
     const { changes, stored } = this.accounts.apply(records);
-    this.journal.whenDurable(stored);
+    this.journal.whenDurable(() => {
+      stored();
+      this.emit('accountsStored', changes);
+    });
     if (changes.erased) this.eraser.start();
     this.accountsChanged(changes);
   }

@@ -36,6 +36,9 @@ export class OtherMasters {
     ledger.on('accounts', (changes) => this.isHearing || this.tell(changes));
     ledger.on('erased', () => this.tell(allChanged()));
     owner.on('masterGone', () => this.hear(allChanged()));
+    // A master is told of changes only once the others have seen it, which is later than its first read.
+    owner.on('joined', () => this.hear(allChanged()));
+    owner.on('mastersCame', (ids) => this.callAll('accountsChanged', allChanged(), () => {}, ids));
   }
 
   /** This calls every other live master, and gives their outcomes in the order of `ids`. */

@@ -19,6 +19,8 @@ const RECENT_MS = 10_000;
 /** A lease that is back within this time only delays answers. Later, agents are told that it has gone. */
 const CLOSE_AFTER_LAPSE_MS = 1000;
 const PLACE_WAIT_MS = 2500;
+/** A longer gap between two ticks is time in which this process stood still. */
+const LONGEST_GAP_MS = 250;
 
 export interface PartitionSettings {
   /** Agents reach this master here. */
@@ -62,6 +64,10 @@ interface OwnerEvents {
   moved: [];
   /** Another master has gone, perhaps before it could tell of its last changes. */
   masterGone: [];
+  /** This master's first heartbeat has got through. */
+  joined: [];
+  /** These masters have joined after this one. */
+  mastersCame: [ids: string[]];
 }
 
 /** The owner takes this master's even share of the partitions, and hands on what is beyond it. */
@@ -73,6 +79,9 @@ export class PartitionOwner extends EventEmitter<OwnerEvents> implements Leaders
   private readonly lease: PartitionLease;
   private list: MasterList = { version: -1, masters: [] };
   private epoch = 0;
+  private tickedAtMs = -Infinity;
+  /** Agents could last not link at this time, because the lease had lapsed or the process stood still. */
+  private closedAtMs = -Infinity;
   private next: Pick<Heartbeat, 'joins' | 'wants' | 'releases'> = { joins: true };
   /** These are no longer served, and are released once the journal is rolled up. */
   private leaving = PartitionSet.NONE;
@@ -149,7 +158,13 @@ export class PartitionOwner extends EventEmitter<OwnerEvents> implements Leaders
   }
 
   tick(): void {
-    const { agents, log } = this.parts;
+    const { agents, clock, log } = this.parts;
+    const nowMs = clock.monotonicMs();
+    if (!this.mayGrant || nowMs - this.tickedAtMs > LONGEST_GAP_MS) {
+      this.closedAtMs = nowMs;
+      agents.prolongWait(TAKEOVER_WAIT_MS);
+    }
+    this.tickedAtMs = nowMs;
     if (agents.sessions.size === 0 || this.lease.lapsedForMs() < CLOSE_AFTER_LAPSE_MS) return;
     log.warn('this master cannot renew its lease in the database, and grants nothing');
     agents.closeAll('this master cannot reach its database');
@@ -191,7 +206,7 @@ export class PartitionOwner extends EventEmitter<OwnerEvents> implements Leaders
       return void this.emit('fenced');
     }
     if (sent.releases) this.leaving = PartitionSet.NONE;
-    this.noteMasters(membership);
+    this.noteMasters(membership, sent.joins);
     const self = membership.masters.find(({ id }) => id === run)!;
     this.take(PartitionSet.parse(self.partitions).without(this.leaving), self.epoch);
     for (const { id, fenced } of membership.masters) if (fenced) this.recover(id);
@@ -200,7 +215,7 @@ export class PartitionOwner extends EventEmitter<OwnerEvents> implements Leaders
     this.calls.receive(membership.inbox, new Set(this.others.map(({ id }) => id)));
   }
 
-  private noteMasters({ version, masters }: Membership): void {
+  private noteMasters({ version, masters }: Membership, isFirst = false): void {
     const before = this.others;
     const known = new Map(this.masters.map(({ partitions }) => [partitions.text, partitions]));
     this.masters = masters.map(({ id, info, partitions, fenced }) => ({
@@ -211,6 +226,9 @@ export class PartitionOwner extends EventEmitter<OwnerEvents> implements Leaders
     }));
     const live = this.masters.filter(({ fenced }) => !fenced);
     if (before.some(({ id }) => !live.some((one) => one.id === id))) this.emit('masterGone');
+    const came = this.others.filter(({ id }) => !before.some((one) => one.id === id));
+    if (isFirst) this.emit('joined');
+    else if (came.length > 0) this.emit('mastersCame', came.map(({ id }) => id));
     const listed = live.map(({ id, address }) => ({ id, ...address }));
     const isSame = JSON.stringify(listed) === JSON.stringify(this.list.masters);
     this.list = { version, masters: listed };
@@ -231,7 +249,10 @@ export class PartitionOwner extends EventEmitter<OwnerEvents> implements Leaders
     this.epoch = epoch;
     this.serve(owned);
     const sinceMs = clock.monotonicMs() - RECENT_MS;
-    const recent = [...holders.byName.values()].filter(({ seenAtMs }) => seenAtMs > sinceMs);
+    // That an agent has not been seen says nothing while it could not link.
+    const recent = [...holders.byName.values()].filter(
+      ({ seenAtMs }) => Math.max(seenAtMs, this.closedAtMs) > sinceMs,
+    );
     agents.expect(
       recent.map(({ name }) => name),
       TAKEOVER_WAIT_MS,
