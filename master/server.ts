@@ -65,7 +65,11 @@ export class Server {
     const roster = (this.roster = new Roster(journal, clock, log, maxAgents && 2 * maxAgents));
     const holders = (this.holders = new Holders(ledger.counters, clock, maxAgents));
     const shared = { ledger, holders, roster, clock, log, policy: (): Policy => this.policy };
-    this.agents = new Agents({ ...shared, sharesLedger: !!partitions, leadership: () => this.partitions ?? this.cluster });
+    this.agents = new Agents({
+      ...shared,
+      sharesLedger: !!partitions,
+      leadership: () => this.partitions ?? this.cluster,
+    });
     const self = { index: cluster.index, run, store: store.read.meta('store_id') as string };
     this.cluster = new Cluster(cluster, { ...shared, self, agents: this.agents });
     this.adjuster = new Adjuster(run, ledger, clock);

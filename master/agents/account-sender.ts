@@ -29,7 +29,12 @@ export class AccountSender {
   private readonly announceSoon: () => void;
 
   constructor(
-    private readonly parts: { ledger: Ledger; clock: Clock; policy: () => Policy; sharesLedger?: boolean },
+    private readonly parts: {
+      ledger: Ledger;
+      clock: Clock;
+      policy: () => Policy;
+      sharesLedger?: boolean;
+    },
     private readonly sessions: ReadonlyMap<string, Session>,
     private readonly post: (session: Session, message: ToAgent) => void,
   ) {

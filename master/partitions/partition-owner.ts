@@ -228,7 +228,11 @@ export class PartitionOwner extends EventEmitter<OwnerEvents> implements Leaders
     if (before.some(({ id }) => !live.some((one) => one.id === id))) this.emit('masterGone');
     const came = this.others.filter(({ id }) => !before.some((one) => one.id === id));
     if (isFirst) this.emit('joined');
-    else if (came.length > 0) this.emit('mastersCame', came.map(({ id }) => id));
+    else if (came.length > 0)
+      this.emit(
+        'mastersCame',
+        came.map(({ id }) => id),
+      );
     const listed = live.map(({ id, address }) => ({ id, ...address }));
     const isSame = JSON.stringify(listed) === JSON.stringify(this.list.masters);
     this.list = { version, masters: listed };

@@ -4,6 +4,7 @@ import type { AgentLife, Copy, Fleet, ServerLife } from './fleet.js';
 import { outagesOf, TIMEZONES, type Fault } from './profile.js';
 import type { Config } from './rules.js';
 import type { Workload } from './workload.js';
+import { DATABASE_HOST } from './world/database.js';
 import { copyOf } from './world/disks.js';
 import { ETCD_HOST } from './world/etcd.js';
 
@@ -36,7 +37,7 @@ function onAgent(inject: (life: AgentLife, fleet: Fleet) => () => void): Injecti
 /** The master is the likeliest victim. */
 function onServer(inject: (life: ServerLife, fleet: Fleet) => ReturnType<Injection>): Injection {
   return (fleet) => {
-    const running = fleet.liveServers.filter(({ process }) => process.running);
+    const running = fleet.liveServers.filter(({ process, leaving }) => process.running && !leaving);
     const masters = running.filter(({ server }) => server.cluster.serving);
     const life = fleet.world.random.pick([...running, ...masters]);
     if (life) fleet.world.note('victim', life.node.host);
@@ -59,6 +60,18 @@ function killServer(life: ServerLife, fleet: Fleet): () => void {
   return () => fleet.startServer(life.node);
 }
 
+/** One of many masters starts again, and so joins, once it has both left and been away for its time. */
+function stopServer(life: ServerLife, fleet: Fleet): () => void {
+  if (!fleet.database) {
+    life.server.stop();
+    return killServer(life, fleet);
+  }
+  let awaited = 2;
+  const restart = (): void => void (--awaited === 0 && fleet.startServer(life.node));
+  fleet.stopServer(life, restart);
+  return restart;
+}
+
 function hostsOf({ servers, agents }: Fleet): string[] {
   return [...servers, ...agents].map(({ host }) => host);
 }
@@ -66,7 +79,7 @@ function hostsOf({ servers, agents }: Fleet): string[] {
 /** Two sides, a cut in one direction only, or some pairs of hosts. */
 function split(fleet: Fleet): () => void {
   const { world, network } = fleet;
-  const hosts = [...hostsOf(fleet), ETCD_HOST];
+  const hosts = [...hostsOf(fleet), fleet.database ? DATABASE_HOST : ETCD_HOST];
   const side = new Set(hosts.filter(() => world.random.chance(0.4)));
   const shape = world.random.pick(['sides', 'sides', 'one way', 'pairs']);
   const pairs = new Set<string>();
@@ -112,15 +125,16 @@ function failWrites({ node }: AgentLife): () => void {
   return () => node.disk.pragma('query_only = 0');
 }
 
-/** Restarts all servers with other settings: at the same moment, or one after another. */
+/** Restarts all servers with other settings: at the same moment, or, unless they share a ledger, in turn. */
 function restartWith(changes: Partial<Config>, fleet: Fleet): () => void {
   const { world, liveServers } = fleet;
-  const gapMs = liveServers.length > 1 ? world.secondRandom.pick([0, 300, 1500]) : 0;
+  const gapMs =
+    liveServers.length > 1 && !fleet.database ? world.secondRandom.pick([0, 300, 1500]) : 0;
   fleet.configure(changes);
   liveServers.forEach((life, place) =>
     world.after(place * gapMs, () => {
       if (!life.process.alive) return;
-      if (life.process.running) life.server.stop();
+      if (life.process.running && !life.leaving) life.server.stop();
       fleet.kill(life);
       world.after(world.secondRandom.between(20, 500), () => fleet.startServer(life.node));
     }),
@@ -202,10 +216,7 @@ const INJECTIONS: Record<Fault, Injection> = {
   'agent freeze': onAgent(freeze),
   'agent disk failure': onAgent(failWrites),
   'server kill': onServer(killServer),
-  'server stop': onServer((life, fleet) => {
-    life.server.stop();
-    return killServer(life, fleet);
-  }),
+  'server stop': onServer(stopServer),
   'server freeze': onServer(freeze),
   'server disk failure': onServer(({ store }, { world }) =>
     during(store, world.random.pick(['slow', 'failing'] as const)),
@@ -217,6 +228,9 @@ const INJECTIONS: Record<Fault, Injection> = {
     return () => (process.skewMs -= jumpMs);
   }),
   'etcd trouble': ({ etcd }) => during(etcd, 'flaky'),
+  'database away': ({ database }) => during(database!, 'away'),
+  'slow database': ({ database }) => during(database!, 'slow'),
+  'lost commit answers': ({ database }) => during(database!, 'losingAnswers'),
   'new count': (fleet) =>
     restartWith({ count: fleet.world.secondRandom.pick(['both', 'download', 'upload']) }, fleet),
   'new timezone': (fleet) =>

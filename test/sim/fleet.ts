@@ -7,12 +7,15 @@ import { runJob } from '../../master/storage/jobs.js';
 import { LEDGER_SCHEMA } from '../../master/storage/schema.js';
 import { every } from '../../shared/clock.js';
 import type { Dial, Opener } from '../../shared/link/channel.js';
+import { Failure } from '../../shared/failure.js';
+import { PartitionSet } from '../../shared/partitions.js';
 import { writeMeta } from '../../shared/sql.js';
 import type { Database } from '../../shared/sqlite.js';
 import { fromAgent, toAgent, type FromAgent, type ToAgent } from '../../shared/wire/agent.js';
 import { fromFollower, toFollower } from '../../shared/wire/peer.js';
 import type { Profile } from './profile.js';
 import { policyOf, type Config } from './rules.js';
+import { SharedStore, SimDatabase } from './world/database.js';
 import { newDisk, SimStore, WatchedSpool } from './world/disks.js';
 import { SimEtcd } from './world/etcd.js';
 import { Network, type Listener } from './world/network.js';
@@ -21,6 +24,9 @@ import type { World } from './world/world.js';
 
 export const SERVER_SKEW_MS = 400;
 export const HEALTH_CHECK_MS = 500;
+/** These two are the daemon's, for one of many masters. */
+const START_AGAIN_MS = 1000;
+const HAND_OVER_WAIT_MS = 10_000;
 
 export interface ServerNode {
   readonly index: number;
@@ -36,6 +42,8 @@ export interface ServerLife {
   readonly process: Process;
   readonly store: SimStore;
   readonly server: Server;
+  /** It has been told to stop, and is handing on its partitions. */
+  leaving?: boolean;
 }
 
 export interface AgentNode {
@@ -60,6 +68,11 @@ export interface AgentLife {
   readonly agent: Agent;
 }
 
+/** A link has the partitions that its welcome named. */
+export interface AgentLink {
+  partitions: PartitionSet;
+}
+
 interface FleetEvents {
   configured: [];
   serverStarted: [ServerLife];
@@ -70,9 +83,9 @@ interface FleetEvents {
   agentEnded: [AgentLife, cleanly: boolean];
   copyPutBack: [Copy, allReported: boolean];
   /** At the agent's end of a link: as it sends, just before it handles, and when the link ends. */
-  agentSent: [AgentLife, FromAgent];
-  agentHeard: [AgentLife, ToAgent];
-  agentUnlinked: [AgentLife];
+  agentSent: [AgentLife, FromAgent, AgentLink];
+  agentHeard: [AgentLife, ToAgent, AgentLink];
+  agentUnlinked: [AgentLife, AgentLink];
   /** As the server sends it, and as the server has just handled it. */
   toAgent: [ServerLife, AgentNode, ToAgent];
   fromAgent: [ServerLife, AgentNode, FromAgent];
@@ -87,6 +100,8 @@ function agentNames(index: number, workers = 1): Pick<AgentNode, 'host' | 'worke
 export class Fleet extends EventEmitter<FleetEvents> {
   readonly network: Network;
   readonly etcd: SimEtcd;
+  /** Only many masters have this. */
+  readonly database: SimDatabase | undefined;
   readonly servers: ServerNode[];
   readonly agents: AgentNode[];
   policy: Policy;
@@ -99,15 +114,18 @@ export class Fleet extends EventEmitter<FleetEvents> {
     public config: Config,
   ) {
     super();
+    this.setMaxListeners(0);
     this.policy = policyOf(config);
     this.network = new Network(world, profile.latencyMs);
     this.etcd = new SimEtcd(this.network);
+    if (profile.election === 'shared')
+      this.database = new SimDatabase(this.newLedger(), this.network);
     this.servers = Array.from({ length: profile.servers }, (_, index) => ({
       index,
       host: `s${index}`,
       port: 8005,
       skewMs: world.random.pick([0, 0, -SERVER_SKEW_MS, SERVER_SKEW_MS]),
-      disk: this.newLedger(),
+      disk: this.database?.db ?? this.newLedger(),
     }));
     this.agents = Array.from({ length: profile.agents }, (_, index) => ({
       ...agentNames(index, profile.workers),
@@ -138,15 +156,23 @@ export class Fleet extends EventEmitter<FleetEvents> {
     this.emit('configured');
   }
 
-  startServer(node: ServerNode): void {
+  /** With `alone`, a shared ledger has one master, as after it has been copied to SQLite. */
+  startServer(node: ServerNode, alone = false): void {
     const { world, network, profile, policy } = this;
     const { index, host, disk } = node;
+    const database = alone ? undefined : this.database;
+    if (database && node.life) return;
+    if (database && !database.reachedFrom(host)) {
+      return world.after(START_AGAIN_MS, () => this.startServer(node));
+    }
+    const run = this.newName(host);
     const process = new Process(world, host, node.skewMs);
     const { timezone, count } = policy;
     runJob(disk, 'recover', { timezone, count, wallMs: process.wallMs() });
-    const store = new SimStore(disk, process, () => this.emit('ledgersMerged'));
+    const shared = database && new SharedStore(database, process, run);
+    const store = shared ?? new SimStore(disk, process, () => this.emit('ledgersMerged'));
     const peers = this.servers
-      .filter((other) => other !== node)
+      .filter((other) => other !== node && !this.database)
       .map((other) => ({
         server: { index: other.index, host: other.host, port: other.port },
         dial: network.dialer(process, fromFollower, () => {
@@ -156,7 +182,7 @@ export class Fleet extends EventEmitter<FleetEvents> {
         }),
       }));
     const cluster = {
-      index,
+      index: this.database ? 0 : index,
       adminPort: 8006,
       peers,
       retryMs: 2000,
@@ -164,9 +190,27 @@ export class Fleet extends EventEmitter<FleetEvents> {
       backlogBytes: profile.backlogBytes,
       leaseStore: profile.election === 'etcd' ? this.etcd.leaseStoreFor(process) : undefined,
     };
-    const run = this.newName(host);
-    const server = new Server({ run, store, policy, cluster, clock: process, log: process.log });
-    this.emit('serverStarted', (node.life = { node, process, store, server }));
+    const partitions = shared && { address: { host, port: node.port }, beat: shared.beat };
+    const { log } = process;
+    const server = new Server({ run, store, policy, cluster, partitions, clock: process, log });
+    const life = (node.life = { node, process, store, server });
+    server.partitions?.on('fenced', () => {
+      world.count('masters fenced while they ran');
+      process.soon(() => this.stopServer(life, () => this.startServer(node)));
+    });
+    this.emit('serverStarted', life);
+  }
+
+  /** One of many masters hands on its partitions first. */
+  stopServer(life: ServerLife, done: () => void = () => {}): void {
+    const end = (): void => {
+      if (!life.process.alive) return;
+      this.kill(life);
+      done();
+    };
+    life.leaving = true;
+    life.process.after(HAND_OVER_WAIT_MS, end);
+    life.server.stop(end);
   }
 
   startAgent(node: AgentNode): void {
@@ -176,6 +220,11 @@ export class Fleet extends EventEmitter<FleetEvents> {
     const addresses = profile.floating
       ? [{ endpoint: { host: 'floating', port: 8005 }, find: this.floatingAddress(process) }]
       : this.servers.map((server) => ({ endpoint: server, find: () => server.life }));
+    const dialTo = (find: () => ServerLife | undefined): Dial<ToAgent, FromAgent> =>
+      this.watched(
+        node,
+        network.dialer(process, toAgent, () => this.listenerFor(find(), node, run)),
+      );
     const agent = new Agent({
       run,
       workerOf: node.workerOf,
@@ -183,14 +232,10 @@ export class Fleet extends EventEmitter<FleetEvents> {
         masterTimeoutMs: profile.masterTimeoutMs,
         outageAllowanceBytes: profile.allowanceBytes,
         zones: [],
+        weight: profile.weights?.agents[this.agents.indexOf(node)],
       },
-      servers: addresses.map(({ endpoint, find }) => ({
-        endpoint,
-        dial: this.watched(
-          node,
-          network.dialer(process, toAgent, () => this.listenerFor(find(), node, run)),
-        ),
-      })),
+      servers: addresses.map(({ endpoint, find }) => ({ endpoint, dial: dialTo(find) })),
+      dialerFor: ({ host }) => dialTo(() => this.servers.find((one) => one.host === host)!.life),
       spool: new WatchedSpool(node.disk, (staysOpen) => this.emit('agentSaved', node, staysOpen)),
       clock: process,
       log: process.log,
@@ -245,23 +290,30 @@ export class Fleet extends EventEmitter<FleetEvents> {
     return (opened, failed) =>
       dial((channel) => {
         const life = node.life!;
+        const link = { partitions: PartitionSet.NONE };
         const receiver = opened({
           send: (message) => {
-            this.emit('agentSent', life, message);
+            this.emit('agentSent', life, message, link);
             channel.send(message);
           },
           close: (reason) => {
-            this.emit('agentUnlinked', life);
+            this.emit('agentUnlinked', life, link);
             channel.close(reason);
           },
         });
         return {
           message: (message) => {
-            this.emit('agentHeard', life, message);
+            if (message.type === 'welcome') {
+              const { assignment } = message;
+              link.partitions = assignment
+                ? PartitionSet.parse(assignment.partitions)
+                : PartitionSet.ALL;
+            }
+            this.emit('agentHeard', life, message, link);
             receiver.message(message);
           },
           closed: (reason) => {
-            this.emit('agentUnlinked', life);
+            this.emit('agentUnlinked', life, link);
             receiver.closed(reason);
           },
         };
@@ -315,7 +367,15 @@ export class Fleet extends EventEmitter<FleetEvents> {
       );
       return {
         message: (message) => {
-          receiver.message(message);
+          try {
+            receiver.message(message);
+          } catch (error) {
+            // A connection ends when its receiver throws, which it may do without its database.
+            if (!(error instanceof Failure) || !this.database) throw error;
+            closed = true;
+            channel.close(error.message);
+            return receiver.closed(error.message);
+          }
           this.emit('fromAgent', life, agent, message);
         },
         closed(reason) {

@@ -3,6 +3,7 @@ import { TOTAL } from '../../shared/uid.js';
 import { undoId } from '../../shared/wire/entry.js';
 import type { Adjustment } from './checks/adjustments.js';
 import type { Limits } from './checks/limits.js';
+import type { Counter } from './checks/books.js';
 import type { Fleet, ServerLife } from './fleet.js';
 import type { Change } from './profile.js';
 import { policyOf, SITES, USERS, withResetDay } from './rules.js';
@@ -22,7 +23,20 @@ export class Operator {
     private readonly limits: Limits,
     private readonly workload: Workload,
     private readonly nextRules: () => string,
-  ) {}
+  ) {
+    if (!fleet.database) return;
+    // Among many masters, the counter's own makes an adjustment: a little later, and by its own clock.
+    fleet.on('serverStarted', ({ server }) =>
+      server.ledger.on('adjustment', (entry) => {
+        const made = limits.adjustments.find(({ id }) => id === entry.id);
+        if (!made || (entry.type === 'reset' && entry.amended)) return;
+        if (made.forgivesBeforeMs > -Infinity) made.forgivesBeforeMs = entry.atMs;
+        made.atMs = entry.atMs;
+        made.madeAtMs = fleet.world.nowMs;
+        limits.changed();
+      }),
+    );
+  }
 
   /** Spreads the profile's changes over its duration. */
   plan(): void {
@@ -56,11 +70,15 @@ export class Operator {
     }
   }
 
-  private get master(): ServerLife | undefined {
-    return this.fleet.liveServers.find(
-      ({ process, server: { cluster } }) =>
-        process.running && cluster.ready && cluster.role === 'master',
+  /** Of many masters, any that reaches the database takes commands. */
+  get master(): ServerLife | undefined {
+    const { liveServers, database, world } = this.fleet;
+    const masters = liveServers.filter(
+      ({ process, leaving, server: { cluster } }) =>
+        process.running && !leaving && cluster.ready && cluster.role === 'master',
     );
+    if (!database) return masters[0];
+    return world.thirdRandom.pick(masters.filter(({ node }) => database.reachedFrom(node.host)));
   }
 
   private today(): number | undefined {
@@ -81,15 +99,22 @@ export class Operator {
   }
 
   private adjust(change: 'top-up' | 'reset'): void {
-    const { master, limits } = this;
+    const { master } = this;
     const { world, profile, policy } = this.fleet;
     const { random } = world;
     if (!master) return;
     const name = random.pick(USERS);
     const { unit, user } = random.pick(policy.rules.decide(name, random.pick(SITES)).units);
-    const common = { id: `request ${++this.requests}`, unit, uid: user.limited ? name : TOTAL };
     const bytes = Math.ceil(profile.quotaBytes * random.between(0.01, 0.5));
     const topup = change === 'top-up' ? { window: random.pick(WINDOWS), bytes } : undefined;
+    this.request(master, { unit, uid: user.limited ? name : TOTAL }, topup);
+  }
+
+  /** Without `topup` it is a reset. */
+  request(master: ServerLife, counter: Counter, topup: Adjustment['topup']): void {
+    const { limits } = this;
+    const { world, profile } = this.fleet;
+    const common = { id: `request ${++this.requests}`, ...counter };
     const times = { atMs: master.process.wallMs(), madeAtMs: world.nowMs };
     // A reset that lies ahead of a clock that was set back forgives only what it found.
     const forgivesBeforeMs = profile.faults.includes('server clock jump') ? -Infinity : times.atMs;
@@ -101,7 +126,7 @@ export class Operator {
       topup
         ? { type: 'topup', ...common, ...topup, ...AUDIT }
         : { type: 'reset', ...common, ...AUDIT },
-      () => (made.confirmed = true),
+      (error) => (made.confirmed = !error),
     );
   }
 
@@ -120,7 +145,7 @@ export class Operator {
     limits.changed();
     master.server.adjust(
       { type: 'undo', undoes: id, id: undo.id, unit, uid, ...AUDIT },
-      () => (undo.confirmed = true),
+      (error) => (undo.confirmed = !error),
     );
   }
 }

@@ -26,7 +26,8 @@ const SECOND_FAULTS = [
   'agent restart with a wrong clock',
   'copied state',
 ] as const;
-export const FAULTS = [...FIRST_FAULTS, ...SECOND_FAULTS];
+const DATABASE_FAULTS = ['database away', 'slow database', 'lost commit answers'] as const;
+export const FAULTS = [...FIRST_FAULTS, ...SECOND_FAULTS, ...DATABASE_FAULTS];
 export type Fault = (typeof FAULTS)[number];
 
 /** One at a time, these cost no byte and fail no request. */
@@ -38,7 +39,11 @@ const SURVIVABLE: readonly Fault[] = [
   'server freeze',
   'server disk failure',
   'server disk loss',
+  'lost commit answers',
 ];
+
+/** Lower seeds have neither accounts nor many masters, so tests can rely on their runs. */
+export const FIRST_MIXED_SEED = 301;
 
 const FIRST_CHANGES = ['reload', 'top-up', 'reset', 'crowd'] as const;
 /** A renewal is a reset, and then a `reset_day` of that day. */
@@ -59,7 +64,8 @@ export const TIMEZONES = ['UTC', 'Asia/Kathmandu', 'Europe/Berlin', 'America/New
 
 /** All that a seed decides before its run begins. */
 export interface Profile {
-  readonly election: 'alone' | 'index' | 'etcd';
+  /** With `shared`, all servers are masters on one database. */
+  readonly election: 'alone' | 'index' | 'etcd' | 'shared';
   readonly servers: number;
   readonly agents: number;
   /** With this, `agents` counts workers, so many to a name, and a zone has `scope=fleet`. */
@@ -85,6 +91,8 @@ export interface Profile {
   readonly chargesAfterwards: boolean;
   readonly timezone: string;
   readonly epochMs: number;
+  /** Only a run with accounts has weights. They are in thousandths, for each site and each agent. */
+  readonly weights?: { readonly sites: readonly number[]; readonly agents: readonly number[] };
 }
 
 /** The faults that can make a long outage. */
@@ -153,6 +161,34 @@ function widen(profile: Profile, random: Random): Profile {
   };
 }
 
-export function profileOf({ random, secondRandom }: World): Profile {
-  return widen(pickProfile(random), secondRandom);
+function withAccounts(profile: Profile, random: Random): Profile {
+  const sites = [random.pick([1000, 1000, 333, 2000]), random.pick([1000, 0, 1500, 2718])];
+  const agents = Array.from({ length: profile.agents }, () => random.pick([1000, 1000, 500, 1250]));
+  return { ...profile, weights: { sites, agents } };
+}
+
+function withManyMasters(profile: Profile, random: Random): Profile {
+  const { strict, faults, longStall } = profile;
+  const possible = (fault: Fault): boolean =>
+    fault !== 'etcd trouble' &&
+    fault !== 'server disk loss' &&
+    (!strict || SURVIVABLE.includes(fault));
+  const moving = ['server kill', 'server stop', 'server freeze'] as const;
+  const more = [random.pick(moving), ...DATABASE_FAULTS.filter(() => random.chance(0.5))];
+  return {
+    ...profile,
+    election: 'shared',
+    servers: random.pick([2, 3, 3, 4]),
+    floating: false,
+    faults: [...faults, ...more, ...more].filter(possible),
+    longStall: longStall === 'replica' ? 'master' : longStall,
+  };
+}
+
+/** Of five mixed seeds, two have accounts, one has many masters, and one has both. */
+export function profileOf({ seed, random, secondRandom, thirdRandom }: World): Profile {
+  let profile = widen(pickProfile(random), secondRandom);
+  const kind = seed < FIRST_MIXED_SEED ? 0 : seed % 5;
+  if (kind >= 1 && kind <= 3) profile = withAccounts(profile, thirdRandom);
+  return kind >= 3 ? withManyMasters(profile, thirdRandom) : profile;
 }

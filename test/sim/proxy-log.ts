@@ -107,7 +107,7 @@ export class ProxyLog {
     const again = line.booking?.state === 'saved';
     if (again && this.isReported(atMs)) return world.count('log lines that must not count again');
     const units = policy.rules.decide(uid, dst).units.map(({ unit }) => unit);
-    const movement = { life, uid, units, direction: 'down', bytes, ageMs } as const;
+    const movement = { life, uid, dst, units, direction: 'down', bytes, ageMs } as const;
     const booking = this.traffic.record({ ...movement, path: 'afterwards' });
     // A line that was written late can't be told from one that the original had read.
     booking.optional = again || atMs < this.putBackAtMs + TIME_ERROR_MS;

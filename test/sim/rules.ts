@@ -67,7 +67,21 @@ export function pickRules(random: Random, profile: Profile): () => string {
   if (random.chance(0.5)) lines.push(rule('a.example', 0.6, ''));
   if (random.chance(0.25)) lines.push(rule('b.example', 0.3, `exhausted=${SLOW_ZONE.number}`));
   if (profile.workers) lines.push(() => `* ${ZONED_SITE} ALLOW 2`);
-  return () => lines.map((line) => line()).join('\n');
+  const { weights } = profile;
+  return () => {
+    const rules = lines.map((line) => line());
+    return (weights ? withWeights(rules, weights.sites) : rules).join('\n');
+  };
+}
+
+/** Both weighted rules match the second site, where the first in the file must win. */
+function withWeights(rules: readonly string[], [first, second]: readonly number[]): string[] {
+  const isOwn = (rule: string): boolean => rule.startsWith(`* ${SITES[1]} `);
+  const own = rules.find(isOwn) ?? `* ${SITES[1]} CHECK 0 900 1t - -`;
+  const others = rules
+    .filter((rule) => !isOwn(rule))
+    .map((rule) => (rule.startsWith('* *.example ') ? `${rule} weight=${first! / 1000}` : rule));
+  return [`${own} weight=${second! / 1000}`, ...others];
 }
 
 export function withResetDay(rules: string, day: number): string {

@@ -1,4 +1,5 @@
 import { quarterAt } from '../../shared/calendar.js';
+import { accountsExact, recordsAgree } from './checks/account-ledgers.js';
 import { Calendars } from './checks/calendars.js';
 import { allInStep, memoryAgrees, nothingSetAside, oneMaster } from './checks/convergence.js';
 import { adjustmentsKept, balancesExact, usageExact } from './checks/ledgers.js';
@@ -10,6 +11,7 @@ import { Fleet, HEALTH_CHECK_MS } from './fleet.js';
 import { Operator } from './operator.js';
 import { profileOf } from './profile.js';
 import { pickRules, SITES, USERS } from './rules.js';
+import { Seller } from './seller.js';
 import { Workload } from './workload.js';
 import { BrokenPromise, World } from './world/world.js';
 import { ZonedWorkload } from './zones.js';
@@ -36,6 +38,7 @@ class Run {
   private readonly limits: Limits;
   private readonly workload: Workload;
   private readonly operator: Operator;
+  private readonly seller: Seller | undefined;
   private readonly zoned: ZonedWorkload | undefined;
 
   constructor(
@@ -46,6 +49,7 @@ class Run {
     world.epochMs = profile.epochMs;
     world.note('profile', JSON.stringify(profile));
     world.count(`runs: ${profile.election}${profile.strict ? ', strict' : ''}`);
+    if (profile.weights) world.count(`runs with accounts: ${profile.election}`);
     const nextRules = pickRules(world.random, profile);
     this.fleet = new Fleet(world, profile, {
       rules: nextRules(),
@@ -59,6 +63,7 @@ class Run {
     const consumes = world.seed % 4 === 0;
     this.workload = new Workload(this.fleet, this.traffic, this.limits, consumes);
     this.operator = new Operator(this.fleet, this.limits, this.workload, nextRules);
+    this.seller = profile.weights && new Seller(this.fleet, this.limits, this.operator);
     if (workers) this.zoned = new ZonedWorkload(this.fleet, new Slots(this.fleet));
   }
 
@@ -68,16 +73,18 @@ class Run {
     fleet.start();
     world.every(1000, () => this.checkMemory());
     world.run(500);
+    this.seller?.open(heal);
     if (fleet.profile.longStall) {
       heal();
-      runLongStall(fleet, this.workload, () => this.operator.plan());
-    } else this.operator.plan();
+      runLongStall(fleet, this.workload, () => this.planChanges());
+    } else this.planChanges();
     runFaults(fleet, heal);
     if (fleet.profile.longOutage) {
       runLongOutage(fleet, (forMs) => this.workload.rest(forMs));
       runFaults(fleet, heal);
     }
     heal();
+    this.seller?.close();
     this.workload.mood = 'greedy';
     world.settle(PROMPT_MS, () => this.allSpent());
     this.workload.mood = 'gone';
@@ -88,6 +95,11 @@ class Run {
     world.settle(PROMPT_MS, () => this.allCounted());
     this.checkMemory();
     if (quarterAt(world.wallMs()) > quarterAt(world.epochMs)) world.count('turns of a window');
+  }
+
+  private planChanges(): void {
+    this.operator.plan();
+    this.seller?.plan();
   }
 
   private heal(): void {
@@ -102,6 +114,10 @@ class Run {
 
   private checkMemory(): void {
     for (const life of this.fleet.liveServers) {
+      // Without its lease, one of many masters may have lost its counters to another.
+      const { database } = this.fleet;
+      if (database && !(database.reachedFrom(life.node.host) && life.server.partitions!.mayGrant))
+        continue;
       const complaint = memoryAgrees(life);
       if (complaint) this.world.fail(complaint);
     }
@@ -126,7 +142,7 @@ class Run {
     for (const uid of USERS) {
       for (const dst of SITES) {
         const units = workload.unitsOf(uid, dst);
-        if (!limits.isSpent(units, uid, quarter)) {
+        if (!limits.isSpent(units, uid, quarter) && !limits.accounts.stops(uid, dst)) {
           return `${uid} has not had 99% of the quota for ${dst}`;
         }
       }
@@ -138,7 +154,8 @@ class Run {
         agent.check({ uid, dst: SITES[0]! }, (answer) => {
           reason = answer.ok ? 'a pass' : answer.reason;
         });
-        if (reason !== 'quota') complaint = `${uid} is spent, and gets ${reason} at ${node.host}`;
+        if (reason !== 'quota' && reason !== 'account')
+          complaint = `${uid} is spent, and gets ${reason} at ${node.host}`;
       }
     }
     return complaint;
@@ -153,6 +170,9 @@ class Run {
       usageExact(fleet, traffic.book, calendars.now) ??
       adjustmentsKept(fleet, limits.adjustments) ??
       balancesExact(fleet, traffic.book, calendars.now, limits.adjustments) ??
+      (this.seller &&
+        (recordsAgree(fleet, this.seller.changes) ??
+          accountsExact(fleet, traffic.accounts, calendars.now, limits.adjustments))) ??
       nothingSetAside(fleet) ??
       oneMaster(fleet)
     );

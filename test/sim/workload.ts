@@ -45,7 +45,7 @@ export class Workload {
     for (let i = 0; life && i <= MAX_ROWS; i++) {
       life.agent.admit({ uid: `guest ${i}`, dst: ROOMY_SITE }, (outcome) => {
         if (!outcome.ok) return;
-        this.spend(life, outcome, 'down', 1000);
+        this.spend(life, outcome, ROOMY_SITE, 'down', 1000);
         outcome.finish();
       });
     }
@@ -60,7 +60,15 @@ export class Workload {
     const uid = 'regular';
     life.agent.charge({ uid, dst: ROOMY_SITE, down: 10, up: 0 });
     const units = this.unitsOf(uid, ROOMY_SITE);
-    this.traffic.record({ life, uid, units, direction: 'down', bytes: 10, path: 'afterwards' });
+    this.traffic.record({
+      life,
+      uid,
+      dst: ROOMY_SITE,
+      units,
+      direction: 'down',
+      bytes: 10,
+      path: 'afterwards',
+    });
   }
 
   private get restLeftMs(): number {
@@ -81,7 +89,7 @@ export class Workload {
       if (this.consumes) this.consume(life, uid, dst);
       if (this.consumes && random.chance(0.7)) return this.comeLater(life);
       life.agent.admit({ uid, dst }, (outcome) =>
-        outcome.ok ? this.pump(life, outcome, refused) : refused(outcome),
+        outcome.ok ? this.pump(life, outcome, dst, refused) : refused(outcome),
       );
     });
   }
@@ -97,14 +105,19 @@ export class Workload {
       if (!agent.consume(uid, dst, down, bytes - down)) return;
       const units = agent.master.policy!.rules.decide(uid, dst).units.map(({ unit }) => unit);
       this.limits.spent(
-        this.traffic.record({ life, uid, units, direction, bytes, path: 'full speed' }),
+        this.traffic.record({ life, uid, dst, units, direction, bytes, path: 'full speed' }),
       );
       world.count('whole requests');
     }
   }
 
   /** Moves a few chunks as a proxy would, and then lets the next client come. */
-  private pump(life: AgentLife, transfer: Transfer, refused: (refusal: Refusal) => void): void {
+  private pump(
+    life: AgentLife,
+    transfer: Transfer,
+    dst: string,
+    refused: (refusal: Refusal) => void,
+  ): void {
     const { world, profile } = this.fleet;
     const { random } = world;
     let chunks = random.spread(1, 20);
@@ -114,7 +127,7 @@ export class Workload {
       refused(refusal);
     };
     const move = (direction: Direction, wanted: number): void => {
-      const bytes = this.spend(life, transfer, direction, wanted);
+      const bytes = this.spend(life, transfer, dst, direction, wanted);
       if (bytes < wanted) return transfer.wait(direction, () => move(direction, wanted - bytes));
       const hurried = this.mood === 'greedy' || random.chance(0.2);
       cancel = life.process.after(hurried ? 5 : random.between(0, 2 * CHUNK_EVERY_MS), next);
@@ -130,12 +143,18 @@ export class Workload {
     next();
   }
 
-  private spend(life: AgentLife, transfer: Transfer, direction: Direction, wanted: number): number {
+  private spend(
+    life: AgentLife,
+    transfer: Transfer,
+    dst: string,
+    direction: Direction,
+    wanted: number,
+  ): number {
     const bytes = transfer.spend(direction, wanted);
     if (bytes === 0) return 0;
     const { uid, units, zone } = transfer;
     const path = zone ? 'slowed' : 'full speed';
-    this.limits.spent(this.traffic.record({ life, uid, units, direction, bytes, path }));
+    this.limits.spent(this.traffic.record({ life, uid, dst, units, direction, bytes, path }));
     return bytes;
   }
 
@@ -146,6 +165,19 @@ export class Workload {
     if (profile.faults.includes('server clock jump')) return;
     let knownIn: string | undefined;
     let probedAtMs = 0;
+    // After a new link, or news of many accounts, an agent asks once more whose each UID is.
+    const outdate = (life: AgentLife): void => void (life.agent === agent && (knownIn = undefined));
+    if (profile.weights) {
+      this.fleet.on('agentUnlinked', outdate);
+      this.fleet.on('agentHeard', (life, message) => {
+        if (
+          message.type === 'welcome' ||
+          (message.type === 'accounts-changed' &&
+            (message.all || !agent.master.accounts.mode.inUse))
+        )
+          outdate(life);
+      });
+    }
     // A grant may also die with the time zone that its window was in.
     const period = (): string =>
       `${agent.master.quarter()} ${agent.master.policy?.header.timezone}`;

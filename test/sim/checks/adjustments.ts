@@ -7,8 +7,8 @@ export interface Adjustment extends Counter {
   /** Absent for a reset. */
   readonly topup?: { readonly window: WindowName; readonly bytes: number };
   /** By the clock of the server's machine, and by `World.nowMs`. */
-  readonly atMs: number;
-  readonly madeAtMs: number;
+  atMs: number;
+  madeAtMs: number;
   /** What is not confirmed may have been lost with its server. */
   confirmed: boolean;
   /** A reset must forgive the rows that end before this time, however late they are reported. */

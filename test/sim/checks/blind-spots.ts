@@ -1,16 +1,28 @@
-import { WINDOWS, type Span } from '../../../shared/calendar.js';
+import { runOfPart } from '../../../master/storage/entry-set.js';
+import { ACCOUNT, isAccountUnit } from '../../../shared/accounts/counters.js';
+import { quarterAt, WINDOWS, type Span } from '../../../shared/calendar.js';
+import { getOrAdd } from '../../../shared/collections.js';
+import type { PartitionSet } from '../../../shared/partitions.js';
 import { TOTAL } from '../../../shared/uid.js';
 import { SET_ASIDE_MS, type Grant, type ToAgent } from '../../../shared/wire/agent.js';
 import type { Report } from '../../../shared/wire/fields.js';
 import { chargedBytes } from '../../../shared/zone.js';
 import type { AgentNode, Fleet, ServerLife } from '../fleet.js';
+import { accountWindows } from './account-books.js';
 import { nameOf, possiblyIn, type Booking, type Counter } from './books.js';
+import { Moves } from './moves.js';
 import type { Traffic } from './traffic.js';
 
 /** An agent may take this long to get over a hindrance: a dead link, then a dial that fails. */
 const RECOVERY_MS = 4000;
 /** No grant is on its way to an agent for longer than this and the agent's freezes. */
 const IN_FLIGHT_MS = 3000;
+
+/** A master has been sent this much of a report. */
+interface Part {
+  readonly partitions: PartitionSet;
+  readonly report: Report;
+}
 
 interface AgentRecord {
   /** The server that last welcomed it, and whether it has declared its grants there. */
@@ -21,7 +33,7 @@ interface AgentRecord {
   hinderedAtMs: number;
   /** It was away for longer than grants are set aside, and has not declared since. */
   forgotten: boolean;
-  readonly reports: Map<string, { report: Report; acknowledged: boolean }>;
+  readonly reports: Map<string, { parts: Part[]; acknowledged: boolean }>;
   grants: { grant: Grant; atMs: number }[];
 }
 
@@ -31,6 +43,7 @@ interface AgentRecord {
  *
  * - the grants and unreported bytes of an agent that it has not heard from since it started or took
  *   over, if something kept that agent away. With etcd, that excuses only a master that was not a running member when it took the lease;
+ * - among many masters, the same for each partition, from the moment that the master took it;
  * - the unreported bytes of an agent that has been away for longer than grants are set aside;
  * - with `election index`, reports that another server acknowledged and has not passed on.
  */
@@ -38,12 +51,14 @@ export class BlindSpots {
   private readonly records = new Map<AgentNode, AgentRecord>();
   /** When each server first took an agent. */
   private readonly openedAtMs = new Map<ServerLife, number>();
+  private readonly moves: Moves | undefined;
   private readonly most = new Map<string, number>();
 
   constructor(
     private readonly fleet: Fleet,
     private readonly traffic: Traffic,
   ) {
+    this.moves = fleet.database && new Moves(fleet);
     for (const node of fleet.agents) {
       this.records.set(node, {
         declared: false,
@@ -64,8 +79,11 @@ export class BlindSpots {
       }
       if (message.type !== 'report') return;
       const id = `${message.run} ${message.seq}`;
-      if (!record.reports.has(id)) record.reports.set(id, { report: message, acknowledged: false });
-      else fleet.world.count('reports sent again');
+      const { parts } = getOrAdd(record.reports, id, () => ({ parts: [], acknowledged: false }));
+      const { owned } = life.server.ledger;
+      if (parts.some(({ partitions }) => partitions.overlaps(owned)))
+        fleet.world.count('reports sent again');
+      parts.push({ partitions: owned, report: message });
     });
   }
 
@@ -90,7 +108,8 @@ export class BlindSpots {
     if (!this.openedAtMs.has(life) && message.type === 'welcome')
       this.openedAtMs.set(life, world.nowMs);
     if (message.type === 'welcome' && record.master !== life) {
-      if (record.master && record.master.node !== life.node) world.count('takeovers');
+      if (record.master && record.master.node !== life.node && !this.moves)
+        world.count('takeovers');
       record.master = life;
       record.declared = false;
     } else if (message.type === 'ack') {
@@ -119,8 +138,13 @@ export class BlindSpots {
     if (election === 'etcd' && holder !== life.node.index) {
       world.fail(`${life.node.host} grants, and the lease is with ${holder ?? 'nobody'}`);
     }
+    this.moves?.granted(life, grant);
     if (profile.strict) return;
-    const windows = life.server.ledger.windowsOf(grant.unit, grant.uid);
+    const { ledger } = life.server;
+    // The terms of an account's counter may not be readable now, and its month starts on the first.
+    const windows = isAccountUnit(grant.unit)
+      ? accountWindows(grant.unit, ledger.calendar, quarterAt(ledger.nowMs()))
+      : ledger.windowsOf(grant.unit, grant.uid);
     for (const window of WINDOWS) {
       const span = windows[window];
       let hidden = 0;
@@ -132,14 +156,25 @@ export class BlindSpots {
   private hiddenWith(node: AgentNode, life: ServerLife, counter: Counter, span: Span): number {
     const record = this.records.get(node)!;
     const { applied } = life.server.ledger.journal;
-    const unheard = this.mayBeUnheard(record, life);
-    const outOfSight = unheard || this.isForgotten(record);
+    const { moves, traffic } = this;
+    const unheard = moves
+      ? record.hinderedAtMs > moves.unheardSinceMs(life, node, counter) - RECOVERY_MS
+      : this.mayBeUnheard(record, life);
+    const outOfSight = unheard || (moves?.isForgotten(life, node) ?? this.isForgotten(record));
     if (!outOfSight && this.fleet.profile.election !== 'index') return 0;
     const itsOwn = (one: Booking): boolean =>
       one.life.node === node && one.state !== 'lost' && possiblyIn(span, one);
-    let hidden = outOfSight ? this.traffic.book.sum(counter, itsOwn) : 0;
-    for (const { report, acknowledged } of record.reports.values()) {
-      const known = applied.has(report.run, report.seq);
+    const { book } = isAccountUnit(counter.unit) ? traffic.accounts : traffic;
+    let hidden = outOfSight ? book.sum(counter, itsOwn) : 0;
+    const hasIt = (partitions: PartitionSet): boolean =>
+      partitions.hasCounter(counter.unit, counter.uid);
+    for (const { parts, acknowledged } of record.reports.values()) {
+      const report = parts.find(({ partitions }) => hasIt(partitions))?.report;
+      if (!report) continue;
+      const { run, seq } = report;
+      const known =
+        applied.has(run, seq) ||
+        applied.partsOf(run).some((part) => hasIt(part) && applied.has(runOfPart(run, part), seq));
       if (outOfSight && known) hidden -= this.bytesIn(report, counter, span);
       if (!outOfSight && !known && acknowledged) hidden += this.bytesIn(report, counter, span);
     }
@@ -165,11 +200,26 @@ export class BlindSpots {
 
   private bytesIn({ usage }: Report, counter: Counter, { start, end }: Span): number {
     let bytes = 0;
-    for (const { quarter, unit, uids, down, up, count } of usage) {
-      if (unit !== counter.unit || quarter < start || quarter >= end) continue;
+    const wanted = isAccountUnit(counter.unit) ? ACCOUNT : counter.unit;
+    for (const columns of usage) {
+      const {
+        quarter,
+        unit,
+        uids,
+        down,
+        up,
+        charged,
+        total,
+        count = this.fleet.profile.count,
+      } = columns;
+      if (unit !== wanted || quarter < start || quarter >= end) continue;
+      if (total && counter.uid === TOTAL) {
+        bytes += chargedBytes(count, ...total);
+        continue;
+      }
       uids.forEach((uid, i) => {
         if (counter.uid !== uid && counter.uid !== TOTAL) return;
-        bytes += chargedBytes(count ?? this.fleet.profile.count, down[i]!, up[i]!);
+        bytes += charged?.[i] ?? chargedBytes(count, down[i]!, up[i]!);
       });
     }
     return bytes;

@@ -4,6 +4,9 @@ import { TOTAL } from '../../../shared/uid.js';
 import type { Direction } from '../../../shared/zone.js';
 import type { AgentLife } from '../fleet.js';
 
+/** Users get at least this share of a limit. */
+export const LEAST_SHARE = 0.99;
+
 export interface Counter {
   readonly unit: string;
   readonly uid: string;
@@ -15,6 +18,7 @@ export const nameOf = ({ unit, uid }: Counter): string => `${unit} ${uid || '(to
 export interface Movement {
   readonly life: AgentLife;
   readonly uid: string;
+  readonly dst: string;
   readonly units: readonly string[];
   readonly direction: Direction;
   readonly bytes: number;
@@ -65,11 +69,13 @@ export class Book {
   /** Adds to the user's counter and to the total, in each unit. */
   add(booking: Booking): void {
     for (const unit of booking.units) {
-      for (const uid of [booking.uid, TOTAL]) {
-        const fresh = () => ({ unit, uid, bookings: [] as Booking[] });
-        getOrAdd(this.byName, nameOf({ unit, uid }), fresh).bookings.push(booking);
-      }
+      for (const uid of [booking.uid, TOTAL]) this.addTo({ unit, uid }, booking);
     }
+  }
+
+  addTo(counter: Counter, booking: Booking): void {
+    const fresh = () => ({ ...counter, bookings: [] as Booking[] });
+    getOrAdd(this.byName, nameOf(counter), fresh).bookings.push(booking);
   }
 
   counters(): Iterable<Counter> {

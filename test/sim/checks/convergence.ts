@@ -1,5 +1,7 @@
 // Each check gives its complaint, or nothing.
 import { WINDOWS } from '../../../shared/calendar.js';
+import { sum } from '../../../shared/collections.js';
+import { PARTITIONS } from '../../../shared/partitions.js';
 import type { Fleet, ServerLife } from '../fleet.js';
 import type { World } from '../world/world.js';
 import { nameOf } from './books.js';
@@ -16,7 +18,28 @@ export function mayBeTooLow({ world, profile }: Fleet): boolean {
   return !profile.strict && mergedInexactly(world);
 }
 
+/** The masters have even shares, and every agent is linked to each of them. */
+function evenShares({ liveServers, liveAgents, database }: Fleet): Complaint {
+  const sizes = liveServers.map(({ server }) => server.ledger.owned.size);
+  if (sum(sizes) !== PARTITIONS || Math.max(...sizes) - Math.min(...sizes) > 1) {
+    return `the masters have ${sizes} partitions`;
+  }
+  for (const { node, server, leaving } of liveServers) {
+    const { id, mayGrant } = server.partitions!;
+    const isLeased = database!.partitionsOf(id)?.text === server.ledger.owned.text;
+    if (leaving || !mayGrant || !isLeased) return `${node.host} has no lease`;
+    const stray = liveAgents.find(
+      ({ node: { host }, agent }) =>
+        !server.agents.sessions.has(host) || !agent.master.grants.linked,
+    );
+    if (stray) return `${stray.node.host} is not with ${node.host}`;
+  }
+  return undefined;
+}
+
+/** Each counter has one master, and every agent is with it. */
 export function oneMaster(fleet: Fleet): Complaint {
+  if (fleet.database) return evenShares(fleet);
   const masters = fleet.liveServers.filter(({ server }) => server.cluster.role === 'master');
   if (masters.length !== 1) return `there are ${masters.length} masters`;
   const { agents } = masters[0]!.server;
@@ -55,12 +78,12 @@ export function memoryAgrees({ node, server }: ServerLife): Complaint {
   // A snapshot is in the tables a moment before the server hears that it is.
   if (cluster.replication.installing) return undefined;
   for (const counter of ledger.counters.values()) {
-    if (!counter.windows) continue;
+    if (!counter.windows || !ledger.owned.hasCounter(counter.unit, counter.uid)) continue;
     const { used, extra } = ledger.read(counter.unit, counter.uid, counter.windows);
     const wrong = WINDOWS.find((w) => counter[w] !== used[w] || counter.extra[w] !== extra[w]);
     if (wrong) {
-      const counter = `the ${wrong} of ${nameOf(counter)}`;
-      return `${node.host} has ${counter[wrong]} in memory for ${counter}, and ${used[wrong]} stored`;
+      const what = `the ${wrong} of ${nameOf(counter)}`;
+      return `${node.host} has ${counter[wrong]} in memory for ${what}, and ${used[wrong]} stored`;
     }
   }
   return undefined;

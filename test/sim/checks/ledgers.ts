@@ -1,5 +1,6 @@
 // What every server must hold at the end, by the checker's books. The caller owes rolled up journals.
 import { SPAN, startOf } from '../../../master/storage/schema.js';
+import { isAccountUnit } from '../../../shared/accounts/counters.js';
 import { quarterAt, WINDOWS, within, type Calendar } from '../../../shared/calendar.js';
 import { getOrAdd } from '../../../shared/collections.js';
 import { sql } from '../../../shared/sql.js';
@@ -99,6 +100,11 @@ export function adjustmentsKept({ liveServers }: Fleet, made: readonly Adjustmen
   return lost && `the adjustment ${lost.id} was confirmed and is gone`;
 }
 
+export function inForceOf({ liveServers }: Fleet, made: readonly Adjustment[]): Adjustment[] {
+  const ids = storedIds(liveServers[0]!);
+  return made.filter(({ id, undo }) => ids.includes(id) && !(undo && ids.includes(undo.id)));
+}
+
 /** In the present windows, a counter has used what moved since its last reset, and has its top-ups. */
 export function balancesExact(
   fleet: Fleet,
@@ -108,12 +114,10 @@ export function balancesExact(
 ): Complaint {
   const { policy, liveServers } = fleet;
   if (mayBeTooLow(fleet)) return undefined;
-  const ids = storedIds(liveServers[0]!);
-  const inForce = made.filter(
-    ({ id, undo }) => ids.includes(id) && !(undo && ids.includes(undo.id)),
-  );
+  const inForce = inForceOf(fleet, made);
   for (const counter of [...book.counters(), ...made]) {
     const { unit, uid } = counter;
+    if (isAccountUnit(unit)) continue;
     for (const { node, process, server } of liveServers) {
       const { ledger } = server;
       const { resetDay } = policy.rules.termsOf(unit, uid);
@@ -144,6 +148,6 @@ export function balancesExact(
   return undefined;
 }
 
-function range(least: number, most: number): string {
+export function range(least: number, most: number): string {
   return least === most ? `${most}` : `${least} to ${most}`;
 }

@@ -6,9 +6,10 @@ import { QUARTER_MS, quarterAt, type Calendar, type Span } from '../../../shared
 import { getOrAdd } from '../../../shared/collections.js';
 import { TOTAL } from '../../../shared/uid.js';
 import type { AgentLife, Fleet } from '../fleet.js';
+import { AccountLimits } from './account-limits.js';
 import { Effect, type Adjustment } from './adjustments.js';
 import { BlindSpots } from './blind-spots.js';
-import { nameOf, possiblyIn, surelyIn, type Booking, type Counter } from './books.js';
+import { LEAST_SHARE, nameOf, possiblyIn, surelyIn, type Booking, type Counter } from './books.js';
 import type { Calendars } from './calendars.js';
 import { mayBeTooLow } from './convergence.js';
 import { Outages } from './outages.js';
@@ -16,7 +17,6 @@ import type { Traffic } from './traffic.js';
 
 /** New rules, top-ups and resets reach every agent within this long: with links up, and otherwise. */
 const NEWS_MS = { calm: 1000, faulty: 6000 };
-const LEAST_SHARE = 0.99;
 
 /** One limit of one counter, in one window. */
 interface Bound extends Counter {
@@ -36,8 +36,9 @@ interface Bound extends Counter {
  */
 export class Limits {
   readonly adjustments: Adjustment[] = [];
-  private readonly blindSpots: BlindSpots;
-  private readonly outages: Outages;
+  readonly accounts: AccountLimits;
+  readonly blindSpots: BlindSpots;
+  readonly outages: Outages;
   private readonly ruleSets: RuleSet[];
   private changedAtMs = -Infinity;
   private readonly drawn = new Map<AgentLife, Map<string, number>>();
@@ -49,6 +50,7 @@ export class Limits {
   ) {
     this.blindSpots = new BlindSpots(fleet, traffic);
     this.outages = new Outages(fleet);
+    this.accounts = new AccountLimits(fleet, traffic.accounts, calendars, this);
     this.ruleSets = [fleet.policy.rules];
     fleet.on('ledgersMerged', () => {
       // A snapshot tells the quarter in which bytes moved, and no finer time.
@@ -70,9 +72,11 @@ export class Limits {
   /** Bytes have passed through a proxy of Weir's. */
   spent(booking: Booking): void {
     const { life, uid, units, path, earliestMs, latestMs } = booking;
+    this.accounts.spent(booking);
     if (booking.charged === 0) return;
-    if (this.outages.withoutMaster(life)) this.draw(booking);
-    else if (life.agent.master.grants.lost) {
+    const counters = units.flatMap((unit) => [uid, TOTAL].map((one) => ({ unit, uid: one })));
+    if (this.outages.withoutMaster(life, counters)) this.draw(booking);
+    else if (life.agent.master.grants.lost && !this.outages.withoutMaster(life)) {
       this.fleet.world.fail(
         `${life.node.host} takes the master for lost, and has not waited for it`,
       );
@@ -88,6 +92,13 @@ export class Limits {
   /** In a strict run, only a limit that is all but spent may turn anyone away. */
   refused(life: AgentLife, uid: string, units: readonly string[], refusal: Refusal): void {
     const { world } = this.fleet;
+    if (
+      refusal.reason === 'account' ||
+      refusal.limit?.scope === 'account' ||
+      refusal.limit?.scope === 'pool'
+    ) {
+      return this.accounts.refused(life, uid, refusal);
+    }
     if (!this.exacting || !life.agent.ready || refusal === STOPPING) return;
     if (refusal.reason === 'quota' && this.isSpent(units, uid, life.agent.master.quarter())) return;
     world.fail(`${life.node.host} refused ${uid} in ${units} without need: ${refusal.message}`);
@@ -119,7 +130,7 @@ export class Limits {
   }
 
   /** True in a strict run, once every agent should have heard of the last change. */
-  private get exacting(): boolean {
+  get exacting(): boolean {
     const { world, profile } = this.fleet;
     const calm = profile.faults.length === 0 && !profile.longStall;
     return profile.strict && world.nowMs - this.changedAtMs > NEWS_MS[calm ? 'calm' : 'faulty'];

@@ -1,4 +1,5 @@
 import type { AgentLife, AgentNode, Fleet } from '../fleet.js';
+import { AccountBooks } from './account-books.js';
 import { AgentViews } from './agent-views.js';
 import { Book, type Booking, type Movement } from './books.js';
 
@@ -19,11 +20,13 @@ class Records {
 /** What really moved, and what became of its record. */
 export class Traffic {
   readonly book = new Book();
+  readonly accounts: AccountBooks;
   private readonly views: AgentViews;
   private readonly records: Map<AgentNode, Records>;
 
   constructor(private readonly fleet: Fleet) {
     this.views = new AgentViews(fleet);
+    this.accounts = new AccountBooks(fleet, this.views);
     this.records = new Map(fleet.agents.map((node) => [node, new Records()]));
     fleet.on('agentSaved', ({ life }, staysOpen) => life && this.committed(life, staysOpen));
     fleet.on('agentEnded', (life, cleanly) => this.ended(life, cleanly));
@@ -37,13 +40,14 @@ export class Traffic {
   }
 
   record(movement: Movement): Booking {
-    const { life, uid, units, direction, bytes, path, ageMs = 0 } = movement;
+    const { life, uid, dst, units, direction, bytes, path, ageMs = 0 } = movement;
     const { nowMs } = this.fleet.world;
     const count = this.views.countAt(life, ageMs);
     const { ownMs, earliestMs, latestMs } = this.views.timeAt(life);
     const booking: Booking = {
       life,
       uid,
+      dst,
       units,
       direction,
       bytes,
@@ -66,6 +70,7 @@ export class Traffic {
     else records.open.push(booking);
     if (!this.views.isWelcomed(life)) records.unconfirmed.push({ booking, ownMs: ownMs - ageMs });
     this.book.add(booking);
+    this.accounts.add(booking);
     return booking;
   }
 

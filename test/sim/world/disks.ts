@@ -8,7 +8,7 @@ import { getOrAdd } from '../../../shared/collections.js';
 import { openDatabase, type Database, type Schema } from '../../../shared/sqlite.js';
 import type { Process } from './process.js';
 
-const RETRY_MS = 100;
+export const RETRY_MS = 100;
 const blanks = new Map<Schema, Buffer>();
 
 /** A database in memory. It outlives the processes that use it, as a file does. */
@@ -28,21 +28,21 @@ export class SimStore implements Store {
   readonly read: Reads;
   /** A job that began while the disk was slow stays slow to its end. */
   slowUntilMs = 0;
-  private readonly jobs: (() => void)[] = [];
+  private readonly jobs: (() => boolean)[] = [];
 
   constructor(
     readonly db: Database,
-    private readonly process: Process,
+    protected readonly process: Process,
     private readonly mergingOwnEntries: () => void,
   ) {
     this.read = readsOf(db);
   }
 
   write(name: string, input: unknown, done?): void {
-    const job = (): void => {
-      if (name === 'installStaged') this.installing(input as Staged);
-      const result = runJob(this.db, name, input);
-      this.process.after(0.5, () => done?.(result));
+    const job = (): boolean => {
+      const answer = this.attempt(name, input);
+      if (answer) this.process.after(0.5, () => done?.(answer.result));
+      return answer !== undefined;
     };
     if (this.jobs.push(job) === 1) this.work();
   }
@@ -51,18 +51,29 @@ export class SimStore implements Store {
     return readsOf(copyOf(this.db));
   }
 
+  protected get isSlow(): boolean {
+    return this.slow > 0;
+  }
+
+  /** A job that gets no answer is tried again. */
+  protected attempt(name: string, input: unknown): { result: unknown } | undefined {
+    if (name === 'installStaged') this.installing(input as Staged);
+    return { result: runJob(this.db, name, input) };
+  }
+
   private installing({ runs }: Staged): void {
     this.process.world.count('snapshots');
     if (!new EntrySet(runs).covers(this.read.runs('folded'))) this.mergingOwnEntries();
   }
 
-  private work(): void {
+  private work(retries = false): void {
     const { random, nowMs } = this.process.world;
-    const busyMs = this.slow > 0 ? random.spread(50, 3000) : random.spread(0.3, 20);
-    if (this.slow > 0) this.slowUntilMs = nowMs + busyMs;
-    this.process.after(this.failing > 0 ? RETRY_MS : busyMs, () => {
-      if (this.failing === 0) this.jobs.shift()!();
-      if (this.jobs.length > 0) this.work();
+    const busyMs = this.isSlow ? random.spread(50, 3000) : random.spread(0.3, 20);
+    if (this.isSlow) this.slowUntilMs = Math.max(this.slowUntilMs, nowMs + busyMs);
+    this.process.after(this.failing > 0 || retries ? RETRY_MS : busyMs, () => {
+      const unanswered = this.failing === 0 && !this.jobs[0]!();
+      if (this.failing === 0 && !unanswered) this.jobs.shift();
+      if (this.jobs.length > 0) this.work(unanswered);
     });
   }
 }

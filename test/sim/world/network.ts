@@ -138,6 +138,10 @@ export class Network {
     return () => void this.cuts.delete(blocks);
   }
 
+  get isWell(): boolean {
+    return this.cuts.size + this.congestion === 0;
+  }
+
   isCut(from: string, to: string): boolean {
     for (const blocks of this.cuts) if (blocks(from, to)) return true;
     return false;

@@ -21,6 +21,8 @@ export class World {
   readonly random: Random;
   /** For changes of settings, clocks and disks. A seed that has none draws nothing more from `random`. */
   readonly secondRandom: Random;
+  /** For accounts and many masters, in the same way. */
+  readonly thirdRandom: Random;
   readonly counts = new Map<string, number>();
   /** Since the run began. */
   nowMs = 0;
@@ -38,6 +40,7 @@ export class World {
   ) {
     this.random = new Random(seed);
     this.secondRandom = new Random(-seed);
+    this.thirdRandom = new Random(seed + 2 ** 30);
   }
 
   wallMs(): number {

@@ -3,18 +3,48 @@ import { termValue } from '../../../shared/accounts/records.js';
 import { KIB, MIB } from '../../../shared/bytes.js';
 import { sum } from '../../../shared/collections.js';
 import { partitionOf } from '../../../shared/partitions.js';
-import { SharedLedger } from './rig.js';
+import { Script } from '../../sim/script.js';
 
 const RULES = '* site.example MIXED 0 1h 1g - - 100m - -\n* * CHECK 0 1h 4m - -';
 const USERS = Array.from({ length: 24 }, (_, i) => `user${i}`);
 
+/** Three masters run, and a fourth may join. */
 function setUp() {
-  const fleet = new SharedLedger(RULES, ['m0', 'm1', 'm2']);
-  const edges = ['a0', 'a1'].map((name) => fleet.startAgent(name, ['m0']));
-  const ownerOf = (uid) =>
-    [...fleet.masters].find(([, { server }]) => server.ledger.owned.hasCounter('*', uid))![0];
-  const userAt = (host) => USERS.find((uid) => ownerOf(uid) === host)!;
-  return { fleet, edges, userAt };
+  const script = new Script(RULES, { election: 'shared', servers: 4 }, 3);
+  const { fleet, world } = script;
+  const userAt = ({ server }) => USERS.find((uid) => server.ledger.owned.hasCounter('*', uid))!;
+  /** This is what the tables hold for the month, once everything is rolled up. */
+  const stored = (unit, uid?) => {
+    world.run(3000);
+    for (const { server } of fleet.liveServers) server.ledger.journal.rollUp();
+    world.run(100);
+    const who = uid === undefined ? "uid <> ''" : `uid = '${uid}'`;
+    const text = `SELECT total(charged) FROM usage WHERE span = 2 AND unit = ? AND ${who}`;
+    return fleet.database.db.prepare(text).pluck().get(unit);
+  };
+  const cut = (...hosts) =>
+    fleet.network.cut((...ends) => hosts.every((one) => ends.includes(one)));
+  return {
+    script,
+    fleet,
+    world,
+    masters: fleet.liveServers,
+    edges: fleet.liveAgents,
+    userAt,
+    stored,
+    cut,
+  };
+}
+
+function term(id, fromMs = 0) {
+  return termValue({
+    id,
+    fromMs,
+    expiresMs: null,
+    lengthMs: null,
+    startsOnUse: false,
+    carriedBytes: 0,
+  });
 }
 
 test('the partition of a counter never changes', () => {
@@ -37,104 +67,127 @@ test('the partition of a counter never changes', () => {
 });
 
 test("a site's total is exact while masters die, freeze, join and stop", () => {
-  const { fleet, edges } = setUp();
-  const all = USERS.map((uid, i) => fleet.download(edges[i % 2], uid, 'site.example', 4 * KIB));
-  fleet.world.run(1000);
-  fleet.kill('m0');
-  fleet.until('the move', () => fleet.isBalanced());
-  fleet.masters.get('m1').process.freeze();
-  const frozen = fleet.masters.get('m1').process;
-  fleet.world.run(4000);
-  frozen.thaw();
-  fleet.startMaster('m3');
-  fleet.world.run(3000);
-  expect([...fleet.masters.keys()].length).toBe(3);
-  expect(fleet.isBalanced()).toBe(true);
-  fleet.masters.get('m2').server.stop(() => fleet.kill('m2'));
-  fleet.world.run(1000);
-  expect(fleet.isBalanced()).toBe(true);
+  const { script, fleet, world, masters, edges, stored } = setUp();
+  const all = USERS.map((uid, i) => script.download(edges[i % 2], uid, 'site.example', 4 * KIB));
+  world.run(1000);
+  fleet.kill(masters[0]);
+  script.settle();
+  masters[1].process.freeze();
+  world.run(4000);
+  masters[1].process.thaw();
+  fleet.startServer(fleet.servers[3]);
+  world.run(3000);
+  expect(fleet.liveServers.length).toBe(3);
+  expect(script.isSettled).toBe(true);
+  fleet.stopServer(masters[2]);
+  world.run(1000);
+  expect(script.isSettled).toBe(true);
   expect(all.filter(({ over }) => over)).toEqual([]);
-  fleet.until('the cut', () => all.every(({ over }) => over));
+  script.until('the cut', () => all.every(({ over }) => over));
   expect(all.map(({ refusal }) => refusal.status)).toEqual(USERS.map(() => 429));
   expect(sum(all.map(({ bytes }) => bytes))).toBe(100 * MIB);
-  expect([fleet.stored('site.example'), fleet.stored('site.example', '')]).toEqual([
-    100 * MIB,
-    100 * MIB,
-  ]);
+  expect([stored('site.example'), stored('site.example', '')]).toEqual([100 * MIB, 100 * MIB]);
   expect(edges.map(({ agent }) => agent.master.reporter.drained)).toEqual([true, true]);
 });
 
 test("a dead master's users get new grants within 3 s, and the others' do not wait for that", () => {
-  const { fleet, edges, userAt } = setUp();
-  const [lost, kept] = [userAt('m1'), userAt('m2')];
-  fleet.kill('m1');
-  const [waits, goes] = [lost, kept].map((uid) => fleet.download(edges[0], uid, 'x', KIB, KIB));
-  fleet.world.run(50);
+  const { script, fleet, world, masters, edges, userAt } = setUp();
+  const [lost, kept] = [userAt(masters[1]), userAt(masters[2])];
+  fleet.kill(masters[1]);
+  const [waits, goes] = [lost, kept].map((uid) => script.download(edges[0], uid, 'x', KIB, KIB));
+  world.run(50);
   expect([waits!.bytes, goes!.bytes]).toEqual([0, KIB]);
-  fleet.world.run(2500);
+  world.run(2500);
   expect(waits).toMatchObject({ bytes: KIB, refusal: undefined });
   expect(edges[0]!.agent.master.grants.lost).toBe(false);
 });
 
 test('a master out of reach opens the allowance for its own counters only', () => {
-  const { fleet, edges, userAt } = setUp();
-  fleet.network.cut((...ends) => ends.includes('a0') && ends.includes('m1'));
-  const [far, near] = ['m1', 'm2'].map((host) => fleet.download(edges[0], userAt(host), 'x', MIB));
-  fleet.until('both to end', () => far!.over && near!.over);
+  const { script, fleet, masters, edges, userAt, stored, cut } = setUp();
+  cut('a0', 's1');
+  const [far, near] = masters
+    .slice(1)
+    .map((one) => script.download(edges[0], userAt(one), 'x', MIB));
+  script.until('both to end', () => far!.over && near!.over);
   expect(far).toMatchObject({ bytes: MIB, refusal: { status: 503 } });
   expect(near).toMatchObject({ bytes: 4 * MIB, refusal: { status: 429 } });
-  expect(fleet.stored('*')).toBe(4 * MIB);
+  expect(stored('*')).toBe(4 * MIB);
 
-  // The reports that m2 has taken are sent again, to masters with other sets of partitions.
-  edges[0]!.kill();
-  fleet.kill('m1');
-  fleet.kill('m0');
-  fleet.startMaster('m3');
-  fleet.until('the move', () => fleet.isBalanced());
-  fleet.startAgent('a0', ['m0'], edges[0]!.disk);
-  expect([fleet.stored('*'), fleet.stored('*', '')]).toEqual([5 * MIB, 5 * MIB]);
+  // The reports that s2 has taken are sent again, to masters with other sets of partitions.
+  for (const life of [edges[0], masters[1], masters[0]]) fleet.kill(life);
+  fleet.startServer(fleet.servers[3]);
+  script.settle();
+  fleet.startAgent(edges[0].node);
+  expect([stored('*'), stored('*', '')]).toEqual([5 * MIB, 5 * MIB]);
 });
 
 test('a report that some partitions have had counts once under a single master too', () => {
-  const { fleet, edges } = setUp();
-  fleet.network.cut((...ends) => ends.includes('a0') && ends.includes('m1'));
+  const { script, fleet, masters, edges, stored, cut } = setUp();
+  cut('a0', 's1');
   for (const uid of USERS) edges[0]!.agent.charge({ uid, dst: 'x', down: KIB, up: 0 });
-  expect(fleet.stored('*')).toBeLessThan(USERS.length * KIB);
-  for (const host of [...fleet.masters.keys()]) fleet.kill(host);
-  fleet.startMaster('m0', true);
-  fleet.until('the link', () => edges[0]!.agent.master.reporter.drained);
-  expect([fleet.stored('*'), fleet.stored('*', '')]).toEqual([24 * KIB, 24 * KIB]);
+  expect(stored('*')).toBeLessThan(USERS.length * KIB);
+  for (const life of masters) fleet.kill(life);
+  fleet.startServer(masters[0].node, true);
+  script.until('the link', () => edges[0]!.agent.master.reporter.drained);
+  expect([stored('*'), stored('*', '')]).toEqual([24 * KIB, 24 * KIB]);
 });
 
 test('without the database nothing is granted, and no master fences another when it is back', () => {
-  const { fleet, edges } = setUp();
-  const ids = () => [...fleet.masters.values()].map(({ server }) => server.partitions.id);
-  const before = ids();
-  fleet.databaseDown = true;
-  fleet.world.run(2000);
-  const one = fleet.download(edges[0], 'ann', 'x', MIB);
-  fleet.until('the refusal', () => one.over);
+  const { script, fleet, world, masters, edges, stored } = setUp();
+  fleet.database.away++;
+  world.run(2000);
+  const one = script.download(edges[0], 'ann', 'x', MIB);
+  script.until('the refusal', () => one.over);
   expect(one).toMatchObject({ bytes: MIB, refusal: { status: 503 } });
-  fleet.databaseDown = false;
-  expect(fleet.stored('*', 'ann')).toBe(MIB);
-  expect(ids()).toEqual(before);
+  fleet.database.away--;
+  expect(stored('*', 'ann')).toBe(MIB);
+  expect(masters.map(({ process }) => process.alive)).toEqual([true, true, true]);
 });
 
+test.each([
+  ['just after a move', 3000, true],
+  ['for long, before a move', 15_000, false],
+])(
+  'a new owner waits for declarations though the database was away %s',
+  (_, awayMs, movesFirst) => {
+    const { script, fleet, world, masters, edges, userAt } = setUp();
+    const uid = userAt(masters[1]);
+    const first = script.download(edges[0], uid, 'x', KIB, KIB);
+    world.run(500);
+    // The agent with the grant is a moment slower than the other to come back.
+    const heal = fleet.network.cut((...ends) => ends.includes('a0'));
+    fleet.kill(masters[1]);
+    const hasMoved = () =>
+      fleet.liveServers.some(({ server }) => server.ledger.owned.hasCounter('*', uid));
+    const run = (reached) => {
+      for (let left = 1000; left > 0 && !reached(); left--) world.run(10);
+    };
+    if (movesFirst) run(hasMoved);
+    fleet.database.away++;
+    world.run(awayMs);
+    fleet.database.away--;
+    run(hasMoved);
+    const granted = [];
+    fleet.on('toAgent', (_from, to, { items = [] }) => {
+      if (items.some((item) => item.type === 'grant' && item.uid === uid)) granted.push(to.host);
+    });
+    run(() => edges[1].agent.master.grants.linked);
+    script.download(edges[1], uid, 'x', MIB);
+    world.run(100);
+    expect([first.bytes, granted]).toEqual([KIB, []]);
+    heal();
+    script.until('a grant', () => granted.length > 0);
+  },
+);
+
 test('top-ups and changes to accounts work through any master', () => {
-  const { fleet, edges, userAt } = setUp();
-  const { server } = fleet.masters.get('m0');
-  const uid = userAt('m2');
+  const { script, masters, edges, userAt } = setUp();
+  const { server } = masters[0];
+  const uid = userAt(masters[2]);
   const take = (name) => {
-    const one = fleet.download(edges[1], name, 'x', MIB);
-    fleet.until('the cut', () => one.over);
+    const one = script.download(edges[1], name, 'x', MIB);
+    script.until('the cut', () => one.over);
     return one.bytes;
-  };
-  const awaited = (start) => {
-    const results: unknown[] = [];
-    start((result) => results.push(result));
-    fleet.until('the change', () => results.length > 0);
-    fleet.world.run(20);
-    return results[0];
   };
   take(uid);
   const topup = {
@@ -147,31 +200,70 @@ test('top-ups and changes to accounts work through any master', () => {
     actor: '',
     note: '',
   };
-  for (let i = 0; i < 2; i++) expect(awaited((done) => server.adjust(topup, done))).toBeUndefined();
+  for (let i = 0; i < 2; i++)
+    expect(script.await((done) => server.adjust(topup, done))).toBeUndefined();
   expect(take(uid)).toBe(KIB);
-  expect(awaited((done) => server.others.rollUp(done))).toBe(true);
+  expect(script.await((done) => server.others.rollUp(done))).toBe(true);
   expect(server.ledger.read('*', uid, server.ledger.windowsOf('*', uid)).used.month).toBe(
     4 * MIB + KIB,
   );
 
-  const term = termValue({
-    id: '1',
-    fromMs: 0,
-    expiresMs: null,
-    lengthMs: null,
-    startsOnUse: false,
-    carriedBytes: 0,
-  });
   const names = USERS.slice(0, 8).map((name) => `${name}-account`);
   const change = (values) =>
-    awaited((done) =>
+    script.await((done) =>
       server.change(
         names.map((key) => ({ kind: 'account', key, values: values(key) })),
         done,
       ),
     );
-  change((name) => ({ name, createdMs: 0, total: KIB, ...term }));
+  change((name) => ({ name, createdMs: 0, total: KIB, ...term('1') }));
   expect(names.map(take)).toEqual(names.map(() => KIB));
   change(() => ({ total: 3 * KIB }));
   expect(names.map(take)).toEqual(names.map(() => 2 * KIB));
+});
+
+test('a renewal cuts no transfer, whichever master makes it, and however slow its writes are', () => {
+  const { script, world, masters, edges } = setUp();
+  const change =
+    ({ server }, values) =>
+    (done) =>
+      server.change([{ kind: 'account', key: 'ann', values }], done);
+  script.await(
+    change(masters[0], { name: 'ann', createdMs: 0, total: 100 * MIB, ...term('first') }),
+  );
+  const downloads = edges.map((edge) => script.download(edge, 'ann', 'x', KIB));
+  for (const master of masters) {
+    master.store.failing++;
+    world.after(500, () => master.store.failing--);
+    script.await(change(master, term(master.node.host, world.wallMs())));
+  }
+  expect(downloads.map(({ refusal }) => refusal)).toEqual([undefined, undefined]);
+});
+
+test('a master that joins as the first account is made knows of it', () => {
+  const { script, fleet, masters } = setUp();
+  fleet.startServer(fleet.servers[3]);
+  const { server, process } = fleet.servers[3].life;
+  process.freeze();
+  const values = { name: 'ann', createdMs: 0, ...term('first') };
+  script.await((done) => masters[0].server.change([{ kind: 'account', key: 'ann', values }], done));
+  process.thaw();
+  script.settle();
+  expect(server.ledger.accounts.inUse).toBe(true);
+});
+
+test('a master hears of a change from one that had not yet seen it join', () => {
+  const { script, fleet, world, masters } = setUp();
+  // The first master's next heartbeat is slow, and its other writes are not.
+  const { store } = masters[0];
+  const { beatMs } = store;
+  store.beatMs = () => ((store.beatMs = beatMs), 1000);
+  world.run(150);
+  fleet.startServer(fleet.servers[3]);
+  const { server } = fleet.servers[3].life;
+  world.run(50);
+  const values = { name: 'ann', createdMs: 0, ...term('first') };
+  script.await((done) => masters[0].server.change([{ kind: 'account', key: 'ann', values }], done));
+  script.settle();
+  expect(server.ledger.accounts.inUse).toBe(true);
 });
