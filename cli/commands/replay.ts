@@ -1,9 +1,8 @@
 import { accessSync, constants, statSync, writeFileSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { Command, Option } from 'commander';
-import { ANY, resolveDst } from '../../rules/dst.js';
+import { resolveDst } from '../../rules/dst.js';
 import { parseRules } from '../../rules/parse.js';
-import type { RuleSet } from '../../rules/rule-set.js';
 import { loadMasterConfig } from '../../shared/config/master.js';
 import { Failure, messageOf } from '../../shared/failure.js';
 import { runAtOnce } from '../../shared/steps.js';
@@ -15,7 +14,7 @@ import { parseLogUid } from '../replay/logs/identity.js';
 import { type LogOptions, Logs } from '../replay/logs/logs.js';
 import { htmlOf } from '../replay/output/html.js';
 import { csvOf, jsonOf, tableOf } from '../replay/output/text.js';
-import { Replay } from '../replay/replay.js';
+import { patternsOf, Replay } from '../replay/replay.js';
 import { Report } from '../replay/report.js';
 import { Unreadable } from '../replay/traffic.js';
 
@@ -85,7 +84,7 @@ async function run(inputs: string[], options: ReplayOptions, command: Command): 
   logs.end();
 
   const { counted, free, withoutHost } = logs.lines;
-  if (withoutHost > 0 && ruleSets.some(namesSites)) {
+  if (withoutHost > 0 && ruleSets.flatMap(patternsOf).length > 0) {
     unreadable.warn(
       `no host in ${withoutHost} of ${counted} lines, so the rules for a site miss them; name it with --dst`,
     );
@@ -104,11 +103,6 @@ async function run(inputs: string[], options: ReplayOptions, command: Command): 
   await printAll(options.json ? jsonOf(report, more) : (options.csv ? csvOf : tableOf)(report));
   for (const remark of remarks) console.error(`warning: ${printable(remark)}`);
   if (options.html !== undefined) writePage(options.html, htmlOf(report, remarks));
-}
-
-function namesSites({ rules }: RuleSet): boolean {
-  const patterns = [...rules.siteRules.map(({ dst }) => dst), ...rules.ownPatterns];
-  return patterns.some((pattern) => pattern !== ANY);
 }
 
 /** Whoever forgets the file after `--html` names their first log with it. */

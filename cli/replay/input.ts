@@ -1,4 +1,4 @@
-import { accessSync, constants, createReadStream, fstatSync, statSync } from 'node:fs';
+import { accessSync, closeSync, constants, fstatSync, openSync, readSync, statSync } from 'node:fs';
 import { createGunzip } from 'node:zlib';
 import { formatBytes, KIB } from '../../shared/bytes.js';
 import { Failure, messageOf } from '../../shared/failure.js';
@@ -34,12 +34,9 @@ export async function readInputs(
   const progress = new ProgressLine();
   let readBytes = 0;
   async function* chunksOf(input: string, name: string): Chunks {
-    const stream =
-      input === STANDARD_INPUT
-        ? process.stdin
-        : createReadStream(input, { highWaterMark: CHUNK_BYTES });
+    const stream = input === STANDARD_INPUT ? (process.stdin as Chunks) : chunksOfFile(input);
     try {
-      for await (const chunk of stream as Chunks) {
+      for await (const chunk of stream) {
         readBytes += chunk.length;
         if (totalBytes > 0) progress.show('reading', Math.min(readBytes / totalBytes, 1));
         else progress.show(`reading: ${formatBytes(readBytes)}`);
@@ -57,6 +54,21 @@ export async function readInputs(
   } finally {
     unreadable.input = '';
     progress.clear();
+  }
+}
+
+/** Nothing else runs meanwhile, so a read on another thread would only add a wait to each chunk. */
+function* chunksOfFile(path: string): Generator<Buffer> {
+  const file = openSync(path, 'r');
+  try {
+    for (;;) {
+      const chunk = Buffer.allocUnsafe(CHUNK_BYTES);
+      const length = readSync(file, chunk);
+      if (length === 0) return;
+      yield chunk.subarray(0, length);
+    }
+  } finally {
+    closeSync(file);
   }
 }
 
@@ -120,11 +132,13 @@ async function* gunzip(packed: Chunks, unreadable: Unreadable): Chunks {
   const stream = createGunzip({ chunkSize: 64 * KIB });
   const ready: Buffer[] = [];
   let fault: Error | undefined;
+  let packedBytes = 0;
   let wake = (): void => {};
   stream.on('data', (chunk: Buffer) => ready.push(chunk));
   stream.on('error', (error) => (fault = error));
   stream.on('close', () => wake());
   for await (const chunk of packed) {
+    packedBytes += chunk.length;
     // Deflate can pack a thousand to one, so small pieces keep `ready` small.
     for (let at = 0; at < chunk.length && !stream.destroyed; at += 16 * KIB) {
       await new Promise<void>((resolve) => {
@@ -142,6 +156,8 @@ async function* gunzip(packed: Chunks, unreadable: Unreadable): Chunks {
     });
   }
   yield* ready;
+  // Node stops without an error at a zero byte after the data.
+  if (stream.bytesWritten < packedBytes) fault ??= new Error('other bytes follow it');
   if (!fault) return;
   const isCut = fault.message === 'unexpected end of file';
   unreadable.warn(

@@ -1,4 +1,4 @@
-import { canonicalHost } from '../../rules/dst.js';
+import { ANY, canonicalHost, splitPattern } from '../../rules/dst.js';
 import type { RuleSet } from '../../rules/rule-set.js';
 import { Calendar, type PerWindow, quarterAt, QUARTERS_A_DAY } from '../../shared/calendar.js';
 import { Failure } from '../../shared/failure.js';
@@ -62,12 +62,14 @@ export class Replay {
   private readonly streams: Stream[] = [];
   private readonly byPatterns = new Map<string, StreamNumbers>();
   private readonly hosts = new Map<string, { canonical: string; numbers: StreamNumbers }>();
+  private readonly mayMatch: (path: string) => boolean;
 
   constructor(
     ruleSets: readonly RuleSet[],
     readonly settings: Settings,
   ) {
     this.calendar = new Calendar(settings.timezone);
+    this.mayMatch = pathFilter(ruleSets.flatMap(patternsOf));
     this.trials = ruleSets.map((rules) => new Trial(rules, this.calendar, settings.count));
   }
 
@@ -121,7 +123,8 @@ export class Replay {
       host = { canonical, numbers: this.streamsMatching(canonical, '') };
       if (copy.length <= MAX_CACHED_HOST_LENGTH) this.hosts.set(copy, host);
     }
-    return slash < 0 ? host.numbers : this.streamsMatching(host.canonical, dst.slice(slash));
+    const path = slash < 0 ? '' : dst.slice(slash);
+    return path && this.mayMatch(path) ? this.streamsMatching(host.canonical, path) : host.numbers;
   }
 
   private streamsMatching(host: string, path: string): StreamNumbers {
@@ -162,4 +165,24 @@ export class Replay {
       Array<number>(Math.floor((last - start) / stepQuarters) + 1).fill(0);
     return { start, stepQuarters, bytes: zeros(), refused: this.trials.map(zeros) };
   }
+}
+
+export function patternsOf({ rules }: RuleSet): string[] {
+  const patterns = [...rules.siteRules.map(({ dst }) => dst), ...rules.ownPatterns];
+  return patterns.filter((pattern) => pattern !== ANY);
+}
+
+/**
+ * The result is false only for a path that adds no match to those of its host. Most patterns are
+ * like `*.example`, which a path can match only by ending as they do.
+ */
+function pathFilter(patterns: readonly string[]): (path: string) => boolean {
+  const endingOf = (text: string): number =>
+    (text.charCodeAt(text.length - 2) << 8) ^ text.charCodeAt(text.length - 1);
+  const endings = new Set<number>();
+  for (const { stem, openStart, openEnd } of patterns.map(splitPattern)) {
+    if (stem.includes('/') || (openStart && (openEnd || stem.length < 2))) return () => true;
+    if (openStart) endings.add(endingOf(stem));
+  }
+  return (path) => endings.has(endingOf(path));
 }

@@ -1,5 +1,8 @@
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
+import { MAX_PAGE_ROWS, MAX_TERMINAL_ROWS } from '../../../cli/replay/output/sections.js';
+import { MAX_STREAMS } from '../../../cli/replay/replay.js';
+import { MAX_RECORDS_IN_MEMORY } from '../../../cli/replay/time-order.js';
 import { MAX_SPOOL_BYTES } from '../../../local/spool/spool.js';
 import { MAX_USAGE_BODY_BYTES } from '../../../local/api/usage.js';
 import { MAX_LINE_BYTES } from '../../../local/front-ends/access-log/log-file.js';
@@ -63,6 +66,11 @@ test.each([
   ['Processes that share', MAX_WORKERS],
   ['Addresses tried', MAX_ADDRESSES],
   ['Shares of fleet zones', MAX_HOLDINGS],
+  ['A line of a replayed log', formatBytes(MAX_LINE_BYTES)],
+  ['Lines sorted in memory', MAX_RECORDS_IN_MEMORY],
+  ['Pairs of a user and a unit', MAX_STREAMS],
+  ['Rows of a table on the terminal', MAX_TERMINAL_ROWS],
+  ['Rows of a table in the page', MAX_PAGE_ROWS],
   ['Hops in', MAX_HOPS],
   ['Routes through', MAX_ROUTES_TRIED],
   ['A datagram', MAX_DATAGRAM_BYTES],
