@@ -51,9 +51,9 @@ export class Peaks {
   }
 }
 
-/** The size is above `bytes`, since a limit that is reached refuses, and by 1% at most past 100 bytes. */
+/** The size is above `bytes`, since a limit that is reached refuses, and rounding adds 5% at most. */
 function roundSizeAbove(bytes: number): { bytes: number; text: string } {
-  const power = [...SUFFIXES].findLastIndex((_, i) => i === 0 || bytes >= 100 * KIB ** i);
+  const power = [...SUFFIXES].findLastIndex((_, i) => i === 0 || bytes >= 20 * KIB ** i);
   const units = Math.floor(bytes / KIB ** power) + 1;
   return { bytes: units * KIB ** power, text: `${units}${SUFFIXES[power]}` };
 }

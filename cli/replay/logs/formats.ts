@@ -28,7 +28,7 @@ const COMMON = RegExp(
 );
 const COMBINED_REST = RegExp(`^ ${QUOTED} ${QUOTED}`);
 const SQUID =
-  /^ *(\d{1,11})\.(\d{3}) +-?\d+ ([!-~]+) (\w+)\/\d{1,3} (\d{1,15}) [!-~]+ ([^ ]+) ([^ ]+) +\w+\//;
+  /^ *(\d{1,11})\.(\d{3}) +-?\d+ ([!-~]+) (\w+)\/\d{1,3} (\d{1,15}) [!-~]+ ([^ ]+) (.+?) [A-Z_]+\//;
 
 const MONTHS = 'Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec'.split(' ');
 const ESCAPES: Record<string, string> = { b: '\b', n: '\n', r: '\r', t: '\t', v: '\v' };

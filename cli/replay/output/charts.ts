@@ -1,5 +1,5 @@
 // The charts are SVG without a script. No text in them comes from the input.
-import { formatBytes, KIB } from '../../../shared/bytes.js';
+import { formatBytes } from '../../../shared/bytes.js';
 import { QUARTER_MS, type WindowName } from '../../../shared/calendar.js';
 import type { Report } from '../report.js';
 import { localTime } from './sections.js';
@@ -73,10 +73,7 @@ function xLabel(x: number, text: string, anchor: string): string {
 
 /** Each quarter of the result is a round size. */
 function roundTop(bytes: number): number {
-  const quarter = Math.max(bytes / 4, 1);
-  const unit = KIB ** Math.floor(Math.log2(quarter) / 10);
-  const digit = unit * 10 ** Math.floor(Math.log10(quarter / unit));
-  return 4 * digit * Math.ceil(quarter / digit);
+  return 2 ** Math.ceil(Math.log2(Math.max(bytes, 4)));
 }
 
 function fixed(value: number): string {

@@ -185,7 +185,7 @@ function percentiles({ peaks, settings, span }: Report): Section {
 function suggestedLimits({ peaks, userCount }: Report): Section {
   return {
     title: 'Limits that would each touch only the heaviest users',
-    head: ['top', ...WINDOWS, 'all three touch', 'as a rule'],
+    head: ['top', ...WINDOWS, 'together they touch', 'as a rule'],
     rows: peaks
       .suggestedLimits()
       .map((limits) => [

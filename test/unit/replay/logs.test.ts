@@ -53,16 +53,40 @@ test.each([
 
 test.each([
   ['ip', `::ffff:192.0.2.7 - - ${TIME} "" 400 -`, { uid: '192.0.2.7', dst: 'stand.in', down: 0 }],
-  ['ip', `::1 - - [14/May/2031:05:04:56 -0730] "CONNECT b:443 HTTP/1.1" 200 1`, { atMs, dst: 'b:443' }],
+  [
+    'ip',
+    `::1 - - [14/May/2031:05:04:56 -0730] "CONNECT b:443 HTTP/1.1" 200 1`,
+    { atMs, dst: 'b:443' },
+  ],
   ['ip/64', `2001:db8::7 - - ${TIME} "GET / HTTP/1.1" 200 1`, { uid: '2001:db8::/64' }],
   ['basic', `::1 - J\\xC3\\xBCrgen [M] ${TIME} "GET /\\" HTTP/1.1" 200 1`, { uid: 'Jürgen [M]' }],
   ['basic', `::1 - ${'x'.repeat(256)} ${TIME} "GET / HTTP/1.1" 200 1`, { uid: '-1' }],
-  ['query:u', `::1 - - ${TIME} "GET http://x:y@b/?a=1&u=%C3%A9 HTTP/1.1" 200 1`, { uid: 'é', dst: 'b/' }],
+  [
+    'query:u',
+    `::1 - - ${TIME} "GET http://x:y@b/?a=1&u=%C3%A9 HTTP/1.1" 200 1`,
+    { uid: 'é', dst: 'b/' },
+  ],
   ['header:User-Agent', `::1 - - ${TIME} "GET / HTTP/1.1" 200 1 "-" "a \\"b\\""`, { uid: 'a "b"' }],
-  ['login', '1.000 5 ::1 TCP_TUNNEL/200 9 CONNECT b:443 a%20b HIER_DIRECT/::1 -', { uid: 'a b', dst: 'b:443' }],
-  ['cookie:u', '{"ts":1,"size":2,"bytes_read":3,"request":{"uri":"/","headers":{"Cookie":["a=b; u=é"]}}}', { uid: 'é', up: 3 }],
-  ['ip', '{"ts":"2031-05-14T14:34:56.000+0200","size":2,"request":{"uri":"/","remote_addr":"[::1]:5"}}', { uid: '::1', atMs }],
-  ['ip', '{"ts":1,"size":2,"request":{"uri":"/","headers":{"X-Weir-Stamp":["-"]}},"resp_headers":{}}', { down: 2 }],
+  [
+    'login',
+    '1.000 5 ::1 TCP_TUNNEL/200 9 CONNECT b:443 a%20b HIER_DIRECT/::1 -',
+    { uid: 'a b', dst: 'b:443' },
+  ],
+  [
+    'cookie:u',
+    '{"ts":1,"size":2,"bytes_read":3,"request":{"uri":"/","headers":{"Cookie":["a=b; u=é"]}}}',
+    { uid: 'é', up: 3 },
+  ],
+  [
+    'ip',
+    '{"ts":"2031-05-14T14:34:56.000+0200","size":2,"request":{"uri":"/","remote_addr":"[::1]:5"}}',
+    { uid: '::1', atMs },
+  ],
+  [
+    'ip',
+    '{"ts":1,"size":2,"request":{"uri":"/","headers":{"X-Weir-Stamp":["-"]}},"resp_headers":{}}',
+    { down: 2 },
+  ],
 ])('--uid %s reads %s', (uid, line, traffic) => {
   expect(read(`${line}\n`, uid).traffic).toMatchObject([traffic]);
 });

@@ -36,7 +36,13 @@ test('a request is cut at the exact byte, and what is refused costs nothing', ()
   expect(ann).toMatchObject({ down: 831, up: 7, refused: 488, slowed: 0, shadow: 0 });
   expect(ann.peak).toEqual({ month: 738, day: 568, quarter: 507 });
   expect(ann.hits).toMatchObject([
-    { line: 2, window: 'day', bytes: 468, first: '2031-05-14T10:00:00Z', last: '2031-05-14T11:00:00Z' },
+    {
+      line: 2,
+      window: 'day',
+      bytes: 468,
+      first: '2031-05-14T10:00:00Z',
+      last: '2031-05-14T11:00:00Z',
+    },
     { line: 2, window: 'month', bytes: 20, first: '2031-05-16T09:00:00Z' },
   ]);
 });
@@ -130,7 +136,10 @@ test('any traffic gives what a plain list of all earlier requests gives', () => 
         for (const { unit, user, total } of units) {
           const inUnit = passed.filter((one) => one.unit === unit);
           const own = inUnit.filter((one) => one.uid === uid);
-          for (const [terms, earlier] of [[user, own], [total, inUnit]] as const) {
+          for (const [terms, earlier] of [
+            [user, own],
+            [total, inUnit],
+          ] as const) {
             for (const limit of terms.limits) {
               const used = earlier
                 .filter((one) => within(calendar.windowsAt(quarter)[limit.window], one.quarter))
@@ -169,7 +178,12 @@ test('percentiles are ranks among the users', () => {
 });
 
 test('the suggested rules, replayed, refuse the top 1% and 5% and nobody else', () => {
-  const lines = Array.from({ length: 200 }, (_, i): Line => [NOON, `u${i}`, 'a', 1000 * (i + 1) ** 3]);
+  const lines = Array.from({ length: 200 }, (_, i): Line => [
+    NOON,
+    `u${i}`,
+    'a',
+    1000 * (i + 1) ** 3,
+  ]);
   const limits = replay('* * ALLOW 0', lines).report.peaks.suggestedLimits();
   const rules = limits.map(({ rule }) => rule);
   const { outcomes } = replay(rules, lines).report;
