@@ -90,7 +90,9 @@ export async function copyLedger(
     });
     for (const key of COPIED_META) {
       const value = readMeta(source, key);
-      if (value !== undefined) writeMeta(target.db, key, value);
+      // A master that once started on the empty target has left its own settings there.
+      if (value === undefined) sql(target.db, 'DELETE FROM meta WHERE key = ?').run(key);
+      else writeMeta(target.db, key, value);
     }
     const result = {
       rows: of,

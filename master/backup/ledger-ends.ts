@@ -6,7 +6,8 @@ import { Failure } from '../../shared/failure.js';
 import { readMeta, shardsOf, sql, writeMeta, type Database } from '../../shared/sql.js';
 import { lockDatabase, openDatabase, openForReading } from '../../shared/sqlite.js';
 import { connect, type PostgresDatabase } from '../postgres/database.js';
-import { prepareLedger, targetsOf } from '../postgres/prepare.js';
+import { LOCKS, prepareLedger, targetsOf, WEIR_LOCKS } from '../postgres/prepare.js';
+import { endConnections } from '../postgres/runner.js';
 import { hasLiveMasters } from '../postgres/store.js';
 import { runJob } from '../storage/jobs.js';
 import { readMasters } from '../storage/masters-table.js';
@@ -33,7 +34,8 @@ export function openSource(config: MasterConfig, teardown: Teardown): Database {
       throw new Failure(`${nameOfLedger(config)} holds no whole ledger to copy`);
     }
     for (const { id } of readMasters(db)) {
-      // A master that is only frozen must not add anything after the copy has been read.
+      // A master that is only frozen must hold no lock, and add nothing after the copy has been read.
+      for (const shard of db.shards ?? [db]) endConnections(shard, id);
       sql(db, 'UPDATE masters SET fenced = 1 WHERE id = ?').run(id);
       db.transaction(() => rollUpJournal(db, id)).immediate();
     }
@@ -53,10 +55,10 @@ export function openTarget(
   tables: readonly string[],
   teardown: Teardown,
 ): Target {
-  const refuseIfUsed = (db: Database, advice: string): void => {
+  const refuseIfUsed = (db: Database, used: readonly string[], advice: string): void => {
     const hasRows = (shard: Database, table: string): boolean =>
       !!sql(shard, `SELECT 1 FROM ${table} LIMIT 1`).get();
-    if (!shardsOf(db).some((shard) => ['runs', 'usage'].some((table) => hasRows(shard, table))))
+    if (!shardsOf(db).some((shard) => used.some((table) => hasRows(shard, table))))
       return;
     throw new Failure(
       `${nameOfLedger(config)} holds a ledger already, and is unchanged; ${advice}`,
@@ -64,7 +66,7 @@ export function openTarget(
   };
   if (config.stores) {
     const db = openPostgres(config, teardown);
-    if (!readMeta(db, 'copying')) refuseIfUsed(db, 'name empty databases');
+    if (!readMeta(db, 'copying')) refuseIfUsed(db, [...tables, 'journals'], 'name empty databases');
     writeMeta(db, 'copying', true);
     sql(db, 'UPDATE masters SET fenced = 1').run();
     for (const shard of shardsOf(db)) shard.exec(`TRUNCATE ${tables.join(', ')}`);
@@ -84,9 +86,10 @@ export function openTarget(
   if (existsSync(path)) {
     const old = openForReading(path);
     try {
-      refuseIfUsed(old, 'move it away, or give another db_prefix');
-      if (sql(old, 'SELECT 1 FROM journal').get())
-        throw new Failure(`${path} holds a ledger already, and is unchanged`);
+      // A file of an older release lacks some tables.
+      const present = sql<string>(old, 'SELECT name FROM sqlite_schema').pluck().all();
+      const used = [...tables, 'journal'].filter((table) => present.includes(table));
+      refuseIfUsed(old, used, 'move it away, or give another db_prefix');
     } finally {
       old.close();
     }
@@ -111,6 +114,9 @@ function openPostgres(config: MasterConfig, teardown: Teardown): PostgresDatabas
     connect(targetsOf(config.stores!), { name: 'weir copy-ledger', timeoutMs: COPY_WAIT_MS }),
   );
   prepareLedger(db);
+  // The lock lasts as long as the connection, and keeps out a starting master and a second copy.
+  if (!db.query(`SELECT pg_try_advisory_lock(${WEIR_LOCKS}, ${LOCKS.copy})`).rows[0]![0])
+    throw new Failure(`${nameOfLedger(config)} is in use by a copy or by a master that is starting`);
   if (hasLiveMasters(db))
     throw new Failure(`masters are running on ${nameOfLedger(config)}; stop them all first`);
   return db;

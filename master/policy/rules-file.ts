@@ -4,11 +4,16 @@ import type { Logger } from 'pino';
 import { lintWildcards } from '../../rules/lint-wildcards.js';
 import { lintRules } from '../../rules/lint.js';
 import { parseRules } from '../../rules/parse.js';
+import type { RuleSet } from '../../rules/rule-set.js';
 import { systemClock } from '../../shared/clock.js';
-import { runInTurns, type Steps } from '../../shared/steps.js';
+import type { MasterConfig } from '../../shared/config/types.js';
+import { Failure } from '../../shared/failure.js';
+import { runInTurns, StepCounter, type Steps } from '../../shared/steps.js';
 import { readAsUtf8 } from '../../shared/text/read.js';
 import { piecesOf } from '../../shared/text/tokenizer.js';
+import { shown } from '../../shared/text/words.js';
 import { addToParts } from '../../shared/wire/policy.js';
+import { MAX_UNIT_BYTES } from '../postgres/schema.js';
 import { makePolicy, shorten, type Policy, type Settings } from './policy.js';
 
 function inTurns<Result>(steps: Steps<Result>): Promise<Result> {
@@ -31,10 +36,24 @@ async function partsOf(bytes: Buffer): Promise<string[]> {
   return parts;
 }
 
+/** PostgreSQL refuses a longer key, and the rollup that held it would be tried again for ever. */
+function* checkUnitsFit({ rules }: RuleSet, file: string): Steps<void> {
+  const step = new StepCounter();
+  for (const unit of [...rules.siteRules.map(({ dst }) => dst), ...rules.ownPatterns]) {
+    if (Buffer.byteLength(unit) > MAX_UNIT_BYTES) {
+      throw new Failure(
+        `${file}: the DST ${shown(unit)} has more than ${MAX_UNIT_BYTES} bytes, which is the limit on PostgreSQL`,
+      );
+    }
+    if (step.due()) yield;
+  }
+}
+
 /** The file is parsed in short steps, so that a large one does not hold up grants. */
-export async function loadPolicy(file: string, settings: Settings, log: Logger): Promise<Policy> {
+export async function loadPolicy(file: string, settings: Settings & Pick<MasterConfig, 'stores'>, log: Logger): Promise<Policy> {
   const bytes = await readAsUtf8(file);
   const rules = await inTurns(parseRules(bytes, file, settings.wildcardScope));
+  if (settings.stores) await inTurns(checkUnitsFit(rules, file));
   const zones = new Set(settings.zones.map((zone) => zone.number));
   for (const warning of await inTurns(lintRules(rules, zones))) log.warn(warning);
   for (const line of await inTurns(lintWildcards(rules, settings.wildcardScope))) log.warn(line);

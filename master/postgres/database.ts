@@ -17,6 +17,11 @@ const QUEUED_BYTES = 256 * KIB;
 const ROWS_A_FETCH = 500;
 /** A thread takes a moment to start, which on a busy machine is longer than a query may take. */
 const FIRST_WAIT_MS = 20_000;
+/** PostgreSQL ends a statement this long after its caller gave up, or each retry would use up a connection. */
+const ABANDONED_MS = 1000;
+/** A connection that the network has cut would otherwise keep its locks for two hours. */
+const KEEP_ALIVE =
+  'SET tcp_keepalives_idle = 5; SET tcp_keepalives_interval = 2; SET tcp_keepalives_count = 5';
 
 const ADVICE: [RegExp, string][] = [
   [/^28/, 'it refuses the user or the password'],
@@ -24,7 +29,7 @@ const ADVICE: [RegExp, string][] = [
   [/^42501/, 'the user lacks a right; make it the owner of the database'],
   [/^25006/, 'it is read-only'],
   [/^53100/, 'its disk is full'],
-  [/^53300/, 'it has no connection free; each master needs four'],
+  [/^53300/, 'it has no connection free; each master needs five'],
   [/^(E[A-Z]+$|08|57P)/, 'it is down or out of reach'],
   [
     /CERT|SELF_SIGNED|UNABLE_TO_VERIFY/,
@@ -79,7 +84,8 @@ export class PostgresDatabase implements Database {
     private readonly purpose: Purpose,
   ) {
     const { port1, port2: port } = new MessageChannel();
-    const setUp = `SET search_path = ${SCHEMA}; SET standard_conforming_strings = on; SET jit = off; ${purpose.setUp ?? ''}`;
+    const setUp = `SET search_path = ${SCHEMA}; SET standard_conforming_strings = on; SET jit = off;
+      SET statement_timeout = ${purpose.timeoutMs + ABANDONED_MS}; ${KEEP_ALIVE}; ${purpose.setUp ?? ''}`;
     const workerData = {
       port,
       signal: this.signal,

@@ -5,7 +5,8 @@ const REWRITES: [RegExp, string][] = [
   [/ (INDEXED BY \w+|NOT INDEXED)/g, ''],
   [/\bINSERT OR FAIL\b/g, 'INSERT'],
   [/\bifnull\(/g, 'coalesce('],
-  [/\bchar\(0x10ffff\)/g, 'chr(1114111)'],
+  [/\b0x10ffff\b/g, '1114111'],
+  [/\bchar\(/g, 'chr('],
   [/\bLIKE\b/g, 'ILIKE'],
   [/(?<![@\w])window\b/g, '"window"'],
   // PostgreSQL folds a name without quotes to lower case.

@@ -82,7 +82,7 @@ function heartbeatRunner(target: Target, name: string): JobRunner {
 }
 
 /** A frozen master may hold locks that the others need. Only its own connections carry its name. */
-function endConnections(db: PostgresDatabase, owner: string): void {
+export function endConnections(db: PostgresDatabase, owner: string): void {
   const names = ['', ' reads'].map((end) => literalOf(connectionName(owner) + end));
   db.query(`SELECT pg_terminate_backend(pid) FROM pg_stat_activity
     WHERE application_name IN (${names.join(', ')}) AND usename = current_user`);

@@ -7,6 +7,9 @@ export const SCHEMA = 'weir_internal';
 /** A job's commit fails with this code once its master has been fenced. */
 export const LEASE_LOST = 'WE001';
 
+/** A key of an index has at most 2,704 bytes, and holds a unit with a UID of up to 1,020. */
+export const MAX_UNIT_BYTES = 1500;
+
 /** Keys are compared byte by byte, as in SQLite, whatever the database's own collation is. */
 const withByteOrder = (text: string): string => text.replace(/\bTEXT\b/g, 'TEXT COLLATE "C"');
 
@@ -22,7 +25,7 @@ const FUNCTIONS = String.raw`
 
   -- PostgreSQL reads no JSON with U+0000 or half a surrogate pair anywhere in it.
   CREATE FUNCTION json_field(text, text) RETURNS text LANGUAGE sql IMMUTABLE AS $$
-    SELECT regexp_replace($1, '\\u(0000|d[89a-f][0-9a-f]{2})', '\\ufffd', 'g')::json
+    SELECT regexp_replace(replace($1, '\\', '\u005c'), '\\u(0000|d[89a-f][0-9a-f]{2})', '\\ufffd', 'g')::json
       #>> string_to_array(replace($2, '$.', ''), '.') $$;
   CREATE OPERATOR ->> (LEFTARG = text, RIGHTARG = text, FUNCTION = json_field);
 

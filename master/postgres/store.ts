@@ -10,7 +10,7 @@ import { followCount, followTimezone, readCalendar, readCounts } from '../storag
 import { readsOf, type Reads, type Store } from '../storage/store.js';
 import { PostgresCounterReader } from './counter-reader.js';
 import { connect, type PostgresDatabase } from './database.js';
-import { lock, prepareLedger, targetsOf } from './prepare.js';
+import { lock, LOCKS, prepareLedger, targetsOf, WEIR_LOCKS } from './prepare.js';
 import { connectionName, type PostgresPlace } from './runner.js';
 
 /** The main thread sleeps during a read, so a database that does not answer is soon given up. */
@@ -99,6 +99,8 @@ export class PostgresStore implements Store {
 function followSettings(db: PostgresDatabase, { timezone, count }: MasterConfig): void {
   db.transaction(() => {
     lock(db, 'schema');
+    if (!db.query(`SELECT pg_try_advisory_xact_lock_shared(${WEIR_LOCKS}, ${LOCKS.copy})`).rows[0]![0])
+      throw new Failure(`"weir copy-ledger" is at work on ${db.target.label}`);
     if (readMeta(db, 'copying')) {
       throw new Failure(
         `${db.target.label} holds a copy that has not ended; run "weir copy-ledger" again`,

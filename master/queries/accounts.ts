@@ -184,7 +184,7 @@ function boundOfEnds(db: Database, { state, nowMs }: AccountListing): '>' | '<='
   if (state === 'active' || state === 'spent') return '>';
   if (state !== 'expired') return undefined;
   const pools = `${rowsBy('pool', 'pool IS NOT NULL', 'DISTINCT pool')} LIMIT ${FEW + 1}`;
-  const text = `SELECT count(*) > ${FEW} OR max(expires_ms <= ?) FROM accounts WHERE id IN (${pools})`;
+  const text = `SELECT count(*) > ${FEW} OR min(expires_ms) <= ? FROM accounts WHERE id IN (${pools})`;
   return sql(db, text).pluck().get(nowMs) ? undefined : '<=';
 }
 

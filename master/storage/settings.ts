@@ -74,7 +74,18 @@ export interface CalendarSettings {
 }
 
 export function setCalendar(db: Database, { timezone, earlierZones }: CalendarSettings): void {
-  moveToCalendar(db, 'usage', storedCalendar(db), new Calendar(timezone, earlierZones));
+  const [from, to] = [storedCalendar(db), new Calendar(timezone, earlierZones)];
+  moveToCalendar(db, 'usage', from, to);
+  // The other databases commit before the first, so each notes the move, and never makes it twice.
+  const move = JSON.stringify([from.timezone, from.earlierZones, timezone, earlierZones]);
+  for (const shard of shardsOf(db).slice(1)) {
+    shard
+      .transaction(() => {
+        if (readMeta(shard, 'calendar_move') !== move) moveToCalendar(shard, 'usage', from, to);
+        writeMeta(shard, 'calendar_move', move);
+      })
+      .immediate();
+  }
   writeMeta(db, 'timezone', timezone);
   writeMeta(db, 'earlier_zones', earlierZones);
 }

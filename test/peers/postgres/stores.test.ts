@@ -1,9 +1,13 @@
 // One suite for every store. It loads dist/, because a connection to PostgreSQL runs on a thread.
+import { writeFileSync } from 'node:fs';
+import { join } from 'node:path';
 import fc from 'fast-check';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
 import { ALERT_JOBS, notifiedPercent } from '../../../dist/master/alerts/tables.js';
 import { countEvents, nextEvent } from '../../../dist/master/alerts/outbox.js';
 import { columnsOf, COPIED_TABLES } from '../../../dist/master/backup/copy-ledger.js';
+import { openTarget } from '../../../dist/master/backup/ledger-ends.js';
+import { loadPolicy } from '../../../dist/master/policy/rules-file.js';
 import { PostgresCounterReader } from '../../../dist/master/postgres/counter-reader.js';
 import { connect } from '../../../dist/master/postgres/database.js';
 import { prepareLedger } from '../../../dist/master/postgres/prepare.js';
@@ -16,6 +20,7 @@ import { followCount, followTimezone } from '../../../dist/master/storage/settin
 import { readsOf } from '../../../dist/master/storage/store.js';
 import { termValue } from '../../../shared/accounts/records.js';
 import { Calendar, DAY_MS, ENDLESS, quarterAt } from '../../../shared/calendar.js';
+import { Teardown } from '../../../shared/daemon/teardown.js';
 import { sql, writeMeta } from '../../../shared/sql.js';
 import { openDatabase } from '../../../shared/sqlite.js';
 import { PASSWORD, Postgres, POSTGRES_BIN } from '../../support/postgres.js';
@@ -331,6 +336,23 @@ function storeSuite(open) {
     expect(list({ state: 'spent' })).toBe('a1');
   });
 
+  test('later pages of accounts come in every order, with every filter', () => {
+    add(account('b1', { note: 'C:\\u0000' }));
+    const listing = { nowMs: NOW_MS, count: 9 };
+    for (const sort of ['name', 'created', 'expires', 'used', 'last_seen']) {
+      for (const descending of [false, true]) {
+        const start = descending ? { name: 'z', other: 2 ** 53 } : { name: '', other: -1 };
+        const value = sort === 'name' ? start.name : start.other;
+        const ids = (filter, walks) =>
+          query('listAccounts', { ...listing, sort, descending, from: { value, row: 0, walks }, ...filter }).rows;
+        for (const walks of [undefined, true]) {
+          expect(ids({ state: 'expired' }, walks)).toEqual(['a4']);
+          expect(ids({ text: ':\\u0000' }, walks)).toEqual(['b1']);
+        }
+      }
+    }
+  });
+
   test('a level makes one event, and a shadow hit keeps its furthest', () => {
     const level = (more) => ({
       unit: 'a',
@@ -387,6 +409,15 @@ function storeSuite(open) {
     expect(sums('a', 'bob')).toEqual([113, 0, 0]);
     expect(allPages('listAudit', {}, undefined).map(({ id }) => id)).toEqual(['u']);
     expect(query('listShadowHits', { count: 9 }).rows).toEqual([]);
+  });
+
+  test('another time zone moves the days of all users', () => {
+    const uids = Array.from({ length: 20 }, (_, i) => `late${i}`);
+    const quarter = NOW + 40;
+    add(report('e', uids, 1, { quarter }));
+    store.run('setCalendar', { timezone: 'Asia/Tokyo', earlierZones: [] });
+    const moved = new Calendar('Asia/Tokyo').windowsAt(quarter);
+    expect(uids.map((uid) => sums('e', uid, moved))).toEqual(uids.map(() => [1, 1, 1]));
   });
 }
 
@@ -448,6 +479,36 @@ else {
     opened.push(other);
     other.run('rollUpJournal', 'm');
     expect(counted()).toEqual(uids.map(() => 1));
+  });
+
+  test('a copy spares a ledger that is only in a journal, and keeps a second copy out', async () => {
+    const { run, targets } = await shared(1);
+    run('append', [{ position: 1, body: '{}' }]);
+    const teardown = new Teardown();
+    const open = () => openTarget({ stores: targets }, Object.keys(COPIED_TABLES), teardown);
+    expect(open).toThrow('holds a ledger already');
+    expect(open).toThrow('is in use by a copy');
+    await teardown.run();
+  });
+
+  test('the longest unit that rules may have fits a key, with the longest UID', async () => {
+    const { run, read, targets } = await shared(1);
+    const varied = (length, first) =>
+      String.fromCodePoint(...Array.from({ length }, (_, i) => first + ((i * i * 7919) % 20_000)));
+    const [unit, uid] = [`ab/${varied(499, 0x4e00)}`, varied(255, 0x20000)];
+    const file = join(postgres.dir, 'rules.txt');
+    const load = (dst, stores) => {
+      writeFileSync(file, `* ${dst} MIXED 0 1h 1m - - 1g - -`);
+      const settings = { timezone: 'UTC', count: 'both', zones: [], stores };
+      return loadPolicy(file, settings, { warn() {} });
+    };
+    await load(unit, targets);
+    await load(`${unit}x`, undefined);
+    await expect(load(`${unit}x`, targets)).rejects.toThrow('the limit on PostgreSQL');
+    const usage = [{ quarter: NOW, unit, count: 'both', uids: [uid], down: [1], up: [0] }];
+    run('append', [{ position: 1, body: JSON.stringify({ type: 'report', run: 'r', seq: 1, usage }) }]);
+    run('rollUp', null);
+    expect(read.counters.read(unit, uid, windows)[0]).toBe(1);
   });
 
   test('the databases of a ledger keep their number and order', async () => {
