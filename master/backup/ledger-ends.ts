@@ -58,8 +58,7 @@ export function openTarget(
   const refuseIfUsed = (db: Database, used: readonly string[], advice: string): void => {
     const hasRows = (shard: Database, table: string): boolean =>
       !!sql(shard, `SELECT 1 FROM ${table} LIMIT 1`).get();
-    if (!shardsOf(db).some((shard) => used.some((table) => hasRows(shard, table))))
-      return;
+    if (!shardsOf(db).some((shard) => used.some((table) => hasRows(shard, table)))) return;
     throw new Failure(
       `${nameOfLedger(config)} holds a ledger already, and is unchanged; ${advice}`,
     );
@@ -116,7 +115,9 @@ function openPostgres(config: MasterConfig, teardown: Teardown): PostgresDatabas
   prepareLedger(db);
   // The lock lasts as long as the connection, and keeps out a starting master and a second copy.
   if (!db.query(`SELECT pg_try_advisory_lock(${WEIR_LOCKS}, ${LOCKS.copy})`).rows[0]![0])
-    throw new Failure(`${nameOfLedger(config)} is in use by a copy or by a master that is starting`);
+    throw new Failure(
+      `${nameOfLedger(config)} is in use by a copy or by a master that is starting`,
+    );
   if (hasLiveMasters(db))
     throw new Failure(`masters are running on ${nameOfLedger(config)}; stop them all first`);
   return db;

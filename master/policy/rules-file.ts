@@ -50,7 +50,11 @@ function* checkUnitsFit({ rules }: RuleSet, file: string): Steps<void> {
 }
 
 /** The file is parsed in short steps, so that a large one does not hold up grants. */
-export async function loadPolicy(file: string, settings: Settings & Pick<MasterConfig, 'stores'>, log: Logger): Promise<Policy> {
+export async function loadPolicy(
+  file: string,
+  settings: Settings & Pick<MasterConfig, 'stores'>,
+  log: Logger,
+): Promise<Policy> {
   const bytes = await readAsUtf8(file);
   const rules = await inTurns(parseRules(bytes, file, settings.wildcardScope));
   if (settings.stores) await inTurns(checkUnitsFit(rules, file));

@@ -7,7 +7,14 @@ import type { PostgresDatabase, Target } from './database.js';
 import { MIGRATIONS, SCHEMA } from './schema.js';
 
 /** These name PostgreSQL's advisory locks. `lock` holds one to the end of a transaction. */
-export const LOCKS = { schema: 1, records: 2, other: 3, nextChange: 4, change: 5, copy: 6 } as const;
+export const LOCKS = {
+  schema: 1,
+  records: 2,
+  other: 3,
+  nextChange: 4,
+  change: 5,
+  copy: 6,
+} as const;
 export const WEIR_LOCKS = 0x57656972;
 
 interface Place {

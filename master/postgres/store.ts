@@ -99,7 +99,9 @@ export class PostgresStore implements Store {
 function followSettings(db: PostgresDatabase, { timezone, count }: MasterConfig): void {
   db.transaction(() => {
     lock(db, 'schema');
-    if (!db.query(`SELECT pg_try_advisory_xact_lock_shared(${WEIR_LOCKS}, ${LOCKS.copy})`).rows[0]![0])
+    if (
+      !db.query(`SELECT pg_try_advisory_xact_lock_shared(${WEIR_LOCKS}, ${LOCKS.copy})`).rows[0]![0]
+    )
       throw new Failure(`"weir copy-ledger" is at work on ${db.target.label}`);
     if (readMeta(db, 'copying')) {
       throw new Failure(

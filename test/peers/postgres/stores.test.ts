@@ -344,7 +344,13 @@ function storeSuite(open) {
         const start = descending ? { name: 'z', other: 2 ** 53 } : { name: '', other: -1 };
         const value = sort === 'name' ? start.name : start.other;
         const ids = (filter, walks) =>
-          query('listAccounts', { ...listing, sort, descending, from: { value, row: 0, walks }, ...filter }).rows;
+          query('listAccounts', {
+            ...listing,
+            sort,
+            descending,
+            from: { value, row: 0, walks },
+            ...filter,
+          }).rows;
         for (const walks of [undefined, true]) {
           expect(ids({ state: 'expired' }, walks)).toEqual(['a4']);
           expect(ids({ text: ':\\u0000' }, walks)).toEqual(['b1']);
@@ -498,7 +504,7 @@ else {
     const [unit, uid] = [`ab/${varied(499, 0x4e00)}`, varied(255, 0x20000)];
     const file = join(postgres.dir, 'rules.txt');
     const load = (dst, stores) => {
-      writeFileSync(file, `* ${dst} MIXED 0 1h 1m - - 1g - -`);
+      writeFileSync(file, `* * DENY\n* ${dst} MIXED 0 1h 1m - - 1g - -`);
       const settings = { timezone: 'UTC', count: 'both', zones: [], stores };
       return loadPolicy(file, settings, { warn() {} });
     };
@@ -506,7 +512,9 @@ else {
     await load(`${unit}x`, undefined);
     await expect(load(`${unit}x`, targets)).rejects.toThrow('the limit on PostgreSQL');
     const usage = [{ quarter: NOW, unit, count: 'both', uids: [uid], down: [1], up: [0] }];
-    run('append', [{ position: 1, body: JSON.stringify({ type: 'report', run: 'r', seq: 1, usage }) }]);
+    run('append', [
+      { position: 1, body: JSON.stringify({ type: 'report', run: 'r', seq: 1, usage }) },
+    ]);
     run('rollUp', null);
     expect(read.counters.read(unit, uid, windows)[0]).toBe(1);
   });
