@@ -168,7 +168,7 @@ const BREAKAGES = [
   [
     'a master that grants with a stale lease',
     /grants .* with a stale lease/,
-    (profile) => freezes(profile) && profile.strict,
+    freezes,
     () => vi.spyOn(PartitionLease.prototype, 'held', 'get').mockReturnValue(true),
   ],
   [
