@@ -26,7 +26,8 @@ export const caddyLine: LineFormat = (line) => {
   // A metered site gives a dash for a request that was not admitted, and none of those succeeds.
   if (word === '-' && status >= 200 && status < 300) throw new StampLost(STAMP_LOST);
   if (!word || word === '-') return 'free';
-  return { ...readStamp(word), down: size, up, endedMs: Math.round(ts * 1000) };
+  const { id, uid, dst } = readStamp(word);
+  return { id, uid, dst, down: size, up, endedMs: Math.round(ts * 1000) };
 };
 
 function parseJson(text: string): unknown {

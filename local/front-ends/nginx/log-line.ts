@@ -16,7 +16,8 @@ export const nginxLine: LineFormat = (line) => {
   const bodyBytes = Math.max(Number(match[5]) - headBytes, 0);
   // $request_length stops at the handshake, so a tunnel's upload is known only from the far side.
   const up = match[3] === SWITCHING_PROTOCOLS ? lastTry(match[6]!) : bodyBytes;
-  return { id, uid, dst, down: Number(match[4]), up, endedMs: Number(match[1]! + match[2]!) };
+  const endedMs = 1000 * Number(match[1]) + Number(match[2]);
+  return { id, uid, dst, down: Number(match[4]), up, endedMs };
 };
 
 /** nginx logs quotes, backslashes and all bytes beyond printable ASCII as `\xHH`. */

@@ -10,11 +10,13 @@ export const squidLine: LineFormat = (line) => {
   const [, seconds, millis, result, sizes, word] = LINE.exec(line) ?? [];
   if (!word) return undefined;
   if (word === '-') return 'free';
-  const entry = { ...readStamp(word), endedMs: Number(seconds! + millis!) };
+  const { id, uid, dst } = readStamp(word);
+  const endedMs = 1000 * Number(seconds) + Number(millis);
   // A later rule of Squid's refused it. The entry still ends the request for `connections=`.
-  if (result!.includes('DENIED')) return { ...entry, down: 0, up: 0 };
+  if (result!.includes('DENIED')) return { id, uid, dst, down: 0, up: 0, endedMs };
   const [sent, sentHead, received, receivedHead] = sizes!.trim().split(' ');
-  return { ...entry, down: bodyBytes(sent, sentHead), up: bodyBytes(received, receivedHead) };
+  const down = bodyBytes(sent, sentHead);
+  return { id, uid, dst, down, up: bodyBytes(received, receivedHead), endedMs };
 };
 
 function bodyBytes(whole?: string, head?: string): number {
