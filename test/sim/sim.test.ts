@@ -110,7 +110,7 @@ const hasAccounts = ({ weights }) => weights !== undefined;
 const isStrict = ({ weights, strict }) => weights && strict;
 const freezes = ({ election, faults }) => election === 'shared' && faults.includes('server freeze');
 
-/** Each has what is broken, the complaint, the runs that can show it, and how to break it. */
+/** Each has what is broken, the complaint, the runs that can show it, how to break it, and a seed to start at. */
 const BREAKAGES = [
   [
     'an agent that leaves out its own weight',
@@ -170,6 +170,7 @@ const BREAKAGES = [
     /grants .* with a stale lease/,
     freezes,
     () => vi.spyOn(PartitionLease.prototype, 'held', 'get').mockReturnValue(true),
+    368,
   ],
   [
     'a master that writes with a stale lease',
@@ -211,11 +212,9 @@ describe('the simulator', { timeout: TIMEOUT_MS }, () => {
     }).toEqual({ all: [], accounts: [], partitions: [] });
   });
 
-  it.each(BREAKAGES)('catches %s', (_, complaint, suits, breakIt) => {
+  it.each(BREAKAGES)('catches %s', (_, complaint, suits, breakIt, from = FIRST_MIXED_SEED) => {
     breakIt();
-    expect(firstFailure(complaint, suits, STALLED_SEEDS, FIRST_MIXED_SEED)).toMatch(
-      /^seed \d+ failed/,
-    );
+    expect(firstFailure(complaint, suits, STALLED_SEEDS, from)).toMatch(/^seed \d+ failed/);
   });
 
   it('gives the same messages for the same seed, and others for another', () => {

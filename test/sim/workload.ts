@@ -166,8 +166,14 @@ export class Workload {
     let knownIn: string | undefined;
     let probedAtMs = 0;
     // After a new link, or news of many accounts, an agent asks once more whose each UID is.
-    const outdate = (life: AgentLife): void => void (life.agent === agent && (knownIn = undefined));
-    if (profile.weights) {
+    let outdatedAtMs = -Infinity;
+    const outdate = (life: AgentLife): void => {
+      if (life.agent !== agent) return;
+      knownIn = undefined;
+      outdatedAtMs = world.nowMs;
+    };
+    // A master that cannot read its database takes accounts to be in use.
+    if (profile.weights || this.fleet.database) {
       this.fleet.on('agentUnlinked', outdate);
       this.fleet.on('agentHeard', (life, message) => {
         if (
@@ -187,9 +193,11 @@ export class Workload {
       if (probedAtMs < this.restsUntilMs) knownIn = undefined;
       probedAtMs = world.nowMs;
       let decided = false;
+      const askedAtMs = world.nowMs;
       agent.check({ uid: 'regular', dst: ROOMY_SITE }, ({ ok }) => {
         decided = true;
-        knownIn = ok && !agent.master.grants.lost ? period() : undefined;
+        knownIn =
+          ok && !agent.master.grants.lost && outdatedAtMs < askedAtMs ? period() : undefined;
       });
       if (decided) world.count('decisions from memory');
       else if (knownIn === period()) world.fail(`${node.host} asked about a known user`);
