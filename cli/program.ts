@@ -18,6 +18,7 @@ import { replayCommand } from './commands/replay.js';
 import { squidHelperCommand } from './commands/squid-helper.js';
 import { statusCommand } from './commands/status.js';
 import { usageCommand } from './commands/usage.js';
+import { verifyCommand } from './commands/verify.js';
 import { whyCommand } from './commands/why.js';
 
 const COMMANDS = [
@@ -40,6 +41,7 @@ const COMMANDS = [
   auditCommand,
   historyCommand,
   invoiceCommand,
+  verifyCommand,
   retireCommand,
   backupCommand,
   restoreCommand,

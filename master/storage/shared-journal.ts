@@ -64,7 +64,7 @@ export function journalOwners(db: Database): string[] {
 
 type Row = Pick<JournalRow, 'position' | 'body'>;
 
-function* entriesAfter(db: Database, owner: string, after: number): Generator<Row> {
+export function* entriesAfter(db: Database, owner: string, after: number): Generator<Row> {
   const read = sql<Row>(
     db,
     `SELECT position, body FROM journals WHERE owner = ? AND position > ? ORDER BY position LIMIT ${PAGE_ROWS}`,
