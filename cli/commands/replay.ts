@@ -7,8 +7,10 @@ import { loadMasterConfig } from '../../shared/config/master.js';
 import { Failure, messageOf } from '../../shared/failure.js';
 import { runAtOnce } from '../../shared/steps.js';
 import { readTextFile } from '../../shared/text/read.js';
+import { parseTimeMs } from '../../shared/text/values.js';
 import { asArgument } from '../arguments.js';
 import { printable, printAll } from '../output.js';
+import { Captures, isCapture, parseClients } from '../replay/capture/index.js';
 import { readInputs, STANDARD_INPUT } from '../replay/input.js';
 import { parseLogUid } from '../replay/logs/identity.js';
 import { type LogOptions, Logs } from '../replay/logs/logs.js';
@@ -16,12 +18,15 @@ import { htmlOf } from '../replay/output/html.js';
 import { csvOf, jsonOf, tableOf } from '../replay/output/text.js';
 import { patternsOf, Replay } from '../replay/replay.js';
 import { Report } from '../replay/report.js';
-import { Unreadable } from '../replay/traffic.js';
+import { type Reader, Unreadable } from '../replay/traffic.js';
 
 interface ReplayOptions extends LogOptions {
   readonly rules?: string;
   readonly against?: string;
   readonly config?: string;
+  readonly clients?: string[];
+  readonly profile?: boolean;
+  readonly profileWindow?: number;
   readonly json?: boolean;
   readonly csv?: boolean;
   readonly html?: string;
@@ -30,12 +35,13 @@ interface ReplayOptions extends LogOptions {
 const NO_RULES = '* * ALLOW 0';
 
 const EXAMPLES = `
-It reads common and combined logs, and those of Squid, Caddy and Weir, in any order.
+It reads common and combined logs, those of Squid, Caddy and Weir, and pcap and pcapng captures.
 
 Examples:
   weir replay /var/log/nginx/access.log*                     which limits to choose
   weir replay --rules rules.txt --dst files.example --uid query:user access.log
-  weir replay -c master.conf --against new-rules.txt --html change.html weir.log*`;
+  weir replay -c master.conf --against new-rules.txt --html change.html weir.log*
+  weir replay --clients 10.1.0.0/16 --profile lan.pcap       what the traffic was`;
 
 export function replayCommand(): Command {
   return new Command('replay')
@@ -51,6 +57,9 @@ export function replayCommand(): Command {
     )
     .option('--dst <name>', 'the host for lines that have none', asArgument(parseStandIn))
     .option('--no-paths', 'match the host alone, as a front end does without dst=host+path')
+    .option('--clients <cidr,…>', "the users' addresses in a capture (default: whoever opens a connection)", asArgument(parseClients))
+    .option('--profile', "also describe each user's traffic in a capture")
+    .addOption(new Option('--profile-window <time>', "the length of the profile's windows (default: 15m)").argParser(asArgument(parseWindowMs)).implies({ profile: true }))
     .option('--json', 'as one JSON object')
     .addOption(new Option('--csv', 'as CSV, one row for each user').conflicts('json'))
     .option('--html <file>', 'also write a page with charts')
@@ -61,6 +70,12 @@ export function replayCommand(): Command {
 function parseStandIn(text: string): string {
   if (/^[^\s*/]+(\/[^\s*]*)?$/.test(text) && !text.includes('://')) return resolveDst(text);
   throw new Failure('expected a host, such as files.example');
+}
+
+function parseWindowMs(text: string): number {
+  const ms = parseTimeMs(text);
+  if (ms > 0 && ms % 1000 === 0) return ms;
+  throw new Failure('expected whole seconds, such as 10s, 5m or 1h');
 }
 
 async function run(inputs: string[], options: ReplayOptions, command: Command): Promise<void> {
@@ -74,14 +89,22 @@ async function run(inputs: string[], options: ReplayOptions, command: Command): 
   const ruleSets = files.map((file) =>
     runAtOnce(parseRules(file ? readTextFile(file) : NO_RULES, file, master?.wildcardScope)),
   );
-  const replay = new Replay(ruleSets, {
-    timezone: master?.timezone ?? 'UTC',
+  const timezone = master?.timezone ?? 'UTC';
+  const replay = new Replay(ruleSets, { timezone,
     count: master?.count ?? 'both',
   });
   const unreadable = new Unreadable();
   const logs = new Logs(options, replay.add, unreadable);
-  await readInputs(inputs.length > 0 ? inputs : [STANDARD_INPUT], () => logs.reader(), unreadable);
+  const captureOptions = { ...options, profileWindowMs: options.profileWindow, timezone };
+  let captures: Captures | undefined;
+  const readerOf = (firstBytes: Buffer): Reader =>
+    isCapture(firstBytes) ? (captures ??= new Captures(captureOptions, replay.add, unreadable)).reader() : logs.reader();
+  await readInputs(inputs.length > 0 ? inputs : [STANDARD_INPUT], readerOf, unreadable);
   logs.end();
+  captures?.end();
+  const profile = captures?.profile;
+  if (!captures && (options.profile || options.clients))
+    unreadable.warn('--clients and --profile apply only to captures, and no input is one');
 
   const { counted, free, withoutHost } = logs.lines;
   if (withoutHost > 0 && ruleSets.flatMap(patternsOf).length > 0) {
@@ -99,10 +122,12 @@ async function run(inputs: string[], options: ReplayOptions, command: Command): 
 
   const report = new Report(replay, files);
   const { causes, warnings } = unreadable;
-  const more = { lines: { counted, free }, unreadable: causes, warnings };
-  await printAll(options.json ? jsonOf(report, more) : (options.csv ? csvOf : tableOf)(report));
+  const more = { lines: { counted, free }, unreadable: causes, warnings, profile: options.json && profile?.json() };
+  if (options.json) await printAll(jsonOf(report, more));
+  else if (options.csv) await printAll(profile?.csv() ?? csvOf(report));
+  else for (const table of [tableOf(report), profile?.table() ?? []]) await printAll(table);
   for (const remark of remarks) console.error(`warning: ${printable(remark)}`);
-  if (options.html !== undefined) writePage(options.html, htmlOf(report, remarks));
+  if (options.html !== undefined) writePage(options.html, htmlOf(report, remarks, profile?.html()));
 }
 
 /** Whoever forgets the file after `--html` names their first log with it. */

@@ -2,7 +2,7 @@ import { DateTime } from 'luxon';
 import { formatBytes } from '../../shared/bytes.js';
 import { isoTime, QUARTER_MS } from '../../shared/calendar.js';
 import { sum } from '../../shared/collections.js';
-import { print, printLines, tableWriter } from '../output.js';
+import { print, printableJson, printLines, tableWriter } from '../output.js';
 import type { Unreadable } from '../replay/traffic.js';
 import type { ComparedQuarter } from './compare.js';
 import type { ComparedUser, Verification } from './verify.js';
@@ -82,7 +82,7 @@ export async function printJson(result: Verification, unreadable: Unreadable): P
     unreadable: unreadable.causes,
     warnings: unreadable.warnings,
   };
-  await print(`${JSON.stringify(answer)}\n`);
+  await print(`${printableJson(answer)}\n`);
 }
 
 function inOrder(users: readonly ComparedUser[]): ComparedUser[] {

@@ -1,5 +1,6 @@
 import { basicCredentials, headerValue, uidOf } from '../../../local/front-ends/http/identity.js';
 import type { UidSource } from '../../../shared/config/types.js';
+import { detached } from '../../../shared/text/words.js';
 import { canonicalUid } from '../../../shared/uid.js';
 
 /** This reads the user from the head of a plain HTTP request, as a proxy would. */
@@ -14,6 +15,5 @@ export function loginIn(head: string, source: UidSource): string | undefined {
   const toProxy = source.from === 'basic' ? headerValue(rawHeaders, 'proxy-authorization') : '';
   const login =
     basicCredentials(toProxy)?.name ?? uidOf({ url: request.split(' ')[1], rawHeaders }, source);
-  // A copy lets go of the head, which a slice of it would keep in memory.
-  return login ? canonicalUid(Buffer.from(login).toString()) : undefined;
+  return login ? canonicalUid(detached(login)) : undefined;
 }

@@ -3,6 +3,7 @@ import { formatBytes } from '../../../shared/bytes.js';
 import { isoTime } from '../../../shared/calendar.js';
 import { inPieces } from '../../../shared/collections.js';
 import { csvLine } from '../../../shared/csv.js';
+import { escapeHtml } from '../../../shared/text/words.js';
 import { printable, tableWriter } from '../../output.js';
 import {
   CLASSES,
@@ -204,5 +205,5 @@ function colourOf(place: number): string {
 }
 
 function escaped(text: string): string {
-  return printable(text).replace(/[&<>"']/g, (character) => `&#${character.charCodeAt(0)};`);
+  return escapeHtml(printable(text));
 }
