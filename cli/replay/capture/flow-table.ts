@@ -8,7 +8,7 @@ const CONNECTION_IDLE_MS = 7_500_000;
 /** The others are UDP, and connections that are closed or have carried nothing yet. */
 const MAX_OTHERS = 16_384;
 const OTHER_IDLE_MS = 120_000;
-const BUCKETS = 2 ** 18;
+const BUCKETS = 2 ** 16;
 
 export class Entry {
   nextInBucket: Entry | undefined;

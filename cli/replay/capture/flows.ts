@@ -65,7 +65,7 @@ export class Flows {
     const { pushedOut } = this.table;
     return [
       this.strangersPackets > 0 &&
-        `left out ${this.strangersPackets} packets that have neither end in --clients`,
+        leftOut(this.strangersPackets, 'neither end in --clients'),
       missedBytes > 0 &&
         `the capture lacks ${formatBytes(missedBytes)} that the receivers acknowledged, so it must have dropped packets; these bytes are not counted`,
       forgotten > 0 &&
@@ -181,6 +181,10 @@ export class Flows {
     flow.down?.close(flow.lastMs);
     this.observer?.ended?.(flow);
   }
+}
+
+export function leftOut(packets: number, what: string): string {
+  return `left out ${packets} packet${packets === 1 ? '' : 's'} with ${what}`;
 }
 
 function takeTurn(flow: Flow, isUp: boolean): boolean {

@@ -1,7 +1,7 @@
 import { QUARTER_MS } from '../../../shared/calendar.js';
 import type { Reader, TrafficSink, Unreadable } from '../traffic.js';
 import { CaptureFile, type Frame } from './file.js';
-import { Flows, type FlowOptions } from './flows.js';
+import { Flows, leftOut, type FlowOptions } from './flows.js';
 import { Fragments } from './fragments.js';
 import { OTHER_PROTOCOL, Packet } from './packet.js';
 import { ProfileOutput } from './profile-output.js';
@@ -68,7 +68,7 @@ export class Captures {
   /** This passes on what is still held. It is called after the last input. */
   end(): void {
     if (this.otherPackets > 0)
-      this.unreadable.warn(`left out ${this.otherPackets} packets that are neither TCP nor UDP`);
+      this.unreadable.warn(leftOut(this.otherPackets, 'neither TCP nor UDP'));
     for (const warning of this.flows.end()) this.unreadable.warn(warning);
   }
 
