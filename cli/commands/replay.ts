@@ -57,9 +57,17 @@ export function replayCommand(): Command {
     )
     .option('--dst <name>', 'the host for lines that have none', asArgument(parseStandIn))
     .option('--no-paths', 'match the host alone, as a front end does without dst=host+path')
-    .option('--clients <cidr,…>', "the users' addresses in a capture (default: whoever opens a connection)", asArgument(parseClients))
+    .option(
+      '--clients <cidr,…>',
+      "the users' addresses in a capture (default: whoever opens a connection)",
+      asArgument(parseClients),
+    )
     .option('--profile', "also describe each user's traffic in a capture")
-    .addOption(new Option('--profile-window <time>', "the length of the profile's windows (default: 15m)").argParser(asArgument(parseWindowMs)).implies({ profile: true }))
+    .addOption(
+      new Option('--profile-window <time>', "the length of the profile's windows (default: 15m)")
+        .argParser(asArgument(parseWindowMs))
+        .implies({ profile: true }),
+    )
     .option('--json', 'as one JSON object')
     .addOption(new Option('--csv', 'as CSV, one row for each user').conflicts('json'))
     .option('--html <file>', 'also write a page with charts')
@@ -90,15 +98,15 @@ async function run(inputs: string[], options: ReplayOptions, command: Command): 
     runAtOnce(parseRules(file ? readTextFile(file) : NO_RULES, file, master?.wildcardScope)),
   );
   const timezone = master?.timezone ?? 'UTC';
-  const replay = new Replay(ruleSets, { timezone,
-    count: master?.count ?? 'both',
-  });
+  const replay = new Replay(ruleSets, { timezone, count: master?.count ?? 'both' });
   const unreadable = new Unreadable();
   const logs = new Logs(options, replay.add, unreadable);
   const captureOptions = { ...options, profileWindowMs: options.profileWindow, timezone };
   let captures: Captures | undefined;
   const readerOf = (firstBytes: Buffer): Reader =>
-    isCapture(firstBytes) ? (captures ??= new Captures(captureOptions, replay.add, unreadable)).reader() : logs.reader();
+    isCapture(firstBytes)
+      ? (captures ??= new Captures(captureOptions, replay.add, unreadable)).reader()
+      : logs.reader();
   await readInputs(inputs.length > 0 ? inputs : [STANDARD_INPUT], readerOf, unreadable);
   logs.end();
   captures?.end();
@@ -122,7 +130,12 @@ async function run(inputs: string[], options: ReplayOptions, command: Command): 
 
   const report = new Report(replay, files);
   const { causes, warnings } = unreadable;
-  const more = { lines: { counted, free }, unreadable: causes, warnings, profile: options.json && profile?.json() };
+  const more = {
+    lines: { counted, free },
+    unreadable: causes,
+    warnings,
+    profile: options.json && profile?.json(),
+  };
   if (options.json) await printAll(jsonOf(report, more));
   else if (options.csv) await printAll(profile?.csv() ?? csvOf(report));
   else for (const table of [tableOf(report), profile?.table() ?? []]) await printAll(table);

@@ -36,7 +36,7 @@ Examples:
 export function verifyCommand(): Command {
   return new Command('verify')
     .description('compare a packet capture with the ledger, for each user and quarter-hour')
-    .argument('<capture...>', 'pcap or pcapng files in order of time, or - for standard input')
+    .argument('<captures...>', 'pcap or pcapng files in order of time, or - for standard input')
     .requiredOption('-c, --config <file>', "the master's config that names the ledger")
     .option(
       '--clients <cidr,…>',

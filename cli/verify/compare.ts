@@ -85,7 +85,10 @@ function settle(
       for (let to = from + step; movable > 0; to += step) {
         const boundary = step > 0 ? to - 1 : to;
         crossed.push(boundary);
-        movable = Math.min(movable, getOrAdd(left, boundary, () => limitOf(boundary)));
+        movable = Math.min(
+          movable,
+          getOrAdd(left, boundary, () => limitOf(boundary)),
+        );
         const moved = Math.min(movable, -(balances.get(to) ?? 0));
         if (moved <= 0) continue;
         balances.set(from, balances.get(from)! - moved);

@@ -17,7 +17,9 @@ export class Coverage {
         last.toMs = Math.max(last.toMs, file.toMs);
       else this.runs.push({ ...file });
     }
-    this.runs = this.runs.filter((run) => run.toMs >= (fromMs ?? 0) && run.fromMs <= (toMs ?? Infinity));
+    this.runs = this.runs.filter(
+      (run) => run.toMs >= (fromMs ?? 0) && run.fromMs <= (toMs ?? Infinity),
+    );
     if (this.runs.length === 0) return;
     this.runs[0]!.fromMs = fromMs ?? this.runs[0]!.fromMs;
     this.runs.at(-1)!.toMs = toMs ?? this.runs.at(-1)!.toMs;

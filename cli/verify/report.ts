@@ -53,7 +53,9 @@ export async function printReport(result: Verification, zone: string): Promise<v
       'A connection was open when the capture began or ended. A front end beside the agent counts it all at its end.',
     );
   if (differing.length === 0 && users.length > 0)
-    lines.push(`No difference is unexplained, for ${users.length} user${users.length > 1 ? 's' : ''}.`);
+    lines.push(
+      `No difference is unexplained, for ${users.length} user${users.length > 1 ? 's' : ''}.`,
+    );
   await printLines(lines);
 }
 
@@ -63,16 +65,18 @@ export async function printJson(result: Verification, unreadable: Unreadable): P
     uids: user.uids,
     addresses: user.addresses,
     ok: !differs(user),
-    quarters: user.quarters.map(({ quarter, isWhole, down, up, ledger, unmetered, overbilled }) => ({
-      start: isoTime(quarter * QUARTER_MS),
-      whole: isWhole,
-      down,
-      up,
-      ledger_least: ledger.least,
-      ledger_most: ledger.most,
-      unmetered,
-      overbilled,
-    })),
+    quarters: user.quarters.map(
+      ({ quarter, isWhole, down, up, ledger, unmetered, overbilled }) => ({
+        start: isoTime(quarter * QUARTER_MS),
+        whole: isWhole,
+        down,
+        up,
+        ledger_least: ledger.least,
+        ledger_most: ledger.most,
+        unmetered,
+        overbilled,
+      }),
+    ),
   }));
   const answer = {
     ok: users.length > 0 && users.every(({ ok }) => ok),
@@ -115,7 +119,9 @@ function findingsOf(user: ComparedUser): string[] {
   const overbilled = sum(user.quarters.map((one) => one.overbilled));
   const name = nameOf(user);
   return [
-    unmetered > 0 && `${name}: at least ${formatBytes(unmetered)} on the wire is not in the ledger.`,
-    overbilled > 0 && `${name}: at least ${formatBytes(overbilled)} in the ledger is not on the wire.`,
+    unmetered > 0 &&
+      `${name}: at least ${formatBytes(unmetered)} on the wire is not in the ledger.`,
+    overbilled > 0 &&
+      `${name}: at least ${formatBytes(overbilled)} in the ledger is not on the wire.`,
   ].filter((line) => line !== false);
 }

@@ -13,7 +13,9 @@ export interface ByteRange {
 /** This is how many bytes moved, given those that one user has in each unit. */
 export function movedBytes(units: ReadonlyMap<string, number>, scope: WildcardScope): ByteRange {
   const sites = [...units].filter(([unit]) => unit !== ANY);
-  sites.sort(([one, a], [other, b]) => b - a || Number(covers(other, one)) - Number(covers(one, other)));
+  sites.sort(
+    ([one, a], [other, b]) => b - a || Number(covers(other, one)) - Number(covers(one, other)),
+  );
   const outer: typeof sites = [];
   const apart: typeof sites = [];
   for (const site of sites) {

@@ -83,7 +83,11 @@ async function readWire(
   unreadable: Unreadable,
 ): Promise<[Wire, Coverage]> {
   const wire = new Wire(settings.source);
-  const captures = new Captures({ clients: settings.clients, observer: wire }, () => {}, unreadable);
+  const captures = new Captures(
+    { clients: settings.clients, observer: wire },
+    () => {},
+    unreadable,
+  );
   await readInputs(
     inputs,
     (firstBytes) => {
@@ -103,7 +107,10 @@ async function readWire(
   );
 }
 
-function movedByQuarter(usages: readonly UserUsage[], scope: WildcardScope): Map<number, ByteRange> {
+function movedByQuarter(
+  usages: readonly UserUsage[],
+  scope: WildcardScope,
+): Map<number, ByteRange> {
   const moved = new Map<number, ByteRange>();
   for (const usage of usages) {
     for (const [quarter, units] of usage) {

@@ -65,7 +65,7 @@ function visitTable(db: Database, span: Span, visit: (usage: QuarterUsage) => vo
      ORDER BY start, uid, unit LIMIT ${PAGE_ROWS}`,
   );
   let last = { quarter: span.start, uid: TOTAL, unit: '' };
-  for (let rows; (rows = page.all(last.quarter, last.uid, last.unit, span.end)).length > 0; ) {
+  for (let rows; (rows = page.all(last.quarter, last.uid, last.unit, span.end)).length > 0;) {
     for (const row of rows) if (row.uid !== TOTAL) visit(row);
     last = rows.at(-1)!;
   }

@@ -21,7 +21,8 @@ const SITE = `
   http.createServer(serve).listen(8080, () =>
     https.createServer({ cert, key }, serve).listen(8443, () => console.log('ready')));`;
 
-const words = (program: string, line: string) => execFileSync(findProgram(program)!, line.split(' '));
+const words = (program: string, line: string) =>
+  execFileSync(findProgram(program)!, line.split(' '));
 
 /** Hosts on a bridge whose short queues drop packets on the way to each of them. */
 function lossyLan(hosts: string[][]) {
@@ -39,12 +40,19 @@ function lossyLan(hosts: string[][]) {
     words('ip', `-n ${lan} link set port${i} master bridge0 up`);
     words('tc', `-n ${lan} qdisc add dev port${i} root tbf rate 40mbit burst 6k limit 12k`);
     for (const one of addresses)
-      words('ip', `-n ${name} address add ${one}${one.includes(':') ? '/64 nodad' : '/24'} dev eth0`);
+      words(
+        'ip',
+        `-n ${name} address add ${one}${one.includes(':') ? '/64 nodad' : '/24'} dev eth0`,
+      );
     for (const device of ['lo', 'eth0']) words('ip', `-n ${name} link set ${device} up`);
-    const inside = (args: string[]) => [findProgram('ip')!, ['netns', 'exec', name, ...args]] as [string, string[]];
+    const inside = (args: string[]) =>
+      [findProgram('ip')!, ['netns', 'exec', name, ...args]] as [string, string[]];
     return {
       async curl(...args: string[]) {
-        const { status, stdout, stderr } = await run(...inside(['curl', '-sSfk', '--noproxy', '', ...args]), { env: { PATH: process.env.PATH } });
+        const { status, stdout, stderr } = await run(
+          ...inside(['curl', '-sSfk', '--noproxy', '', ...args]),
+          { env: { PATH: process.env.PATH } },
+        );
         if (status !== 0) throw new Error(stderr);
         return stdout;
       },
@@ -60,7 +68,17 @@ function lossyLan(hosts: string[][]) {
 /** Each direction of a connection has moved as many bytes as its furthest sequence number says. */
 async function tsharkBytes(file: string) {
   const fields = 'ip.src ipv6.src ip.dst ipv6.dst tcp.stream tcp.seq tcp.len'.split(' ');
-  const args = ['-n', '-r', file, '-Y', 'tcp.len > 0', '-T', 'fields', '-o', 'tcp.desegment_tcp_streams:false'];
+  const args = [
+    '-n',
+    '-r',
+    file,
+    '-Y',
+    'tcp.len > 0',
+    '-T',
+    'fields',
+    '-o',
+    'tcp.desegment_tcp_streams:false',
+  ];
   const { stdout } = await run('tshark', [...args, ...fields.flatMap((field) => ['-e', field])]);
   const furthest = new Map<string, number>();
   let repeated = 0;
@@ -92,7 +110,10 @@ if (spawnSync('unshare', ['--net', 'true']).status !== 0) {
       };
       const [server, ann, bob, eve] = lossyLan([[SERVER, SERVER6], [ANN], [BOB], [EVE]]);
       const { cert, key } = certificateAuthority().issue();
-      const rules = file('rules.txt', '* * ALLOW 0\n* *.site.example ALLOW 0\n* tls.site.example ALLOW 0\n');
+      const rules = file(
+        'rules.txt',
+        '* * ALLOW 0\n* *.site.example ALLOW 0\n* tls.site.example ALLOW 0\n',
+      );
       const config = file('master.conf', 'main_server_port 7001\nadmin_port 7002\n');
       const agentConfig = file(
         'agent.conf',
@@ -105,7 +126,9 @@ if (spawnSync('unshare', ['--net', 'true']).status !== 0) {
       const master = server.start(process.execPath, WEIR, 'master', config);
       const agent = server.start(process.execPath, WEIR, 'local', agentConfig);
       await until('the site', () => site.stdout.includes('ready'));
-      await until('the agent', () => server.curl('http://127.0.0.1:7003/check?uid=probe&dst=a').then(() => true));
+      await until('the agent', () =>
+        server.curl('http://127.0.0.1:7003/check?uid=probe&dst=a').then(() => true),
+      );
 
       const fromMs = quarterAt(Date.now()) * QUARTER_MS;
       async function capture(name: string, options: string, traffic: () => Promise<unknown>) {
@@ -134,7 +157,17 @@ if (spawnSync('unshare', ['--net', 'true']).status !== 0) {
       );
       const verify = (...files: string[]) => {
         const toMs = (quarterAt(Date.now()) + 1) * QUARTER_MS;
-        return weir(['verify', '-c', config, ...CLIENTS, '--from', isoTime(fromMs), '--to', isoTime(toMs), ...files]);
+        return weir([
+          'verify',
+          '-c',
+          config,
+          ...CLIENTS,
+          '--from',
+          isoTime(fromMs),
+          '--to',
+          isoTime(toMs),
+          ...files,
+        ]);
       };
       const passed = await until('the ledger', async () => {
         const result = await verify(honest);
@@ -142,15 +175,19 @@ if (spawnSync('unshare', ['--net', 'true']).status !== 0) {
       });
       expect(passed.stdout).toContain('No difference is unexplained, for 3 users.');
 
-      const cheating = await capture('cheating.pcap', '-i any', () => get(bob, `http://www.site.example:8080/${MIB / 4}`));
+      const cheating = await capture('cheating.pcap', '-i any', () =>
+        get(bob, `http://www.site.example:8080/${MIB / 4}`),
+      );
       await agent.kill('SIGTERM');
       await master.kill();
       const failed = await verify(honest, cheating);
       expect(failed.status).toBe(1);
       expect(failed.stdout.match(/^\S+(?=: at least .* is not in the ledger)/gm)).toEqual([BOB]);
 
-      const replay = async (input: string) => JSON.parse((await weir(['replay', '--rules', rules, ...CLIENTS, '--json', input])).stdout);
-      const bytesOf = ({ users }) => Object.fromEntries(users.map(({ uid, down, up }) => [uid, { down, up }]));
+      const replay = async (input: string) =>
+        JSON.parse((await weir(['replay', '--rules', rules, ...CLIENTS, '--json', input])).stdout);
+      const bytesOf = ({ users }) =>
+        Object.fromEntries(users.map(({ uid, down, up }) => [uid, { down, up }]));
       const expected = await tsharkBytes(honest);
       expect(expected.repeated).toBeGreaterThan(0);
       const report = await replay(honest);

@@ -15,23 +15,45 @@ export const be32 = (value: number) => [...be16(value >>> 16), ...be16(value)];
 const addressBytes = (text: string) => ipaddr.parse(text).toByteArray();
 
 /** `fragment` is the offset, and whether more fragments follow. */
-export function ip(from: string, to: string, protocol: number, body: Buffer, fragment?: [number, boolean]) {
+export function ip(
+  from: string,
+  to: string,
+  protocol: number,
+  body: Buffer,
+  fragment?: [number, boolean],
+) {
   const addresses = [...addressBytes(from), ...addressBytes(to)];
   const [offset, more] = fragment ?? [0, false];
   if (!from.includes(':')) {
     const place = be16((offset / 8) | (more ? 0x2000 : 0));
-    return join([0x45, 0, ...be16(20 + body.length), 0, 7, ...place, 64, protocol, 0, 0, ...addresses], body);
+    return join(
+      [0x45, 0, ...be16(20 + body.length), 0, 7, ...place, 64, protocol, 0, 0, ...addresses],
+      body,
+    );
   }
   if (fragment) body = join([protocol, 0, ...be16(offset | Number(more)), 0, 0, 0, 7], body);
-  return join([0x60, 0, 0, 0, ...be16(body.length), fragment ? 44 : protocol, 64, ...addresses], body);
+  return join(
+    [0x60, 0, 0, 0, ...be16(body.length), fragment ? 44 : protocol, 64, ...addresses],
+    body,
+  );
 }
 
 export function udp(from: number, to: number, payload: Buffer) {
   return join([...be16(from), ...be16(to), ...be16(8 + payload.length), 0, 0], payload);
 }
 
-export function tcp(from: number, to: number, seq: number, ack: number, flags: number, payload: Buffer) {
-  return join([...be16(from), ...be16(to), ...be32(seq), ...be32(ack), 0x50, flags, 255, 255, 0, 0, 0, 0], payload);
+export function tcp(
+  from: number,
+  to: number,
+  seq: number,
+  ack: number,
+  flags: number,
+  payload: Buffer,
+) {
+  return join(
+    [...be16(from), ...be16(to), ...be32(seq), ...be32(ack), 0x50, flags, 255, 255, 0, 0, 0, 0],
+    payload,
+  );
 }
 
 const etherType = (packet: Buffer) => be16(packet[0] >> 4 === 6 ? 0x86dd : 0x0800);
@@ -41,7 +63,15 @@ const MACS = Array(12).fill(2);
 export const LINKS: Record<string, [number, (packet: Buffer) => Buffer]> = {
   ethernet: [1, (p) => join(MACS, etherType(p), p, Buffer.alloc(Math.max(0, 46 - p.length)))],
   'two VLANs': [1, (p) => join(MACS, [0x88, 0xa8, 0, 1, 0x81, 0, 0, 2], etherType(p), p)],
-  pppoe: [1, (p) => join(MACS, [0x88, 0x64, 0x11, 0, 0, 1, ...be16(p.length + 2), 0, p[0] >> 4 === 6 ? 0x57 : 0x21], p)],
+  pppoe: [
+    1,
+    (p) =>
+      join(
+        MACS,
+        [0x88, 0x64, 0x11, 0, 0, 1, ...be16(p.length + 2), 0, p[0] >> 4 === 6 ? 0x57 : 0x21],
+        p,
+      ),
+  ],
   cooked: [113, (p) => join(Buffer.alloc(14), etherType(p), p)],
   'cooked v2': [276, (p) => join(etherType(p), Buffer.alloc(18), p)],
   loopback: [0, (p) => join([p[0] >> 4 === 6 ? 30 : 2, 0, 0, 0], p)],
@@ -79,7 +109,8 @@ export class Connection {
   /** A number stands for that many zeros. */
   send(way: 'up' | 'down', data: Buffer | string | number, size = 1400) {
     const bytes = typeof data === 'number' ? Buffer.alloc(data) : Buffer.from(data);
-    for (let at = 0; at < bytes.length; at += size) this.segment(way, ACK, bytes.subarray(at, at + size));
+    for (let at = 0; at < bytes.length; at += size)
+      this.segment(way, ACK, bytes.subarray(at, at + size));
     return this;
   }
 
@@ -89,16 +120,26 @@ export class Connection {
   }
 
   close() {
-    return this.segment('down', FIN | ACK).segment('up', FIN | ACK).segment('down', ACK);
+    return this.segment('down', FIN | ACK)
+      .segment('up', FIN | ACK)
+      .segment('down', ACK);
   }
 }
 
 /** The name comes after a long extension, and the handshake is split into records. */
 export function clientHello(name: string, recordBytes = 16_384) {
   const text = Buffer.from(name);
-  const serverName = join([0, 0, ...be16(text.length + 5), ...be16(text.length + 3), 0, ...be16(text.length)], text);
+  const serverName = join(
+    [0, 0, ...be16(text.length + 5), ...be16(text.length + 3), 0, ...be16(text.length)],
+    text,
+  );
   const extensions = join([0, 21, ...be16(1800)], Buffer.alloc(1800), serverName);
-  const body = join([3, 3], Buffer.alloc(32), [0, 0, 2, 0x13, 1, 1, 0, ...be16(extensions.length)], extensions);
+  const body = join(
+    [3, 3],
+    Buffer.alloc(32),
+    [0, 0, 2, 0x13, 1, 1, 0, ...be16(extensions.length)],
+    extensions,
+  );
   const hello = join([1, 0, ...be16(body.length)], body);
   const records = [];
   for (let at = 0; at < hello.length; at += recordBytes) {
@@ -130,10 +171,16 @@ export function pcap(frames: Frame[], options: FileOptions = {}) {
   const records = frames.map(({ atMs, bytes }) => {
     const whole = wrap(bytes);
     const kept = whole.subarray(0, snap);
-    const time = [...u32(Math.floor(atMs / 1000)), ...u32((atMs % 1000) * (nanoseconds ? 1e6 : 1e3))];
+    const time = [
+      ...u32(Math.floor(atMs / 1000)),
+      ...u32((atMs % 1000) * (nanoseconds ? 1e6 : 1e3)),
+    ];
     return join(time, u32(kept.length), u32(whole.length), kept);
   });
-  return Buffer.concat([join(magic, u16(2), u16(4), Buffer.alloc(8), u32(snap), u32(type)), ...records]);
+  return Buffer.concat([
+    join(magic, u16(2), u16(4), Buffer.alloc(8), u32(snap), u32(type)),
+    ...records,
+  ]);
 }
 
 /** One section. Its packets take turns among two interfaces, of which the second is raw IP. */

@@ -64,8 +64,7 @@ export class Flows {
     const { missedBytes, forgotten } = this.gaps;
     const { pushedOut } = this.table;
     return [
-      this.strangersPackets > 0 &&
-        leftOut(this.strangersPackets, 'neither end in --clients'),
+      this.strangersPackets > 0 && leftOut(this.strangersPackets, 'neither end in --clients'),
       missedBytes > 0 &&
         `the capture lacks ${formatBytes(missedBytes)} that the receivers acknowledged, so it must have dropped packets; these bytes are not counted`,
       forgotten > 0 &&

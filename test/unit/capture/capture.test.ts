@@ -5,7 +5,20 @@ import { MAX_CONNECTIONS } from '../../../cli/replay/capture/flow-table.js';
 import { Captures, isCapture, type CaptureOptions } from '../../../cli/replay/capture/index.js';
 import { httpHost, tlsServerName } from '../../../cli/replay/capture/protocols.js';
 import { isUsableTime, Unreadable, type Traffic } from '../../../cli/replay/traffic.js';
-import { ACK, clientHello, Connection, ip, LINKS, NOON_MS, pcap, pcapng, SYN, tcp, udp, type Frame } from '../../support/packets.js';
+import {
+  ACK,
+  clientHello,
+  Connection,
+  ip,
+  LINKS,
+  NOON_MS,
+  pcap,
+  pcapng,
+  SYN,
+  tcp,
+  udp,
+  type Frame,
+} from '../../support/packets.js';
 
 const [ANN, BOB, SERVER] = ['10.0.0.1', 'fd00::2', '198.51.100.1'];
 const GET = 'GET /secret HTTP/1.1\r\nhOsT: Files.Example:8080\r\n\r\n';
@@ -17,7 +30,8 @@ function read(files: Buffer | Buffer[], options: CaptureOptions = {}, chunkBytes
   const captures = new Captures(options, (one) => traffic.push({ ...one }), unreadable);
   for (const file of Array.isArray(files) ? files : [files]) {
     const reader = captures.reader();
-    for (let at = 0; at < file.length; at += chunkBytes) reader.write(file.subarray(at, at + chunkBytes));
+    for (let at = 0; at < file.length; at += chunkBytes)
+      reader.write(file.subarray(at, at + chunkBytes));
     reader.end();
   }
   captures.end();
@@ -29,8 +43,10 @@ function read(files: Buffer | Buffer[], options: CaptureOptions = {}, chunkBytes
   return { sums, traffic, remarks: unreadable.describe(), profile: captures.profile };
 }
 
-const atNoon = (...packets: Buffer[]): Frame[] => packets.map((bytes) => ({ atMs: NOON_MS, bytes }));
-const noise = (length: number) => createHash('shake256', { outputLength: length }).update('noise').digest();
+const atNoon = (...packets: Buffer[]): Frame[] =>
+  packets.map((bytes) => ({ atMs: NOON_MS, bytes }));
+const noise = (length: number) =>
+  createHash('shake256', { outputLength: length }).update('noise').digest();
 const HELLO = clientHello('tls.example');
 const SAMPLE = [
   ...new Connection(ANN, NOON_MS + 123).send('up', GET).send('down', 5000).close().frames,
@@ -58,16 +74,21 @@ describe('files', () => {
   });
 
   test.each([pcap, pcapng])('a flow goes on through sections, files and chunks (%#)', (format) => {
-    const parts = [format(SAMPLE.slice(0, 4)), format(SAMPLE.slice(4), { bigEndian: true, link: 'cooked' })];
+    const parts = [
+      format(SAMPLE.slice(0, 4)),
+      format(SAMPLE.slice(4), { bigEndian: true, link: 'cooked' }),
+    ];
     expect(read(parts).sums).toEqual(SUMS);
-    for (const size of [1, 7, 1000]) expect(read(Buffer.concat(parts), {}, size).sums).toEqual(SUMS);
+    for (const size of [1, 7, 1000])
+      expect(read(Buffer.concat(parts), {}, size).sums).toEqual(SUMS);
   });
 
   test.each([pcap, pcapng])('a cut or damaged file gives what it has (%#)', (format) => {
     const whole = format(SAMPLE.slice(0, 4));
     const cut = read(format(SAMPLE.slice(0, 5)).subarray(0, -9));
     const damaged = read(Buffer.concat([whole, Buffer.alloc(50, 0xee)]));
-    for (const { sums } of [cut, damaged]) expect(sums).toEqual({ [`${ANN} files.example`]: [1400, GET.length] });
+    for (const { sums } of [cut, damaged])
+      expect(sums).toEqual({ [`${ANN} files.example`]: [1400, GET.length] });
     expect(cut.remarks).toEqual([expect.stringContaining('ends midway, after packet 4')]);
     expect(damaged.remarks).toEqual([expect.stringContaining('damaged after packet 4')]);
   });
@@ -101,13 +122,18 @@ describe('files', () => {
 
 describe('counting', () => {
   test('any overlapping segments, in any order, count each byte once', () => {
-    const segments = fc.array(fc.tuple(fc.nat(300), fc.integer({ min: 1, max: 60 })), { minLength: 1, maxLength: 40 });
+    const segments = fc.array(fc.tuple(fc.nat(300), fc.integer({ min: 1, max: 60 })), {
+      minLength: 1,
+      maxLength: 40,
+    });
     fc.assert(
       fc.property(segments, fc.boolean(), (pieces, hasSyn) => {
         const segment = (seq: number, flags: number, length: number) =>
           ip(ANN, SERVER, 6, tcp(40_000, 80, 2 ** 32 - 150 + seq, 0, flags, Buffer.alloc(length)));
         const packets = pieces.map(([start, length]) => segment(start, ACK, length));
-        const seen = new Set(pieces.flatMap(([start, length]) => Array.from({ length }, (_, i) => start + i)));
+        const seen = new Set(
+          pieces.flatMap(([start, length]) => Array.from({ length }, (_, i) => start + i)),
+        );
         const { sums } = read(pcap(atNoon(...(hasSyn ? [segment(-1, SYN, 0)] : []), ...packets)));
         expect(sums).toEqual({ [`${ANN} ${SERVER}`]: [0, seen.size] });
       }),
@@ -123,9 +149,13 @@ describe('counting', () => {
     expect(remarks).toEqual([expect.stringContaining('lacks 1.36 KiB')]);
   });
 
-  test.each([[ANN, SERVER], [BOB, '2001:db8::80']])('fragments from %s are joined in any order', (client, server) => {
+  test.each([
+    [ANN, SERVER],
+    [BOB, '2001:db8::80'],
+  ])('fragments from %s are joined in any order', (client, server) => {
     const whole = tcp(40_000, 443, 1, 1, ACK, HELLO);
-    const piece = (at: number) => ip(client, server, 6, whole.subarray(at, at + 800), [at, at < 1600]);
+    const piece = (at: number) =>
+      ip(client, server, 6, whole.subarray(at, at + 800), [at, at < 1600]);
     const { sums, remarks } = read(pcap(atNoon(...[1600, 0, 0, 800].map(piece))));
     expect([sums, remarks]).toEqual([{ [`${client} tls.example`]: [0, HELLO.length] }, []]);
   });
@@ -144,14 +174,24 @@ describe('counting', () => {
 
   test('--clients says who the user is, and --uid what they are called', () => {
     const sumsWith = (options: CaptureOptions) => Object.keys(read(pcap(SAMPLE), options).sums);
-    expect(sumsWith({ clients: ['fd00::/64'], uid: { from: 'ip', prefixBits: 48 } })).toEqual(['fd00::/48 tls.example']);
-    expect(read(pcap(SAMPLE), { clients: ['198.51.100.0/31'] }).sums).toEqual({ [`${SERVER} ${ANN}`]: [GET.length + 3, 5000] });
-    const { frames } = new Connection(ANN).send('up', 'GET /?user=ann HTTP/1.1\r\nHost: a\r\n\r\n', 9).send('down', 9);
-    expect(read(pcap(frames), { uid: { from: 'query', name: 'user' } }).sums).toEqual({ 'ann a': [9, 36] });
+    expect(sumsWith({ clients: ['fd00::/64'], uid: { from: 'ip', prefixBits: 48 } })).toEqual([
+      'fd00::/48 tls.example',
+    ]);
+    expect(read(pcap(SAMPLE), { clients: ['198.51.100.0/31'] }).sums).toEqual({
+      [`${SERVER} ${ANN}`]: [GET.length + 3, 5000],
+    });
+    const { frames } = new Connection(ANN)
+      .send('up', 'GET /?user=ann HTTP/1.1\r\nHost: a\r\n\r\n', 9)
+      .send('down', 9);
+    expect(read(pcap(frames), { uid: { from: 'query', name: 'user' } }).sums).toEqual({
+      'ann a': [9, 36],
+    });
   });
 
   test('a full table of flows forgets the longest idle, says so, and loses no byte', () => {
-    const template = pcap(atNoon(ip(ANN, SERVER, 6, tcp(40_000, 80, 1, 1, ACK, Buffer.alloc(1)))), { link: 'raw' });
+    const template = pcap(atNoon(ip(ANN, SERVER, 6, tcp(40_000, 80, 1, 1, ACK, Buffer.alloc(1)))), {
+      link: 'raw',
+    });
     const records = Array.from({ length: MAX_CONNECTIONS + 5 }, (_, i) => {
       const record = Buffer.from(template.subarray(24));
       record.writeUInt32BE(i, 16 + 16);
@@ -165,13 +205,20 @@ describe('counting', () => {
 
 describe('names', () => {
   test('a ClientHello may span records and packets, out of order and slowly', () => {
-    const cases = [fc.integer({ min: 1, max: 3000 }), fc.integer({ min: 2, max: 1500 }), fc.nat()] as const;
+    const cases = [
+      fc.integer({ min: 1, max: 3000 }),
+      fc.integer({ min: 2, max: 1500 }),
+      fc.nat(),
+    ] as const;
     fc.assert(
       fc.property(...cases, (recordBytes, size, turn) => {
         const hello = clientHello('TLS.example.', recordBytes);
         const [syn, answer, ...rest] = new Connection(ANN).send('up', hello, size).frames;
         const rotated = [...rest.splice(turn % rest.length), ...rest];
-        const frames = [syn, answer, ...rotated].map((frame, i) => ({ ...frame, atMs: NOON_MS + 700 * i }));
+        const frames = [syn, answer, ...rotated].map((frame, i) => ({
+          ...frame,
+          atMs: NOON_MS + 700 * i,
+        }));
         expect(read(pcap(frames)).sums).toEqual({ [`${ANN} tls.example`]: [0, hello.length] });
       }),
       { ...SEED, numRuns: 40 },
@@ -179,7 +226,10 @@ describe('names', () => {
   });
 
   test("each request to a proxy has its own site, and a tunnel keeps its CONNECT's", () => {
-    const [get, connect] = ['GET http://a.example/ HTTP/1.1\r\nHost: x\r\n\r\n', 'CONNECT b.example:443 HTTP/1.1\r\n\r\n'];
+    const [get, connect] = [
+      'GET http://a.example/ HTTP/1.1\r\nHost: x\r\n\r\n',
+      'CONNECT b.example:443 HTTP/1.1\r\n\r\n',
+    ];
     const flow = new Connection(ANN).send('up', get).send('down', 100).send('up', connect, 10);
     flow.send('down', 10).send('up', HELLO).send('down', 2000);
     expect(read(pcap(flow.frames)).sums).toEqual({
@@ -195,18 +245,34 @@ describe('names', () => {
 });
 
 describe('a profile', () => {
-  const talk = (port: number, first: Buffer | string) => new Connection(ANN, NOON_MS, port).send('up', first).frames;
+  const talk = (port: number, first: Buffer | string) =>
+    new Connection(ANN, NOON_MS, port).send('up', first).frames;
 
   test('has the classes, sizes, intervals and entropy of each window', () => {
     const quic = Buffer.concat([Buffer.from([0xc0, 0, 0, 0, 1]), noise(1195)]);
     const later = new Connection(ANN, NOON_MS + 900_000, 9).send('down', noise(1400));
     const frames = [
-      ...[GET, HELLO, 'SSH-2.0-x\r\n', 'the quick brown fox jumps', noise(100)].flatMap((first, i) => talk(40_000 + i, first)),
-      ...atNoon(ip(ANN, SERVER, 17, udp(5, 4433, quic)), ip(ANN, SERVER, 17, udp(5000, 53, noise(30)))),
+      ...[GET, HELLO, 'SSH-2.0-x\r\n', 'the quick brown fox jumps', noise(100)].flatMap(
+        (first, i) => talk(40_000 + i, first),
+      ),
+      ...atNoon(
+        ip(ANN, SERVER, 17, udp(5, 4433, quic)),
+        ip(ANN, SERVER, 17, udp(5000, 53, noise(30))),
+      ),
       ...later.at(NOON_MS + 900_050).send('down', 1400).frames,
     ];
-    const [first, second] = read(pcap(frames), { profile: true, clients: [ANN] }).profile!.json().windows;
-    expect(first.classes).toEqual({ http: GET.length, tls: HELLO.length, quic: 1200, dns: 30, ssh: 11, plain: 25, random: 100, unknown: 0 });
+    const [first, second] = read(pcap(frames), { profile: true, clients: [ANN] }).profile!.json()
+      .windows;
+    expect(first.classes).toEqual({
+      http: GET.length,
+      tls: HELLO.length,
+      quic: 1200,
+      dns: 30,
+      ssh: 11,
+      plain: 25,
+      random: 100,
+      unknown: 0,
+    });
     expect(second).toMatchObject({
       start: '2026-06-10T12:15:00Z',
       down: 2800,
@@ -218,7 +284,10 @@ describe('a profile', () => {
 
   test('holds no payload, and a name stays text', () => {
     const request = 'GET /secret HTTP/1.1\r\nX-User: =<b>\r\n\r\n';
-    const { profile } = read(pcap(talk(40_000, request)), { profile: true, uid: { from: 'header', name: 'X-User' } });
+    const { profile } = read(pcap(talk(40_000, request)), {
+      profile: true,
+      uid: { from: 'header', name: 'X-User' },
+    });
     const [csv, html] = [[...profile!.csv()].join(''), profile!.html()];
     expect(csv).toContain("\r\n'=<b>,");
     expect(html).toContain('=&#60;b&#62;');
@@ -235,7 +304,9 @@ describe('a profile', () => {
 });
 
 describe('fuzzing', () => {
-  const changes = fc.array(fc.tuple(fc.nat(), fc.oneof(fc.nat(255), fc.constantFrom(0, 1, 255))), { maxLength: 30 });
+  const changes = fc.array(fc.tuple(fc.nat(), fc.oneof(fc.nat(255), fc.constantFrom(0, 1, 255))), {
+    maxLength: 30,
+  });
   function changed(bytes: Buffer, edits: [number, number][], within = bytes.length) {
     const copy = Buffer.from(bytes);
     for (const [at, value] of edits) copy[at % within] = value;
@@ -249,24 +320,39 @@ describe('fuzzing', () => {
     expect(profile!.html()).not.toContain('NaN');
     expect(read(file, options)).toMatchObject({ traffic, remarks });
   }
-  const fragments = [0, 16].map((at) => ip(BOB, '::1', 17, udp(1, 2, noise(24)).subarray(at, at + 16), [at, at === 0]));
+  const fragments = [0, 16].map((at) =>
+    ip(BOB, '::1', 17, udp(1, 2, noise(24)).subarray(at, at + 16), [at, at === 0]),
+  );
   const small = [...SAMPLE, ...atNoon(...fragments)];
 
-  test.each([pcap, pcapng])('a damaged file gives the same however it is chunked (%#)', (format) => {
-    const file = format(small, { snap: 90, nanoseconds: true });
-    const property = fc.property(changes, fc.integer({ min: 1, max: 200 }), (edits, size) =>
-      expectSane(changed(file, edits.slice(0, 6)), size));
-    fc.assert(property, SEED);
-  });
+  test.each([pcap, pcapng])(
+    'a damaged file gives the same however it is chunked (%#)',
+    (format) => {
+      const file = format(small, { snap: 90, nanoseconds: true });
+      const property = fc.property(changes, fc.integer({ min: 1, max: 200 }), (edits, size) =>
+        expectSane(changed(file, edits.slice(0, 6)), size),
+      );
+      fc.assert(property, SEED);
+    },
+  );
 
   test('damaged headers of packets', () => {
-    const property = fc.property(changes, fc.constantFrom(...Object.keys(LINKS)), fc.nat(2000), (edits, link, snap) => {
-      const frames = small.map((frame, i) => ({
-        ...frame,
-        bytes: changed(frame.bytes, edits.filter((_, place) => place % small.length === i), 70),
-      }));
-      expectSane(pcap(frames, { link, snap }), 999);
-    });
+    const property = fc.property(
+      changes,
+      fc.constantFrom(...Object.keys(LINKS)),
+      fc.nat(2000),
+      (edits, link, snap) => {
+        const frames = small.map((frame, i) => ({
+          ...frame,
+          bytes: changed(
+            frame.bytes,
+            edits.filter((_, place) => place % small.length === i),
+            70,
+          ),
+        }));
+        expectSane(pcap(frames, { link, snap }), 999);
+      },
+    );
     fc.assert(property, SEED);
   });
 

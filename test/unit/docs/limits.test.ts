@@ -3,6 +3,7 @@ import { expect, test } from 'vitest';
 import { MAX_PAGE_ROWS, MAX_TERMINAL_ROWS } from '../../../cli/replay/output/sections.js';
 import { MAX_STREAMS } from '../../../cli/replay/replay.js';
 import { MAX_RECORDS_IN_MEMORY } from '../../../cli/replay/time-order.js';
+import { MAX_CONNECTIONS } from '../../../cli/replay/capture/flow-table.js';
 import { MAX_SPOOL_BYTES } from '../../../local/spool/spool.js';
 import { MAX_USAGE_BODY_BYTES } from '../../../local/api/usage.js';
 import { MAX_LINE_BYTES } from '../../../local/front-ends/access-log/log-file.js';
@@ -77,6 +78,7 @@ test.each([
   ['Datagrams waiting in a session', formatBytes(MAX_QUEUE_BYTES)],
   ['Datagrams waiting in one proxy', formatBytes(MAX_QUEUED_BYTES)],
   ['Names being looked up', MAX_LOOKUPS],
+  ['Open TCP connections', MAX_CONNECTIONS],
   ['Ports of', MAX_PORTS_TRIED],
 ])('the table gives "%s" as %s', (start, value) => {
   const [, , , limit] = rows.find(([, , what]) => what?.startsWith(start))!;
