@@ -112,7 +112,7 @@ export function decodeText(bytes: Uint8Array, file: string): string {
 }
 
 /** Without a mark, UTF-16 shows by the zero half of its ASCII characters. */
-function encodingOf(bytes: Buffer): string {
+export function encodingOf(bytes: Buffer): string {
   if (bytes[0] === 0xff && bytes[1] === 0xfe) return 'utf-16le';
   if (bytes[0] === 0xfe && bytes[1] === 0xff) return 'utf-16be';
   const head = bytes.subarray(0, SNIFFED_BYTES);

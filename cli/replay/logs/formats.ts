@@ -12,6 +12,8 @@ export interface LoggedRequest {
   readonly target: string;
   readonly down: number;
   readonly up: number;
+  /** Another request follows in the same line, as after a crash in the middle of a write. */
+  readonly runsOn?: boolean;
   /** The result is undefined where the log does not keep that header. */
   header(lowerName: string): readonly string[] | undefined;
 }
@@ -29,6 +31,11 @@ const COMMON = RegExp(
 const COMBINED_REST = RegExp(`^ ${QUOTED} ${QUOTED}`);
 const SQUID =
   /^ *(\d{1,11})\.(\d{3}) +-?\d+ ([!-~]+) (\w+)\/\d{1,3} (\d{1,15}) [!-~]+ ([^ ]+) (.+?) [A-Z_]+\//;
+/** These two find a second request in what follows the fields that are read. */
+const NEXT_COMMON = RegExp(`${TIME} "[^ ]`);
+const NEXT_SQUID = /\d\.\d{3} +-?\d+ [!-~]+ \w+\/\d{1,3} \d/;
+/** Squid puts its result at the end of its common and combined formats. */
+const SQUID_DENIAL = / [A-Z]+_DENIED[A-Z_]*:[A-Z_]+$/;
 
 const MONTHS = 'Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec'.split(' ');
 const ESCAPES: Record<string, string> = { b: '\b', n: '\n', r: '\r', t: '\t', v: '\v' };
@@ -50,6 +57,11 @@ class CommonRequest implements LoggedRequest {
     return this.match[3] === '""' ? '' : valueOf(this.match[3]!);
   }
 
+  get runsOn(): boolean {
+    const { input, 0: read } = this.match;
+    return input.includes(']', read.length) && NEXT_COMMON.test(input.slice(read.length));
+  }
+
   header(lowerName: string): string[] | undefined {
     const rest = COMBINED_REST.exec(this.match.input.slice(this.match[0].length));
     const value = rest?.[[undefined, 'referer', 'user-agent'].indexOf(lowerName)];
@@ -60,7 +72,8 @@ class CommonRequest implements LoggedRequest {
 export const commonRequest: RequestFormat = (line) => {
   const match = COMMON.exec(line);
   const atMs = match ? commonTime(match[4]!) : NaN;
-  return match && !Number.isNaN(atMs) ? new CommonRequest(match, atMs) : undefined;
+  if (!match || Number.isNaN(atMs)) return undefined;
+  return line.at(-1) !== '"' && SQUID_DENIAL.test(line) ? 'free' : new CommonRequest(match, atMs);
 };
 
 function targetOf(requestLine: string): string {
@@ -118,6 +131,7 @@ export const squidRequest: RequestFormat = (line) => {
     target: match[6]!,
     down: Number(match[5]),
     up: 0,
+    runsOn: NEXT_SQUID.test(line.slice(match[0].length)),
     header: noHeader,
   };
 };

@@ -4,7 +4,9 @@ import { caddyLine } from '../../../local/front-ends/caddy/log-line.js';
 import type { LineFormat } from '../../../local/front-ends/front-end.js';
 import { nginxLine } from '../../../local/front-ends/nginx/log-line.js';
 import { squidLine } from '../../../local/front-ends/squid/log-line.js';
+import { splitDst } from '../../../rules/dst.js';
 import { messageOf } from '../../../shared/failure.js';
+import { encodingOf } from '../../../shared/text/read.js';
 import { ANONYMOUS } from '../../../shared/uid.js';
 import { isUsableTime, type Reader, type TrafficSink, type Unreadable } from '../traffic.js';
 import { caddyRequest, commonRequest, type LoggedRequest, squidRequest } from './formats.js';
@@ -24,6 +26,7 @@ const NO_HOST = 'unknown.invalid';
 const UNKNOWN_FORMAT = 'it is no request in a known log format';
 const TOO_LONG = 'it is too long';
 const BAD_TIME = 'its time is out of range';
+const RUNS_ON = 'no line break parts it from the line before';
 const STAMP_KEY = `"${STAMP_HEADER}":`;
 const BYTE_ORDER_MARK = '\xef\xbb\xbf';
 const CR = 0x0d;
@@ -46,13 +49,30 @@ export class Logs {
     this.uidOfAddress = addressUids(options.uid);
   }
 
-  reader(): Reader {
+  /** The input's first bytes tell whether it is UTF-16, which PowerShell's `>` writes. */
+  reader(firstBytes: Buffer = Buffer.alloc(0)): Reader {
+    const lines = this.lineReader();
+    const encoding = encodingOf(firstBytes);
+    if (encoding === 'utf-8') return lines;
+    const decoder = new TextDecoder(encoding);
+    return {
+      write: (chunk) => lines.write(Buffer.from(decoder.decode(chunk, { stream: true }))),
+      end() {
+        lines.write(Buffer.from(decoder.decode()));
+        lines.end();
+      },
+    };
+  }
+
+  private lineReader(): Reader {
     this.hasStamps = false;
     let number = 0;
     let rest = '';
     const take = (text: string): void => {
       let line = text.charCodeAt(text.length - 1) === CR ? text.slice(0, -1) : text;
-      if (++number === 1 && line.startsWith(BYTE_ORDER_MARK)) line = line.slice(3);
+      number++;
+      // Files that were joined with `cat` each bring their own mark.
+      if (line.startsWith(BYTE_ORDER_MARK)) line = line.slice(3);
       const cause = text.length > MAX_LINE_BYTES ? TOO_LONG : line && this.count(line);
       if (cause) this.unreadable.add('line', cause, number);
     };
@@ -111,7 +131,8 @@ export class Logs {
       return messageOf(error);
     }
     if (typeof entry !== 'object') return this.countRequest(entry);
-    const { endedMs: atMs, dst, down, up } = entry;
+    const { endedMs: atMs, down, up } = entry;
+    const dst = this.options.paths ? entry.dst : splitDst(entry.dst)[0];
     if (!isUsableTime(atMs)) return BAD_TIME;
     this.hasWeirLines = true;
     this.lines.counted++;
@@ -136,6 +157,6 @@ export class Logs {
     this.lines.counted++;
     const site = host ?? NO_HOST;
     this.sink({ atMs, uid, dst: paths ? site + pathOf(request) : site, down, up });
-    return undefined;
+    return request.runsOn ? RUNS_ON : undefined;
   }
 }

@@ -15,18 +15,19 @@ const atMs = Date.parse('2031-05-14T12:34:56Z');
 const ONE = { atMs, uid: '192.0.2.7', host: 'a.example', path: '/x/../%62ig?u=ann', down: 1234 };
 const TIME = '[14/May/2031:12:34:56 +0000]';
 
-function start(uid?: string) {
+function start(uid?: string, paths = true) {
   const traffic: Traffic[] = [];
   const unreadable = new Unreadable();
   unreadable.input = 'log';
-  const options = { uid: uid ? parseLogUid(uid) : undefined, dst: 'stand.in', paths: true };
+  const options = { uid: uid ? parseLogUid(uid) : undefined, dst: 'stand.in', paths };
   const logs = new Logs(options, (one) => traffic.push({ ...one }), unreadable);
   return { traffic, unreadable, logs };
 }
 
 function read(text: string | Buffer, uid?: string, chunkBytes = 65_536) {
   const { traffic, unreadable, logs } = start(uid);
-  const [bytes, reader] = [Buffer.from(text), logs.reader()];
+  const bytes = Buffer.from(text);
+  const reader = logs.reader(bytes.subarray(0, 16));
   for (let at = 0; at < bytes.length; at += chunkBytes) {
     reader.write(bytes.subarray(at, at + chunkBytes));
   }
@@ -187,4 +188,42 @@ test('gzip gives all its members, and what it has if it is cut short or damaged'
 test('another packer is named, and an empty file is mentioned', async () => {
   await expect(readFile(Buffer.from('28b52ffd00', 'hex'))).rejects.toThrow('packed with zstd');
   expect((await readFile(Buffer.alloc(0))).said).toContain('it is empty');
+});
+
+test('UTF-16 is read in both byte orders, with or without marks', () => {
+  const line = `192.0.2.7 - zoë ${TIME} "GET / HTTP/1.1" 200 5\r\n`;
+  for (const text of [line + line, `\ufeff${line}\ufeff${line}`]) {
+    const little = Buffer.from(text, 'utf16le');
+    for (const bytes of [Buffer.from(text), little, Buffer.from(little).swap16()]) {
+      const traffic = Array(2).fill({ uid: 'zoë', down: 5 });
+      expect(read(bytes, 'basic', 7)).toMatchObject({ traffic, causes: [], warnings: [] });
+    }
+  }
+});
+
+test.each(['common', 'combined', 'squid', 'caddy', 'weir-nginx', 'weir-squid'] as const)(
+  'a %s line without a break before it is reported',
+  (format) => {
+    for (const between of ['', '\r']) {
+      const line = LOG_LINES[format](ONE);
+      expect(read(`${line}${between}${line}\n`).causes).toMatchObject([{ count: 1 }]);
+    }
+  },
+);
+
+test("a refusal in Squid's common format is free", () => {
+  const lines = ['TCP_DENIED:HIER_NONE', 'TCP_MISS:HIER_DIRECT'].map(
+    (result) => `192.0.2.7 - - ${TIME} "GET http://a.example/ HTTP/1.1" 403 3900 ${result}\n`,
+  );
+  expect(read(lines.join(''))).toMatchObject({ free: 1, counted: 1 });
+});
+
+test("--no-paths applies to Weir's own logs too", () => {
+  const line = LOG_LINES['weir-nginx']({ ...ONE, host: 'a.example/big' });
+  const dsts = [true, false].map((paths) => {
+    const { traffic, logs } = start(undefined, paths);
+    logs.reader().write(Buffer.from(`${line}\n`));
+    return traffic[0].dst;
+  });
+  expect(dsts).toEqual(['a.example/big', 'a.example']);
 });
