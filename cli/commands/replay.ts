@@ -106,20 +106,26 @@ async function run(inputs: string[], options: ReplayOptions, command: Command): 
   const readerOf = (firstBytes: Buffer): Reader =>
     isCapture(firstBytes)
       ? (captures ??= new Captures(captureOptions, replay.add, unreadable)).reader()
-      : logs.reader();
+      : logs.reader(firstBytes);
   await readInputs(inputs.length > 0 ? inputs : [STANDARD_INPUT], readerOf, unreadable);
   logs.end();
   captures?.end();
+  const patterns = ruleSets.flatMap(patternsOf);
+  captures?.checkPatterns(patterns);
   const profile = captures?.profile;
   if (!captures && (options.profile || options.clients))
     unreadable.warn('--clients and --profile apply only to captures, and no input is one');
 
   const { counted, free, withoutHost } = logs.lines;
-  if (withoutHost > 0 && ruleSets.flatMap(patternsOf).length > 0) {
+  if (withoutHost > 0 && patterns.length > 0) {
     unreadable.warn(
       `no host in ${withoutHost} of ${counted} lines, so the rules for a site miss them; name it with --dst`,
     );
   }
+  if (captures && options.dst && counted === 0)
+    unreadable.warn(
+      "--dst applies only to logs; a flow without a name counts under the server's address",
+    );
   if (master?.accountsRequired) unreadable.warn('only the rules are replayed, and no account');
   const remarks = unreadable.describe();
   if (free > 0)

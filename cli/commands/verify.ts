@@ -2,7 +2,6 @@ import { Command, Option } from 'commander';
 import { DateTime } from 'luxon';
 import { KIB } from '../../shared/bytes.js';
 import { loadMasterConfig } from '../../shared/config/master.js';
-import { parseUidSource } from '../../shared/config/proxies.js';
 import type { UidSource } from '../../shared/config/types.js';
 import { Failure } from '../../shared/failure.js';
 import { parseSize } from '../../shared/text/values.js';
@@ -11,6 +10,7 @@ import { parseUid } from '../../shared/uid.js';
 import { asArgument } from '../arguments.js';
 import { printable } from '../output.js';
 import { parseClients } from '../replay/capture/clients.js';
+import { parseLogUid } from '../replay/logs/identity.js';
 import { Unreadable } from '../replay/traffic.js';
 import type { NamedUser } from '../verify/groups.js';
 
@@ -23,6 +23,7 @@ interface VerifyOptions {
   readonly to?: string;
   readonly tolerance: number;
   readonly json?: boolean;
+  readonly csv?: boolean;
 }
 
 const EXAMPLES = `
@@ -46,7 +47,7 @@ export function verifyCommand(): Command {
     .option(
       '--uid <source>',
       'where plain HTTP names the user: basic (the default), query:NAME, header:NAME, cookie:NAME or ip',
-      asArgument(parseUidSource),
+      asArgument(parseLogUid),
     )
     .option(
       '--user <uid=cidr,…>',
@@ -61,6 +62,9 @@ export function verifyCommand(): Command {
         .default(16 * KIB, '16k'),
     )
     .option('--json', 'print JSON')
+    .addOption(
+      new Option('--csv', 'as CSV, one row for each user and quarter-hour').conflicts('json'),
+    )
     .addHelpText('after', EXAMPLES)
     .action(run);
 }
@@ -78,14 +82,16 @@ async function run(inputs: string[], options: VerifyOptions, command: Command): 
     command.error('error: --from must be before --to', { exitCode: 2 });
 
   const { verify } = await import('../verify/verify.js');
-  const { differs, printJson, printReport } = await import('../verify/report.js');
+  const { differs, printCsv, printJson, printReport } = await import('../verify/report.js');
   const { clients, tolerance, uid: source = { from: 'basic' }, user: users = [] } = options;
   const settings = { clients, source, users, tolerance, fromMs, toMs };
   const unreadable = new Unreadable();
   const result = await verify(config, inputs, settings, unreadable).finally(() => {
     for (const line of unreadable.describe()) console.error(`warning: ${printable(line)}`);
   });
-  await (options.json ? printJson(result, unreadable) : printReport(result, config.timezone));
+  if (options.json) await printJson(result, unreadable);
+  else if (options.csv) await printCsv(result);
+  else await printReport(result, config.timezone);
   if (result.users.length === 0)
     throw new Failure('no client has traffic to compare; check --clients, and where you captured');
   if (result.users.some(differs)) process.exitCode = 1;

@@ -2,12 +2,23 @@ import { DateTime } from 'luxon';
 import { formatBytes } from '../../shared/bytes.js';
 import { isoTime, QUARTER_MS } from '../../shared/calendar.js';
 import { sum } from '../../shared/collections.js';
-import { print, printableJson, printLines, tableWriter } from '../output.js';
+import { csvLine } from '../../shared/csv.js';
+import { print, printable, printableJson, printAll, printLines, tableWriter } from '../output.js';
 import type { Unreadable } from '../replay/traffic.js';
 import type { ComparedQuarter } from './compare.js';
 import type { ComparedUser, Verification } from './verify.js';
 
 const NAMES_SHOWN = 3;
+const FIELDS = [
+  'start',
+  'whole',
+  'down',
+  'up',
+  'ledger_least',
+  'ledger_most',
+  'unmetered',
+  'overbilled',
+] as const;
 
 export function differs({ quarters }: ComparedUser): boolean {
   return quarters.some(({ unmetered, overbilled }) => unmetered + overbilled > 0);
@@ -65,18 +76,9 @@ export async function printJson(result: Verification, unreadable: Unreadable): P
     uids: user.uids,
     addresses: user.addresses,
     ok: !differs(user),
-    quarters: user.quarters.map(
-      ({ quarter, isWhole, down, up, ledger, unmetered, overbilled }) => ({
-        start: isoTime(quarter * QUARTER_MS),
-        whole: isWhole,
-        down,
-        up,
-        ledger_least: ledger.least,
-        ledger_most: ledger.most,
-        unmetered,
-        overbilled,
-      }),
-    ),
+    down: sum(user.quarters.map(({ down }) => down)),
+    up: sum(user.quarters.map(({ up }) => up)),
+    quarters: user.quarters.map(fieldsOf),
   }));
   const answer = {
     ok: users.length > 0 && users.every(({ ok }) => ok),
@@ -87,6 +89,33 @@ export async function printJson(result: Verification, unreadable: Unreadable): P
     warnings: unreadable.warnings,
   };
   await print(`${printableJson(answer)}\n`);
+}
+
+export async function printCsv({ users }: Verification): Promise<void> {
+  function* lines(): Generator<string> {
+    yield csvLine(['uids', 'addresses', ...FIELDS]);
+    for (const { uids, addresses, quarters } of inOrder(users)) {
+      const names = [uids, addresses].map((list) => printable(list.join(' ')));
+      for (const fields of quarters.map(fieldsOf))
+        yield csvLine([...names, ...FIELDS.map((name) => String(fields[name]))]);
+    }
+  }
+  await printAll(lines());
+}
+
+function fieldsOf(
+  one: ComparedQuarter,
+): Record<(typeof FIELDS)[number], string | number | boolean> {
+  return {
+    start: isoTime(one.quarter * QUARTER_MS),
+    whole: one.isWhole,
+    down: one.down,
+    up: one.up,
+    ledger_least: one.ledger.least,
+    ledger_most: one.ledger.most,
+    unmetered: one.unmetered,
+    overbilled: one.overbilled,
+  };
 }
 
 function inOrder(users: readonly ComparedUser[]): ComparedUser[] {

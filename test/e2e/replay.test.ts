@@ -4,6 +4,7 @@ import { gzipSync } from 'node:zlib';
 import { parse } from 'csv-parse/sync';
 import { expect, test } from 'vitest';
 import { LOG_LINES } from '../support/log-lines.js';
+import { Connection, pcap } from '../support/packets.js';
 import { weir } from '../support/process.js';
 import { scratch } from '../support/scratch.js';
 
@@ -91,4 +92,26 @@ test('mistakes are named, and cost no file', async () => {
   }
   expect(read('log')).toBe(log);
   expect(JSON.parse((await replay('--json --html empty.html')).stdout).users).toEqual([]);
+});
+
+test('rules and options that cannot apply to a capture get warnings, beside a log in UTF-16', async () => {
+  const { frames } = new Connection('10.0.0.1').send(
+    'up',
+    'GET / HTTP/1.1\r\nHost: a.example\r\n\r\n',
+  );
+  const { replay } = folder({
+    paths: '* * ALLOW 0\n* a.example/big DENY',
+    sites: '* * ALLOW 0\n* a.example DENY',
+    cut: pcap(frames, { snap: 70 }),
+    whole: pcap(frames),
+    log: Buffer.from(line('2031-05-14T15:00Z', 'ann', 130), 'utf16le'),
+  });
+  const cut = await replay('--rules paths --uid basic --dst b.example --json cut');
+  expect(JSON.parse(cut.stdout).warnings).toEqual(
+    ['--uid found no user', 'cut short', 'no path', '--dst applies'].map((text) =>
+      expect.stringContaining(text),
+    ),
+  );
+  const whole = await replay('--rules sites --dst b.example --json whole log');
+  expect(JSON.parse(whole.stdout)).toMatchObject({ down: 130, refused: 35, warnings: [] });
 });

@@ -102,6 +102,13 @@ test('the command names both kinds of difference, and counts what is not rolled 
     '10.0.0.3: at least 488.28 KiB in the ledger is not on the wire.',
     '',
   ]);
+  const csv = await run('--clients', BOB, '--uid', 'ip/64', '--csv');
+  expect([csv.status, ...csv.stdout.split('\r\n')]).toEqual([
+    1,
+    'uids,addresses,start,whole,down,up,ledger_least,ledger_most,unmetered,overbilled',
+    expect.stringMatching(/^,10.0.0.2,2026-06-10T12:00:00Z,true,500019,\d+,0,0,4\d{5},0$/),
+    '',
+  ]);
   const one = await run('--clients', ANN, '--json');
   expect(one.status).toBe(0);
   expect(JSON.parse(one.stdout)).toMatchObject({

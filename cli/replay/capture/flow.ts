@@ -13,6 +13,7 @@ export class Flow {
   isUpTurn = false;
   /** The client's present turn began here. This is -1 once its start needs no more reading. */
   headStart = -1;
+  hasCutHead = false;
   /** A CONNECT has made the flow a tunnel. */
   isTunnel = false;
   /** These bytes have not been passed on yet. The first of them moved at `heldMs`. */

@@ -24,6 +24,9 @@ export interface FlowOptions {
 
 /** This follows the flows of TCP and UDP packets, and passes on each one's new bytes by the second. */
 export class Flows {
+  /** This many connections have no name, and the capture cut off the bytes that would hold it. */
+  cutNames = 0;
+  hasNamedUser = false;
   private readonly clients: Clients;
   private readonly observer: FlowObserver | undefined;
   private readonly table = new FlowTable((flow) => this.finish(flow));
@@ -117,6 +120,7 @@ export class Flows {
     if (beginsTurn && isUp) this.heads.expect(flow, turnStart);
     else if (beginsTurn) this.heads.readAnswer(flow, packet);
     const isInHead = isUp && flow.headStart >= 0;
+    flow.hasCutHead ||= isInHead && packet.captured < length;
     if (isInHead) this.heads.add(flow, packet, position);
     if (isInHead && flow.headStart >= 0) flow.unnamedUp += bytes;
     else this.count(flow, packet.atMs, isUp, bytes);
@@ -156,6 +160,7 @@ export class Flows {
     if (login !== undefined && login !== flow.uid) {
       this.flush(flow);
       flow.uid = login;
+      this.hasNamedUser = true;
     }
     this.observer?.request?.(flow, head);
   }
@@ -174,6 +179,7 @@ export class Flows {
 
   private finish(flow: Flow): void {
     this.heads.drop(flow);
+    if (flow.hasCutHead && !flow.isNamed) this.cutNames++;
     if (flow.unnamedUp > 0) this.count(flow, flow.lastMs, true, 0);
     this.flush(flow);
     flow.up?.close(flow.lastMs);
@@ -193,9 +199,10 @@ function takeTurn(flow: Flow, isUp: boolean): boolean {
   return true;
 }
 
-/** A SYN with a new sequence number starts another connection between the same ports. */
-function isReopened(flow: Flow, { flags, seq }: Packet, isUp: boolean): boolean {
+/** A SYN with a new sequence number, or after the end, starts another connection on the same ports. */
+function isReopened(flow: Flow, { flags, seq, atMs }: Packet, isUp: boolean): boolean {
   if (!(flags & FLAG.syn)) return false;
+  if (flow.isClosed && !(flags & FLAG.ack) && atMs > flow.lastMs) return true;
   const stream = (isUp ? flow.up : flow.down)!;
   return stream.hasBegun && stream.firstSeq !== ((seq + 1) | 0);
 }

@@ -10,6 +10,10 @@ import { Profile } from './profile.js';
 export { parseClients } from './clients.js';
 export { isCapture } from './file.js';
 
+/** A shell puts tcpdump's `lan.pcap10` before `lan.pcap2`. */
+const OUT_OF_ORDER =
+  'it is older than the capture before it, so a connection that spans both may be misread; give the files in order of time, as `ls -tr` does';
+
 export interface CaptureOptions extends FlowOptions {
   /** A profile takes the place of the observer. */
   readonly profile?: boolean;
@@ -33,7 +37,7 @@ export class Captures {
   private otherPackets = 0;
 
   constructor(
-    options: CaptureOptions,
+    private readonly options: CaptureOptions,
     sink: TrafficSink,
     private readonly unreadable: Unreadable,
   ) {
@@ -59,6 +63,8 @@ export class Captures {
       end: () => {
         file.end();
         this.fragments.end();
+        if (span.toMs < (this.spans.at(-1)?.fromMs ?? -Infinity) && span.fromMs <= span.toMs)
+          this.unreadable.warn(OUT_OF_ORDER);
         if (span.fromMs <= span.toMs) this.spans.push(span);
         else this.unreadable.warn('the capture has no packets');
       },
@@ -70,6 +76,26 @@ export class Captures {
     if (this.otherPackets > 0)
       this.unreadable.warn(leftOut(this.otherPackets, 'neither TCP nor UDP'));
     for (const warning of this.flows.end()) this.unreadable.warn(warning);
+    const { uid } = this.options;
+    if (uid && uid.from !== 'ip' && !this.flows.hasNamedUser) {
+      this.unreadable.warn(
+        '--uid found no user in the plain HTTP of the captures, so their traffic counts under addresses',
+      );
+    }
+  }
+
+  /** This warns of what keeps rules with these patterns from matching. It is called after `end`. */
+  checkPatterns(patterns: readonly string[]): void {
+    const { cutNames } = this.flows;
+    if (patterns.length > 0 && cutNames > 0) {
+      this.unreadable.warn(
+        `packets were cut short before the server's name in ${cutNames} of the connections, so the rules for a site miss them; capture whole packets`,
+      );
+    }
+    if (patterns.some((pattern) => pattern.includes('/')))
+      this.unreadable.warn(
+        'the DST of a captured flow has no path, so the rules for a path miss it',
+      );
   }
 
   private read(frame: Frame): void {

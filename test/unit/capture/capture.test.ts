@@ -366,3 +366,16 @@ describe('fuzzing', () => {
     fc.assert(property, { ...SEED, numRuns: 3000 });
   });
 });
+
+test('a connection that repeats the ports and sequence numbers of a closed one counts too', () => {
+  const frames = [0, 5000].flatMap(
+    (laterMs) => new Connection(ANN, NOON_MS + laterMs).send('down', 3000).close().frames,
+  );
+  expect(read(pcap(frames)).sums).toEqual({ [`${ANN} ${SERVER}`]: [6000, 0] });
+});
+
+test('files out of order get a warning', () => {
+  const files = [0, 1].map((i) => pcap(new Connection(ANN, NOON_MS + i, 40_000 + i).frames));
+  expect(read(files).remarks).toEqual([]);
+  expect(read(files.toReversed()).remarks).toEqual([expect.stringContaining('order of time')]);
+});
