@@ -63,7 +63,8 @@ export function startRuntime(config: RuntimeConfig, log: Logger): Promise<Runtim
     const servers = config.servers.map((endpoint) => ({ endpoint, dial: dialerFor(endpoint) }));
     const path = join(config.stateDir, 'agent.db');
     teardown.defer(lockDatabase(path));
-    const spool = new Spool(explainReads(teardown.add(openDatabase(path, SPOOL_SCHEMA))));
+    const db = explainReads(teardown.add(openDatabase(path, SPOOL_SCHEMA)));
+    const spool = new Spool(db, (problem) => log.error(problem));
     spool.nameMigratedReports(config.name);
     const clock = systemClock;
     const parts = {

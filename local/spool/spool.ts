@@ -2,7 +2,7 @@ import { createHash } from 'node:crypto';
 import { GIB } from '../../shared/bytes.js';
 import type { DayStarts } from '../../shared/calendar.js';
 import { readMeta, sql, writeMeta } from '../../shared/sql.js';
-import { shrinkWal, type Database } from '../../shared/sqlite.js';
+import { explainDatabaseError, isDamage, shrinkWal, type Database } from '../../shared/sqlite.js';
 import type { AccountMode } from '../../shared/wire/accounts.js';
 import { newestQuarterOf } from '../../shared/wire/entry.js';
 import type { Report, StateVersion, UsageColumns } from '../../shared/wire/fields.js';
@@ -48,7 +48,10 @@ export interface SpooledReport {
 
 /** The spool is an agent's state on disk. Every method that writes belongs inside `transaction`. */
 export class Spool {
-  constructor(private readonly db: Database) {}
+  constructor(
+    private readonly db: Database,
+    private readonly onDamage?: (problem: string) => void,
+  ) {}
 
   transaction<Result>(work: () => Result): Result {
     return this.db.transaction(work).immediate();
@@ -123,8 +126,14 @@ export class Spool {
     return sql<string>(this.db, 'SELECT value FROM marks WHERE key = ?').pluck().get(key);
   }
 
-  checkpointsUnder(prefix: string): Iterable<string> {
-    return sql<string>(this.db, `SELECT value ${UNDER_PREFIX}`).pluck().iterate({ prefix });
+  /** The list ends early at damage, so that the agent still starts and decides requests. */
+  *checkpointsUnder(prefix: string): Generator<string> {
+    try {
+      yield* sql<string>(this.db, `SELECT value ${UNDER_PREFIX}`).pluck().iterate({ prefix });
+    } catch (error) {
+      if (!isDamage(error) || !this.onDamage) throw error;
+      this.onDamage(`cannot read ${this.db.name}: ${explainDatabaseError(error)}`);
+    }
   }
 
   setCheckpoint(key: string, { value, untilMs }: Checkpoint): void {
