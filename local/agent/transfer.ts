@@ -133,6 +133,7 @@ export class MeteredTransfer implements Transfer, Waiter {
 
   spend(direction: Direction, bytes: number, whole = false): number {
     if (this.onCredit) {
+      invariant(Number.isInteger(bytes), 7, 'a number of bytes is not whole');
       if (this.spendCredit(direction, bytes)) return bytes;
       this.pinSoftly();
       // The caller must first see a zone that has come meanwhile, and may be cut only after `wait`.

@@ -4,6 +4,8 @@ import { join } from 'node:path';
 import { afterEach, expect, test, vi } from 'vitest';
 import { Grants } from '../../../master/grants/grants.js';
 import { GIB, KIB, MIB } from '../../../shared/bytes.js';
+import { systemClock } from '../../../shared/clock.js';
+import { Coordinator } from '../../../shared/shares/coordinator.js';
 import { ManualFleet } from '../../support/manual-fleet.js';
 import { ROOT } from '../../support/tree.js';
 
@@ -53,6 +55,22 @@ const BREACHES = {
   9(fleet) {
     const send = linkTo(fleet);
     for (let seq = 1; seq <= 257; seq++) send({ type: 'report', run: 'r', seq, usage: [] });
+  },
+  10() {
+    const coordinator = new Coordinator(systemClock, () => true);
+    const link = coordinator.join('by hand', () => {});
+    try {
+      for (let times = 0; times < 2; times++)
+        link.message({ type: 'declare', items: [], last: true });
+    } finally {
+      coordinator.stop();
+    }
+  },
+  11(fleet) {
+    const send = linkTo(fleet);
+    send({ type: 'declare', holdings: [], last: true });
+    vi.spyOn(fleet.server.ledger.owned, 'hasCounter').mockReturnValue(false);
+    send({ type: 'requests', items: [{ type: 'ask', ...ANN, bytes: KIB, urgent: false }] });
   },
 };
 
