@@ -4,6 +4,7 @@ import { Command, Option } from 'commander';
 import { resolveDst } from '../../rules/dst.js';
 import { parseRules } from '../../rules/parse.js';
 import { loadMasterConfig } from '../../shared/config/master.js';
+import { keepHeapTight } from '../../shared/daemon/run.js';
 import { Failure, messageOf } from '../../shared/failure.js';
 import { runAtOnce } from '../../shared/steps.js';
 import { readTextFile } from '../../shared/text/read.js';
@@ -87,6 +88,7 @@ function parseWindowMs(text: string): number {
 }
 
 async function run(inputs: string[], options: ReplayOptions, command: Command): Promise<void> {
+  keepHeapTight();
   if (inputs.length === 0 && process.stdin.isTTY) {
     command.error('error: name the files to read, or pipe one in', { exitCode: 2 });
   }
