@@ -2,6 +2,7 @@ import { join } from 'node:path';
 import { GIB, KIB, MIB } from '../../shared/bytes.js';
 import { weirConfig } from '../support/other-proxies.js';
 import type { Bench, Benchmark } from './harness/bench.js';
+import { compareWithLua } from './harness/beside-lua.js';
 import {
   curlDownload,
   freeAddress,
@@ -13,7 +14,6 @@ import {
   startSite,
 } from './harness/edge.js';
 import { LUA_REDIS_PROGRAMS, startLuaRedis } from './harness/lua-redis.js';
-import { each, fromUsers } from './harness/wrk.js';
 
 /** nginx with the printed config, and an agent on a Unix socket. */
 async function startInPath(bench: Bench, upstream: string, ...options: string[]) {
@@ -45,19 +45,14 @@ async function smallPages(bench: Bench) {
       proxy_set_header X-Forwarded-Proto $scheme;`,
   });
 
-  const moved = { weir: new Moved(bench), lua: new Moved(bench) };
-  const load = { connections: 64, seconds: bench.size(3, 1), script: fromUsers(1000) };
-  const { weir, lua } = await bench.warmRounds({
-    weir: () => moved.weir.wrk(`http://${listen}/small`, KIB, load),
-    lua: () => moved.lua.wrk(`http://${theirs}/small`, KIB, load),
+  await compareWithLua(bench, {
+    setUp: 'in the path',
+    ours: listen,
+    theirs,
+    master,
+    redis,
+    requestsAtLeast: 1.2,
   });
-  bench.figure('nginx in the path', each(weir, 'perSecond'), 'requests/s');
-  bench.figure('nginx with Lua and Redis', each(lua, 'perSecond'), 'requests/s');
-  bench.ratio('requests', each(weir, 'perSecond'), each(lua, 'perSecond'), { atLeast: 1.2 });
-  bench.figure('p99 in the path', each(weir, 'p99Ms'), 'ms');
-  bench.figure('p99 with Lua and Redis', each(lua, 'p99Ms'), 'ms');
-  await moved.weir.checkLedger(master);
-  moved.lua.check('Redis', await redis.countedBytes());
 }
 
 async function largeFile(bench: Bench) {
