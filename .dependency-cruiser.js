@@ -1,6 +1,6 @@
 /**
  * Each list goes from the lowest part to the highest, and a part may import only those before it.
- * docs/architecture.md says what the layers are for.
+ * docs/contributing/architecture.md says what the layers are for.
  */
 const ORDERS = {
   '': ['shared/', 'rules/', '(master|local)/', 'cli/', 'test/'],

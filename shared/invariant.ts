@@ -1,5 +1,5 @@
 /**
- * Throws unless one of the numbered invariants of docs/protocol.md holds. Each is checked before the
+ * Throws unless one of the numbered invariants of docs/contributing/protocol.md holds. Each is checked before the
  * step that would break it, so the link or the process ends while the ledger is still right.
  */
 export function invariant(holds: unknown, number: number, problem: string): asserts holds {

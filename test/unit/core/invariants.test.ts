@@ -1,4 +1,4 @@
-// Each invariant of docs/protocol.md is broken on purpose, and stops the step that would break it.
+// Each invariant of docs/contributing/protocol.md is broken on purpose, and stops the step that would break it.
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterEach, expect, test, vi } from 'vitest';
@@ -84,7 +84,7 @@ test.each(Object.entries(BREACHES))('a breach of invariant %s is stopped', (numb
 });
 
 test('the docs list those invariants, and the files that check them', () => {
-  const page = readFileSync(join(ROOT, 'docs/protocol.md'), 'utf8');
+  const page = readFileSync(join(ROOT, 'docs/contributing/protocol.md'), 'utf8');
   const rows = [...page.matchAll(/^\| (\d+) +\|.*\|(.*)\|$/gm)];
   expect(rows.map(([, number]) => number)).toEqual(Object.keys(BREACHES));
   for (const [, number, files] of rows) {
