@@ -1,66 +1,57 @@
 import { Command, CommanderError } from 'commander';
 import { codeOf, Failure } from '../shared/failure.js';
 import { VERSION } from '../shared/version.js';
-import { accountCommand } from './commands/accounts/account.js';
-import { planCommand } from './commands/accounts/plan.js';
-import { tokenCommand } from './commands/accounts/token.js';
-import { auditCommand, resetCommand, topupCommand, undoCommand } from './commands/adjust.js';
-import { backupCommand, restoreCommand } from './commands/backup.js';
-import { checkCommand } from './commands/check.js';
-import { reloadCommand, retireCommand } from './commands/cluster.js';
-import { configCommand } from './commands/config.js';
-import { copyLedgerCommand } from './commands/copy-ledger.js';
-import { demoCommand, localCommand, masterCommand } from './commands/daemons.js';
-import { explainCommand } from './commands/explain.js';
-import { historyCommand } from './commands/history.js';
-import { invoiceCommand } from './commands/invoice.js';
-import { replayCommand } from './commands/replay.js';
-import { squidHelperCommand } from './commands/squid-helper.js';
-import { statusCommand } from './commands/status.js';
-import { usageCommand } from './commands/usage.js';
-import { verifyCommand } from './commands/verify.js';
-import { whyCommand } from './commands/why.js';
 
-const COMMANDS = [
-  masterCommand,
-  localCommand,
-  demoCommand,
-  checkCommand,
-  explainCommand,
-  replayCommand,
-  whyCommand,
-  usageCommand,
-  statusCommand,
-  reloadCommand,
-  accountCommand,
-  planCommand,
-  tokenCommand,
-  topupCommand,
-  resetCommand,
-  undoCommand,
-  auditCommand,
-  historyCommand,
-  invoiceCommand,
-  verifyCommand,
-  retireCommand,
-  backupCommand,
-  restoreCommand,
-  copyLedgerCommand,
-  configCommand,
-  squidHelperCommand,
-];
+/** Each command is loaded only when it is wanted, as loading them all takes half a second. */
+const COMMANDS: Record<string, () => Promise<Command>> = {
+  master: async () => (await import('./commands/daemons.js')).masterCommand(),
+  local: async () => (await import('./commands/daemons.js')).localCommand(),
+  demo: async () => (await import('./commands/daemons.js')).demoCommand(),
+  check: async () => (await import('./commands/check.js')).checkCommand(),
+  explain: async () => (await import('./commands/explain.js')).explainCommand(),
+  replay: async () => (await import('./commands/replay.js')).replayCommand(),
+  why: async () => (await import('./commands/why.js')).whyCommand(),
+  usage: async () => (await import('./commands/usage.js')).usageCommand(),
+  status: async () => (await import('./commands/status.js')).statusCommand(),
+  reload: async () => (await import('./commands/cluster.js')).reloadCommand(),
+  account: async () => (await import('./commands/accounts/account.js')).accountCommand(),
+  plan: async () => (await import('./commands/accounts/plan.js')).planCommand(),
+  token: async () => (await import('./commands/accounts/token.js')).tokenCommand(),
+  topup: async () => (await import('./commands/adjust.js')).topupCommand(),
+  reset: async () => (await import('./commands/adjust.js')).resetCommand(),
+  undo: async () => (await import('./commands/adjust.js')).undoCommand(),
+  audit: async () => (await import('./commands/adjust.js')).auditCommand(),
+  history: async () => (await import('./commands/history.js')).historyCommand(),
+  invoice: async () => (await import('./commands/invoice.js')).invoiceCommand(),
+  verify: async () => (await import('./commands/verify.js')).verifyCommand(),
+  retire: async () => (await import('./commands/cluster.js')).retireCommand(),
+  backup: async () => (await import('./commands/backup.js')).backupCommand(),
+  restore: async () => (await import('./commands/backup.js')).restoreCommand(),
+  'copy-ledger': async () => (await import('./commands/copy-ledger.js')).copyLedgerCommand(),
+  config: async () => (await import('./commands/config.js')).configCommand(),
+  'squid-helper': async () => (await import('./commands/squid-helper.js')).squidHelperCommand(),
+};
 
-export function createProgram(): Command {
+export const COMMAND_NAMES = Object.keys(COMMANDS);
+
+export async function createProgram(names = COMMAND_NAMES): Promise<Command> {
   const program = new Command('weir').description(
     'Byte quotas per user and per site, held exactly across a fleet of proxies.',
   );
-  for (const command of COMMANDS) program.addCommand(command());
+  for (const command of await Promise.all(names.map((name) => COMMANDS[name]!())))
+    program.addCommand(command);
   return program;
+}
+
+/** Help and the answer to a misspelled name need every command. */
+function commandsFor(word = ''): string[] {
+  if (COMMAND_NAMES.includes(word)) return [word];
+  return word === '--version' || word === '-V' ? [] : COMMAND_NAMES;
 }
 
 /** The exit status is 0 for success, 1 for a failure, and 2 for wrong usage. */
 export async function main(argv: readonly string[]): Promise<void> {
-  const program = createProgram().version(VERSION);
+  const program = (await createProgram(commandsFor(argv[2]))).version(VERSION);
   const throwOnExit = (command: Command): void => {
     command.exitOverride().showHelpAfterError('(--help shows how to use it)');
     command.commands.forEach(throwOnExit);

@@ -1,6 +1,6 @@
 // The primary runs this script for each further worker of `worker_threads`.
 import { catchReloadSignals, onReloadSignal } from '../shared/daemon/reload-signal.js';
-import { keepHeapTight } from '../shared/daemon/run.js';
+import { keepHeapTight } from '../shared/heap.js';
 import { DRAIN_MS } from './workers/pool.js';
 import { Worker } from './workers/worker.js';
 

@@ -4,7 +4,7 @@ import { Command, Option } from 'commander';
 import { resolveDst } from '../../rules/dst.js';
 import { parseRules } from '../../rules/parse.js';
 import { loadMasterConfig } from '../../shared/config/master.js';
-import { keepHeapTight } from '../../shared/daemon/run.js';
+import { keepHeapTight } from '../../shared/heap.js';
 import { Failure, messageOf } from '../../shared/failure.js';
 import { runAtOnce } from '../../shared/steps.js';
 import { readTextFile } from '../../shared/text/read.js';

@@ -1,5 +1,4 @@
 import { isDeepStrictEqual } from 'node:util';
-import { setFlagsFromString } from 'node:v8';
 import type { Logger } from 'pino';
 import type { DaemonConfig } from '../config/types.js';
 import { Failure, messageOf } from '../failure.js';
@@ -10,7 +9,6 @@ import { catchReloadSignals, onReloadSignal } from './reload-signal.js';
 
 /** A forgotten socket or thread may keep a finished daemon's process alive for this long. */
 const LINGER_MS = 2000;
-const HEAP_GROWTH_PERCENT = 20;
 
 export interface Daemon {
   /** Signals never start two reloads at once. A rejection is logged, and the daemon goes on. */
@@ -109,13 +107,6 @@ function stopSignal(log: Logger): Promise<NodeJS.Signals> {
 
 function logFailure(log: Logger, error: unknown): void {
   log.error(error instanceof Failure ? {} : { err: error }, messageOf(error));
-}
-
-export function keepHeapTight(): void {
-  // Left to itself, V8 lets a heap grow to four times what is in use before it collects.
-  setFlagsFromString(`--heap-growing-percent=${HEAP_GROWTH_PERCENT}`);
-  // After a burst of waiting requests, V8 would allocate later ones in its old generation too.
-  setFlagsFromString('--no-allocation-site-pretenuring');
 }
 
 export function warnOfRestart<Config extends DaemonConfig>(

@@ -17,7 +17,7 @@ function commandsOf(parent: Command, prefix: string): [string, Command][] {
     return [[`\`${[name, ...args].join(' ')}\``, command], ...commandsOf(command, name)];
   });
 }
-const commands = commandsOf(createProgram(), 'weir');
+const commands = commandsOf(await createProgram(), 'weir');
 
 const textUnder = (wanted: string) => sections.find(({ heading }) => heading === wanted)!.text;
 

@@ -127,7 +127,8 @@ test('the Vision flow is warned of only without live_cut', () => {
 test('the gRPC library is loaded only with the poller', async () => {
   const script = `
     const loaded = () => Object.keys(require.cache).some((file) => /grpc|protobuf/.test(file));
-    Promise.all([import('./dist/cli/program.js'), import('./dist/local/daemon.js')])
+    import('./dist/cli/program.js')
+      .then((cli) => Promise.all([cli.createProgram(), import('./dist/local/daemon.js')]))
       .then(() => console.log(loaded()))
       .then(() => import('./dist/local/front-ends/xray/poller.js'))
       .then(() => console.log(loaded()));`;
