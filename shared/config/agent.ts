@@ -49,37 +49,98 @@ export const DEFAULT_AGENT_CONFIG = '/etc/limit_local_server.conf';
 
 export const MAX_NAME_LENGTH = 255;
 
-/** A new directive needs a row here, a line in `loadAgentConfig`, and a row in the docs. */
+/** A new directive needs a row here, a line in `loadAgentConfig`, and then `npm run docs`. */
 export const AGENT_DIRECTIVES = {
   ...DAEMON_DIRECTIVES,
   ...PROXY_DIRECTIVES,
   ...UDP_DIRECTIVES,
-  main_server_address: single('HOSTS', (text) => parseList(text, parseHostAndPort)),
-  main_server_tls: SWITCH,
-  main_server_via: single('URL', parseProxyUrl),
-  local_server_name: single('NAME', parseName),
-  local_server_port: PORT,
-  local_server_path: FILE,
-  worker_threads: single('N', parseWorkers),
-  state_dir: single('FOLDER', parsePath),
-  master_timeout: single('TIME', parseIntervalMs),
-  outage_allowance: single('SIZE', parseSize),
-  refuse_status: single('STATUS', (text) => parseInteger(text, 'a refusing HTTP status', 400, 599)),
-  weight: single('N', parseWeight),
-  access_log: { values: { FILE: parsePath }, repeats: true },
-  live_cut: SWITCH,
-  gost_users: FILE,
-  gost_auth: single('accounts', parseAuth),
-  gost_secret_file: FILE,
+  main_server_address: {
+    ...single('HOSTS', (text) => parseList(text, parseHostAndPort)),
+    default: '127.0.0.1',
+    inherited: true,
+    about: 'The master, or all servers in index order: `host[:port],host[:port]`.',
+  },
+  main_server_tls: {
+    ...SWITCH,
+    default: '0',
+    about: 'Connects over TLS. Any `tls_` directive turns this on.',
+  },
+  main_server_via: {
+    ...single('URL', parseProxyUrl),
+    about: 'Connects through an `http://`, `socks5://` or `socks5h://` proxy.',
+  },
+  local_server_name: {
+    ...single('NAME', parseName),
+    inherited: true,
+    about: "The agent's unique name. The default is the host name.",
+  },
+  local_server_port: {
+    ...PORT,
+    default: '12000',
+    inherited: true,
+    about: "The port of the [agent's API](agent-api.md), on loopback.",
+  },
+  local_server_path: { ...FILE, inherited: true, about: 'A Unix socket that replaces that port.' },
+  worker_threads: {
+    ...single('N', parseWorkers),
+    default: '1',
+    inherited: true,
+    about: 'Runs N [workers](operating.md#using-more-cores), or one for each core with `auto`.',
+  },
+  state_dir: {
+    ...single('FOLDER', parsePath),
+    default: './state/',
+    about: 'Holds unacknowledged reports, the last rules and positions in logs.',
+  },
+  master_timeout: {
+    ...single('TIME', parseIntervalMs),
+    default: '5',
+    about: 'How long a transfer waits for a grant before the master counts as lost.',
+  },
+  outage_allowance: {
+    ...single('SIZE', parseSize),
+    default: '16m',
+    about: 'What each user may use per quarter-hour [while the master is lost](guarantees.md).',
+  },
+  refuse_status: {
+    ...single('STATUS', (text) => parseInteger(text, 'a refusing HTTP status', 400, 599)),
+    about: 'One HTTP status, from 400 to 599, instead of 403 for DENY and 429 for a spent quota.',
+  },
+  weight: {
+    ...single('N', parseWeight),
+    default: '1',
+    about:
+      'Multiplies what [accounts](accounts.md) are charged at this agent. Up to three decimals.',
+  },
+  access_log: {
+    values: { FILE: parsePath },
+    repeats: true,
+    about: "Counts the bytes in a proxy's log.",
+  },
+  live_cut: {
+    ...SWITCH,
+    default: '0',
+    about:
+      '[Counts and closes](live-cut.md) the open connections of a proxy beside the agent. Linux only.',
+  },
+  gost_users: { ...FILE, about: "Names and passwords for [GOST's](front-ends.md#gost-v3) logins." },
+  gost_auth: {
+    ...single('accounts', parseAuth),
+    about: "Checks GOST's logins against accounts instead.",
+  },
+  gost_secret_file: { ...FILE, about: "A secret that GOST's plugins must send." },
   shadowsocks: {
     values: { MANAGER: parseManager },
     options: { dst: (text: string) => text },
     repeats: true,
+    about:
+      'Polls the [ss-manager](front-ends.md#shadowsocks) at this UDP `host:port`. Rules see the DST `shadowsocks`, or that of `dst=`.',
   },
   xray: {
     values: { FILE: parsePath },
     options: { dst: (text: string) => text, api: parseSocketAddress, log: parsePath },
     repeats: true,
+    about: 'Counts and limits the users in this JSON config of [Xray or V2Ray](xray.md).',
   },
 };
 

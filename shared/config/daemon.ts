@@ -14,16 +14,37 @@ export const PORT = single('PORT', parsePort);
 export const SWITCH = single('0|1', parseSwitch);
 
 export const DAEMON_DIRECTIVES = {
-  main_server_port: PORT,
-  daemonize: SWITCH,
-  log_error: FILE,
-  log_common: FILE,
-  log_level: single('LEVEL', (text) => parseChoice(text, LOG_LEVELS)),
-  pid_file: FILE,
-  secret_file: FILE,
-  tls_cert: FILE,
-  tls_key: FILE,
-  tls_ca: FILE,
+  main_server_port: {
+    ...PORT,
+    default: '8005',
+    inherited: true,
+    about: "The master's port for agents and replicas.",
+  },
+  daemonize: {
+    ...SWITCH,
+    default: '0',
+    inherited: true,
+    about:
+      'Runs in the background. The command returns once the daemon listens, or prints why it failed.',
+  },
+  log_error: { ...FILE, default: 'stderr', inherited: true, about: 'The log of errors.' },
+  log_common: { ...FILE, default: 'stdout', inherited: true, about: 'The log of other messages.' },
+  log_level: {
+    ...single('LEVEL', (text) => parseChoice(text, LOG_LEVELS)),
+    default: 'info',
+    about: '`debug`, `info`, `warn`, `error` or `silent`.',
+  },
+  pid_file: { ...FILE, about: 'Holds the process id.' },
+  secret_file: { ...FILE, about: 'The secret that all servers and agents share.' },
+  tls_cert: {
+    ...FILE,
+    about: "The master's certificate, which turns TLS on, or an agent's client certificate.",
+  },
+  tls_key: { ...FILE, about: "That certificate's private key." },
+  tls_ca: {
+    ...FILE,
+    about: 'The authority to trust. A master that has it demands client certificates.',
+  },
   zone: ZONE_DIRECTIVE,
 };
 

@@ -24,6 +24,14 @@ export interface Directive {
   readonly repeats?: boolean;
   /** A directive has this if its first value says how many values there are. */
   readonly valueCount?: (first: string) => number;
+  /** `npm run docs` copies this Markdown, and the fields below, to docs/configuration.md. */
+  readonly about: string;
+  /** This replaces the names of the values in the manual. */
+  readonly syntax?: string;
+  /** A test checks that a config with this value reads the same as one without the directive. */
+  readonly default?: string;
+  /** The directive comes from Nginx Limit Proxy, and keeps its syntax. */
+  readonly inherited?: boolean;
 }
 
 export type DirectiveTable = Readonly<Record<string, Directive>>;

@@ -28,37 +28,107 @@ export const DEFAULT_MASTER_CONFIG = '/etc/limit_master_server.conf';
 
 const MAX_HISTORY_DAYS = 36_500;
 
-/** A new directive needs a row here, a line in `loadMasterConfig`, and a row in the docs. */
+/** A new directive needs a row here, a line in `loadMasterConfig`, and then `npm run docs`. */
 export const MASTER_DIRECTIVES = {
   ...DAEMON_DIRECTIVES,
-  rules_file: FILE,
-  watch_rules: SWITCH,
-  db_prefix: single('PREFIX', parsePath),
-  update_interval: single('TIME', parseIntervalMs),
-  listen_address: single('HOST', parseHost),
-  admin_address: single('HOST', parseHost),
-  admin_port: PORT,
-  admin_token_file: FILE,
-  timezone: single('NAME', parseTimezone),
-  count: single('both|download|upload', (text) => parseChoice(text, COUNTS)),
-  wildcard_scope: single('host|dst', (text) => parseChoice(text, WILDCARD_SCOPES)),
-  accounts_required: SWITCH,
-  history_days: single('DAYS', parseHistoryDays),
+  rules_file: { ...FILE, default: 'rules.txt', inherited: true, about: 'The [rules](rules.md).' },
+  watch_rules: { ...SWITCH, default: '0', about: 'Reloads when the rules file changes.' },
+  db_prefix: {
+    ...single('PREFIX', parsePath),
+    default: './db/',
+    inherited: true,
+    about: "The database's folder. Text after the last `/` starts each file's name.",
+  },
+  update_interval: {
+    ...single('TIME', parseIntervalMs),
+    default: '300',
+    inherited: true,
+    about: 'The time between full reconciliations. Reports and grants do not wait for it.',
+  },
+  listen_address: {
+    ...single('HOST', parseHost),
+    about:
+      'Where agents connect. The default is `::` with `secret_file`. Without that, only loopback is allowed.',
+  },
+  admin_address: {
+    ...single('HOST', parseHost),
+    default: '127.0.0.1',
+    about: 'Serves the admin API, the dashboard, `/metrics` and `/healthz`.',
+  },
+  admin_port: { ...PORT, default: '8006', about: 'The port for them.' },
+  admin_token_file: {
+    ...FILE,
+    about:
+      'The admin token, created if it is missing. The default is `admin.token` under `db_prefix`.',
+  },
+  timezone: {
+    ...single('NAME', parseTimezone),
+    default: 'UTC',
+    about: 'The IANA time zone in which days and months begin.',
+  },
+  count: {
+    ...single('both|download|upload', (text) => parseChoice(text, COUNTS)),
+    default: 'both',
+    about: 'Which direction is charged.',
+  },
+  wildcard_scope: {
+    ...single('host|dst', (text) => parseChoice(text, WILDCARD_SCOPES)),
+    default: 'dst',
+    about: 'With `host`, a [leading `*`](rules.md#wildcards-and-paths) never matches in a path.',
+  },
+  accounts_required: {
+    ...SWITCH,
+    default: '0',
+    about: 'Refuses a UID that has no [account](accounts.md), with 403.',
+  },
+  history_days: {
+    ...single('DAYS', parseHistoryDays),
+    default: '90',
+    about: 'How long quarters and days are kept. `0` keeps all. Months are always kept.',
+  },
   ...WEBHOOK_DIRECTIVES,
-  portal_address: single('HOST', parseHost),
-  portal_port: PORT,
-  portal_url: single('URL', parsePortalUrl),
+  portal_address: {
+    ...single('HOST', parseHost),
+    default: '127.0.0.1',
+    about: "The address of the [customers' pages](billing.md#the-customers-page).",
+  },
+  portal_port: { ...PORT, about: 'Turns those pages on, at this port.' },
+  portal_url: {
+    ...single('URL', parsePortalUrl),
+    about: 'Their public URL, if it differs from that address and port.',
+  },
   ...POSTGRES_DIRECTIVES,
-  self_index: single('INDEX', parseServerIndex),
-  replica_list: FILE,
-  replica_retry_sleep: single('TIME', parseIntervalMs),
-  replica_backlog: single('SIZE', parseSize),
+  self_index: {
+    ...single('INDEX', parseServerIndex),
+    default: '0',
+    inherited: true,
+    about: "This server's index in the replica list.",
+  },
+  replica_list: {
+    ...FILE,
+    inherited: true,
+    about: 'Turns on [replication](failover.md) between the servers in this file.',
+  },
+  replica_retry_sleep: {
+    ...single('TIME', parseIntervalMs),
+    default: '2',
+    inherited: true,
+    about: 'The time between attempts to reach another server.',
+  },
+  replica_backlog: {
+    ...single('SIZE', parseSize),
+    default: '1g',
+    about: 'How much journal is kept for servers that are away.',
+  },
   election: {
     values: {
       kind: (text: string) => parseChoice(text, ['index', 'etcd']),
       URLS: (text: string) => parseList(text, parseWebUrl),
     },
+    syntax: 'KIND',
     valueCount: (kind: string) => (nearest(kind, ['etcd']) ? 2 : 1),
+    default: 'index',
+    about: 'How the master is chosen: `index`, or `etcd URL,…`.',
   },
 };
 

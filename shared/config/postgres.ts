@@ -16,8 +16,12 @@ export const POSTGRES_DIRECTIVES = {
     },
     options: { password_file: parsePath, password_env: (text: string) => text },
     repeats: true,
+    about: 'Keeps the ledger in [PostgreSQL](postgresql.md) instead of SQLite.',
   },
-  advertise_address: single('HOST[:PORT]', parseHostAndPort),
+  advertise_address: {
+    ...single('HOST[:PORT]', parseHostAndPort),
+    about: 'Where agents reach this master, when it shares a `store` with others.',
+  },
 };
 
 /** A URL may name several hosts of one database. No message repeats it, as it may hold a password. */

@@ -46,6 +46,7 @@ export const PROXY_DIRECTIVES = {
       ...HTTP_OPTIONS,
     },
     repeats: true,
+    about: 'An [HTTP proxy](proxies.md#reverse_proxy) in front of UPSTREAM, a URL without a path.',
   },
   forward_proxy: {
     values: { LISTEN: parseSocketAddress },
@@ -60,11 +61,13 @@ export const PROXY_DIRECTIVES = {
       ...HTTP_OPTIONS,
     },
     repeats: true,
+    about: '[HTTP, CONNECT and SOCKS5](proxies.md#forward_proxy) on one port.',
   },
   tcp_proxy: {
     values: { LISTEN: parseSocketAddress, UPSTREAM: parseSocketAddress },
     options: { uid: parseFixedUid, dst: (text: string) => text, ...CONNECTION_OPTIONS },
     repeats: true,
+    about: '[Relays TCP](proxies.md#tcp_proxy) to `host:port`.',
   },
 };
 

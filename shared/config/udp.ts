@@ -46,6 +46,7 @@ export const UDP_DIRECTIVES = {
       ...SESSION_OPTIONS,
     },
     repeats: true,
+    about: '[Relays UDP](udp.md) to `host:port`.',
   },
 };
 

@@ -20,6 +20,7 @@ export const WEBHOOK_DIRECTIVES = {
       expiry_notice: (text: string) =>
         text.toLowerCase() === 'off' ? [] : parseRisingList(text, parseNoticeMs).reverse(),
     },
+    about: 'Where [events](monitoring.md#webhooks) are posted.',
   },
 };
 

@@ -26,6 +26,7 @@ export const ZONE_DIRECTIVE = {
     scope: parseScope,
   },
   repeats: true,
+  about: 'Defines a [zone](#zones) of speed limits.',
 };
 
 type ZoneStatement = Statement<typeof ZONE_DIRECTIVE>;

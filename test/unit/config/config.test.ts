@@ -4,8 +4,8 @@ import { dirname, join } from 'node:path';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { RULE_OPTIONS } from '../../../rules/body.js';
-import { AGENT_DIRECTIVES, loadAgentConfig } from '../../../shared/config/agent.js';
-import { loadMasterConfig, MASTER_DIRECTIVES } from '../../../shared/config/master.js';
+import { loadAgentConfig } from '../../../shared/config/agent.js';
+import { loadMasterConfig } from '../../../shared/config/master.js';
 import { parseReplicaList } from '../../../shared/config/replica-list.js';
 import { damaged, errorsOf, folderWith, SAVES } from '../../support/text-files.js';
 import { docsPage } from '../../support/tree.js';
@@ -414,28 +414,7 @@ describe.each([
   });
 });
 
-describe('the manual', () => {
-  const rowNames = (text: string) =>
-    [...text.matchAll(/^\| `(\w+)[ `=]/gm)].map((match) => match[1]);
-  const section = (title: string) =>
-    docsPage('configuration.md').split(`\n## ${title}\n`)[1].split(/\n#+ /)[0];
-
-  test.each([
-    ['Master', MASTER_DIRECTIVES],
-    ['Agent', AGENT_DIRECTIVES],
-  ])('lists exactly the directives of the %s', (title, table) => {
-    expect(rowNames(section('Both daemons') + section(title)).sort()).toEqual(
-      Object.keys(table).sort(),
-    );
-  });
-
-  test('has every option', () => {
-    const rows = Object.values({ ...MASTER_DIRECTIVES, ...AGENT_DIRECTIVES });
-    for (const option of rows.flatMap((row) => Object.keys(row.options ?? {}))) {
-      expect(docsPage('configuration.md')).toMatch(new RegExp(`[\`[]${option}[=\`]`));
-    }
-    expect(rowNames(docsPage('rules.md'))).toEqual(
-      expect.arrayContaining(Object.keys(RULE_OPTIONS)),
-    );
-  });
+test('the manual has a row for every option of a rule', () => {
+  const rows = [...docsPage('rules.md').matchAll(/^\| `(\w+)[ `=]/gm)].map((match) => match[1]);
+  expect(rows).toEqual(expect.arrayContaining(Object.keys(RULE_OPTIONS)));
 });
