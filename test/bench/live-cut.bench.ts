@@ -33,22 +33,23 @@ async function startEdge(bench: Bench, fleet: Fleet, master: Master, liveCut: 0 
 
 type Edge = Awaited<ReturnType<typeof startEdge>>;
 
-async function smallRequests(bench: Bench, master: Master, off: Edge, on: Edge) {
-  const moved = new Moved(bench);
-  const load = { connections: 64, seconds: bench.size(2, 1), script: fromUsers(1000) };
+async function smallRequests(bench: Bench, moved: Moved, off: Edge, on: Edge, keepAlive: boolean) {
+  const script = `${keepAlive ? '' : 'wrk.headers["Connection"] = "close"'}\n${fromUsers(1000)}`;
+  const load = { connections: 64, seconds: bench.size(keepAlive ? 2 : 1, 1), script };
   async function round({ agent, url }: Edge) {
     const startMs = cpuMs(agent.child);
     const { perSecond, requests } = await moved.wrk(`${url}/small`, KIB, load);
     return { perSecond, agentUs: ((cpuMs(agent.child) - startMs) * 1000) / requests };
   }
-  const rounds = await bench.warmRounds({ off: () => round(off), on: () => round(on) }, 9);
+  const contenders = { off: () => round(off), on: () => round(on) };
+  const rounds = await bench.warmRounds(contenders, keepAlive ? 9 : 5);
   for (const [name, results] of Object.entries(rounds)) {
     bench.figure(`1 KiB, live_cut ${name}`, each(results, 'perSecond'), 'requests/s');
     bench.figure("  the agent's processor time", each(results, 'agentUs'), 'µs a request');
   }
   const [ours, plain] = [each(rounds.on, 'perSecond'), each(rounds.off, 'perSecond')];
-  bench.ratio('requests, on / off', ours, plain, { atLeast: 0.95 });
-  await moved.checkLedger(master);
+  if (keepAlive) bench.ratio('requests, on / off', ours, plain, { atLeast: 0.95 });
+  else bench.ratio('with a new connection for each, on / off', ours, plain);
 }
 
 async function openTransfers(bench: Bench, { agent, port }: Edge) {
@@ -84,7 +85,9 @@ export default {
     const { fleet, master } = await startMaster(bench);
     const off = await startEdge(bench, fleet, master, 0);
     const on = await startEdge(bench, fleet, master, 1);
-    await smallRequests(bench, master, off, on);
+    const moved = new Moved(bench);
+    for (const keepAlive of [true, false]) await smallRequests(bench, moved, off, on, keepAlive);
+    await moved.checkLedger(master);
     await openTransfers(bench, on);
   },
 } satisfies Benchmark;

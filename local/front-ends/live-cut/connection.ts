@@ -29,6 +29,8 @@ export interface OpenRequest extends Admitted {
   readonly sinceMs: number;
   /** The proxy had written and read this much on the socket when the request began. */
   readonly start: Bytes;
+  /** The socket was first read a moment after the request began, so `start` may be too high. */
+  startsLate: boolean;
   /** This adds up the figures of ended requests that began between this one and the next open one. */
   endedAfter: Bytes;
   /** While this request was the oldest, other users' requests may have had this much overhead. */
@@ -49,7 +51,7 @@ export type Mode = 'uncounted' | 'counted' | 'merged';
 /** A connection keeps the account of one socket's bytes. It does no I/O. */
 export class Connection {
   oldest: OpenRequest | undefined;
-  private newest: OpenRequest | undefined;
+  newest: OpenRequest | undefined;
   /** The socket's bytes before these counts are charged already, or belong to no open request. */
   settled = NOTHING;
   /** The last `share` could not tell whose these bytes are. */
@@ -89,7 +91,7 @@ export class Connection {
   }
 
   /** The bytes that wait in the kernel's buffers are not counted, as they may never arrive. */
-  private get delivered(): Bytes {
+  get delivered(): Bytes {
     const { acked, received, unread } = this.reading;
     return this.bytesOf(acked, received - unread);
   }
@@ -109,6 +111,7 @@ export class Connection {
       connection: this,
       sinceMs,
       start,
+      startsLate: false,
       endedAfter: NOTHING,
       othersOverhead: NOTHING,
       estimate: undefined,
@@ -134,9 +137,10 @@ export class Connection {
 
   /** The proxy's figure for a request replaces its share. The result is the figure to charge. */
   end(request: OpenRequest, figure: Bytes): Bytes {
-    const { settled } = this;
-    const arrived = this.wasCut ? Math.max(0, this.reading.acked - settled.down) : Infinity;
-    const down = Math.min(figure.down, arrived);
+    const { settled, reading } = this;
+    const { startsLate } = request;
+    const arrived = startsLate ? figure.down - reading.unsent : reading.acked - settled.down;
+    const down = this.wasCut ? Math.max(0, Math.min(figure.down, arrived)) : figure.down;
     const charged = { down, up: figure.up };
     const [oldest, older] = [this.oldest!, request.older];
     if (older) older.endedAfter = sumOf(older.endedAfter, sumOf(request.endedAfter, charged));
@@ -146,10 +150,8 @@ export class Connection {
     this.remove(request);
     // Heads, framing and unmetered requests are in no figure. This keeps them from adding up.
     const start = this.oldest?.start ?? settled;
-    this.settled = {
-      down: Math.max(settled.down + down, start.down),
-      up: Math.max(settled.up + figure.up, start.up),
-    };
+    const end = startsLate ? settled : sumOf(settled, charged);
+    this.settled = { down: Math.max(end.down, start.down), up: Math.max(end.up, start.up) };
     return charged;
   }
 

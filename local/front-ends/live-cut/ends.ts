@@ -10,7 +10,8 @@ export interface Ends {
 
 /**
  * A proxy tells the ends as `ADDRESS,PORT,ADDRESS,PORT`, the client's first. It may add a serial
- * number that no other connection has. The result is undefined for anything but TCP over IP.
+ * number that no other connection has, and then the protocol. The result is undefined for anything
+ * but TCP over IP.
  */
 export function parseEnds(text: string): (Ends & { hasSerial: boolean }) | undefined {
   const [clientHost = '', clientPort, host = '', port, serial] = text.split(',');
@@ -18,6 +19,11 @@ export function parseEnds(text: string): (Ends & { hasSerial: boolean }) | undef
   const listener = { host: isIP(host) ? host : undefined, port: Number(port) };
   if (!isIP(clientHost) || !isPort(client.port) || !isPort(listener.port)) return undefined;
   return { client, listener, hasSerial: !!serial };
+}
+
+/** Such a connection carries one request at a time. */
+export function isHttp1(ends: string): boolean {
+  return ends.endsWith(',HTTP/1.1');
 }
 
 function isPort(port: number): boolean {

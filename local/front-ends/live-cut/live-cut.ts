@@ -7,6 +7,7 @@ import { Failure, messageOf } from '../../../shared/failure.js';
 import { expose } from '../../../shared/metrics.js';
 import { WrappedGate } from '../../gate-wrappers.js';
 import type { Gate, Pass, Refusal, Request, Transfer, Usage } from '../../gate.js';
+import { BusyConnections, type BusyConnection } from './busy-connections.js';
 import {
   Connection,
   type Admitted,
@@ -15,14 +16,17 @@ import {
   type OpenRequest,
 } from './connection.js';
 import { ConnectionTable, MAX_OPEN_REQUESTS } from './connection-table.js';
-import { parseEnds, type Ends } from './ends.js';
+import { isHttp1, parseEnds, type Ends } from './ends.js';
 import { SavedConnections } from './saved-connections.js';
 import { SockDiag, type SocketInfo } from './sock-diag.js';
 import { SocketFinder } from './socket-finder.js';
 import { Sweeper } from './sweeper.js';
 import { Warnings } from './warnings.js';
 
-/** A reading this recent serves as the start of the next request on the same connection. */
+/**
+ * A request this soon after the last on the same connection costs no reading. On HTTP/1 it makes
+ * the connection a busy one, and otherwise the last reading serves as its start.
+ */
 const FRESH_MS = 50;
 /** A client may leave before its socket is found, but not so many clients in a row. */
 const MISSES_TO_WARN = 5;
@@ -74,6 +78,7 @@ export class LiveCut {
   private readonly table: ConnectionTable;
   private readonly finder: SocketFinder;
   private readonly sweeper: Sweeper;
+  private readonly busy = new BusyConnections((connection) => this.watchLate(connection));
   private readonly misses = { nginx: 0, Caddy: 0, Squid: 0, GOST: 0 };
 
   constructor(
@@ -89,7 +94,7 @@ export class LiveCut {
     this.gate = new SettlingGate(gate, (usage) =>
       usage.id === undefined
         ? table.settleTotals(usage, (connection) => sweeper.refresh(connection))
-        : table.end(usage.id, usage),
+        : this.end(usage.id, usage),
     );
     expose(metrics, [
       {
@@ -121,17 +126,19 @@ export class LiveCut {
     origin: Origin,
     done: (outcome: Pass | Refusal) => void,
   ): Cancel | undefined {
+    const busy = this.busyConnectionOf(origin, request);
     // The request is added first, so that its connection is not closed while it waits for a grant.
-    this.addTold(origin, request, 'counted');
+    if (!busy) this.addTold(origin, request, 'counted');
     let pending: OpenRequest | undefined = undefined;
     const withdraw = this.context.gate.check(request, (outcome) => {
       if (pending) pending.isPending = false;
-      if (!outcome.ok) this.table.end(request.id);
-      const open = outcome.ok && outcome.account && this.table.request(request.id);
+      if (!outcome.ok) this.end(request.id);
+      const open = outcome.ok && outcome.account && (this.table.request(request.id) ?? busy);
       if (open) open.account = outcome.account;
       done(outcome);
     });
     if (!withdraw) return undefined;
+    if (busy) this.busy.watchNow(busy);
     pending = this.table.request(request.id);
     if (pending) pending.isPending = true;
     return () => {
@@ -173,7 +180,39 @@ export class LiveCut {
   /** The front ends must charge nothing afterwards. */
   stop(): void {
     this.sweeper.pacer.stop();
+    this.busy.stop();
     this.diag.close();
+  }
+
+  private end(id: string, figure?: Bytes): Bytes {
+    this.busy.end(id);
+    return this.table.end(id, figure);
+  }
+
+  /** If the request's connection is a busy one, or now becomes one, the request is its latest. */
+  private busyConnectionOf(
+    { proxy, ends: name }: Origin,
+    latest: BusyConnection['latest'],
+  ): BusyConnection | undefined {
+    if (name === undefined) return undefined;
+    const busy = this.busy.replaceLatest(name, latest);
+    if (busy || !isHttp1(name)) return busy;
+    const watched = this.table.byName.get(name);
+    if (!watched?.newest || performance.now() - watched.newest.sinceMs >= FRESH_MS) return undefined;
+    // All of its earlier requests are over, but an estimate must stay until the log line replaces it.
+    if (watched.requests.some(({ estimate }) => estimate)) return undefined;
+    this.table.delete(watched);
+    return this.busy.add({ proxy, id: watched.id, name, latest });
+  }
+
+  /** What the request has delivered so far is counted only by its log line. */
+  private watchLate({ proxy, id, name, latest, account }: BusyConnection): void {
+    const reading = this.guarded(() => this.diag.read(id));
+    if (!reading) return;
+    const connection = new Connection(proxy, id, 'counted', reading, performance.now());
+    this.add(connection, latest, connection.readAtMs, connection.delivered);
+    this.table.setName(connection, name);
+    if (connection.oldest) Object.assign(connection.oldest, { account, startsLate: true });
   }
 
   private addTold(origin: Origin, admitted: Admitted, mode: Mode): void {
@@ -188,7 +227,8 @@ export class LiveCut {
     }
     const nowMs = performance.now();
     const named = this.table.byName.get(text);
-    if (named && nowMs - named.readAtMs < FRESH_MS) return this.add(named, admitted, nowMs);
+    const isFresh = named && nowMs - named.readAtMs < FRESH_MS && !isHttp1(text);
+    if (isFresh) return this.add(named, admitted, nowMs);
     const ends = parseEnds(text);
     if (!ends) return this.cannotSee(proxy, 'protocol', 'they come over HTTP/3 or a Unix socket');
     const socket = this.guarded(() => this.finder.findFor(asker, ends));
@@ -200,7 +240,7 @@ export class LiveCut {
   }
 
   /** A fault here must not fail the request, which the proxy's own figure still counts. */
-  private guarded(find: () => SocketInfo | undefined): SocketInfo | undefined {
+  private guarded<Found>(find: () => Found | undefined): Found | undefined {
     try {
       return find();
     } catch (error) {

@@ -6,7 +6,7 @@ const INDEX_KEY = 'live-cut:index';
 type Saved = Pick<
   Connection,
   'proxy' | 'mode' | 'reading' | 'settled' | 'wasCut' | 'hasUnknownRequest'
-> & { id: string; requests: (Admitted & { start: Bytes })[] };
+> & { id: string; requests: (Admitted & { start: Bytes; startsLate?: boolean })[] };
 
 /**
  * Long connections are kept in checkpoints, so that a restart of the agent frees no transfer.
@@ -41,8 +41,8 @@ export class SavedConnections {
   save(connection: Connection): void {
     const { proxy, mode, reading, settled, wasCut, hasUnknownRequest } = connection;
     const id = Buffer.from(connection.id, 'latin1').toString('base64');
-    const requests = connection.requests.map(({ uid, dst, id, address, note, start }) => {
-      return { uid, dst, id, address, note, start };
+    const requests = connection.requests.map(({ uid, dst, id, address, note, start, startsLate }) => {
+      return { uid, dst, id, address, note, start, startsLate };
     });
     const { acked, unsent, received, unread } = reading;
     const counts = { reading: { acked, unsent, received, unread }, settled };
@@ -69,7 +69,9 @@ function restored(saved: Saved, nowMs: number): Connection {
   const { proxy, mode, reading, settled, wasCut, hasUnknownRequest } = saved;
   const id = Buffer.from(saved.id, 'base64').toString('latin1');
   const connection = new Connection(proxy, id, mode, reading, nowMs);
-  for (const request of saved.requests) connection.add(request, -Infinity, request.start);
+  for (const request of saved.requests) {
+    connection.add(request, -Infinity, request.start).startsLate = request.startsLate ?? false;
+  }
   return Object.assign(connection, { settled, wasCut, hasUnknownRequest });
 }
 

@@ -13,7 +13,7 @@ export const TICKET_TEMPLATE =
  * an address from a header into `$remote_addr`, and these variables keep the socket's own.
  */
 export const ENDS_TEMPLATE =
-  '@$realip_remote_addr,$realip_remote_port,$server_addr,$server_port,$connection\\n';
+  '@$realip_remote_addr,$realip_remote_port,$server_addr,$server_port,$connection,$server_protocol\\n';
 
 /** This line goes just before the ticket in the subrequest. A config of release 0.2.0 has none. */
 export const ADDRESS_TEMPLATE = '=$remote_addr\\n';

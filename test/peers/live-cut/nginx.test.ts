@@ -4,6 +4,7 @@ import { Agent as Pool } from 'node:http';
 import { connect } from 'node:net';
 import { expect, onTestFinished, test } from 'vitest';
 import { KIB, MIB } from '../../../shared/bytes.js';
+import { head } from '../../support/http-client.js';
 import { ticket } from '../../support/nginx-wire.js';
 import { freePort } from '../../support/ports.js';
 import { run } from '../../support/process.js';
@@ -113,6 +114,51 @@ describeAsRoot(['nginx', 'setpriv', 'curl'], 'live_cut beside nginx', () => {
     const stream = await edge.open('next', '/stream/1024', { agent }).ends();
     expect(stream.request.reusedSocket).toBe(true);
     expect(stream.bytes).toBeGreaterThan(QUOTA - HEAD);
+  });
+
+  /** Sends all requests at once on one connection, so that nginx takes each right after the last. */
+  function pipelined(requests: [user: string, path: string][]) {
+    const socket = connect(edge.port, '127.0.0.1').on('error', () => {});
+    onTestFinished(() => void socket.destroy());
+    const chunks: Buffer[] = [];
+    socket.on('data', (chunk: Buffer) => chunks.push(chunk));
+    const heads = requests.map(([user, path]) =>
+      head(`GET ${path} HTTP/1.1`, 'Host: a.example', `user: ${user}`),
+    );
+    socket.write(heads.join(''));
+    function lastBodyBytes() {
+      const all = Buffer.concat(chunks);
+      const start = all.indexOf('\r\n\r\n', all.lastIndexOf('HTTP/1.1 200'));
+      return start < 0 ? 0 : all.length - start - 4;
+    }
+    return { socket, lastBodyBytes };
+  }
+  const smallOnes = (user: string) => Array<[string, string]>(30).fill([user, '/bytes/1000']);
+
+  test('a download after many small requests is cut, and billed what arrived', async () => {
+    const { socket, lastBodyBytes } = pipelined([
+      ...smallOnes('before'),
+      ['after', `/stream/2048/${32 * MIB}`],
+    ]);
+    await until('the cut', () => socket.destroyed);
+    const received = lastBodyBytes();
+    expect(received).toBeGreaterThan(QUOTA - HEAD);
+    expect(received).toBeLessThan(32 * MIB);
+    await until('the log line', () => loggedBytes(edge, 'after') > 0);
+    expect(await rig.master.usedOnce(received, 'after')).toBeLessThanOrEqual(
+      loggedBytes(edge, 'after'),
+    );
+    expect(await rig.master.usedOnce(30_000, 'before')).toBe(30_000);
+  });
+
+  test('a connection is not watched once the last of many small requests is over', async () => {
+    const { socket, lastBodyBytes } = pipelined([...smallOnes('brief'), ['', '/open/stream/1024']]);
+    await rig.master.usedOnce(30_000, 'brief');
+    await edge.agent.use('brief', 2 * QUOTA);
+    await untilRefused(edge, 'brief');
+    const goal = lastBodyBytes() + MIB;
+    await until('the unmetered download', () => lastBodyBytes() > goal || socket.destroyed);
+    expect(socket.destroyed).toBe(false);
   });
 
   test('a reused port is another connection', async () => {

@@ -28,6 +28,26 @@ test("the next user of a connection gets none of the last one's bytes, before or
   expect(shares()).toEqual({ bob: 10 });
 });
 
+test('a request that was first read late is billed all that arrived before a cut', () => {
+  const { connection, open, reads } = connectionWith();
+  reads({ acked: 5000 });
+  const late = Object.assign(open('ann'), { startsLate: true });
+  reads({ acked: 6000, unsent: 300 });
+  connection.wasCut = true;
+  expect(connection.end(late, { down: 1700, up: 0 })).toEqual({ down: 1400, up: 0 });
+});
+
+test("the figure of a request that was first read late takes none of the next one's bytes", () => {
+  const { connection, open, reads, shares } = connectionWith();
+  reads({ acked: 400 });
+  const late = Object.assign(open('ann'), { startsLate: true });
+  reads({ acked: 1000 });
+  open('bob');
+  reads({ acked: 1500 });
+  connection.end(late, { down: 1000, up: 0 });
+  expect(shares()).toEqual({ bob: 500 });
+});
+
 test("a user's streams share equally, and what one has not moved goes to the others", () => {
   const { connection, open, reads, shares } = connectionWith();
   const [, small] = [open('ann', 'big'), open('ann', 'small')];
