@@ -12,9 +12,11 @@ export interface BusyConnection {
   readonly name: string;
   latest: Admitted & { readonly id: string };
   /** The gate has let the latest request pass under this account. */
-  account?: string;
+  account: string | undefined;
   /** The latest request was there at the last tick already. */
-  hasWaited?: boolean;
+  hasWaited: boolean;
+  /** This is the connection's key in the index of request ids, which may be out of date. */
+  indexedAs: string | undefined;
 }
 
 /**
@@ -25,14 +27,25 @@ export interface BusyConnection {
 export class BusyConnections {
   private readonly byName = new Map<string, BusyConnection>();
   private readonly byRequestId = new Map<string, BusyConnection>();
+  /** Log lines come in batches, so the index is brought up to date only when a request ends. */
+  private readonly unindexed = new Set<BusyConnection>();
   private timer: NodeJS.Timeout | undefined;
 
   /** `watch` is given each connection whose latest request has turned out to last. */
   constructor(private readonly watch: (connection: BusyConnection) => void) {}
 
-  add(connection: BusyConnection): BusyConnection {
-    this.byName.set(connection.name, connection);
-    this.byRequestId.set(connection.latest.id, connection);
+  add(proxy: string, id: SocketId, name: string, latest: BusyConnection['latest']): BusyConnection {
+    const connection: BusyConnection = {
+      proxy,
+      id,
+      name,
+      latest,
+      account: undefined,
+      hasWaited: false,
+      indexedAs: undefined,
+    };
+    this.byName.set(name, connection);
+    this.unindexed.add(connection);
     this.timer ??= setInterval(() => this.tick(), TICK_MS);
     return connection;
   }
@@ -41,8 +54,10 @@ export class BusyConnections {
   replaceLatest(name: string, request: BusyConnection['latest']): BusyConnection | undefined {
     const connection = this.byName.get(name);
     if (!connection) return undefined;
-    this.byRequestId.delete(connection.latest.id);
-    this.byRequestId.set(request.id, connection);
+    if (connection.indexedAs !== undefined) {
+      this.unindex(connection);
+      this.unindexed.add(connection);
+    }
     connection.latest = request;
     connection.account = undefined;
     connection.hasWaited = false;
@@ -50,6 +65,7 @@ export class BusyConnections {
   }
 
   end(requestId: string): void {
+    if (this.unindexed.size > 0) this.index();
     const connection = this.byRequestId.get(requestId);
     if (connection) this.remove(connection);
   }
@@ -64,9 +80,20 @@ export class BusyConnections {
     this.timer = undefined;
   }
 
-  private remove({ name, latest }: BusyConnection): void {
-    this.byName.delete(name);
-    this.byRequestId.delete(latest.id);
+  private index(): void {
+    for (const one of this.unindexed) this.byRequestId.set((one.indexedAs = one.latest.id), one);
+    this.unindexed.clear();
+  }
+
+  private unindex(connection: BusyConnection): void {
+    if (connection.indexedAs !== undefined) this.byRequestId.delete(connection.indexedAs);
+    connection.indexedAs = undefined;
+  }
+
+  private remove(connection: BusyConnection): void {
+    this.byName.delete(connection.name);
+    this.unindexed.delete(connection);
+    this.unindex(connection);
   }
 
   private tick(): void {

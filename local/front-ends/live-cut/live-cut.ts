@@ -198,11 +198,12 @@ export class LiveCut {
     const busy = this.busy.replaceLatest(name, latest);
     if (busy || !isHttp1(name)) return busy;
     const watched = this.table.byName.get(name);
-    if (!watched?.newest || performance.now() - watched.newest.sinceMs >= FRESH_MS) return undefined;
+    if (!watched?.newest || performance.now() - watched.newest.sinceMs >= FRESH_MS)
+      return undefined;
     // All of its earlier requests are over, but an estimate must stay until the log line replaces it.
     if (watched.requests.some(({ estimate }) => estimate)) return undefined;
     this.table.delete(watched);
-    return this.busy.add({ proxy, id: watched.id, name, latest });
+    return this.busy.add(proxy, watched.id, name, latest);
   }
 
   /** What the request has delivered so far is counted only by its log line. */

@@ -41,9 +41,11 @@ export class SavedConnections {
   save(connection: Connection): void {
     const { proxy, mode, reading, settled, wasCut, hasUnknownRequest } = connection;
     const id = Buffer.from(connection.id, 'latin1').toString('base64');
-    const requests = connection.requests.map(({ uid, dst, id, address, note, start, startsLate }) => {
-      return { uid, dst, id, address, note, start, startsLate };
-    });
+    const requests = connection.requests.map(
+      ({ uid, dst, id, address, note, start, startsLate }) => {
+        return { uid, dst, id, address, note, start, startsLate };
+      },
+    );
     const { acked, unsent, received, unread } = reading;
     const counts = { reading: { acked, unsent, received, unread }, settled };
     const saved: Saved = { proxy, id, mode, ...counts, wasCut, hasUnknownRequest, requests };
