@@ -146,6 +146,7 @@ export interface Transfer extends Pass {
 
 export interface Refusal {
   readonly ok: false;
+  /** The reason `account` means that the account is suspended, expired or missing. */
   readonly reason:
     | 'bad-request'
     | 'denied'

@@ -5,7 +5,8 @@ import type { Pass, Refusal } from '../gate.js';
 
 /**
  * Settings are the directives of an agent's config, under the same names and with the same values.
- * A number has the config's unit, which is bytes or seconds. An undefined setting is left out.
+ * A number has the config's unit, which is bytes or seconds. A relative path starts from
+ * the current folder. An undefined setting is left out.
  */
 export interface Settings {
   readonly main_server_address?: string | readonly string[] | undefined;
@@ -45,7 +46,10 @@ export interface Usage extends Request {
   readonly up?: number;
 }
 
-/** Either all bytes were charged, or the refusal says how many were before the quota ran out. */
+/**
+ * Either all bytes were charged, or the refusal says how many were before the quota ran out. Those
+ * may still move. `up` is charged first.
+ */
 export type Consumed =
   { readonly ok: true } | (Refusal & { readonly down: number; readonly up: number });
 
@@ -66,7 +70,14 @@ export interface Agent {
   /** Counts bytes after the fact, past the limit if need be. Resolves once they are on disk. */
   charge(usage: Usage): Promise<void>;
 
-  /** Admits each request, and meters its body and its response's. */
+  /**
+   * Admits each request, and meters its body and its response's. A request's body counts as far as
+   * the application reads it. One that was parsed earlier is charged by its `Content-Length`, and is
+   * neither slowed nor cut.
+   *
+   * Mounts with different users or units each charge their own. A later mount that adds a unit to one
+   * already being charged replaces the earlier mount, which keeps the body that has arrived by then.
+   */
   middleware<In extends IncomingMessage = IncomingMessage>(
     options?: MiddlewareOptions<In>,
   ): Middleware<In>;
@@ -74,13 +85,16 @@ export interface Agent {
   /** Returns the agent's metrics as Prometheus text. */
   metrics(): Promise<string>;
 
-  /** Refuses new requests, gives open transfers `drainMs` to end, cuts the rest, and stops. */
+  /** Refuses new requests, gives open transfers `drainMs` (5000) to end, cuts the rest, and stops. */
   close(options?: { drainMs?: number }): Promise<void>;
 }
 
 /** A transfer is a request that was admitted. The direction `down` is towards the user. */
 export interface Transfer extends Pass {
-  /** Returns a stream that passes on what the limits allow, then fails with a `CutError`. */
+  /**
+   * Returns a stream that passes on what the limits allow. At a cut it lets its destination write all
+   * that was charged, then fails with a `CutError`. A transfer may have several. The default is `down`.
+   */
   meter(direction?: Direction): Transform;
 
   /** Charges as many of `bytes` as may move now, perhaps none, and returns that number. */
@@ -89,7 +103,7 @@ export interface Transfer extends Pass {
   /** Works like `spend`, but waits until some bytes may move. Rejects with a `CutError`. */
   take(direction: Direction, bytes: number): Promise<number>;
 
-  /** Calls `listener` if the transfer is cut, or has been. */
+  /** Calls `listener` if the transfer is cut, or has been. A new DENY or `close` cuts it too. */
   onCut(listener: (refusal: Refusal) => void): void;
 
   /** Call this for every transfer, however it ends. Calling it again is harmless. */

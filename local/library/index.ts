@@ -40,6 +40,7 @@ export interface AgentOptions {
 /**
  * Starts an agent from a config file or from settings. Resolves once it has rules, or has waited
  * long enough for them. A fault in the config or the state folder rejects with a `Failure`.
+ * `local_server_port`, `daemonize`, `pid_file` and `worker_threads` have no effect here.
  */
 export async function startAgent(
   source: string | Settings,

@@ -1,5 +1,5 @@
 // The same bytes go through reverse_proxy and through real nginx. They must come out the same, but
-// for the differences that docs/proxies.md lists.
+// for the differences that docs/contributing/front-ends.md lists.
 import fc from 'fast-check';
 import { expect, onTestFinished, test } from 'vitest';
 import { head } from '../../support/http-client.js';
@@ -306,7 +306,7 @@ describeWith(['nginx'], 'reverse_proxy beside nginx', () => {
 
   test('each known difference is real, and is in the docs', async () => {
     const both = await startBoth();
-    const section = docsPage('proxies.md').split('### Differences from nginx')[1] ?? '';
+    const section = docsPage('contributing/front-ends.md').split('### Differences from nginx')[1] ?? '';
     for (const [words, exchange, ...expected] of DIFFERENCES) {
       const { weir, nginx } = await both({ request: GET, response: OK, closes: true, ...exchange });
       expect.soft([words, summary(weir), summary(nginx)]).toEqual([words, ...expected]);
