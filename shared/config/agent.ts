@@ -121,7 +121,7 @@ export const AGENT_DIRECTIVES = {
     ...SWITCH,
     default: '0',
     about:
-      '[Counts and closes](live-cut.md) the open connections of a proxy beside the agent. Linux only.',
+      '[Counts and closes](beside.md#live-cut) the open connections of a proxy beside the agent. Linux only.',
   },
   gost_users: { ...FILE, about: "Names and passwords for [GOST's](front-ends.md#gost-v3) logins." },
   gost_auth: {
@@ -134,7 +134,7 @@ export const AGENT_DIRECTIVES = {
     options: { dst: (text: string) => text },
     repeats: true,
     about:
-      'Polls the [ss-manager](front-ends.md#shadowsocks) at this UDP `host:port`. Rules see the DST `shadowsocks`, or that of `dst=`.',
+      'Polls the [ss-manager](xray.md#shadowsocks) at this UDP `host:port`. Rules see the DST `shadowsocks`, or that of `dst=`.',
   },
   xray: {
     values: { FILE: parsePath },

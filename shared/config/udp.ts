@@ -46,7 +46,7 @@ export const UDP_DIRECTIVES = {
       ...SESSION_OPTIONS,
     },
     repeats: true,
-    about: '[Relays UDP](udp.md) to `host:port`.',
+    about: '[Relays UDP](proxies.md#udp) to `host:port`.',
   },
 };
 

@@ -306,7 +306,8 @@ describeWith(['nginx'], 'reverse_proxy beside nginx', () => {
 
   test('each known difference is real, and is in the docs', async () => {
     const both = await startBoth();
-    const section = docsPage('contributing/front-ends.md').split('### Differences from nginx')[1] ?? '';
+    const section =
+      docsPage('contributing/front-ends.md').split('### Differences from nginx')[1] ?? '';
     for (const [words, exchange, ...expected] of DIFFERENCES) {
       const { weir, nginx } = await both({ request: GET, response: OK, closes: true, ...exchange });
       expect.soft([words, summary(weir), summary(nginx)]).toEqual([words, ...expected]);
