@@ -4,6 +4,7 @@ import { VERSION } from '../shared/version.js';
 
 /** Each command is loaded only when it is wanted, as loading them all takes half a second. */
 const COMMANDS: Record<string, () => Promise<Command>> = {
+  init: async () => (await import('./commands/init/init.js')).initCommand(),
   master: async () => (await import('./commands/daemons.js')).masterCommand(),
   local: async () => (await import('./commands/daemons.js')).localCommand(),
   demo: async () => (await import('./commands/daemons.js')).demoCommand(),
