@@ -30,6 +30,7 @@ const COMMANDS: Record<string, () => Promise<Command>> = {
   restore: async () => (await import('./commands/backup.js')).restoreCommand(),
   'copy-ledger': async () => (await import('./commands/copy-ledger.js')).copyLedgerCommand(),
   config: async () => (await import('./commands/config.js')).configCommand(),
+  secret: async () => (await import('./commands/secret.js')).secretCommand(),
   'squid-helper': async () => (await import('./commands/squid-helper.js')).squidHelperCommand(),
 };
 

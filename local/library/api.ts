@@ -20,6 +20,7 @@ export interface Settings {
   readonly refuse_status?: number | string | undefined;
   readonly weight?: number | string | undefined;
   readonly secret_file?: string | undefined;
+  readonly link_encryption?: string | undefined;
   readonly tls_cert?: string | undefined;
   readonly tls_key?: string | undefined;
   readonly tls_ca?: string | undefined;

@@ -24,6 +24,7 @@ import {
   readTcpProxies,
 } from './proxies.js';
 import { resolveAddress } from './proxy-options.js';
+import { warnOfShortSecret } from './short-secrets.js';
 import type {
   AccessLogConfig,
   AgentConfig,
@@ -179,6 +180,10 @@ export function loadAgentConfig(
     liveCut: file.value('live_cut') ?? false,
   };
   checkListeners(file, config.api);
+  warnOfShortSecret(file.warnings, file.placeOf('gost_secret_file'), config.gost.secretFile);
+  for (const proxy of file.all('forward_proxy')) {
+    warnOfShortSecret(file.warnings, proxy, file.resolve(proxy.options.trust_secret_file));
+  }
   for (const chained of chainedListeners(config)) file.warnings.add(undefined, chained);
   if (config.gost.usersFile && config.gost.auth) {
     file.errors.add(file.placeOf('gost_auth'), 'gost_auth replaces gost_users; remove one');

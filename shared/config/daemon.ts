@@ -1,5 +1,6 @@
 import { parseChoice, parsePort, parseSwitch } from '../text/values.js';
 import { type ConfigFile, single } from './directives.js';
+import { warnOfShortSecret } from './short-secrets.js';
 import type { DaemonConfig } from './types.js';
 import { parsePath } from './values.js';
 import { readZones, ZONE_DIRECTIVE } from './zones.js';
@@ -36,6 +37,12 @@ export const DAEMON_DIRECTIVES = {
   },
   pid_file: { ...FILE, about: 'Holds the process id.' },
   secret_file: { ...FILE, about: 'The secret that all servers and agents share.' },
+  link_encryption: {
+    ...single('preferred|required', (text) => parseChoice(text, ['preferred', 'required'])),
+    default: 'preferred',
+    about:
+      'With a secret, links are [encrypted](security.md#the-secret). `required` also refuses a plain link with release 0.2.0.',
+  },
   tls_cert: {
     ...FILE,
     about: "The master's certificate, which turns TLS on, or an agent's client certificate.",
@@ -53,6 +60,16 @@ export function readDaemonConfig(file: ConfigFile<typeof DAEMON_DIRECTIVES>): Da
   if (cert && !key) file.errors.add(cert, 'tls_cert needs tls_key, the file with its private key');
   if (key && !cert) file.errors.add(key, 'tls_key needs tls_cert, the file with its certificate');
 
+  const secretFile = file.resolve(file.value('secret_file'));
+  warnOfShortSecret(file.warnings, file.placeOf('secret_file'), secretFile);
+  const linkEncryption = file.value('link_encryption');
+  if (linkEncryption === 'required' && !file.placeOf('secret_file')) {
+    file.errors.add(
+      file.placeOf('link_encryption'),
+      'link_encryption required needs secret_file; "weir secret FILE" makes one',
+    );
+  }
+
   const logFile = (path: string | undefined, usual: string): string | undefined => {
     if (path === usual) return undefined;
     return path === 'stdout' || path === 'stderr' ? `/dev/${path}` : file.resolve(path);
@@ -64,7 +81,8 @@ export function readDaemonConfig(file: ConfigFile<typeof DAEMON_DIRECTIVES>): Da
     logCommon: logFile(file.value('log_common'), 'stdout'),
     logLevel: file.value('log_level') ?? 'info',
     pidFile: file.resolve(file.value('pid_file')),
-    secretFile: file.resolve(file.value('secret_file')),
+    secretFile,
+    linkEncryption,
     tls: {
       cert: file.resolve(file.value('tls_cert')),
       key: file.resolve(file.value('tls_key')),

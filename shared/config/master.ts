@@ -19,6 +19,7 @@ import {
 import { ConfigFile, single } from './directives.js';
 import { POSTGRES_DIRECTIVES, readStores } from './postgres.js';
 import { parseReplicaList, parseServerIndex } from './replica-list.js';
+import { warnOfShortSecret } from './short-secrets.js';
 import { parseTimezone } from './timezone.js';
 import type { Election, Endpoint, MasterConfig, Server } from './types.js';
 import { parseHost, parseIntervalMs, parseList, parsePath, parseWebUrl } from './values.js';
@@ -169,6 +170,8 @@ export function loadMasterConfig(path: string): { config: MasterConfig; warnings
   };
   checkListeners(file, config);
   checkStore(file, config);
+  warnOfShortSecret(file.warnings, file.placeOf('admin_token_file'), config.adminTokenFile);
+  warnOfShortSecret(file.warnings, file.placeOf('webhook'), config.webhook?.secretFile);
   const servers = readServers(file, config);
   return { config: { ...config, servers }, warnings: file.finish() };
 }

@@ -20,6 +20,8 @@ export interface DaemonConfig {
   readonly logLevel: 'debug' | 'info' | 'warn' | 'error' | 'silent';
   readonly pidFile?: string;
   readonly secretFile?: string;
+  /** With `required`, a peer that cannot encrypt the link is refused. */
+  readonly linkEncryption?: 'preferred' | 'required';
   readonly tls: TlsFiles;
   readonly zones: readonly Zone[];
 }

@@ -29,7 +29,7 @@ export function loadCredentials({ secretFile, tls, serverTls }: Source): Credent
 export function loadSecret(file: string, directive = 'secret_file'): Buffer {
   return load(directive, file, 'a secret', (text) => {
     const secret = text.replace(/\r\n?/g, '\n').trim();
-    if (!secret) throw new Error(`it is empty; try: openssl rand -hex 32 > ${file}`);
+    if (!secret) throw new Error(`it is empty; try: weir secret > ${file}`);
     return Buffer.from(secret);
   });
 }

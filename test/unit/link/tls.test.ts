@@ -31,7 +31,7 @@ test.each([
 
 test('an empty, missing or binary secret is refused', () => {
   const load = (secretFile: string) => () => loadCredentials({ secretFile, tls: {} });
-  expect(load(saved(' \r\n'))).toThrow(/secret_file: .* is empty; try: openssl rand/);
+  expect(load(saved(' \r\n'))).toThrow(/secret_file: .* is empty; try: weir secret/);
   expect(load(join(scratch(), 'absent'))).toThrow(/secret_file: .*absent/);
   expect(load(saved(Buffer.of(0x41, 0xff, 0x80, 0x42)))).toThrow(/secret_file: /);
 });
