@@ -13,6 +13,7 @@ import { formatEndpoint } from '../shared/net/address.js';
 import { fromAgent, type FromAgent, type ToAgent } from '../shared/wire/agent.js';
 import {
   fromFollower,
+  holdsAccounts,
   toFollower,
   type FromFollower,
   type ToFollower,
@@ -52,6 +53,7 @@ function clusterSettings(
     ...credentials,
     caller: { role: 'server', index } as const,
     schema: fromFollower,
+    holdsAccounts,
     log,
   };
   return {

@@ -1,6 +1,8 @@
+import type { Logger } from 'pino';
 import type { Cancel, Clock } from '../../shared/clock.js';
 import { Failure } from '../../shared/failure.js';
 import { ANONYMOUS, canonicalUid } from '../../shared/uid.js';
+import { PASSWORDS_WITHHELD } from '../../shared/wire/accounts.js';
 import { isCount } from '../../shared/wire/fields.js';
 import type { Zone } from '../../shared/zone.js';
 import { NO_DRAWS } from '../grants/counter-table.js';
@@ -27,9 +29,12 @@ export class Agent implements Gate, TransferContext {
 
   private ownZones: readonly Zone[] = [];
   private stopping = false;
+  private toldOfWithheld = false;
+  private readonly log: Logger;
 
   constructor(parts: MasterClientParts & { readonly settings: AgentSettings }) {
     this.clock = parts.clock;
+    this.log = parts.log;
     this.refuseStatus = parts.settings.refuseStatus;
     this.master = new MasterClient(parts, () => this.applyPolicy());
     this.setZones(parts.settings.zones);
@@ -81,6 +86,11 @@ export class Agent implements Gate, TransferContext {
         member.pins--;
         this.findLogin(name, done);
       });
+    }
+    if (member.membership?.withheld) {
+      if (!this.toldOfWithheld) this.log.error(PASSWORDS_WITHHELD);
+      this.toldOfWithheld = true;
+      return done('unavailable');
     }
     const hash = member.membership?.password;
     done(hash ? { uid: member.uid, hash } : member.membership ? undefined : 'unavailable');

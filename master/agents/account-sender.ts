@@ -1,6 +1,7 @@
+import type { Logger } from 'pino';
 import { termAt } from '../../shared/accounts/counters.js';
 import { claimsOf, type Account } from '../../shared/accounts/records.js';
-import { ACCOUNTS_FEATURE } from '../../shared/wire/accounts.js';
+import { ACCOUNTS_FEATURE, PASSWORDS_WITHHELD } from '../../shared/wire/accounts.js';
 import type {
   AccountMode,
   AccountsChanged,
@@ -26,12 +27,14 @@ const noNames = (): Names => ({ all: false, ids: [], plans: [], claims: [] });
 export class AccountSender {
   private changed = noNames();
   private readonly accounts: Accounts;
+  private readonly warned = new WeakSet<Session>();
   private readonly announceSoon: () => void;
 
   constructor(
     private readonly parts: {
       ledger: Ledger;
       clock: Clock;
+      log: Logger;
       policy: () => Policy;
       sharesLedger?: boolean;
     },
@@ -55,7 +58,8 @@ export class AccountSender {
 
   answer(session: Session, uids: readonly string[]): void {
     this.parts.ledger.stored.counters.together(() => {
-      const items = uids.map((uid) => this.membershipOf(uid));
+      let items = uids.map((uid) => this.membershipOf(uid));
+      if (session.channel.exposed) items = items.map((one) => this.withoutHash(one, session));
       this.post(session, { type: 'memberships', items });
     });
   }
@@ -93,6 +97,13 @@ export class AccountSender {
       pool: pool ? this.viewOf(pool) : undefined,
       password: (claimsOf(account).includes(uid) && account.password) || undefined,
     };
+  }
+
+  private withoutHash({ password, ...rest }: Membership, session: Session): Membership {
+    if (!password) return rest;
+    if (!this.warned.has(session)) this.parts.log.warn({ agent: session.name }, PASSWORDS_WITHHELD);
+    this.warned.add(session);
+    return { ...rest, withheld: true };
   }
 
   /** The term before the present one is for log lines that are read late. */

@@ -2,6 +2,8 @@ import type { Cancel } from '../clock.js';
 
 /** A channel sends on an authenticated link. Messages arrive in order, or the link closes. */
 export interface Channel<Out> {
+  /** The link is plain and leaves loopback, so it must carry no hash of a password or a token. */
+  readonly exposed?: boolean;
   /** A closed channel drops the message. The caller must not change the message afterwards. */
   send(message: Out): void;
   /** The peer gets what was sent, and the reason. This side's receiver hears nothing more. */

@@ -1,10 +1,13 @@
 import type { Logger } from 'pino';
 import * as v from 'valibot';
 import type { Opener, Receiver } from './channel.js';
-import { LinkFault, type Connection, shorten } from './connection.js';
+import { type Connection, shorten } from './connection.js';
+import { LinkFault } from './fault.js';
 
 /** An issue quotes what was received, which may be megabytes. */
 const MAX_ISSUE_BYTES = 200;
+const ACCOUNTS_EXPOSED =
+  'accounts are not sent over a plain link: upgrade the server of 0.2.0, or set secret_file on both';
 
 export type Schema<Message> = v.GenericSchema<unknown, Message>;
 
@@ -33,11 +36,18 @@ export function decode<Message>(schema: Schema<Message>, text: string): Message 
   throw new LinkFault(shorten(cause, MAX_ISSUE_BYTES));
 }
 
+interface Attachment<Out> {
+  readonly log: Logger | undefined;
+  readonly exposed: boolean;
+  /** An exposed link ends rather than carry such a message. */
+  readonly holdsAccounts?: ((message: Out) => boolean) | undefined;
+}
+
 export function attach<In, Out>(
   connection: Connection,
   schema: Schema<In>,
   open: Opener<In, Out>,
-  log: Logger | undefined,
+  { log, exposed, holdsAccounts }: Attachment<Out>,
 ): void {
   // The receiver stays unset if `open` throws.
   let receiver: Receiver<In> | undefined = undefined;
@@ -55,7 +65,11 @@ export function attach<In, Out>(
     },
   });
   receiver = open({
-    send: (message) => connection.send(encode(message)),
+    exposed,
+    send(message) {
+      if (exposed && holdsAccounts?.(message)) connection.failLater(ACCOUNTS_EXPOSED);
+      else connection.send(encode(message));
+    },
     close: (reason) => connection.close(reason),
   });
 }

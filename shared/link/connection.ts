@@ -1,7 +1,10 @@
 import type { Socket } from 'node:net';
+import { TLSSocket } from 'node:tls';
 import type { WebSocket } from 'ws';
 import { formatBytes, KIB, MIB } from '../bytes.js';
 import { codeOf, messageOf } from '../failure.js';
+import { bindingOf, Encryption, type EncryptionOwner } from './encryption.js';
+import { LinkFault } from './fault.js';
 
 export const MAX_FRAME_BYTES = 4 * MIB;
 export const MAX_UNSENT_BYTES = 64 * MIB;
@@ -12,6 +15,8 @@ export const MAX_SILENT_BEATS = 5;
 
 /** This is one full read. Node would make 31 more from one socket before another had a turn. */
 const TURN_BYTES = 64 * KIB;
+/** This is as long as `ws` waits for the answer to a close. */
+const FLUSH_WAIT_MS = 30_000;
 const MAX_REASON_BYTES = 123;
 const NORMAL_CLOSURE = 1000;
 const POLICY_VIOLATION = 1008;
@@ -20,9 +25,6 @@ const TOO_LARGE = `a message is larger than ${formatBytes(MAX_FRAME_BYTES)}`;
 
 export const SUBPROTOCOL = 'weir';
 export const SOCKET_OPTIONS = { maxPayload: MAX_FRAME_BYTES, perMessageDeflate: false };
-
-/** The peer broke the protocol, or may not link. The message goes to both sides' operators. */
-export class LinkFault extends Error {}
 
 interface FrameHandler {
   /** If this throws, the connection ends. */
@@ -37,10 +39,12 @@ export class Connection {
   private trusted = false;
   private greetingBytes = 0;
   private silentBeats = 0;
+  private encryption: Encryption | undefined;
+  private offeredKey: Buffer | undefined;
 
   constructor(
     private readonly ws: WebSocket,
-    socket: Socket,
+    private readonly socket: Socket,
     handler: FrameHandler,
   ) {
     this.handler = handler;
@@ -57,7 +61,28 @@ export class Connection {
     ws.on('close', (code, reason) => {
       clearInterval(heartbeat);
       this.end(describeClose(code, reason.toString()));
+      this.encryption?.destroy();
     });
+  }
+
+  /** This is true with TLS inside the WebSocket, or with TLS around it on this side's hop. */
+  get encrypted(): boolean {
+    return this.encryption !== undefined || this.socket instanceof TLSSocket;
+  }
+
+  /** This names the innermost TLS session that carries the messages. */
+  get binding(): string | undefined {
+    return this.encryption ? this.encryption.binding : bindingOf(this.socket);
+  }
+
+  /** The caller starts TLS inside the WebSocket, and sends nothing until it is `ready`. */
+  encrypt(key: Buffer, ready: () => void): void {
+    this.startEncryption('caller', key, ready);
+  }
+
+  /** The caller may start TLS with this key, in place of its first message. */
+  offerEncryption(key: Buffer): void {
+    this.offeredKey = key;
   }
 
   /** The greeting's size limit is lifted, heartbeats start, and `handler` takes over. */
@@ -72,7 +97,9 @@ export class Connection {
       const limit = formatBytes(MAX_FRAME_BYTES);
       return this.failLater(`a message of ${text.length} bytes is too large to send (${limit})`);
     }
-    if (this.hasRoomFor(text.length)) this.ws.send(text, { binary: false });
+    if (!this.hasRoomFor(text.length)) return;
+    if (this.encryption) this.encryption.send('message', text);
+    else this.ws.send(text, { binary: false });
   }
 
   /** What was sent is still delivered, and the handler hears nothing more. */
@@ -104,12 +131,38 @@ export class Connection {
   private receive(data: Buffer, binary: boolean): void {
     if (!this.open) return;
     try {
+      if (binary && this.offeredKey) this.startEncryption('server', this.offeredKey);
+      this.offeredKey = undefined;
+      if (this.encryption) {
+        if (!binary) throw new LinkFault('a plain message came on an encrypted link');
+        return this.encryption.receive(data);
+      }
       if (binary) throw new LinkFault('a message is binary, and JSON text was expected');
-      if (!this.trusted && data.length > MAX_GREETING_BYTES) throw greetingTooLarge();
+      this.checkLength(data.length);
       this.handler?.text(data.toString());
     } catch (error) {
       this.fail(error);
     }
+  }
+
+  private checkLength(bytes: number): void {
+    if (!this.trusted && bytes > MAX_GREETING_BYTES) throw greetingTooLarge();
+    if (bytes > MAX_FRAME_BYTES) throw new LinkFault(TOO_LARGE);
+  }
+
+  private startEncryption(side: 'caller' | 'server', key: Buffer, ready?: () => void): void {
+    const owner: EncryptionOwner = {
+      transmit: (bytes, sent) => this.ws.send(bytes, sent),
+      checkLength: (bytes) => this.checkLength(bytes),
+      received: (kind, text) => {
+        if (!this.open) return;
+        if (kind === 'message') return this.handler?.text(text);
+        this.ws.close(NORMAL_CLOSURE);
+        this.end(describeClose(NORMAL_CLOSURE, shorten(text, MAX_REASON_BYTES)));
+      },
+      failed: (error) => this.fail(error),
+    };
+    this.encryption = new Encryption(side, key, owner, ready);
   }
 
   /**
@@ -129,7 +182,8 @@ export class Connection {
   }
 
   private hasRoomFor(bytes: number): boolean {
-    if (this.ws.bufferedAmount + bytes <= MAX_UNSENT_BYTES) return true;
+    const unsentBytes = this.ws.bufferedAmount + (this.encryption?.unsentBytes ?? 0);
+    if (unsentBytes + bytes <= MAX_UNSENT_BYTES) return true;
     this.failLater(`the peer reads too slowly: ${formatBytes(MAX_UNSENT_BYTES)} wait to be sent`);
     this.ws.terminate();
     return false;
@@ -142,14 +196,21 @@ export class Connection {
   }
 
   /** The sender is in the middle of its own work, and must not be called back from inside it. */
-  private failLater(reason: string): void {
+  failLater(reason: string): void {
     this.shut(POLICY_VIOLATION, reason);
     process.nextTick(() => this.end(reason, new LinkFault(reason)));
   }
 
   private shut(code: number, reason: string): void {
-    if (this.open) this.ws.close(code, shorten(reason, MAX_REASON_BYTES));
+    if (!this.open) return;
     this.open = false;
+    const { ws, encryption } = this;
+    const short = shorten(reason, MAX_REASON_BYTES);
+    if (!encryption?.established || ws.readyState !== ws.OPEN) return ws.close(code, short);
+    // A reason may quote a message, so it is encrypted too.
+    const deadline = setTimeout(() => ws.terminate(), FLUSH_WAIT_MS).unref();
+    ws.once('close', () => clearTimeout(deadline));
+    encryption.close(short, () => ws.close(code));
   }
 
   private end(reason: string, fault?: unknown): void {

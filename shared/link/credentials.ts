@@ -14,13 +14,16 @@ export interface Credentials {
   readonly secret?: Buffer | undefined;
   /** Without this, the link is plain ws. */
   readonly tls?: Tls | undefined;
+  readonly linkEncryption?: DaemonConfig['linkEncryption'];
 }
 
-type Source = Pick<DaemonConfig, 'secretFile' | 'tls'> & { readonly serverTls?: boolean };
+type Source = Pick<DaemonConfig, 'secretFile' | 'tls' | 'linkEncryption'> & { readonly serverTls?: boolean };
 
 /** The files are checked now, so that a bad one stops the start and not the first link. */
-export function loadCredentials({ secretFile, tls, serverTls }: Source): Credentials {
+export function loadCredentials(source: Source): Credentials {
+  const { secretFile, tls, serverTls, linkEncryption } = source;
   return {
+    linkEncryption,
     secret: secretFile === undefined ? undefined : loadSecret(secretFile),
     tls: serverTls || tls.cert || tls.key || tls.ca ? loadTls(tls) : undefined,
   };

@@ -4,36 +4,53 @@ import type { Logger } from 'pino';
 import { WebSocket } from 'ws';
 import type { Endpoint } from '../config/types.js';
 import { codeOf, messageOf } from '../failure.js';
-import { formatEndpoint } from '../net/address.js';
+import { formatEndpoint, isLoopback } from '../net/address.js';
 import { connectToHost } from '../net/connect.js';
 import { openTunnel } from '../net/tunnel.js';
 import { attach, encode, type Schema } from './codec.js';
 import type { Caller, Dial } from './channel.js';
 import { Connection, SOCKET_OPTIONS, SUBPROTOCOL } from './connection.js';
 import type { Credentials } from './credentials.js';
-import { answerChallenge } from './greeting.js';
+import { keyOf } from './encryption.js';
+import { LinkFault } from './fault.js';
+import { answerChallenge, encryptionFor } from './greeting.js';
 
 /** A plain attempt is three round trips. TLS adds up to two, and a proxy up to three. */
 const DEADLINE_MS = { plain: 1500, tls: 500, via: 1500 };
+const SERVER_TOO_OLD =
+  'the caller has link_encryption required, and the server runs release 0.2.0 or has no secret_file';
 
-export interface DialOptions<In> extends Credentials {
+export interface DialOptions<In, Out = unknown> extends Credentials {
   readonly endpoint: Endpoint;
   readonly via?: string | undefined;
   readonly caller: Caller;
   readonly schema: Schema<In>;
+  /** An exposed link ends rather than carry such a message. */
+  readonly holdsAccounts?: (message: Out) => boolean;
   readonly deadlineMs?: number;
   /** The faults of an open link are logged here, with the stack if a receiver throws. */
   readonly log?: Logger;
 }
 
 /** `tls` makes the link wss, and an empty one trusts the usual authorities. It never retries. */
-export function dialer<In, Out>(options: DialOptions<In>): Dial<In, Out> {
-  const { endpoint, tls, via, secret, caller, schema } = options;
+export function dialer<In, Out>(options: DialOptions<In, Out>): Dial<In, Out> {
+  const { endpoint, tls, via, secret, caller, schema, holdsAccounts } = options;
   const deadlineMs =
     options.deadlineMs ??
     DEADLINE_MS.plain + (tls ? DEADLINE_MS.tls : 0) + (via ? DEADLINE_MS.via : 0);
   const secureContext = tls && createSecureContext(tls);
   const log = options.log?.child({ server: formatEndpoint(endpoint) });
+  const key = secret && keyOf(secret);
+  const staysLocal = !via && isLoopback(endpoint.host);
+  let wasPlain = false;
+
+  /** The warning is not repeated while the same server is dialled again and again. */
+  function notePlain(isPlain: boolean): void {
+    if (isPlain && !wasPlain) {
+      log?.warn('the link to this server is not encrypted, as it runs release 0.2.0; upgrade it');
+    }
+    wasPlain = isPlain;
+  }
 
   async function reach(signal: AbortSignal, fail: (reason: string) => void): Promise<Socket> {
     const guard = (socket: Socket): Socket =>
@@ -51,7 +68,12 @@ export function dialer<In, Out>(options: DialOptions<In>): Dial<In, Out> {
   return (opened, failed) => {
     const abandoned = new AbortController();
     let settled = false;
-    const deadline = setTimeout(() => fail(`no answer within ${deadlineMs / 1000} s`), deadlineMs);
+    let graceMs = 0;
+    let deadline = setTimeout(() => {
+      const expire = (): void => fail(`no answer within ${(deadlineMs + graceMs) / 1000} s`);
+      if (graceMs === 0) expire();
+      else deadline = setTimeout(expire, graceMs);
+    }, deadlineMs);
 
     function settle(): boolean {
       clearTimeout(deadline);
@@ -82,15 +104,33 @@ export function dialer<In, Out>(options: DialOptions<In>): Dial<In, Out> {
       let answer: ReturnType<typeof answerChallenge> | undefined;
       const connection = new Connection(ws, socket, {
         text(text) {
-          if (!answer) {
-            answer = answerChallenge(text, caller, secret);
-            return connection.send(encode(answer.hello));
-          }
+          if (!answer) return challenged(text);
           answer.checkWelcome(text);
-          if (settle()) attach(connection, schema, opened, log);
+          if (!settle()) return;
+          notePlain(secret !== undefined && !connection.encrypted);
+          attach(connection, schema, opened, { log, exposed: isExposed(), holdsAccounts });
         },
         ended: fail,
       });
+      const isExposed = (): boolean => !connection.encrypted && !staysLocal;
+
+      function challenged(text: string): void {
+        const sayHello = (binding: string | undefined): void => {
+          answer = answerChallenge(text, caller, secret, binding);
+          connection.send(encode({ ...answer.hello, exposed: isExposed() || undefined }));
+        };
+        switch (encryptionFor(text, secret, connection.binding)) {
+          case 'needed':
+            // Only a server that has answered gets more time, so a frozen one is left as soon.
+            graceMs = DEADLINE_MS.tls;
+            return connection.encrypt(key!, () => sayHello(connection.binding));
+          case 'present':
+            return sayHello(connection.binding);
+          case 'unavailable':
+            if (options.linkEncryption === 'required' && !tls) throw new LinkFault(SERVER_TOO_OLD);
+            return sayHello(undefined);
+        }
+      }
     }
 
     reach(abandoned.signal, fail)

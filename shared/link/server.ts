@@ -6,20 +6,24 @@ import type { Logger } from 'pino';
 import { WebSocketServer, type WebSocket } from 'ws';
 import type { Endpoint } from '../config/types.js';
 import { codeOf, Failure } from '../failure.js';
-import { unmapAddress } from '../net/address.js';
+import { isLoopback, unmapAddress } from '../net/address.js';
 import { listen } from '../net/listen.js';
 import type { Caller, Channel, Opener, Receiver } from './channel.js';
 import { attach, encode, type Schema } from './codec.js';
 import { Connection, SOCKET_OPTIONS, SUBPROTOCOL } from './connection.js';
 import type { Credentials, Tls } from './credentials.js';
+import { keyOf } from './encryption.js';
+import { LinkFault } from './fault.js';
 import { answerHello, newChallenge } from './greeting.js';
 import { PendingSockets } from './pending-sockets.js';
 
 /** Peers get this long to take their last messages when the server stops. */
 const STOP_GRACE_MS = 1000;
 const NOT_FOUND = 'HTTP/1.1 404 Not Found\r\nConnection: close\r\nContent-Length: 0\r\n\r\n';
-const REFUSAL_LOG_PERIOD_MS = 60_000;
-const MAX_REFUSALS_PER_PERIOD = 100;
+const CALLER_TOO_OLD =
+  'the server has link_encryption required, and the caller runs release 0.2.0: upgrade the caller';
+const LOG_PERIOD_MS = 60_000;
+const MAX_LINES_PER_PERIOD = 100;
 
 interface LinkAcceptor<Who, In, Out> {
   readonly schema: Schema<In>;
@@ -42,16 +46,25 @@ export async function serveLinks<AgentIn, AgentOut, ServerIn, ServerOut>(
   options: LinkServerOptions<AgentIn, AgentOut, ServerIn, ServerOut>,
 ): Promise<LinkServer> {
   const { secret, log, agent, server } = options;
-  const refused = refusalLog(log);
+  const key = secret && keyOf(secret);
+  const warn = sparingLog(log);
+  const refused = (address: string | undefined, reason: string): void =>
+    warn(`no link with ${address ?? 'a caller'}: ${reason}`);
   const pending = new PendingSockets();
   const links = new Map<WebSocket, Connection>();
 
   function greet(ws: WebSocket, socket: Socket): void {
     const address = socket.remoteAddress;
-    const challenge = newChallenge();
     const connection = new Connection(ws, socket, {
       text(text) {
-        const { caller, welcome } = answerHello(text, challenge, secret);
+        const { hello, welcome } = answerHello(text, challenge, secret, connection.binding);
+        const { caller } = hello;
+        if (secret && !connection.encrypted) {
+          if (options.linkEncryption === 'required') throw new LinkFault(CALLER_TOO_OLD);
+          const who = caller.role === 'agent' ? `agent ${caller.name}` : `server ${caller.index}`;
+          warn(`the link from ${who} is not encrypted, as it runs release 0.2.0; upgrade it`);
+        }
+        const exposed = hello.exposed || !(connection.encrypted || isLoopback(address ?? ''));
         pending.release(socket);
         links.set(ws, connection);
         ws.once('close', () => links.delete(ws));
@@ -59,13 +72,15 @@ export async function serveLinks<AgentIn, AgentOut, ServerIn, ServerOut>(
         const handOver = <Who, In, Out>(service: LinkAcceptor<Who, In, Out>, who: Who): void => {
           const open: Opener<In, Out> = (channel) =>
             service.open(who, channel, address && unmapAddress(address));
-          attach(connection, service.schema, open, log.child({ caller, address }));
+          attach(connection, service.schema, open, { log: log.child({ caller, address }), exposed });
         };
         if (caller.role === 'agent') handOver(agent, caller);
         else handOver(server, caller);
       },
       ended: (reason) => refused(address, reason),
     });
+    const challenge = newChallenge(secret, connection.binding);
+    if (key) connection.offerEncryption(key);
     connection.send(encode(challenge));
   }
 
@@ -130,17 +145,16 @@ function withIPv4Fallback(endpoint: Endpoint): Endpoint {
   return endpoint.host === '::' ? { ...endpoint, host: '' } : endpoint;
 }
 
-/** A refusal is logged once a minute, so that no caller can fill the disk by retrying. */
-function refusalLog(log: Logger): (address: string | undefined, reason: string) => void {
+/** A warning is logged once a minute, so that no caller can fill the disk by retrying. */
+function sparingLog(log: Logger): (line: string) => void {
   const logged = new Set<string>();
   let periodEndMs = 0;
-  return (address, reason) => {
+  return (line) => {
     if (performance.now() >= periodEndMs) {
-      periodEndMs = performance.now() + REFUSAL_LOG_PERIOD_MS;
+      periodEndMs = performance.now() + LOG_PERIOD_MS;
       logged.clear();
     }
-    const line = `no link ${address ? `with ${address}` : 'with a caller'}: ${reason}`;
-    if (logged.has(line) || logged.size >= MAX_REFUSALS_PER_PERIOD) return;
+    if (logged.has(line) || logged.size >= MAX_LINES_PER_PERIOD) return;
     logged.add(line);
     log.warn(line);
   };

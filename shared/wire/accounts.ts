@@ -5,6 +5,10 @@ import * as field from './fields.js';
 /** An agent or a server that knows accounts lists this among its features. */
 export const ACCOUNTS_FEATURE = 'accounts';
 
+export const PASSWORDS_WITHHELD =
+  'logins of accounts fail on this agent, because password hashes are not sent over a plain link ' +
+  'beyond loopback; give the master and the agent the same secret_file';
+
 /** The master reads its database for each UID, so a longer list would hold up grants. */
 export const UIDS_A_LOOKUP = 100;
 
@@ -43,6 +47,8 @@ export const membership = v.object({
   pool: v.optional(accountView),
   /** This is the hash of the password, if the UID can log in. */
   password: v.optional(field.name),
+  /** The UID can log in, but the link is not fit to carry the hash. */
+  withheld: v.optional(v.boolean()),
 });
 
 export const accountMode = v.object({

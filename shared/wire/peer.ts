@@ -157,3 +157,8 @@ export type UsageRow = v.InferOutput<typeof usageRow>;
 export type AccountUsageRow = v.InferOutput<typeof accountUsageRow>;
 export type AgentRecord = v.InferOutput<typeof agentRecord>;
 export type ListedRun = v.InferOutput<typeof runs>[number];
+
+/** Records hold the hashes of passwords and tokens, and the addresses of customers' pages. */
+export function holdsAccounts(message: ToFollower): boolean {
+  return (message.type === 'records' || message.type === 'snapshot') && !!message.records?.length;
+}

@@ -2,7 +2,8 @@ import { once } from 'node:events';
 import { connect } from 'node:net';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { LinkFault, shorten } from '../../../shared/link/connection.js';
+import { shorten } from '../../../shared/link/connection.js';
+import { LinkFault } from '../../../shared/link/fault.js';
 import { answerChallenge, answerHello, newChallenge } from '../../../shared/link/greeting.js';
 import { AGENT, barePeer, dial, linkServer, SECRET } from '../../support/links.js';
 
