@@ -22,7 +22,14 @@ import { ShareClient } from './shaping/share-client.js';
 export type RuntimeConfig = AgentSettings &
   Pick<
     AgentConfig,
-    'name' | 'servers' | 'serverTls' | 'serverVia' | 'secretFile' | 'linkEncryption' | 'tls' | 'stateDir'
+    | 'name'
+    | 'servers'
+    | 'serverTls'
+    | 'serverVia'
+    | 'secretFile'
+    | 'linkEncryption'
+    | 'tls'
+    | 'stateDir'
   > & {
     /** The master shows this runtime as a worker of the agent with this name. */
     readonly workerOf?: string;

@@ -17,7 +17,9 @@ export interface Credentials {
   readonly linkEncryption?: DaemonConfig['linkEncryption'];
 }
 
-type Source = Pick<DaemonConfig, 'secretFile' | 'tls' | 'linkEncryption'> & { readonly serverTls?: boolean };
+type Source = Pick<DaemonConfig, 'secretFile' | 'tls' | 'linkEncryption'> & {
+  readonly serverTls?: boolean;
+};
 
 /** The files are checked now, so that a bad one stops the start and not the first link. */
 export function loadCredentials(source: Source): Credentials {

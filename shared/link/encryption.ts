@@ -33,6 +33,8 @@ function sharedContext(): SecureContext {
     minVersion: 'TLSv1.3',
     // A key from `pskCallback` goes only with SHA-256.
     ciphers: 'TLS_AES_128_GCM_SHA256:TLS_CHACHA20_POLY1305_SHA256',
+    // Some builds of Node would choose P-384, which is slow when thousands of agents return at once.
+    ecdhCurve: 'X25519:P-256',
     // No authority is trusted, so no certificate can take the place of the key.
     ca: [],
     secureOptions: constants.SSL_OP_NO_TICKET,

@@ -130,7 +130,13 @@ function checkVersions(server: Versions, caller: Versions): void {
 }
 
 /** A proof holds for one side of one greeting, so it can be neither replayed nor reflected. */
-function prove(secret: Buffer, side: string, challenge: Challenge, hello: Hello, binding: string | undefined): string {
+function prove(
+  secret: Buffer,
+  side: string,
+  challenge: Challenge,
+  hello: Hello,
+  binding: string | undefined,
+): string {
   const { caller } = hello;
   const offers = [challenge, hello].map(({ nonce, versions: { min, max } }) => [nonce, min, max]);
   const who = caller.role === 'agent' ? [caller.name, caller.run] : [caller.index];

@@ -72,7 +72,10 @@ export async function serveLinks<AgentIn, AgentOut, ServerIn, ServerOut>(
         const handOver = <Who, In, Out>(service: LinkAcceptor<Who, In, Out>, who: Who): void => {
           const open: Opener<In, Out> = (channel) =>
             service.open(who, channel, address && unmapAddress(address));
-          attach(connection, service.schema, open, { log: log.child({ caller, address }), exposed });
+          attach(connection, service.schema, open, {
+            log: log.child({ caller, address }),
+            exposed,
+          });
         };
         if (caller.role === 'agent') handOver(agent, caller);
         else handOver(server, caller);

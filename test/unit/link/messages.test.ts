@@ -1,5 +1,5 @@
 import { setImmediate as turn } from 'node:timers/promises';
-import { expect, onTestFinished, test, vi } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { encode } from '../../../shared/link/codec.js';
 import {
   HEARTBEAT_MS,
@@ -7,42 +7,75 @@ import {
   MAX_SILENT_BEATS,
   MAX_UNSENT_BYTES,
 } from '../../../shared/link/connection.js';
-import { AGENT, barePeer, dial, linkServer } from '../../support/links.js';
+import { AGENT, barePeer, dial, linkServer, SECRET } from '../../support/links.js';
 import { until } from '../../support/wait.js';
 
 const noteOf = (bytes: number) => ({ text: 'x'.repeat(bytes - '{"text":""}'.length) });
 
-test('each kind of caller reaches its own service, and messages pass both ways', async () => {
-  const server = await linkServer();
-  const agent = await dial(server.port);
-  await dial(server.port, { caller: { role: 'server', index: 2 } });
-  agent.channel.send({ text: 'grüß dich' });
-  await Promise.all([agent.hears('hello'), server.ends[0].hears('grüß dich')]);
-  expect(server.ends).toMatchObject([
-    { service: 'agent', caller: AGENT },
-    { service: 'server', caller: { role: 'server', index: 2 } },
-  ]);
-});
+describe.each([
+  ['a plain link', undefined],
+  ['an encrypted link', SECRET],
+])('on %s', (_, secret) => {
+  test('each kind of caller reaches its own service, and messages pass both ways', async () => {
+    const server = await linkServer({ secret });
+    const agent = await dial(server.port, { secret });
+    await dial(server.port, { secret, caller: { role: 'server', index: 2 } });
+    agent.channel.send({ text: 'grüß dich' });
+    await Promise.all([agent.hears('hello'), server.ends[0].hears('grüß dich')]);
+    expect(server.ends).toMatchObject([
+      { service: 'agent', caller: AGENT },
+      { service: 'server', caller: { role: 'server', index: 2 } },
+    ]);
+  });
 
-test('close delivers what was sent and its reason, and the closer hears nothing more', async () => {
-  const server = await linkServer();
-  const agent = await dial(server.port);
-  const [end] = server.ends;
-  const texts = Array.from({ length: 200 }, (_, i) => `${i}`.repeat(10_000));
-  for (const text of texts) end.channel.send({ text });
-  end.channel.close('moving on');
-  end.channel.send({ text: 'too late' });
-  agent.channel.send({ text: 'unheard' });
-  expect(await agent.ending()).toBe('moving on');
-  expect(agent.heard).toEqual(['hello', ...texts]);
-  await server.close();
-  expect([end.heard, end.reasons, agent.reasons.length]).toEqual([[], [], 1]);
-});
+  test('close delivers what was sent and its reason, and the closer hears nothing more', async () => {
+    const server = await linkServer({ secret });
+    const agent = await dial(server.port, { secret });
+    const [end] = server.ends;
+    const texts = Array.from({ length: 200 }, (_, i) => `${i}`.repeat(10_000));
+    for (const text of texts) end.channel.send({ text });
+    end.channel.close('moving on');
+    end.channel.send({ text: 'too late' });
+    agent.channel.send({ text: 'unheard' });
+    expect(await agent.ending()).toBe('moving on');
+    expect(agent.heard).toEqual(['hello', ...texts]);
+    await server.close();
+    expect([end.heard, end.reasons, agent.reasons.length]).toEqual([[], [], 1]);
+  });
 
-test('a long close reason is cut between characters', async () => {
-  const server = await linkServer();
-  (await dial(server.port)).channel.close(`a${'😀'.repeat(100)}`);
-  expect(await server.ends[0].ending()).toBe(`a${'😀'.repeat(29)}...`);
+  test('a long close reason is cut between characters', async () => {
+    const server = await linkServer({ secret });
+    (await dial(server.port, { secret })).channel.close(`a${'😀'.repeat(100)}`);
+    expect(await server.ends[0].ending()).toBe(`a${'😀'.repeat(29)}...`);
+  });
+
+  test('a dialling receiver that throws ends its link, and the server hears why', async () => {
+    const server = await linkServer({ secret });
+    const agent = await dial(server.port, { secret });
+    server.ends[0].channel.send({ text: 'throw' });
+    expect(await agent.ending()).toMatch(/the receiver broke/);
+    expect(await server.ends[0].ending()).toMatch(/the receiver broke/);
+  });
+
+  test('a receiver that throws on hearing of the end is logged, and stops nothing', async () => {
+    const server = await linkServer({ secret });
+    const agent = await dial(server.port, { secret });
+    server.ends[0].closed = () => JSON.parse('broken');
+    agent.channel.close('done');
+    await until('the error', () => server.logged().includes('SyntaxError'));
+    expect(await (await dial(server.port, { secret })).hears('hello')).toBe(true);
+  });
+
+  test('a message of exactly the limit passes, and one byte more ends the link after send', async () => {
+    const server = await linkServer({ secret });
+    const agent = await dial(server.port, { secret });
+    agent.channel.send(noteOf(MAX_FRAME_BYTES));
+    agent.channel.send(noteOf(MAX_FRAME_BYTES + 1));
+    expect(agent.reasons).toEqual([]);
+    expect(await agent.ending()).toMatch(/too large to send/);
+    expect(await server.ends[0].ending()).toMatch(/too large to send/);
+    expect(server.ends[0].heard).toHaveLength(1);
+  });
 });
 
 test('a stopping server tells both ends, and does not wait for a peer that is frozen', async () => {
@@ -73,34 +106,6 @@ test.each([
   await server.ends[1].hears('still here');
   expect(server.ends[0]).toMatchObject({ heard: [], reasons: [expect.stringMatching(reason)] });
   expect(server.logged()).toMatch(reason);
-});
-
-test('a dialling receiver that throws ends its link, and the server hears why', async () => {
-  const server = await linkServer();
-  const agent = await dial(server.port);
-  server.ends[0].channel.send({ text: 'throw' });
-  expect(await agent.ending()).toMatch(/the receiver broke/);
-  expect(await server.ends[0].ending()).toMatch(/the receiver broke/);
-});
-
-test('a receiver that throws on hearing of the end is logged, and stops nothing', async () => {
-  const server = await linkServer();
-  const agent = await dial(server.port);
-  server.ends[0].closed = () => JSON.parse('broken');
-  agent.channel.close('done');
-  await until('the error', () => server.logged().includes('SyntaxError'));
-  expect(await (await dial(server.port)).hears('hello')).toBe(true);
-});
-
-test('a message of exactly the limit passes, and one byte more ends the link after send', async () => {
-  const server = await linkServer();
-  const agent = await dial(server.port);
-  agent.channel.send(noteOf(MAX_FRAME_BYTES));
-  agent.channel.send(noteOf(MAX_FRAME_BYTES + 1));
-  expect(agent.reasons).toEqual([]);
-  expect(await agent.ending()).toMatch(/too large to send/);
-  expect(await server.ends[0].ending()).toMatch(/too large to send/);
-  expect(server.ends[0].heard).toHaveLength(1);
 });
 
 test('a peer that stops reading is dropped once the send buffer is full, not before', async () => {
