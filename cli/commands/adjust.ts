@@ -15,6 +15,15 @@ import { asArgument } from '../arguments.js';
 import { print, printable, printJsonArray, printLines, printTable, shellWord } from '../output.js';
 
 const TOPUP_HELP = `
+A top-up that looks like a mistake is still made, with a warning on standard error:
+  - no rule names the UID, and it has no usage in any month;
+  - it is over 1 GiB, and at least 10 times the limit in the rules;
+  - it is under 1 MiB, and less than a ten-thousandth of that limit;
+  - the window has no limit, or another limit of the unit is still spent.
+
+The same --id with another counter, window or size is refused. A run without --id that fails
+midway prints the id with which to repeat it.
+
 Examples:
   weir topup -c master.conf --uid ann --unit '*' --bytes 5g --id order-1042
   weir topup -c master.conf --unit '*.example.com' --bytes 100g --window day`;

@@ -5,10 +5,18 @@ import { counted } from '../../shared/text/words.js';
 import { AdminClient, withAdminOptions } from '../admin-client.js';
 import { print, printLines } from '../output.js';
 
+const RELOAD_HELP = `
+It also reopens the logs, and sends the new rules and zones to every agent. If a file is bad, it
+prints the errors and exits with 1. On PostgreSQL every master loads its own files, and the exit
+status is 1 unless all then have the same rules.
+
+Example:
+  weir reload -c master.conf`;
+
 export function reloadCommand(): Command {
   return withAdminOptions(new Command('reload'))
     .description('load the rules and zones again; a bad file changes nothing')
-    .addHelpText('after', '\nExample:\n  weir reload -c master.conf')
+    .addHelpText('after', RELOAD_HELP)
     .action(async (_options: unknown, command: Command) => {
       const client = AdminClient.from(command);
       const { rules, digest, others = [] } = await client.post<ReloadResult>('reload');

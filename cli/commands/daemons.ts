@@ -5,7 +5,8 @@ import { runDaemon } from '../../shared/daemon/run.js';
 import { parseInteger } from '../../shared/text/values.js';
 
 const MASTER_HELP = `
-SIGUSR1 or SIGHUP reloads the rules and zones. SIGTERM or SIGINT stops it.
+SIGUSR1 or SIGHUP reloads the rules, the zones, wildcard_scope and accounts_required, and reopens
+the logs. SIGTERM or SIGINT stops it.
 
 Example:
   weir master master.conf`;
@@ -27,8 +28,8 @@ export function masterCommand(): Command {
 }
 
 const AGENT_HELP = `
-SIGUSR1 or SIGHUP reloads its zones and worker_threads.
-SIGTERM or SIGINT lets open transfers end, and stops it.
+SIGUSR1 or SIGHUP reloads its zones and worker_threads, and reopens the logs.
+SIGTERM or SIGINT gives open transfers 10 s to end, and stops it.
 
 Example:
   weir local agent.conf`;
@@ -54,7 +55,7 @@ All of it is on loopback and in a temporary folder. Ctrl-C stops it and removes 
 export function demoCommand(): Command {
   return new Command('demo')
     .description('run a master, two agents and a sample site, with commands to try')
-    .option('--first-port <port>', 'take ports from this one on, or with 0 any free ports')
+    .option('--first-port <port>', 'take nine ports from this one on, or with 0 any free ports')
     .addHelpText('after', DEMO_HELP)
     .action(async ({ firstPort }: { firstPort?: string }) => {
       const first =

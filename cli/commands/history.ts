@@ -21,7 +21,12 @@ interface HistoryOptions {
 }
 
 const EXAMPLES = `
---from and --to take 2027, 2027-01, 2027-01-31 or 2027-01-31T09:30, in the master's time zone.
+--from and --to take 2027, 2027-01, 2027-01-31 or 2027-01-31T09:30, in the master's time zone
+unless they have an offset. Every window that they touch is included whole.
+
+--json and --csv give exact bytes. The columns are period, starts_at, unit, uid, down, up and
+charged. Rows of a current window are each as of the moment when they are read. Standard error
+says through when all agents have reported. If the output breaks off, the exit status is 1.
 
 Examples:
   weir history -c master.conf --uid ann

@@ -13,6 +13,8 @@ import { COUNTER_HEAD, counterCells } from './usage.js';
 type Answer = LiveExplanation | UserReport;
 
 const EXAMPLES = `
+The exit status is 0 for any verdict, and 1 if no server answers.
+
 Examples:
   weir why -c master.conf ann
   weir why -c master.conf ann files.example`;

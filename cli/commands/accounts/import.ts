@@ -29,6 +29,22 @@ The first row names the fields, and an empty cell sets nothing:
   name,plan,total,expires_at,used,password
   ann,basic,,2027-01-31,1.5 GB,secret
 
+These further columns count only for a new account:
+  used             usage from another tool; it counts in total and in the present month, but not
+                   in the day, an alert or an invoice
+  used_month       the part of used that is in the present month, if not all of it is
+  topped_up        what top-ups had added to total
+  topped_up_month  what top-ups had added to the present month
+  starts_at        when the present term began; its length and its cycles count from then
+  renews_at        when renewals that are paid in advance start, with spaces between the times
+  length           the length of a term, for later renewals
+
+Columns may come in any order and letter case, and an unknown one is an error. A pool may be in the
+same file as its members. The file may have commas, semicolons or tabs, UTF-8 or UTF-16, a title
+above the header, and empty rows. Sizes may be 1.5 GB or 1,5 GB, where 1 GB is 1024^3 bytes. Dates
+may also be 31.01.2027, Jan 31, 2027 or Unix time. If a value can be read in two ways, the import
+stops and names the option that decides it.
+
 Example:
   weir account import -c master.conf customers.csv --dry-run`;
 
@@ -76,6 +92,7 @@ export function exportCommand(): Command {
   return withAdminOptions(new Command('export'))
     .description('print all accounts as CSV, without passwords or links')
     .option('--bom', 'start with the mark that Excel needs for letters beyond ASCII')
+    .addHelpText('after', '\nIn Excel, open the name column as text, or it turns 007 into 7.')
     .action(async ({ bom }: Query, command: Command) => {
       const stream = AdminClient.from(command).stream('accounts.csv', { bom: bom && '1' });
       for await (const text of stream) await print(text);

@@ -37,9 +37,11 @@ import { MAX_UID_LENGTH } from '../../../shared/uid.js';
 import { ROOT } from '../../support/tree.js';
 import { proseOf } from './markdown.js';
 
-const rows = proseOf(join(ROOT, 'docs/limits.md'))
-  .split('\n')
-  .map((line) => line.split('|').map((cell) => cell.trim()));
+// Each line has what is limited, and then the limit. One page is a list, and the other a table.
+const lines = [
+  ...proseOf(join(ROOT, 'docs/limits.md')).matchAll(/^- (.+?): (.*)/gm),
+  ...proseOf(join(ROOT, 'docs/contributing/limits.md')).matchAll(/^\|[^|]*\| (.+?) +\| (.*)/gm),
+];
 
 test.each([
   ['A UID', MAX_UID_LENGTH],
@@ -80,7 +82,7 @@ test.each([
   ['Names being looked up', MAX_LOOKUPS],
   ['Open TCP connections', MAX_CONNECTIONS],
   ['Ports of', MAX_PORTS_TRIED],
-])('the table gives "%s" as %s', (start, value) => {
-  const [, , , limit] = rows.find(([, , what]) => what?.startsWith(start))!;
+])('the manual gives "%s" as %s', (start, value) => {
+  const [, , limit] = lines.find(([, what]) => what.startsWith(start))!;
   expect(limit).toMatch(RegExp(`^${value.toLocaleString('en')}(?!,?\\d)`));
 });
