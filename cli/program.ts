@@ -1,4 +1,4 @@
-import { Command, CommanderError } from 'commander';
+import { Command, CommanderError, Help, type Option } from 'commander';
 import { codeOf, Failure } from '../shared/failure.js';
 import { VERSION } from '../shared/version.js';
 
@@ -51,14 +51,19 @@ function commandsFor(word = ''): string[] {
   return word === '--version' || word === '-V' ? [] : COMMAND_NAMES;
 }
 
+function optionDescription(option: Option): string {
+  return `${new Help().optionDescription(option)}${option.mandatory ? ' (required)' : ''}`;
+}
+
 /** The exit status is 0 for success, 1 for a failure, and 2 for wrong usage. */
 export async function main(argv: readonly string[]): Promise<void> {
   const program = (await createProgram(commandsFor(argv[2]))).version(VERSION);
-  const throwOnExit = (command: Command): void => {
+  const configure = (command: Command): void => {
     command.exitOverride().showHelpAfterError('(--help shows how to use it)');
-    command.commands.forEach(throwOnExit);
+    command.configureHelp({ optionDescription });
+    command.commands.forEach(configure);
   };
-  throwOnExit(program);
+  configure(program);
   // A reader such as `head` may leave early. A daemon must outlive its reader, and a full disk.
   process.stdout.on('error', (error) => {
     if (argv[2] === 'master' || argv[2] === 'local') return;

@@ -37,6 +37,8 @@ const NO_RULES = '* * ALLOW 0';
 
 const EXAMPLES = `
 It reads common and combined logs, those of Squid, Caddy and Weir, and pcap and pcapng captures.
+The exit status is 1 if nothing in them is readable. Without --rules or -c, nothing is refused.
+Without -c, windows are in UTC and both directions count.
 
 Examples:
   weir replay /var/log/nginx/access.log*                     which limits to choose

@@ -28,7 +28,8 @@ interface VerifyOptions {
 
 const EXAMPLES = `
 It reads the ledger itself, so no master has to run. It allows for headers and TLS, and exits with 1
-on a difference that they do not explain.
+on a difference that they do not explain, or if there is nothing to compare. With --json, each of the
+users has ok, and quarters with the bytes that are unmetered or overbilled.
 
 Examples:
   weir verify -c master.conf --clients 10.1.0.0/16 lan.pcap

@@ -99,6 +99,12 @@ test('the admin API answers 401 without its token, and /healthz needs none', asy
   expect(shared.master.child.output).not.toContain(token);
 });
 
+test('help marks the options that are required, also those of a subcommand', async () => {
+  const { stdout } = await weir(['token', 'add', '--help']);
+  expect(stdout.match(/\(required\)/g)).toHaveLength(1);
+  expect(stdout).toMatch(/--role <role>[^-]+\(required\)/);
+});
+
 describe('the exit status', () => {
   test.each(['--help', '--version'])('is 0 for %s', async (flag) => {
     expect(await weir([flag])).toMatchObject({ status: 0, stderr: '' });

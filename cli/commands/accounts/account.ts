@@ -149,11 +149,11 @@ function renewCommand(): Command {
     .description('give an account a new term with fresh counters')
     .argument('<name>', "the account's name")
     .addOption(new Option('--from <start>', from).choices(['now', 'end']))
-    .option('--expires-at <when>', `${EXPIRY} (default: the same length again)`)
+    .option('--expires-at <when>', `${EXPIRY} (default: the length that add gave, or the plan's)`)
     .addOption(
       new Option(
         '--waiting <action>',
-        'start or cancel a renewal that waits, and add none',
+        'add no term, but start the renewal that waits, or cancel the last one',
       ).choices(['start', 'cancel']),
     )
     .action((name: string, { from, expiresAt, waiting }: Query, command: Command) => {

@@ -25,7 +25,7 @@ export function withFieldOptions(command: Command, fields: FieldOptions): Comman
     if (flags.startsWith('--uids ')) command.option(flags, meaning, append);
     else command.option(flags, meaning);
   }
-  return command;
+  return command.addHelpText('after', '\nThe value null clears a limit or a setting.');
 }
 
 export function withUnset(command: Command, meaning: string): Command {

@@ -15,7 +15,8 @@ interface Options {
 }
 
 const EXAMPLES = `
-It prints one unit. Run it on the machine that the unit is for.
+It prints one unit. Run it on the machine that the unit is for. With neither -c nor --local, it is
+for whichever of the two default configs exists.
 
 Examples:
   weir config systemd -c /etc/weir/master.conf > /etc/systemd/system/weir-master.service
