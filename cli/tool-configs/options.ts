@@ -13,7 +13,10 @@ export function localOption(): Option {
 }
 
 export function dstOption(): Option {
-  return new Option('--dst <form>', 'what rules match; host unless set').choices(['host', 'host+path']);
+  return new Option('--dst <form>', 'what rules match; host unless set').choices([
+    'host',
+    'host+path',
+  ]);
 }
 
 export function failOption(): Option {
