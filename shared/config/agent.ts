@@ -101,7 +101,8 @@ export const AGENT_DIRECTIVES = {
   outage_allowance: {
     ...single('SIZE', parseSize),
     default: '16m',
-    about: 'What each user may use per quarter-hour [while the master is lost](guarantees.md).',
+    about:
+      'What each user may use per quarter-hour [while the master is lost](guarantees.md#when-the-master-is-lost).',
   },
   refuse_status: {
     ...single('STATUS', (text) => parseInteger(text, 'a refusing HTTP status', 400, 599)),
