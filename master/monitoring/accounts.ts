@@ -16,7 +16,7 @@ export function exposeAccounts(registry: Registry, queries: QueryRunner, clock: 
     );
   };
   expose(registry, [
-    { name: 'weir_accounts', help: 'Accounts.', read: () => counts.all },
+    { name: 'weir_accounts', help: 'Accounts, counted every 15 s.', read: () => counts.all },
     {
       name: 'weir_accounts_limited',
       help: 'Accounts that are suspended, expired or spent. One account may have several causes.',

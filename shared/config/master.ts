@@ -44,19 +44,20 @@ export const MASTER_DIRECTIVES = {
     ...single('TIME', parseIntervalMs),
     default: '300',
     inherited: true,
-    about: 'The time between full reconciliations. Reports and grants do not wait for it.',
+    about:
+      'How often servers compare their whole journals. Reports and grants do not wait for this.',
   },
   listen_address: {
     ...single('HOST', parseHost),
     about:
-      'Where agents connect. The default is `::` with `secret_file`. Without that, only loopback is allowed.',
+      'Where agents connect. With `secret_file`, the default is `::`. Without it, the default is `127.0.0.1`, and only loopback is allowed.',
   },
   admin_address: {
     ...single('HOST', parseHost),
     default: '127.0.0.1',
-    about: 'Serves the admin API, the dashboard, `/metrics` and `/healthz`.',
+    about: 'The address of the admin API, the dashboard, `/metrics` and `/healthz`.',
   },
-  admin_port: { ...PORT, default: '8006', about: 'The port for them.' },
+  admin_port: { ...PORT, default: '8006', about: 'The port at that address.' },
   admin_token_file: {
     ...FILE,
     about:
@@ -70,7 +71,7 @@ export const MASTER_DIRECTIVES = {
   count: {
     ...single('both|download|upload', (text) => parseChoice(text, COUNTS)),
     default: 'both',
-    about: 'Which direction is charged.',
+    about: 'Which directions of traffic count against quotas.',
   },
   wildcard_scope: {
     ...single('host|dst', (text) => parseChoice(text, WILDCARD_SCOPES)),
@@ -85,7 +86,8 @@ export const MASTER_DIRECTIVES = {
   history_days: {
     ...single('DAYS', parseHistoryDays),
     default: '90',
-    about: 'How long quarters and days are kept. `0` keeps all. Months are always kept.',
+    about:
+      'How long usage by quarter-hour and by day is kept. `0` keeps all. Months are always kept.',
   },
   ...WEBHOOK_DIRECTIVES,
   portal_address: {

@@ -26,7 +26,8 @@ export const ZONE_DIRECTIVE = {
     scope: parseScope,
   },
   repeats: true,
-  about: 'Defines a [zone](#zones) of speed limits.',
+  about:
+    "Defines a [zone](#zones). The master's zones go to all agents. An agent's own zone N replaces the master's.",
 };
 
 type ZoneStatement = Statement<typeof ZONE_DIRECTIVE>;

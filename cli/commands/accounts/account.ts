@@ -43,7 +43,11 @@ export function accountCommand(): Command {
     editCommand('add').description('make an account'),
     withUnset(editCommand('set'), "fields to clear, or to take from the plan, such as 'day,pool'")
       .option('--new-link', "replace the link to the customer's page")
-      .description('change the fields that are given'),
+      .description('change the fields that are given')
+      .addHelpText(
+        'after',
+        'A length in --expires-at counts from now, and --uids replaces the list.',
+      ),
     showCommand(),
     listCommand(),
     suspensionCommand('suspend').description("refuse an account's requests, and cut its transfers"),
