@@ -3,7 +3,6 @@ import { dirname } from 'node:path';
 import { Command, Option } from 'commander';
 import { resolveDst } from '../../rules/dst.js';
 import { parseRules } from '../../rules/parse.js';
-import { loadMasterConfig } from '../../shared/config/master.js';
 import { keepHeapTight } from '../../shared/heap.js';
 import { Failure, messageOf } from '../../shared/failure.js';
 import { runAtOnce } from '../../shared/steps.js';
@@ -11,11 +10,12 @@ import { readTextFile } from '../../shared/text/read.js';
 import { parseTimeMs } from '../../shared/text/values.js';
 import { asArgument } from '../arguments.js';
 import { printable, printAll } from '../output.js';
-import { Captures, isCapture, parseClients } from '../replay/capture/index.js';
+import { parseClients } from '../replay/capture/clients.js';
+import { isCapture } from '../replay/capture/file.js';
+import type { Captures } from '../replay/capture/index.js';
 import { readInputs, STANDARD_INPUT } from '../replay/input.js';
 import { parseLogUid } from '../replay/logs/identity.js';
-import { type LogOptions, Logs } from '../replay/logs/logs.js';
-import { htmlOf } from '../replay/output/html.js';
+import type { LogOptions, Logs } from '../replay/logs/logs.js';
 import { csvOf, jsonOf, tableOf } from '../replay/output/text.js';
 import { patternsOf, Replay } from '../replay/replay.js';
 import { Report } from '../replay/report.js';
@@ -95,7 +95,7 @@ async function run(inputs: string[], options: ReplayOptions, command: Command): 
     command.error('error: name the files to read, or pipe one in', { exitCode: 2 });
   }
   if (options.html !== undefined) checkPageFile(options.html);
-  const master = options.config ? loadMasterConfig(options.config).config : undefined;
+  const master = options.config ? (await import('../../shared/config/master.js')).loadMasterConfig(options.config).config : undefined;
   const files = [options.rules ?? master?.rulesFile ?? ''];
   if (options.against) files.push(options.against);
   const ruleSets = files.map((file) =>
@@ -104,15 +104,19 @@ async function run(inputs: string[], options: ReplayOptions, command: Command): 
   const timezone = master?.timezone ?? 'UTC';
   const replay = new Replay(ruleSets, { timezone, count: master?.count ?? 'both' });
   const unreadable = new Unreadable();
-  const logs = new Logs(options, replay.add, unreadable);
   const captureOptions = { ...options, profileWindowMs: options.profileWindow, timezone };
   let captures: Captures | undefined;
-  const readerOf = (firstBytes: Buffer): Reader =>
-    isCapture(firstBytes)
-      ? (captures ??= new Captures(captureOptions, replay.add, unreadable)).reader()
-      : logs.reader(firstBytes);
+  let logs: Logs | undefined;
+  const readerOf = async (firstBytes: Buffer): Promise<Reader> => {
+    if (isCapture(firstBytes)) {
+      const { Captures } = await import('../replay/capture/index.js');
+      return (captures ??= new Captures(captureOptions, replay.add, unreadable)).reader();
+    }
+    const { Logs } = await import('../replay/logs/logs.js');
+    return (logs ??= new Logs(options, replay.add, unreadable)).reader(firstBytes);
+  };
   await readInputs(inputs.length > 0 ? inputs : [STANDARD_INPUT], readerOf, unreadable);
-  logs.end();
+  logs?.end();
   captures?.end();
   const patterns = ruleSets.flatMap(patternsOf);
   captures?.checkPatterns(patterns);
@@ -120,7 +124,7 @@ async function run(inputs: string[], options: ReplayOptions, command: Command): 
   if (!captures && (options.profile || options.clients))
     unreadable.warn('--clients and --profile apply only to captures, and no input is one');
 
-  const { counted, free, withoutHost } = logs.lines;
+  const { counted = 0, free = 0, withoutHost = 0 } = logs?.lines ?? {};
   if (withoutHost > 0 && patterns.length > 0) {
     unreadable.warn(
       `no host in ${withoutHost} of ${counted} lines, so the rules for a site miss them; name it with --dst`,
@@ -150,7 +154,9 @@ async function run(inputs: string[], options: ReplayOptions, command: Command): 
   else if (options.csv) await printAll(profile?.csv() ?? csvOf(report));
   else for (const table of [tableOf(report), profile?.table() ?? []]) await printAll(table);
   for (const remark of remarks) console.error(`warning: ${printable(remark)}`);
-  if (options.html !== undefined) writePage(options.html, htmlOf(report, remarks, profile?.html()));
+  if (options.html === undefined) return;
+  const { htmlOf } = await import('../replay/output/html.js');
+  writePage(options.html, htmlOf(report, remarks, profile?.html()));
 }
 
 /** Whoever forgets the file after `--html` names their first log with it. */

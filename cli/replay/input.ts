@@ -8,7 +8,7 @@ import type { Reader, Unreadable } from './traffic.js';
 
 export const STANDARD_INPUT = '-';
 
-const CHUNK_BYTES = 64 * KIB;
+const CHUNK_BYTES = 256 * KIB;
 const FIRST_BYTES = 16;
 const GZIP = '1f8b';
 const OTHER_PACKERS = {
@@ -22,7 +22,7 @@ const OTHER_PACKERS = {
 type Chunks = AsyncIterable<Buffer>;
 
 /** It is given the first 16 bytes or more of an unpacked input, or all of a shorter one. */
-export type ChooseReader = (firstBytes: Buffer) => Reader;
+export type ChooseReader = (firstBytes: Buffer) => Reader | Promise<Reader>;
 
 /** Each input is a file or `-`, gzipped or not. They are read one after another, with progress. */
 export async function readInputs(
@@ -59,10 +59,10 @@ export async function readInputs(
 
 /** Nothing else runs meanwhile, so a read on another thread would only add a wait to each chunk. */
 function* chunksOfFile(path: string): Generator<Buffer> {
+  const chunk = Buffer.allocUnsafe(CHUNK_BYTES);
   const file = openSync(path, 'r');
   try {
     for (;;) {
-      const chunk = Buffer.allocUnsafe(CHUNK_BYTES);
       const length = readSync(file, chunk);
       if (length === 0) return;
       yield chunk.subarray(0, length);
@@ -102,7 +102,7 @@ async function readOne(raw: Chunks, choose: ChooseReader, unreadable: Unreadable
       `${printable(unreadable.input)} is packed with ${packer}; unpack it, or pipe it to standard input`,
     );
   }
-  const reader = choose(first);
+  const reader = await choose(first);
   for await (const chunk of chunks) reader.write(chunk);
   reader.end();
 }

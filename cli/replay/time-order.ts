@@ -6,6 +6,8 @@ import { Failure, messageOf } from '../../shared/failure.js';
 
 export const MAX_RECORDS_IN_MEMORY = 131_072;
 
+/** A log is nearly in order, so a record mostly has its place among this many before it. */
+const NEAR_RECORDS = 32;
 const FIELDS = 4;
 const RECORD_BYTES = FIELDS * Float64Array.BYTES_PER_ELEMENT;
 
@@ -42,8 +44,12 @@ export class TimeOrder {
   add(atMs: number, key: number, down: number, up: number): void {
     if (this.held === this.capacity) this.writeRun();
     const { records } = this;
-    const at = FIELDS * this.held++;
-    if (at > 0 && atMs < records[at - FIELDS]!) this.isInOrder = false;
+    let at = FIELDS * this.held++;
+    const farthest = at - FIELDS * NEAR_RECORDS;
+    if (farthest > 0 && atMs < records[farthest - FIELDS]!) this.isInOrder = false;
+    for (; this.isInOrder && at > 0 && atMs < records[at - FIELDS]!; at -= FIELDS) {
+      for (let i = at; i < at + FIELDS; i++) records[i] = records[i - FIELDS]!;
+    }
     records[at] = atMs;
     records[at + 1] = key;
     records[at + 2] = down;

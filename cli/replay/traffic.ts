@@ -20,7 +20,7 @@ export function isUsableTime(atMs: number): boolean {
 /** Traffic may come in any order. The object may be used again after the call, so it is not kept. */
 export type TrafficSink = (traffic: Traffic) => void;
 
-/** A reader takes one input, already unpacked. It may keep a chunk, which is never written again. */
+/** A reader takes one input, already unpacked. A chunk's memory is used again after the call. */
 export interface Reader {
   write(chunk: Buffer): void;
   end(): void;

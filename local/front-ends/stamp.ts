@@ -5,6 +5,8 @@ import type { Refusal } from '../gate.js';
 /** Squid cuts a log line at 8 KiB, and a line without its stamp would be free. */
 const MAX_STAMP_LENGTH = 7000;
 
+export const STAMP_HEADER = 'X-Weir-Stamp';
+
 export const TOO_LONG_TO_STAMP: Refusal = {
   ok: false,
   reason: 'bad-request',
@@ -26,6 +28,9 @@ export interface Stamp {
 export class StampLost extends Error {}
 
 const Fields = v.strictTuple([v.string(), v.string(), v.string()]);
+/** Nearly every stamp is ASCII without escapes, and this reads one in a third of the time. */
+const PLAIN_FIELDS = /^\["([ !#-[\]-~]*)","([ !#-[\]-~]*)","([ !#-[\]-~]*)"\]$/;
+const decoded = Buffer.allocUnsafeSlow(MAX_STAMP_LENGTH);
 
 /** The result is undefined when the stamp would be too long for a log line. */
 export function newStamp(uid: string, dst: string): (Stamp & { word: string }) | undefined {
@@ -35,6 +40,10 @@ export function newStamp(uid: string, dst: string): (Stamp & { word: string }) |
 }
 
 export function readStamp(word: string): Stamp {
+  const plain =
+    word.length <= MAX_STAMP_LENGTH &&
+    PLAIN_FIELDS.exec(decoded.toString('latin1', 0, decoded.write(word, 'base64url')));
+  if (plain) return { id: plain[1]!, uid: plain[2]!, dst: plain[3]! };
   try {
     const [id, uid, dst] = v.parse(Fields, JSON.parse(Buffer.from(word, 'base64url').toString()));
     return { id, uid, dst };

@@ -43,7 +43,7 @@ export class Clients {
 
   addressOf({ addresses, isIpv6 }: Packet, end: End): string {
     const word = addresses[end]!;
-    if (!isIpv6) return [word >>> 24, (word >> 16) & 255, (word >> 8) & 255, word & 255].join('.');
+    if (!isIpv6) return `${word >>> 24}.${(word >> 16) & 255}.${(word >> 8) & 255}.${word & 255}`;
     const key = `${word} ${addresses[end + 1]} ${addresses[end + 2]} ${addresses[end + 3]}`;
     let text = this.ipv6Texts.get(key);
     if (text === undefined) {

@@ -70,8 +70,8 @@ export class CaptureFile implements Reader {
         // Only the record that spans two chunks is copied.
         const piece = this.held === 0 ? chunk : chunk.subarray(0, this.wanted - this.held);
         chunk = chunk.subarray(piece.length);
-        this.pieces.push(piece);
         this.held += piece.length;
+        this.pieces.push(this.held < this.wanted ? Buffer.from(piece) : piece);
         if (this.held >= this.wanted) this.readHeld();
       }
     } catch (error) {
@@ -103,7 +103,7 @@ export class CaptureFile implements Reader {
       at += size;
     }
     this.held = bytes.length - at;
-    this.pieces = this.held > 0 ? [bytes.subarray(at)] : [];
+    this.pieces = this.held > 0 ? [Buffer.from(bytes.subarray(at))] : [];
     this.wanted = this.held > 0 ? size : 0;
   }
 

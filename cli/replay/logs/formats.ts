@@ -1,4 +1,6 @@
 // These are the formats that servers write by default. A line is given as Latin-1, a byte a character.
+import type { UsualLine } from '../../../local/front-ends/caddy/usual-line.js';
+import { wholeNumber } from '../../../shared/text/digits.js';
 
 /** This is a request as a server logged it, before anyone decided who its user is. */
 export interface LoggedRequest {
@@ -50,7 +52,7 @@ class CommonRequest implements LoggedRequest {
     readonly address = match[2]!,
     readonly host = match[1] ?? '',
     readonly target = targetOf(unescaped(match[5]!)),
-    readonly down = match[6] === '-' ? 0 : Number(match[6]),
+    readonly down = wholeNumber(match[6]!),
   ) {}
 
   get login(): string {
@@ -120,21 +122,28 @@ export const squidRequest: RequestFormat = (line) => {
   const match = SQUID.exec(line);
   if (!match) return undefined;
   if (match[4]!.includes('DENIED')) return 'free';
-  const login = match[7] === '-' ? '' : match[7]!;
   return {
-    atMs: 1000 * Number(match[1]) + Number(match[2]),
+    atMs: 1000 * wholeNumber(match[1]!) + wholeNumber(match[2]!),
     address: match[3]!,
-    login: login.replace(/%([\da-f]{2})/gi, (_, hex: string) =>
-      String.fromCharCode(parseInt(hex, 16)),
-    ),
+    login: match[7] === '-' ? '' : percentDecoded(match[7]!),
     host: '',
     target: match[6]!,
-    down: Number(match[5]),
+    down: wholeNumber(match[5]!),
     up: 0,
     runsOn: NEXT_SQUID.test(line.slice(match[0].length)),
     header: noHeader,
   };
 };
+
+function percentDecoded(text: string): string {
+  return text.replace(/%([\da-f]{2})/gi, (_, hex: string) => String.fromCharCode(parseInt(hex, 16)));
+}
+
+export function usualCaddyRequest(line: UsualLine): LoggedRequest {
+  const { ts, address, login, host, uri: target, down, up, headers } = line;
+  const header: LoggedRequest['header'] = (name) => caddyHeader(headers && parseJson(headers), name);
+  return { atMs: Math.round(ts * 1000), address, login, host, target, down, up, header };
+}
 
 type Fields = Partial<Record<string, unknown>>;
 

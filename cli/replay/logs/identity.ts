@@ -19,6 +19,8 @@ export type LogUid = UidSource | AddressUid;
 const MAX_CACHED_ADDRESSES = 65_536;
 const MAX_ADDRESS_LENGTH = 64;
 const URL_START = /^[a-z][a-z\d+.-]*:\/\/(?:[^/?#@]*@)?([^/?#]*)/i;
+/** Most targets have a host and a path in which there is nothing to decode or to resolve. */
+const PLAIN_TARGET = /^(?:https?:\/\/([\w.:-]+))?(\/(?:[\w-][\w.-]*(?:\/|(?=\?|$)))*)(?:\?|$)/;
 
 /** `login` is what `weir config squid` calls the same field. */
 export function parseLogUid(text: string): LogUid {
@@ -57,14 +59,13 @@ export function namedUid(request: LoggedRequest, source: LogUid): string | undef
   return rawHeaders && usableUid(uidOf({ rawHeaders }, source));
 }
 
-/** The result is empty where the log has no host. */
-export function hostOf({ host, target }: LoggedRequest): string {
-  if (target.startsWith('/')) return dstText(host);
-  return dstText(URL_START.exec(target)?.[1] ?? (/^[^/]+:\d+$/.test(target) ? target : host));
-}
-
-export function pathOf({ target }: LoggedRequest): string {
-  return target.startsWith('/') || URL_START.test(target)
-    ? resolvePath(escapeHighBytes(target))
-    : '';
+/** Each of the two is empty where the log has none. */
+export function hostAndPathOf({ host, target }: LoggedRequest): [host: string, path: string] {
+  const plain = PLAIN_TARGET.exec(target);
+  if (plain) return [plain[1] ?? dstText(host), plain[2]!];
+  const inUrl = URL_START.exec(target)?.[1];
+  if (inUrl === undefined && !target.startsWith('/')) {
+    return [dstText(/^[^/]+:\d+$/.test(target) ? target : host), ''];
+  }
+  return [dstText(inUrl ?? host), resolvePath(escapeHighBytes(target))];
 }

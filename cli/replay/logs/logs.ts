@@ -1,16 +1,18 @@
 import { MAX_LINE_BYTES } from '../../../local/front-ends/access-log/log-file.js';
-import { STAMP_HEADER } from '../../../local/front-ends/caddy/admission.js';
-import { caddyLine } from '../../../local/front-ends/caddy/log-line.js';
+import { caddyEntry, caddyLine } from '../../../local/front-ends/caddy/log-line.js';
+import { usualLine } from '../../../local/front-ends/caddy/usual-line.js';
 import type { LineFormat } from '../../../local/front-ends/front-end.js';
 import { nginxLine } from '../../../local/front-ends/nginx/log-line.js';
 import { squidLine } from '../../../local/front-ends/squid/log-line.js';
+import { STAMP_HEADER } from '../../../local/front-ends/stamp.js';
 import { splitDst } from '../../../rules/dst.js';
+import { KIB } from '../../../shared/bytes.js';
 import { messageOf } from '../../../shared/failure.js';
 import { encodingOf } from '../../../shared/text/read.js';
 import { ANONYMOUS } from '../../../shared/uid.js';
 import { isUsableTime, type Reader, type TrafficSink, type Unreadable } from '../traffic.js';
-import { caddyRequest, commonRequest, type LoggedRequest, squidRequest } from './formats.js';
-import { addressUids, hostOf, type LogUid, namedUid, pathOf, usableUid } from './identity.js';
+import { caddyRequest, commonRequest, type LoggedRequest, squidRequest, usualCaddyRequest } from './formats.js';
+import { addressUids, hostAndPathOf, type LogUid, namedUid, usableUid } from './identity.js';
 
 export interface LogOptions {
   /** The default is the client's address. Weir's own logs name the user themselves. */
@@ -30,6 +32,8 @@ const RUNS_ON = 'no line break parts it from the line before';
 const STAMP_KEY = `"${STAMP_HEADER}":`;
 const BYTE_ORDER_MARK = '\xef\xbb\xbf';
 const CR = 0x0d;
+/** V8 maps memory of its own for each string that is much longer than this. */
+const TEXT_BYTES = 64 * KIB;
 
 /** This turns lines into traffic. Each line is judged alone, so one input may mix formats. */
 export class Logs {
@@ -76,15 +80,18 @@ export class Logs {
       const cause = text.length > MAX_LINE_BYTES ? TOO_LONG : line && this.count(line);
       if (cause) this.unreadable.add('line', cause, number);
     };
+    const split = (text: string): void => {
+      let at = 0;
+      for (let end; (end = text.indexOf('\n', at)) >= 0; at = end + 1) {
+        take(rest + text.slice(at, end));
+        rest = '';
+      }
+      if (rest.length <= MAX_LINE_BYTES) rest += text.slice(at);
+    };
     return {
       write(chunk) {
-        const text = chunk.toString('latin1');
-        let at = 0;
-        for (let end; (end = text.indexOf('\n', at)) >= 0; at = end + 1) {
-          take(rest + text.slice(at, end));
-          rest = '';
-        }
-        if (rest.length <= MAX_LINE_BYTES) rest += text.slice(at);
+        for (let at = 0; at < chunk.length; at += TEXT_BYTES)
+          split(chunk.toString('latin1', at, at + TEXT_BYTES));
       },
       end: () => {
         if (!rest) return;
@@ -109,21 +116,30 @@ export class Logs {
 
   /** The result is the cause where the line is unreadable. */
   private count(line: string): string | undefined {
-    if (line.startsWith('weir1 ')) return this.countAdmitted(nginxLine, line);
-    if (line.startsWith('weir-squid1 ')) return this.countAdmitted(squidLine, line);
-    if (!line.startsWith('{')) return this.countRequest(squidRequest(line) ?? commonRequest(line));
+    const first = line[0];
+    if (first === '{') return this.countCaddy(line);
+    if (first === 'w' && line.startsWith('weir1 ')) return this.countAdmitted(nginxLine, line);
+    if (first === 'w' && line.startsWith('weir-squid1 ')) return this.countAdmitted(squidLine, line);
+    return this.countRequest(squidRequest(line) ?? commonRequest(line));
+  }
+
+  private countCaddy(line: string): string | undefined {
+    const usual = usualLine(line);
     // A client can send a header of the stamp's name, and those are logged before the response's.
-    if (line.includes(STAMP_KEY, Math.max(line.lastIndexOf('"resp_headers":'), 0))) {
+    const isStamped = usual
+      ? usual.stamp !== undefined
+      : line.includes(STAMP_KEY, Math.max(line.lastIndexOf('"resp_headers":'), 0));
+    if (isStamped) {
       this.hasStamps = true;
-      return this.countAdmitted(caddyLine, line);
+      return usual ? this.countAdmitted(caddyEntry, usual) : this.countAdmitted(caddyLine, line);
     }
-    const request = caddyRequest(line);
+    const request = usual ? usualCaddyRequest(usual) : caddyRequest(line);
     // Weir's log has no request headers, and also takes the lines of Caddy's sites without quotas.
     const isOtherSite = this.hasStamps && typeof request === 'object' && !request.header('host');
     return this.countRequest(isOtherSite ? 'free' : request);
   }
 
-  private countAdmitted(format: LineFormat, line: string): string | undefined {
+  private countAdmitted<Line>(format: (line: Line) => ReturnType<LineFormat>, line: Line): string | undefined {
     let entry;
     try {
       entry = format(line);
@@ -152,11 +168,12 @@ export class Logs {
         : namedUid(request, source);
     if (uid === undefined) return 'the log does not keep the header or cookie that --uid names';
     this.hasNamedUser ||= uid !== ANONYMOUS;
-    const host = hostOf(request) || standIn;
+    const [logged, path] = hostAndPathOf(request);
+const host = logged || standIn;
     if (!host) this.lines.withoutHost++;
     this.lines.counted++;
     const site = host ?? NO_HOST;
-    this.sink({ atMs, uid, dst: paths ? site + pathOf(request) : site, down, up });
+    this.sink({ atMs, uid, dst: paths ? site + path : site, down, up });
     return request.runsOn ? RUNS_ON : undefined;
   }
 }

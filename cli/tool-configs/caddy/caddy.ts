@@ -5,8 +5,8 @@ import {
   ENDS_HEADER,
   ENDS_TEMPLATE,
   HANDLED_STATUS,
-  STAMP_HEADER,
 } from '../../../local/front-ends/caddy/admission.js';
+import { STAMP_HEADER } from '../../../local/front-ends/stamp.js';
 import { HIDES_REQUESTS } from '../../../local/front-ends/http/headers.js';
 import { loadAgentConfig } from '../../../shared/config/agent.js';
 import { parseOrigin, parseUidSource } from '../../../shared/config/proxies.js';

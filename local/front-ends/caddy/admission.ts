@@ -9,10 +9,9 @@ import { addressOfHop, forwardedFor } from '../http/forwarded.js';
 import { dstOf, headerValue, queryValue, uidOf } from '../http/identity.js';
 import { badRequest } from '../http/refusal.js';
 import { isAuthority } from '../http/target.js';
-import { newStamp, TOO_LONG_TO_STAMP } from '../stamp.js';
+import { newStamp, STAMP_HEADER, TOO_LONG_TO_STAMP } from '../stamp.js';
 
 export const ADMISSION_PATH = '/caddy/admit';
-export const STAMP_HEADER = 'X-Weir-Stamp';
 /**
  * `forward_auth` lets a Caddyfile act on any answer but a 2xx. So one that has `admit=` in the query
  * is admitted with this status, and not with 204.

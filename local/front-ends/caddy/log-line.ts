@@ -1,7 +1,7 @@
 import * as v from 'valibot';
 import type { LineFormat } from '../front-end.js';
-import { readStamp, StampLost } from '../stamp.js';
-import { STAMP_HEADER } from './admission.js';
+import { readStamp, STAMP_HEADER, StampLost } from '../stamp.js';
+import { type UsualLine, usualLine } from './usual-line.js';
 
 const STAMP_LOST =
   'Caddy served the request and lost its stamp; print the config again with `weir config caddy`';
@@ -17,18 +17,28 @@ const Line = v.object({
   resp_headers: v.object({ [STAMP_HEADER]: v.optional(v.array(v.string())) }),
 });
 
+type Fields = Pick<UsualLine, 'ts' | 'status' | 'down' | 'up' | 'stamp'>;
+
 /** Caddy logs a request's headers as they arrived, so the stamp travels in the response's. */
 export const caddyLine: LineFormat = (line) => {
+  const fields = usualLine(line) ?? fieldsOfJson(line);
+  return fields && caddyEntry(fields);
+};
+
+export function caddyEntry({ ts, status, down, up, stamp }: Fields): ReturnType<LineFormat> {
+  // A metered site gives a dash for a request that was not admitted, and none of those succeeds.
+  if (stamp === '-' && status >= 200 && status < 300) throw new StampLost(STAMP_LOST);
+  if (!stamp || stamp === '-') return 'free';
+  const { id, uid, dst } = readStamp(stamp);
+  return { id, uid, dst, down, up, endedMs: Math.round(ts * 1000) };
+}
+
+function fieldsOfJson(line: string): Fields | undefined {
   const parsed = v.safeParse(Line, line.startsWith('{') && parseJson(line));
   if (!parsed.success) return undefined;
-  const { ts, status, size, bytes_read: up, resp_headers: headers } = parsed.output;
-  const word = headers[STAMP_HEADER]?.[0];
-  // A metered site gives a dash for a request that was not admitted, and none of those succeeds.
-  if (word === '-' && status >= 200 && status < 300) throw new StampLost(STAMP_LOST);
-  if (!word || word === '-') return 'free';
-  const { id, uid, dst } = readStamp(word);
-  return { id, uid, dst, down: size, up, endedMs: Math.round(ts * 1000) };
-};
+  const { ts, status, size: down, bytes_read: up, resp_headers: headers } = parsed.output;
+  return { ts, status, down, up, stamp: headers[STAMP_HEADER]?.[0] };
+}
 
 function parseJson(text: string): unknown {
   try {

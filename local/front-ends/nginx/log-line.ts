@@ -1,3 +1,4 @@
+import { wholeNumber } from '../../../shared/text/digits.js';
 import type { LineFormat } from '../front-end.js';
 import { parseTicket } from './ticket.js';
 
@@ -13,11 +14,11 @@ export const nginxLine: LineFormat = (line) => {
   const ticket = match && parseTicket(unescapeBytes(match[7]!));
   if (!match || !ticket) return undefined;
   const { id, uid, dst, headBytes } = ticket;
-  const bodyBytes = Math.max(Number(match[5]) - headBytes, 0);
+  const bodyBytes = Math.max(wholeNumber(match[5]!) - headBytes, 0);
   // $request_length stops at the handshake, so a tunnel's upload is known only from the far side.
   const up = match[3] === SWITCHING_PROTOCOLS ? lastTry(match[6]!) : bodyBytes;
-  const endedMs = 1000 * Number(match[1]) + Number(match[2]);
-  return { id, uid, dst, down: Number(match[4]), up, endedMs };
+  const endedMs = 1000 * wholeNumber(match[1]!) + wholeNumber(match[2]!);
+  return { id, uid, dst, down: wholeNumber(match[4]!), up, endedMs };
 };
 
 /** nginx logs quotes, backslashes and all bytes beyond printable ASCII as `\xHH`. */

@@ -1,3 +1,4 @@
+import { wholeNumber } from '../../../shared/text/digits.js';
 import { decodeQueryValue, dstText, headerText } from '../http/identity.js';
 
 /**
@@ -39,7 +40,7 @@ export function parseTicket(latin1: string): Ticket | undefined {
     id: match[2]!,
     uid: match[4] === 'query' ? decodeQueryValue(uid) : uid,
     dst: dstText(match[5]!),
-    headBytes: Number(match[3]),
+    headBytes: wholeNumber(match[3]!),
   };
 }
 
