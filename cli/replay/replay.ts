@@ -1,13 +1,16 @@
 import { ANY, canonicalHost, splitPattern } from '../../rules/dst.js';
 import type { RuleSet } from '../../rules/rule-set.js';
-import { Calendar, type PerWindow, quarterAt, QUARTERS_A_DAY } from '../../shared/calendar.js';
+import { Calendar, type PerWindow, perWindow, quarterAt, QUARTERS_A_DAY, WINDOWS } from '../../shared/calendar.js';
+import { CounterIndex } from '../../shared/columns/counter-index.js';
+import { NO_ROW, withRoom } from '../../shared/columns/rows.js';
 import { Failure } from '../../shared/failure.js';
 import { detached } from '../../shared/text/words.js';
 import { chargedBytes, type Count } from '../../shared/zone.js';
 import { ProgressLine } from '../progress.js';
 import { TimeOrder } from './time-order.js';
 import type { TrafficSink } from './traffic.js';
-import { type Route, Trial, WindowSums } from './trial.js';
+import { Trial } from './trial.js';
+import { WindowSums } from './window-sums.js';
 
 export const MAX_STREAMS = 1_000_000;
 const MAX_CACHED_HOSTS = 65_536;
@@ -20,21 +23,19 @@ export interface Settings {
   readonly count: Count;
 }
 
-/** The sums are what the user asked for on all sites, whatever the rules would have refused. */
-export class User extends WindowSums {
-  readonly peak: PerWindow<number> = { month: 0, day: 0, quarter: 0 };
-  streams: readonly Stream[] = [];
-
-  constructor(readonly uid: string) {
-    super();
-  }
+export interface User {
+  readonly uid: string;
+  /** This is the user's row in the replay's sums. */
+  readonly row: number;
+  /** A peak is of what the user asked for on all sites, whatever the rules would have refused. */
+  peak: PerWindow<number>;
+  streams: readonly Stream[];
 }
 
 /** A stream is one user's traffic to the DSTs that match the same patterns. */
 export interface Stream {
-  readonly user: User;
-  /** There is one route for each trial. */
-  readonly routes: readonly Route[];
+  /** These are its units by the first rule set. */
+  readonly units: readonly string[];
   down: number;
   up: number;
 }
@@ -48,8 +49,7 @@ export interface Timeline {
   readonly refused: number[][];
 }
 
-/** This gives the number of each UID's stream. */
-type StreamNumbers = Map<string, number>;
+const NO_PEAK = perWindow(() => 0);
 
 /** A replay takes traffic in any order, and then runs it by time through one trial a rule set. */
 export class Replay {
@@ -60,8 +60,13 @@ export class Replay {
   lastMs = -Infinity;
   private readonly order = new TimeOrder();
   private readonly streams: Stream[] = [];
-  private readonly byPatterns = new Map<string, StreamNumbers>();
-  private readonly hosts = new Map<string, { canonical: string; numbers: StreamNumbers }>();
+  /** This numbers the streams by their patterns and UID. Each trial has a route of the same number. */
+  private readonly numbers = new CounterIndex();
+  private userOfStream = new Int32Array(0);
+  private readonly sums: WindowSums;
+  private readonly hosts = new Map<string, { canonical: string; patterns: string }>();
+  /** Equal lists of patterns share one string, which a look-up then need not compare. */
+  private readonly patternLists = new Map<string, string>();
   private readonly mayMatch: (path: string) => boolean;
 
   constructor(
@@ -69,13 +74,15 @@ export class Replay {
     readonly settings: Settings,
   ) {
     this.calendar = new Calendar(settings.timezone);
+    this.sums = new WindowSums(this.calendar);
     this.mayMatch = pathFilter(ruleSets.flatMap(patternsOf));
     this.trials = ruleSets.map((rules) => new Trial(rules, this.calendar, settings.count));
   }
 
   readonly add: TrafficSink = ({ atMs, uid, dst, down, up }) => {
-    const numbers = this.streamsTo(dst);
-    const number = numbers.get(uid) ?? this.addStream(numbers, uid, dst);
+    const patterns = this.patternsAt(dst);
+    let number = this.numbers.find(patterns, uid);
+    if (number === NO_ROW) number = this.addStream(patterns, uid, dst);
     this.order.add(atMs, number, down, up);
     if (atMs < this.firstMs) this.firstMs = atMs;
     if (atMs > this.lastMs) this.lastMs = atMs;
@@ -83,36 +90,42 @@ export class Replay {
 
   /** This is called once, after the last traffic was added. */
   run(): Timeline {
-    const { calendar, trials, streams, order } = this;
+    const { trials, order, sums, userOfStream } = this;
     const { count } = this.settings;
     const timeline = this.emptyTimeline();
     const progress = new ProgressLine();
+    const moved = new Float64Array(2 * this.streams.length);
+    const peaks = new Float64Array(WINDOWS.length * this.users.size);
     let done = 0;
     order.drain((atMs, number, down, up) => {
-      const stream = streams[number]!;
-      const { user, routes } = stream;
+      const user = userOfStream[number]!;
       const quarter = quarterAt(atMs);
       const step = Math.floor((quarter - timeline.start) / timeline.stepQuarters);
-      stream.down += down;
-      stream.up += up;
+      moved[2 * number]! += down;
+      moved[2 * number + 1]! += up;
       timeline.bytes[step]! += down + up;
-      user.moveTo(quarter, calendar);
-      user.add(chargedBytes(count, down, up));
-      const { peak } = user;
-      if (user.month > peak.month) peak.month = user.month;
-      if (user.day > peak.day) peak.day = user.day;
-      if (user.quarter > peak.quarter) peak.quarter = user.quarter;
+      sums.moveTo(user, quarter);
+      sums.add(user, chargedBytes(count, down, up));
+      for (let i = 0, at = WINDOWS.length * user; i < WINDOWS.length; i++, at++) {
+        peaks[at] = Math.max(peaks[at]!, sums.in(user, WINDOWS[i]!));
+      }
       for (let i = 0; i < trials.length; i++) {
-        timeline.refused[i]![step]! += trials[i]!.move(routes[i]!, atMs, quarter, down, up);
+        timeline.refused[i]![step]! += trials[i]!.move(number, atMs, quarter, down, up);
       }
       if (++done % RECORDS_BETWEEN_PROGRESS === 0) progress.show('replaying', done / order.size);
     });
     progress.clear();
+    this.streams.forEach((stream, number) => {
+      stream.down = moved[2 * number]!;
+      stream.up = moved[2 * number + 1]!;
+    });
+    for (const user of this.users.values())
+      user.peak = perWindow((_, place) => peaks[WINDOWS.length * user.row + place]!);
     return timeline;
   }
 
   /** A log may have a new path in each line, which would only churn a cache of whole DSTs. */
-  private streamsTo(dst: string): StreamNumbers {
+  private patternsAt(dst: string): string {
     const slash = dst.indexOf('/');
     const written = slash < 0 ? dst : dst.slice(0, slash);
     let host = this.hosts.get(written);
@@ -120,37 +133,43 @@ export class Replay {
       if (this.hosts.size >= MAX_CACHED_HOSTS) this.hosts.clear();
       const copy = detached(written);
       const canonical = canonicalHost(copy);
-      host = { canonical, numbers: this.streamsMatching(canonical, '') };
+      host = { canonical, patterns: this.patternsMatching(canonical, '') };
       if (copy.length <= MAX_CACHED_HOST_LENGTH) this.hosts.set(copy, host);
     }
     const path = slash < 0 ? '' : dst.slice(slash);
-    return path && this.mayMatch(path) ? this.streamsMatching(host.canonical, path) : host.numbers;
+    return path && this.mayMatch(path) ? this.patternsMatching(host.canonical, path) : host.patterns;
   }
 
-  private streamsMatching(host: string, path: string): StreamNumbers {
+  private patternsMatching(host: string, path: string): string {
     let key = '';
     for (const { rules } of this.trials) {
       for (const pattern of rules.patternsMatching(host, path)) key += `${pattern}\n`;
       key += '\n';
     }
-    let numbers = this.byPatterns.get(key);
-    if (!numbers) this.byPatterns.set(detached(key), (numbers = new Map<string, number>()));
-    return numbers;
+    let shared = this.patternLists.get(key);
+    if (shared === undefined) this.patternLists.set((shared = detached(key)), shared);
+    return shared;
   }
 
-  private addStream(numbers: StreamNumbers, uid: string, dst: string): number {
+  private addStream(patterns: string, uid: string, dst: string): number {
     if (this.streams.length >= MAX_STREAMS) {
       throw new Failure(
         `the input has more than ${MAX_STREAMS.toLocaleString('en')} pairs of a user and a unit; replay a part of it, or group IPv6 clients with --uid ip/64`,
       );
     }
-    const user = this.users.get(uid) ?? new User(detached(uid));
-    const routes = this.trials.map((trial) => trial.routeOf(user.uid, dst));
-    const stream = { user, routes, down: 0, up: 0 };
+    let user = this.users.get(uid);
+    if (!user) {
+      user = { uid: detached(uid), row: this.sums.addRow(), peak: NO_PEAK, streams: [] };
+      this.users.set(user.uid, user);
+    }
+    const number = this.numbers.add(patterns, uid);
+    for (const trial of this.trials) trial.addRoute(user.uid, dst);
+    const stream = { units: this.trials[0]!.routes[number]!.units, down: 0, up: 0 };
+    this.streams.push(stream);
     user.streams = user.streams.concat(stream);
-    this.users.set(user.uid, user);
-    numbers.set(user.uid, this.streams.length);
-    return this.streams.push(stream) - 1;
+    this.userOfStream = withRoom(this.userOfStream, number + 1);
+    this.userOfStream[number] = user.row;
+    return number;
   }
 
   private emptyTimeline(): Timeline {

@@ -2,46 +2,18 @@ import type { Limit, Terms } from '../../rules/decision.js';
 import type { RuleSet } from '../../rules/rule-set.js';
 import { inFileOrder, type Rule } from '../../rules/rule.js';
 import { effectOf } from '../../rules/terms.js';
-import type { Calendar, WindowName, Windows } from '../../shared/calendar.js';
+import type { Calendar } from '../../shared/calendar.js';
 import { CounterMap } from '../../shared/collections.js';
+import { withRoom } from '../../shared/columns/rows.js';
 import { kindOf, TOTAL } from '../../shared/uid.js';
 import { chargedBytes, type Count } from '../../shared/zone.js';
+import { WindowSums } from './window-sums.js';
 
-/** This holds the bytes of the present month, day and quarter. Time must not go back. */
-export class WindowSums {
-  month = 0;
-  day = 0;
-  quarter = 0;
-  windows: Windows | undefined;
-
-  moveTo(quarter: number, calendar: Calendar, resetDay?: number): void {
-    const { windows } = this;
-    if (windows?.quarter.start === quarter) return;
-    if (windows && quarter >= windows.month.end) this.month = 0;
-    if (windows && quarter >= windows.day.end) this.day = 0;
-    this.quarter = 0;
-    this.windows = calendar.windowsAt(quarter, resetDay);
-  }
-
-  add(bytes: number): void {
-    this.month += bytes;
-    this.day += bytes;
-    this.quarter += bytes;
-  }
-
-  in(window: WindowName): number {
-    return window === 'month' ? this.month : window === 'day' ? this.day : this.quarter;
-  }
-}
-
-class Counter extends WindowSums {
-  constructor(
-    readonly unit: string,
-    readonly uid: string,
-    readonly terms: Terms,
-  ) {
-    super();
-  }
+interface Counter {
+  readonly unit: string;
+  readonly uid: string;
+  /** This is its row in the trial's sums. */
+  readonly row: number;
 }
 
 /** This is how the rules decide one user's requests to the DSTs that match the same patterns. */
@@ -49,8 +21,8 @@ export interface Route {
   readonly uid: string;
   readonly units: readonly string[];
   readonly deniedBy: Rule | undefined;
-  /** Counters without limits are left out. */
-  readonly counters: readonly Counter[];
+  /** This is the hit of that rule, once it has refused something here. */
+  denial: Hit | undefined;
 }
 
 /** A hit sums up what one limit, or one DENY, did to one user. */
@@ -68,42 +40,62 @@ export interface Hit {
 /** A trial puts traffic, in the order of time, through one rule set, and cuts at the exact byte. */
 export class Trial {
   readonly hitsByUid = new Map<string, Hit[]>();
+  readonly routes: Route[] = [];
   private readonly counters = new CounterMap<Counter>();
+  private readonly counterOfRow: Counter[] = [];
+  private readonly termsOfRow: Terms[] = [];
+  private readonly sums: WindowSums;
+  /** The rows of each route's counters lie end to end. Counters without limits are left out. */
+  private rows = new Int32Array(0);
+  /** A route's rows begin here, and end where those of the next begin. */
+  private starts = new Int32Array(1);
+  private isDenied = new Uint8Array(0);
 
   constructor(
     readonly rules: RuleSet,
-    private readonly calendar: Calendar,
+    calendar: Calendar,
     private readonly count: Count,
-  ) {}
+  ) {
+    this.sums = new WindowSums(calendar);
+  }
 
-  routeOf(uid: string, dst: string): Route {
+  /** Routes are numbered from 0, in the order of these calls. */
+  addRoute(uid: string, dst: string): void {
     const { allowed, units } = this.rules.decide(uid, dst);
-    const counters = units.flatMap(({ unit, user, total }) => [
-      ...this.limitedCounter(unit, uid, user),
-      ...this.limitedCounter(unit, TOTAL, total),
-    ]);
     const denials = allowed ? [] : this.rules.rulesFor(uid, dst);
-    return {
-      uid,
-      units: units.map(({ unit }) => unit),
-      deniedBy: ownFirst(denials.filter((rule) => rule.body.type === 'DENY')),
-      // A copy has no spare room, which counts with a million users.
-      counters: counters.slice(),
-    };
+    const deniedBy = ownFirst(denials.filter((rule) => rule.body.type === 'DENY'));
+    const route = this.routes.length;
+    this.routes.push({ uid, units: units.map(({ unit }) => unit), deniedBy, denial: undefined });
+    this.isDenied = withRoom(this.isDenied, route + 1);
+    this.isDenied[route] = Number(deniedBy !== undefined);
+    let end = this.starts[route]!;
+    this.rows = withRoom(this.rows, end + 2 * units.length);
+    for (const { unit, user, total } of units) {
+      if (user.limits.length > 0) this.rows[end++] = this.rowOf(unit, uid, user);
+      if (total.limits.length > 0) this.rows[end++] = this.rowOf(unit, TOTAL, total);
+    }
+    this.starts = withRoom(this.starts, route + 2);
+    this.starts[route + 1] = end;
   }
 
   /** The result is the bytes that are refused. They cost nothing, so they go into no counter. */
-  move(route: Route, atMs: number, quarter: number, down: number, up: number): number {
+  move(route: number, atMs: number, quarter: number, down: number, up: number): number {
     const bytes = down + up;
-    if (route.deniedBy) {
-      this.record(route, undefined, undefined, atMs, bytes);
+    if (this.isDenied[route]) {
+      const denied = this.routes[route]!;
+      record((denied.denial ??= this.hitOf(denied, undefined, undefined, atMs)), atMs, bytes);
       return bytes;
     }
+    const { rows, sums } = this;
+    const start = this.starts[route]!;
+    const end = this.starts[route + 1]!;
     const charged = chargedBytes(this.count, down, up);
     let least = Infinity;
-    for (const counter of route.counters) {
-      counter.moveTo(quarter, this.calendar, counter.terms.resetDay);
-      for (const limit of counter.terms.limits) least = Math.min(least, leftOf(counter, limit));
+    for (let at = start; at < end; at++) {
+      const row = rows[at]!;
+      const { resetDay, limits } = this.termsOfRow[row]!;
+      sums.moveTo(row, quarter, resetDay);
+      for (const limit of limits) least = Math.min(least, this.leftOf(row, limit));
     }
     const refused = least > charged ? 0 : this.past('refuse', route, atMs, bytes, charged);
     const passed = Math.max(charged - refused, 0);
@@ -111,7 +103,7 @@ export class Trial {
       this.past('slow', route, atMs, bytes - refused, passed);
       this.past('shadow', route, atMs, bytes - refused, passed);
     }
-    for (const counter of route.counters) counter.add(passed);
+    for (let at = start; at < end; at++) sums.add(rows[at]!, passed);
     return refused;
   }
 
@@ -121,48 +113,45 @@ export class Trial {
    */
   private past(
     effect: Limit['effect'],
-    route: Route,
+    route: number,
     atMs: number,
     bytes: number,
     charged: number,
   ): number {
     let left = Infinity;
     let nearest: [Counter, Limit] | undefined;
-    for (const counter of route.counters) {
-      for (const limit of counter.terms.limits) {
-        if (limit.effect !== effect || leftOf(counter, limit) >= left) continue;
-        left = leftOf(counter, limit);
-        nearest = [counter, limit];
+    for (let at = this.starts[route]!; at < this.starts[route + 1]!; at++) {
+      const row = this.rows[at]!;
+      for (const limit of this.termsOfRow[row]!.limits) {
+        if (limit.effect !== effect || this.leftOf(row, limit) >= left) continue;
+        left = this.leftOf(row, limit);
+        nearest = [this.counterOfRow[row]!, limit];
       }
     }
     if (!nearest || (left > 0 && left >= charged)) return 0;
     const past = left === 0 ? bytes : charged - left;
-    this.record(route, nearest[0], nearest[1], atMs, past);
+    record(this.hitOf(this.routes[route]!, nearest[0], nearest[1], atMs), atMs, past);
     return past;
   }
 
-  private record(
+  private hitOf(
     { uid, deniedBy }: Route,
     counter: Counter | undefined,
     limit: Limit | undefined,
     atMs: number,
-    bytes: number,
-  ): void {
+  ): Hit {
     const hits = this.hitsByUid.get(uid) ?? [];
-    const hit = hits.find((one) =>
+    const known = hits.find((one) =>
       counter
         ? one.counter === counter && one.limit === limit
         : inFileOrder(one.rule, deniedBy!) === 0,
     );
-    if (hit) {
-      hit.lastMs = atMs;
-      hit.bytes += bytes;
-      return;
-    }
+    if (known) return known;
     const rule = counter && limit ? this.ruleBehind(counter, limit) : deniedBy!;
     const effect = limit?.effect ?? 'refuse';
-    const first = { rule, effect, counter, limit, firstMs: atMs, lastMs: atMs, bytes };
-    this.hitsByUid.set(uid, hits.concat(first));
+    const hit = { rule, effect, counter, limit, firstMs: atMs, lastMs: atMs, bytes: 0 };
+    this.hitsByUid.set(uid, hits.concat(hit));
+    return hit;
   }
 
   private ruleBehind(counter: Counter, { window, bytes, effect }: Limit): Rule {
@@ -173,16 +162,24 @@ export class Trial {
     )!;
   }
 
-  private limitedCounter(unit: string, uid: string, terms: Terms): Counter[] {
-    if (terms.limits.length === 0) return [];
+  private rowOf(unit: string, uid: string, terms: Terms): number {
     let counter = this.counters.get(unit, uid);
-    if (!counter) this.counters.add((counter = new Counter(unit, uid, terms)));
-    return [counter];
+    if (!counter) {
+      this.counters.add((counter = { unit, uid, row: this.sums.addRow() }));
+      this.counterOfRow.push(counter);
+      this.termsOfRow.push(terms);
+    }
+    return counter.row;
+  }
+
+  private leftOf(row: number, limit: Limit): number {
+    return Math.max(limit.bytes - this.sums.in(row, limit.window), 0);
   }
 }
 
-function leftOf(counter: Counter, limit: Limit): number {
-  return Math.max(limit.bytes - counter.in(limit.window), 0);
+function record(hit: Hit, atMs: number, bytes: number): void {
+  hit.lastMs = atMs;
+  hit.bytes += bytes;
 }
 
 /** A user's own rule decides before one for everyone. */
