@@ -37,6 +37,9 @@ export function explainDatabaseError(error: unknown): string {
   return advice ? `${advice} (${messageOf(error)})` : messageOf(error);
 }
 
+/** A read has come upon a damaged page. */
+export class DamagedRead extends Failure {}
+
 /** No retry will mend damage. */
 export function isDamage(error: unknown): boolean {
   return DAMAGE.test(codeOf(error) ?? '');
@@ -47,16 +50,21 @@ export function isDamage(error: unknown): boolean {
  * is found only when its page is read, which may be anywhere and at any time.
  */
 export function explainReads(db: Database, onDamage?: (failure: Failure) => void): Database {
+  function explained(error: unknown): unknown {
+    if (!(error instanceof Sqlite.SqliteError)) return error;
+    const message = `cannot read ${db.name}: ${explainDatabaseError(error)}`;
+    if (!isDamage(error)) return new Failure(message);
+    const failure = new DamagedRead(message);
+    onDamage?.(failure);
+    return failure;
+  }
   const explaining =
     <Result>(read: (...args: never[]) => Result) =>
     (...args: never[]): Result => {
       try {
         return read(...args);
       } catch (error) {
-        if (!(error instanceof Sqlite.SqliteError)) throw error;
-        const failure = new Failure(`cannot read ${db.name}: ${explainDatabaseError(error)}`);
-        if (isDamage(error)) onDamage?.(failure);
-        throw failure;
+        throw explained(error);
       }
     };
   const prepare = explaining(db.prepare.bind(db) as (text: string) => Statement<unknown>);
@@ -64,7 +72,15 @@ export function explainReads(db: Database, onDamage?: (failure: Failure) => void
     prepare(text: never) {
       const statement = prepare(text);
       const [get, all] = [statement.get.bind(statement), statement.all.bind(statement)];
-      return Object.assign(statement, { get: explaining(get), all: explaining(all) });
+      const rowsOf = statement.iterate.bind(statement);
+      function* iterate(...args: unknown[]): Generator<unknown> {
+        try {
+          yield* rowsOf(...args);
+        } catch (error) {
+          throw explained(error);
+        }
+      }
+      return Object.assign(statement, { get: explaining(get), all: explaining(all), iterate });
     },
   });
 }

@@ -95,7 +95,9 @@ async function run(inputs: string[], options: ReplayOptions, command: Command): 
     command.error('error: name the files to read, or pipe one in', { exitCode: 2 });
   }
   if (options.html !== undefined) checkPageFile(options.html);
-  const master = options.config ? (await import('../../shared/config/master.js')).loadMasterConfig(options.config).config : undefined;
+  const master = options.config
+    ? (await import('../../shared/config/master.js')).loadMasterConfig(options.config).config
+    : undefined;
   const files = [options.rules ?? master?.rulesFile ?? ''];
   if (options.against) files.push(options.against);
   const ruleSets = files.map((file) =>

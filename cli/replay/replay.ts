@@ -1,6 +1,13 @@
 import { ANY, canonicalHost, splitPattern } from '../../rules/dst.js';
 import type { RuleSet } from '../../rules/rule-set.js';
-import { Calendar, type PerWindow, perWindow, quarterAt, QUARTERS_A_DAY, WINDOWS } from '../../shared/calendar.js';
+import {
+  Calendar,
+  type PerWindow,
+  perWindow,
+  quarterAt,
+  QUARTERS_A_DAY,
+  WINDOWS,
+} from '../../shared/calendar.js';
 import { CounterIndex } from '../../shared/columns/counter-index.js';
 import { NO_ROW, withRoom } from '../../shared/columns/rows.js';
 import { Failure } from '../../shared/failure.js';
@@ -49,7 +56,15 @@ export interface Timeline {
   readonly refused: number[][];
 }
 
-const NO_PEAK = perWindow(() => 0);
+/** All DSTs that match the same patterns are decided alike, so one of them stands for all. */
+interface DstGroup {
+  readonly patterns: string;
+  readonly dst: string;
+}
+
+/** Sums are unknown until the replay has run. With 0, V8 would then have to rebuild each object. */
+const UNKNOWN = NaN;
+const NO_PEAK = perWindow(() => UNKNOWN);
 
 /** A replay takes traffic in any order, and then runs it by time through one trial a rule set. */
 export class Replay {
@@ -59,14 +74,13 @@ export class Replay {
   firstMs = Infinity;
   lastMs = -Infinity;
   private readonly order = new TimeOrder();
-  private readonly streams: Stream[] = [];
+  readonly streams: Stream[] = [];
   /** This numbers the streams by their patterns and UID. Each trial has a route of the same number. */
   private readonly numbers = new CounterIndex();
   private userOfStream = new Int32Array(0);
   private readonly sums: WindowSums;
-  private readonly hosts = new Map<string, { canonical: string; patterns: string }>();
-  /** Equal lists of patterns share one string, which a look-up then need not compare. */
-  private readonly patternLists = new Map<string, string>();
+  private readonly hosts = new Map<string, { canonical: string; group: DstGroup }>();
+  private readonly groups = new Map<string, DstGroup>();
   private readonly mayMatch: (path: string) => boolean;
 
   constructor(
@@ -80,9 +94,9 @@ export class Replay {
   }
 
   readonly add: TrafficSink = ({ atMs, uid, dst, down, up }) => {
-    const patterns = this.patternsAt(dst);
-    let number = this.numbers.find(patterns, uid);
-    if (number === NO_ROW) number = this.addStream(patterns, uid, dst);
+    const group = this.groupOf(dst);
+    let number = this.numbers.find(group.patterns, uid);
+    if (number === NO_ROW) number = this.addStream(group, uid);
     this.order.add(atMs, number, down, up);
     if (atMs < this.firstMs) this.firstMs = atMs;
     if (atMs > this.lastMs) this.lastMs = atMs;
@@ -125,7 +139,7 @@ export class Replay {
   }
 
   /** A log may have a new path in each line, which would only churn a cache of whole DSTs. */
-  private patternsAt(dst: string): string {
+  private groupOf(dst: string): DstGroup {
     const slash = dst.indexOf('/');
     const written = slash < 0 ? dst : dst.slice(0, slash);
     let host = this.hosts.get(written);
@@ -133,25 +147,28 @@ export class Replay {
       if (this.hosts.size >= MAX_CACHED_HOSTS) this.hosts.clear();
       const copy = detached(written);
       const canonical = canonicalHost(copy);
-      host = { canonical, patterns: this.patternsMatching(canonical, '') };
+      host = { canonical, group: this.groupMatching(canonical, '', copy) };
       if (copy.length <= MAX_CACHED_HOST_LENGTH) this.hosts.set(copy, host);
     }
     const path = slash < 0 ? '' : dst.slice(slash);
-    return path && this.mayMatch(path) ? this.patternsMatching(host.canonical, path) : host.patterns;
+    return path && this.mayMatch(path) ? this.groupMatching(host.canonical, path, dst) : host.group;
   }
 
-  private patternsMatching(host: string, path: string): string {
+  private groupMatching(host: string, path: string, dst: string): DstGroup {
     let key = '';
     for (const { rules } of this.trials) {
       for (const pattern of rules.patternsMatching(host, path)) key += `${pattern}\n`;
       key += '\n';
     }
-    let shared = this.patternLists.get(key);
-    if (shared === undefined) this.patternLists.set((shared = detached(key)), shared);
-    return shared;
+    let group = this.groups.get(key);
+    if (!group) {
+      group = { patterns: detached(key), dst: detached(dst) };
+      this.groups.set(group.patterns, group);
+    }
+    return group;
   }
 
-  private addStream(patterns: string, uid: string, dst: string): number {
+  private addStream({ patterns, dst }: DstGroup, uid: string): number {
     if (this.streams.length >= MAX_STREAMS) {
       throw new Failure(
         `the input has more than ${MAX_STREAMS.toLocaleString('en')} pairs of a user and a unit; replay a part of it, or group IPv6 clients with --uid ip/64`,
@@ -164,7 +181,7 @@ export class Replay {
     }
     const number = this.numbers.add(patterns, uid);
     for (const trial of this.trials) trial.addRoute(user.uid, dst);
-    const stream = { units: this.trials[0]!.routes[number]!.units, down: 0, up: 0 };
+    const stream = { units: this.trials[0]!.routes[number]!.units, down: UNKNOWN, up: UNKNOWN };
     this.streams.push(stream);
     user.streams = user.streams.concat(stream);
     this.userOfStream = withRoom(this.userOfStream, number + 1);

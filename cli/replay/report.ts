@@ -1,6 +1,6 @@
 import type { Limit } from '../../rules/decision.js';
 import { isoTime, type PerWindow, type WindowName } from '../../shared/calendar.js';
-import { getOrAdd, sum } from '../../shared/collections.js';
+import { getOrAdd } from '../../shared/collections.js';
 import { kindOf } from '../../shared/uid.js';
 import { Peaks } from './percentiles.js';
 import type { Replay, Settings, Stream, Timeline, User } from './replay.js';
@@ -79,11 +79,11 @@ export class Report {
     this.timeline = replay.run();
     this.span = users.size > 0 ? { firstMs, lastMs } : undefined;
     this.heaviestFirst = [...users.values()]
-      .map((user) => ({ user, bytes: sum(user.streams.map(({ down, up }) => down + up)) }))
+      .map((user) => ({ user, bytes: bytesOf(user) }))
       .sort((a, b) => b.bytes - a.bytes || (a.user.uid < b.user.uid ? -1 : 1))
       .map(({ user }) => user);
     this.peaks = new Peaks(this.heaviestFirst.map((user) => user.peak));
-    this.total = movedIn(this.streams());
+    this.total = movedIn(replay.streams);
     this.outcomes = trials.map((trial, i) => outcomeOf(trial, files[i]!));
   }
 
@@ -104,23 +104,27 @@ export class Report {
   }
 
   units(): UserRow['units'] {
-    return unitsOf(this.streams());
-  }
-
-  private *streams(): Generator<Stream> {
-    for (const user of this.heaviestFirst) yield* user.streams;
+    return unitsOf(this.replay.streams);
   }
 
   private rowOf({ uid, streams, peak }: User): UserRow {
     const [outcome, against] = this.replay.trials.map(({ hitsByUid }): UserOutcome => {
       const hits = hitsByUid.get(uid) ?? [];
-      return { ...effectsOf(hits), hits: hits.map(shownHit) };
+      const { refused, slowed, shadow } = effectsOf(hits);
+      return { refused, slowed, shadow, hits: hits.map(shownHit) };
     });
-    return { uid, ...movedIn(streams), ...outcome!, peak, units: unitsOf(streams), against };
+    const { down, up } = movedIn(streams);
+    const { refused, slowed, shadow, hits } = outcome!;
+    return { uid, down, up, refused, slowed, shadow, hits, peak, units: unitsOf(streams), against };
   }
 }
 
-function movedIn(streams: Iterable<Stream>): Moved {
+function bytesOf({ streams }: User): number {
+  const { down, up } = movedIn(streams);
+  return down + up;
+}
+
+function movedIn(streams: readonly Stream[]): Moved {
   const moved = { down: 0, up: 0 };
   for (const stream of streams) add(moved, stream);
   return moved;
@@ -131,7 +135,7 @@ function add(moved: Moved, { down, up }: Moved): void {
   moved.up += up;
 }
 
-function unitsOf(streams: Iterable<Stream>): UserRow['units'] {
+function unitsOf(streams: readonly Stream[]): UserRow['units'] {
   const units = new Map<string, { unit: string } & Moved>();
   for (const stream of streams) {
     for (const unit of stream.units) {

@@ -2,7 +2,7 @@ import { createHash } from 'node:crypto';
 import { GIB } from '../../shared/bytes.js';
 import type { DayStarts } from '../../shared/calendar.js';
 import { readMeta, sql, writeMeta } from '../../shared/sql.js';
-import { explainDatabaseError, isDamage, shrinkWal, type Database } from '../../shared/sqlite.js';
+import { DamagedRead, shrinkWal, type Database } from '../../shared/sqlite.js';
 import type { AccountMode } from '../../shared/wire/accounts.js';
 import { newestQuarterOf } from '../../shared/wire/entry.js';
 import type { Report, StateVersion, UsageColumns } from '../../shared/wire/fields.js';
@@ -131,8 +131,8 @@ export class Spool {
     try {
       yield* sql<string>(this.db, `SELECT value ${UNDER_PREFIX}`).pluck().iterate({ prefix });
     } catch (error) {
-      if (!isDamage(error) || !this.onDamage) throw error;
-      this.onDamage(`cannot read ${this.db.name}: ${explainDatabaseError(error)}`);
+      if (!(error instanceof DamagedRead) || !this.onDamage) throw error;
+      this.onDamage(error.message);
     }
   }
 

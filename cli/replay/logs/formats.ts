@@ -136,12 +136,15 @@ export const squidRequest: RequestFormat = (line) => {
 };
 
 function percentDecoded(text: string): string {
-  return text.replace(/%([\da-f]{2})/gi, (_, hex: string) => String.fromCharCode(parseInt(hex, 16)));
+  return text.replace(/%([\da-f]{2})/gi, (_, hex: string) =>
+    String.fromCharCode(parseInt(hex, 16)),
+  );
 }
 
 export function usualCaddyRequest(line: UsualLine): LoggedRequest {
   const { ts, address, login, host, uri: target, down, up, headers } = line;
-  const header: LoggedRequest['header'] = (name) => caddyHeader(headers && parseJson(headers), name);
+  const header: LoggedRequest['header'] = (name) =>
+    caddyHeader(headers && parseJson(headers), name);
   return { atMs: Math.round(ts * 1000), address, login, host, target, down, up, header };
 }
 

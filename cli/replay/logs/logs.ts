@@ -11,7 +11,13 @@ import { messageOf } from '../../../shared/failure.js';
 import { encodingOf } from '../../../shared/text/read.js';
 import { ANONYMOUS } from '../../../shared/uid.js';
 import { isUsableTime, type Reader, type TrafficSink, type Unreadable } from '../traffic.js';
-import { caddyRequest, commonRequest, type LoggedRequest, squidRequest, usualCaddyRequest } from './formats.js';
+import {
+  caddyRequest,
+  commonRequest,
+  type LoggedRequest,
+  squidRequest,
+  usualCaddyRequest,
+} from './formats.js';
 import { addressUids, hostAndPathOf, type LogUid, namedUid, usableUid } from './identity.js';
 
 export interface LogOptions {
@@ -119,7 +125,8 @@ export class Logs {
     const first = line[0];
     if (first === '{') return this.countCaddy(line);
     if (first === 'w' && line.startsWith('weir1 ')) return this.countAdmitted(nginxLine, line);
-    if (first === 'w' && line.startsWith('weir-squid1 ')) return this.countAdmitted(squidLine, line);
+    if (first === 'w' && line.startsWith('weir-squid1 '))
+      return this.countAdmitted(squidLine, line);
     return this.countRequest(squidRequest(line) ?? commonRequest(line));
   }
 
@@ -139,7 +146,10 @@ export class Logs {
     return this.countRequest(isOtherSite ? 'free' : request);
   }
 
-  private countAdmitted<Line>(format: (line: Line) => ReturnType<LineFormat>, line: Line): string | undefined {
+  private countAdmitted<Line>(
+    format: (line: Line) => ReturnType<LineFormat>,
+    line: Line,
+  ): string | undefined {
     let entry;
     try {
       entry = format(line);
@@ -169,7 +179,7 @@ export class Logs {
     if (uid === undefined) return 'the log does not keep the header or cookie that --uid names';
     this.hasNamedUser ||= uid !== ANONYMOUS;
     const [logged, path] = hostAndPathOf(request);
-const host = logged || standIn;
+    const host = logged || standIn;
     if (!host) this.lines.withoutHost++;
     this.lines.counted++;
     const site = host ?? NO_HOST;

@@ -30,8 +30,12 @@ function read(files: Buffer | Buffer[], options: CaptureOptions = {}, chunkBytes
   const captures = new Captures(options, (one) => traffic.push({ ...one }), unreadable);
   for (const file of Array.isArray(files) ? files : [files]) {
     const reader = captures.reader();
-    for (let at = 0; at < file.length; at += chunkBytes)
-      reader.write(file.subarray(at, at + chunkBytes));
+    for (let at = 0; at < file.length; at += chunkBytes) {
+      const chunk = Buffer.from(file.subarray(at, at + chunkBytes));
+      reader.write(chunk);
+      // The next read of a real file goes into the same memory.
+      chunk.fill(0xff);
+    }
     reader.end();
   }
   captures.end();
