@@ -1,4 +1,5 @@
 import { loadAgentConfig } from '../../shared/config/agent.js';
+import { withoutReferences } from '../../shared/config/environment.js';
 import { SourceErrors } from '../../shared/text/problems.js';
 import { asToken } from '../../shared/text/tokenizer.js';
 import type { Settings } from './api.js';
@@ -20,8 +21,9 @@ export function loadSettings(settings: Settings): ReturnType<typeof loadAgentCon
     message.replace(PLACE, (_, line: string) => `${SOURCE}.${directives[Number(line) - 1]!.name}`);
   const text = directives.map(({ name, text }) => `${name} ${text}`).join('\n');
   try {
-    const { config, warnings } = loadAgentConfig(SOURCE, text);
-    return { config: { ...config, file: SOURCE }, warnings: warnings.map(nameSetting) };
+    // A program can read its environment itself, so its settings are taken as they are.
+    const { config, warnings, variables } = loadAgentConfig(SOURCE, withoutReferences(text));
+    return { config: { ...config, file: SOURCE }, warnings: warnings.map(nameSetting), variables };
   } catch (error) {
     throw error instanceof SourceErrors ? new SourceErrors(error.lines.map(nameSetting)) : error;
   }

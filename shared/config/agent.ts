@@ -14,7 +14,7 @@ import {
   readDaemonConfig,
   SWITCH,
 } from './daemon.js';
-import { ConfigFile, single } from './directives.js';
+import { ConfigFile, type Loaded, single } from './directives.js';
 import { chainedListeners } from './own-listeners.js';
 import {
   parseAuth,
@@ -151,7 +151,7 @@ type AgentFile = ConfigFile<typeof AGENT_DIRECTIVES>;
 export function loadAgentConfig(
   path: string,
   text?: string,
-): { config: AgentConfig; warnings: string[] } {
+): Loaded<AgentConfig> {
   const file = new ConfigFile(path, AGENT_DIRECTIVES, text);
   const config: AgentConfig = {
     ...readDaemonConfig(file),
@@ -189,7 +189,7 @@ export function loadAgentConfig(
   if (config.gost.usersFile && config.gost.auth) {
     file.errors.add(file.placeOf('gost_auth'), 'gost_auth replaces gost_users; remove one');
   }
-  return { config, warnings: file.finish() };
+  return { config, warnings: file.finish(), variables: file.environment.variables };
 }
 
 function readServers(file: AgentFile): Endpoint[] {

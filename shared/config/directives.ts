@@ -4,6 +4,7 @@ import { Failure } from '../failure.js';
 import { MAX_ERRORS_READ, type Place, Problems } from '../text/problems.js';
 import { readTextFile } from '../text/read.js';
 import {
+  FLAG,
   looksLikeOption,
   type Parsed,
   type Parser,
@@ -14,6 +15,7 @@ import {
 } from '../text/statement.js';
 import { type Token, Tokenizer } from '../text/tokenizer.js';
 import { nearest, shown } from '../text/words.js';
+import { Environment, hintForShellVariable, type Variables } from './environment.js';
 
 const MAX_DIRECTIVE_TOKENS = 64;
 
@@ -49,6 +51,12 @@ export interface Statement<Row extends Directive> extends Place {
   readonly options: Partial<Parsed<NonNullable<Row['options']>>>;
 }
 
+export interface Loaded<Config> {
+  readonly config: Config;
+  readonly warnings: string[];
+  readonly variables: Variables;
+}
+
 type ValueOf<Row extends Directive> = ReturnType<Row['values'][keyof Row['values']]>;
 
 /** The caller reads the directives, adds its own checks, and must then call `finish`. */
@@ -56,6 +64,7 @@ export class ConfigFile<Table extends DirectiveTable> {
   readonly errors: Problems;
   readonly warnings: Problems;
   readonly absolutePath: string;
+  readonly environment: Environment;
   /** This is true if the file has an unknown directive, which may be any known one misspelt. */
   hasUnknown = false;
   private readonly places = new Map<string, Place>();
@@ -69,6 +78,7 @@ export class ConfigFile<Table extends DirectiveTable> {
     this.errors = new Problems(file);
     this.warnings = new Problems(file, 'warning');
     this.absolutePath = resolve(file);
+    this.environment = new Environment(this.absolutePath);
     const tokens = new Tokenizer(text, this.errors);
     for (let head; (head = tokens.take()) && this.errors.count < MAX_ERRORS_READ;) {
       this.readDirective(head, tokens);
@@ -105,7 +115,7 @@ export class ConfigFile<Table extends DirectiveTable> {
   }
 
   private readDirective(head: Token, tokens: Tokenizer): void {
-    const { errors } = this;
+    const { errors, environment } = this;
     const row = this.rowOf(head);
     if (!row) {
       this.hasUnknown = true;
@@ -118,7 +128,7 @@ export class ConfigFile<Table extends DirectiveTable> {
     if (!first) this.places.set(name, head);
     else if (!row.repeats) errors.add(head, `${name} is already given at line ${first.line}`);
 
-    const count = row.valueCount?.(tokens.peek()?.text ?? '');
+    const count = row.valueCount?.(environment.peek(tokens.peek()?.text ?? ''));
     const parsers = Object.entries(row.values).slice(0, count);
     const form = { name, values: parsers.map(([value]) => value), options: row.options ?? {} };
     const errorsBefore = errors.count;
@@ -130,13 +140,28 @@ export class ConfigFile<Table extends DirectiveTable> {
     const values = Object.fromEntries(
       parsers.map(([value, parse], i) => [
         value,
-        valueOf(parts.values[i]!, notEmpty(parse), errors),
+        valueOf(parts.values[i]!, environment.parserFor(name, notEmpty(parse)), errors),
       ]),
     );
-    const options = readOptions(parts.options, form.options, name, errors);
-    if (errors.count > errorsBefore || rest.some((token) => token.broken)) return;
+    const options = readOptions(parts.options, this.withVariables(form.options), name, errors);
+    const failed = errors.count > errorsBefore;
+    for (const token of rest) {
+      const hint = hintForShellVariable(token.text);
+      // A file with errors shows no warnings, and the hint may be the cause of the error.
+      if (hint) (failed ? errors : this.warnings).add(token, hint);
+    }
+    if (failed || rest.some((token) => token.broken)) return;
     const statement = { line: head.line, column: head.column, values, options };
     getOrAdd(this.statements, name, () => []).push(statement);
+  }
+
+  private withVariables(options: Parsers): Parsers {
+    return Object.fromEntries(
+      Object.entries(options).map(([name, parse]) => [
+        name,
+        parse === FLAG ? parse : this.environment.parserFor(name, parse),
+      ]),
+    );
   }
 
   /** Values are counted, but a line that starts with a directive is never taken for one. */

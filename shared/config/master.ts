@@ -16,7 +16,7 @@ import {
   readDaemonConfig,
   SWITCH,
 } from './daemon.js';
-import { ConfigFile, single } from './directives.js';
+import { ConfigFile, type Loaded, single } from './directives.js';
 import { POSTGRES_DIRECTIVES, readStores } from './postgres.js';
 import { parseReplicaList, parseServerIndex } from './replica-list.js';
 import { warnOfShortSecret } from './short-secrets.js';
@@ -140,7 +140,7 @@ export type AdminAccess = Pick<MasterConfig, 'admin' | 'adminTokenFile'>;
 type MasterFile = ConfigFile<typeof MASTER_DIRECTIVES>;
 
 /** This reads the replica list too, and throws a Failure with all that is wrong in both files. */
-export function loadMasterConfig(path: string): { config: MasterConfig; warnings: string[] } {
+export function loadMasterConfig(path: string): Loaded<MasterConfig> {
   const file = new ConfigFile(path, MASTER_DIRECTIVES);
   const daemon = readDaemonConfig(file);
   const selfIndex = file.value('self_index') ?? 0;
@@ -175,7 +175,7 @@ export function loadMasterConfig(path: string): { config: MasterConfig; warnings
   warnOfShortSecret(file.warnings, file.placeOf('admin_token_file'), config.adminTokenFile);
   warnOfShortSecret(file.warnings, file.placeOf('webhook'), config.webhook?.secretFile);
   const servers = readServers(file, config);
-  return { config: { ...config, servers }, warnings: file.finish() };
+  return { config: { ...config, servers }, warnings: file.finish(), variables: file.environment.variables };
 }
 
 /**
@@ -188,7 +188,8 @@ export function loadAdminAccess(path: string): AdminAccess & { hasErrors: boolea
   const unread = needed.some((name) => file.placeOf(name) && file.value(name) === undefined);
   // A default in place of a bad or misspelt directive could lead to another server.
   if (unread || file.hasUnknown) file.finish();
-  return { ...readAdminAccess(file), hasErrors: file.errors.count > 0 };
+  // The server may have variables that this command has not.
+  return { ...readAdminAccess(file), hasErrors: file.errors.count > file.environment.unsetCount };
 }
 
 function readAdminAccess(file: MasterFile): AdminAccess {

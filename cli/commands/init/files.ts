@@ -2,6 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { lstatSync, mkdirSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { LOOPBACK } from '../../../shared/config/daemon.js';
+import { withoutReferences } from '../../../shared/config/environment.js';
 import { codeOf, Failure, messageOf } from '../../../shared/failure.js';
 import { formatEndpoint } from '../../../shared/net/address.js';
 import { asToken } from '../../../shared/text/tokenizer.js';
@@ -30,8 +31,8 @@ export function filesOf(setUp: SetUp): NewFile[] {
   const newSecret = (): string => randomBytes(32).toString('hex');
   const hasAccounts = setUp.uid.from === 'basic';
   return [
-    { name: 'master.conf', text: masterConfig(setUp), mode: 0o644 },
-    { name: 'agent.conf', text: agentConfig(setUp), mode: 0o644 },
+    { name: 'master.conf', text: withoutReferences(masterConfig(setUp)), mode: 0o644 },
+    { name: 'agent.conf', text: withoutReferences(agentConfig(setUp)), mode: 0o644 },
     { name: 'rules.txt', text: hasAccounts ? RULES_WITH_ACCOUNTS : RULES, mode: 0o644 },
     { name: 'secret', text: newSecret(), mode: 0o600 },
     { name: 'admin.token', text: newSecret(), mode: 0o600 },

@@ -22,7 +22,7 @@ export interface Needs {
   /** The daemon's database may be on this machine. */
   readonly postgres?: boolean;
   /** The daemon reads these secrets from its environment. */
-  readonly variables?: readonly string[];
+  readonly secretVariables?: readonly string[];
 }
 
 type Path = string | undefined;
@@ -39,7 +39,7 @@ export function masterNeeds(config: MasterConfig): Needs {
     ports: [config.listen, config.admin, config.portal?.listen].flatMap((one) => one?.port ?? []),
     groups: [],
     postgres: stores.length > 0,
-    variables: [...new Set(stores.flatMap(({ passwordEnv }) => passwordEnv ?? []))],
+    secretVariables: [...new Set(stores.flatMap(({ passwordEnv }) => passwordEnv ?? []))],
   };
 }
 

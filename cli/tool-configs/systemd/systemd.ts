@@ -38,11 +38,11 @@ export function systemdCommand(): Command {
     .addHelpText('after', EXAMPLES)
     .action((options: Options, command: Command) => {
       const { user, groups = [] } = options;
-      const { role, config, needs } = load(options, command);
+      const { needs, ...service } = load(options, command);
       const folders = unmanagedFolders(needs);
       if (user !== 'root') folders.forEach(refuseRunFolder);
       const allGroups = [...needs.groups, ...groups];
-      console.log(renderUnit({ role, config, user, needs: { ...needs, groups: allGroups } }));
+      console.log(renderUnit({ ...service, user, needs: { ...needs, groups: allGroups } }));
       for (const folder of folders) {
         console.error(`note: ${folder} must exist, and ${user} must be able to write to it`);
       }
@@ -59,11 +59,11 @@ function load({ config, local }: Options, command: Command): Omit<Service, 'user
     if (hasAgent) local = DEFAULT_AGENT_CONFIG;
   }
   if (local !== undefined) {
-    const agent = loadAgentConfig(local).config;
-    return { role: 'agent', config: agent, needs: agentNeeds(agent) };
+    const { config: agent, variables } = loadAgentConfig(local);
+    return { role: 'agent', config: agent, needs: agentNeeds(agent), variables };
   }
-  const master = loadMasterConfig(config ?? DEFAULT_MASTER_CONFIG).config;
-  return { role: 'master', config: master, needs: masterNeeds(master) };
+  const { config: master, variables } = loadMasterConfig(config ?? DEFAULT_MASTER_CONFIG);
+  return { role: 'master', config: master, needs: masterNeeds(master), variables };
 }
 
 /** /run belongs to root and is made afresh at each boot, so no `chown` would last. */

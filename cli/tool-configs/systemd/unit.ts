@@ -1,4 +1,5 @@
 import { existsSync, realpathSync } from 'node:fs';
+import { environmentFileOf, type Variables } from '../../../shared/config/environment.js';
 import type { DaemonConfig } from '../../../shared/config/types.js';
 import { Failure } from '../../../shared/failure.js';
 import { WEIR_SCRIPT } from '../../script.js';
@@ -9,6 +10,7 @@ export interface Service {
   readonly role: 'master' | 'agent';
   readonly config: DaemonConfig;
   readonly needs: Needs;
+  readonly variables: Variables;
   readonly user: string;
 }
 
@@ -49,7 +51,7 @@ export function unmanagedFolders({ writtenFolders }: Needs): string[] {
   return writtenFolders.filter((path) => !MANAGED_FOLDERS.some((one) => one.pattern.test(path)));
 }
 
-export function renderUnit({ role, config, needs, user }: Service): string {
+export function renderUnit({ role, config, needs, variables, user }: Service): string {
   const [command, checkOption] = role === 'master' ? ['master', '--config'] : ['local', '--local'];
   const weir = (...args: string[]): string =>
     [word(process.execPath), ...[WEIR_SCRIPT, ...args].map(argument)].join(' ');
@@ -70,7 +72,7 @@ export function renderUnit({ role, config, needs, user }: Service): string {
     '[Service]',
     `Type=${config.daemonize ? 'forking' : 'exec'}`,
     config.daemonize && config.pidFile !== undefined && `PIDFile=${wholeValue(config.pidFile)}`,
-    ...environment(config.file, needs),
+    ...environment(config.file, variables, needs),
     `ExecStart=${weir(command, config.file)}`,
     'ExecReload=/bin/kill -HUP $MAINPID',
     '# The daemon passes over a bad file. This makes "systemctl reload" fail for it.',
@@ -95,11 +97,15 @@ export function renderUnit({ role, config, needs, user }: Service): string {
   );
 }
 
-function environment(configFile: string, { variables = [] }: Needs): string[] {
-  if (variables.length === 0) return [];
+/** The unit names the variables and never holds their values, as every user can read a unit. */
+function environment(configFile: string, variables: Variables, needs: Needs): string[] {
+  const secrets = (needs.secretVariables ?? []).map((name) => [name, true] as const);
+  const all = new Map([...variables, ...secrets]);
+  if (all.size === 0) return [];
+  const mayBeMissing = [...all.values()].includes(true) ? '' : '-';
   return [
-    `# Set ${variables.map(word).join(' and ')} in this file, which only root needs to read.`,
-    `EnvironmentFile=${wholeValue(`${configFile}.env`)}`,
+    `# Set ${[...all.keys()].map(word).join(' and ')} in this file, which only root needs to read.`,
+    `EnvironmentFile=${mayBeMissing}${wholeValue(environmentFileOf(configFile))}`,
   ];
 }
 

@@ -66,6 +66,7 @@ describe("a master's config", () => {
     const dir = dirname(file);
     expect(loadMasterConfig(file)).toEqual({
       warnings: [],
+      variables: new Map(),
       config: {
         file,
         daemonize: false,
@@ -227,6 +228,7 @@ describe("an agent's config", () => {
     const file = fileWith('');
     expect(loadAgentConfig(file)).toEqual({
       warnings: [],
+      variables: new Map(),
       config: {
         file,
         daemonize: false,
