@@ -148,10 +148,7 @@ export const AGENT_DIRECTIVES = {
 
 type AgentFile = ConfigFile<typeof AGENT_DIRECTIVES>;
 
-export function loadAgentConfig(
-  path: string,
-  text?: string,
-): Loaded<AgentConfig> {
+export function loadAgentConfig(path: string, text?: string): Loaded<AgentConfig> {
   const file = new ConfigFile(path, AGENT_DIRECTIVES, text);
   const config: AgentConfig = {
     ...readDaemonConfig(file),

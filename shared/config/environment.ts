@@ -79,13 +79,16 @@ export class Environment {
     const fill = (whole: string, name?: string, usual?: string, at = 0): string => {
       if (whole.startsWith('$$')) return OPENING;
       if (!name) {
-        throw new Failure('expected ${env:NAME} or ${env:NAME:-default}, in quotes if it has a space');
+        throw new Failure(
+          'expected ${env:NAME} or ${env:NAME:-default}, in quotes if it has a space',
+        );
       }
       const value = this.valueOf(name, usual !== undefined);
       if (!value) return usual ?? '';
       fromEnvironment = true;
       // A password may hold any character, and must not end its part of a URL.
-      const inLogin = /:\/\/[^/@]*$/.test(outline.slice(0, at)) && /^[^/@]*@/.test(outline.slice(at));
+      const inLogin =
+        /:\/\/[^/@]*$/.test(outline.slice(0, at)) && /^[^/@]*@/.test(outline.slice(at));
       return inLogin ? encodeURIComponent(value).replaceAll('%3A', ':') : value;
     };
     return { text: written.replace(REFERENCE, fill), fromEnvironment };

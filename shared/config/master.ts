@@ -175,7 +175,11 @@ export function loadMasterConfig(path: string): Loaded<MasterConfig> {
   warnOfShortSecret(file.warnings, file.placeOf('admin_token_file'), config.adminTokenFile);
   warnOfShortSecret(file.warnings, file.placeOf('webhook'), config.webhook?.secretFile);
   const servers = readServers(file, config);
-  return { config: { ...config, servers }, warnings: file.finish(), variables: file.environment.variables };
+  return {
+    config: { ...config, servers },
+    warnings: file.finish(),
+    variables: file.environment.variables,
+  };
 }
 
 /**

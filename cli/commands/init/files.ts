@@ -1,4 +1,3 @@
-import { randomBytes } from 'node:crypto';
 import { lstatSync, mkdirSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { LOOPBACK } from '../../../shared/config/daemon.js';
@@ -7,6 +6,7 @@ import { codeOf, Failure, messageOf } from '../../../shared/failure.js';
 import { formatEndpoint } from '../../../shared/net/address.js';
 import { asToken } from '../../../shared/text/tokenizer.js';
 import { lines } from '../../tool-configs/text.js';
+import { newSecret } from '../secret.js';
 import type { SetUp } from './set-up.js';
 
 export interface NewFile {
@@ -28,7 +28,6 @@ const RULES_WITH_ACCOUNTS = `# The master follows this file. To find errors, run
 *       *     CHECK  0     1h    -      -    -`;
 
 export function filesOf(setUp: SetUp): NewFile[] {
-  const newSecret = (): string => randomBytes(32).toString('hex');
   const hasAccounts = setUp.uid.from === 'basic';
   return [
     { name: 'master.conf', text: withoutReferences(masterConfig(setUp)), mode: 0o644 },
@@ -53,6 +52,7 @@ function masterConfig({ master, dataDir, ports }: SetUp): string {
     !master && `listen_address   ${LOOPBACK}`,
     `main_server_port ${ports.link}`,
     'secret_file      secret',
+    'link_encryption  required',
     '',
     '# The dashboard and the admin API are on loopback.',
     `admin_port       ${ports.admin}`,
@@ -66,6 +66,7 @@ function agentConfig(setUp: SetUp): string {
     `main_server_address ${master}`,
     `main_server_port    ${ports.link}`,
     'secret_file         secret',
+    'link_encryption     required',
     `local_server_port   ${ports.api}`,
     `state_dir           ${dataDir ? asToken(join(dataDir, 'agent/')) : 'state/'}`,
     '',

@@ -61,7 +61,20 @@ test.each([
 });
 
 test('a value stays one value, whatever it holds', () => {
-  const parts = [' ', '"', "'", '#', '//', '/*', ';', '$&', '${env:HOME}', 'live_cut 1', 'a=b', 'é'];
+  const parts = [
+    ' ',
+    '"',
+    "'",
+    '#',
+    '//',
+    '/*',
+    ';',
+    '$&',
+    '${env:HOME}',
+    'live_cut 1',
+    'a=b',
+    'é',
+  ];
   const values = fc.array(fc.constantFrom(...parts), { minLength: 1, maxLength: 8 });
   const property = fc.property(values, (chosen) => {
     const W = chosen.join('');
