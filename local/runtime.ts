@@ -7,6 +7,7 @@ import { Teardown } from '../shared/daemon/teardown.js';
 import type { Dial } from '../shared/link/channel.js';
 import { loadCredentials } from '../shared/link/credentials.js';
 import { dialer } from '../shared/link/dial.js';
+import { startClientTransport } from '../shared/net/transport.js';
 import { explainReads, lockDatabase, openDatabase } from '../shared/sqlite.js';
 import { toAgent, type FromAgent, type ToAgent } from '../shared/wire/agent.js';
 import { newRunId } from '../shared/wire/run-id.js';
@@ -25,7 +26,7 @@ export type RuntimeConfig = AgentSettings &
     | 'name'
     | 'servers'
     | 'serverTls'
-    | 'serverVia'
+    | 'serverVia' | 'serverPath' | 'serverTransport'
     | 'secretFile'
     | 'linkEncryption'
     | 'tls'
@@ -58,9 +59,15 @@ export interface Runtime {
 export function startRuntime(config: RuntimeConfig, log: Logger): Promise<Runtime> {
   return Teardown.guard(async (teardown) => {
     const run = newRunId();
+    const credentials = loadCredentials(config);
+    const path = join(config.stateDir, 'agent.db');
+    teardown.defer(lockDatabase(path));
+    const { serverTransport, stateDir } = config;
     const link = {
-      ...loadCredentials(config),
+      ...credentials,
+      transport: serverTransport && teardown.add(await startClientTransport(serverTransport, join(stateDir, 'transport'), log)),
       via: config.serverVia,
+      path: config.serverPath,
       caller: { role: 'agent', name: config.name, run } as const,
       schema: toAgent,
       log,
@@ -68,8 +75,6 @@ export function startRuntime(config: RuntimeConfig, log: Logger): Promise<Runtim
     const dialerFor = (endpoint: Endpoint): Dial<ToAgent, FromAgent> =>
       dialer({ ...link, endpoint });
     const servers = config.servers.map((endpoint) => ({ endpoint, dial: dialerFor(endpoint) }));
-    const path = join(config.stateDir, 'agent.db');
-    teardown.defer(lockDatabase(path));
     const db = explainReads(teardown.add(openDatabase(path, SPOOL_SCHEMA)));
     const spool = new Spool(db, (problem) => log.error(problem));
     spool.nameMigratedReports(config.name);

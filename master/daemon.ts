@@ -10,6 +10,7 @@ import { loadCredentials, type Credentials } from '../shared/link/credentials.js
 import { dialer } from '../shared/link/dial.js';
 import { serveLinks } from '../shared/link/server.js';
 import { formatEndpoint } from '../shared/net/address.js';
+import { startServerTransport } from '../shared/net/transport.js';
 import { fromAgent, type FromAgent, type ToAgent } from '../shared/wire/agent.js';
 import {
   fromFollower,
@@ -198,6 +199,11 @@ function startServer(
     answerOtherMasters(context);
     if (partitions) teardown.defer(watchMasters(server, systemClock, log));
 
+    // The transport stops after the links, so that agents hear why they end.
+    if (config.transport) {
+      const stateDir = `${config.dbPrefix}transport`;
+      teardown.add(await startServerTransport(config.transport, config.listen, stateDir, log));
+    }
     teardown.add(
       await serveLinks<FromAgent, ToAgent, ToFollower, FromFollower>({
         ...credentials,

@@ -13,6 +13,8 @@ export interface Settings {
   readonly main_server_port?: number | string | undefined;
   readonly main_server_tls?: boolean | string | undefined;
   readonly main_server_via?: string | undefined;
+  readonly main_server_path?: string | undefined;
+  readonly main_server_transport?: string | undefined;
   readonly local_server_name?: string | undefined;
   readonly state_dir?: string | undefined;
   readonly master_timeout?: number | string | undefined;

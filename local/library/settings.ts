@@ -33,7 +33,7 @@ export function loadSettings(settings: Settings): ReturnType<typeof loadAgentCon
 function valuesOf(name: string, value: unknown): string[] {
   if (!/^\w+$/.test(name)) throw invalidArgument('a setting', 'named like a directive', name);
   const items = [value].flat().map((item) => textOf(name, item));
-  if (name === 'zone') return items;
+  if (name === 'zone' || name === 'main_server_transport') return items;
   if (Array.isArray(value) && name !== 'main_server_address') {
     throw invalidArgument(`${SOURCE}.${name}`, 'a single value', value);
   }

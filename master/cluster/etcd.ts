@@ -1,9 +1,10 @@
 import { once, setMaxListeners } from 'node:events';
 import { setTimeout as pause } from 'node:timers/promises';
-import { Agent, request } from 'undici';
+import { Agent, buildConnector, request } from 'undici';
 import * as v from 'valibot';
 import { codeOf, messageOf } from '../../shared/failure.js';
 import type { Tls } from '../../shared/link/credentials.js';
+import { connectToHost } from '../../shared/net/connect.js';
 import { LEASE_TTL_SECONDS, type LeaseStore, type Reply, type View, type Write } from './lease.js';
 
 /** The timeout is short, so that a call that fails can be made again well within a lease. */
@@ -48,7 +49,7 @@ export class Etcd implements LeaseStore {
   ) {
     // A path in the URL keeps apart several clusters that share one etcd.
     const prefix = `/weir${new URL(urls[0]!).pathname.replace(/\/*$/, '/')}`;
-    this.dispatcher = new Agent({ connect: { ...tls, timeout: CALL_TIMEOUT_MS } });
+    this.dispatcher = new Agent({ connect: connector(tls) });
     this.holderKey = base64(`${prefix}master`);
     this.membersKey = base64(`${prefix}members`);
     this.reads = [this.holderKey, this.membersKey].map((key) => ({ request_range: { key } }));
@@ -156,6 +157,20 @@ export class Etcd implements LeaseStore {
     if (statusCode !== 200) throw new Error(`HTTP ${statusCode} ${answer.slice(0, 200)}`);
     return JSON.parse(answer);
   }
+}
+
+/** Node's own way to try a name's addresses would give up on a slow etcd after 250 ms. */
+function connector(tls: Tls | undefined): buildConnector.connector {
+  const secure = buildConnector({ ...tls, timeout: CALL_TIMEOUT_MS });
+  return (options, done) => {
+    const isSecure = options.protocol === 'https:';
+    const port = Number(options.port) || (isSecure ? 443 : 80);
+    const target = { host: options.hostname, port, noDelay: true };
+    connectToHost(target, AbortSignal.timeout(CALL_TIMEOUT_MS)).then(
+      (socket) => (isSecure ? secure({ ...options, httpSocket: socket }, done) : done(null, socket)),
+      (error: Error) => done(error, null),
+    );
+  };
 }
 
 async function expiry(signal: AbortSignal): Promise<never> {

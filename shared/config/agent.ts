@@ -25,6 +25,7 @@ import {
 } from './proxies.js';
 import { resolveAddress } from './proxy-options.js';
 import { warnOfShortSecret } from './short-secrets.js';
+import { CLIENT_TRANSPORT, readTransport } from './transport.js';
 import type {
   AccessLogConfig,
   AgentConfig,
@@ -70,6 +71,12 @@ export const AGENT_DIRECTIVES = {
     ...single('URL', parseProxyUrl),
     about: 'Connects through an `http://`, `socks5://` or `socks5h://` proxy.',
   },
+  main_server_path: {
+    ...single('PATH', parseUrlPath),
+    default: '/',
+    about: 'The path that the link asks for, [behind a site](guides/filtered-networks.md).',
+  },
+  main_server_transport: CLIENT_TRANSPORT,
   local_server_name: {
     ...single('NAME', parseName),
     inherited: true,
@@ -156,6 +163,8 @@ export function loadAgentConfig(path: string, text?: string): Loaded<AgentConfig
     servers: readServers(file),
     serverTls: readServerTls(file),
     serverVia: file.value('main_server_via'),
+    serverPath: file.value('main_server_path'),
+    serverTransport: readServerTransport(file),
     api: readApi(file),
     workers: readWorkers(file),
     stateDir: file.resolve(file.value('state_dir') ?? './state/'),
@@ -216,6 +225,14 @@ function readServerTls(file: AgentFile): boolean {
     );
   }
   return wanted ?? hasFiles;
+}
+
+function readServerTransport(file: AgentFile): AgentConfig['serverTransport'] {
+  const [statement] = file.all('main_server_transport');
+  if (statement && file.placeOf('main_server_via')) {
+    file.errors.add(statement, 'main_server_transport replaces main_server_via; remove one');
+  }
+  return statement && readTransport(file, statement);
 }
 
 function readApi(file: AgentFile): AgentConfig['api'] {
@@ -293,6 +310,11 @@ function checkListeners(file: AgentFile, api: AgentConfig['api']): void {
     if (user) file.errors.add(listener, `${address} is already taken by ${user}`);
     else users.set(address, `line ${listener.line}`);
   }
+}
+
+function parseUrlPath(text: string): string {
+  if (/^\/[\w./~-]{0,255}$/.test(text)) return text;
+  throw new Failure('expected "/" and then up to 255 letters, digits and ./~_-');
 }
 
 function parseName(text: string): string {

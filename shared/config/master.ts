@@ -21,6 +21,7 @@ import { POSTGRES_DIRECTIVES, readStores } from './postgres.js';
 import { parseReplicaList, parseServerIndex } from './replica-list.js';
 import { warnOfShortSecret } from './short-secrets.js';
 import { parseTimezone } from './timezone.js';
+import { readTransport, SERVER_TRANSPORT } from './transport.js';
 import type { Election, Endpoint, MasterConfig, Server } from './types.js';
 import { parseHost, parseIntervalMs, parseList, parsePath, parseWebUrl } from './values.js';
 import { readWebhook, WEBHOOK_DIRECTIVES } from './webhook.js';
@@ -52,6 +53,7 @@ export const MASTER_DIRECTIVES = {
     about:
       'Where agents connect. With `secret_file`, the default is `::`. Without it, the default is `127.0.0.1`, and only loopback is allowed.',
   },
+  listen_transport: SERVER_TRANSPORT,
   admin_address: {
     ...single('HOST', parseHost),
     default: '127.0.0.1',
@@ -150,6 +152,7 @@ export function loadMasterConfig(path: string): Loaded<MasterConfig> {
       host: file.value('listen_address') ?? (daemon.secretFile ? '::' : LOOPBACK),
       port: file.value('main_server_port') ?? DEFAULT_MASTER_PORT,
     },
+    transport: readListenTransport(file),
     ...readAdminAccess(file),
     rulesFile: file.resolve(file.value('rules_file') ?? 'rules.txt'),
     watchRules: file.value('watch_rules') ?? false,
@@ -245,6 +248,15 @@ function readElection(file: MasterFile): Election {
   return { kind: 'etcd', urls: election.values.URLS };
 }
 
+function readListenTransport(file: MasterFile): MasterConfig['transport'] {
+  const [statement] = file.all('listen_transport');
+  if (!statement) return undefined;
+  if (!file.placeOf('secret_file')) {
+    file.errors.add(statement, 'listen_transport needs secret_file, or anyone could join as an agent');
+  }
+  return { ...readTransport(file, statement), listen: statement.values['HOST:PORT'] };
+}
+
 function readPortal(file: MasterFile): MasterConfig['portal'] {
   const port = file.value('portal_port');
   if (port === undefined) {
@@ -280,7 +292,11 @@ function overlap(one: Endpoint, other: Endpoint): boolean {
   return one.port === other.port && (one.host === other.host || [one, other].some(isWildcard));
 }
 
-function checkListeners(file: MasterFile, { listen, admin, portal }: MasterConfig): void {
+function checkListeners(file: MasterFile, config: MasterConfig): void {
+  const { listen, admin, portal, transport } = config;
+  if (transport && [listen, admin, portal?.listen].some((one) => one && overlap(one, transport.listen))) {
+    file.errors.add(file.placeOf('listen_transport'), 'listen_transport needs a port of its own');
+  }
   if (!isLoopback(listen.host) && !file.placeOf('secret_file')) {
     file.errors.add(
       file.placeOf('listen_address'),

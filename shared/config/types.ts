@@ -1,10 +1,11 @@
 import type { Endpoint, SocketAddress } from '../net/address.js';
+import type { TransportConfig } from '../net/transport.js';
 import type { WildcardScope } from '../wildcard-scope.js';
 import type { Count, Zone } from '../zone.js';
 
 // Paths are absolute. Durations are milliseconds. Infinity is no limit.
 
-export type { Endpoint, SocketAddress };
+export type { Endpoint, SocketAddress, TransportConfig };
 
 export interface TlsFiles {
   readonly cert?: string;
@@ -44,6 +45,7 @@ export interface PostgresConfig {
 
 export interface MasterConfig extends DaemonConfig {
   readonly listen: Endpoint;
+  readonly transport?: TransportConfig & { readonly listen: Endpoint };
   readonly admin: Endpoint;
   readonly adminTokenFile: string;
   readonly rulesFile: string;
@@ -214,6 +216,8 @@ export interface AgentConfig extends DaemonConfig {
   readonly serverTls: boolean;
   /** The proxy is an http:, socks5: or socks5h: URL. */
   readonly serverVia?: string;
+  readonly serverPath?: string;
+  readonly serverTransport?: TransportConfig;
   readonly api: SocketAddress;
   /** This many processes serve the ports, the first included. */
   readonly workers: number;

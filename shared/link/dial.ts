@@ -6,6 +6,7 @@ import type { Endpoint } from '../config/types.js';
 import { codeOf, messageOf } from '../failure.js';
 import { formatEndpoint, isLoopback } from '../net/address.js';
 import { connectToHost } from '../net/connect.js';
+import type { ClientTransport } from '../net/transport.js';
 import { openTunnel } from '../net/tunnel.js';
 import { attach, encode, type Schema } from './codec.js';
 import type { Caller, Dial } from './channel.js';
@@ -22,7 +23,10 @@ const SERVER_TOO_OLD =
 
 export interface DialOptions<In, Out = unknown> extends Credentials {
   readonly endpoint: Endpoint;
+  /** A server takes any path, so this is only for a proxy in front of it. */
+  readonly path?: string | undefined;
   readonly via?: string | undefined;
+  readonly transport?: ClientTransport | undefined;
   readonly caller: Caller;
   readonly schema: Schema<In>;
   /** An exposed link ends rather than carry such a message. */
@@ -34,14 +38,16 @@ export interface DialOptions<In, Out = unknown> extends Credentials {
 
 /** `tls` makes the link wss, and an empty one trusts the usual authorities. It never retries. */
 export function dialer<In, Out>(options: DialOptions<In, Out>): Dial<In, Out> {
-  const { endpoint, tls, via, secret, caller, schema, holdsAccounts } = options;
+  const { endpoint, tls, via, transport, secret, caller, schema, holdsAccounts } = options;
   const deadlineMs =
     options.deadlineMs ??
-    DEADLINE_MS.plain + (tls ? DEADLINE_MS.tls : 0) + (via ? DEADLINE_MS.via : 0);
+    DEADLINE_MS.plain + (tls ? DEADLINE_MS.tls : 0) + (via || transport ? DEADLINE_MS.via : 0);
   const secureContext = tls && createSecureContext(tls);
   const log = options.log?.child({ server: formatEndpoint(endpoint) });
   const key = secret && keyOf(secret);
-  const staysLocal = !via && isLoopback(endpoint.host);
+  const staysLocal = !via && !transport && isLoopback(endpoint.host);
+  // A transport's server stays silent to a caller that has the wrong key.
+  const hint = transport ? '; check the address, and args= of main_server_transport' : '';
   let wasPlain = false;
 
   /** The warning is not repeated while the same server is dialled again and again. */
@@ -52,13 +58,17 @@ export function dialer<In, Out>(options: DialOptions<In, Out>): Dial<In, Out> {
     wasPlain = isPlain;
   }
 
+  function connect(signal: AbortSignal): Promise<Socket> {
+    if (transport) return transport.connect(endpoint, signal);
+    const { host, port } = endpoint;
+    return via ? openTunnel(via, endpoint, signal) : connectToHost({ host, port }, signal);
+  }
+
   async function reach(signal: AbortSignal, fail: (reason: string) => void): Promise<Socket> {
     const guard = (socket: Socket): Socket =>
       socket.on('error', (error) => fail(explain(error, socket)));
-    const { host, port } = endpoint;
-    const socket = await (via
-      ? openTunnel(via, endpoint, signal)
-      : connectToHost({ host, port }, signal));
+    const { host } = endpoint;
+    const socket = await connect(signal);
     guard(socket).setNoDelay(true);
     if (!secureContext) return socket;
     const servername = isIP(host) ? undefined : host;
@@ -70,7 +80,7 @@ export function dialer<In, Out>(options: DialOptions<In, Out>): Dial<In, Out> {
     let settled = false;
     let graceMs = 0;
     let deadline = setTimeout(() => {
-      const expire = (): void => fail(`no answer within ${(deadlineMs + graceMs) / 1000} s`);
+      const expire = (): void => fail(`no answer within ${(deadlineMs + graceMs) / 1000} s${hint}`);
       if (graceMs === 0) expire();
       else deadline = setTimeout(expire, graceMs);
     }, deadlineMs);
@@ -89,7 +99,7 @@ export function dialer<In, Out>(options: DialOptions<In, Out>): Dial<In, Out> {
 
     function upgrade(socket: Socket): void {
       if (settled) return void socket.destroy();
-      const url = `${tls ? 'wss' : 'ws'}://${formatEndpoint(endpoint)}/`;
+      const url = `${tls ? 'wss' : 'ws'}://${formatEndpoint(endpoint)}${options.path ?? '/'}`;
       const ws = new WebSocket(url, SUBPROTOCOL, {
         ...SOCKET_OPTIONS,
         createConnection: () => socket,
@@ -175,5 +185,5 @@ function explain(error: unknown, socket?: Socket): string {
 function explainStatus(status = 0): string {
   return status >= 500
     ? `a proxy in front of it answered HTTP ${status}`
-    : `it answered HTTP ${status}: not Weir's main_server_port, or a proxy that passes no WebSocket`;
+    : `it answered HTTP ${status}: not Weir's main_server_port, a wrong main_server_path, or a proxy that passes no WebSocket`;
 }

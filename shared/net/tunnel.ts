@@ -7,7 +7,7 @@ import { codeOf, Failure, messageOf } from '../failure.js';
 import { formatEndpoint, type Endpoint } from './address.js';
 import { connectToHost } from './connect.js';
 
-const MAX_SOCKS_FIELD_BYTES = 255;
+export const MAX_SOCKS_FIELD_BYTES = 255;
 
 export interface Proxy extends Endpoint {
   readonly scheme: string;
