@@ -26,7 +26,9 @@ export type RuntimeConfig = AgentSettings &
     | 'name'
     | 'servers'
     | 'serverTls'
-    | 'serverVia' | 'serverPath' | 'serverTransport'
+    | 'serverVia'
+    | 'serverPath'
+    | 'serverTransport'
     | 'secretFile'
     | 'linkEncryption'
     | 'tls'
@@ -65,7 +67,9 @@ export function startRuntime(config: RuntimeConfig, log: Logger): Promise<Runtim
     const { serverTransport, stateDir } = config;
     const link = {
       ...credentials,
-      transport: serverTransport && teardown.add(await startClientTransport(serverTransport, join(stateDir, 'transport'), log)),
+      transport:
+        serverTransport &&
+        teardown.add(await startClientTransport(serverTransport, join(stateDir, 'transport'), log)),
       via: config.serverVia,
       path: config.serverPath,
       caller: { role: 'agent', name: config.name, run } as const,

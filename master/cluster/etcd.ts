@@ -167,7 +167,8 @@ function connector(tls: Tls | undefined): buildConnector.connector {
     const port = Number(options.port) || (isSecure ? 443 : 80);
     const target = { host: options.hostname, port, noDelay: true };
     connectToHost(target, AbortSignal.timeout(CALL_TIMEOUT_MS)).then(
-      (socket) => (isSecure ? secure({ ...options, httpSocket: socket }, done) : done(null, socket)),
+      (socket) =>
+        isSecure ? secure({ ...options, httpSocket: socket }, done) : done(null, socket),
       (error: Error) => done(error, null),
     );
   };

@@ -252,7 +252,10 @@ function readListenTransport(file: MasterFile): MasterConfig['transport'] {
   const [statement] = file.all('listen_transport');
   if (!statement) return undefined;
   if (!file.placeOf('secret_file')) {
-    file.errors.add(statement, 'listen_transport needs secret_file, or anyone could join as an agent');
+    file.errors.add(
+      statement,
+      'listen_transport needs secret_file, or anyone could join as an agent',
+    );
   }
   return { ...readTransport(file, statement), listen: statement.values['HOST:PORT'] };
 }
@@ -294,7 +297,10 @@ function overlap(one: Endpoint, other: Endpoint): boolean {
 
 function checkListeners(file: MasterFile, config: MasterConfig): void {
   const { listen, admin, portal, transport } = config;
-  if (transport && [listen, admin, portal?.listen].some((one) => one && overlap(one, transport.listen))) {
+  if (
+    transport &&
+    [listen, admin, portal?.listen].some((one) => one && overlap(one, transport.listen))
+  ) {
     file.errors.add(file.placeOf('listen_transport'), 'listen_transport needs a port of its own');
   }
   if (!isLoopback(listen.host) && !file.placeOf('secret_file')) {

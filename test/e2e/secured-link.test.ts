@@ -40,17 +40,32 @@ test('weir secret makes a secret that weir check does not warn of, and replaces 
   const file = join(cwd, 'good');
   expect(await weir(['secret', file])).toEqual({ status: 0, stdout: '', stderr: '' });
   const secret = readFileSync(file, 'utf8');
-  expect([secret, statSync(file).mode & 0o777]).toEqual([expect.stringMatching(/^[\da-f]{64}\n$/), 0o600]);
-  expect(await weir(['secret', file])).toMatchObject({ status: 1, stderr: expect.stringContaining('exists') });
+  expect([secret, statSync(file).mode & 0o777]).toEqual([
+    expect.stringMatching(/^[\da-f]{64}\n$/),
+    0o600,
+  ]);
+  expect(await weir(['secret', file])).toMatchObject({
+    status: 1,
+    stderr: expect.stringContaining('exists'),
+  });
   expect(readFileSync(file, 'utf8')).toBe(secret);
 
   const write = (name: string, text: string) => writeFileSync(join(cwd, name), text);
   write('short', 'hunter2');
   write('rules.txt', rules);
-  write('m', 'secret_file good\nadmin_token_file short\nwebhook http://127.0.0.1:1 secret_file=short');
-  write('a', 'secret_file short\ngost_secret_file short\nforward_proxy 127.0.0.1:1 trust=127.0.0.1 trust_secret_file=short');
+  write(
+    'm',
+    'secret_file good\nadmin_token_file short\nwebhook http://127.0.0.1:1 secret_file=short',
+  );
+  write(
+    'a',
+    'secret_file short\ngost_secret_file short\nforward_proxy 127.0.0.1:1 trust=127.0.0.1 trust_secret_file=short',
+  );
   const { status, stderr } = await weir(['check', '-c', 'm', '--local', 'a'], { cwd });
-  expect([status, stderr.match(/^\w:\d(?=.*fewer than 20)/gm)]).toEqual([0, ['m:2', 'm:3', 'a:1', 'a:2', 'a:3']]);
+  expect([status, stderr.match(/^\w:\d(?=.*fewer than 20)/gm)]).toEqual([
+    0,
+    ['m:2', 'm:3', 'a:1', 'a:2', 'a:3'],
+  ]);
 });
 
 /** An agent's proxy that takes the logins of accounts, and a way to try one. */
@@ -86,7 +101,10 @@ test('no link of a cluster shows a UID or a hash, before or after a failover', a
   await until('the login', async () => (await login()) === 200);
   await agent.use('bob-uid', 512);
   await master.kill();
-  const next = await soleMaster(servers.filter((one) => one !== master), 1);
+  const next = await soleMaster(
+    servers.filter((one) => one !== master),
+    1,
+  );
   await agent.use('bob-uid', 512);
   expect(await next.usedOnce(1024, 'bob-uid')).toBe(1024);
   expect(await next.api('accounts/ann-uid')).toMatchObject({ name: 'ann-uid' });

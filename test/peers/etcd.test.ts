@@ -1,12 +1,16 @@
 import { once } from 'node:events';
-import { createServer } from 'node:net';
+import { readFileSync } from 'node:fs';
+import { connect, createServer } from 'node:net';
+import { createServer as createTlsServer } from 'node:tls';
 import { expect, onTestFinished, test } from 'vitest';
 import { Etcd } from '../../master/cluster/etcd.js';
 import type { Reply, View } from '../../master/cluster/lease.js';
 import { MIB } from '../../shared/bytes.js';
+import { certificateAuthority } from '../support/certificates.js';
 import { cluster } from '../support/cluster.js';
 import { totalBytes } from '../support/download.js';
 import { startEtcd } from '../support/etcd.js';
+import { listenDuringTest } from '../support/listen.js';
 import { freePort } from '../support/ports.js';
 import { describeWith } from '../support/programs.js';
 import { soleMaster, startServers } from '../support/servers.js';
@@ -44,13 +48,35 @@ function client(...urls: string[]) {
   return { etcd, read: () => reply<View>((done) => etcd.read(done)) };
 }
 
-describeWith(['etcd'], 'election etcd', () => {
+describeWith(['etcd', 'openssl'], 'election etcd', () => {
   test('URLs that never connect do not hold up the one that answers', async () => {
     const { url } = await startEtcd();
     const silent = [await silentUrl(), await silentUrl()];
     // Each try is a new client's first call, which starts with the silent URLs.
     const view = await until('a first call to succeed', () => client(...silent, url).read());
     expect(view).toMatchObject({ members: [] });
+  });
+
+  test('an https URL is reached by name, if its certificate is trusted', async () => {
+    const port = Number(new URL((await startEtcd()).url).port);
+    const { ca, issue } = certificateAuthority();
+    const files = issue('DNS:localhost');
+    const [cert, key, authority] = [files.cert, files.key, ca].map((one) =>
+      readFileSync(one, 'utf8'),
+    );
+    const front = createTlsServer({ cert, key }, (socket) => {
+      const back = connect(port, '127.0.0.1').on('error', () => {});
+      socket
+        .on('error', () => {})
+        .pipe(back)
+        .pipe(socket);
+    });
+    const url = `https://localhost:${await listenDuringTest(front)}`;
+    const etcd = new Etcd([url], { ca: authority });
+    onTestFinished(() => etcd.close());
+    const view = await until('an answer', () => reply<View>((done) => etcd.read(done)));
+    expect(view).toMatchObject({ members: [] });
+    await expect(client(url).read()).rejects.toThrow('UNABLE_TO_VERIFY');
   });
 
   test('a call that fails names the cause at each URL', async () => {

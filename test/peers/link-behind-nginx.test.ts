@@ -43,7 +43,8 @@ async function behindNginx(masterPort: number, edit = (block: string) => block) 
   // nginx writes it once it listens.
   await until('nginx', () => readFileSync(join(dir, 'pid'), 'utf8'));
   writeFileSync(join(dir, 'index.html'), 'an ordinary site');
-  return (secret = SECRET, path = PATH) => dial(port, { ...loadCredentials({ tls: { ca } }), secret, path });
+  return (secret = SECRET, path = PATH) =>
+    dial(port, { ...loadCredentials({ tls: { ca } }), secret, path });
 }
 
 describeWith(['nginx', 'openssl'], 'the link behind nginx', () => {

@@ -21,7 +21,10 @@ async function recorder(target: number) {
   let seen = '';
   const server = createServer((front) => {
     const back = connect(target, '127.0.0.1');
-    for (const [from, to] of [[front, back], [back, front]]) {
+    for (const [from, to] of [
+      [front, back],
+      [back, front],
+    ]) {
       from.on('data', (data: Buffer) => (seen += data.toString('latin1')));
       from.on('error', () => to.destroy()).pipe(to);
     }
@@ -44,7 +47,7 @@ function started(program: string, name = 'obfs4', args: string[] = []) {
 }
 
 describeWith(['obfs4proxy'], 'the link through obfs4proxy', () => {
-  test("works as in the guide, and outlives the end of any of its programs", async () => {
+  test('works as in the guide, and outlives the end of any of its programs', async () => {
     const fleet = cluster();
     writeFileSync(join(fleet.dir, 'secret'), 'a secret that is long enough');
     const port = await freePort();

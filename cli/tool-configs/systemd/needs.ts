@@ -36,7 +36,9 @@ export function masterNeeds(config: MasterConfig): Needs {
       [ledgerPath(config.dbPrefix), missingToken],
       [rulesFile, adminTokenFile, webhook?.secretFile, ...stores.flatMap(filesOfStore)],
     ),
-    ports: [config.listen, config.admin, config.portal?.listen, config.transport?.listen].flatMap((one) => one?.port ?? []),
+    ports: [config.listen, config.admin, config.portal?.listen, config.transport?.listen].flatMap(
+      (one) => one?.port ?? [],
+    ),
     groups: [],
     postgres: stores.length > 0,
     secretVariables: [...new Set(stores.flatMap(({ passwordEnv }) => passwordEnv ?? []))],
