@@ -13,7 +13,8 @@ const options = { args: parseArgs };
 export const CLIENT_TRANSPORT = {
   values,
   options,
-  about: 'Connects through a [pluggable transport](guides/filtered-networks.md), such as obfs4.',
+  about:
+    'Connects through a [pluggable transport](guides/filtered-networks.md), such as obfs4. `args=` has its settings, in up to 510 bytes.',
 };
 
 export const SERVER_TRANSPORT = {
