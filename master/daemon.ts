@@ -163,7 +163,7 @@ function startServer(
       store instanceof PostgresStore
         ? {
             address: store.address,
-            beat: store.beat.bind(store),
+            heartbeats: store,
             compared: comparedSettings(config),
           }
         : undefined;

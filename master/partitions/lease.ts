@@ -9,8 +9,13 @@ const PAUSE_MS = { usual: 100, hurried: 10 };
 /** After a longer gap between answers the database may have been away, which silences everyone. */
 const LONGEST_WATCHED_GAP_MS = 700;
 
-/** The heartbeat runs apart from all other jobs, so no rollup holds it up. It is tried until it works. */
-export type Beat = (heartbeat: Heartbeat, done: (membership: Membership) => void) => void;
+/** Heartbeats run apart from all other jobs, so no rollup holds them up. */
+export interface Heartbeats {
+  /** It is tried until it works. */
+  beat(heartbeat: Heartbeat, done: (membership: Membership) => void): void;
+  /** The last heartbeat that renewed the lease was sent this long ago, here or by the `Renewer`. */
+  renewalAgeMs(): number;
+}
 
 export interface LeaseOwner {
   /** There is work for the next heartbeat, or an answer is awaited. */
@@ -21,7 +26,6 @@ export interface LeaseOwner {
 
 /** The lease sends this master's heartbeats, and watches those of the others. */
 export class PartitionLease {
-  private untilMs = -Infinity;
   private heardAtMs = -Infinity;
   private readonly watched = new Map<string, { beat: number; sinceMs: number }>();
   private silent: { id: string; beat: number }[] = [];
@@ -30,7 +34,7 @@ export class PartitionLease {
   private stopped = false;
 
   constructor(
-    private readonly beat: Beat,
+    private readonly heartbeats: Heartbeats,
     private readonly owner: LeaseOwner,
     private readonly clock: Clock,
   ) {
@@ -38,12 +42,13 @@ export class PartitionLease {
   }
 
   get held(): boolean {
-    return this.clock.monotonicMs() < this.untilMs;
+    return this.lapsedForMs() < 0;
   }
 
   /** This is how long the lease has not been held, which is negative while it is. */
   lapsedForMs(): number {
-    return this.clock.monotonicMs() - this.untilMs;
+    const hasJoined = this.heardAtMs > -Infinity;
+    return hasJoined && !this.stopped ? this.heartbeats.renewalAgeMs() - GRANT_FOR_MS : Infinity;
   }
 
   hurry(): void {
@@ -54,7 +59,6 @@ export class PartitionLease {
 
   stop(): void {
     this.stopped = true;
-    this.untilMs = -Infinity;
     this.cancelPause?.();
     this.cancelPause = undefined;
   }
@@ -67,10 +71,9 @@ export class PartitionLease {
     this.cancelPause = undefined;
     const sentAtMs = this.clock.monotonicMs();
     const heartbeat = { ...this.owner.nextHeartbeat(), silent: this.silent };
-    this.beat(heartbeat, (membership) => {
+    this.heartbeats.beat(heartbeat, (membership) => {
       if (this.stopped) return;
-      if (membership.alive) this.untilMs = sentAtMs + GRANT_FOR_MS;
-      else this.stop();
+      if (!membership.alive) this.stop();
       this.watch(membership, sentAtMs);
       this.owner.heard(membership, heartbeat);
       const isBusy = this.owner.busy || this.silent.length > 0;

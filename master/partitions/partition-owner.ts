@@ -11,7 +11,7 @@ import type { Holders } from '../grants/holders.js';
 import type { Ledger } from '../ledger/ledger.js';
 import { freePartitions, type Heartbeat, type Membership } from '../storage/masters-table.js';
 import { Calls } from './calls.js';
-import { PartitionLease, type Beat, type LeaseOwner } from './lease.js';
+import { PartitionLease, type Heartbeats, type LeaseOwner } from './lease.js';
 
 /** A master waits this long for the agents that it has lately seen to declare their grants. */
 const TAKEOVER_WAIT_MS = 1500;
@@ -25,7 +25,7 @@ const LONGEST_GAP_MS = 250;
 export interface PartitionSettings {
   /** Agents reach this master here. */
   readonly address: Endpoint;
-  readonly beat: Beat;
+  readonly heartbeats: Heartbeats;
   /** These settings lie outside the policy, and must be the same at all masters too. */
   readonly compared?: MasterInfo['settings'];
 }
@@ -96,7 +96,7 @@ export class PartitionOwner extends EventEmitter<OwnerEvents> implements Leaders
     super();
     parts.ledger.setOwned(PartitionSet.NONE);
     this.calls = new Calls(parts.run, parts.log, () => this.lease.hurry());
-    this.lease = new PartitionLease(settings.beat, this, parts.clock);
+    this.lease = new PartitionLease(settings.heartbeats, this, parts.clock);
   }
 
   get id(): string {
@@ -176,7 +176,7 @@ export class PartitionOwner extends EventEmitter<OwnerEvents> implements Leaders
     const wasHeld = this.lease.held;
     this.lease.stop();
     if (!wasHeld) return done();
-    ledger.journal.rollUp(() => this.settings.beat({ id, info: '{}', leaves: true }, () => done()));
+    ledger.journal.rollUp(() => this.settings.heartbeats.beat({ id, info: '{}', leaves: true }, () => done()));
   }
 
   nextHeartbeat(): Heartbeat {

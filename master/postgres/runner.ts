@@ -1,16 +1,20 @@
+import { systemClock } from '../../shared/clock.js';
+import { Renewer } from '../storage/renewer.js';
 import { LeaseLost, runJob, sharedJobs, type Job } from '../storage/jobs.js';
 import type { JournalRow } from '../storage/journal-table.js';
 import { heartbeat, type Heartbeat } from '../storage/masters-table.js';
 import { connect, PostgresFailure, type PostgresDatabase, type Target } from './database.js';
 import { literalOf } from './dialect.js';
 import { lock } from './prepare.js';
+import { noteRenewal, processMs, type RenewalTime } from './renewal-time.js';
 import { LEASE_LOST } from './schema.js';
 
 /** A thread of a master on PostgreSQL is started with this. */
 export interface PostgresPlace {
   readonly targets: readonly Target[];
   readonly owner: string;
-  readonly isHeartbeat?: boolean;
+  /** Only the heartbeats' thread has this. */
+  readonly renewalTime?: RenewalTime;
 }
 
 const JOB_WAIT_MS = 30_000;
@@ -33,11 +37,11 @@ export interface JobRunner {
 
 /** Each job is one transaction of the first database, and fails once its master has been fenced. */
 export function postgresRunner(
-  { targets, owner, isHeartbeat }: PostgresPlace,
+  { targets, owner, renewalTime }: PostgresPlace,
   others: Record<string, Job>,
 ): JobRunner {
   const name = connectionName(owner);
-  if (isHeartbeat) return heartbeatRunner(targets[0]!, name);
+  if (renewalTime) return heartbeatRunner(targets[0]!, name, renewalTime);
   const db = connect(targets, { name, timeoutMs: JOB_WAIT_MS, setUp: WRITER_SET_UP });
   db.beforeCommit = `SELECT require_lease(${literalOf(owner)})`;
   const jobs = sharedJobs(owner, others);
@@ -64,20 +68,28 @@ export function postgresRunner(
   };
 }
 
-function heartbeatRunner(target: Target, name: string): JobRunner {
+function heartbeatRunner(target: Target, name: string, time: RenewalTime): JobRunner {
   const db = connect([target], {
     name: `${name} heartbeat`,
     timeoutMs: HEARTBEAT_WAIT_MS,
     setUp: `${WRITER_SET_UP}; ${HEARTBEAT_SET_UP}`,
   });
+  const renewer = new Renewer(
+    (input) => db.transaction(() => heartbeat(db, input)).immediate(),
+    { ...systemClock, monotonicMs: processMs },
+    (sentAtMs) => noteRenewal(time, sentAtMs),
+  );
   return {
     run(_, input) {
-      const membership = db.transaction(() => heartbeat(db, input as Heartbeat)).immediate();
+      const membership = renewer.beat(input as Heartbeat);
       for (const { id, fenced } of membership.masters)
         if (fenced && membership.alive) endConnections(db, id);
       return membership;
     },
-    close: () => db.close(),
+    close() {
+      renewer.stop();
+      db.close();
+    },
   };
 }
 

@@ -104,9 +104,30 @@ const TABLES = `
   CREATE INDEX erasures_due ON erasures (due);`;
 
 /**
+ * A commit that waits for the disk must not hold up its master's heartbeat. So it locks only the key of
+ * the master's row, and the index makes `fenced` a part of that key.
+ */
+const LEASE_BY_KEY = `
+  CREATE UNIQUE INDEX masters_by_fence ON masters (id, fenced);
+  CREATE OR REPLACE FUNCTION require_lease(text) RETURNS void LANGUAGE plpgsql AS $$ BEGIN
+    PERFORM 1 FROM masters WHERE id = $1 AND fenced = 0 FOR KEY SHARE;
+    IF NOT FOUND THEN RAISE 'another master has taken over' USING ERRCODE = '${LEASE_LOST}'; END IF;
+  END $$`;
+
+/**
+ * One rollup may update every row of a page, and each new version must fit beside the old one. An entry
+ * stays in the journal for seconds, so it is not worth compressing.
+ */
+const CHEAPER_WRITES = `
+  ALTER TABLE usage SET (fillfactor = 48);
+  ALTER TABLE journals ALTER body SET STORAGE EXTERNAL`;
+
+/**
  * Step N takes a database from version N to N + 1, and released steps never change. Masters of the
  * release before must go on working meanwhile, so a step only adds. Every database has every table.
  */
 export const MIGRATIONS: readonly string[] = [
   FUNCTIONS + withByteOrder(TABLES + SHARED_TABLES) + VIEWS,
+  CHEAPER_WRITES,
+  LEASE_BY_KEY,
 ];

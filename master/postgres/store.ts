@@ -11,6 +11,7 @@ import { readsOf, type Reads, type Store } from '../storage/store.js';
 import { PostgresCounterReader } from './counter-reader.js';
 import { connect, type PostgresDatabase } from './database.js';
 import { lock, LOCKS, prepareLedger, targetsOf, WEIR_LOCKS } from './prepare.js';
+import { newRenewalTime, renewalAgeMs } from './renewal-time.js';
 import { connectionName, type PostgresPlace } from './runner.js';
 
 /** The main thread sleeps during a read, so a database that does not answer is soon given up. */
@@ -33,6 +34,7 @@ export class PostgresStore implements Store {
 
   private readonly writer: JobThread;
   private readonly heartbeats: JobThread;
+  private readonly renewalTime = newRenewalTime();
   /** Only a master with a lease may write, so jobs wait for its first heartbeat. */
   private beforeJoining: (() => void)[] | undefined = [];
 
@@ -58,7 +60,7 @@ export class PostgresStore implements Store {
     this.writer = new JobThread(writerScript, this.place, 'the ledger', log);
     this.heartbeats = new JobThread(
       writerScript,
-      { ...this.place, isHeartbeat: true },
+      { ...this.place, renewalTime: this.renewalTime },
       'its lease',
       log,
     );
@@ -81,6 +83,10 @@ export class PostgresStore implements Store {
       for (const write of waiting) write();
       done(membership);
     });
+  }
+
+  renewalAgeMs(): number {
+    return renewalAgeMs(this.renewalTime);
   }
 
   freeze(): Reads {

@@ -190,7 +190,7 @@ export class Fleet extends EventEmitter<FleetEvents> {
       backlogBytes: profile.backlogBytes,
       leaseStore: profile.election === 'etcd' ? this.etcd.leaseStoreFor(process) : undefined,
     };
-    const partitions = shared && { address: { host, port: node.port }, beat: shared.beat };
+    const partitions = shared && { address: { host, port: node.port }, heartbeats: shared };
     const { log } = process;
     const server = new Server({ run, store, policy, cluster, partitions, clock: process, log });
     const life = (node.life = { node, process, store, server });

@@ -77,6 +77,7 @@ const PARTITION_PATHS = [
   'partitions taken',
   'partitions handed on',
   'masters fenced while they ran',
+  'renewals for a busy master',
   'writes refused for a stale lease',
   'commits whose answer was lost',
   'reads without the database',

@@ -2,6 +2,7 @@ import { CounterReader } from '../../../master/storage/counter-queries.js';
 import { LeaseLost, runJob, sharedJobs } from '../../../master/storage/jobs.js';
 import { heartbeat, SHARED_TABLES } from '../../../master/storage/masters-table.js';
 import type { Heartbeat, Membership } from '../../../master/storage/masters-table.js';
+import { Renewer } from '../../../master/storage/renewer.js';
 import { readsOf, type Reads } from '../../../master/storage/store.js';
 import { Failure } from '../../../shared/failure.js';
 import { PartitionSet } from '../../../shared/partitions.js';
@@ -56,6 +57,8 @@ export class SharedStore extends SimStore {
   override readonly read: Reads;
   private joined = false;
   private readonly beats: (() => boolean)[] = [];
+  private readonly renewer: Renewer;
+  private renewedAtMs = -Infinity;
   private readonly ownJobs: ReturnType<typeof sharedJobs>;
 
   constructor(
@@ -65,21 +68,45 @@ export class SharedStore extends SimStore {
   ) {
     super(database.db, process, () => {});
     this.ownJobs = sharedJobs(run);
+    const { world } = process;
+    // The heartbeats' thread goes on while only the main thread stands still.
+    const after = (delayMs: number, task: () => void) => {
+      let cancelled = false;
+      world.after(delayMs, () => {
+        if (cancelled || !(process.running || process.busy)) return;
+        if (process.busy) world.count('renewals for a busy master');
+        task();
+      });
+      return () => void (cancelled = true);
+    };
+    this.renewer = new Renewer(
+      (input) => this.commitBeat(input),
+      { after, monotonicMs: () => process.monotonicMs() },
+      (sentAtMs) => (this.renewedAtMs = sentAtMs),
+    );
     const counters = this.whileReachable(new BatchReader(this.db, run), /^read/);
     this.read = { ...this.whileReachable(readsOf(this.db, run), /./), counters };
   }
 
   readonly beat = (input: Heartbeat, done: (membership: Membership) => void): void => {
     const attempt = (): boolean => {
-      if (!this.reachable) return false;
-      const membership = this.db.transaction(() => heartbeat(this.db, input))();
-      if (this.database.losesAnswer()) return false;
+      let membership: Membership;
+      try {
+        membership = this.renewer.beat(input);
+      } catch (error) {
+        if (error instanceof Failure) return false;
+        throw error;
+      }
       this.joined = true;
       this.process.after(this.beatMs(), () => done(membership));
       return true;
     };
     if (this.beats.push(attempt) === 1) this.beatAfter(0);
   };
+
+  renewalAgeMs(): number {
+    return this.process.monotonicMs() - this.renewedAtMs;
+  }
 
   protected override get isSlow(): boolean {
     return super.isSlow || this.database.slow > 0;
@@ -98,6 +125,13 @@ export class SharedStore extends SimStore {
       world.count('writes refused for a stale lease');
       return undefined;
     }
+  }
+
+  private commitBeat(input: Heartbeat): Membership {
+    if (!this.reachable) throw new Failure('the database does not answer');
+    const membership = this.db.transaction(() => heartbeat(this.db, input))();
+    if (this.database.losesAnswer()) throw new Failure('the connection was lost');
+    return membership;
   }
 
   private get reachable(): boolean {

@@ -18,6 +18,7 @@ export class Process implements Clock {
 
   /** What became due while it was frozen. */
   private overdue: (() => void)[] | undefined;
+  private isOnlyMainFrozen = false;
   private readonly startedAtMs: number;
 
   constructor(
@@ -37,6 +38,11 @@ export class Process implements Clock {
 
   get running(): boolean {
     return this.alive && !this.overdue;
+  }
+
+  /** Its main thread stands still, and its other threads run. */
+  get busy(): boolean {
+    return this.alive && !!this.overdue && this.isOnlyMainFrozen;
   }
 
   wallMs(): number {
@@ -66,7 +72,8 @@ export class Process implements Clock {
     this.after(TURN_MS, task);
   }
 
-  freeze(): void {
+  freeze(isOnlyMain = false): void {
+    this.isOnlyMainFrozen = isOnlyMain;
     this.overdue ??= [];
   }
 
