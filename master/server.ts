@@ -59,7 +59,7 @@ export class Server {
     this.policy = policy;
     this.clock = clock;
     this.log = log;
-    const journal = new Journal(store, clock);
+    const journal = new Journal(store, clock, partitions ? 'shared' : 'own');
     const ledger = (this.ledger = new Ledger(journal, policy.rules, clock));
     const maxAgents = partitions && MAX_AGENTS_OF_MANY_MASTERS;
     const roster = (this.roster = new Roster(journal, clock, log, maxAgents && 2 * maxAgents));

@@ -14,12 +14,18 @@ export interface Statement<Row> {
   raw(): this;
 }
 
+export type Values = readonly (string | number | null)[];
+/** In the text of a statement, this stands for a table of the rows that `writeRows` is given. */
+export const MANY_ROWS = '(many rows)';
+
 export interface Database {
   readonly inTransaction: boolean;
   /** Where the table `usage` is spread over several databases, these are they, with this one first. */
   readonly shards?: readonly Database[];
   prepare(text: string): unknown;
   exec(text: string): unknown;
+  /** A database has this if it takes many rows in a cheaper way than as a list of values. */
+  writeRows?(text: string, rows: Iterable<Values>, values: readonly unknown[]): void;
   /** The result runs `work` on one snapshot. Its `immediate` is for work that writes. */
   transaction<Result>(work: () => Result): (() => Result) & { immediate(): Result };
   close(): unknown;

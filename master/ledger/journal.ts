@@ -5,6 +5,7 @@ import { encodeEntry, newestQuarterOf, type Entry } from '../../shared/wire/entr
 import type { JournalRow, Retention } from '../storage/journal-table.js';
 import type { Store, Write } from '../storage/store.js';
 import type { EntrySet } from '../storage/entry-set.js';
+import { MAX_PENDING_BYTES } from '../storage/usage-sums.js';
 import { PendingRollup } from './pending-rollup.js';
 
 /**
@@ -13,8 +14,6 @@ import { PendingRollup } from './pending-rollup.js';
  * large one.
  */
 const ROLLUP_PAUSE = { times: 4, leastMs: 2000, mostMs: 10_000 };
-/** The pause ends early when the sums that wait take this much memory. */
-const MAX_PENDING_BYTES = 24 * MIB;
 /** A job is copied twice on its way to the disk, and thousands of entries may wait behind a rollup. */
 const JOB_BYTES = MIB;
 
@@ -51,6 +50,7 @@ export class Journal {
   constructor(
     readonly store: Store,
     private readonly clock: Clock,
+    private readonly kind: keyof typeof MAX_PENDING_BYTES = 'own',
   ) {
     this.applied = store.read.runs('folded');
     this.head = store.read.rolledUpPosition();
@@ -163,7 +163,7 @@ export class Journal {
 
   tick(): void {
     if (this.pending.length > 1 || this.held) return;
-    const full = this.pending[0]!.usage.bytes >= MAX_PENDING_BYTES;
+    const full = this.pending[0]!.usage.bytes >= MAX_PENDING_BYTES[this.kind];
     if (full || this.clock.monotonicMs() >= this.rollupDueAtMs) this.rollUp();
   }
 

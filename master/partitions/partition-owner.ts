@@ -176,7 +176,9 @@ export class PartitionOwner extends EventEmitter<OwnerEvents> implements Leaders
     const wasHeld = this.lease.held;
     this.lease.stop();
     if (!wasHeld) return done();
-    ledger.journal.rollUp(() => this.settings.heartbeats.beat({ id, info: '{}', leaves: true }, () => done()));
+    ledger.journal.rollUp(() =>
+      this.settings.heartbeats.beat({ id, info: '{}', leaves: true }, () => done()),
+    );
   }
 
   nextHeartbeat(): Heartbeat {

@@ -7,14 +7,15 @@ import {
 import { KIB } from '../../shared/bytes.js';
 import type { PostgresConfig } from '../../shared/config/types.js';
 import { Failure } from '../../shared/failure.js';
-import type { Database, Statement } from '../../shared/sql.js';
+import { MANY_ROWS, type Database, type Statement, type Values } from '../../shared/sql.js';
 import type { Reply, Request, Result } from './connection-thread.js';
-import { translate } from './dialect.js';
+import { arrayOf, translate } from './dialect.js';
 import { SCHEMA } from './schema.js';
 
 /** Inside a transaction, writes wait for the next read, or until they are this long together. */
 const QUEUED_BYTES = 256 * KIB;
 const ROWS_A_FETCH = 500;
+const ROWS_A_WRITE = 5000;
 /** A thread takes a moment to start, which on a busy machine is longer than a query may take. */
 const FIRST_WAIT_MS = 20_000;
 /** PostgreSQL ends a statement this long after its caller gave up, or each retry would use up a connection. */
@@ -75,6 +76,8 @@ export class PostgresDatabase implements Database {
   private readonly signal = new Int32Array(new SharedArrayBuffer(4));
   private queue: Queued[] = [];
   private queuedBytes = 0;
+  /** PostgreSQL works on these statements while the caller makes the next ones. */
+  private sent: readonly Queued[] = [];
   private hasBegun = false;
   private lastId = 0;
   private rest: { untilMs: number; failure: PostgresFailure } | undefined;
@@ -109,6 +112,21 @@ export class PostgresDatabase implements Database {
     this.later(text);
   }
 
+  writeRows(text: string, rows: Iterable<Values>, values: readonly unknown[]): void {
+    const [start, end] = text.split(MANY_ROWS).map((part) => translate(part)(values));
+    let columns: Values[number][][] = [];
+    const write = (): void => {
+      const table = columns.map((column) => `unnest(${arrayOf(column)})`).join(', ');
+      this.later(`${start}(SELECT ${table})${end}`);
+      columns = [];
+    };
+    for (const row of rows) {
+      for (let i = 0; i < row.length; i++) (columns[i] ??= []).push(row[i]!);
+      if (columns[0]!.length === ROWS_A_WRITE) write();
+    }
+    if (columns.length > 0) write();
+  }
+
   transaction<Value>(work: () => Value): (() => Value) & { immediate(): Value } {
     const read = (): Value => this.within('BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY', work);
     const immediate = (): Value =>
@@ -133,7 +151,8 @@ export class PostgresDatabase implements Database {
     const queued: Queued = { text };
     this.queue.push(queued);
     this.queuedBytes += text.length;
-    if (!this.inTransaction || this.queuedBytes >= QUEUED_BYTES) this.flush();
+    if (!this.inTransaction) this.flush();
+    else if (this.queuedBytes >= QUEUED_BYTES) this.flush('without waiting');
     return () => {
       if (!queued.result) this.flush();
       return queued.result!;
@@ -183,18 +202,27 @@ export class PostgresDatabase implements Database {
     this.port.postMessage({ id: ++this.lastId } satisfies Request);
     this.inTransaction = this.hasBegun = false;
     this.queue = [];
+    this.sent = [];
     this.queuedBytes = 0;
   }
 
-  private flush(): void {
+  private flush(how?: 'without waiting'): void {
     const { queue, rest } = this;
     this.queue = [];
     this.queuedBytes = 0;
     try {
       if (rest && performance.now() < rest.untilMs) throw rest.failure;
-      const results = this.send(queue.map(({ text }) => text).join(';\n'));
-      queue.forEach((queued, place) => (queued.result = results[place]));
+      const text = queue.map((queued) => queued.text).join(';\n');
+      this.collect();
+      if (queue.length === 0) return;
+      this.port.postMessage({
+        id: ++this.lastId,
+        text,
+        continues: this.hasBegun,
+      } satisfies Request);
+      this.sent = queue;
       this.hasBegun = this.inTransaction;
+      if (!how) this.collect();
     } catch (error) {
       this.drop();
       if (error !== rest?.failure) {
@@ -207,13 +235,18 @@ export class PostgresDatabase implements Database {
     }
   }
 
-  private send(text: string): Result[] {
-    const { port, signal, target } = this;
+  private collect(): void {
+    if (this.sent.length === 0) return;
+    const results = this.awaitResults();
+    this.sent.forEach((queued, place) => (queued.result = results[place]));
+    this.sent = [];
+  }
+
+  private awaitResults(): Result[] {
+    const { port, signal, target, lastId: id } = this;
     const isStarting = Atomics.load(signal, 0) === 0;
     const waitMs = Math.max(this.purpose.timeoutMs, isStarting ? FIRST_WAIT_MS : 0);
     const deadlineMs = performance.now() + waitMs;
-    const id = ++this.lastId;
-    port.postMessage({ id, text, continues: this.hasBegun } satisfies Request);
     for (;;) {
       const replies = Atomics.load(signal, 0);
       const reply = receiveMessageOnPort(port)?.message as Reply | undefined;

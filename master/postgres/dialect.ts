@@ -83,3 +83,14 @@ export function literalOf(value: unknown): string {
     .replaceAll("'", "''");
   return text.includes('\\') ? `E'${text.replaceAll('\\', '\\\\')}'` : `'${text}'`;
 }
+
+/** PostgreSQL reads an array that is one literal several times faster than a list of values. */
+export function arrayOf(values: readonly (string | number | null)[]): string {
+  if (!values.some((value) => typeof value === 'string'))
+    return `'{${values.includes(null) ? values.map(String).join() : values.join()}}'::numeric[]`;
+  const items = values.map((value) => {
+    if (typeof value !== 'string') return String(value);
+    return `"${/["\\]/.test(value) ? value.replace(/["\\]/g, '\\$&') : value}"`;
+  });
+  return `${literalOf(`{${items.join()}}`)}::text[]`;
+}

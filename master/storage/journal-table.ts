@@ -21,7 +21,7 @@ import { erasedAtMs, noteLateUsage } from './erasure.js';
 import { saveRecords } from './record-tables.js';
 import { withLargeCache } from './thread.js';
 import { EntrySet } from './entry-set.js';
-import { UsageSums } from './usage-sums.js';
+import { MAX_PENDING_BYTES, UsageSums } from './usage-sums.js';
 import { findAdjustment, newestQuarter } from './counter-queries.js';
 import { addRuns, dateRuns } from './runs.js';
 import { countAt, followCount, followTimezone, readCounts, storedCalendar } from './settings.js';
@@ -38,8 +38,6 @@ export interface JournalRow {
 }
 
 const PAGE_ROWS = 64;
-/** This is a little more than a journal lets wait, so that a usual rollup takes one pass. */
-const MAX_SUMMED_BYTES = 25 * MIB;
 const ENTRIES_OF_AN_IMPORT = 10;
 const MAX_ACCOUNT_SUMS = 50_000;
 const MAX_TRIMMED_AT_ONCE = 50_000;
@@ -96,8 +94,10 @@ export function applyRows<Row extends Pick<JournalRow, 'body'>>(
   table: UsageTable,
   rows: Iterable<Row>,
   wanted: (row: Row, entry: Entry) => boolean,
-  shard = db,
+  { shard = db, pendingBytes = MAX_PENDING_BYTES.own } = {},
 ): void {
+  // This is a little more than a journal lets wait, so that a usual rollup takes one pass.
+  const mostBytes = pendingBytes + MIB;
   const calendar = storedCalendar(db);
   const counts = readCounts(db);
   const sums = getOrAdd(spareSums, db, () => new UsageSums());
@@ -126,7 +126,7 @@ export function applyRows<Row extends Pick<JournalRow, 'body'>>(
     const entry = decodeEntry(row.body);
     if (!wanted(row, entry)) continue;
     applyEntry(entry, handlers);
-    if (sums.bytes < MAX_SUMMED_BYTES && accountSums.size < MAX_ACCOUNT_SUMS) continue;
+    if (sums.bytes < mostBytes && accountSums.size < MAX_ACCOUNT_SUMS) continue;
     write();
     sums.clear();
   }

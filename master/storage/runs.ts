@@ -1,7 +1,8 @@
 import { QUARTERS_A_DAY, quarterAt } from '../../shared/calendar.js';
 import { inPieces } from '../../shared/collections.js';
-import { readMeta, sql, writeMeta, type Database } from '../../shared/sql.js';
+import { MANY_ROWS, readMeta, sql, writeMeta, type Database } from '../../shared/sql.js';
 import { EntrySet, type Ranges } from './entry-set.js';
+import { writeRows } from './many-rows.js';
 
 /** `folded` is the stored word for rolled up. `trimmed` entries reach a peer only in a snapshot. */
 type RunState = 'folded' | 'trimmed';
@@ -27,19 +28,18 @@ export function addRuns(db: Database, state: RunState, added: EntrySet): void {
     db,
     'SELECT run, ranges, newest FROM runs WHERE state = ? AND run IN (SELECT value FROM json_each(?))',
   ).raw();
-  const write = sql(
-    db,
-    `INSERT INTO runs VALUES (?, ?, ?, ?)
-     ON CONFLICT (state, run) DO UPDATE SET ranges = excluded.ranges, newest = excluded.newest`,
-  );
+  const write = `INSERT INTO runs SELECT ?, * FROM ${MANY_ROWS} AS added WHERE true
+    ON CONFLICT (state, run) DO UPDATE SET ranges = excluded.ranges, newest = excluded.newest`;
   for (const listed of inPieces(added.list(), RUNS_A_READ)) {
     const merged = new EntrySet(listed);
     const stored = read.all(state, JSON.stringify(listed.map(([run]) => run)));
     merged.merge(
       stored.map(([run, ranges, newest]) => [run, JSON.parse(ranges) as Ranges, newest]),
     );
-    for (const [run, ranges, newest] of merged.list())
-      write.run(state, run, JSON.stringify(ranges), newest ?? null);
+    const rows = merged
+      .list()
+      .map(([run, ranges, newest]) => [run, JSON.stringify(ranges), newest ?? null]);
+    writeRows(db, write, rows, state);
   }
   if (added.horizon > runsHorizon(db)) writeMeta(db, 'runs_horizon', added.horizon);
 }

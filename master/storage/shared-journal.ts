@@ -1,19 +1,26 @@
 // These jobs replace those of `journal-table.ts` where many masters share a ledger. The database
 // replicates itself, so an entry leaves the journal as soon as it is rolled up.
-import { shardsOf, sql, type Database } from '../../shared/sql.js';
+import { MANY_ROWS, shardsOf, sql, type Database } from '../../shared/sql.js';
 import { decodeEntry, type Entry } from '../../shared/wire/entry.js';
 import type { Records } from '../../shared/wire/records.js';
 import { EntrySet } from './entry-set.js';
 import { applyRows, type JournalRow } from './journal-table.js';
+import { writeRows } from './many-rows.js';
 import { saveRecords } from './record-tables.js';
 import { addRuns } from './runs.js';
+import { MAX_PENDING_BYTES } from './usage-sums.js';
 
 const PAGE_ROWS = 256;
 
 export function appendTo(db: Database, owner: string, rows: readonly JournalRow[]): void {
-  const insert = sql(db, 'INSERT INTO journals VALUES (?, ?, ?) ON CONFLICT DO NOTHING');
-  for (const { position, body, hasRecords } of rows) {
-    insert.run(owner, position, body);
+  const text = `INSERT INTO journals SELECT ?, * FROM ${MANY_ROWS} AS entries WHERE true ON CONFLICT DO NOTHING`;
+  writeRows(
+    db,
+    text,
+    rows.map(({ position, body }) => [position, body]),
+    owner,
+  );
+  for (const { body, hasRecords } of rows) {
     if (hasRecords) saveRecords(db, decodeEntry<Records>(body).records);
   }
 }
@@ -35,7 +42,10 @@ export function rollUpJournal(db: Database, owner: string): void {
       through = position;
       return true;
     };
-    applyRows(db, 'usage', entriesAfter(db, owner, through), note, shard);
+    applyRows(db, 'usage', entriesAfter(db, owner, through), note, {
+      shard,
+      pendingBytes: MAX_PENDING_BYTES.shared,
+    });
     sql(shard, 'UPDATE folded SET position = ? WHERE owner = ?').run(through, owner);
     return through;
   };

@@ -1,3 +1,4 @@
+import { MIB } from '../../shared/bytes.js';
 import { getOrAdd } from '../../shared/collections.js';
 import { CounterIndex } from '../../shared/columns/counter-index.js';
 import { withRoom } from '../../shared/columns/rows.js';
@@ -5,6 +6,12 @@ import { TOTAL } from '../../shared/uid.js';
 import type { UsageColumns } from '../../shared/wire/fields.js';
 import { totalOf } from '../../shared/report-parts.js';
 import { chargedBytes, type Count } from '../../shared/zone.js';
+
+/**
+ * A rollup starts early when the sums that wait take this much memory. On a shared ledger each counter
+ * costs several times more to write, so there it waits for about a million of them.
+ */
+export const MAX_PENDING_BYTES = { own: 24 * MIB, shared: 64 * MIB };
 
 /** Columns that were filled to less than this share are not worth keeping. */
 const LEAST_USE = 1 / 8;
@@ -32,6 +39,18 @@ class QuarterSums {
 
   charged(row: number): number {
     return this.amounts[3 * row + 2]!;
+  }
+
+  *sorted(): Generator<[uid: string, unit: string, down: number, up: number, charged: number]> {
+    const { counters } = this;
+    for (const row of counters.sorted())
+      yield [
+        counters.uid(row),
+        counters.unit(row),
+        this.down(row),
+        this.up(row),
+        this.charged(row),
+      ];
   }
 
   add(unit: string, uid: string, down: number, up: number, charged: number): void {

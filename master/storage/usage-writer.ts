@@ -1,6 +1,6 @@
 import type { Calendar } from '../../shared/calendar.js';
-import { getOrAdd } from '../../shared/collections.js';
-import { sql, type Database } from '../../shared/sql.js';
+import { MANY_ROWS, sql, type Database } from '../../shared/sql.js';
+import { writeRows } from './many-rows.js';
 import type { UsageSums } from './usage-sums.js';
 import { SPAN } from './schema.js';
 
@@ -9,9 +9,6 @@ export type UsageTable = 'usage' | 'staged_usage';
 const addTo = (table: UsageTable): string => `ON CONFLICT (span, start, uid, unit) DO UPDATE
   SET down = ${table}.down + excluded.down, up = ${table}.up + excluded.up, charged = ${table}.charged + excluded.charged`;
 
-/** One statement takes this many rows, as the calls into SQLite are the largest cost here. */
-const STATEMENT_ROWS = 100;
-
 /** This adds sums to a usage table in key order, which is many times faster than any other. */
 export function writeUsage(
   db: Database,
@@ -19,40 +16,14 @@ export function writeUsage(
   calendar: Calendar,
   usage: UsageSums,
 ): void {
+  // A failed job is undone whole, so OR FAIL spares SQLite a copy of each page for the statement.
+  const text = `INSERT OR FAIL INTO ${table} SELECT spans.*, sums.*
+    FROM (VALUES (${SPAN.quarter}, ?), (${SPAN.day}, ?), (${SPAN.month}, ?)) AS spans
+    CROSS JOIN ${MANY_ROWS} AS sums WHERE true ${addTo(table)}`;
   for (const [quarter, sums] of usage.quarters) {
-    const { counters } = sums;
     const { dayNumber, monthNumber } = calendar.windowsAt(quarter);
-    const rows = counters.sorted();
-    for (let start = 0; start < rows.length; start += STATEMENT_ROWS) {
-      const piece = rows.subarray(start, start + STATEMENT_ROWS);
-      const values: (string | number)[] = [];
-      for (const row of piece) {
-        values.push(
-          counters.uid(row),
-          counters.unit(row),
-          sums.down(row),
-          sums.up(row),
-          sums.charged(row),
-        );
-      }
-      sql(db, upsertText(table, piece.length)).run(quarter, dayNumber, monthNumber, values);
-    }
+    writeRows(db, text, sums.sorted(), quarter, dayNumber, monthNumber);
   }
-}
-
-const upsertTexts = new Map<string, string>();
-
-/** A failed job is undone whole, so OR FAIL spares SQLite a copy of each page for the statement. */
-function upsertText(table: UsageTable, rowCount: number): string {
-  return getOrAdd(
-    upsertTexts,
-    table + rowCount,
-    () => `
-      INSERT OR FAIL INTO ${table} SELECT spans.*, sums.*
-      FROM (VALUES (${SPAN.quarter}, ?), (${SPAN.day}, ?), (${SPAN.month}, ?)) AS spans
-      CROSS JOIN (VALUES ${Array<string>(rowCount).fill('(?, ?, ?, ?, ?)').join(', ')}) AS sums
-      WHERE true ${addTo(table)}`,
-  );
 }
 
 export function moveToCalendar(

@@ -52,7 +52,9 @@ function during<Key extends string>(subject: Record<Key, number>, key: Key): () 
 
 function freeze({ process }: AgentLife | ServerLife, { profile, world }: Fleet): () => void {
   // A busy master keeps its partitions, so transfers may wait for longer than a strict profile allows.
-  process.freeze(profile.election === 'shared' && !profile.strict && world.secondRandom.chance(0.3));
+  process.freeze(
+    profile.election === 'shared' && !profile.strict && world.secondRandom.chance(0.3),
+  );
   return () => process.thaw();
 }
 

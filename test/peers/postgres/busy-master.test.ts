@@ -1,7 +1,12 @@
 import { expect, onTestFinished, test } from 'vitest';
 import { LONGEST_BUSY_MS } from '../../../master/storage/renewer.js';
 import { cluster } from '../../support/cluster.js';
-import { partitionsOf, sharedFile, startMasters, untilBalanced } from '../../support/many-masters.js';
+import {
+  partitionsOf,
+  sharedFile,
+  startMasters,
+  untilBalanced,
+} from '../../support/many-masters.js';
 import { Postgres } from '../../support/postgres.js';
 import { describeWith } from '../../support/programs.js';
 

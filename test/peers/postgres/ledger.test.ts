@@ -9,10 +9,11 @@ import { connect } from '../../../dist/master/postgres/database.js';
 import { prepareLedger } from '../../../dist/master/postgres/prepare.js';
 import { postgresRunner } from '../../../dist/master/postgres/runner.js';
 import { LeaseLost } from '../../../dist/master/storage/jobs.js';
+import { writeRows } from '../../../dist/master/storage/many-rows.js';
 import { heartbeat } from '../../../dist/master/storage/masters-table.js';
 import { Calendar, quarterAt } from '../../../shared/calendar.js';
 import { Teardown } from '../../../shared/daemon/teardown.js';
-import { sql, writeMeta } from '../../../shared/sql.js';
+import { MANY_ROWS, sql, writeMeta } from '../../../shared/sql.js';
 import { POSTGRES_BIN } from '../../support/postgres.js';
 import { describeUnavailable } from '../../support/programs.js';
 import { opened, postgres, shared, sqlite, withPostgres } from './open-stores.js';
@@ -76,6 +77,51 @@ else {
     opened.push(other);
     other.run('rollUpJournal', 'm');
     expect(counted()).toEqual(uids.map(() => 1));
+  });
+
+  test('a commit that is under way holds up a fence, and no heartbeat', async () => {
+    const { db, targets } = await shared(1);
+    const other = connect(targets, {
+      name: 'test',
+      timeoutMs: 30_000,
+      setUp: "SET lock_timeout = '200ms'",
+    });
+    opened.push(other);
+    const beatAndFence = () => {
+      const [{ beat }] = heartbeat(other, { id: 'm', info: '{}' }).masters;
+      const fence = { id: 'n', info: '{}', joins: true, silent: [{ id: 'm', beat }] };
+      return () => heartbeat(other, fence).masters[0].fenced;
+    };
+    db.transaction(() => {
+      db.query("SELECT require_lease('m')");
+      expect(beatAndFence()).toThrow('lock timeout');
+    }).immediate();
+    expect(beatAndFence()()).toBe(1);
+    expect(() => db.query("SELECT require_lease('m')")).toThrow('another master has taken over');
+  });
+
+  test('a failure among many rows undoes all, though later rows were on their way', async () => {
+    const { db } = await shared(1);
+    const write = (keys: string[]) => () =>
+      db
+        .transaction(() => {
+          // The server's log is a pipe that nobody reads while this thread waits.
+          db.exec('SET LOCAL log_min_error_statement = panic');
+          writeRows(
+            db,
+            `INSERT INTO records SELECT 'k', * FROM ${MANY_ROWS} AS given`,
+            keys.map((key) => [key, 'x'.repeat(100)]),
+          );
+        })
+        .immediate();
+    const keys = Array.from({ length: 16_000 }, (_, i) => `key${i}`);
+    const count = () => db.query('SELECT count(*) FROM records').rows[0][0];
+    for (const twice of [1, 7000, 15_999]) {
+      expect(write(keys.with(twice, keys[0]))).toThrow('duplicate key');
+      expect(count()).toBe(0);
+    }
+    write(keys)();
+    expect(count()).toBe(keys.length);
   });
 
   test('a copy spares a ledger that is only in a journal, and keeps a second copy out', async () => {

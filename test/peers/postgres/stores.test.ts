@@ -131,7 +131,7 @@ function storeSuite(open) {
       seed: 19,
       numRuns: 30,
     });
-    const uids = [...new Set([...ODD_UIDS, ...random])];
+    const uids = [...new Set([...ODD_UIDS, 'NULL', ' {"a",b}\\', ...random])];
     add(report("c'\\", uids, 7));
     store.read.counters.together(() => {
       store.read.counters.preload(uids.map((uid) => ({ unit: "c'\\", uid, windows })));
