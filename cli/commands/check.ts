@@ -14,6 +14,8 @@ import type { DaemonConfig, XrayConfig } from '../../shared/config/types.js';
 import { Failure } from '../../shared/failure.js';
 import { loadSecret } from '../../shared/link/credentials.js';
 import { runAtOnce } from '../../shared/steps.js';
+import { passwordIn, warningsAboutPassword } from '../../shared/text/password.js';
+import { readPem } from '../../shared/text/pem.js';
 import { readTextFile } from '../../shared/text/read.js';
 import { counted } from '../../shared/text/words.js';
 
@@ -72,7 +74,11 @@ function check(options: CheckOptions): void {
 
   const master = checkFile(options.config, loadMasterConfig)?.config;
   for (const storeFile of new Set(master?.stores?.flatMap(filesOfStore))) {
-    checkFile(storeFile, (file) => ({ text: readTextFile(file), warnings: [] }));
+    checkFile(storeFile, (file) =>
+      master?.stores?.some(({ passwordFile }) => passwordFile === file)
+        ? { warnings: warningsAboutPassword(passwordIn(readTextFile(file)), file) }
+        : { pem: readPem(file), warnings: [] },
+    );
   }
   for (const { label } of master?.stores ?? []) {
     console.log(`${label}: not tried; the master connects when it starts`);

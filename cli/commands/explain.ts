@@ -1,4 +1,5 @@
 import { createInterface } from 'node:readline';
+import { Readable } from 'node:stream';
 import { Command } from 'commander';
 import { explain, type Explanation, type ShownLimits } from '../../rules/explain.js';
 import { parseRules } from '../../rules/parse.js';
@@ -9,7 +10,7 @@ import { loadMasterConfig } from '../../shared/config/master.js';
 import { Failure } from '../../shared/failure.js';
 import { runAtOnce } from '../../shared/steps.js';
 import { Problems } from '../../shared/text/problems.js';
-import { readTextFile } from '../../shared/text/read.js';
+import { decodeStream, readTextFile } from '../../shared/text/read.js';
 import { asToken } from '../../shared/text/tokenizer.js';
 import { NO_ZONE } from '../../shared/zone.js';
 import { print, printable } from '../output.js';
@@ -65,7 +66,8 @@ async function run(
 async function explainInput(ruleSet: RuleSet, format: Format): Promise<void> {
   const errors = new Problems('standard input');
   let line = 0;
-  for await (const text of createInterface({ input: process.stdin, crlfDelay: Infinity })) {
+  const input = Readable.from(decodeStream(process.stdin));
+  for await (const text of createInterface({ input, crlfDelay: Infinity })) {
     line++;
     if (text.trim() === '') continue;
     try {

@@ -2,7 +2,9 @@
 // caller sleeps until the answer is there.
 import { workerData, type MessagePort } from 'node:worker_threads';
 import pg from 'pg';
+import { TLS_OPTIONS } from '../../shared/config/postgres.js';
 import { codeOf, messageOf } from '../../shared/failure.js';
+import { readPem } from '../../shared/text/pem.js';
 
 export interface ConnectionSettings {
   /** These lead to one database, and the first that takes writes is used. */
@@ -61,6 +63,11 @@ async function connectTo(url: string): Promise<pg.Client> {
     keepAliveInitialDelayMillis: 5000,
     types: { getTypeParser: parserOf as typeof pg.types.getTypeParser },
   });
+  // `pg` has read the certificates as UTF-8, and lets no option replace what a URL names.
+  for (const [name, option] of Object.entries(TLS_OPTIONS)) {
+    const file = new URL(url).searchParams.get(name);
+    if (file && fresh.ssl) Object.assign(fresh.ssl, { [option]: readPem(file) });
+  }
   fresh.on('error', () => client === fresh && drop());
   try {
     await fresh.connect();

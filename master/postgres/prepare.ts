@@ -2,6 +2,7 @@ import { randomUUID } from 'node:crypto';
 import type { PostgresConfig } from '../../shared/config/types.js';
 import { Failure } from '../../shared/failure.js';
 import { readMeta, writeMeta } from '../../shared/sql.js';
+import { passwordIn } from '../../shared/text/password.js';
 import { readTextFile } from '../../shared/text/read.js';
 import type { PostgresDatabase, Target } from './database.js';
 import { MIGRATIONS, SCHEMA } from './schema.js';
@@ -36,7 +37,7 @@ export function targetsOf(stores: readonly PostgresConfig[]): Target[] {
       );
     }
     const password = passwordFile
-      ? readTextFile(passwordFile).replace(/\r?\n$/, '')
+      ? passwordIn(readTextFile(passwordFile))
       : passwordEnv && process.env[passwordEnv];
     const withPassword = (url: string): string =>
       `${url}${url.includes('?') ? '&' : '?'}password=${encodeURIComponent(password!)}`;

@@ -6,7 +6,9 @@ import { parseHostAndPort, parsePath } from './values.js';
 
 export const MAX_STORES = 16;
 const URL_PARTS = /^(postgres(?:ql)?:\/\/)([^/?]*@)?([^/?@]*)(\/[^/?]+)(\?.*)?$/i;
-const SSL_FILES = ['sslrootcert', 'sslcert', 'sslkey'];
+/** Each of these parameters of a URL names a file, which Node's TLS takes as this option. */
+export const TLS_OPTIONS = { sslrootcert: 'ca', sslcert: 'cert', sslkey: 'key' };
+const SSL_FILES = Object.keys(TLS_OPTIONS);
 const SSL_MODES = ['disable', 'verify-full', 'verify-ca', 'require'];
 
 export const POSTGRES_DIRECTIVES = {

@@ -1,6 +1,7 @@
 import { createPrivateKey, X509Certificate } from 'node:crypto';
 import type { DaemonConfig, TlsFiles } from '../config/types.js';
 import { Failure, messageOf } from '../failure.js';
+import { readPem } from '../text/pem.js';
 import { readTextFile } from '../text/read.js';
 
 /** Each field is PEM text. `cert` and `key` come together. */
@@ -32,7 +33,7 @@ export function loadCredentials(source: Source): Credentials {
 }
 
 export function loadSecret(file: string, directive = 'secret_file'): Buffer {
-  return load(directive, file, 'a secret', (text) => {
+  return load(directive, file, readTextFile, 'a secret', (text) => {
     const secret = text.replace(/\r\n?/g, '\n').trim();
     if (!secret) throw new Error(`it is empty; try: weir secret > ${file}`);
     return Buffer.from(secret);
@@ -44,7 +45,7 @@ function loadTls(files: TlsFiles): Tls {
   if (!files.cert && !files.key) return { ca };
   if (!files.cert || !files.key) throw new Failure('tls_cert and tls_key must be set together');
   const [cert, parsed] = loadCertificate('tls_cert', files.cert);
-  return load('tls_key', files.key, `the PEM key of ${files.cert}`, (key) => {
+  return load('tls_key', files.key, readPem, `the PEM key of ${files.cert}`, (key) => {
     if (key.includes('ENCRYPTED')) throw new Error('it is locked with a passphrase');
     if (!parsed.checkPrivateKey(createPrivateKey(key))) throw new Error('it is another key');
     return { cert, key, ca };
@@ -52,13 +53,22 @@ function loadTls(files: TlsFiles): Tls {
 }
 
 function loadCertificate(directive: string, file: string): [string, X509Certificate] {
-  return load(directive, file, 'a PEM certificate', (text) => [text, new X509Certificate(text)]);
+  return load(directive, file, readPem, 'a PEM certificate', (text) => [
+    text,
+    new X509Certificate(text),
+  ]);
 }
 
-function load<T>(directive: string, file: string, expected: string, parse: (text: string) => T): T {
+function load<T>(
+  directive: string,
+  file: string,
+  read: (file: string) => string,
+  expected: string,
+  parse: (text: string) => T,
+): T {
   let text: string;
   try {
-    text = readTextFile(file);
+    text = read(file);
   } catch (error) {
     throw new Failure(`${directive}: ${messageOf(error)}`);
   }

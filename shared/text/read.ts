@@ -22,6 +22,19 @@ const CAUSES: Record<string, string> = {
 // Both readers count as they go, since a pipe or a device tells no size beforehand.
 
 export function readTextFile(path: string): string {
+  return decodeText(readBytes(path), path);
+}
+
+/** A failed export or a full disk leaves an empty file, which must not remove the entries in use. */
+export function rereadList(path: string, inUse: number, entries: string): string {
+  const text = readTextFile(path);
+  if (inUse === 0 || text.trim() !== '') return text;
+  throw new Failure(
+    `${path}:1:1: the file is empty, perhaps after a failed write; to remove all ${entries}, leave a # comment in it`,
+  );
+}
+
+export function readBytes(path: string): Buffer {
   let content: ReadBuffer;
   try {
     const descriptor = openSync(path, 'r');
@@ -34,7 +47,7 @@ export function readTextFile(path: string): string {
   } catch (error) {
     throw unreadable(path, error);
   }
-  return decodeText(content.whole, path);
+  return content.whole;
 }
 
 /** A file that is saved as UTF-8 is neither copied nor decoded on this thread. */
@@ -109,6 +122,16 @@ export function decodeText(bytes: Uint8Array, file: string): string {
     throw notText(file, text, replacedAt, `bytes that are not valid ${cause}`);
   }
   return text;
+}
+
+/** Each chunk is decoded as it comes. Bytes that are not valid become U+FFFD. */
+export async function* decodeStream(chunks: AsyncIterable<Buffer>): AsyncGenerator<string> {
+  let decoder: InstanceType<typeof TextDecoder> | undefined;
+  for await (const chunk of chunks) {
+    decoder ??= new TextDecoder(encodingOf(chunk));
+    yield decoder.decode(chunk, { stream: true });
+  }
+  if (decoder) yield decoder.decode();
 }
 
 /** Without a mark, UTF-16 shows by the zero half of its ASCII characters. */

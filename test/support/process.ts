@@ -38,7 +38,7 @@ export class Child {
 export async function run(
   command: string,
   args: string[],
-  { input = '', ...options }: SpawnOptions & { input?: string } = {},
+  { input = '', ...options }: SpawnOptions & { input?: string | Buffer } = {},
 ) {
   const child = new Child(command, args, options);
   child.process.stdin?.on('error', () => {}).end(input);

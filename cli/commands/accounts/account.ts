@@ -1,8 +1,10 @@
-import { text } from 'node:stream/consumers';
+import { buffer } from 'node:stream/consumers';
 import { Command, Option } from 'commander';
 import type { AccountAnswer, AccountResult, AgentUsage } from '../../../master/admin/answers.js';
 import { ACCOUNT_SORT_NAMES, ACCOUNT_STATES } from '../../../master/queries/accounts.js';
 import { formatBytes } from '../../../shared/bytes.js';
+import { passwordIn, warningsAboutPassword } from '../../../shared/text/password.js';
+import { decodeText } from '../../../shared/text/read.js';
 import { AdminClient, withAdminOptions, type Query } from '../../admin-client.js';
 import { print, printJsonArray, printLines, printTable } from '../../output.js';
 import { undoLine } from '../adjust.js';
@@ -68,6 +70,13 @@ function describe({ account, password }: AccountResult): string[] {
   return [...describeAccount(account), ...shownOnce];
 }
 
+async function pipedPassword(): Promise<string> {
+  const source = 'standard input';
+  const password = passwordIn(decodeText(await buffer(process.stdin), source));
+  for (const warning of warningsAboutPassword(password, source)) console.error(warning);
+  return password;
+}
+
 function editCommand(verb: 'add' | 'set'): Command {
   return withFieldOptions(changeCommand(verb, '--reason'), ACCOUNT_OPTIONS)
     .addOption(
@@ -76,8 +85,7 @@ function editCommand(verb: 'add' | 'set'): Command {
     .argument('<name>', "the account's name, which is also its UID")
     .action(async (name: string, options: Record<string, unknown>, command: Command) => {
       const fields = fieldsOf(command, ACCOUNT_OPTIONS);
-      if (fields.password === '-')
-        fields.password = (await text(process.stdin)).replace(/\r?\n$/, '');
+      if (fields.password === '-') fields.password = await pipedPassword();
       const body = {
         ...fields,
         generate_password: options.generatePassword,

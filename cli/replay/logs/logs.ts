@@ -37,7 +37,9 @@ const BAD_TIME = 'its time is out of range';
 const RUNS_ON = 'no line break parts it from the line before';
 const STAMP_KEY = `"${STAMP_HEADER}":`;
 const BYTE_ORDER_MARK = '\xef\xbb\xbf';
+const TAB = 0x09;
 const CR = 0x0d;
+const SPACE = 0x20;
 /** V8 maps memory of its own for each string that is much longer than this. */
 const TEXT_BYTES = 64 * KIB;
 
@@ -79,7 +81,7 @@ export class Logs {
     let number = 0;
     let rest = '';
     const take = (text: string): void => {
-      let line = text.charCodeAt(text.length - 1) === CR ? text.slice(0, -1) : text;
+      let line = withoutFinalBlanks(text);
       number++;
       // Files that were joined with `cat` each bring their own mark.
       if (line.startsWith(BYTE_ORDER_MARK)) line = line.slice(3);
@@ -186,4 +188,15 @@ export class Logs {
     this.sink({ atMs, uid, dst: paths ? site + path : site, down, up });
     return request.runsOn ? RUNS_ON : undefined;
   }
+}
+
+/** `trimEnd` would also take the byte A0, which may end a character of UTF-8. */
+function withoutFinalBlanks(latin1: string): string {
+  let end = latin1.length;
+  while (end > 0 && isBlank(latin1.charCodeAt(end - 1))) end--;
+  return end === latin1.length ? latin1 : latin1.slice(0, end);
+}
+
+function isBlank(code: number): boolean {
+  return code === SPACE || code === CR || code === TAB;
 }

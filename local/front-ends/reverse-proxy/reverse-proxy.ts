@@ -1,12 +1,12 @@
 import { createPrivateKey, hkdfSync, X509Certificate } from 'node:crypto';
-import { readFileSync } from 'node:fs';
 import type { Socket } from 'node:net';
 import { createSecureContext, TLSSocket, type SecureContext } from 'node:tls';
 import { addressOfOrigin } from '../../../shared/config/own-listeners.js';
 import type { ReverseProxyConfig } from '../../../shared/config/types.js';
 import { loadLive } from '../../../shared/daemon/watch.js';
 import { Failure, messageOf } from '../../../shared/failure.js';
-import { readTextFile } from '../../../shared/text/read.js';
+import { readPem } from '../../../shared/text/pem.js';
+import { rereadList } from '../../../shared/text/read.js';
 import type { Refusal } from '../../gate.js';
 import type { FrontEnd, FrontEndContext } from '../front-end.js';
 import { CountWatch } from '../http/count-watch.js';
@@ -52,7 +52,9 @@ export function startReverseProxy(
     let hosts: Hosts | undefined;
     let secureContext: SecureContext | undefined;
     if (hostsFile) {
-      await follow([hostsFile], () => (hosts = parseHosts(readTextFile(hostsFile), hostsFile)));
+      await follow([hostsFile], () => {
+        hosts = parseHosts(rereadList(hostsFile, hosts?.size ?? 0, 'hosts'), hostsFile);
+      });
     }
     if (tls) {
       const load = (): void => void (secureContext = loadCertificate(tls, context.ticketSecret));
@@ -78,8 +80,8 @@ function loadCertificate(
   ticketSecret?: string,
 ): SecureContext {
   try {
-    const pem = { cert: readFileSync(cert), key: readFileSync(key) };
-    // OpenSSL is content with an empty file, or a key of another type, and then fails every client.
+    const pem = { cert: readPem(cert), key: readPem(key) };
+    // OpenSSL is content with a key of another type, and then fails every client.
     if (!new X509Certificate(pem.cert).checkPrivateKey(createPrivateKey(pem.key))) {
       throw new Error('the key belongs to another certificate');
     }

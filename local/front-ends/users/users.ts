@@ -1,6 +1,5 @@
 import { loadLive } from '../../../shared/daemon/watch.js';
-import { Failure } from '../../../shared/failure.js';
-import { readTextFile } from '../../../shared/text/read.js';
+import { rereadList } from '../../../shared/text/read.js';
 import { HashedPasswords, type Verdicts } from './hashed-passwords.js';
 import { loginChecks, type LoginContext } from './login-checks.js';
 import { parseUsers, type Account } from './users-file.js';
@@ -50,14 +49,7 @@ export async function openUsers(
   let entries = new Map<string, Account & Verdicts>();
 
   function load(): void {
-    const text = readTextFile(file);
-    // A failed export or a full disk leaves an empty file, which must not lock everyone out.
-    if (entries.size > 0 && text.trim() === '') {
-      throw new Failure(
-        `${file}:1:1: the file is empty, perhaps after a failed write; to remove all users, leave a # comment in it`,
-      );
-    }
-    const { accounts, warnings } = parseUsers(text, file);
+    const { accounts, warnings } = parseUsers(rereadList(file, entries.size, 'users'), file);
     const gone = new Set<string>();
     for (const [key, old] of entries) {
       const account = accounts.get(key);

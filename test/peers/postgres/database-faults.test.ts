@@ -1,5 +1,5 @@
 import { spawnSync } from 'node:child_process';
-import { chownSync, copyFileSync, mkdirSync } from 'node:fs';
+import { chownSync, copyFileSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterAll, beforeAll, expect, test } from 'vitest';
 import { KIB, MIB } from '../../../shared/bytes.js';
@@ -158,7 +158,7 @@ describeWith(['pg_ctlcluster', 'openssl'], "a master's database", () => {
     await admin('ALTER SYSTEM SET ssl = on');
     await admin('SELECT pg_reload_conf()');
     const url = await newDatabase('secure');
-    const file = sharedFile(fleet, 'password', SECRET);
+    const file = sharedFile(fleet, 'password', `${SECRET}\r\n\r\n`);
     const store = (ca: string) =>
       `store ${url}?sslmode=verify-full&sslrootcert=${ca} password_file=${file}`;
     const master = await fleet.master({
@@ -168,6 +168,8 @@ describeWith(['pg_ctlcluster', 'openssl'], "a master's database", () => {
     });
     expect((await master.failToStart()).stderr).toContain('its TLS certificate is not trusted');
 
+    const asWindowsSaves = Buffer.from(`\ufeff${readFileSync(authority.ca, 'utf8')}`, 'utf16le');
+    writeFileSync(authority.ca, asWindowsSaves);
     master.setConfig(store(authority.ca));
     await master.start();
     const sessions =

@@ -314,7 +314,7 @@ describe('options', () => {
     const named = (name: string) => startSite((_, response) => response.end(name));
     const [main, other] = [await named('main'), await named('other')];
     const hostsFile = fileWith(`.a.example 127.0.0.1:${other}\n`);
-    const { port } = await reverseProxy(main, { hostsFile });
+    const { port, logged } = await reverseProxy(main, { hostsFile });
     const served = async (host: string) => `${(await ask(port, '/', { headers: { host } })).bytes}`;
     expect([await served('WWW.a.example:80'), await served('b.example')]).toEqual([
       'other',
@@ -323,6 +323,11 @@ describe('options', () => {
     writeFileSync(hostsFile, `b.example http://127.0.0.1:${other}\n`);
     await until('the new file', async () => (await served('b.example')) === 'other');
     expect(await served('a.example')).toBe('main');
+    writeFileSync(hostsFile, '\r\n');
+    await until('the complaint', () => logged().includes('to remove all hosts'));
+    expect(await served('b.example')).toBe('other');
+    writeFileSync(hostsFile, '# none\n');
+    await until('no hosts', async () => (await served('b.example')) === 'main');
   });
 });
 
@@ -354,11 +359,11 @@ describe('TLS', () => {
     expect((await wire.done()).body.subarray(6).equals(pattern(MIB))).toBe(true);
   });
 
-  test('a renewed certificate is served without a restart', async () => {
+  test('a renewed certificate is served without a restart, even from UTF-16', async () => {
     const { open, tls, issue } = await secure(await startSite());
     const renewed = issue('IP:127.0.0.1,DNS:renewed.example');
-    writeFileSync(tls.key, readFileSync(renewed.key));
-    writeFileSync(tls.cert, readFileSync(renewed.cert));
+    for (const part of ['key', 'cert'] as const)
+      writeFileSync(tls[part], `\ufeff${readFileSync(renewed[part], 'utf8')}`, 'utf16le');
     const wire = await until('the new certificate', async () => {
       const next = await open(head('GET / HTTP/1.1', 'Host: a')).sees('"received"');
       const socket = next.socket as ReturnType<typeof connectTls>;

@@ -18,6 +18,8 @@ const SEED = { seed: 20, numRuns: 4000 };
 const ONE = { atMs: 1_936_528_496_007, uid: '192.0.2.7', host: 'a.example', path: '/x', down: 12 };
 const wordOf = (json: string) => Buffer.from(json).toString('base64url');
 
+const spaced = (line: string) => line.replace(/^\{/, '{ ');
+
 const USUAL = [
   LOG_LINES.caddy(ONE),
   LOG_LINES['weir-caddy'](ONE),
@@ -63,9 +65,9 @@ function replayed(line: string, uid: string) {
   return [seen, logs.lines, unreadable.causes];
 }
 
-test("Caddy's lines take the short cut, but not with a space after them", () => {
+test("Caddy's lines take the short cut, but not with a space in them", () => {
   expect(USUAL.map((line) => usualLine(line)?.down)).toEqual([12, 12, 2, 0, 0]);
-  expect(USUAL.filter((line) => usualLine(`${line} `))).toEqual([]);
+  expect(USUAL.filter((line) => usualLine(spaced(line)))).toEqual([]);
 });
 
 test('a Caddy line is read as JSON.parse reads it', () => {
@@ -73,8 +75,8 @@ test('a Caddy line is read as JSON.parse reads it', () => {
   const uids = fc.constantFrom('ip', 'basic', 'header:User-Agent');
   const property = fc.property(edited(USUAL), uids, (line, uid) => {
     if (usualLine(line)) usual++;
-    expect(outcomeOf(() => caddyLine(line))).toEqual(outcomeOf(() => caddyLine(`${line} `)));
-    expect(replayed(line, uid)).toEqual(replayed(`${line} `, uid));
+    expect(outcomeOf(() => caddyLine(line))).toEqual(outcomeOf(() => caddyLine(spaced(line))));
+    expect(replayed(line, uid)).toEqual(replayed(spaced(line), uid));
   });
   fc.assert(property, SEED);
   expect(usual).toBeGreaterThan(SEED.numRuns / 3);

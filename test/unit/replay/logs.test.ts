@@ -48,7 +48,7 @@ test.each([
   ['weir-caddy', 'a.example'],
 ] as const)('a line of the format %s is read', (format, dst) => {
   const traffic = [{ atMs, uid: ONE.uid, dst, down: 1234, up: 0 }];
-  const text = `\ufeff${LOG_LINES[format](ONE)}\r\n\n`;
+  const text = `\ufeff${LOG_LINES[format](ONE)} \t\r\r\n\n  \n`;
   expect(read(text)).toMatchObject({ traffic, causes: [], warnings: [] });
 });
 
