@@ -1,5 +1,6 @@
 import { randomBytes } from 'node:crypto';
-import { existsSync, renameSync, rmSync } from 'node:fs';
+import { existsSync, lchownSync, renameSync, rmSync, statSync } from 'node:fs';
+import { dirname } from 'node:path';
 import { Failure, messageOf } from '../../shared/failure.js';
 import { writeMeta } from '../../shared/sql.js';
 import { lockDatabase, openDatabase, openForReading } from '../../shared/sqlite.js';
@@ -35,12 +36,14 @@ export async function restoreBackup(file: string, path: string): Promise<string 
   const discardFresh = (): void =>
     SUFFIXES.forEach((suffix) => rmSync(fresh + suffix, { force: true }));
   try {
+    giveToFolderOwner(`${path}.lock`);
     discardFresh();
     await writeCopy(file, fresh);
     const db = openDatabase(fresh, LEDGER_SCHEMA);
     // Peers remember how far they have read a store's journal, and this one has gone back.
     writeMeta(db, 'store_id', randomBytes(12).toString('hex'));
     db.close();
+    giveToFolderOwner(fresh);
     const aside = `${path}.replaced-${Date.now()}`;
     const old = SUFFIXES.filter((suffix) => existsSync(path + suffix));
     for (const suffix of old) renameSync(path + suffix, aside + suffix);
@@ -52,4 +55,11 @@ export async function restoreBackup(file: string, path: string): Promise<string 
     discardFresh();
     unlock();
   }
+}
+
+/** A server that runs as its folder's owner could not open a file that root has made there. */
+function giveToFolderOwner(file: string): void {
+  if (process.getuid?.() !== 0) return;
+  const { uid, gid } = statSync(dirname(file));
+  lchownSync(file, uid, gid);
 }

@@ -1,4 +1,12 @@
-import { readdirSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
+import {
+  chownSync,
+  mkdirSync,
+  readdirSync,
+  readFileSync,
+  rmSync,
+  statSync,
+  writeFileSync,
+} from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { cluster } from '../../support/cluster.js';
@@ -44,6 +52,25 @@ test('a restore gives the counters of the backup, and what agents still hold', a
   await master.start();
   expect(await master.used('ann')).toBe(120);
 }, 120_000);
+
+test.runIf(process.getuid?.() === 0)(
+  "root restores files that the folder's owner can open",
+  async () => {
+    const { master } = await seeded(RULES, []);
+    const file = join(scratch(), 'backup.db');
+    await master.cli('backup', file);
+    await master.stop();
+    rmSync(master.dbDir, { recursive: true });
+    mkdirSync(master.dbDir);
+    chownSync(master.dbDir, 65_534, 65_534);
+    await master.cli('restore', file);
+    const owners = readdirSync(master.dbDir).map((name) => [
+      name,
+      statSync(join(master.dbDir, name)).uid,
+    ]);
+    expect(Object.fromEntries(owners)).toEqual({ 'weir.db': 65_534, 'weir.db.lock': 65_534 });
+  },
+);
 
 test('a restored server gets what it lacks from its peers', async () => {
   const fleet = cluster();
