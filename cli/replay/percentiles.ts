@@ -55,5 +55,7 @@ export class Peaks {
 function roundSizeAbove(bytes: number): { bytes: number; text: string } {
   const power = [...SUFFIXES].findLastIndex((_, i) => i === 0 || bytes >= 20 * KIB ** i);
   const units = Math.floor(bytes / KIB ** power) + 1;
-  return { bytes: units * KIB ** power, text: `${units}${SUFFIXES[power]}` };
+  const isWhole = units % KIB === 0 && power + 1 < SUFFIXES.length;
+  const text = isWhole ? `${units / KIB}${SUFFIXES[power + 1]}` : `${units}${SUFFIXES[power]}`;
+  return { bytes: units * KIB ** power, text };
 }
