@@ -50,6 +50,11 @@ export class Terminal {
     expect(daemon.running, daemon.output).toBe(true);
   }
 
+  /** Ends the daemons that were started here. */
+  async stop(signal: NodeJS.Signals = 'SIGTERM') {
+    await Promise.all(this.daemons.splice(0).map((daemon) => daemon.kill(signal)));
+  }
+
   private get options() {
     return { cwd: this.cwd, env: this.env };
   }
