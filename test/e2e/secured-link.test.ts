@@ -35,6 +35,26 @@ test('an agent with the wrong secret gets no rules, and both logs say why', asyn
   for (const daemon of [agent, master]) await daemon.says('fewer than 20 characters');
 });
 
+test('a reload keeps the link, and a new secret loses no usage', async () => {
+  const fleet = cluster();
+  const file = join(fleet.dir, 'secret');
+  const config = `secret_file ${file}\nlink_encryption required\n`;
+  writeFileSync(file, 'the first secret, long enough');
+  const master = await fleet.master({ rules, config: `${config}listen_address 127.0.0.1` });
+  const agent = await fleet.agent(master, { config });
+  writeFileSync(file, 'the second secret, long enough');
+  master.writeRules(`eve * DENY\n${rules}`);
+  master.signal('SIGHUP');
+  await until('the new rules', async () => (await agent.check('eve')).status === 403);
+  await master.stop();
+  await master.start();
+  await agent.says('wrong secret');
+  await agent.use('ann', 512);
+  await agent.stop();
+  await agent.start();
+  expect(await master.usedOnce(512, 'ann')).toBe(512);
+});
+
 test('weir secret makes a secret that weir check does not warn of, and replaces none', async () => {
   const cwd = scratch();
   const file = join(cwd, 'good');

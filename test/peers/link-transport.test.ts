@@ -2,6 +2,7 @@ import { existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { connect, createServer } from 'node:net';
 import { join } from 'node:path';
 import { describe, expect, onTestFinished, test } from 'vitest';
+import { startAgent } from '../../local/library/index.js';
 import { loadAgentConfig } from '../../shared/config/agent.js';
 import { loadMasterConfig } from '../../shared/config/master.js';
 import { startClientTransport } from '../../shared/net/transport.js';
@@ -84,6 +85,16 @@ describeWith(['obfs4proxy'], 'the link through obfs4proxy', () => {
     expect(path.seen()).not.toMatch(/websocket|HTTP\/1|nonce/i);
     const cert = /cert=([^,]+)/.exec(line)![1];
     expect(fleet.logs()).not.toContain(cert);
+
+    const settings = {
+      main_server_address: `127.0.0.1:${port}`,
+      main_server_transport: line.replace('main_server_transport', '').trim(),
+      secret_file: join(fleet.dir, 'secret'),
+      state_dir: scratch(),
+    };
+    const library = await startAgent(settings, { log: recordedLog().log, readyWaitMs: 30_000 });
+    onTestFinished(() => library.close());
+    expect(await library.check({ uid: 'bob', dst: 'site.example' })).toMatchObject({ ok: true });
 
     for (const args of [[`cert=${'A'.repeat(cert.length)}`, 'iat-mode=0'], []]) {
       const transport = await started('obfs4proxy', 'obfs4', args);
