@@ -28,7 +28,7 @@ export function quarterAt(wallMs: number): number {
 
 /** The result has whole seconds, as in `2027-01-01T00:00:00Z`. */
 export function isoTime(wallMs: number): string {
-  return new Date(wallMs).toISOString().replace(/\.\d+Z$/, 'Z');
+  return `${new Date(wallMs).toISOString().slice(0, -'.000Z'.length)}Z`;
 }
 
 /** A span is the quarters from `start` up to, and not including, `end`. */

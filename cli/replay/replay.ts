@@ -1,3 +1,4 @@
+import type { Decision } from '../../rules/decision.js';
 import { ANY, canonicalHost, splitPattern } from '../../rules/dst.js';
 import type { RuleSet } from '../../rules/rule-set.js';
 import {
@@ -42,7 +43,7 @@ export interface User {
 /** A stream is one user's traffic to the DSTs that match the same patterns. */
 export interface Stream {
   /** These are its units by the first rule set. */
-  readonly units: readonly string[];
+  readonly units: Decision['units'];
   down: number;
   up: number;
 }
@@ -180,8 +181,8 @@ export class Replay {
       this.users.set(user.uid, user);
     }
     const number = this.numbers.add(patterns, uid);
-    for (const trial of this.trials) trial.addRoute(user.uid, dst);
-    const stream = { units: this.trials[0]!.routes[number]!.units, down: UNKNOWN, up: UNKNOWN };
+    const decisions = this.trials.map((trial) => trial.addRoute(user.uid, dst));
+    const stream = { units: decisions[0]!.units, down: UNKNOWN, up: UNKNOWN };
     this.streams.push(stream);
     user.streams = user.streams.concat(stream);
     this.userOfStream = withRoom(this.userOfStream, number + 1);

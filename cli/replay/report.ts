@@ -138,7 +138,7 @@ function add(moved: Moved, { down, up }: Moved): void {
 function unitsOf(streams: readonly Stream[]): UserRow['units'] {
   const units = new Map<string, { unit: string } & Moved>();
   for (const stream of streams) {
-    for (const unit of stream.units) {
+    for (const { unit } of stream.units) {
       const moved = getOrAdd(units, unit, () => ({ unit, down: 0, up: 0 }));
       add(moved, stream);
     }

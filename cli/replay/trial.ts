@@ -1,4 +1,4 @@
-import type { Limit, Terms } from '../../rules/decision.js';
+import type { Decision, Limit, Terms } from '../../rules/decision.js';
 import type { RuleSet } from '../../rules/rule-set.js';
 import { inFileOrder, type Rule } from '../../rules/rule.js';
 import { effectOf } from '../../rules/terms.js';
@@ -17,9 +17,8 @@ interface Counter {
 }
 
 /** This is how the rules decide one user's requests to the DSTs that match the same patterns. */
-export interface Route {
+interface Route {
   readonly uid: string;
-  readonly units: readonly string[];
   readonly deniedBy: Rule | undefined;
   /** This is the hit of that rule, once it has refused something here. */
   denial: Hit | undefined;
@@ -40,7 +39,7 @@ export interface Hit {
 /** A trial puts traffic, in the order of time, through one rule set, and cuts at the exact byte. */
 export class Trial {
   readonly hitsByUid = new Map<string, Hit[]>();
-  readonly routes: Route[] = [];
+  private readonly routes: Route[] = [];
   private readonly counters = new CounterMap<Counter>();
   private readonly counterOfRow: Counter[] = [];
   private readonly termsOfRow: Terms[] = [];
@@ -60,12 +59,13 @@ export class Trial {
   }
 
   /** Routes are numbered from 0, in the order of these calls. */
-  addRoute(uid: string, dst: string): void {
-    const { allowed, units } = this.rules.decide(uid, dst);
+  addRoute(uid: string, dst: string): Decision {
+    const decision = this.rules.decide(uid, dst);
+    const { allowed, units } = decision;
     const denials = allowed ? [] : this.rules.rulesFor(uid, dst);
     const deniedBy = ownFirst(denials.filter((rule) => rule.body.type === 'DENY'));
     const route = this.routes.length;
-    this.routes.push({ uid, units: units.map(({ unit }) => unit), deniedBy, denial: undefined });
+    this.routes.push({ uid, deniedBy, denial: undefined });
     this.isDenied = withRoom(this.isDenied, route + 1);
     this.isDenied[route] = Number(deniedBy !== undefined);
     let end = this.starts[route]!;
@@ -76,6 +76,7 @@ export class Trial {
     }
     this.starts = withRoom(this.starts, route + 2);
     this.starts[route + 1] = end;
+    return decision;
   }
 
   /** The result is the bytes that are refused. They cost nothing, so they go into no counter. */

@@ -28,9 +28,8 @@ export interface Stamp {
 export class StampLost extends Error {}
 
 const Fields = v.strictTuple([v.string(), v.string(), v.string()]);
-/** Nearly every stamp is ASCII without escapes, and this reads one in a third of the time. */
+/** Nearly every stamp is ASCII without escapes, and this reads one faster than `JSON.parse`. */
 const PLAIN_FIELDS = /^\["([ !#-[\]-~]*)","([ !#-[\]-~]*)","([ !#-[\]-~]*)"\]$/;
-const decoded = Buffer.allocUnsafeSlow(MAX_STAMP_LENGTH);
 
 /** The result is undefined when the stamp would be too long for a log line. */
 export function newStamp(uid: string, dst: string): (Stamp & { word: string }) | undefined {
@@ -40,9 +39,7 @@ export function newStamp(uid: string, dst: string): (Stamp & { word: string }) |
 }
 
 export function readStamp(word: string): Stamp {
-  const plain =
-    word.length <= MAX_STAMP_LENGTH &&
-    PLAIN_FIELDS.exec(decoded.toString('latin1', 0, decoded.write(word, 'base64url')));
+  const plain = plainFieldsOf(word);
   if (plain) return { id: plain[1]!, uid: plain[2]!, dst: plain[3]! };
   try {
     const [id, uid, dst] = v.parse(Fields, JSON.parse(Buffer.from(word, 'base64url').toString()));
@@ -50,5 +47,14 @@ export function readStamp(word: string): Stamp {
   } catch {
     // The parser's message would quote a UID, which may be a secret.
     throw new Error('its stamp is damaged');
+  }
+}
+
+/** `atob` is the quickest decoder, but it throws at the two letters that base64url adds. */
+function plainFieldsOf(word: string): RegExpExecArray | null {
+  try {
+    return word.includes('-') || word.includes('_') ? null : PLAIN_FIELDS.exec(atob(word));
+  } catch {
+    return null;
   }
 }

@@ -1,5 +1,5 @@
-// Caddy writes the fields of a line in one order, so one expression can check all of its JSON, at a
-// fifth of the cost of `JSON.parse`. A line in any other form is left to `JSON.parse`.
+// Caddy writes the fields of a line in one order, so one expression can check all of its JSON and
+// build no objects. A line in any other form is left to `JSON.parse`.
 import { wholeNumber } from '../../../shared/text/digits.js';
 import { STAMP_HEADER } from '../stamp.js';
 
