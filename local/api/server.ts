@@ -1,13 +1,11 @@
-import { createServer, type RequestListener, type Server } from 'node:http';
+import { createServer, type Server } from 'node:http';
 import type { Socket } from 'node:net';
-import type { Logger } from 'pino';
 import type { AgentConfig } from '../../shared/config/types.js';
 import { listen } from '../../shared/net/listen.js';
 import type { FrontEnd, WatchedContext } from '../front-ends/front-end.js';
 import {
   admissionRoute,
   createAdmission,
-  type AdmitTicket,
 } from '../front-ends/nginx/admission.js';
 import { FastPath } from '../front-ends/nginx/fast-path.js';
 import { checkRoute } from './check.js';
@@ -21,17 +19,11 @@ const IDLE_TIMEOUT_MS = 75_000;
 const REQUEST_TIMEOUT_MS = 30_000;
 const DRAIN_POLL_MS = 20;
 
-/** These answer all that arrives on the API's port, in whichever worker it arrives. */
-export interface ApiHandlers {
-  readonly admit: AdmitTicket;
-  readonly listener: RequestListener;
-}
-
 export async function startApi(
   { api }: Pick<AgentConfig, 'api'>,
   context: WatchedContext,
   extraRoutes: readonly ApiRoute[] = [],
-): Promise<FrontEnd & { handlers: ApiHandlers }> {
+): Promise<FrontEnd> {
   const { log } = context;
   const admit = createAdmission(context);
   const routes = [
@@ -41,18 +33,9 @@ export async function startApi(
     admissionRoute(admit),
     ...extraRoutes,
   ];
-  const handlers = { admit, listener: router(routes, !('path' in api), log) };
-  return { ...(await serveApi(api, handlers, log)), handlers };
-}
-
-export async function serveApi(
-  api: AgentConfig['api'],
-  { admit, listener }: ApiHandlers,
-  log: Logger,
-): Promise<FrontEnd> {
   const server = createServer(
     { keepAliveTimeout: IDLE_TIMEOUT_MS, requestTimeout: REQUEST_TIMEOUT_MS },
-    listener,
+    router(routes, !('path' in api), log),
   );
   server.maxConnections = MAX_CONNECTIONS;
 

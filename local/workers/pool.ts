@@ -26,12 +26,12 @@ export interface PoolParts<Worker> {
   readonly log: Logger;
 }
 
-/** The pool keeps a worker in each slot from 2 up to the count. The primary itself has slot 1. */
+/** The pool keeps a worker in each slot from 1 up to the count. */
 export class WorkerPool<Worker extends Stoppable> {
   readonly workers = new Map<number, Worker>();
   restarts = 0;
 
-  private count = 1;
+  private count = 0;
   private readonly stopping = new Set<number>();
   private readonly earlyEnds = new Map<number, number>();
   /** A slot's timer ends the pause before a start, or the time in which an end counts as early. */
@@ -40,8 +40,16 @@ export class WorkerPool<Worker extends Stoppable> {
 
   constructor(private readonly parts: PoolParts<Worker>) {}
 
-  isTaken(slot: number): boolean {
-    return slot <= this.count || this.workers.has(slot);
+  /** These slots have a worker, or will soon have one. */
+  get takenSlots(): number[] {
+    const wanted = Array.from({ length: this.count }, (_, place) => place + 1);
+    return [...new Set([...wanted, ...this.workers.keys()])];
+  }
+
+  /** The slot's worker is stopped, and a new one follows it at once. */
+  renew(slot: number): void {
+    this.stopping.add(slot);
+    this.workers.get(slot)?.stop(DRAIN_MS);
   }
 
   resize(count: number, drainMs = RETIRE_MS): void {
@@ -59,13 +67,13 @@ export class WorkerPool<Worker extends Stoppable> {
   }
 
   stop(): Promise<void> {
-    this.resize(1, DRAIN_MS);
+    this.resize(0, DRAIN_MS);
     return new Promise((resolve) => (this.workers.size > 0 ? (this.emptied = resolve) : resolve()));
   }
 
   private start(slot: number): void {
     const { parts, workers } = this;
-    parts.resized(workers.size + 2);
+    parts.resized(workers.size + 1);
     workers.set(
       slot,
       parts.spawn(slot, (how) => this.ended(slot, how)),
@@ -78,7 +86,7 @@ export class WorkerPool<Worker extends Stoppable> {
     workers.delete(slot);
     if (!this.stopping.delete(slot)) this.replace(slot, how);
     else if (slot <= this.count) return this.start(slot);
-    parts.resized(workers.size + 1);
+    parts.resized(workers.size);
     if (workers.size === 0) this.emptied?.();
   }
 

@@ -1,4 +1,5 @@
-import { chmodSync, existsSync, lstatSync, rmSync } from 'node:fs';
+import type { Socket as UdpSocket } from 'node:dgram';
+import { chmodSync, existsSync, lstatSync, renameSync, rmSync } from 'node:fs';
 import { connect, type Server } from 'node:net';
 import { dirname } from 'node:path';
 import { codeOf, Failure, messageOf } from '../failure.js';
@@ -12,9 +13,13 @@ const CAUSES: Record<string, string> = {
   EACCES: 'permission denied',
 };
 
-/** Sockets belong to the process, and so do these tables. Their keys are formatted addresses. */
-const listening = new Map<string, Server>();
+/** Sockets belong to the process, and so do these tables. `keyOf` gives their keys. */
+const listening = new Map<string, Server | UdpSocket>();
 const inherited = new Map<string, number>();
+
+export function keyOf(where: SocketAddress, protocol: 'stream' | 'udp' = 'stream'): string {
+  return `${protocol} ${formatSocketAddress(where)}`;
+}
 
 /** Starts a server, or fails with a message that names the directive to change. */
 export async function listen(
@@ -22,29 +27,48 @@ export async function listen(
   where: SocketAddress,
   directive: string,
 ): Promise<void> {
-  const key = formatSocketAddress(where);
-  if ('path' in where && !inherited.has(key)) await listenOnPath(server, where.path, directive);
-  else await bind(server, where, directive, inherited.get(key));
-  listening.set(key, server);
-  server.once('close', () => listening.get(key) === server && listening.delete(key));
+  await openPort(keyOf(where), async (fd) => {
+    if ('path' in where && fd === undefined) await listenOnPath(server, where.path, directive);
+    else await bind(server, where, directive, fd);
+    return server;
+  });
 }
 
-/** A child process that inherits these descriptors can accept on the same addresses. */
-export function descriptorsOf(addresses: readonly SocketAddress[]): Record<string, number> {
-  const keys = addresses.map(formatSocketAddress);
-  return Object.fromEntries(keys.map((key) => [key, descriptorOf(listening.get(key)!)]));
+/** `open` gets the descriptor that this process has inherited for the port, if there is one. */
+export async function openPort<Opened extends Server | UdpSocket>(
+  key: string,
+  open: (fd: number | undefined) => Promise<Opened>,
+): Promise<Opened> {
+  const opened = await open(inherited.get(key));
+  listening.set(key, opened);
+  opened.once('close', () => listening.get(key) === opened && listening.delete(key));
+  return opened;
 }
 
-/** The connections that this process has already accepted go on. */
-export function stopAccepting(): void {
-  for (const server of listening.values()) if (server.listening) server.close();
+export function listenerOf(key: string): Server | UdpSocket | undefined {
+  return listening.get(key);
+}
+
+/** This leaves an address to other processes. The connections that were accepted here go on. */
+export function stopAccepting(where: SocketAddress): void {
+  const key = keyOf(where);
+  const server = listening.get(key) as Server | undefined;
+  if (!server?.listening) return;
+  if (!('path' in where) || inherited.has(key) || !existsSync(where.path)) {
+    return void server.close();
+  }
+  // Node removes the file of a Unix socket that it has bound, so it has another name meanwhile.
+  const aside = `${where.path}.${process.pid}`;
+  renameSync(where.path, aside);
+  server.close();
+  renameSync(aside, where.path);
 }
 
 export function descriptorOf(server: Server): number {
   return (server as Server & { _handle: { fd: number } })._handle.fd;
 }
 
-/** From now on `listen` uses these descriptors for their addresses, and binds nothing for them. */
+/** From now on these descriptors are used for their ports, and nothing is bound for them. */
 export function inheritSockets(descriptors: Record<string, number>): void {
   for (const [key, fd] of Object.entries(descriptors)) inherited.set(key, fd);
 }

@@ -18,16 +18,16 @@ describeAsRoot(['nginx', 'caddy', 'squid'], 'live_cut with workers', () => {
   const rig = sharedRig(RULES);
 
   test.each(['nginx', 'caddy', 'squid'] as const)(
-    'a download that %s admits while the primary is busy is cut, and counted once',
+    'a download that %s admits while worker 1 is busy is cut, and counted once',
     async (tool) => {
       const edge = await rig.edge(tool, { config: 'worker_threads 2' });
       const { agent } = edge;
-      const [primary] = await untilWorkers(agent, 2);
+      const [first] = await untilWorkers(agent, 2);
       // A further worker that accepted on the API's port would get the proxy's question now.
-      process.kill(primary, 'SIGSTOP');
+      process.kill(first, 'SIGSTOP');
       const stream = edge.open(tool, '/stream/1024');
       await until('the question to wait', () => connectionsTo(agent.port).waiting > 0).finally(() =>
-        process.kill(primary, 'SIGCONT'),
+        process.kill(first, 'SIGCONT'),
       );
       await stream.ends();
       expect(stream.response?.complete).toBe(false);

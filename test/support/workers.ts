@@ -11,19 +11,37 @@ export async function metric(agent: Agent, series: string) {
   return Number(line?.slice(series.length));
 }
 
-/** The process ids of an agent's workers, with the primary's first. */
+/** The process ids of an agent's workers, by their numbers. Worker 1 may be in the supervisor. */
 export function workerPids(agent: Agent) {
   const pid = agent.child.process.pid!;
-  const children = readFileSync(`/proc/${pid}/task/${pid}/children`, 'utf8').match(/\d+/g) ?? [];
-  return [pid, ...children.map(Number)];
+  const pids = [pid];
+  for (const child of childrenOf(pid)) {
+    const slot = /worker\.js\0(\d+)\0$/.exec(readOrEmpty(`/proc/${child}/cmdline`))?.[1];
+    if (slot) pids[Number(slot) - 1] = child;
+  }
+  return pids;
 }
 
-export async function untilWorkers(agent: Agent, count: number) {
-  await until(`${count} workers`, async () => {
-    const serving = await metric(agent, 'weir_agent_workers');
-    return serving === count && workerPids(agent).length === count;
+export function childrenOf(pid: number) {
+  return (readOrEmpty(`/proc/${pid}/task/${pid}/children`).match(/\d+/g) ?? []).map(Number);
+}
+
+function readOrEmpty(path: string) {
+  try {
+    return readFileSync(path, 'utf8');
+  } catch {
+    return '';
+  }
+}
+
+/** Of several workers, each must have a process of its own. */
+export function untilWorkers(agent: Agent, count: number) {
+  return until(`${count} workers`, async () => {
+    const serving = await metric(agent, 'weir_agent_workers').catch(() => 0);
+    const pids = workerPids(agent);
+    const isSettled = count === 1 || pids[0] !== agent.child.process.pid;
+    return serving === count && pids.length === count && isSettled && pids;
   });
-  return workerPids(agent);
 }
 
 export function hasEnded(pid: number) {
@@ -117,6 +135,6 @@ export function httpOver(socket: Socket) {
     });
 }
 
-export async function httpTo(agent: Agent, worker: number, where: number | string = agent.port) {
+export async function httpTo(agent: Agent, worker: number, where: number | string) {
   return httpOver(await connectTo(agent, worker, where));
 }

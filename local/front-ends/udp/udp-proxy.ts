@@ -1,9 +1,8 @@
-import type { RemoteInfo, Socket } from 'node:dgram';
+import type { RemoteInfo } from 'node:dgram';
 import type { LookupAddress } from 'node:dns';
 import { lookup } from 'node:dns/promises';
 import { networkInterfaces } from 'node:os';
-import { MIB } from '../../../shared/bytes.js';
-import type { Endpoint, UdpProxyConfig } from '../../../shared/config/types.js';
+import type { UdpProxyConfig } from '../../../shared/config/types.js';
 import { messageOf } from '../../../shared/failure.js';
 import {
   formatEndpoint,
@@ -11,15 +10,12 @@ import {
   rangeMatcher,
   unmapAddress,
 } from '../../../shared/net/address.js';
-import { listenFailure } from '../../../shared/net/listen.js';
 import type { FrontEnd, FrontEndContext } from '../front-end.js';
 import { parseProxyHeader } from '../relay/proxy-protocol.js';
 import { SessionTable } from './session-table.js';
 import type { Session } from './session.js';
-import { bindSocket, sinkOf } from './sockets.js';
+import { listenUdp, sinkOf } from './sockets.js';
 
-/** All clients share one socket, whose buffer must outlast a pause of the event loop. */
-const RECEIVE_BUFFER_BYTES = 4 * MIB;
 const LOOKUP_KEEP_MS = 10_000;
 /** Version 2 of the PROXY protocol starts with this byte, and has its addresses after 16 bytes. */
 const V2_FIRST_BYTE = 0x0d;
@@ -31,7 +27,7 @@ export async function startUdpProxy(
   context: FrontEndContext,
 ): Promise<FrontEnd> {
   const listen = formatEndpoint(config.listen);
-  const socket = await listenOn(config.listen);
+  const socket = await listenUdp(config.listen);
   const table = new SessionTable('udp_proxy', listen, config.udp, context);
   const sessions = new Map<string, Session>();
   const trusts = rangeMatcher(config.trust ?? []);
@@ -82,17 +78,6 @@ export async function startUdpProxy(
       await new Promise<void>((closed) => setImmediate(() => socket.close(closed)));
     },
   };
-}
-
-async function listenOn(listen: Endpoint): Promise<Socket> {
-  try {
-    const socket = await bindSocket({ ...listen, host: (await lookup(listen.host)).address });
-    // Linux takes as much of this as `net.core.rmem_max` allows.
-    if (process.platform === 'linux') socket.setRecvBufferSize(RECEIVE_BUFFER_BYTES);
-    return socket;
-  } catch (error) {
-    throw listenFailure(formatEndpoint(listen), 'udp_proxy', error);
-  }
 }
 
 interface Header {

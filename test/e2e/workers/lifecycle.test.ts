@@ -9,6 +9,7 @@ import { freePort } from '../../support/ports.js';
 import { until } from '../../support/wait.js';
 import { startEcho, startSite, Wire } from '../../support/wire.js';
 import {
+  childrenOf,
   connectTo,
   hasEnded,
   httpTo,
@@ -56,11 +57,19 @@ test('a reload changes the number of workers, and cuts no transfer', async () =>
     `pid_file weir.pid\nlog_common common.log\ntcp_proxy 127.0.0.1:${port} 127.0.0.1:${await startEcho()} uid=tcp`,
   );
   const file = (name: string) => join(edge.dir, name);
-  const tunnels = [await Wire.open(port)];
+  const supervisor = edge.child.process.pid!;
+  expect(childrenOf(supervisor)).toEqual([]);
+  const early = await Wire.open(port, 'early');
+  await early.sees('early');
   reload(3);
+  await shows({ workers: 3 });
+  await until('the move', () => readFileSync(file('common.log'), 'utf8').includes('worker 1 moves'));
+  early.socket.write(' and late');
+  (await early.sees('early and late')).socket.end();
   const pids = await untilWorkers(edge, 3);
   await shows({ workers: 3 });
-  expect(readFileSync(file('weir.pid'), 'utf8')).toBe(`${pids[0]}\n`);
+  expect(readFileSync(file('weir.pid'), 'utf8')).toBe(`${supervisor}\n`);
+  const tunnels = [new Wire(await connectTo(edge, 1, port))];
   for (const worker of [1, 2, 3]) expect((await get(worker, 'ann', 100)).bytes).toBe(100);
   tunnels.push(new Wire(await connectTo(edge, 3, port)));
 
@@ -82,11 +91,12 @@ test('a reload changes the number of workers, and cuts no transfer', async () =>
   await untilWorkers(edge, 1);
   await shows({ workers: 1, workers_away: 0 });
   expect(await master.usedOnce(300, 'ann')).toBe(300);
-  expect(await metric(edge, BYTES)).toBe(320);
+  expect(await metric(edge, BYTES)).toBe(334);
+  expect(await metric(edge, 'weir_agent_worker_restarts_total')).toBe(0);
   expect(edge.child.stderr).toBe('');
 });
 
-test('a killed worker is replaced while the other serves, and a killed primary leaves none', async () => {
+test('a killed worker is replaced while the other serves, and a killed supervisor leaves none', async () => {
   const { master, edge, pids, get, shows } = await start(2, 'pid_file weir.pid');
   await get(2, 'ann', 1000);
   expect(await master.usedOnce(1000, 'ann')).toBe(1000);
@@ -149,6 +159,7 @@ test('a new worker takes no clients before it has the rules, and a lost one can 
   const pids = await untilWorkers(edge, 2);
 
   for (const pid of pids) process.kill(pid, 'SIGSTOP');
+  edge.signal('SIGKILL');
   for (const pid of pids) process.kill(pid, 'SIGKILL');
   await shows({ linked: false });
   rmSync(join(edge.stateDir, 'worker-2'), { recursive: true });

@@ -1,12 +1,9 @@
-import { once } from 'node:events';
-import { appendFileSync, readFileSync, writeFileSync } from 'node:fs';
+import { appendFileSync, existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { connect as connectTls } from 'node:tls';
 import { hashSync } from 'bcryptjs';
 import { expect, test } from 'vitest';
 import { HEAD } from '../../../local/front-ends/nginx/fast-path.js';
-import { readStamp } from '../../../local/front-ends/stamp.js';
-import { MIB } from '../../../shared/bytes.js';
 import { certificateAuthority } from '../../support/certificates.js';
 import { cluster, sharedCluster } from '../../support/cluster.js';
 import { startEdge } from '../../support/edge.js';
@@ -25,11 +22,10 @@ import {
 } from '../../support/workers.js';
 
 const rules = `* one.example CHECK 1 1h 10m - -
-* slow.example CHECK 2 1h 10m - -
 * * CHECK 0 1h 10m - -`;
 
 const shared = sharedCluster(async (fleet, sitePort) => {
-  const zones = 'zone 1 connections=1\nzone 2 requests=1r/m burst=0';
+  const zones = 'zone 1 connections=1';
   const master = await fleet.master({ rules, config: zones });
   const [users, log] = ['users', 'access.log'].map((name) => join(fleet.dir, name));
   writeFileSync(users, `ann ${hashSync('right', 4)}\n`);
@@ -44,7 +40,6 @@ const shared = sharedCluster(async (fleet, sitePort) => {
 });
 
 const both = async <T>(open: (worker: number) => Promise<T>) => [await open(1), await open(2)];
-const usage = (fields: object) => ({ body: JSON.stringify({ dst: 'a.example', ...fields }) });
 
 test('the master shows one agent', async () => {
   const { master } = shared;
@@ -60,7 +55,7 @@ test('the master shows one agent', async () => {
   expect((await master.fetch('retire', { name: 'edge' })).status).toBe(409);
 });
 
-test('each worker gives the metrics of all', async () => {
+test('the metrics are those of all workers', async () => {
   const { edge, master } = shared;
   const series = 'weir_agent_bytes_total{direction="down"}';
   const before = await metric(edge, series);
@@ -68,101 +63,25 @@ test('each worker gives the metrics of all', async () => {
     expect((await get('/bytes/1000?uid=measured')).bytes).toBe(1000);
   }
   expect(await master.usedOnce(2000, 'measured')).toBe(2000);
-  for (const get of await both((n) => httpTo(edge, n))) {
-    const { text } = await get('/metrics');
-    expect(text).toContain(`${series} ${before + 2000}\n`);
-    expect(text).toContain('weir_agent_ready 1\n');
-    expect(text).toContain('weir_agent_workers 2\n');
-  }
+  expect(await metric(edge, series)).toBe(before + 2000);
+  expect(await metric(edge, 'weir_agent_ready')).toBe(1);
   expect((await master.status()).agents[0].traffic?.down).toBe(before + 2000);
 });
 
-test('a usage id counts once, and the next check on any worker knows of it', async () => {
-  const { edge, master } = shared;
-  const [first, second] = await both((n) => httpTo(edge, n));
-  const posts = [first, second].map((post) => post('/usage', usage({ uid: 'id', down: 7, id: 1 })));
-  expect(await Promise.all(posts)).toMatchObject([{ status: 204 }, { status: 204 }]);
-  expect((await second('/check?uid=id&dst=a.example')).status).toBe(204);
-  await first('/usage', usage({ uid: 'id', down: 10 * MIB }));
-  expect((await second('/check?uid=id&dst=a.example')).status).toBe(429);
-  expect(await master.usedOnce(10 * MIB + 7, 'id')).toBe(10 * MIB + 7);
-});
-
-test('both workers give the same answers to good and bad API requests', async () => {
-  const many = Array.from({ length: 9000 }, () => ({ uid: 'é', dst: 'a.example', down: 1 }));
-  const requests = [
-    ['/healthz'],
-    ['/healthz', { method: 'HEAD' }],
-    ['/check?uid=%C3%A9&dst=a.example&probe=1', { headers: { origin: 'http://b.example' } }],
-    ['/check'],
-    ['/usage'],
-    ['/nowhere', { headers: { accept: 'text/html' } }],
-    ['/usage', { body: '' }],
-    ['/usage', { body: '{"dst":"é","größe":1}', headers: { 'transfer-encoding': 'chunked' } }],
-    ['/usage', { body: JSON.stringify(many) }],
-    ['/usage', { body: ' '.repeat(2 * MIB), headers: { 'transfer-encoding': 'chunked' } }],
-    ['/gost/bypass', { body: '{"service":"s","client":"g","addr":"a.example:80"}' }],
-    ['/nginx/admit', { body: 'no ticket' }],
-  ] as const;
-  const [first, second] = await both(async (n) => {
-    const ask = await httpTo(shared.edge, n);
-    const answers = [];
-    for (const [path, options] of requests) {
-      const { status, text, headers } = await ask(path, options);
-      answers.push([status, text, headers['content-type'], headers.allow, headers['x-weir']]);
-    }
-    return answers;
-  });
-  expect(second).toEqual(first);
-  const statuses = [200, 200, 403, 400, 405, 404, 400, 400, 204, 413, 200, 401];
-  expect(second.map(([status]) => status)).toEqual(statuses);
-  expect(await shared.master.usedOnce(18_000, 'é')).toBe(18_000);
-});
-
-test('a body that is cut short on a further worker counts nothing', async () => {
-  const { edge, master } = shared;
-  const socket = await connectTo(edge, 2, edge.port);
-  const { body } = usage({ uid: 'cut', down: 100 });
-  socket.end(`POST /usage HTTP/1.1\r\nHost: localhost\r\nContent-Length: 999\r\n\r\n${body}`);
-  await once(socket.resume(), 'close');
-  await edge.use('cut', 1);
-  expect(await master.usedOnce(1, 'cut')).toBe(1);
-});
-
-async function admit(worker: number, text: string) {
-  const wire = new Wire(await connectTo(shared.edge, worker, shared.edge.port));
-  wire.socket.write(`${HEAD}${text.length}\r\n\r\n${text}`);
-  return (await wire.sees('\r\n\r\n')).text.slice(9, 12);
-}
-
-test("nginx's ticket counts as one request, whichever workers are asked", async () => {
-  const asked = { uid: 'twice', dst: 'slow.example' };
-  const text = ticket(asked);
-  expect([await admit(2, text), await admit(1, text)]).toEqual(['204', '204']);
-  expect(await admit(2, ticket(asked))).toBe('401');
-});
-
-test('a log line counts once, and ends the request that another worker admitted', async () => {
-  const { master, log } = shared;
-  const asked = { uid: 'logged', dst: 'one.example' };
-  const text = ticket(asked);
-  expect([await admit(2, text), await admit(1, ticket(asked))]).toEqual(['204', '401']);
+test("a log line counts once, and frees the connection for another worker's proxy", async () => {
+  const { master, edge, log } = shared;
+  const text = ticket({ uid: 'logged', dst: 'one.example' });
+  const nginx = await Wire.open(edge.port, `${HEAD}${text.length}\r\n\r\n${text}`);
+  await nginx.sees('204 No Content');
+  const get = await httpTo(edge, 2, edge.proxyPort);
+  const status = async () =>
+    (await get('/bytes/0?uid=logged', { headers: { host: 'one.example' } })).status;
+  expect(await status()).toBe(429);
   appendFileSync(log, `weir1 ${(Date.now() / 1000).toFixed(3)} 200 500 80 "-" "${text}"\n`);
-  await master.usedOnce(500, 'logged', 'one.example');
-  expect(await admit(2, ticket(asked))).toBe('204');
-  expect(await master.used('logged', 'one.example')).toBe(500);
+  expect(await master.usedOnce(500, 'logged', 'one.example')).toBe(500);
+  await until('the free connection', async () => (await status()) === 200);
   const lines = `weir_access_log_lines_total{file="${log}",result="counted"}`;
-  expect(await metric(shared.edge, lines)).toBe(1);
-});
-
-test("Caddy's stamp from a further worker holds its connection on all", async () => {
-  const [first, second] = await both((n) => httpTo(shared.edge, n));
-  const headers = { 'x-weir-host': 'one.example', 'x-weir-target': '/', 'x-weir-uid': 'cad' };
-  const stamp = readStamp((await second('/caddy/admit', { headers })).headers['x-weir-stamp']);
-  expect(stamp).toMatchObject({ uid: 'cad', dst: 'one.example' });
-  expect((await first('/caddy/admit', { headers })).status).toBe(429);
-  await first('/usage', usage({ ...stamp, down: 1 }));
-  expect((await second('/caddy/admit', { headers })).status).toBe(204);
+  expect(await metric(edge, lines)).toBe(1);
 });
 
 test('failed logins are logged within one limit for all workers, and all are counted', async () => {
@@ -195,7 +114,7 @@ test('an account logs in on any worker, has one exact quota, and shows one agent
 
 test('a worker that is frozen holds up neither clients nor the metrics', async () => {
   const { edge } = shared;
-  const get = await httpTo(edge, 1);
+  const get = await httpTo(edge, 1, edge.port);
   const requests = async () =>
     /requests_total\{outcome="allowed"\} (\d+)/.exec((await get('/metrics')).text)![1];
   const before = Number(await requests());
@@ -237,7 +156,6 @@ test('TLS, Unix sockets, TCP and UDP keep their ports, and a TLS session resumes
     expect((await httpOver(tls)('/bytes/10?uid=web')).bytes).toBe(10);
     expect(tls.isSessionReused()).toBe(worker === 2);
     expect((await (await httpTo(agent, worker, proxyPath))('/bytes/5?uid=web')).bytes).toBe(5);
-    expect((await (await httpTo(agent, worker, apiPath))('/healthz')).status).toBe(200);
     const tcp = new Wire(await connectTo(agent, worker, tcpPort));
     tcp.socket.write('hello');
     (await tcp.sees('hello')).socket.end();
@@ -255,10 +173,16 @@ test('TLS, Unix sockets, TCP and UDP keep their ports, and a TLS session resumes
   }
 
   // A worker that stops must leave the files of the Unix sockets to the others.
-  process.kill(Number(/"pid":(\d+),"worker":2/.exec(agent.child.stdout)![1]), 'SIGTERM');
-  await until('its successor', () => agent.child.stdout.split('worker 2 is listening').length > 2);
-  expect((await (await httpTo(agent, 2, apiPath))('/healthz')).status).toBe(200);
+  for (const worker of [1, 2]) {
+    process.kill(workerPids(agent)[worker - 1], 'SIGTERM');
+    const line = `worker ${worker} is listening`;
+    await until('its successor', () => agent.child.stdout.split(line).length > 2);
+  }
+  expect((await (await httpTo(agent, 1, apiPath))('/healthz')).status).toBe(200);
+  expect((await (await httpTo(agent, 2, proxyPath))('/bytes/0?uid=web')).status).toBe(200);
   expect(await master.usedOnce(30, 'web')).toBe(30);
   expect(await master.usedOnce(20, 'tcp')).toBe(20);
   expect(await master.usedOnce(160, 'udp')).toBe(160);
+  expect(await agent.stop()).toBe(0);
+  expect([apiPath, proxyPath].filter(existsSync)).toEqual([]);
 });

@@ -107,9 +107,10 @@ test('a zone holds for the agent as a whole through reloads, a killed worker and
   // The connection from before there were workers still counts.
   const first = await edge.tunnel(1, 'conns');
   edge.edit(/worker_threads 1/, 'worker_threads 2');
-  const pids = await untilWorkers(edge, 2);
+  await edge.says('worker 2 is listening');
   expect(await edge.tunnel(2, 'conns')).toBeUndefined();
   first!.socket.destroy();
+  const pids = await untilWorkers(edge, 2);
   await until('the slot on the other worker', () => edge.tunnel(2, 'conns'));
   expect(await edge.tunnel(1, 'conns')).toBeUndefined();
 
@@ -146,7 +147,7 @@ test('a zone holds for the agent as a whole through reloads, a killed worker and
   await until("the fleet's slot", () => edge.tunnel(2, 'fleet'));
   expect(await edge.tunnel(1, 'fleet')).toBeUndefined();
 
-  // Back at one worker, the primary has the whole limit, of which it uses one connection.
+  // Back at one worker, worker 1 has the whole limit, of which it uses one connection.
   tries[1]!.socket.destroy();
   process.kill((await untilWorkers(edge, 2))[1], 'SIGKILL');
   edge.edit(/worker_threads 2/, 'worker_threads 1');

@@ -20,13 +20,18 @@ function setUp(count: number) {
     log: pino({ enabled: false }),
   });
   pool.resize(count);
-  return { clock, pool, started, warnings, sizes };
+  // The cases follow the further workers, beside a first one that runs steadily.
+  const first = started.shift()!;
+  sizes.shift();
+  return { clock, pool, first, started, warnings, sizes };
 }
 
-test('one worker needs no process and no timer', async () => {
-  const { clock, pool, started, sizes } = setUp(1);
-  expect([started, sizes, clock.timers]).toEqual([[], [], []]);
-  await pool.stop();
+test('a worker that is renewed is followed at once, and counts as no restart', () => {
+  const { pool, first, started } = setUp(1);
+  pool.renew(1);
+  expect([first.drainMs, started]).toEqual([DRAIN_MS, []]);
+  first.end('status 0');
+  expect([started.map(({ slot }) => slot), pool.restarts]).toEqual([[1], 0]);
 });
 
 test('a worker that keeps ending waits ever longer, and its warning goes once it has run steadily', () => {
@@ -34,7 +39,7 @@ test('a worker that keeps ending waits ever longer, and its warning goes once it
   for (let ends = 1; ends <= 9; ends++) {
     started.at(-1)!.end('status 1');
     expect(warnings.has('worker 2')).toBe(ends >= 3);
-    clock.runTo(clock.timers[0].atMs);
+    while (started.length === ends) clock.runTo(clock.monotonicMs() + 100);
   }
   const pauses = started.slice(1).map(({ atMs }, i) => atMs - started[i].atMs);
   expect(pauses).toEqual([100, 200, 400, 800, 1600, 3200, 6400, 10_000, 10_000]);
@@ -45,7 +50,7 @@ test('a worker that keeps ending waits ever longer, and its warning goes once it
 test('a slot that is wanted again while its worker drains gets a new one, but only afterwards', () => {
   const { pool, started, sizes } = setUp(2);
   pool.resize(1);
-  expect([started[0].drainMs, pool.isTaken(2)]).toEqual([RETIRE_MS, true]);
+  expect([started[0].drainMs, pool.takenSlots]).toEqual([RETIRE_MS, [1, 2]]);
   pool.resize(2);
   expect(started).toMatchObject([{ drainMs: DRAIN_MS }]);
   started[0].end('status 0');
@@ -54,7 +59,7 @@ test('a slot that is wanted again while its worker drains gets a new one, but on
 });
 
 test('a stop hurries a draining worker, waits for it, and starts no replacement', async () => {
-  const { clock, pool, started, sizes } = setUp(3);
+  const { clock, pool, first, started, sizes } = setUp(3);
   pool.resize(2);
   started[0].end('SIGKILL');
   let stopped = false;
@@ -63,6 +68,7 @@ test('a stop hurries a draining worker, waits for it, and starts no replacement'
   await Promise.resolve();
   expect([stopped, started.length, started[1].drainMs]).toEqual([false, 2, DRAIN_MS]);
   started[1].end('status 0');
+  first.end('status 0');
   await stopping;
-  expect([sizes.at(-1), pool.isTaken(2), pool.isTaken(3)]).toEqual([1, false, false]);
+  expect([sizes.at(-1), pool.takenSlots]).toEqual([0, []]);
 });
