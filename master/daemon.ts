@@ -20,7 +20,7 @@ import {
   type ToFollower,
 } from '../shared/wire/peer.js';
 import { newRunId } from '../shared/wire/run-id.js';
-import { answerOtherMasters } from './admin/http/other-masters.js';
+import { addressesOf, answerOtherMasters } from './admin/http/other-masters.js';
 import type { AdminContext } from './admin/http/route.js';
 import { serveAdmin } from './admin/server.js';
 import { startAlerts } from './alerts/start.js';
@@ -220,7 +220,10 @@ function startServer(
       }),
     );
     teardown.add(await serveAdmin(context));
-    if (config.portal) teardown.add(await servePortal(config.portal, context));
+    if (config.portal) {
+      const parts = { ...context, addressesOf: (user: string) => addressesOf(context, user) };
+      teardown.add(await servePortal(config.portal, parts));
+    }
     const { listen, admin } = config;
     log.info({ links: formatEndpoint(listen), admin: formatEndpoint(admin) }, 'listening');
     return teardown;

@@ -51,6 +51,7 @@ export function statementPage(statement: Statement): string {
 <p class="state ${state}">${stateSentence(statement)}</p>
 <p>${expirySentence(statement)}</p>
 ${balances.join('\n')}
+${addressSection(statement)}
 ${historySection(statement)}
 <p class="soft">Times are in ${escapeHtml(timezone)}. Anyone who has this link can see this page.</p>`);
 }
@@ -113,6 +114,18 @@ function balanceSection(title: string, balance: Balance, statement: Statement): 
 <progress aria-label="Traffic left" max="${limit || 1}" value="${left}"></progress>
 <p class="soft">${formatBytes(used)} of ${formatBytes(limit)} used.
 ${renews ? `Renews on ${timeText(resetsAt, timezone)}.` : ''}</p></section>`;
+}
+
+function addressSection({ addresses }: Statement): string {
+  if (addresses?.length === 0) return '';
+  const rows = addresses?.map(({ address, free_in_seconds: seconds }) => {
+    const state = seconds === null ? 'connected' : `free in ${seconds} s`;
+    return `<tr><td>${escapeHtml(address)}</td><td>${state}</td></tr>`;
+  });
+  const content = rows
+    ? `<table><tr><th>Address</th><th>State</th></tr>\n${rows.join('\n')}</table>`
+    : '<p>They cannot be listed just now. Please try again.</p>';
+  return `<section><h2>Addresses in use</h2>${content}</section>`;
 }
 
 function historySection({ history }: Statement): string {

@@ -10,16 +10,19 @@ import { HttpError, sendJson } from '../../shared/net/http.js';
 import { listen } from '../../shared/net/listen.js';
 import { pathOf } from '../../shared/net/routing.js';
 import type { Server } from '../server.js';
+import type { AddressList } from '../shares/fleet-shares.js';
 import { accountOfLink } from './link.js';
 import { CONTENT_SECURITY_POLICY, errorPage, statementPage } from './page.js';
 import { RecentCounts } from './recent-counts.js';
-import { statementOf } from './statement.js';
+import { addressUses, statementOf, type Statement } from './statement.js';
 
 const MINUTE_MS = 60_000;
 export const MAX_GUESSES_A_MINUTE = 10;
 export const MAX_VIEWS_A_MINUTE = 120;
 /** A link that was opened within this time still works for an address that is guessing. */
 const KNOWN_LINK_MS = 7 * 24 * 60 * MINUTE_MS;
+/** Each list of addresses costs a message to every agent, so this bounds them for all customers. */
+export const MAX_ADDRESS_LISTS_A_SECOND = 20;
 const MAX_CONNECTIONS = 1024;
 const TIMEOUT_MS = 10_000;
 const IPV6_CLIENT_BITS = 64;
@@ -37,11 +40,12 @@ interface PortalContext {
   readonly config: MasterConfig;
   readonly server: Server;
   readonly log: Logger;
+  readonly addressesOf: (user: string) => Promise<AddressList>;
 }
 
 export async function servePortal(
   portal: NonNullable<MasterConfig['portal']>,
-  { config, server: master, log }: PortalContext,
+  { config, server: master, log, addressesOf }: PortalContext,
 ): Promise<{ close(): Promise<void> }> {
   const { ledger } = master;
   const publicUrl = new URL(portal.url);
@@ -51,6 +55,7 @@ export async function servePortal(
   const guesses = new RecentCounts(MINUTE_MS);
   const warnings = new RecentCounts(MINUTE_MS);
   const views = new RecentCounts(MINUTE_MS);
+  const lists = new RecentCounts(1000);
   const known = new RecentCounts(KNOWN_LINK_MS);
 
   /** An address that has guessed too often gets the same answer for a right guess as for a wrong one. */
@@ -77,13 +82,24 @@ export async function servePortal(
     return account;
   }
 
-  function answer(request: IncomingMessage, response: ServerResponse): void {
+  /** The rest of the page is still shown when the agents cannot be asked. */
+  async function addressesInUse({ id }: Account): Promise<Statement['addresses']> {
+    if (!master.policy.zones.some((zone) => zone.addresses)) return [];
+    if (master.cluster.role !== 'master') return null;
+    if (lists.add('all') > MAX_ADDRESS_LISTS_A_SECOND) return null;
+    const list = await addressesOf(id).catch(() => undefined);
+    return list ? addressUses(list.items) : null;
+  }
+
+  async function answer(request: IncomingMessage, response: ServerResponse): Promise<void> {
     if (request.method !== 'GET' && request.method !== 'HEAD') {
       response.setHeader('Allow', 'GET, HEAD');
       throw new HttpError(405, 'This page can only be read.');
     }
     if (!master.ready) throw new HttpError(503, 'The server is not ready. Please try again soon.');
-    const { statement, userinfo } = statementOf(ledger, admit(request), config.count);
+    const account = admit(request);
+    const addresses = await addressesInUse(account);
+    const { statement, userinfo } = statementOf(ledger, account, config.count, addresses);
     response.setHeader('Subscription-Userinfo', userinfo);
     if (wantsJson(request)) sendJson(response, 200, statement);
     else sendHtml(response, 200, statementPage(statement));
@@ -92,16 +108,14 @@ export async function servePortal(
   const timeouts = { headersTimeout: TIMEOUT_MS, requestTimeout: TIMEOUT_MS };
   const options = { ...timeouts, connectionsCheckingInterval: TIMEOUT_MS / 10 };
   const server = createServer(options, (request, response) => {
-    try {
-      answer(request, response.setHeaders(HEADERS));
-    } catch (error) {
+    answer(request, response.setHeaders(HEADERS)).catch((error: unknown) => {
       if (!(error instanceof HttpError)) log.error({ err: error }, "a customer's page failed");
       const { status, message } =
         error instanceof HttpError ? error : new HttpError(500, 'This page cannot be shown now.');
       if (status === 429) response.setHeader('Retry-After', MINUTE_MS / 1000);
       if (wantsJson(request)) sendJson(response, status, { error: message });
       else sendHtml(response, status, errorPage(message));
-    }
+    });
   });
   server.maxConnections = MAX_CONNECTIONS;
   server.timeout = TIMEOUT_MS;

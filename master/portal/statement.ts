@@ -3,6 +3,7 @@ import { ACCOUNT, counterId } from '../../shared/accounts/counters.js';
 import type { Account } from '../../shared/accounts/records.js';
 import { DAY_MS, isoTime, LAST_QUARTER, QUARTER_MS, quarterAt } from '../../shared/calendar.js';
 import type { Span } from '../../shared/calendar.js';
+import type { AddressInUse } from '../../shared/wire/shares.js';
 import { NO_ZONE, type Count } from '../../shared/zone.js';
 import { ownStanding, standingOf, type AccountState } from '../ledger/account-standing.js';
 import type { Ledger } from '../ledger/ledger.js';
@@ -16,6 +17,14 @@ export interface Balance {
   /** The limit includes top-ups, and is null where there is none. */
   readonly limit: number | null;
   readonly resets_at: string | null;
+}
+
+/** This address holds one of the account's places in a zone with `addresses=`. */
+export interface AddressUse {
+  /** It is an IPv4 address, or an IPv6 /64. */
+  readonly address: string;
+  /** It is null while a transfer is open. */
+  readonly free_in_seconds: number | null;
 }
 
 export interface Statement {
@@ -32,6 +41,8 @@ export interface Statement {
   readonly usage: Record<'total' | 'month' | 'day' | 'quarter', Balance>;
   /** The newest day comes first, and days without traffic are left out. */
   readonly history: readonly (Amounts & { readonly day: string })[];
+  /** It is null if the agents could not be asked just now. */
+  readonly addresses: readonly AddressUse[] | null;
 }
 
 /** `userinfo` is the value of the header Subscription-Userinfo. */
@@ -39,6 +50,7 @@ export function statementOf(
   ledger: Ledger,
   account: Account,
   count: Count,
+  addresses: Statement['addresses'],
 ): { statement: Statement; userinfo: string } {
   const nowMs = ledger.nowMs();
   const own = ownStanding(ledger, account, nowMs);
@@ -68,6 +80,7 @@ export function statementOf(
       quarter: balanceOf('quarter'),
     },
     history: historyOf(ledger, account, nowMs),
+    addresses,
   };
 
   // Clients show `total` less the sum of the two directions, so that sum is what was charged.
@@ -83,6 +96,18 @@ export function statementOf(
   const total = limit === null ? 0 : Math.max(1, limit);
   const userinfo = `upload=${upload}; download=${used - upload}; total=${total}; expire=${expire}`;
   return { statement, userinfo };
+}
+
+/** An address is listed once, however many agents and zones know it. */
+export function addressUses(items: readonly AddressInUse[]): AddressUse[] {
+  const freeInMs = new Map<string, number>();
+  for (const { address, open, freeInMs: ms } of items) {
+    freeInMs.set(address, Math.max(freeInMs.get(address) ?? 0, open > 0 ? Infinity : ms));
+  }
+  return Array.from(freeInMs, ([address, ms]) => ({
+    address,
+    free_in_seconds: ms < Infinity ? Math.ceil(ms / 1000) : null,
+  })).sort((a, b) => a.address.localeCompare(b.address));
 }
 
 function historyOf(ledger: Ledger, { id, terms }: Account, nowMs: number): Statement['history'] {

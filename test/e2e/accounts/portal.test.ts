@@ -10,7 +10,7 @@ const PUBLIC = 'https://shop.example/usage';
 const shared = sharedCluster(async (fleet) => {
   const ports = [await freePort(), await freePort()];
   const config = async (index) =>
-    `portal_port ${ports[index]}\nportal_url ${PUBLIC}/\nlog_level debug`;
+    `portal_port ${ports[index]}\nportal_url ${PUBLIC}/\nlog_level debug\nzone 1 addresses=2 scope=fleet`;
   const servers = await startServers(fleet, { rules: '* * CHECK 0 1h - - -', count: 2, config });
   return { ports, master: servers[0], agent: await fleet.agent(servers) };
 });
@@ -61,6 +61,25 @@ test("a link shows one account's balance as HTML, JSON and a header, on every se
     ...{ state: 'suspended', state_of_pool: true, usage: { total: { used: 0 } } },
     history: [{ charged: 1000 }],
   });
+});
+
+test('the page lists the addresses that the account has in use, and those of no other', async () => {
+  const [path, other] = [await add('cy', { zone: 1, uids: ['cy-phone'] }), await add('di')];
+  const check = (uid, address) =>
+    fetch(`${shared.agent.url}/check?uid=${uid}&dst=a.example&address=${address}`);
+  const listed = async (link, server = 0) =>
+    (await (await open(`${link}.json`, { server })).json()).addresses;
+  expect(await listed(path)).toEqual([]);
+  await check('cy', '198.51.100.7');
+  await check('cy-phone', '2001:db8::1');
+  expect(await listed(path)).toEqual([
+    { address: '198.51.100.7', free_in_seconds: expect.any(Number) },
+    { address: '2001:db8::/64', free_in_seconds: expect.any(Number) },
+  ]);
+  expect(await (await open(path)).text()).toMatch(/<td>198\.51\.100\.7<\/td><td>free in \d+ s/);
+  expect(await (await open(other)).text()).not.toContain('Addresses in use');
+  // A replica has no agents to ask, and must not claim that no address is in use.
+  expect(await listed(path, 1)).toBeNull();
 });
 
 test('a link ends when it is replaced or its account removed, and outlasts a rename', async () => {
