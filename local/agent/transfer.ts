@@ -3,12 +3,11 @@ import type { Clock } from '../../shared/clock.js';
 import { invariant } from '../../shared/invariant.js';
 import type { Spent } from '../../shared/wire/agent.js';
 import { chargedBytes, NO_ZONE, type Direction, type Zone } from '../../shared/zone.js';
-import type { Member } from '../accounts/member.js';
-import { NO_DRAWS } from '../grants/counter-table.js';
 import type { Refusal, Standing, Transfer } from '../gate.js';
 import type { LocalCounter } from '../grants/local-counter.js';
 import type { Waiter } from '../grants/wait-queue.js';
 import { AccountUse } from './account-use.js';
+import { Credit } from './credit.js';
 import type { MasterClient } from './master-client.js';
 import {
   denied,
@@ -51,9 +50,7 @@ export class MeteredTransfer implements Transfer, Waiter {
   private use: AccountUse | undefined;
   /** It is set while the transfer waits to hear whose its UID is. */
   private onAnswer: (() => void) | undefined;
-  private onCredit = false;
-  /** While the transfer is on credit, this keeps its user's account up to date. */
-  private member: Member | undefined;
+  private credit: Credit | undefined;
   /** Credit would only cost time where each request reads its counters anyway. */
   private leavesCredit = false;
   private ended = false;
@@ -122,7 +119,7 @@ export class MeteredTransfer implements Transfer, Waiter {
     const member = master.accounts.of(this.uid);
     const { use } = this;
     if (
-      this.onCredit ||
+      this.credit ||
       member !== use?.member ||
       use?.outdated ||
       use?.id !== this.account ||
@@ -132,20 +129,21 @@ export class MeteredTransfer implements Transfer, Waiter {
   }
 
   spend(direction: Direction, bytes: number, whole = false): number {
-    if (this.onCredit) {
-      invariant(Number.isInteger(bytes), 7, 'a number of bytes is not whole');
-      if (this.spendCredit(direction, bytes)) return bytes;
+    const { uid } = this;
+    const { master } = this.context;
+    const isDown = direction === 'down';
+    if (this.credit) {
+      const down = isDown ? bytes : 0;
+      if (this.credit.spend(master, this.decision, uid, down, bytes - down)) return bytes;
       this.pinSoftly();
       // The caller must first see a zone that has come meanwhile, and may be cut only after `wait`.
       if (this.zoneNumber() !== NO_ZONE || this.use?.refusal(undefined)) return 0;
     }
     if (this.ended || this.zoneIsMissing()) return 0;
     const leastBytes = whole ? bytes : 1;
-    const { counters, uid } = this;
-    const { master } = this.context;
+    const { counters } = this;
     const { grants } = master;
     const quarter = master.quarter();
-    const isDown = direction === 'down';
     const isCharged = chargedBytes(master.reporter.count, isDown ? 1 : 0, isDown ? 0 : 1) > 0;
     for (const counter of counters) {
       counter.moveTo(quarter, grants.counters.calendar);
@@ -172,7 +170,7 @@ export class MeteredTransfer implements Transfer, Waiter {
 
   wait(direction: Direction, resume: () => void): void {
     if (this.ended) return;
-    if (this.onCredit) this.pinSoftly();
+    if (this.credit) this.pinSoftly();
     if (direction === 'down') this.resumeDown = resume;
     else this.resumeUp = resume;
     if (this.blockedOn || this.onAnswer) return;
@@ -208,7 +206,7 @@ export class MeteredTransfer implements Transfer, Waiter {
     if (this.ended) return;
     this.ended = true;
     this.unblock();
-    if (this.onCredit) this.endCredit();
+    if (this.credit) this.endCredit();
     else this.unpin();
     const { context, previous, next } = this;
     if (previous) previous.next = next;
@@ -242,41 +240,16 @@ export class MeteredTransfer implements Transfer, Waiter {
     const member = master.accounts.of(this.uid);
     this.leavesCredit = master.suitsCredit(decision, member);
     if (!this.leavesCredit) return false;
-    this.onCredit = master.grants.counters.spendCredit(
-      decision,
-      this.uid,
-      member?.draws ?? NO_DRAWS,
-      quarter,
-      0,
-      0,
-    );
-    if (!this.onCredit) return false;
+    this.credit = Credit.start(master, decision, this.uid, member, quarter);
+    if (!this.credit) return false;
     this.decision = decision;
-    this.member = member;
-    if (member) member.pins++;
     this.account = member?.account?.id;
     return true;
   }
 
-  private spendCredit(direction: Direction, bytes: number): boolean {
-    const { decision, member } = this;
-    const { master } = this.context;
-    if (member && !master.suitsCredit(decision, member)) return false;
-    const down = direction === 'down' ? bytes : 0;
-    const draws = member?.draws ?? NO_DRAWS;
-    return master.grants.counters.spendCredit(
-      decision,
-      this.uid,
-      draws,
-      master.quarter(),
-      down,
-      bytes - down,
-    );
-  }
-
   private endCredit(): void {
-    if (this.onCredit && this.member) this.member.pins--;
-    this.onCredit = false;
+    this.credit?.end();
+    this.credit = undefined;
   }
 
   /** This ends the credit, and never refuses. */
