@@ -12,6 +12,8 @@ import type { Launch, Launched } from './launch.js';
 
 /** A worker that leaves a ping unanswered for this long is frozen, and is killed. */
 export const FROZEN_MS = 15_000;
+/** Loading the program answers no ping, and may be slow on a machine that is overloaded. */
+const FROZEN_AT_START_MS = 60_000;
 const PING_EVERY_MS = 500;
 /** A worker that has not ended this long after its time to drain is killed. Its spool stays. */
 const KILL_AFTER_MS = 15_000;
@@ -103,7 +105,8 @@ export class SupervisedWorker {
   private checkForFreeze(): void {
     if (this.unansweredMs === undefined) return this.ping();
     this.unansweredMs += PING_EVERY_MS;
-    if (this.unansweredMs >= FROZEN_MS) this.kill(`it was frozen for ${FROZEN_MS / 1000} s`);
+    const limitMs = this.hasServed ? FROZEN_MS : FROZEN_AT_START_MS;
+    if (this.unansweredMs >= limitMs) this.kill(`it was frozen for ${limitMs / 1000} s`);
   }
 
   private kill(why: string): void {
