@@ -3,10 +3,7 @@ import type { Socket } from 'node:net';
 import type { AgentConfig } from '../../shared/config/types.js';
 import { listen } from '../../shared/net/listen.js';
 import type { FrontEnd, WatchedContext } from '../front-ends/front-end.js';
-import {
-  admissionRoute,
-  createAdmission,
-} from '../front-ends/nginx/admission.js';
+import { admissionRoute, createAdmission } from '../front-ends/nginx/admission.js';
 import { FastPath } from '../front-ends/nginx/fast-path.js';
 import { checkRoute } from './check.js';
 import { monitoringRoutes, router } from './router.js';

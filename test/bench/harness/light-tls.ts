@@ -91,7 +91,10 @@ export function overNewTls(port: number, request: string) {
   function serverHello(body: Buffer) {
     const at = body.indexOf(SERVER_KEY_SHARE) + SERVER_KEY_SHARE.length;
     const key = { kty: 'OKP', crv: 'X25519', x: body.toString('base64url', at, at + 32) };
-    const shared = diffieHellman({ privateKey, publicKey: createPublicKey({ key, format: 'jwk' }) });
+    const shared = diffieHellman({
+      privateKey,
+      publicKey: createPublicKey({ key, format: 'jwk' }),
+    });
     secret = nextSecret(EARLY_SECRET, shared);
     const digest = sha256(CLIENT_HELLO, body);
     own = new RecordKeys(expand(secret, 'c hs traffic', digest));

@@ -64,14 +64,14 @@ test("a link shows one account's balance as HTML, JSON and a header, on every se
 });
 
 test('the page lists the addresses that the account has in use, and those of no other', async () => {
-  const [path, other] = [await add('cy', { zone: 1, uids: ['cy-phone'] }), await add('di')];
+  const [path, other] = [await add('roamer', { zone: 1, uids: ['phone'] }), await add('idle')];
   const check = (uid, address) =>
     fetch(`${shared.agent.url}/check?uid=${uid}&dst=a.example&address=${address}`);
   const listed = async (link, server = 0) =>
     (await (await open(`${link}.json`, { server })).json()).addresses;
   expect(await listed(path)).toEqual([]);
-  await check('cy', '198.51.100.7');
-  await check('cy-phone', '2001:db8::1');
+  await check('roamer', '198.51.100.7');
+  await check('phone', '2001:db8::1');
   expect(await listed(path)).toEqual([
     { address: '198.51.100.7', free_in_seconds: expect.any(Number) },
     { address: '2001:db8::/64', free_in_seconds: expect.any(Number) },

@@ -63,7 +63,9 @@ test('a reload changes the number of workers, and cuts no transfer', async () =>
   await early.sees('early');
   reload(3);
   await shows({ workers: 3 });
-  await until('the move', () => readFileSync(file('common.log'), 'utf8').includes('worker 1 moves'));
+  await until('the move', () =>
+    readFileSync(file('common.log'), 'utf8').includes('worker 1 moves'),
+  );
   early.socket.write(' and late');
   (await early.sees('early and late')).socket.end();
   const pids = await untilWorkers(edge, 3);
