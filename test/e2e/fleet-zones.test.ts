@@ -1,4 +1,4 @@
-import { createServer, get, type ClientRequest } from 'node:http';
+import { createServer } from 'node:http';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { startAgent } from '../../local/library/index.js';
 import type { AddressReport } from '../../master/admin/answers.js';
@@ -6,6 +6,7 @@ import { MIB } from '../../shared/bytes.js';
 import { cluster, sharedCluster } from '../support/cluster.js';
 import { totalBytes } from '../support/download.js';
 import { startEdge } from '../support/edge.js';
+import { admitted, CRAWL, hold } from '../support/hold.js';
 import { ask } from '../support/http-client.js';
 import { listenDuringTest } from '../support/listen.js';
 import { scratch } from '../support/scratch.js';
@@ -13,8 +14,6 @@ import { soleMaster, startServers } from '../support/servers.js';
 import { until } from '../support/wait.js';
 import { startSite } from '../support/wire.js';
 
-/** At this rate a download stays open for as long as a test needs it. */
-const CRAWL = 'rate=100';
 const RULES = [
   '* * ALLOW 1',
   'quota * CHECK 3 4m - -',
@@ -26,21 +25,6 @@ const zones = (connections: number) =>
     `zone 2 scope=fleet ${CRAWL} addresses=2`,
     'zone 3 scope=fleet user_rate=20m',
   ].join('\n');
-
-/** Starts a download that stays open until `close`, and gives its status. */
-function hold(edge: { urlOf(uid: string, bytes: number): string }, uid: string, from = 1) {
-  return new Promise<{ status: number; close(): void }>((resolve, reject) => {
-    const options = { agent: false, localAddress: `127.0.0.${from}` };
-    const request: ClientRequest = get(edge.urlOf(uid, MIB), options, (response) => {
-      response.on('error', () => {}).resume();
-      resolve({ status: response.statusCode!, close: () => request.destroy() });
-    }).on('error', reject);
-    onTestFinished(() => void request.destroy());
-  });
-}
-
-const admitted = <One extends { status: number }>(all: One[]) =>
-  all.filter(({ status }) => status === 200);
 
 describe('three agents of two workers each', { timeout: 120_000 }, () => {
   const live = sharedCluster(async (fleet, sitePort) => {
