@@ -68,3 +68,21 @@ export function coalesced(clock: Clock, task: () => void): () => void {
     clock.soon(run);
   };
 }
+
+/** This is `coalesced`, and the task also runs no sooner than `gapMs` after its last start. */
+export function spaced(clock: Clock, gapMs: number, task: () => void): () => void {
+  let due = false;
+  let nextAtMs = -Infinity;
+  const run = (): void => {
+    due = false;
+    nextAtMs = clock.monotonicMs() + gapMs;
+    task();
+  };
+  return () => {
+    if (due) return;
+    due = true;
+    const waitMs = nextAtMs - clock.monotonicMs();
+    if (waitMs > 0) clock.after(waitMs, run);
+    else clock.soon(run);
+  };
+}

@@ -1,6 +1,6 @@
 import { Barrier } from '../../shared/barrier.js';
 import { MIB } from '../../shared/bytes.js';
-import { coalesced, type Clock } from '../../shared/clock.js';
+import { coalesced, spaced, type Clock } from '../../shared/clock.js';
 import { encodeEntry, newestQuarterOf, type Entry } from '../../shared/wire/entry.js';
 import type { JournalRow, Retention } from '../storage/journal-table.js';
 import type { Store, Write } from '../storage/store.js';
@@ -16,6 +16,8 @@ import { PendingRollup } from './pending-rollup.js';
 const ROLLUP_PAUSE = { times: 4, leastMs: 2000, mostMs: 10_000 };
 /** A job is copied twice on its way to the disk, and thousands of entries may wait behind a rollup. */
 const JOB_BYTES = MIB;
+/** A commit on a shared ledger costs far more than a small entry, so entries gather for this long. */
+const SHARED_APPEND_GAP_MS = 20;
 
 /**
  * The journal takes each entry once and gets it to disk. Appending is cheap, so acknowledgements
@@ -56,9 +58,11 @@ export class Journal {
     this.head = store.read.rolledUpPosition();
     this.pending = [new PendingRollup()];
     this.rollupDueAtMs = clock.monotonicMs() + ROLLUP_PAUSE.leastMs;
-    this.sendSoon = coalesced(clock, () => {
+    const sendIfIdle = (): void => {
       if (this.jobsDone === this.jobsStarted) this.send();
-    });
+    };
+    this.sendSoon =
+      kind === 'shared' ? spaced(clock, SHARED_APPEND_GAP_MS, sendIfIdle) : coalesced(clock, sendIfIdle);
   }
 
   /** Every entry up to this position is on disk. */
@@ -193,7 +197,8 @@ export class Journal {
     this.store.write(name, input, (result) => {
       this.jobsDone++;
       done?.(result);
-      if (this.jobsDone === this.jobsStarted) this.send();
+      if (this.kind === 'shared' && this.unsent.length > 0) this.sendSoon();
+      else if (this.jobsDone === this.jobsStarted) this.send();
       this.durable.reach(this.jobsDone);
     });
   };

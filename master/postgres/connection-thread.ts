@@ -25,6 +25,8 @@ export interface Result {
 export interface Request {
   readonly id: number;
   readonly text?: string;
+  /** With these, the text is one statement, which the connection plans once and keeps by its name. */
+  readonly prepared?: { readonly name: string; readonly values: string[] };
   /** The text goes on with a transaction, so it must not run on a new connection. */
   readonly continues?: boolean;
 }
@@ -108,7 +110,7 @@ function drop(): void {
   client = undefined;
 }
 
-async function run({ id, continues }: Request, text: string): Promise<Result[]> {
+async function run({ id, continues, prepared }: Request, text: string): Promise<Result[]> {
   if (!client && continues) throw new Error('the connection was lost');
   const used = client ?? (await connect());
   if (id !== lastId) {
@@ -116,7 +118,7 @@ async function run({ id, continues }: Request, text: string): Promise<Result[]> 
     throw new Error('nobody waits for this any more');
   }
   client = used;
-  const results = [await used.query({ text, rowMode: 'array' })].flat();
+  const results = [await used.query({ text, ...prepared, rowMode: 'array' })].flat();
   return results.map(({ fields, rows, rowCount }) => ({
     columns: fields.map(({ name }) => name),
     rows,

@@ -10,12 +10,27 @@ import {
 } from '../storage/counter-queries.js';
 import { SPAN } from '../storage/schema.js';
 import type { PostgresDatabase } from './database.js';
-import { literalOf } from './dialect.js';
+import { arrayText } from './dialect.js';
+
+/** Each sum is a search by the whole key, so one plan suits any number of counters and any statistics. */
+function batchQuery(rolledUp: string): string {
+  const ofKey = 'uid = keys.uid AND unit = keys.unit';
+  const charged = (span: string | number, start: string): string =>
+    `(SELECT charged FROM usage WHERE span = ${span} AND start = ${start} AND ${ofKey})`;
+  const part = (span: number, start: string): string =>
+    `CASE WHEN month IS NULL THEN 0 ELSE coalesce(${charged(span, start)}, 0) END`;
+  return `SELECT coalesce(month, 0), ${part(SPAN.day, '$5')}, ${part(SPAN.quarter, '$6')},
+      (${rolledUp}), (SELECT count(*) > 0 FROM adjustments WHERE ${ofKey})
+    FROM unnest($1::text[], $2::text[]) WITH ORDINALITY AS keys (uid, unit, place),
+      LATERAL (SELECT sum(${charged('$3', 'number')}) FROM unnest($4::integer[]) AS number) AS sums (month)
+    ORDER BY place`;
+}
 
 /** A round trip costs more than reading a hundred counters, so they are read in batches. */
 export class PostgresCounterReader extends CounterReader {
   override readonly readsInBatches = true;
 
+  private readonly query = batchQuery(this.rolledUp);
   private readonly shards: readonly PostgresDatabase[];
   private readonly readers: readonly CounterReader[];
   /** These hold only inside `together`, where this master's journal cannot move on. */
@@ -76,25 +91,15 @@ export class PostgresCounterReader extends CounterReader {
     keys: readonly CounterKey[],
   ): StoredCounter[] {
     const { resetDay, monthNumber, firstDayNumber, endDayNumber, dayNumber, quarter } = windows;
-    const ofKey = 'uid = keys.uid AND unit = keys.unit';
-    const sum = (span: number, starts: readonly number[]): string =>
-      `(SELECT sum(charged) FROM usage WHERE span = ${span} AND start IN (${starts.join(', ')}) AND ${ofKey})`;
-    const days = Array.from(
-      { length: endDayNumber - firstDayNumber },
-      (_, i) => firstDayNumber + i,
-    );
-    const month = resetDay === 1 ? sum(SPAN.month, [monthNumber]) : sum(SPAN.day, days);
-    const part = (span: number, start: number): string =>
-      `CASE WHEN month IS NULL THEN 0 ELSE coalesce(${sum(span, [start])}, 0) END`;
-    const array = (name: keyof CounterKey): string =>
-      `ARRAY[${keys.map((key) => literalOf(key[name])).join(', ')}]`;
-    const { rows } = db.query(
-      `SELECT coalesce(month, 0), ${part(SPAN.day, dayNumber)}, ${part(SPAN.quarter, quarter.start)},
-         (${this.rolledUp}), (SELECT count(*) > 0 FROM adjustments WHERE ${ofKey})
-       FROM unnest(${array('uid')}, ${array('unit')}) WITH ORDINALITY AS keys (uid, unit, place),
-         LATERAL ${month} AS sums (month)
-       ORDER BY place`,
-    );
+    const days = Array.from({ length: endDayNumber - firstDayNumber }, (_, i) => firstDayNumber + i);
+    const { rows } = db.queryPrepared( this.query, [
+      arrayText(keys.map(({ uid }) => uid)),
+      arrayText(keys.map(({ unit }) => unit)),
+      String(resetDay === 1 ? SPAN.month : SPAN.day),
+      arrayText(resetDay === 1 ? [monthNumber] : days),
+      String(dayNumber),
+      String(quarter.start),
+    ]);
     const stored = rows as StoredCounter[];
     if (db === this.first) return stored;
     const text =

@@ -5,6 +5,7 @@ import {
   type MessagePort,
 } from 'node:worker_threads';
 import { KIB } from '../../shared/bytes.js';
+import { getOrAdd } from '../../shared/collections.js';
 import type { PostgresConfig } from '../../shared/config/types.js';
 import { Failure } from '../../shared/failure.js';
 import { MANY_ROWS, type Database, type Statement, type Values } from '../../shared/sql.js';
@@ -61,6 +62,7 @@ export class PostgresFailure extends Failure {
 
 interface Queued {
   readonly text: string;
+  readonly prepared?: Request['prepared'];
   result?: Result;
 }
 
@@ -74,6 +76,7 @@ export class PostgresDatabase implements Database {
   private readonly worker: Worker;
   private readonly port: MessagePort;
   private readonly signal = new Int32Array(new SharedArrayBuffer(4));
+  private readonly preparedNames = new Map<string, string>();
   private queue: Queued[] = [];
   private queuedBytes = 0;
   /** PostgreSQL works on these statements while the caller makes the next ones. */
@@ -144,6 +147,16 @@ export class PostgresDatabase implements Database {
   /** The text is in PostgreSQL's own dialect, with its values in place. */
   query(text: string): Result {
     return this.later(text)();
+  }
+
+  /** This is for a query that runs very often, and takes longer to plan than to run. */
+  queryPrepared(text: string, values: string[]): Result {
+    const name = getOrAdd(this.preparedNames, text, () => `weir_${this.preparedNames.size}`);
+    const queued: Queued = { text, prepared: { name, values } };
+    if (this.queue.length > 0) this.flush();
+    this.queue.push(queued);
+    this.flush();
+    return queued.result!;
   }
 
   /** The statement may wait for the next one. The result sends it, if need be, and gives its outcome. */
@@ -218,6 +231,7 @@ export class PostgresDatabase implements Database {
       this.port.postMessage({
         id: ++this.lastId,
         text,
+        prepared: queue[0]!.prepared,
         continues: this.hasBegun,
       } satisfies Request);
       this.sent = queue;

@@ -1,5 +1,6 @@
 // The ledger's SQL is written for SQLite, and keeps to what PostgreSQL has too, except for the forms
 // below and the functions that `schema.ts` defines. The store's tests run every statement on both.
+import type { Values } from '../../shared/sql.js';
 
 const REWRITES: [RegExp, string][] = [
   [/ (INDEXED BY \w+|NOT INDEXED)/g, ''],
@@ -70,6 +71,10 @@ function listOf(values: readonly unknown[]): string {
  * PostgreSQL's text cannot hold U+0000, which a UID may. So U+0000 is stored as U+0001 U+0003, and
  * U+0001 as U+0001 U+0004, which keeps their order.
  */
+function storedText(text: string): string {
+  return text.replaceAll('\x01', '\x01\x04').replaceAll('\0', '\x01\x03');
+}
+
 export function literalOf(value: unknown): string {
   if (value === null || value === undefined) return 'NULL';
   if (typeof value === 'number') {
@@ -77,20 +82,25 @@ export function literalOf(value: unknown): string {
     return value < 0 ? `(${value})` : String(value);
   }
   if (typeof value !== 'string') throw new TypeError(`a ${typeof value} cannot be stored`);
-  const text = value
-    .replaceAll('\x01', '\x01\x04')
-    .replaceAll('\0', '\x01\x03')
-    .replaceAll("'", "''");
+  return quoted(storedText(value));
+}
+
+function quoted(stored: string): string {
+  const text = stored.replaceAll("'", "''");
   return text.includes('\\') ? `E'${text.replaceAll('\\', '\\\\')}'` : `'${text}'`;
 }
 
-/** PostgreSQL reads an array that is one literal several times faster than a list of values. */
-export function arrayOf(values: readonly (string | number | null)[]): string {
-  if (!values.some((value) => typeof value === 'string'))
-    return `'{${values.includes(null) ? values.map(String).join() : values.join()}}'::numeric[]`;
+/** This is an array as the value of a parameter. */
+export function arrayText(values: Values): string {
   const items = values.map((value) => {
-    if (typeof value !== 'string') return String(value);
+    if (typeof value !== 'string') return value ?? 'NULL';
     return `"${/["\\]/.test(value) ? value.replace(/["\\]/g, '\\$&') : value}"`;
   });
-  return `${literalOf(`{${items.join()}}`)}::text[]`;
+  return storedText(`{${items.join()}}`);
+}
+
+/** PostgreSQL reads an array that is one literal several times faster than a list of values. */
+export function arrayOf(values: Values): string {
+  const type = values.some((value) => typeof value === 'string') ? 'text' : 'numeric';
+  return `${quoted(arrayText(values))}::${type}[]`;
 }

@@ -21,7 +21,7 @@ const PREPARE_WAIT_MS = 600_000;
 /** A master whose heartbeat stands still for this long is not running. */
 const PROOF_OF_LIFE_MS = 2000;
 /** Every read has an index that suits it, which a table without statistics would hide from the planner. */
-const READ_SET_UP = 'SET enable_seqscan = off';
+const READ_SET_UP = 'SET enable_seqscan = off; SET plan_cache_mode = force_generic_plan';
 
 /** This is one master's view of a ledger in PostgreSQL. */
 export class PostgresStore implements Store {
