@@ -288,6 +288,7 @@ export class MasterClient implements LinksListener {
       case 'received':
         return this.reporter.noteReceived(link, message.reports);
       case 'time':
+        this.status.pace(link, message.paceMs);
         if (message.days) this.setDays(message.days);
         return link === this.lead ? this.time.syncAndSlew(message.nowMs) : undefined;
       case 'policy':

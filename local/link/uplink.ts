@@ -3,12 +3,19 @@ import type { Cancel, Clock } from '../../shared/clock.js';
 import type { Endpoint } from '../../shared/config/types.js';
 import { invariant } from '../../shared/invariant.js';
 import type { Channel, Dial, Receiver } from '../../shared/link/channel.js';
+import { HEARTBEAT_MS } from '../../shared/link/connection.js';
 import { formatEndpoint } from '../../shared/net/address.js';
 import { VERSION } from '../../shared/version.js';
 import { ACCOUNTS_FEATURE } from '../../shared/wire/accounts.js';
 import { PARTITIONS_FEATURE, type MasterList } from '../../shared/wire/masters.js';
 import { WILDCARD_SCOPE } from '../../shared/wildcard-scope.js';
-import type { FromAgent, Redirect, ToAgent, Welcome } from '../../shared/wire/agent.js';
+import {
+  PACE_FEATURE,
+  type FromAgent,
+  type Redirect,
+  type ToAgent,
+  type Welcome,
+} from '../../shared/wire/agent.js';
 import { ZONE_FEATURES } from '../../shared/wire/shares.js';
 
 const FIRST_RETRY_MS = 50;
@@ -110,7 +117,13 @@ export class Uplink {
       receipts: true,
       release: VERSION,
       workerOf: this.parts.workerOf,
-      features: [...ZONE_FEATURES, PARTITIONS_FEATURE, ACCOUNTS_FEATURE, WILDCARD_SCOPE],
+      features: [
+        ...ZONE_FEATURES,
+        PARTITIONS_FEATURE,
+        ACCOUNTS_FEATURE,
+        WILDCARD_SCOPE,
+        PACE_FEATURE,
+      ],
     });
     return {
       message: (message) => {
@@ -122,6 +135,7 @@ export class Uplink {
         }
         const isOpening = message.type === 'welcome' || message.type === 'redirect';
         invariant(isOpening !== !!this.master, 6, `"${message.type}" out of turn`);
+        if (message.type === 'time') channel.pace?.(message.paceMs ?? HEARTBEAT_MS);
         if (message.type === 'redirect') {
           this.prefer(message);
           giveUp(`the master is ${formatEndpoint(message)}`);

@@ -15,6 +15,7 @@ interface LinkStatus {
   progress: Progress | undefined;
   hasNewLines: boolean;
   sentAtMs: number;
+  everyMs: number;
 }
 
 /** A status tells the master through when this agent has reported everything, and what is wrong. */
@@ -54,7 +55,13 @@ export class StatusSender {
       progress: undefined,
       hasNewLines: this.followsLog,
       sentAtMs: -Infinity,
+      everyMs: SEND_EVERY_MS,
     });
+  }
+
+  pace(link: MasterLink, everyMs = SEND_EVERY_MS): void {
+    const status = this.links.get(link);
+    if (status) status.everyMs = everyMs;
   }
 
   unlinked(link: MasterLink): void {
@@ -76,7 +83,7 @@ export class StatusSender {
 
   tick(): void {
     for (const [link, status] of this.links) {
-      if (this.clock.monotonicMs() - status.sentAtMs >= SEND_EVERY_MS)
+      if (this.clock.monotonicMs() - status.sentAtMs >= status.everyMs)
         this.sendStatus(link, status);
     }
   }

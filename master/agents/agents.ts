@@ -1,11 +1,20 @@
 import { EventEmitter } from 'node:events';
 import { quarterAt, type DayStarts } from '../../shared/calendar.js';
-import { coalesced } from '../../shared/clock.js';
+import { coalesced, spaced } from '../../shared/clock.js';
 import { messageOf } from '../../shared/failure.js';
 import { invariant } from '../../shared/invariant.js';
 import type { Channel, Receiver } from '../../shared/link/channel.js';
+import { HEARTBEAT_MS } from '../../shared/link/connection.js';
 import { FIRST_PARTITION, PartitionSet } from '../../shared/partitions.js';
-import type { Answer, Ask, FromAgent, Progress, ToAgent } from '../../shared/wire/agent.js';
+import {
+  PACE_FEATURE,
+  PACE_MS,
+  type Answer,
+  type Ask,
+  type FromAgent,
+  type Progress,
+  type ToAgent,
+} from '../../shared/wire/agent.js';
 import { Grants, type AgentLinks } from '../grants/grants.js';
 import { MAX_AGENTS, MAX_HOLDINGS_AN_AGENT, type Holders } from '../grants/holders.js';
 import type { Holder } from '../grants/holdings.js';
@@ -18,17 +27,27 @@ import { ReportReceiver, type ReportReceiverParts } from './report-receiver.js';
 import { Session } from './session.js';
 
 const TIME_EVERY_MS = 1000;
+/** Past this many links, each is kept alive less often, by a second for every `LINKS_A_SECOND`. */
+const MAX_LINKS_AT_FULL_PACE = 1000;
+const LINKS_A_SECOND = 2000;
 const HELLO_WAIT_MS = 5000;
 /** An agent of 0.2.0 does not tell its progress. While it keeps up, its bytes are at most this late. */
 const ASSUMED_LAG_MS = 2000;
 /** Further asks wait for later turns, so that one agent's burst delays no other, and no heartbeat. */
 const ASKS_A_TURN = 200;
 const ASKS_A_SHARE = 50;
+/** A read of a shared ledger costs about as much for one counter as for ten, so asks gather for this long. */
+const BATCH_GAP_MS = 4;
 
 export interface AgentsParts extends ReportReceiverParts {
   readonly holders: Holders;
   readonly policy: () => Policy;
   readonly sharesLedger?: boolean;
+}
+
+function paceOf(links: number): number | undefined {
+  if (links <= MAX_LINKS_AT_FULL_PACE) return undefined;
+  return Math.min(PACE_MS.most, PACE_MS.least * Math.ceil(links / LINKS_A_SECOND));
 }
 
 /** This is the master's side of all agents' links. It emits `change` when one is accepted or ends. */
@@ -46,13 +65,13 @@ export class Agents extends EventEmitter<{ change: [] }> implements AgentLinks {
   /** Where many masters share a ledger, only these partitions wait for the expected agents. */
   private awaited = PartitionSet.NONE;
   private readonly refused = new Set<string>();
-  private timeSentAtMs = 0;
   private asksLeft = ASKS_A_TURN;
   private readonly reports: ReportReceiver;
   private readonly policySender: PolicySender;
   private readonly accountSender: AccountSender;
   private readonly sendSoon: () => void;
   private readonly nextTurnSoon: () => void;
+  private readonly nextBatchSoon: () => void;
 
   constructor(private readonly parts: AgentsParts) {
     super();
@@ -71,9 +90,11 @@ export class Agents extends EventEmitter<{ change: [] }> implements AgentLinks {
     );
     this.sendSoon = coalesced(parts.clock, () => this.send());
     this.nextTurnSoon = coalesced(parts.clock, () => {
+      const wasFull = this.asksLeft <= 0;
       this.asksLeft = ASKS_A_TURN;
-      this.resume();
+      if (wasFull || !parts.ledger.stored.counters.readsInBatches) this.resume();
     });
+    this.nextBatchSoon = spaced(parts.clock, BATCH_GAP_MS, () => this.resume());
   }
 
   get granting(): boolean {
@@ -146,26 +167,35 @@ export class Agents extends EventEmitter<{ change: [] }> implements AgentLinks {
   }
 
   tick(): void {
-    const { clock, holders } = this.parts;
-    const nowMs = clock.monotonicMs();
+    const nowMs = this.parts.clock.monotonicMs();
     for (const session of this.arriving) this.place(session);
     for (const [name, untilMs] of this.expected) if (nowMs >= untilMs) this.expected.delete(name);
     this.resume();
     for (const session of this.sessions.values()) {
-      holders.seen(session.name);
+      session.holder!.seenAtMs = nowMs;
       this.reports.tick(session, nowMs);
+      if (nowMs >= session.timeDueAtMs) this.sendTime(session, nowMs);
     }
     if (this.sessions.size > 0) this.grants.tick();
-    if (nowMs - this.timeSentAtMs < TIME_EVERY_MS || this.sessions.size === 0) return;
-    this.timeSentAtMs = nowMs;
-    const time = { type: 'time', nowMs: clock.wallMs() } as const;
+  }
+
+  /** Each link keeps its own moment, also through a stall, as sending to all at once would hold up grants. */
+  private sendTime(session: Session, nowMs: number): void {
+    const { channel, hello } = session;
+    const paceMs = hello!.features?.includes(PACE_FEATURE) ? paceOf(this.sessions.size) : undefined;
+    const everyMs = paceMs ?? TIME_EVERY_MS;
+    session.timeDueAtMs = nowMs + everyMs - ((nowMs - session.timeDueAtMs) % everyMs);
+    const time = {
+      type: 'time',
+      nowMs: this.parts.clock.wallMs(),
+      ...(paceMs && { paceMs }),
+    } as const;
     const days = this.dayStarts();
-    for (const session of this.sessions.values()) {
-      session.channel.send(session.days === days ? time : { ...time, days });
-      session.days = days;
-      if (!session.hello!.receipts && session.declaration === 'done') {
-        this.noteProgress(session, { throughMs: Math.max(0, time.nowMs - ASSUMED_LAG_MS) });
-      }
+    channel.send(session.days === days ? time : { ...time, days });
+    channel.pace?.(paceMs ?? HEARTBEAT_MS);
+    session.days = days;
+    if (!hello!.receipts && session.declaration === 'done') {
+      this.noteProgress(session, { throughMs: Math.max(0, time.nowMs - ASSUMED_LAG_MS) });
     }
   }
 
@@ -262,6 +292,7 @@ export class Agents extends EventEmitter<{ change: [] }> implements AgentLinks {
     if (existing) this.close(existing, 'it has a newer link');
     session.holder = holder;
     session.digest = hello.digest;
+    session.timeDueAtMs = clock.monotonicMs() + TIME_EVERY_MS;
     this.arriving.delete(session);
     this.sessions.set(name, session);
     log.info({ agent: name }, 'agent linked');
@@ -308,8 +339,8 @@ export class Agents extends EventEmitter<{ change: [] }> implements AgentLinks {
       if (session.early.push(ask) > MAX_HOLDINGS_AN_AGENT) throw new Error('too many asks');
       return;
     }
-    // Where reads go in batches, the asks of all agents in this turn are served together in the next.
-    if (this.parts.ledger.stored.counters.readsInBatches) this.nextTurnSoon();
+    // Where reads go in batches, the asks of all agents are served together.
+    if (this.parts.ledger.stored.counters.readsInBatches) this.nextBatchSoon();
     else if (this.granting && this.asksLeft > 0 && !this.waiting.has(session)) {
       return this.serve(session, ask);
     }

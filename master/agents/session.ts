@@ -22,6 +22,7 @@ export class Session {
   /** The agent has, or has been sent, the policy with this digest. */
   digest: string | null = null;
   days: DayStarts | undefined;
+  timeDueAtMs = 0;
   /** An agent of 0.2.0 sends no status. */
   status: Pick<AgentStatusMessage, 'warnings' | 'zones'> | undefined;
   /** While one progress waits for the disk, only the newest that follows is kept, in `nextProgress`. */

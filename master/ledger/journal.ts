@@ -62,7 +62,9 @@ export class Journal {
       if (this.jobsDone === this.jobsStarted) this.send();
     };
     this.sendSoon =
-      kind === 'shared' ? spaced(clock, SHARED_APPEND_GAP_MS, sendIfIdle) : coalesced(clock, sendIfIdle);
+      kind === 'shared'
+        ? spaced(clock, SHARED_APPEND_GAP_MS, sendIfIdle)
+        : coalesced(clock, sendIfIdle);
   }
 
   /** Every entry up to this position is on disk. */

@@ -91,8 +91,11 @@ export class PostgresCounterReader extends CounterReader {
     keys: readonly CounterKey[],
   ): StoredCounter[] {
     const { resetDay, monthNumber, firstDayNumber, endDayNumber, dayNumber, quarter } = windows;
-    const days = Array.from({ length: endDayNumber - firstDayNumber }, (_, i) => firstDayNumber + i);
-    const { rows } = db.queryPrepared( this.query, [
+    const days = Array.from(
+      { length: endDayNumber - firstDayNumber },
+      (_, i) => firstDayNumber + i,
+    );
+    const { rows } = db.queryPrepared(this.query, [
       arrayText(keys.map(({ uid }) => uid)),
       arrayText(keys.map(({ unit }) => unit)),
       String(resetDay === 1 ? SPAN.month : SPAN.day),

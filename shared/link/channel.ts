@@ -8,6 +8,8 @@ export interface Channel<Out> {
   send(message: Out): void;
   /** The peer gets what was sent, and the reason. This side's receiver hears nothing more. */
   close(reason: string): void;
+  /** Heartbeats go, and are expected, this far apart from now on. The peer must be told the same. */
+  pace?(heartbeatMs: number): void;
 }
 
 export interface Receiver<In> {

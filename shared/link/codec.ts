@@ -71,5 +71,6 @@ export function attach<In, Out>(
       else connection.send(encode(message));
     },
     close: (reason) => connection.close(reason),
+    pace: (heartbeatMs) => connection.pace(heartbeatMs),
   });
 }

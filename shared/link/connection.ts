@@ -34,6 +34,13 @@ interface FrameHandler {
 }
 
 export class Connection {
+  private static readonly all = new Set<Connection>();
+  private static checkedAtMs = 0;
+
+  private heartbeat: NodeJS.Timeout;
+  private heartbeatMs = HEARTBEAT_MS;
+  private beatAtMs = performance.now();
+  private hasSent = false;
   private handler: FrameHandler | undefined;
   private open = true;
   private trusted = false;
@@ -48,21 +55,36 @@ export class Connection {
     handler: FrameHandler,
   ) {
     this.handler = handler;
-    const heartbeat = setInterval(() => this.beat(), HEARTBEAT_MS);
+    Connection.all.add(this);
+    this.heartbeat = setInterval(() => this.beat(), HEARTBEAT_MS);
     socket.on('data', (chunk: Buffer) => {
       this.heard(chunk.length);
       if (chunk.length >= TURN_BYTES) this.yieldToOtherLinks();
     });
-    ws.on('message', (data: Buffer, binary) => this.receive(data, binary));
+    ws.on('message', (data: Buffer, binary) => {
+      this.receive(data, binary);
+      Connection.sendOverdueBeats();
+    });
     ws.on('error', (error) => {
       const tooLarge = codeOf(error) === 'WS_ERR_UNSUPPORTED_MESSAGE_LENGTH';
       this.fail(new LinkFault(tooLarge ? TOO_LARGE : error.message));
     });
     ws.on('close', (code, reason) => {
-      clearInterval(heartbeat);
+      Connection.all.delete(this);
+      clearInterval(this.heartbeat);
       this.end(describeClose(code, reason.toString()));
       this.encryption?.destroy();
     });
+  }
+
+  /** No timer runs until every link with input has been read, which under load can take seconds. */
+  private static sendOverdueBeats(): void {
+    const nowMs = performance.now();
+    if (nowMs - Connection.checkedAtMs < HEARTBEAT_MS / 2) return;
+    Connection.checkedAtMs = nowMs;
+    for (const one of Connection.all) {
+      if (one.trusted && nowMs - one.beatAtMs >= one.heartbeatMs + HEARTBEAT_MS / 2) one.sendBeat();
+    }
   }
 
   /** This is true with TLS inside the WebSocket, or with TLS around it on this side's hop. */
@@ -91,6 +113,13 @@ export class Connection {
     this.handler = handler;
   }
 
+  pace(heartbeatMs: number): void {
+    if (!this.open || heartbeatMs === this.heartbeatMs) return;
+    this.heartbeatMs = heartbeatMs;
+    clearInterval(this.heartbeat);
+    this.heartbeat = setInterval(() => this.beat(), heartbeatMs);
+  }
+
   send(text: Buffer): void {
     if (!this.open) return;
     if (text.length > MAX_FRAME_BYTES) {
@@ -98,6 +127,7 @@ export class Connection {
       return this.failLater(`a message of ${text.length} bytes is too large to send (${limit})`);
     }
     if (!this.hasRoomFor(text.length)) return;
+    this.hasSent = true;
     if (this.encryption) this.encryption.send('message', text);
     else this.ws.send(text, { binary: false });
   }
@@ -175,10 +205,15 @@ export class Connection {
     if (++this.silentBeats >= MAX_SILENT_BEATS) {
       this.ws.terminate();
       this.end(`the peer was silent for ${MAX_SILENT_BEATS} heartbeats`);
-    } else if (this.open && this.hasRoomFor(0)) {
-      // An unasked pong is WebSocket's one-way heartbeat: it needs no answer.
-      this.ws.pong();
-    }
+    } else this.sendBeat();
+  }
+
+  /** An unasked pong is WebSocket's one-way heartbeat. At a slower pace, any message stands in for it. */
+  private sendBeat(): void {
+    const isNeeded = !this.hasSent || this.heartbeatMs === HEARTBEAT_MS;
+    this.hasSent = false;
+    this.beatAtMs = performance.now();
+    if (isNeeded && this.open && this.hasRoomFor(0)) this.ws.pong();
   }
 
   private hasRoomFor(bytes: number): boolean {

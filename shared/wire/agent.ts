@@ -26,6 +26,10 @@ const release = v.object({
   round: v.optional(field.count),
 });
 
+/** An agent that follows `paceMs` lists this among its features. */
+export const PACE_FEATURE = 'pace';
+export const PACE_MS = { least: 1000, most: 5000 };
+
 export const MAX_WARNINGS = 16;
 export const MAX_WARNING_LENGTH = 400;
 
@@ -199,7 +203,13 @@ export const toAgent = v.variant('type', [
     type: v.literal('policy-part'),
     data: v.pipe(v.string(), v.maxLength(POLICY_PART_LENGTH)),
   }),
-  v.object({ type: v.literal('time'), nowMs: field.wallMs, days: v.optional(days) }),
+  v.object({
+    type: v.literal('time'),
+    nowMs: field.wallMs,
+    days: v.optional(days),
+    /** A master with very many links wants the heartbeats, times and statuses of each only this often. */
+    paceMs: v.optional(v.pipe(field.count, v.minValue(PACE_MS.least), v.maxValue(PACE_MS.most))),
+  }),
   v.object({ type: v.literal('shares'), body: toMember }),
   v.object({ type: v.literal('ack'), ...field.identity }),
   /** A receipt says that so many reports of this link count, though they may not be on disk yet. */

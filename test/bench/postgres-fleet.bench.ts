@@ -5,7 +5,7 @@ import { Calendar } from '../../shared/calendar.js';
 import type { Benchmark } from './harness/bench.js';
 import { cpuMs, peakMib } from './harness/gauges.js';
 import { uidOf } from './harness/loaded-master.js';
-import { SharedLedger, startPostgres } from './harness/shared-ledger.js';
+import { postgresCpuMs, SharedLedger, startPostgres } from './harness/shared-ledger.js';
 import { percentile } from './harness/statistics.js';
 
 const ASKS_A_SECOND = 1000;
@@ -13,10 +13,12 @@ const ASKS_A_SECOND = 1000;
 /** Random users come to the agents in turn, on a schedule that waits for nothing. Each then reports. */
 async function traffic({ agents }: SharedLedger, users: number, durationMs: number) {
   const waitsMs: number[] = [];
+  const lateMs: number[] = [];
   const startMs = performance.now();
   let sent = 0;
   const timer = setInterval(() => {
     for (let dueMs; (dueMs = startMs + (sent * 1000) / ASKS_A_SECOND) <= performance.now();) {
+      lateMs.push(performance.now() - dueMs);
       const agent = agents[sent++ % agents.length];
       agent.ask(
         uidOf(randomInt(users)),
@@ -33,7 +35,7 @@ async function traffic({ agents }: SharedLedger, users: number, durationMs: numb
   await pause(durationMs);
   clearInterval(timer);
   await Promise.all(agents.map((agent) => agent.drain()));
-  return waitsMs;
+  return { waitsMs, lateMs };
 }
 
 export default {
@@ -41,34 +43,55 @@ export default {
   needs: ['psql'],
   async run(bench) {
     const users = bench.size(10_000_000, 100_000);
-    const ledger = await SharedLedger.start(bench, await startPostgres(bench), 1);
+    const postgres = await startPostgres(bench);
+    const ledger = await SharedLedger.start(bench, postgres, 1);
     const [master] = ledger.masters;
     await ledger.link(1);
     // Every user has a row for this month, so that no grant is made without reading one.
     const { monthNumber } = new Calendar('UTC').windowsAt(ledger.agents[0].links[0].quarter);
     await ledger.query(`INSERT INTO usage SELECT ${SPAN.month}, ${monthNumber}, 'user-' || lpad(n::text, 7, '0'), '*', 0, 0, 1
       FROM generate_series(0, ${users - 1}) AS n; ANALYZE usage; CHECKPOINT`);
-    const idleCores = async () => {
-      const [before, durationMs] = [cpuMs(master.child), bench.size(5000, 500)];
-      await pause(durationMs);
-      return (cpuMs(master.child) - before) / durationMs;
+    const withCores = async <Result>(work: () => Promise<Result>) => {
+      const read = () => [performance.now(), cpuMs(master.child), postgresCpuMs(postgres)];
+      const before = read();
+      const result = await work();
+      const [ms, masterMs, databaseMs] = read().map((now, place) => now - before[place]);
+      return { ...result, master: masterMs / ms, database: databaseMs / ms };
     };
     await ledger.link(bench.size(5000, 200) - 1);
+    // The last links take a moment to get their pace.
+    await pause(bench.size(3000, 0));
+    const idle = await withCores(() => pause(bench.size(6000, 500), {}));
     bench.figure(
       `the master, with ${ledger.agents.length} agents and no traffic`,
-      [await idleCores()],
+      [idle.master],
       'cores',
     );
     const { rounds } = await bench.rounds(
-      { rounds: () => traffic(ledger, users, bench.size(10_000, 1000)) },
+      { rounds: () => withCores(() => traffic(ledger, users, bench.size(10_000, 1000))) },
       3,
     );
-    const at = (fraction: number) => rounds.map((waitsMs) => percentile(waitsMs, fraction));
+    const at = (fraction: number) => rounds.map(({ waitsMs }) => percentile(waitsMs, fraction));
     bench.figure(`a grant at ${ASKS_A_SECOND} asks and reports a second, p99`, at(0.99), 'ms', {
       atMost: 50,
     });
     bench.figure('  the median', at(0.5), 'ms');
     bench.figure('  the longest', at(1), 'ms');
+    bench.figure(
+      "  the load's own delay in asking, p99",
+      rounds.map(({ lateMs }) => percentile(lateMs, 0.99)),
+      'ms',
+    );
+    bench.figure(
+      '  the master',
+      rounds.map((one) => one.master),
+      'cores',
+    );
+    bench.figure(
+      '  PostgreSQL',
+      rounds.map((one) => one.database),
+      'cores',
+    );
     bench.figure("the master's peak memory", [peakMib(master)], 'MiB');
     await ledger.check();
   },

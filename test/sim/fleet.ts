@@ -296,6 +296,7 @@ export class Fleet extends EventEmitter<FleetEvents> {
             this.emit('agentSent', life, message, link);
             channel.send(message);
           },
+          pace: channel.pace,
           close: (reason) => {
             this.emit('agentUnlinked', life, link);
             channel.close(reason);
@@ -359,6 +360,7 @@ export class Fleet extends EventEmitter<FleetEvents> {
             if (!closed) this.emit('toAgent', life, agent, message);
             channel.send(message);
           },
+          pace: channel.pace,
           close(reason) {
             closed = true;
             channel.close(reason);

@@ -6,9 +6,17 @@ import { QUARTER_MS, quarterAt } from '../../../shared/calendar.js';
 import { coalesced, systemClock } from '../../../shared/clock.js';
 import { inPieces } from '../../../shared/collections.js';
 import type { Channel } from '../../../shared/link/channel.js';
+import { HEARTBEAT_MS } from '../../../shared/link/connection.js';
 import { dialer } from '../../../shared/link/dial.js';
 import { PartitionSet } from '../../../shared/partitions.js';
-import type { Answer, Ask, FromAgent, Release, ToAgent } from '../../../shared/wire/agent.js';
+import {
+  PACE_FEATURE,
+  type Answer,
+  type Ask,
+  type FromAgent,
+  type Release,
+  type ToAgent,
+} from '../../../shared/wire/agent.js';
 import { MAX_ROWS, type UsageColumns } from '../../../shared/wire/fields.js';
 import { newRunId } from '../../../shared/wire/run-id.js';
 import { PARTITIONS_FEATURE } from '../../../shared/wire/masters.js';
@@ -41,6 +49,8 @@ export class LightAgent {
   /** One of many masters serves only these. */
   partitions = PartitionSet.ALL;
 
+  /** Among many masters there may be so many links that a real agent's status is much of their cost. */
+  private sendsStatus = false;
   private shares: MemberEnd | undefined;
   private channel!: Channel<FromAgent>;
   private readonly run = newRunId();
@@ -64,6 +74,7 @@ export class LightAgent {
   /** `master` is the id of one of many masters. */
   static async link(port: number, name: string, master?: string) {
     const agent = new LightAgent();
+    agent.sendsStatus = master !== undefined;
     const dial = dialer<ToAgent, FromAgent>({
       endpoint: { host: '127.0.0.1', port },
       caller: { role: 'agent', name, run: agent.run },
@@ -79,7 +90,8 @@ export class LightAgent {
         lost: null,
         digest: null,
         master,
-        features: [PARTITIONS_FEATURE],
+        features: [PARTITIONS_FEATURE, PACE_FEATURE],
+        receipts: agent.sendsStatus,
       });
       return { message: (message) => agent.heard(message), closed };
     }, closed);
@@ -160,6 +172,10 @@ export class LightAgent {
         if (message.assignment) this.partitions = PartitionSet.parse(message.assignment.partitions);
         this.channel.send({ type: 'declare', holdings: [], last: true });
         break;
+      case 'time':
+        this.channel.pace!(message.paceMs ?? HEARTBEAT_MS);
+        if (this.sendsStatus) this.sendStatus(message.nowMs);
+        break;
       case 'policy':
         this.arriving = { digest: message.digest, parts: message.parts };
         break;
@@ -176,6 +192,11 @@ export class LightAgent {
         for (const answer of message.items) this.accept(answer);
     }
     this.wakeAll();
+  }
+
+  private sendStatus(throughMs: number) {
+    const progress = { throughMs, storedMs: throughMs, state: { id: this.run, generation: 1 } };
+    this.channel.send({ type: 'status', progress, warnings: [], zones: [] });
   }
 
   private accept(answer: Answer) {

@@ -20,6 +20,7 @@ export interface Listener<In, Out> {
 class End {
   peer!: End;
   open = true;
+  heartbeatMs = HEARTBEAT_MS;
 
   private receiver: Receiver<unknown> | undefined;
   private readonly inbox: { atMs: number; arrive: () => void }[] = [];
@@ -39,6 +40,11 @@ class End {
     const channel: Channel<unknown> = {
       send: (message) => this.send(JSON.stringify(message)),
       close: (reason) => this.close(reason),
+      pace: (heartbeatMs) => {
+        if (!this.open || heartbeatMs === this.heartbeatMs) return;
+        this.stopBeating?.();
+        this.stopBeating = every(this.process, (this.heartbeatMs = heartbeatMs), () => this.beat());
+      },
     };
     this.stopBeating = every(this.process, HEARTBEAT_MS, () => this.beat());
     this.receiver = opener(channel);

@@ -1,3 +1,4 @@
+import { once } from 'node:events';
 import { setImmediate as turn } from 'node:timers/promises';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { encode } from '../../../shared/link/codec.js';
@@ -161,4 +162,36 @@ test('heartbeats keep an idle link open, through a long stall of this process to
   await barePeer(server.port, { silent: true });
   await until('the silent link to end', () => server.ends[1].reasons[0]);
   expect([agent.reasons, server.ends[0].reasons]).toEqual([[], []]);
+});
+
+test('at a slower pace a peer may be silent for longer, and a message stands in for a beat', async () => {
+  vi.useFakeTimers({ toFake: ['setInterval', 'clearInterval', 'performance'] });
+  onTestFinished(() => void vi.useRealTimers());
+  const server = await linkServer();
+  const peer = await barePeer(server.port, { silent: true });
+  let beats = 0;
+  peer.ws.on('pong', () => beats++);
+  const [end] = server.ends;
+  end.channel.pace!(3000);
+  // The first beat follows the server's `hello`.
+  vi.advanceTimersByTime((MAX_SILENT_BEATS - 1) * 3000);
+  end.channel.send({ text: 'after the beats' });
+  await once(peer.ws, 'message');
+  expect([beats, end.reasons]).toEqual([MAX_SILENT_BEATS - 2, []]);
+  vi.advanceTimersByTime(3000);
+  expect(end.reasons).toEqual(['the peer was silent for 5 heartbeats']);
+});
+
+test('heartbeats go out while messages leave no turn for timers', async () => {
+  vi.useFakeTimers({ toFake: ['setInterval', 'clearInterval'] });
+  onTestFinished(() => void vi.useRealTimers());
+  const server = await linkServer();
+  const [idle, busy] = [await barePeer(server.port), await dial(server.port)];
+  let beats = 0;
+  idle.ws.on('pong', () => beats++);
+  await until('two heartbeats', () => {
+    busy.channel.send({ text: 'more' });
+    return beats >= 2;
+  });
+  expect(server.ends[0].reasons).toEqual([]);
 });

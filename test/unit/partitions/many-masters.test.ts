@@ -1,4 +1,4 @@
-import { expect, test } from 'vitest';
+import { expect, test, vi } from 'vitest';
 import { termValue } from '../../../shared/accounts/records.js';
 import { KIB, MIB } from '../../../shared/bytes.js';
 import { sum } from '../../../shared/collections.js';
@@ -266,4 +266,48 @@ test('a master hears of a change from one that had not yet seen it join', () => 
   script.await((done) => masters[0].server.change([{ kind: 'account', key: 'ann', values }], done));
   script.settle();
   expect(server.ledger.accounts.inUse).toBe(true);
+});
+
+test('a master with very many links keeps each alive less often, until they have gone', () => {
+  const { fleet, world, masters } = setUp();
+  const { server, process } = masters[0];
+  const times: { link: number; atMs: number; paceMs?: number }[] = [];
+  const links = Array.from({ length: 2100 }, (_, link) => {
+    if (link % 100 === 0) world.run(100);
+    const send = ({ type, paceMs }) =>
+      type === 'time' && times.push({ link, atMs: world.nowMs, paceMs });
+    const receiver = server.agents.open({ name: `stub${link}`, run: 'r' }, { send, close() {} });
+    // The first is of a release that knows no pace.
+    const features = link === 0 ? ['partitions'] : ['partitions', 'pace'];
+    const master = server.partitions.id;
+    receiver.message({ type: 'hello', listed: false, lost: null, digest: null, master, features });
+    return receiver;
+  });
+  const progressed = vi.spyOn(server.roster, 'progressed');
+  const watch = () => {
+    world.run(3000);
+    times.length = 0;
+    progressed.mockClear();
+    world.run(8000);
+    const ends = [...fleet.network.ends].filter((end) =>
+      [end, end.peer].some((one) => one.process === process),
+    );
+    return {
+      heartbeatsMs: [...new Set(ends.map(({ heartbeatMs }) => heartbeatMs))],
+      statuses: progressed.mock.calls.filter(([name]) => name === fleet.liveAgents[0].node.host)
+        .length,
+      times: [0, 1].map((link) =>
+        times.filter((one) => one.link === link).map(({ paceMs }) => paceMs),
+      ),
+    };
+  };
+  const [usual, slow] = [Array(8).fill(undefined), Array(4).fill(2000)];
+  expect(watch()).toEqual({ heartbeatsMs: [2000], statuses: 4, times: [usual, slow] });
+  process.freeze(true);
+  world.run(2200);
+  process.thaw();
+  watch();
+  expect(new Set(times.map(({ atMs }) => atMs)).size).toBeGreaterThanOrEqual(10);
+  for (const link of links.slice(2)) link.closed('gone');
+  expect(watch()).toEqual({ heartbeatsMs: [500], statuses: 8, times: [usual, usual] });
 });
