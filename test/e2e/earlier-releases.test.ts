@@ -1,23 +1,20 @@
 // Holds this release to what each earlier one left on disk and said on the wire. If one of these
 // fails, add a migration or a protocol version. Record again only what was never published.
-import { createHmac } from 'node:crypto';
-import { appendFileSync, cpSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { appendFileSync, cpSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { inflateRawSync } from 'node:zlib';
-import { describe, expect, onTestFinished, test, vi } from 'vitest';
+import { describe, expect, test, vi } from 'vitest';
 import { MIB } from '../../shared/bytes.js';
+import { FIXTURES, RELEASES, saidIn } from '../fixtures/releases.js';
+import { greet, proofOf } from '../fixtures/greetings.js';
 import * as setting from '../fixtures/setting.js';
 import { cluster } from '../support/cluster.js';
 import { clockAt } from '../support/date.js';
 import { type Fleet } from '../support/fleet.js';
-import { bareSocket } from '../support/links.js';
 import { ROOT } from '../support/tree.js';
 import { until } from '../support/wait.js';
 
 vi.setConfig({ testTimeout: 180_000 });
-
-const FIXTURES = join(ROOT, 'test/fixtures');
-const RELEASES = readdirSync(FIXTURES).filter((name) => /^\d/.test(name));
 
 function makeMaster(fleet: Fleet, time: string, more = '') {
   const config = `${setting.MASTER_CONFIG}\n${more}`;
@@ -39,17 +36,6 @@ async function copiesOf(release: string, time: string) {
     return items.map(({ period, down, up }) => [period, down, up]);
   };
   return { master, agent, log, history };
-}
-
-/** Version 1's proof of the secret, written out so that a change to the real one shows. */
-function proofOf(side: string, ...[challenge, hello]: ReturnType<typeof JSON.parse>[]) {
-  const offers = [challenge, hello].map(({ nonce, versions }) => [
-    nonce,
-    versions.min,
-    versions.max,
-  ]);
-  const transcript = ['weir link', side, offers, 'agent', [hello.caller.name, hello.caller.run]];
-  return createHmac('sha256', setting.SECRET).update(JSON.stringify(transcript)).digest('hex');
 }
 
 /** How answers are batched is free, and so are the time, a grant's size and the compression. */
@@ -111,27 +97,27 @@ describe.each(RELEASES)('from release %s', (release) => {
     const master = await makeMaster(cluster(), setting.LAST_TIME, 'secret_file secret');
     writeFileSync(join(master.dir, 'secret'), setting.SECRET);
     await master.start();
-    const lines = readFileSync(join(FIXTURES, release, 'conversation.jsonl'), 'utf8').trim();
-    const [challenge, hello, , ...rest] = lines.split('\n').map((line) => JSON.parse(line));
-    expect(proofOf('caller', challenge.message, hello.message)).toBe(hello.message.proof);
+    const [challenge, hello, , ...rest] = saidIn(release, 'conversation.jsonl');
+    // Since 0.3.0 a link with a secret is encrypted, so the recording was made without one.
+    const encrypted = hello.message.proof === undefined;
+    if (!encrypted) {
+      expect(proofOf('caller', challenge.message, hello.message)).toBe(hello.message.proof);
+    }
 
-    const link = await bareSocket(master.port);
     const heard: { type?: string }[] = [];
-    link.ws.on('message', (data) => heard.push(...meaningOf(`${data}`)));
-    const heartbeat = setInterval(() => link.ws.pong(), 200);
-    onTestFinished(() => clearInterval(heartbeat));
+    const link = await greet(master.port, hello.message, encrypted, (text) =>
+      heard.push(...meaningOf(text)),
+    );
     const hear = async (type: string | undefined) => {
       await until(`a ${type}`, () => heard.some((one) => one.type === type));
       const place = heard.findIndex((one) => one.type === type);
       return heard.splice(place, 1)[0];
     };
-    const greeting = [JSON.parse(link.challenge), hello.message];
-    link.ws.send(JSON.stringify({ ...hello.message, proof: proofOf('caller', ...greeting) }));
-    expect(await hear(undefined)).toMatchObject({ proof: proofOf('server', ...greeting) });
+    expect(await hear(undefined)).toMatchObject({ proof: link.serverProof });
 
     for (const { by, message } of rest) {
       const text = JSON.stringify(message);
-      if (by === 'agent') link.ws.send(text);
+      if (by === 'agent') link.send(text);
       else for (const one of meaningOf(text)) expect(await hear(one.type)).toMatchObject(one);
     }
     expect(await link.closed).toBe('it has stopped');
