@@ -1,18 +1,14 @@
 // Servers and agents of 0.2.0, built from git, work together with those of this release.
-import { expect, test } from 'vitest';
+import { expect } from 'vitest';
 import { MIB } from '../../shared/bytes.js';
 import { cluster } from '../support/cluster.js';
 import { startEdge } from '../support/edge.js';
-import { describeUnavailable } from '../support/programs.js';
-import { buildRelease, hasCommit, RELEASE_0_2_0 } from '../support/released.js';
+import { testWithRelease } from '../support/released.js';
 import { soleMaster, startServers, untilInStep } from '../support/servers.js';
 import { until } from '../support/wait.js';
 import { startSite } from '../support/wire.js';
 
-const TITLE = 'a cluster is upgraded one process at a time, and its ledger stays exact';
-
-async function upgradeInTurn() {
-  const script = buildRelease(RELEASE_0_2_0);
+async function upgradeInTurn(script: string) {
   const fleet = cluster();
   const rules = '* * CHECK 0 1h 10m - -';
   const servers = await startServers(fleet, { rules, count: 2, config: 'count download', script });
@@ -65,8 +61,7 @@ async function upgradeInTurn() {
   expect(fleet.logs()).not.toMatch(/a message is invalid|failed: /);
 }
 
-async function holdAlone() {
-  const script = buildRelease(RELEASE_0_2_0);
+async function holdAlone(script: string) {
   const fleet = cluster();
   const [rules, config] = ['* * ALLOW 1', 'zone 1 scope=fleet requests=1r/m burst=0'];
   const masters = [
@@ -89,7 +84,5 @@ async function holdAlone() {
   expect(fleet.logs()).not.toMatch(/a message is invalid|failed: /);
 }
 
-if (hasCommit(RELEASE_0_2_0)) {
-  test(TITLE, upgradeInTurn, 300_000);
-  test('a fleet zone holds on an agent alone where it or its master is old', holdAlone, 300_000);
-} else describeUnavailable(TITLE, 'this copy has no git history');
+testWithRelease('an old replica keeps what it cannot apply, until its upgrade', upgradeInTurn);
+testWithRelease('a fleet zone holds on an agent alone where it or its master is old', holdAlone);
