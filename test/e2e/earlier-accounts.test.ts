@@ -26,7 +26,9 @@ const WITH_ACCOUNTS = RELEASES.filter((release) => !['0.1.0', '0.2.0'].includes(
 /** An agent dials the masters that its state names, and the recording's port is not this test's. */
 function moveKnownMaster(file: string, port: number) {
   const db = new Sqlite(file);
-  db.exec(`UPDATE meta SET value = json_set(value, '$.masters[0].port', ${port}) WHERE key = 'masters'`);
+  db.exec(
+    `UPDATE meta SET value = json_set(value, '$.masters[0].port', ${port}) WHERE key = 'masters'`,
+  );
   db.close();
 }
 
@@ -36,7 +38,13 @@ async function expectTheSale(recording: string, store?: string) {
   const nodeArgs = clockAt('2027-02-10T10:35:00Z');
   const [portal, receiver] = [await freePort(), await startReceiver()];
   const { MASTER_CONFIG, ACCOUNT_CONFIG } = setting;
-  const config = [MASTER_CONFIG, ACCOUNT_CONFIG, receiver.directive, `portal_port ${portal}`, store];
+  const config = [
+    MASTER_CONFIG,
+    ACCOUNT_CONFIG,
+    receiver.directive,
+    `portal_port ${portal}`,
+    store,
+  ];
   const master = await fleet.master({
     ...{ rules: setting.ACCOUNT_RULES, config: config.join('\n') },
     ...{ nodeArgs, start: false },
@@ -76,7 +84,11 @@ async function expectTheSale(recording: string, store?: string) {
     return response.status !== 503 && response.json();
   });
   expect(page).toMatchObject({ name: 'ann', history: [{ down: 3400, up: 100, charged: 7000 }] });
-  const body = JSON.stringify({ username: 'ann', password: setting.PASSWORD, client: '127.0.0.1:9' });
+  const body = JSON.stringify({
+    username: 'ann',
+    password: setting.PASSWORD,
+    client: '127.0.0.1:9',
+  });
   await until("ann's password to be accepted", async () => {
     const answer = await fetch(`${agent.url}/gost/auther`, { method: 'POST', body });
     return (await answer.json()).ok;
@@ -106,7 +118,13 @@ describe.each(WITH_ACCOUNTS)('from release %s', (release) => {
       const postgres = await Postgres.start();
       onTestFinished(() => postgres.close());
       const { names, config } = await postgres.newLedger();
-      const load = ['-Xq', '--set=ON_ERROR_STOP=1', '-f', join(folder, 'postgres.sql'), postgres.url(names[0])];
+      const load = [
+        '-Xq',
+        '--set=ON_ERROR_STOP=1',
+        '-f',
+        join(folder, 'postgres.sql'),
+        postgres.url(names[0]),
+      ];
       execFileSync(join(POSTGRES_BIN!, 'psql'), load, { env: { PGPASSWORD: PASSWORD } });
       await expectTheSale(join(folder, 'postgres'), config);
     });

@@ -23,3 +23,9 @@ export function describeWith(programs: string[], title: string, suite: () => voi
   if (missing.length === 0) describe(title, suite);
   else describeUnavailable(title, `${missing.join(' and ')} is not installed`);
 }
+
+/** A suite that closes its own connections, which only root may do. */
+export function describeAsRoot(programs: string[], title: string, suite: () => void) {
+  if (process.getuid?.() === 0) describeWith(programs, title, suite);
+  else describeUnavailable(title, 'closing connections needs root');
+}

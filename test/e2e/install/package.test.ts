@@ -2,16 +2,18 @@
 // checkout's binary as its prebuilt one, and so neither downloads nor compiles.
 import fs from 'node:fs';
 import { tmpdir } from 'node:os';
-import { join } from 'node:path';
+import { basename, join } from 'node:path';
 import { afterAll, beforeAll, expect, onTestFinished, test, vi } from 'vitest';
 import { MIB } from '../../../shared/bytes.js';
 import { cluster } from '../../support/cluster.js';
 import { download } from '../../support/download.js';
 import { Child, run } from '../../support/process.js';
-import { describeWith } from '../../support/programs.js';
+import { describeAsRoot, describeWith } from '../../support/programs.js';
 import { ROOT } from '../../support/tree.js';
 import { until } from '../../support/wait.js';
 import { startDaemon } from './daemon.js';
+import { buildImage, tryCompose } from './docker.js';
+import { tryFeatures } from './features.js';
 
 const INSTALL_WAIT_MS = 600_000;
 vi.setConfig({ testTimeout: INSTALL_WAIT_MS, hookTimeout: INSTALL_WAIT_MS });
@@ -97,7 +99,7 @@ async function tryCommand(weir: string) {
   await succeed(master.dir, weir, 'backup', '-c', master.configFile, 'copy.db');
 }
 
-// Each of the first two leaves what the rest need.
+// Each test leaves what later ones need.
 describeWith(['git', 'tar'], 'installing', () => {
   let tarball: string;
 
@@ -179,5 +181,21 @@ describeWith(['git', 'tar'], 'installing', () => {
     const install = ['install', '-g', `--prefix=${at('global')}`, url];
     await succeed(dir, 'npm', ...install, '--install-links', '--allow-scripts=better-sqlite3');
     await tryCommand(at('global/bin/weir'));
+  });
+
+  test("the Dockerfile's commands install it, and the compose file's services run", async () => {
+    const context = at('docker');
+    const examples = at('app/node_modules/weir-quota/docs/examples');
+    fs.cpSync(join(examples, 'docker'), context, { recursive: true });
+    expect(fs.readdirSync(context)).toContain('.dockerignore');
+    fs.copyFileSync(tarball, join(context, basename(tarball)));
+    await tryCompose(context, await buildImage(context, at('stages'), env));
+  });
+
+  describeAsRoot(['v2ray', 'pg_ctlcluster'], 'the features that not everyone uses', () => {
+    test.for([
+      ['a tarball', 'app/node_modules/.bin/weir'],
+      ['a git URL', 'global/bin/weir'],
+    ])('work from %s', ([, command]) => tryFeatures(at(command)));
   });
 });

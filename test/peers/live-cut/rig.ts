@@ -11,19 +11,14 @@ import { basic } from '../../support/http-client.js';
 import { startNginx } from '../../support/nginx.js';
 import * as peers from '../../support/other-proxies.js';
 import { freePort } from '../../support/ports.js';
-import { describeUnavailable, describeWith } from '../../support/programs.js';
 import { streamSite } from '../../support/streams.js';
 import { until } from '../../support/wait.js';
+
+export { describeAsRoot } from '../../support/programs.js';
 
 vi.setConfig({ testTimeout: 120_000, hookTimeout: 180_000 });
 
 export type Tool = 'nginx' | 'caddy' | 'squid';
-
-/** A suite that closes its own connections, which only root may do. */
-export function describeAsRoot(programs: string[], title: string, suite: () => void) {
-  if (process.getuid?.() === 0) describeWith(programs, title, suite);
-  else describeUnavailable(title, 'closing connections needs root');
-}
 
 /** One request whose progress can be watched. It is ended with the running test. */
 export class Stream {
