@@ -139,7 +139,8 @@ export class Connection {
   end(request: OpenRequest, figure: Bytes): Bytes {
     const { settled, reading } = this;
     const { startsLate } = request;
-    const arrived = startsLate ? figure.down - reading.unsent : reading.acked - settled.down;
+    const writtenByItsEnd = request.newer?.start.down ?? this.handled.down;
+    const arrived = reading.acked - (startsLate ? writtenByItsEnd - figure.down : settled.down);
     const down = this.wasCut ? Math.max(0, Math.min(figure.down, arrived)) : figure.down;
     const charged = { down, up: figure.up };
     const [oldest, older] = [this.oldest!, request.older];

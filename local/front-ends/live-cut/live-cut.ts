@@ -18,7 +18,7 @@ import {
 import { ConnectionTable, MAX_OPEN_REQUESTS } from './connection-table.js';
 import { isHttp1, parseEnds, type Ends } from './ends.js';
 import { SavedConnections } from './saved-connections.js';
-import { SockDiag, type SocketInfo } from './sock-diag.js';
+import { SockDiag, type Reading, type SocketId, type SocketInfo } from './sock-diag.js';
 import { SocketFinder } from './socket-finder.js';
 import { Sweeper } from './sweeper.js';
 import { Warnings } from './warnings.js';
@@ -210,10 +210,12 @@ export class LiveCut {
   private watchLate({ proxy, id, name, latest, account }: BusyConnection): void {
     const reading = this.guarded(() => this.diag.read(id));
     if (!reading) return;
-    const connection = new Connection(proxy, id, 'counted', reading, performance.now());
+    // A request that named another version of HTTP may be watched on this socket already.
+    const connection = this.connectionOf(proxy, { ...reading, id }, 'counted', performance.now());
     this.add(connection, latest, connection.readAtMs, connection.delivered);
     this.table.setName(connection, name);
-    if (connection.oldest) Object.assign(connection.oldest, { account, startsLate: true });
+    const request = this.table.request(latest.id);
+    if (request) Object.assign(request, { account, startsLate: true });
   }
 
   private addTold(origin: Origin, admitted: Admitted, mode: Mode): void {
@@ -249,7 +251,7 @@ export class LiveCut {
     }
   }
 
-  private connectionOf(proxy: string, socket: SocketInfo, mode: Mode, nowMs: number): Connection {
+  private connectionOf(proxy: string, socket: Reading & { id: SocketId }, mode: Mode, nowMs: number): Connection {
     const known = this.table.bySocket.get(socket.id);
     if (!known) return new Connection(proxy, socket.id, mode, socket, nowMs);
     known.reading = socket;

@@ -117,13 +117,13 @@ describeAsRoot(['nginx', 'setpriv', 'curl'], 'live_cut beside nginx', () => {
   });
 
   /** Sends all requests at once on one connection, so that nginx takes each right after the last. */
-  function pipelined(requests: [user: string, path: string][]) {
+  function pipelined(requests: [user: string, path: string, protocol?: string][]) {
     const socket = connect(edge.port, '127.0.0.1').on('error', () => {});
     onTestFinished(() => void socket.destroy());
     const chunks: Buffer[] = [];
     socket.on('data', (chunk: Buffer) => chunks.push(chunk));
-    const heads = requests.map(([user, path]) =>
-      head(`GET ${path} HTTP/1.1`, 'Host: a.example', `user: ${user}`),
+    const heads = requests.map(([user, path, protocol = 'HTTP/1.1']) =>
+      head(`GET ${path} ${protocol}`, 'Host: a.example', `user: ${user}`),
     );
     socket.write(heads.join(''));
     function lastBodyBytes() {
@@ -149,6 +149,16 @@ describeAsRoot(['nginx', 'setpriv', 'curl'], 'live_cut beside nginx', () => {
       loggedBytes(edge, 'after'),
     );
     expect(await rig.master.usedOnce(30_000, 'before')).toBe(30_000);
+  });
+
+  test('a download is cut if it names another version than the small requests did', async () => {
+    const { socket, lastBodyBytes } = pipelined([
+      ...smallOnes('earlier'),
+      ['older', `/stream/4096/${16 * MIB}`, 'HTTP/1.0'],
+    ]);
+    await until('the cut', () => socket.destroyed);
+    expect(lastBodyBytes()).toBeGreaterThan(QUOTA - HEAD);
+    expect(lastBodyBytes()).toBeLessThan(16 * MIB);
   });
 
   test('a connection is not watched once the last of many small requests is over', async () => {

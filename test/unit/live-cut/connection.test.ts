@@ -37,6 +37,17 @@ test('a request that was first read late is billed all that arrived before a cut
   expect(connection.end(late, { down: 1700, up: 0 })).toEqual({ down: 1400, up: 0 });
 });
 
+test('a request that was first read late is billed in full if a later one is cut', () => {
+  const { connection, open, reads } = connectionWith();
+  reads({ acked: 400 });
+  const late = Object.assign(open('ann'), { startsLate: true });
+  reads({ acked: 1000 });
+  open('bob');
+  reads({ acked: 1500, unsent: 900 });
+  connection.wasCut = true;
+  expect(connection.end(late, { down: 1000, up: 0 })).toEqual({ down: 1000, up: 0 });
+});
+
 test("the figure of a request that was first read late takes none of the next one's bytes", () => {
   const { connection, open, reads, shares } = connectionWith();
   reads({ acked: 400 });
