@@ -64,7 +64,9 @@ export async function serveLinks<AgentIn, AgentOut, ServerIn, ServerOut>(
           const who = caller.role === 'agent' ? `agent ${caller.name}` : `server ${caller.index}`;
           warn(`the link from ${who} is not encrypted, as it runs release 0.2.0; upgrade it`);
         }
-        const exposed = hello.exposed || !(connection.encrypted || isLoopback(address ?? ''));
+        // Release 0.2.0 does not tell whether a proxy on this machine relays it from a network.
+        const isLocal = !secret && isLoopback(address ?? '');
+        const exposed = hello.exposed || !(connection.encrypted || isLocal);
         pending.release(socket);
         links.set(ws, connection);
         ws.once('close', () => links.delete(ws));

@@ -114,6 +114,8 @@ describe('release 0.2.0', () => {
     for (let i = 0; i < 2; i++) await oldCaller(server.port);
     await until('both links', () => server.ends[1]);
     expect(server.logged().match(/from agent edge-1 is not encrypted/g)).toHaveLength(1);
+    // From loopback, the server cannot tell a local caller from one that nginx relays.
+    expect(server.ends[0].channel.exposed).toBe(true);
 
     const strict = await linkServer({ secret, linkEncryption: 'required' });
     expect(await (await oldCaller(strict.port)).closed).toMatch(/required.*upgrade the caller$/);
