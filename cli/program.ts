@@ -1,5 +1,6 @@
 import { Command, CommanderError, Help, type Option } from 'commander';
 import { codeOf, Failure } from '../shared/failure.js';
+import { waitForSlowAddresses } from '../shared/net/connect.js';
 import { VERSION } from '../shared/version.js';
 
 /** Each command is loaded only when it is wanted, as loading them all takes half a second. */
@@ -57,6 +58,7 @@ function optionDescription(option: Option): string {
 
 /** The exit status is 0 for success, 1 for a failure, and 2 for wrong usage. */
 export async function main(argv: readonly string[]): Promise<void> {
+  waitForSlowAddresses();
   const program = (await createProgram(commandsFor(argv[2]))).version(VERSION);
   const configure = (command: Command): void => {
     command.exitOverride().showHelpAfterError('(--help shows how to use it)');

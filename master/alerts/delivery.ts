@@ -31,9 +31,7 @@ export function deliver(
   };
   const send = url.protocol === 'https:' ? httpsRequest : httpRequest;
   return new Promise((resolve, reject) => {
-    // By default Node gives up an address after 250 ms, which a distant receiver may need.
-    const options = { method: 'POST', headers, signal, autoSelectFamilyAttemptTimeout: 2500 };
-    const request = send(url, options, (response) => {
+    const request = send(url, { method: 'POST', headers, signal }, (response) => {
       resolve(response.resume().statusCode!);
     });
     const deadline = setTimeout(() => request.destroy(new Error('no answer')), ANSWER_WAIT_MS);

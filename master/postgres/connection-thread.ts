@@ -4,6 +4,7 @@ import { workerData, type MessagePort } from 'node:worker_threads';
 import pg from 'pg';
 import { TLS_OPTIONS } from '../../shared/config/postgres.js';
 import { codeOf, messageOf } from '../../shared/failure.js';
+import { waitForSlowAddresses } from '../../shared/net/connect.js';
 import { readPem } from '../../shared/text/pem.js';
 
 export interface ConnectionSettings {
@@ -47,6 +48,8 @@ const { port, signal, settings } = workerData as {
 let client: pg.Client | undefined;
 let lastId = 0;
 let preferred = 0;
+
+waitForSlowAddresses();
 
 /** Values come back as SQLite gives them. `literalOf` says why text is escaped. */
 function parserOf(type: number): (text: string) => unknown {

@@ -4,15 +4,22 @@
 import type { LookupAddress } from 'node:dns';
 import { lookup } from 'node:dns/promises';
 import { once } from 'node:events';
-import { connect, isIP, type NetConnectOpts, type Socket, type TcpNetConnectOpts } from 'node:net';
+import { connect, isIP, setDefaultAutoSelectFamilyAttemptTimeout, type NetConnectOpts, type Socket, type TcpNetConnectOpts } from 'node:net';
 import { codeOf } from '../failure.js';
 
 const NEXT_ADDRESS_MS = 250;
+/** This allows for one lost packet, and leaves the next address time before any caller's deadline. */
+const SLOW_ADDRESS_MS = 1500;
 export const MAX_ADDRESSES = 16;
 /** These errors say only that one address family has no route, so any other error tells more. */
 const NO_ROUTE = ['ENETUNREACH', 'EHOSTUNREACH', 'EADDRNOTAVAIL', 'EAFNOSUPPORT'];
 
 export type Attempt = (signal: AbortSignal) => Promise<Socket>;
+
+/** This is for clients that open their own sockets, such as `pg`. It holds for the calling thread. */
+export function waitForSlowAddresses(): void {
+  setDefaultAutoSelectFamilyAttemptTimeout(SLOW_ADDRESS_MS);
+}
 
 /**
  * Connects to the first address of a host that answers. `addresses` replaces the look-up. Errors

@@ -3,7 +3,7 @@ import { connect } from 'node:net';
 import { Worker } from 'node:worker_threads';
 import { expect, onTestFinished, test } from 'vitest';
 import { messageOf } from '../../../shared/failure.js';
-import { connectToHost } from '../../../shared/net/connect.js';
+import { connectToHost, waitForSlowAddresses } from '../../../shared/net/connect.js';
 import { freePort } from '../../support/ports.js';
 import { startEcho } from '../../support/wire.js';
 
@@ -48,6 +48,21 @@ test.each([[[V4, V6]], [[V6, V4]]])(
     expect(await reached(port, addresses)).toBe(V4.address);
   },
 );
+
+test('a client that opens its own socket waits for a slow address too', async () => {
+  const port = await freePort();
+  const { resume } = await stalledServer(V4.address, port);
+  setTimeout(resume, 300);
+  waitForSlowAddresses();
+  const socket = connect({
+    host: 'site.invalid',
+    port,
+    lookup: (_host, _options, done) => done(null, [V4, V6]),
+  });
+  onTestFinished(() => void socket.destroy());
+  await once(socket, 'connect');
+  expect(socket.remoteAddress).toBe(V4.address);
+});
 
 test('a silent address does not keep the next one waiting', async () => {
   const port = await startEcho();
