@@ -1,3 +1,5 @@
+import { existsSync } from 'node:fs';
+import { resolve } from 'node:path';
 import { Command } from 'commander';
 import { parseHosts } from '../../local/front-ends/reverse-proxy/hosts.js';
 import { parseUsers } from '../../local/front-ends/users/users-file.js';
@@ -87,6 +89,10 @@ function check(options: CheckOptions): void {
     const { config, warnings } = loadAgentConfig(file);
     return { config, warnings: [...warnings, ...lintBothSetUps(config)] };
   })?.config;
+  for (const transport of [master?.transport, agent?.serverTransport]) {
+    if (!transport || isInstalled(transport.program)) continue;
+    console.error(`warning: the transport ${transport.program} is not installed on this machine`);
+  }
   const proxies = agent ? [...agent.reverseProxies, ...agent.forwardProxies, agent.gost] : [];
   for (const usersFile of new Set(proxies.map((proxy) => proxy.usersFile))) {
     checkFile(usersFile, (file) => {
@@ -134,6 +140,11 @@ function checkXray(config: XrayConfig, liveCut: boolean): { warnings: string[]; 
   }
   if (gaps.some(({ severity }) => severity === 'error')) throw new Failure(lines.join('\n'));
   return { warnings: lines, summary: `, ${counted(settings.users.size, 'user')}` };
+}
+
+function isInstalled(program: string): boolean {
+  const folders = (process.env.PATH ?? '').split(':');
+  return folders.some((folder) => existsSync(resolve(folder, program)));
 }
 
 function zonesOf(config: DaemonConfig | undefined): number[] {

@@ -237,6 +237,12 @@ function checkStore(file: MasterFile, { webhook }: MasterConfig): void {
   }
   const advertised = !hasStore && file.placeOf('advertise_address');
   if (advertised) file.warnings.add(advertised, 'advertise_address has no effect without store');
+  const transport =
+    hasStore && !file.placeOf('advertise_address') && file.placeOf('listen_transport');
+  if (transport) {
+    const message = 'agents will be sent past the transport; name its port in advertise_address';
+    file.warnings.add(transport, message);
+  }
 }
 
 function readElection(file: MasterFile): Election {

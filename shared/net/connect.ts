@@ -4,7 +4,14 @@
 import type { LookupAddress } from 'node:dns';
 import { lookup } from 'node:dns/promises';
 import { once } from 'node:events';
-import { connect, isIP, setDefaultAutoSelectFamilyAttemptTimeout, type NetConnectOpts, type Socket, type TcpNetConnectOpts } from 'node:net';
+import {
+  connect,
+  isIP,
+  setDefaultAutoSelectFamilyAttemptTimeout,
+  type NetConnectOpts,
+  type Socket,
+  type TcpNetConnectOpts,
+} from 'node:net';
 import { codeOf } from '../failure.js';
 
 const NEXT_ADDRESS_MS = 250;

@@ -10,6 +10,7 @@ import { cluster } from '../support/cluster.js';
 import { dial } from '../support/links.js';
 import { listenDuringTest } from '../support/listen.js';
 import { freePort } from '../support/ports.js';
+import { weir } from '../support/process.js';
 import { describeWith } from '../support/programs.js';
 import { recordedLog } from '../support/recorded-log.js';
 import { scratch } from '../support/scratch.js';
@@ -140,6 +141,25 @@ describe('the directives of a transport', () => {
     ['main_server_path link', /expected "\/"/],
     ['link_encryption required', /needs secret_file/],
   ])('refuse a bad line (%#)', (text, reason) => expect(() => agent(text)).toThrow(reason));
+
+  test.each([
+    ['sh', ''],
+    ['./absent', expect.stringMatching(/transport .*absent is not installed/)],
+  ])('let weir check look for the program %s', async (program, stderr) => {
+    const file = join(scratch(), 'agent.conf');
+    writeFileSync(file, `main_server_transport x ${program}`);
+    expect(await weir(['check', '--local', file])).toMatchObject({ status: 0, stderr });
+  });
+
+  test.each([
+    ['', true],
+    ['advertise_address a.example:9', false],
+  ])('need advertise_address on PostgreSQL (%#)', (line, warns) => {
+    const file = join(scratch(), 'master.conf');
+    const store = 'store postgres://weir@127.0.0.1:1/weir';
+    writeFileSync(file, `secret_file s\n${store}\nlisten_transport x pt 0.0.0.0:9\n${line}`);
+    expect(`${loadMasterConfig(file).warnings}`.includes('past the transport')).toBe(warns);
+  });
 
   test('need a secret and a port of their own on a master', () => {
     const file = join(scratch(), 'master.conf');

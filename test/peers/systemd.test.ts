@@ -92,6 +92,14 @@ describeWith(['systemd-analyze'], 'weir config systemd', () => {
     expect(String(await capabilities('live_cut 0'))).not.toContain('cap_net_admin');
   });
 
+  test.each([
+    ['--local', 'main_server_transport obfs4 /home/ann/obfs4proxy'],
+    ['-c', 'secret_file secret  listen_transport obfs4 /home/ann/obfs4proxy 127.0.0.1:9443'],
+  ] as const)('with %s, a transport can be run, and is stopped by its daemon', async (...given) => {
+    const settings = await verified(await print(given[0], given[1]));
+    expect(settings).toEqual(expect.arrayContaining(['ProtectHome: read-only', 'KillMode: mixed']));
+  });
+
   test('paths stay text', async () => {
     const dir = join(scratch(), `100%n "é" it's $HOME \\t;`);
     mkdirSync(dir);

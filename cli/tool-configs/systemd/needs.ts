@@ -34,7 +34,13 @@ export function masterNeeds(config: MasterConfig): Needs {
     ...pathsOf(
       config,
       [ledgerPath(config.dbPrefix), missingToken],
-      [rulesFile, adminTokenFile, webhook?.secretFile, ...stores.flatMap(filesOfStore)],
+      [
+        rulesFile,
+        adminTokenFile,
+        webhook?.secretFile,
+        config.transport?.program,
+        ...stores.flatMap(filesOfStore),
+      ],
     ),
     ports: [config.listen, config.admin, config.portal?.listen, config.transport?.listen].flatMap(
       (one) => one?.port ?? [],
@@ -60,6 +66,7 @@ export function agentNeeds(config: AgentConfig): Needs {
       ...[...reverseProxies, ...forwardProxies, gost].map((one) => one.usersFile),
       ...forwardProxies.map((one) => one.trustSecretFile),
       gost.secretFile,
+      config.serverTransport?.program,
     ],
   );
   return {

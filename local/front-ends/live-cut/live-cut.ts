@@ -251,7 +251,12 @@ export class LiveCut {
     }
   }
 
-  private connectionOf(proxy: string, socket: Reading & { id: SocketId }, mode: Mode, nowMs: number): Connection {
+  private connectionOf(
+    proxy: string,
+    socket: Reading & { id: SocketId },
+    mode: Mode,
+    nowMs: number,
+  ): Connection {
     const known = this.table.bySocket.get(socket.id);
     if (!known) return new Connection(proxy, socket.id, mode, socket, nowMs);
     known.reading = socket;
