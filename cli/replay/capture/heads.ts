@@ -7,6 +7,7 @@ const MAX_HEAD_BYTES = 16 * KIB;
 const MAX_PARTIAL_HEADS = 1024;
 /** A protocol may begin after another's handshake, as TLS does after SOCKS5 or STARTTLS. */
 const TURNS_TO_RECOGNISE = 10;
+const NO_BYTES = Buffer.alloc(0);
 
 interface PartialHead {
   bytes: Buffer;
@@ -80,7 +81,7 @@ export class Heads {
 
   private hold(flow: Flow): PartialHead {
     if (this.partial.size >= MAX_PARTIAL_HEADS) this.drop(this.partial.keys().next().value!);
-    const head = { bytes: Buffer.alloc(0), limit: MAX_HEAD_BYTES };
+    const head = { bytes: NO_BYTES, limit: MAX_HEAD_BYTES };
     this.partial.set(flow, head);
     return head;
   }
