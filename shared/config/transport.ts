@@ -14,7 +14,7 @@ export const CLIENT_TRANSPORT = {
   values,
   options,
   about:
-    'Connects through a [pluggable transport](guides/filtered-networks.md), such as obfs4. `args=` has its settings, in up to 510 bytes.',
+    'Connects through a [pluggable transport](guides/filtered-networks.md), such as obfs4. `args=` has its settings.',
 };
 
 export const SERVER_TRANSPORT = {

@@ -23,6 +23,7 @@ import { MAX_PLANS } from '../../../master/admin/accounts/plans.js';
 import { MAX_WAITING_TERMS } from '../../../master/admin/accounts/sales.js';
 import { MAX_TOKENS } from '../../../master/admin/accounts/tokens.js';
 import { MAX_AGENTS, MAX_HOLDINGS_AN_AGENT } from '../../../master/grants/holders.js';
+import { MAX_ADDRESS_LISTS_A_SECOND } from '../../../master/portal/server.js';
 import { MAX_PATTERN_LENGTH } from '../../../rules/dst.js';
 import { MAX_RULES } from '../../../rules/parse.js';
 import { formatBytes } from '../../../shared/bytes.js';
@@ -55,6 +56,7 @@ test.each([
   ['Plans, and tokens', MAX_PLANS],
   ['Plans, and tokens', MAX_TOKENS],
   ['The name of a plan', MAX_LABEL_LENGTH],
+  ['Lists of addresses', MAX_ADDRESS_LISTS_A_SECOND],
   ['Renewals that wait', MAX_WAITING_TERMS],
   ['Grants that one agent holds', MAX_HOLDINGS_AN_AGENT],
   ['The spool', formatBytes(MAX_SPOOL_BYTES)],
