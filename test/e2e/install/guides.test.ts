@@ -254,7 +254,11 @@ async function runningSetUp() {
   }
   Object.assign(first.changes, { '10.0.0.': '127.0.0.', 8005: link });
   const edge = await copy(first);
-  const startAgent = () => edge.runScript('weir local agent.conf &');
+  async function startAgent() {
+    await edge.runScript('weir local agent.conf &');
+    // An agent can link before its API listens.
+    await until('the API', async () => (await fetch(`http://127.0.0.1:${link + 2}/healthz`)).ok);
+  }
   await edge.runScript("echo 'local_server_name edge-1' >> agent.conf");
   await startAgent();
 
