@@ -95,7 +95,7 @@ export class HeldShare {
   }
 
   get hasWaiters(): boolean {
-    return !!this.waiters?.size;
+    return this.waiters !== undefined;
   }
 
   get awaitsAnswer(): boolean {
@@ -158,8 +158,12 @@ export class HeldShare {
     if (this.has && !this.openAsk && !this.asksPaused) this.link.changed(this);
   }
 
-  withdraw(waiter: Waiter): void {
-    this.waiters?.delete(waiter);
+  /** This returns true if the waiter was still waiting. */
+  withdraw(waiter: Waiter): boolean {
+    const waited = this.waiters?.delete(waiter) ?? false;
+    // Most users wait only once, and their shares are kept for minutes.
+    if (this.waiters?.size === 0) this.waiters = undefined;
+    return waited;
   }
 
   /** Spare slots were given under the old limits, so they are given up. */
@@ -352,7 +356,7 @@ export class HeldShare {
     }
     this.answeredJustNow = true;
     for (const waiter of [...(this.waiters ?? [])]) {
-      if (!this.waiters!.delete(waiter)) continue;
+      if (!this.withdraw(waiter)) continue;
       waiter.wake(waiters.has(waiter) ? this.shortageOf(waiter, ask, answer, nowMs) : undefined);
     }
     this.answeredJustNow = false;
@@ -372,6 +376,6 @@ export class HeldShare {
   }
 
   private wakeAll(): void {
-    for (const waiter of [...(this.waiters ?? [])]) if (this.waiters!.delete(waiter)) waiter.wake();
+    for (const waiter of [...(this.waiters ?? [])]) if (this.withdraw(waiter)) waiter.wake();
   }
 }

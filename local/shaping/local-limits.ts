@@ -15,7 +15,16 @@ export interface Limits {
   readonly addresses: number | null;
 }
 
+/** All groups of one zone and kind share one object. */
+const known = new WeakMap<Zone, Record<GroupKind, Limits | undefined>>();
+
 export function limitsOf(zone: Zone, kind: GroupKind): Limits | undefined {
+  let both = known.get(zone);
+  if (!both) known.set(zone, (both = { user: read(zone, 'user'), total: read(zone, 'total') }));
+  return both[kind];
+}
+
+function read(zone: Zone, kind: GroupKind): Limits | undefined {
   const user = kind === 'user';
   const rate = user ? zone.userRate : zone.totalRate;
   const requestsPerSecond = user ? zone.requestsPerSecond : zone.totalRequestsPerSecond;

@@ -39,38 +39,35 @@ while (gates.length < agents) {
   (await LightAgent.link(port, `member-${gates.length}`)).carry(client);
   gates.push(gate);
 }
-      const places = Uint8Array.from({ length: users }, (_, user) => user % gates.length);
-      let turn = 0;
+const places = Uint8Array.from({ length: users }, (_, user) => user % gates.length);
+let turn = 0;
 
-      /** Each user makes one request. Gives the times of those that had to wait. */
-      async function round(moves: boolean) {
-        const waitsMs: number[] = [];
-        const startMs = performance.now();
-        let [user, answered, refused] = [0, 0, 0];
-        while (answered < users) {
-          const due = Math.min(users, ((performance.now() - startMs) * REQUESTS_A_SECOND) / 1000);
-          for (; user < due; user++) {
-            if (moves && turn++ % MOVE_EVERY === 0)
-              places[user] = (places[user] + 1) % gates.length;
-            const [uid, askedMs] = [uidOf(user), performance.now()];
-            let waits = false;
-            waits = !!gates[places[user]].admit(
-              { uid, dst: 'a', address: '10.0.0.1' },
-              (outcome) => {
-                answered++;
-                if (outcome.ok) outcome.finish();
-                else refused++;
-                if (waits) waitsMs.push(performance.now() - askedMs);
-              },
-            );
-          }
-          await pause(2);
-        }
-        if (refused > 0) throw new Error(`${refused} users within their limits were refused`);
-        return waitsMs;
-      }
+/** Each user makes one request. Gives the times of those that had to wait. */
+async function round(moves: boolean) {
+  const waitsMs: number[] = [];
+  const startMs = performance.now();
+  let [user, answered, refused] = [0, 0, 0];
+  while (answered < users) {
+    const due = Math.min(users, ((performance.now() - startMs) * REQUESTS_A_SECOND) / 1000);
+    for (; user < due; user++) {
+      if (moves && turn++ % MOVE_EVERY === 0) places[user] = (places[user] + 1) % gates.length;
+      const [uid, askedMs] = [uidOf(user), performance.now()];
+      let waits = false;
+      waits = !!gates[places[user]].admit({ uid, dst: 'a', address: '10.0.0.1' }, (outcome) => {
+        answered++;
+        if (outcome.ok) outcome.finish();
+        else refused++;
+        if (waits) waitsMs.push(performance.now() - askedMs);
+      });
+    }
+    await pause(2);
+  }
+  if (refused > 0) throw new Error(`${refused} users within their limits were refused`);
+  return waitsMs;
+}
 
-
-process.on('message', async (moves: boolean) => process.send!(percentile(await round(moves), 0.99)));
+process.on('message', async (moves: boolean) =>
+  process.send!(percentile(await round(moves), 0.99)),
+);
 process.on('disconnect', () => process.exit());
 process.send!('ready');
