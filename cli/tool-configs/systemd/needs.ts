@@ -21,6 +21,8 @@ export interface Needs {
   readonly netAdmin?: boolean;
   /** The daemon's database may be on this machine. */
   readonly postgres?: boolean;
+  /** The daemon runs a transport, which must carry the last reports and so get no signal before. */
+  readonly transport?: boolean;
   /** The daemon reads these secrets from its environment. */
   readonly secretVariables?: readonly string[];
 }
@@ -47,6 +49,7 @@ export function masterNeeds(config: MasterConfig): Needs {
     ),
     groups: [],
     postgres: stores.length > 0,
+    transport: config.transport !== undefined,
     secretVariables: [...new Set(stores.flatMap(({ passwordEnv }) => passwordEnv ?? []))],
   };
 }
@@ -78,6 +81,7 @@ export function agentNeeds(config: AgentConfig): Needs {
     ],
     groups: logs.flatMap(groupsOfLog),
     netAdmin: config.liveCut,
+    transport: config.serverTransport !== undefined,
   };
 }
 

@@ -79,8 +79,7 @@ export function renderUnit({ role, config, needs, variables, user }: Service): s
     `ExecReload=${weir('check', checkOption, config.file)}`,
     'Restart=always',
     'RestartSec=1',
-    // The daemon stops its workers and its transport itself, once the last reports are through.
-    'KillMode=mixed',
+    needs.transport === true && 'KillMode=mixed',
     'TimeoutStopSec=30',
     'LimitNOFILE=262144',
     `SyslogIdentifier=weir-${role}`,
