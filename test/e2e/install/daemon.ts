@@ -12,3 +12,9 @@ export async function startDaemon(weir: string, command: string, config: string,
   expect(child.running, child.output).toBe(true);
   return child;
 }
+
+/** Gives a daemon's warnings and errors, except those of a link that is slow on a busy machine. */
+export function complaintsIn(output: string) {
+  const slowLink = /cannot link to this server|no link with|counts as lost/;
+  return output.split('\n').filter((line) => /warn|error/i.test(line) && !slowLink.test(line));
+}

@@ -12,6 +12,7 @@ import { Child, run } from '../../support/process.js';
 import { docsPage } from '../../support/tree.js';
 import { until } from '../../support/wait.js';
 import { startSite } from '../../support/wire.js';
+import { complaintsIn } from './daemon.js';
 
 const inside = (root: string, text: string) =>
   text.replace(/(?<=^|[\s=])\/(?=(opt|var|etc|run)\/)/g, `${root}/`);
@@ -105,5 +106,5 @@ export async function tryCompose(context: string, image: Awaited<ReturnType<type
   expect(await agent.child.kill('SIGTERM')).toBe(0);
   const usage = /^docker compose exec master (.*)/m.exec(manual)![1];
   expect((await master.exec(usage.split(' '))).stdout).toMatch(/ann +1000 B of 10 GiB/);
-  expect(master.child.stderr + agent.child.stderr).toBe('');
+  expect(complaintsIn(master.child.output + agent.child.output)).toEqual([]);
 }

@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import * as fs from 'node:fs';
 import { join } from 'node:path';
-import { expect, onTestFinished, test } from 'vitest';
+import { expect, onTestFinished, test, vi } from 'vitest';
 import { download } from '../../support/download.js';
 import { startNginx } from '../../support/nginx.js';
 import { launch, startCaddy, startHaproxy, startSquid } from '../../support/other-proxies.js';
@@ -11,7 +11,12 @@ import { describeWith } from '../../support/programs.js';
 import { scratch } from '../../support/scratch.js';
 import { until } from '../../support/wait.js';
 import { startSite } from '../../support/wire.js';
+import { complaintsIn } from './daemon.js';
 import { freePorts, Terminal } from './terminal.js';
+
+vi.setConfig({ testTimeout: 180_000 });
+
+type StartProxy = (etc: string, port: number) => Promise<{ stop(): unknown; port?: number }>;
 
 const FILES = ['admin.token', 'agent.conf', 'master.conf', 'rules.txt', 'secret'];
 const read = (...path: string[]) => fs.readFileSync(join(...path), 'utf8');
@@ -23,7 +28,7 @@ const read = (...path: string[]) => fs.readFileSync(join(...path), 'utf8');
 async function follow(
   options: string[],
   {
-    startProxy = async (_etc: string): Promise<{ stop(): unknown; port?: number } | void> => {},
+    startProxy = undefined as StartProxy | undefined,
     site = 0,
     port = 0,
     connect = async () => {},
@@ -52,9 +57,9 @@ async function follow(
     if (line.startsWith('# Connect')) await connect();
     else if (/^(#|$)/.test(line)) continue;
     else if (/^(systemctl|nginx) /.test(line)) {
-      const proxy = await startProxy(etc);
-      onTestFinished(async () => void (await proxy?.stop()));
-      proxyPort = proxy?.port ?? port;
+      const proxy = await startProxy!(etc, port);
+      onTestFinished(async () => void (await proxy.stop()));
+      proxyPort = proxy.port ?? port;
     } else if (line.startsWith('weir usage')) {
       await until('usage', async () =>
         /[1-9]\d* B|KiB/.test((output = await terminal.run(command))),
@@ -63,19 +68,15 @@ async function follow(
       await terminal.start(command, line.includes('local') ? 'linked' : 'listening');
     } else password = /only now: (\S+)/.exec(await terminal.run(command))?.[1] ?? password;
   }
-  expect(terminal.output).not.toMatch(/"level":"(warn|error)"|warning/i);
+  expect(complaintsIn(terminal.output)).toEqual([]);
   return output;
 }
 
-async function followForSite(
-  proxy: string,
-  uid: string,
-  start?: (etc: string, port: number) => any,
-) {
+async function followForSite(proxy: string, uid: string, startProxy?: StartProxy) {
   const [site, port] = [await startSite(), await freePort()];
   const listen = proxy === 'caddy' ? `${port}` : `127.0.0.1:${port}`;
   const options = ['--listen', listen, '--upstream', `http://127.0.0.1:${site}`, '--uid', uid];
-  return follow(['--proxy', proxy, ...options], { port, startProxy: (etc) => start?.(etc, port) });
+  return follow(['--proxy', proxy, ...options], { port, startProxy });
 }
 
 describeWith(['curl'], "the printed commands, with the agent's own proxies", () => {

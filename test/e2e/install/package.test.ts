@@ -146,7 +146,7 @@ describeWith(['git', 'tar'], 'installing', () => {
     const paths: string[] = files.map(({ path }: { path: string }) => path);
     const wanted =
       /^(package\.json|README\.md|LICEN[CS]E.*|docs\/.*|dist\/.*\.(js|d\.ts|css|html|svg))$/;
-    expect(paths.filter((path) => !wanted.test(path) || /stale|secret/.test(path))).toEqual([]);
+    expect(paths.filter((path) => !wanted.test(path) || /stale|\/secret$/.test(path))).toEqual([]);
     expect(paths).toContain('docs/examples/single/master.conf');
     expect(files).toContainEqual(
       expect.objectContaining({ path: 'dist/cli/weir.js', mode: 0o755 }),
@@ -184,9 +184,8 @@ describeWith(['git', 'tar'], 'installing', () => {
   });
 
   test("the Dockerfile's commands install it, and the compose file's services run", async () => {
-    const context = at('docker');
-    const examples = at('app/node_modules/weir-quota/docs/examples');
-    fs.cpSync(join(examples, 'docker'), context, { recursive: true });
+    await succeed(dir, 'tar', '-xf', tarball, 'package/docs/examples/docker');
+    const context = at('package/docs/examples/docker');
     expect(fs.readdirSync(context)).toContain('.dockerignore');
     fs.copyFileSync(tarball, join(context, basename(tarball)));
     await tryCompose(context, await buildImage(context, at('stages'), env));
