@@ -42,6 +42,8 @@ import { keepPruning } from './storage/prune.js';
 import { ledgerPath } from './storage/schema.js';
 
 const START_AGAIN_MS = 1000;
+/** A master on PostgreSQL may have thousands of links, which each full collection has to visit. */
+const SHARED_HEAP_GROWTH_PERCENT = 100;
 const HAND_OVER_WAIT_MS = 10_000;
 
 function clusterSettings(
@@ -81,7 +83,7 @@ export async function startMaster(
   log: Logger,
   reopenLogs: () => void,
 ): Promise<Daemon> {
-  keepHeapTight();
+  keepHeapTight(config.stores && SHARED_HEAP_GROWTH_PERCENT);
   const stopping = new AbortController();
   let running: Promise<Teardown | undefined>;
   async function startAgain(old: Teardown | undefined): Promise<Teardown | undefined> {
