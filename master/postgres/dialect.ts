@@ -99,8 +99,14 @@ export function arrayText(values: Values): string {
   return storedText(`{${items.join()}}`);
 }
 
-/** PostgreSQL reads an array that is one literal several times faster than a list of values. */
+/**
+ * PostgreSQL reads an array that is one literal several times faster than a list of values. That is
+ * not so for JSON, where every quote would have to be escaped twice.
+ */
 export function arrayOf(values: Values): string {
+  const [first] = values;
+  if (typeof first === 'string' && first.startsWith('{"'))
+    return `ARRAY[${values.map(literalOf).join()}]::text[]`;
   const type = values.some((value) => typeof value === 'string') ? 'text' : 'numeric';
   return `${quoted(arrayText(values))}::${type}[]`;
 }
