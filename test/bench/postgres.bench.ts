@@ -26,7 +26,7 @@ async function admit(ledger: SharedLedger, users: number) {
   await ledger.settle();
 }
 
-/** Full reports of random users, as fast as they are acknowledged, until all are in the tables. */
+/** Full reports of random users, as fast as they are acknowledged. */
 async function report(ledger: SharedLedger, users: number, count: number) {
   let left = count;
   await Promise.all(
@@ -43,9 +43,9 @@ async function report(ledger: SharedLedger, users: number, count: number) {
         agent.report();
         await nextTurn();
       }
+      await agent.drain();
     }),
   );
-  await ledger.settle();
 }
 
 async function measure(bench: Bench, postgres: Postgres, count: number) {
@@ -62,7 +62,11 @@ async function measure(bench: Bench, postgres: Postgres, count: number) {
     return { ms, databaseMs, busiestMs: Math.max(...mastersMs) };
   };
   const filling = await cost(() => admit(ledger, users));
-  const updating = await cost(() => report(ledger, users, updates));
+  let lastRollupMs = 0;
+  const updating = await cost(async () => {
+    await report(ledger, users, updates);
+    lastRollupMs = await timedMs(() => ledger.settle());
+  });
   const counters = await Promise.all(
     masters.map((master) => metric(master, 'weir_counters_in_memory')),
   );
@@ -89,6 +93,8 @@ async function measure(bench: Bench, postgres: Postgres, count: number) {
     'µs',
   );
   bench.figure("  PostgreSQL's", [(1000 * updating.databaseMs) / updates], 'µs');
+  // A takeover at that moment would have to do the same, before its first grant.
+  bench.figure('  from the last acknowledgement to the tables', [lastRollupMs / 1000], 's');
   bench.figure("  the largest master's peak memory", [mib], 'MiB');
   return { cpuMs: filling.busiestMs + updating.busiestMs, counters: Math.max(...counters) };
 }
