@@ -9,7 +9,7 @@ const ANY_SITE = 'http://example.com/';
 export function nextSteps(setUp: SetUp, folder: string): string {
   const { proxy, uid, master, ports } = setUp;
   const start = lines(
-    '# Start the master and the agent, and wait until the agent says "linked".',
+    '# Start the master and the agent, and wait until the agent has said "listening" and "linked".',
     'weir master master.conf &',
     'weir local agent.conf &',
   );

@@ -90,6 +90,7 @@ export async function tryCompose(context: string, image: Awaited<ReturnType<type
   const master = start('master');
   await master.says('listening');
   const agent = start('agent');
+  await agent.says('"listening"');
   await agent.says('linked to the master');
   const get = () => download(`http://127.0.0.1:${agent.published}/bytes/1000?user=ann`);
   expect(await get()).toMatchObject({ status: 200, bytes: 1000 });

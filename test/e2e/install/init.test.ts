@@ -65,7 +65,9 @@ async function follow(
         /[1-9]\d* B|KiB/.test((output = await terminal.run(command))),
       );
     } else if (line.endsWith('&')) {
-      await terminal.start(command, line.includes('local') ? 'linked' : 'listening');
+      await terminal.start(command, '"listening"');
+      if (line.includes('local'))
+        await until('the link', () => terminal.output.includes('linked to'));
     } else password = /only now: (\S+)/.exec(await terminal.run(command))?.[1] ?? password;
   }
   expect(complaintsIn(terminal.output)).toEqual([]);
@@ -152,7 +154,10 @@ describeWith(
         startProxy: () => v2ray(server),
         async connect() {
           onTestFinished((await v2ray(client)).stop);
-          await download(`http://127.0.0.1:${door}/bytes/5000`);
+          // What moves before the agent's first poll is not charged, so the client goes on.
+          const get = () => download(`http://127.0.0.1:${door}/bytes/5000`).catch(() => {});
+          const timer = setInterval(get, 250);
+          onTestFinished(() => clearInterval(timer));
         },
       });
       expect(usage).toMatch(/ ann +[1-9]/);
