@@ -176,7 +176,7 @@ describe('a transfer on credit', () => {
         state.transfer = Object.assign(transfer, { onCut: (refusal) => (state.cut = refusal) });
       });
       expect(state.transfer.spend('down', KIB)).toBe(KIB);
-      expect(state.transfer.onCredit).toBe(true);
+      expect(state.transfer.credit).toBeDefined();
       return state;
     };
     return { fleet, edge, open };
