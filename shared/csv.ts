@@ -5,7 +5,12 @@ export function csvLine(cells: readonly Cell[]): string {
   return `${cells.map(csvCell).join(',')}\r\n`;
 }
 
-export function looksLikeFormula(text: string): boolean {
+/** The text is a formula behind one or more apostrophes. */
+export function isEscapedFormula(text: string): boolean {
+  return text.startsWith("'") && looksLikeFormula(text.replace(/^'+/, ''));
+}
+
+function looksLikeFormula(text: string): boolean {
   // "-1", the anonymous user, is a plain number to a spreadsheet.
   return /^(?:[\t\r\n]|\s*[=+\-@＝＋－＠])/.test(text) && !/^-\d+$/.test(text);
 }

@@ -9,7 +9,7 @@ import type { Directory } from './directory.js';
 import type { Member } from './member.js';
 
 /** Past this many sums that wait for an answer, the agent counts as full. */
-export const MAX_WAITING_SUMS = 200_000;
+const MAX_WAITING_SUMS = 200_000;
 const SAVED_PREFIX = 'unclaimed:';
 /** The agent's copy of the master's time, or a time in a log, may be this far behind. */
 const DATING_ERROR_MS = 1000;

@@ -11,7 +11,7 @@ import type { Spool } from '../spool/spool.js';
 import { Member } from './member.js';
 
 /** An agent remembers this many UIDs that have an account, and as many that have none. */
-export const MAX_MEMBERS = 150_000;
+const MAX_MEMBERS = 150_000;
 const MAX_LOOKUPS_IN_FLIGHT = 16;
 /** Answers that are out of date and not in use are asked for again at one message in this time. */
 const REFRESH_EVERY_MS = 1000;

@@ -20,7 +20,7 @@ export interface BatchIdentity {
  * Each row has its bytes down, its bytes up, the time of its last byte, and the surcharge: what
  * weights have added to an account's charge, or taken from it.
  */
-export const VALUES_A_ROW = 4;
+const VALUES_A_ROW = 4;
 
 /** Rows whose times lie this close share one time in a report. Older rows are dated less exactly. */
 const TIME_STEP_MS = { recent: 20, older: 1000 };

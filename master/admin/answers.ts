@@ -1,3 +1,5 @@
+import type { TokenRole } from '../../shared/accounts/roles.js';
+
 // Clients of the admin API import its JSON types from this one file.
 export type { Traffic } from '../monitoring/traffic.js';
 export type { RemovalResult } from './accounts/edit.js';
@@ -17,7 +19,7 @@ export type { ImportLine, ImportResult } from './accounts/import/route.js';
 export type { ImportProgress } from './accounts/import/thread.js';
 export type { InvoicePage, InvoiceRow } from './accounts/invoice.js';
 export type { Page } from './http/paging.js';
-export type { Caller, TokenRole } from './http/roles.js';
+export type { Caller } from './http/roles.js';
 export type { RetireResult } from './cluster/retire.js';
 export type { RulesPage } from './cluster/rules.js';
 export type { ShadowHit, ShadowPage } from './counters/shadow.js';

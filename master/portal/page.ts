@@ -1,6 +1,7 @@
 // The page has no script and loads nothing, so its address is never sent anywhere.
 import { hash } from 'node:crypto';
 import { DateTime } from 'luxon';
+import { LIMITS } from '../../shared/accounts/counters.js';
 import { formatBytes } from '../../shared/bytes.js';
 import { escapeHtml } from '../../shared/text/words.js';
 import { HISTORY_DAYS, type Balance, type Statement } from './statement.js';
@@ -42,8 +43,7 @@ const WINDOW_TITLES = {
 
 export function statementPage(statement: Statement): string {
   const { name, state, usage, timezone } = statement;
-  const windows = Object.keys(WINDOW_TITLES) as (keyof typeof usage)[];
-  const limited = windows.filter((window) => usage[window].limit !== null);
+  const limited = LIMITS.filter((window) => usage[window].limit !== null);
   const balances = (limited.length > 0 ? limited : (['month'] as const)).map((window) =>
     balanceSection(WINDOW_TITLES[window], usage[window], statement),
   );

@@ -1,5 +1,5 @@
 // A statement is all that a customer is shown. It has no note, no other UID and no pool's name.
-import { ACCOUNT, counterId } from '../../shared/accounts/counters.js';
+import { ACCOUNT, counterId, termsAfter, type LimitName } from '../../shared/accounts/counters.js';
 import type { Account } from '../../shared/accounts/records.js';
 import { DAY_MS, isoTime, LAST_QUARTER, QUARTER_MS, quarterAt } from '../../shared/calendar.js';
 import type { Span } from '../../shared/calendar.js';
@@ -38,7 +38,7 @@ export interface Statement {
   readonly expires_at: string | null;
   readonly awaits_first_use: boolean;
   readonly timezone: string;
-  readonly usage: Record<'total' | 'month' | 'day' | 'quarter', Balance>;
+  readonly usage: Record<LimitName, Balance>;
   /** The newest day comes first, and days without traffic are left out. */
   readonly history: readonly (Amounts & { readonly day: string })[];
   /** It is null if the agents could not be asked just now. */
@@ -57,8 +57,8 @@ export function statementOf(
   const { state } = account.pool ? standingOf(ledger, account, nowMs) : own;
   const { term, usage } = own;
   const { expiresMs } = account.terms.at(-1)!;
-  const next = account.terms[account.terms.indexOf(term) + 1];
-  const balanceOf = (window: keyof typeof usage): Balance => {
+  const [next] = termsAfter(account.terms, term);
+  const balanceOf = (window: LimitName): Balance => {
     const { used, limit, span } = usage[window];
     const endMs = span.end < LAST_QUARTER ? span.end * QUARTER_MS : Infinity;
     const resetsMs = Math.min(endMs, next?.fromMs ?? Infinity);

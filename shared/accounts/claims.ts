@@ -2,10 +2,11 @@
 import { isIP } from 'node:net';
 import ipaddr from 'ipaddr.js';
 import { Failure } from '../failure.js';
+import { MAPPED_PREFIX_BITS } from '../net/address.js';
 import { shown } from '../text/words.js';
 import { parseUid } from '../uid.js';
 
-const MAPPED_PREFIX_BITS = 96;
+
 
 /** This returns the length of a range's prefix, or undefined for a claim that is a single UID. */
 export function prefixLengthOf(claim: string): number | undefined {

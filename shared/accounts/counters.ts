@@ -7,6 +7,10 @@ export const ACCOUNT = 'ACCOUNT';
 /** This counter has the `total` limit. It sums the same bytes, and its "month" never ends. */
 export const PREPAID = 'PREPAID';
 
+/** An account has these limits, from the longest to the shortest. */
+export const LIMITS = ['total', 'month', 'day', 'quarter'] as const;
+export type LimitName = (typeof LIMITS)[number];
+
 export function isAccountUnit(unit: string): boolean {
   return unit === ACCOUNT || unit === PREPAID;
 }
@@ -18,6 +22,11 @@ export function counterId(accountId: string, termId: string): string {
 
 export function accountIdOf(counter: string): string {
   return counter.slice(0, counter.indexOf(':'));
+}
+
+/** These terms follow one of an account's terms, in order. */
+export function termsAfter<Term>(terms: readonly Term[], term: Term): Term[] {
+  return terms.slice(terms.indexOf(term) + 1);
 }
 
 /** Of terms in the order of `fromMs`, this is the one in force. The first holds before its time too. */

@@ -3,7 +3,7 @@ import { changeTimesOf, EARLIER_PREFIX, MAX_EARLIER_SETTINGS } from './earlier.j
 import { inOrderOfStart, STARTED_PREFIX, TERM_PREFIX, type Term } from './records.js';
 
 /** An account keeps this many terms, and forgets the oldest. */
-export const MAX_TERMS = 120;
+const MAX_TERMS = 120;
 
 const KEPT_WHEN_ERASED = ['removed', 'erasedAtMs', 'erasedUids'];
 

@@ -7,7 +7,7 @@ const LEAST_COST = 4;
 /** The hashes of one import together take no more work than this many hashes at the full cost. */
 export const MAX_PASSWORDS_AT_FULL_COST = 128;
 /** SOCKS5 cannot carry a longer password. */
-export const MAX_PASSWORD_BYTES = 255;
+const MAX_PASSWORD_BYTES = 255;
 /** Each step of the cost doubles the time, and at this cost a check takes seconds. */
 const MAX_BCRYPT_COST = 14;
 

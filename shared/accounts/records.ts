@@ -3,6 +3,8 @@ import { hash } from 'node:crypto';
 import type { AccountView } from '../wire/accounts.js';
 import type { LedgerRecord } from '../wire/records.js';
 import { NO_ZONE } from '../zone.js';
+import type { LimitName } from './counters.js';
+import type { TokenRole } from './roles.js';
 
 /** With this bound, a record fits a message. */
 export const MAX_UIDS_AN_ACCOUNT = 256;
@@ -84,7 +86,7 @@ export interface PlanValues extends Allowance {
 
 export interface TokenValues {
   readonly hash: string;
-  readonly role: 'read' | 'support' | 'admin';
+  readonly role: TokenRole;
   readonly createdMs: number;
   readonly removed?: boolean;
 }
@@ -185,7 +187,7 @@ export function claimsOf(account: Account | undefined): string[] {
 }
 
 export function viewOf(account: Account, plan: Allowance = {}): AccountView {
-  const limit = (name: 'month' | 'day' | 'quarter' | 'total'): number | null => {
+  const limit = (name: LimitName): number | null => {
     const value = account[name] ?? plan[name];
     return typeof value === 'number' ? value : null;
   };

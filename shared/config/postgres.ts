@@ -4,7 +4,7 @@ import { single } from './directives.js';
 import type { PostgresConfig } from './types.js';
 import { parseHostAndPort, parsePath } from './values.js';
 
-export const MAX_STORES = 16;
+const MAX_STORES = 16;
 const URL_PARTS = /^(postgres(?:ql)?:\/\/)([^/?]*@)?([^/?@]*)(\/[^/?]+)(\?.*)?$/i;
 /** Each of these parameters of a URL names a file, which Node's TLS takes as this option. */
 export const TLS_OPTIONS = { sslrootcert: 'ca', sslcert: 'cert', sslkey: 'key' };
@@ -27,7 +27,7 @@ export const POSTGRES_DIRECTIVES = {
 };
 
 /** A URL may name several hosts of one database. No message repeats it, as it may hold a password. */
-export function parsePostgresUrl(text: string): Pick<PostgresConfig, 'urls' | 'label'> {
+function parsePostgresUrl(text: string): Pick<PostgresConfig, 'urls' | 'label'> {
   const [, scheme, login = '', hosts, name, query = ''] = URL_PARTS.exec(text) ?? [];
   const urls = hosts
     ?.split(',')

@@ -6,7 +6,7 @@ import type { ConfigFile } from './directives.js';
 import type { WebhookConfig } from './types.js';
 import { parseList, parsePath, parseWebUrl } from './values.js';
 
-export const DEFAULT_THRESHOLDS: readonly number[] = [80, 100];
+const DEFAULT_THRESHOLDS: readonly number[] = [80, 100];
 const DEFAULT_EXPIRY_NOTICE_MS = 3 * DAY_MS;
 const MAX_EXPIRY_NOTICE_DAYS = 366;
 const MAX_LIST_ITEMS = 10;

@@ -12,7 +12,7 @@ export type SocketAddress = Endpoint | { readonly path: string };
 /** This stands for the address of a peer on a Unix socket, which has none. nginx spells it so too. */
 export const UNIX_PEER = 'unix:';
 
-const MAPPED_PREFIX_BITS = 96;
+export const MAPPED_PREFIX_BITS = 96;
 const LOOPBACK_OF_WILDCARD: Record<string, string> = { '0.0.0.0': '127.0.0.1', '::': '::1' };
 
 export function formatEndpoint({ host, port }: Endpoint): string {

@@ -24,7 +24,7 @@ const term = v.object({
 });
 
 /** A view is an account with its plan applied. A limit of null is no limit, and a zone of 0 is none. */
-export const accountView = v.object({
+const accountView = v.object({
   id: field.name,
   plan: v.nullable(field.uid),
   suspended: v.boolean(),

@@ -2,7 +2,7 @@
 import * as v from 'valibot';
 import * as field from './fields.js';
 
-export const RECORD_KINDS = ['account', 'plan', 'token', 'change'] as const;
+const RECORD_KINDS = ['account', 'plan', 'token', 'change'] as const;
 export type RecordKind = (typeof RECORD_KINDS)[number];
 
 /** A journal entry, or a page of a snapshot, ends with the record that takes it past this size. */

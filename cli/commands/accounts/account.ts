@@ -2,6 +2,7 @@ import { buffer } from 'node:stream/consumers';
 import { Command, Option } from 'commander';
 import type { AccountAnswer, AccountResult, AgentUsage } from '../../../master/admin/answers.js';
 import { ACCOUNT_SORT_NAMES, ACCOUNT_STATES } from '../../../master/queries/accounts.js';
+import { LIMITS } from '../../../shared/accounts/counters.js';
 import { formatBytes } from '../../../shared/bytes.js';
 import { passwordIn, warningsAboutPassword } from '../../../shared/text/password.js';
 import { decodeText } from '../../../shared/text/read.js';
@@ -180,7 +181,7 @@ function topupCommand(): Command {
     .description("add to an account's limit")
     .argument('<name>', "the account's name")
     .argument('<size>', 'how much, such as 500m or 1.5g')
-    .addOption(window.choices(['total', 'month', 'day', 'quarter']))
+    .addOption(window.choices(LIMITS))
     .action((name: string, bytes: string, { window }: Query, command: Command) => {
       const route = routeOf(command, 'accounts', name, 'topup');
       return sendChange(command, 'POST', route, { bytes, window }, (result: AccountResult) => [

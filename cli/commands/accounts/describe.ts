@@ -1,7 +1,8 @@
 import type { AccountAnswer, Settings } from '../../../master/admin/answers.js';
+import { LIMITS } from '../../../shared/accounts/counters.js';
 import { formatBytes } from '../../../shared/bytes.js';
 
-const WINDOWS = ['total', 'month', 'day', 'quarter'] as const;
+
 
 export function describeAccount(account: AccountAnswer): string[] {
   const { name, state, next_term: next } = account;
@@ -23,7 +24,7 @@ export function describeAccount(account: AccountAnswer): string[] {
 }
 
 function usageRows({ usage }: AccountAnswer): [string, string][] {
-  const limited = WINDOWS.filter((window) => usage[window].limit !== null);
+  const limited = LIMITS.filter((window) => usage[window].limit !== null);
   if (limited.length === 0) return [['total', `${formatBytes(usage.total.used)} used, no limit`]];
   return limited.map((window) => {
     const { used, limit, resets_at } = usage[window];
@@ -44,7 +45,7 @@ export function describeSettings({ reset_day, cycle_days, zone, exhausted }: Set
 }
 
 export function describeLimits(settings: Settings): string[] {
-  return WINDOWS.flatMap((window) => {
+  return LIMITS.flatMap((window) => {
     const limit = settings[window];
     return typeof limit === 'number' ? `${window} ${formatBytes(limit)}` : [];
   });
@@ -54,7 +55,7 @@ export const ACCOUNT_HEAD = ['NAME', 'STATE', 'PLAN', 'USED', 'LIMIT', 'EXPIRES'
 
 /** A row shows the longest window that has a limit. */
 export function accountCells(account: AccountAnswer): string[] {
-  const window = WINDOWS.find((one) => account.usage[one].limit !== null) ?? 'total';
+  const window = LIMITS.find((one) => account.usage[one].limit !== null) ?? 'total';
   const { used, limit } = account.usage[window];
   return [
     account.name,

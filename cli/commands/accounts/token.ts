@@ -1,6 +1,6 @@
 import { Command, Option } from 'commander';
 import type { TokenAnswer, TokenResult } from '../../../master/admin/answers.js';
-import { ROLES } from '../../../master/admin/http/roles.js';
+import { ROLES } from '../../../shared/accounts/roles.js';
 import { AdminClient, withAdminOptions, type Query } from '../../admin-client.js';
 import { printJsonArray, printTable } from '../../output.js';
 import { changeCommand, routeOf, sendChange } from './changes.js';

@@ -58,7 +58,7 @@ export function tlsServerName(records: Buffer): string | typeof MORE | undefined
   return name === MORE && at < records.length && records[at] !== TLS.handshake ? undefined : name;
 }
 
-export function helloServerName(hello: Buffer): string | typeof MORE | undefined {
+function helloServerName(hello: Buffer): string | typeof MORE | undefined {
   if (hello.length < 4) return MORE;
   if (hello[0] !== TLS.clientHello) return undefined;
   const end = 4 + hello.readUIntBE(1, 3);

@@ -4,7 +4,7 @@ import { FIELD_LINES, HIDES_REQUESTS, NAMES_FRAMING, parseFields, TOKEN } from '
 import { MessageParser, type Fault, type Framing, type Syntax } from './message-parser.js';
 import { badRequest } from './refusal.js';
 
-export const MAX_REQUEST_HEAD_BYTES = 32 * KIB;
+const MAX_REQUEST_HEAD_BYTES = 32 * KIB;
 
 // As in nginx, a method is in capitals. A site might take `head` for HEAD, and then send no body.
 const REQUEST_LINE = /^([A-Z][A-Z_-]*) +([!-~\x80-\xff]+) +(HTTP\/1\.\d) *\r?\n/;

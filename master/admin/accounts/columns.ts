@@ -1,3 +1,5 @@
+import { LIMITS } from '../../../shared/accounts/counters.js';
+
 // An export writes these columns, and an import reads them.
 
 /** These say where a term stands. The API has no such fields, and only a new account takes them. */
@@ -31,9 +33,8 @@ export const EXPORTED_COLUMNS = [
 export const COLUMNS = [...EXPORTED_COLUMNS, 'password'] as const;
 export type Column = (typeof COLUMNS)[number];
 
-export const LIMIT_COLUMNS = ['total', 'month', 'day', 'quarter'] as const;
 export const SIZE_COLUMNS = [
-  ...LIMIT_COLUMNS,
+  ...LIMITS,
   'used',
   'used_month',
   'topped_up',

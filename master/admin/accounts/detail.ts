@@ -1,6 +1,6 @@
+import { LIMITS } from '../../../shared/accounts/counters.js';
 import { formatBytes } from '../../../shared/bytes.js';
 import { formatLength, type Expiry } from './lengths.js';
-import { LIMITS } from './settings.js';
 
 /** The audit says that these were set, and never to what. */
 const UNSHOWN = ['password', 'note'];

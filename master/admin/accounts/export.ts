@@ -1,10 +1,11 @@
 import { pipeline } from 'node:stream/promises';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import * as v from 'valibot';
+import { termsAfter } from '../../../shared/accounts/counters.js';
 import type { Account, LimitValue } from '../../../shared/accounts/records.js';
 import { isoTime } from '../../../shared/calendar.js';
 import { inPieces } from '../../../shared/collections.js';
-import { csvLine, looksLikeFormula, type Cell } from '../../../shared/csv.js';
+import { csvLine, isEscapedFormula, type Cell } from '../../../shared/csv.js';
 import { parseSwitch } from '../../../shared/text/values.js';
 import { ownStanding } from '../../ledger/account-standing.js';
 import type { Ledger } from '../../ledger/ledger.js';
@@ -84,8 +85,7 @@ function lineOf(ledger: Ledger, account: Account): string {
     suspended: String(account.suspended ?? false),
     note: account.note,
     starts_at: timeOrNull(term.startMs),
-    renews_at: terms
-      .slice(terms.indexOf(term) + 1)
+    renews_at: termsAfter(terms, term)
       .map(({ fromMs }) => isoTime(fromMs))
       .join(' '),
     length: last.lengthMs === null ? null : formatLength(last.lengthMs),
@@ -109,6 +109,5 @@ function bytesCell(bytes: number): Cell {
 
 /** An import takes an apostrophe off a formula, so text that has its own gets one more. */
 function keepingApostrophe(cell: Cell): Cell {
-  const isQuoted = typeof cell === 'string' && cell.startsWith("'");
-  return isQuoted && looksLikeFormula(cell.replace(/^'+/, '')) ? `'${cell}` : cell;
+  return typeof cell === 'string' && isEscapedFormula(cell) ? `'${cell}` : cell;
 }

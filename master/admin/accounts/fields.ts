@@ -9,10 +9,11 @@ import { parseInteger, parseSize, parseSwitch } from '../../../shared/text/value
 import { shown } from '../../../shared/text/words.js';
 import { ANONYMOUS } from '../../../shared/uid.js';
 import { MAX_NOTE_LENGTH } from '../../../shared/wire/entry.js';
+import { MAX_ZONE, NO_ZONE } from '../../../shared/zone.js';
 import * as field from '../http/fields.js';
 import { parseExpiry, parseLengthMs } from './lengths.js';
 
-export const MAX_CYCLE_DAYS = 366;
+const MAX_CYCLE_DAYS = 366;
 export const MAX_LABEL_LENGTH = 64;
 
 function clearable<Value>(parse: (text: string) => Value): field.Clearable<Value> {
@@ -88,7 +89,7 @@ function parseNote(text: string): string {
 
 const LIMIT = clearable(parseLimit);
 /** Zone 0 is no zone, and overrides a plan's. */
-const ZONE = clearable((text) => parseInteger(text, 'a zone', 0, 254));
+const ZONE = clearable((text) => parseInteger(text, 'a zone', NO_ZONE, MAX_ZONE));
 export const SWITCH = clearable(parseSwitch);
 export const EXPIRY = clearable(parseExpiry);
 

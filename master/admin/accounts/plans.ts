@@ -1,7 +1,7 @@
 import type { Plan } from '../../../shared/accounts/records.js';
 import { HttpError } from '../../../shared/net/http.js';
 import { counted, shown } from '../../../shared/text/words.js';
-import { AUDITED, AUDITED_WITH_REASON, changeOnce, type ChangeResult } from '../changes/commit.js';
+import { AUDITED_WITH_REASON, changeOnce, removalRoute, type ChangeResult } from '../changes/commit.js';
 import { pageOf, type Page } from '../http/paging.js';
 import { changeRoute, getRoute, type AdminContext, type Route } from '../http/route.js';
 import { describeInput } from './detail.js';
@@ -100,31 +100,12 @@ function setRoute(method: 'PUT' | 'PATCH'): Route {
   );
 }
 
-const removeRoute = changeRoute(
-  PATH,
-  AUDITED,
-  async ({ id, actor, note }, context, call): Promise<ChangeResult> => {
-    const { entry, repeated } = await changeOnce(
-      context,
-      call,
-      { action: 'plan.remove', id, actor, note },
-      async () => {
-        const { name, accounts } = await showPlan(call.name, context);
-        if (accounts > 0) {
-          const cause = `the plan ${shown(name)} is in use by ${counted(accounts, 'account')}`;
-          throw new HttpError(409, `${cause}; give them another plan first`);
-        }
-        return {
-          subject: name,
-          detail: '',
-          changes: [{ kind: 'plan', key: name, values: { removed: true } }],
-        };
-      },
-    );
-    return { entry, repeated };
-  },
-  { method: 'DELETE' },
-);
+const removeRoute = removalRoute(PATH, 'plan', async (name, context) => {
+  const { accounts } = await showPlan(name, context);
+  if (accounts === 0) return;
+  const cause = `the plan ${shown(name)} is in use by ${counted(accounts, 'account')}`;
+  throw new HttpError(409, `${cause}; give them another plan first`);
+});
 
 export const PLAN_ROUTES = [
   getRoute('/api/plans', {}, async (_, context): Promise<Page<PlanAnswer>> =>

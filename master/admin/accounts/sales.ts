@@ -1,14 +1,7 @@
 // These routes sell an account more time or more bytes.
 import { randomUUID } from 'node:crypto';
 import * as v from 'valibot';
-import {
-  ACCOUNT,
-  accountIdOf,
-  counterId,
-  isAccountUnit,
-  PREPAID,
-  termAt,
-} from '../../../shared/accounts/counters.js';
+import { ACCOUNT, accountIdOf, counterId, isAccountUnit, LIMITS, PREPAID, termAt, termsAfter, type LimitName } from '../../../shared/accounts/counters.js';
 import {
   cancelledTerm,
   termIdFor,
@@ -33,7 +26,6 @@ import { changeRoute, type AdminContext } from '../http/route.js';
 import { EXPIRY, parseSpacedSize } from './fields.js';
 import { findAccount, lookupsOf, requireAccount } from './lookups.js';
 import { accountResult, type AccountResult } from './result.js';
-import { LIMITS, type LimitName } from './settings.js';
 import { movedTo, renewedTerms } from './terms.js';
 
 /** Agents are told of this many terms in advance. */
@@ -87,7 +79,7 @@ export const renewRoute = changeRoute(
 );
 
 function waitingTerms({ terms }: Account, nowMs: number): Term[] {
-  return terms.slice(terms.indexOf(termAt(terms, nowMs)) + 1);
+  return termsAfter(terms, termAt(terms, nowMs));
 }
 
 function describeTerm({ fromMs, expiresMs }: Term): string {

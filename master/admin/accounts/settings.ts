@@ -1,4 +1,5 @@
 // Accounts and plans have the same limits and settings.
+import { LIMITS, type LimitName } from '../../../shared/accounts/counters.js';
 import type { Allowance, LimitValue } from '../../../shared/accounts/records.js';
 import { formatBytes, KIB } from '../../../shared/bytes.js';
 import { HttpError } from '../../../shared/net/http.js';
@@ -6,8 +7,7 @@ import type { SettingsInput } from './fields.js';
 
 const SMALL_BYTES = 10 * KIB;
 
-export const LIMITS = ['total', 'month', 'day', 'quarter'] as const;
-export type LimitName = (typeof LIMITS)[number];
+
 
 /** In an account's own settings, null takes the plan's. */
 export interface Settings extends Readonly<Record<LimitName, LimitValue>> {

@@ -1,13 +1,15 @@
+import { termsAfter, type LimitName } from '../../../shared/accounts/counters.js';
 import type { Account } from '../../../shared/accounts/records.js';
+import { includesRole } from '../../../shared/accounts/roles.js';
 import { isoTime, QUARTER_MS } from '../../../shared/calendar.js';
 import { standingOf, type AccountState } from '../../ledger/account-standing.js';
 import type { Accounts } from '../../ledger/accounts.js';
 import { timeOrNull } from '../../monitoring/agents.js';
 import { linkOf } from '../../portal/link.js';
-import { hasRole, type Caller } from '../http/roles.js';
+import type { Caller } from '../http/roles.js';
 import type { AdminContext } from '../http/route.js';
 import { formatLength } from './lengths.js';
-import { showSettings, type LimitName, type Settings } from './settings.js';
+import { showSettings, type Settings } from './settings.js';
 
 export interface AccountUsage {
   readonly used: number;
@@ -58,7 +60,7 @@ export function showAccount(
   const { state, term, usage } = standingOf(ledger, account);
   const view = accounts.view(account);
   const pool = account.pool ? accounts.byId(account.pool) : undefined;
-  const next = account.terms[account.terms.indexOf(term) + 1];
+  const [next] = termsAfter(account.terms, term);
   const last = account.terms.at(-1)!;
   const usageOf = (window: LimitName): AccountUsage => {
     const { used, limit, extra, span } = usage[window];
@@ -85,7 +87,7 @@ export function showAccount(
     has_password: Boolean(account.password),
     created_at: isoTime(account.createdMs),
     last_seen_at: timeOrNull(ledger.stored.lastSeenMs(account.id) ?? null),
-    link: hasRole(caller, 'support') ? linkOf(context.config, account) : null,
+    link: includesRole(caller.role, 'support') ? linkOf(context.config, account) : null,
     effective: showSettings({
       ...view,
       resetDay: view.cycleDays === null && view.resetDay !== 1 ? view.resetDay : null,

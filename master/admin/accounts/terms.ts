@@ -1,5 +1,5 @@
 // These functions make and change the terms of an account. They read nothing but their arguments.
-import { termAt } from '../../../shared/accounts/counters.js';
+import { termAt, termsAfter } from '../../../shared/accounts/counters.js';
 import type { Account, AccountValues, Plan, Term } from '../../../shared/accounts/records.js';
 import { isoTime } from '../../../shared/calendar.js';
 import { HttpError } from '../../../shared/net/http.js';
@@ -100,7 +100,7 @@ export function renewedTerms(
   const startMs = from === 'end' ? before.expiresMs : nowMs;
   if (startMs === null)
     throw new HttpError(409, 'from: the present term has no end; renew it from now');
-  const waiting = account.terms.slice(account.terms.indexOf(before) + 1);
+  const waiting = termsAfter(account.terms, before);
   const startsOnUse =
     from === 'now' && waiting.length === 0 && (account.startsOnUse ?? plan?.startsOnUse ?? false);
   const end = ending(expiry, startsOnUse ? null : startMs, timezone);

@@ -1,11 +1,12 @@
+import { ROLES } from '../../../shared/accounts/roles.js';
 import { isoTime } from '../../../shared/calendar.js';
 import { HttpError } from '../../../shared/net/http.js';
 import { shown } from '../../../shared/text/words.js';
 import { hashToken, newToken } from '../../token-file.js';
-import { AUDITED, changeOnce, type ChangeResult } from '../changes/commit.js';
+import { AUDITED, changeOnce, removalRoute, type ChangeResult } from '../changes/commit.js';
 import { choice } from '../http/fields.js';
 import { pageOf, type Page } from '../http/paging.js';
-import { FILE_TOKEN, ROLES, type Caller } from '../http/roles.js';
+import { FILE_TOKEN, type Caller } from '../http/roles.js';
 import { changeRoute, getRoute } from '../http/route.js';
 import { parseLabel, readName } from './fields.js';
 
@@ -76,35 +77,13 @@ const addRoute = changeRoute(
   { method: 'PUT' },
 );
 
-const removeRoute = changeRoute(
-  PATH,
-  AUDITED,
-  async ({ id, actor, note }, context, call): Promise<ChangeResult> => {
-    const { name } = call;
-    if (name === FILE_TOKEN.name) {
-      throw new HttpError(
-        409,
-        `${IN_THE_FILE}; to replace it, delete that file and restart the server`,
-      );
-    }
-    const { entry, repeated } = await changeOnce(
-      context,
-      call,
-      { action: 'token.remove', id, actor, note },
-      () => {
-        if (!context.server.ledger.accounts.tokens().some((one) => one.name === name)) {
-          throw new HttpError(404, `there is no token ${shown(name)}`);
-        }
-        return {
-          subject: name,
-          detail: '',
-          changes: [{ kind: 'token', key: name, values: { removed: true } }],
-        };
-      },
-    );
-    return { entry, repeated };
-  },
-  { method: 'DELETE' },
-);
+const removeRoute = removalRoute(PATH, 'token', (name, { server }) => {
+  if (name === FILE_TOKEN.name) {
+    throw new HttpError(409, `${IN_THE_FILE}; to replace it, delete that file and restart the server`);
+  }
+  if (!server.ledger.accounts.tokens().some((one) => one.name === name)) {
+    throw new HttpError(404, `there is no token ${shown(name)}`);
+  }
+});
 
 export const TOKEN_ROUTES = [listRoute, addRoute, removeRoute];

@@ -11,7 +11,7 @@ import { withChangeLock } from '../../postgres/change-lock.js';
 import type { Server } from '../../server.js';
 import { finishesInTime } from '../http/disk.js';
 import * as field from '../http/fields.js';
-import { requireMaster, type AdminContext, type Call } from '../http/route.js';
+import { changeRoute, requireMaster, type AdminContext, type Call, type Route } from '../http/route.js';
 import { changeEntryOf, type AuditEntry } from './audit.js';
 
 const MAX_NAME_LENGTH = 200;
@@ -47,7 +47,7 @@ export function actorOf({ request }: Call): string {
 const queues = new WeakMap<Server, Promise<unknown>>();
 
 /** Changes take turns, so that each is checked against tables that hold all earlier ones. */
-export function exclusively<Result>(
+function exclusively<Result>(
   { server, store }: AdminContext,
   work: () => Promise<Result>,
 ): Promise<Result> {
@@ -83,7 +83,7 @@ export function findChange({ ledger }: Server, id: string): ChangeValues | undef
 type AuditLine = Omit<ChangeValues, 'atMs' | 'actor' | 'token'> & { id: string; actor?: string };
 
 /** The caller has checked the changes within `exclusively`. This resolves once they are safe. */
-export async function commit(
+async function commit(
   { server, log }: AdminContext,
   call: Call,
   { id, actor = actorOf(call), ...line }: AuditLine,
@@ -156,4 +156,26 @@ export function changeOnce(
     );
     return { entry, repeated: false, subject: line.subject };
   });
+}
+
+/** This route removes a plan or a token. `check` throws if that one may not be removed. */
+export function removalRoute(
+  path: string,
+  kind: 'plan' | 'token',
+  check: (name: string, context: AdminContext) => void | Promise<void>,
+): Route {
+  return changeRoute(
+    path,
+    AUDITED,
+    async ({ id, actor, note }, context, call): Promise<ChangeResult> => {
+      const { name } = call;
+      const request = { action: `${kind}.remove`, id, actor, note };
+      const { entry, repeated } = await changeOnce(context, call, request, async () => {
+        await check(name, context);
+        return { subject: name, detail: '', changes: [{ kind, key: name, values: { removed: true } }] };
+      });
+      return { entry, repeated };
+    },
+    { method: 'DELETE' },
+  );
 }

@@ -1,6 +1,7 @@
+import { LIMITS, termsAfter } from '../../../shared/accounts/counters.js';
 import type { Account } from '../../../shared/accounts/records.js';
 import { formatBytes } from '../../../shared/bytes.js';
-import { isoTime, QUARTER_MS, WINDOWS } from '../../../shared/calendar.js';
+import { isoTime, QUARTER_MS } from '../../../shared/calendar.js';
 import { NO_ZONE } from '../../../shared/zone.js';
 import { standingOf } from '../../ledger/account-standing.js';
 import type { Ledger } from '../../ledger/ledger.js';
@@ -23,7 +24,7 @@ export function accountObstacles(ledger: Ledger, account: Account, isFree = fals
 function obstaclesOf(ledger: Ledger, account: Account, whose: string, isFree: boolean): Obstacle[] {
   const { term, usage } = standingOf(ledger, account);
   const { exhausted } = ledger.accounts.view(account);
-  const next = account.terms[account.terms.indexOf(term) + 1];
+  const [next] = termsAfter(account.terms, term);
   const found: Obstacle[] = [];
   if (account.suspended) {
     found.push({
@@ -35,7 +36,7 @@ function obstaclesOf(ledger: Ledger, account: Account, whose: string, isFree: bo
     const text = `The ${whose} expired at ${isoTime(term.expiresMs)}. Requests get 403 until it is renewed.`;
     found.push({ effect: 'refuses', text });
   }
-  for (const window of ['total', ...WINDOWS] as const) {
+  for (const window of LIMITS) {
     const { used, limit, span } = usage[window];
     if (limit === null || used < limit) continue;
     const endMs = Math.min(

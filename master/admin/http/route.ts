@@ -2,6 +2,7 @@ import type { IncomingMessage, OutgoingHttpHeaders, ServerResponse } from 'node:
 import type { Logger } from 'pino';
 import type { Registry } from 'prom-client';
 import type { ObjectEntries } from 'valibot';
+import type { TokenRole } from '../../../shared/accounts/roles.js';
 import { KIB } from '../../../shared/bytes.js';
 import type { MasterConfig } from '../../../shared/config/types.js';
 import { HttpError, parseJson, readBody } from '../../../shared/net/http.js';
@@ -14,7 +15,7 @@ import type { QueryRunner } from '../../queries/query-runner.js';
 import type { Server } from '../../server.js';
 import type { DiskStore } from '../../storage/disk-store.js';
 import { readFields, type Values } from './fields.js';
-import type { Caller, TokenRole } from './roles.js';
+import type { Caller } from './roles.js';
 
 const MAX_BODY_BYTES = 16 * KIB;
 

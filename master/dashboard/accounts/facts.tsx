@@ -1,9 +1,10 @@
 // These pieces show an account, in the list, on its own page and on a user's page.
 import type { VNode } from 'preact';
+import { LIMITS, type LimitName } from '../../../shared/accounts/counters.js';
 import { counted } from '../../../shared/text/words.js';
 import type { AccountAnswer } from '../../admin/answers.js';
 import { serverNowMs } from '../data/api.js';
-import { isSpent, LIMIT_TITLES, shareUsed, type Gauge, type LimitName } from '../data/limits.js';
+import { isSpent, shareUsed, type Gauge } from '../data/limits.js';
 import { Badge, type Tone } from '../parts/layout.js';
 import { Time } from '../parts/time.js';
 
@@ -29,8 +30,7 @@ function gaugeOf({ usage, effective }: AccountAnswer, window: LimitName): Gauge 
 }
 
 export function limitsOf(account: AccountAnswer): Gauge[] {
-  const windows = Object.keys(LIMIT_TITLES) as LimitName[];
-  return windows.map((window) => gaugeOf(account, window)).filter(({ limit }) => limit !== null);
+  return LIMITS.map((window) => gaugeOf(account, window)).filter(({ limit }) => limit !== null);
 }
 
 /** An account without a limit shows what it has used in its term. */

@@ -1,6 +1,7 @@
 // Accounts and plans share their limits and settings, and so the fields that edit them.
 import type { ComponentChildren, VNode } from 'preact';
 import { useState } from 'preact/hooks';
+import { LIMITS } from '../../../shared/accounts/counters.js';
 import { formatBytes } from '../../../shared/bytes.js';
 import { parseSize } from '../../../shared/text/values.js';
 import type { Settings } from '../../admin/answers.js';
@@ -20,7 +21,6 @@ export const SETTING_TITLES: Record<Setting, string> = {
   exhausted: 'Zone once spent',
 };
 
-export const LIMITS = ['total', 'month', 'day', 'quarter'] as const;
 export const OTHER_SETTINGS = ['reset_day', 'cycle_days', 'zone', 'exhausted'] as const;
 
 const WHEN_UNSET: Partial<Record<Setting, string>> = {

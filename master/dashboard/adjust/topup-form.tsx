@@ -1,9 +1,10 @@
 import type { VNode } from 'preact';
 import { useState } from 'preact/hooks';
+import type { LimitName } from '../../../shared/accounts/counters.js';
 import { formatBytes } from '../../../shared/bytes.js';
 import { parseSize } from '../../../shared/text/values.js';
 import { send } from '../data/api.js';
-import { LIMIT_TITLES, suggestedTopup, type Gauge, type LimitName } from '../data/limits.js';
+import { LIMIT_TITLES, suggestedTopup, type Gauge } from '../data/limits.js';
 import { Choice, Field } from '../parts/inputs.js';
 import { Time } from '../parts/time.js';
 import { ChangeForm } from './form.js';

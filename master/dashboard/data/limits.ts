@@ -1,3 +1,4 @@
+import type { LimitName } from '../../../shared/accounts/counters.js';
 import { MIB } from '../../../shared/bytes.js';
 import type { WindowName } from '../../../shared/calendar.js';
 import type { CounterDetail, CounterUsage, LimitDetail } from '../../admin/answers.js';
@@ -11,7 +12,7 @@ export const WINDOW_TITLES: Record<WindowName, string> = {
 /** An account has one more limit than a rule has: the total for its term. */
 export const LIMIT_TITLES = { total: 'Total', ...WINDOW_TITLES };
 
-export type LimitName = keyof typeof LIMIT_TITLES;
+
 
 /** A gauge shows a limit, or a window without one. Lists give neither effects nor top-ups. */
 export interface Gauge extends Partial<Pick<LimitDetail, 'effect' | 'topped_up'>> {

@@ -1,9 +1,10 @@
 import type { VNode } from 'preact';
+import { LIMITS } from '../../../shared/accounts/counters.js';
 import { formatBytes } from '../../../shared/bytes.js';
 import type { PlanAnswer } from '../../admin/answers.js';
 import { lengthInWords } from '../accounts/facts.js';
 import { PlanForm, RemovePlanForm } from '../accounts/plan-forms.js';
-import { LIMITS, OTHER_SETTINGS, SETTING_TITLES } from '../accounts/settings.js';
+import { OTHER_SETTINGS, SETTING_TITLES } from '../accounts/settings.js';
 import { DialogButton } from '../adjust/dialog.js';
 import { useLive } from '../data/live.js';
 import { linkTo } from '../data/navigation.js';

@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
-import { ROLES } from '../../../master/admin/http/roles.js';
 import { ROUTES } from '../../../master/admin/routes.js';
+import { ROLES } from '../../../shared/accounts/roles.js';
 import { cluster } from '../../support/cluster.js';
 import { startServers } from '../../support/servers.js';
 import { docsPage } from '../../support/tree.js';

@@ -1,5 +1,5 @@
 /** An answer lists this many errors, and only counts the rest. */
-export const MAX_ERRORS_LISTED = 1000;
+const MAX_ERRORS_LISTED = 1000;
 
 /** These are the options that settle what a file leaves open. */
 export interface ReadOptions {

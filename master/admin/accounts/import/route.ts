@@ -24,7 +24,7 @@ import type {
   ImportProgress,
 } from './thread.js';
 
-export const MAX_IMPORT_BYTES = 32 * MIB;
+const MAX_IMPORT_BYTES = 32 * MIB;
 const MAX_THREAD_HEAP_MIB = 400;
 const SAVING_PROGRESS_MS = 2000;
 

@@ -1,10 +1,11 @@
 // This file reads each row's cells as the API reads its fields, and finds what needs no ledger.
 import { isClearing } from '../../../../shared/accounts/clearing.js';
+import { LIMITS } from '../../../../shared/accounts/counters.js';
 import { canonicalUid } from '../../../../shared/uid.js';
 import { Failure } from '../../../../shared/failure.js';
 import { HttpError } from '../../../../shared/net/http.js';
 import { counted, shown } from '../../../../shared/text/words.js';
-import { COLUMNS, LIMIT_COLUMNS, TERM_COLUMNS, type Column } from '../columns.js';
+import { COLUMNS, TERM_COLUMNS, type Column } from '../columns.js';
 import { parseSpacedSize, readAccountInput, type AccountInput } from '../fields.js';
 import { endOfDate, parseExpiry, parseLengthMs } from '../lengths.js';
 import { addError, type ImportProblems } from './problems.js';
@@ -144,7 +145,7 @@ function startOf(text: string, timezone: string): number {
 
 function warnOfSmallLimits(rows: readonly Row[], problems: ImportProblems): void {
   const small = rows.filter(({ cells }) =>
-    LIMIT_COLUMNS.some(
+    LIMITS.some(
       (column) => /^\d+$/.test(cells[column] ?? '') && Number(cells[column]) < LEAST_LIKELY_BYTES,
     ),
   );

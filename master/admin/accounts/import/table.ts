@@ -2,14 +2,14 @@
 // cell of a misread row could be a password.
 import { isUtf8 } from 'node:buffer';
 import { CsvError, parse } from 'csv-parse/sync';
-import { looksLikeFormula } from '../../../../shared/csv.js';
+import { isEscapedFormula } from '../../../../shared/csv.js';
 import { SourceErrors } from '../../../../shared/text/problems.js';
 import { decodeText } from '../../../../shared/text/read.js';
 import { counted, shown, suggestion } from '../../../../shared/text/words.js';
 import { COLUMNS, type Column } from '../columns.js';
 import { addError, type ImportProblems } from './problems.js';
 
-export const MAX_IMPORT_ROWS = 200_000;
+const MAX_IMPORT_ROWS = 200_000;
 const MAX_LINES_ABOVE_HEADER = 50;
 const MAX_HEADER_LENGTH = 4096;
 const DELIMITERS = [',', ';', '\t', '|'];
@@ -212,5 +212,5 @@ function trimmed(text: string): string {
 /** An export puts an apostrophe before a formula, and people write ="007" to keep the zeros. */
 function unescaped(text: string): string {
   if (text.startsWith('="')) return /^="([^"]*)"$/.exec(text)?.[1] ?? text;
-  return text.startsWith("'") && looksLikeFormula(text.replace(/^'+/, '')) ? text.slice(1) : text;
+  return isEscapedFormula(text) ? text.slice(1) : text;
 }
