@@ -1,4 +1,5 @@
 import { once } from 'node:events';
+import { escapeHtml } from '../shared/text/words.js';
 
 const CONTROL = /[\p{Cc}\p{Bidi_Control}]/gu;
 const WRITE_LENGTH = 65_536;
@@ -11,6 +12,10 @@ export async function print(text: string): Promise<void> {
 /** Users' text may hold control characters, which a terminal would act on. */
 export function printable(text: string): string {
   return text.replace(CONTROL, (c) => `\\u{${c.charCodeAt(0).toString(16)}}`);
+}
+
+export function printableHtml(text: string): string {
+  return escapeHtml(printable(text));
 }
 
 /** JSON itself escapes only some control characters. The value that a program reads is the same. */
@@ -37,6 +42,14 @@ export function printLines(lines: readonly string[]): Promise<void> {
   return print(lines.map((line) => `${printable(line)}\n`).join(''));
 }
 
+export function printJsonLine(value: unknown): Promise<void> {
+  return print(`${printableJson(value)}\n`);
+}
+
+export function warn(text: string): void {
+  console.error(`warning: ${printable(text)}`);
+}
+
 /** The word is quoted if need be, so that a printed command can be pasted into a shell. */
 export function shellWord(word: string): string {
   return /^[\w./@+-]+$/.test(word) ? word : `'${word.replaceAll("'", `'\\''`)}'`;
@@ -59,7 +72,7 @@ export async function printJsonArray(pages: AsyncIterable<readonly unknown[]>): 
   let opening = '[';
   for await (const page of pages) {
     if (page.length === 0) continue;
-    await print(opening + page.map((item) => JSON.stringify(item)).join(',\n '));
+    await print(opening + page.map(printableJson).join(',\n '));
     opening = ',\n ';
   }
   await print(opening === '[' ? '[]\n' : ']\n');

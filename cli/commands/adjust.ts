@@ -12,7 +12,8 @@ import { formatBytes } from '../../shared/bytes.js';
 import { WINDOWS } from '../../shared/calendar.js';
 import { AdminClient, currentActor, withAdminOptions, type AdminOptions } from '../admin-client.js';
 import { asArgument } from '../arguments.js';
-import { print, printable, printJsonArray, printLines, printTable, shellWord } from '../output.js';
+import { print, printJsonArray, printJsonLine, printLines, printTable, shellWord, warn } from '../output.js';
+import { withChangeOptions } from './accounts/changes.js';
 
 const TOPUP_HELP = `
 A top-up that looks like a mistake is still made, with a warning on standard error:
@@ -59,12 +60,9 @@ export function undoCommand(): Command {
 }
 
 function withCounterOptions(command: Command): Command {
-  return withAdminOptions(command)
+  return withChangeOptions(withAdminOptions(command)
     .option('--uid <uid>', "the user (default: the unit's total)")
-    .requiredOption('--unit <pattern>', "the unit, as weir usage shows it; quote a '*'")
-    .option('--id <id>', 'a name for this request, such as an order number; it then counts once')
-    .option('--note <text>', 'why, for the audit')
-    .option('--json', 'print the result as JSON');
+    .requiredOption('--unit <pattern>', "the unit, as weir usage shows it; quote a '*'"));
 }
 
 async function adjust(route: 'topup' | 'reset', command: Command): Promise<void> {
@@ -78,13 +76,13 @@ async function adjust(route: 'topup' | 'reset', command: Command): Promise<void>
 async function printResult(result: AdjustmentResult, command: Command): Promise<void> {
   const { entry, warnings } = result;
   const options = command.opts<AdminOptions & { json?: boolean }>();
-  if (options.json) await print(`${JSON.stringify(result)}\n`);
+  if (options.json) await printJsonLine(result);
   else {
     const undoable = 'undone' in entry && !entry.undone;
     const hint = undoable ? [`To undo it: ${undoLine(entry.id, options)}`] : [];
     await printLines([...describe(result), ...hint]);
   }
-  for (const warning of warnings) console.error(`warning: ${printable(warning)}`);
+  for (const warning of warnings) warn(warning);
 }
 
 export function undoLine(id: string, { config, url, tokenFile }: AdminOptions): string {

@@ -3,7 +3,7 @@ import type { ReloadResult, RetireResult } from '../../master/admin/answers.js';
 import { Failure } from '../../shared/failure.js';
 import { counted } from '../../shared/text/words.js';
 import { AdminClient, withAdminOptions } from '../admin-client.js';
-import { print, printLines } from '../output.js';
+import { print, printJsonLine, printLines } from '../output.js';
 
 const RELOAD_HELP = `
 It also reopens the logs, and sends the new rules and zones to every agent. If a file is bad, it
@@ -51,7 +51,7 @@ export function retireCommand(): Command {
     .addHelpText('after', RETIRE_HELP)
     .action(async (name: string, { json }: { json?: boolean }, command: Command) => {
       const result = await AdminClient.from(command).post<RetireResult>('retire', { name });
-      if (json) return print(`${JSON.stringify(result)}\n`);
+      if (json) return printJsonLine(result);
       const through = result.agent.complete_through;
       await printLines([
         `Retired ${name}. Exports no longer wait for ${through ? `what it counted after ${through}` : 'what it has not reported'}.`,

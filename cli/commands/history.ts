@@ -1,9 +1,9 @@
 import { Command, Option } from 'commander';
 import type { AccountHistoryRow, Completeness, HistoryRow } from '../../master/admin/answers.js';
-import { someOf } from '../../master/admin/counters/sentences.js';
 import { formatBytes } from '../../shared/bytes.js';
 import { WINDOWS } from '../../shared/calendar.js';
 import { csvLine } from '../../shared/csv.js';
+import { someOf } from '../../shared/text/words.js';
 import { AdminClient, withAdminOptions, type Query } from '../admin-client.js';
 import { print, printable, printJsonArray, printTable } from '../output.js';
 import { routeOf } from './accounts/changes.js';

@@ -1,9 +1,9 @@
 import { Command, Option } from 'commander';
 import type { InvoicePage, InvoiceRow } from '../../master/admin/answers.js';
-import { someOf } from '../../master/admin/counters/sentences.js';
 import { formatBytes } from '../../shared/bytes.js';
+import { someOf } from '../../shared/text/words.js';
 import { AdminClient, withAdminOptions, type Query } from '../admin-client.js';
-import { print, printable, printJsonArray, printTable } from '../output.js';
+import { print, printJsonArray, printTable, warn } from '../output.js';
 
 const HEAD = ['ACCOUNT', 'PLAN', 'FROM', 'UNTIL', 'CHARGED', 'TOPPED UP', 'REPORTS'];
 
@@ -26,7 +26,7 @@ export function invoiceCommand(): Command {
       if (csv) for await (const text of client.stream('invoice.csv', { month })) await print(text);
       else if (json) await printJsonArray(pages);
       else await printTable(pages, HEAD, cellsOf, 'No cycle has ended in this month.');
-      if (!first.complete) console.error(printable(`warning: ${whyIncomplete(first)}`));
+      if (!first.complete) warn(whyIncomplete(first));
     });
 }
 

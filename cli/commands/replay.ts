@@ -9,7 +9,7 @@ import { runAtOnce } from '../../shared/steps.js';
 import { readTextFile } from '../../shared/text/read.js';
 import { parseTimeMs } from '../../shared/text/values.js';
 import { asArgument } from '../arguments.js';
-import { printable, printAll } from '../output.js';
+import { printable, printAll, warn } from '../output.js';
 import { parseClients } from '../replay/capture/clients.js';
 import { isCapture } from '../replay/capture/file.js';
 import type { Captures } from '../replay/capture/index.js';
@@ -155,7 +155,7 @@ async function run(inputs: string[], options: ReplayOptions, command: Command): 
   if (options.json) await printAll(jsonOf(report, more));
   else if (options.csv) await printAll(profile?.csv() ?? csvOf(report));
   else for (const table of [tableOf(report), profile?.table() ?? []]) await printAll(table);
-  for (const remark of remarks) console.error(`warning: ${printable(remark)}`);
+  for (const remark of remarks) warn(remark);
   if (options.html === undefined) return;
   const { htmlOf } = await import('../replay/output/html.js');
   writePage(options.html, htmlOf(report, remarks, profile?.html()));

@@ -8,7 +8,7 @@ import { parseSize } from '../../shared/text/values.js';
 import { shown } from '../../shared/text/words.js';
 import { parseUid } from '../../shared/uid.js';
 import { asArgument } from '../arguments.js';
-import { printable } from '../output.js';
+import { warn } from '../output.js';
 import { parseClients } from '../replay/capture/clients.js';
 import { parseLogUid } from '../replay/logs/identity.js';
 import { Unreadable } from '../replay/traffic.js';
@@ -88,7 +88,7 @@ async function run(inputs: string[], options: VerifyOptions, command: Command): 
   const settings = { clients, source, users, tolerance, fromMs, toMs };
   const unreadable = new Unreadable();
   const result = await verify(config, inputs, settings, unreadable).finally(() => {
-    for (const line of unreadable.describe()) console.error(`warning: ${printable(line)}`);
+    for (const line of unreadable.describe()) warn(line);
   });
   if (options.json) await printJson(result, unreadable);
   else if (options.csv) await printCsv(result);

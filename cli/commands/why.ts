@@ -5,7 +5,7 @@ import { Failure } from '../../shared/failure.js';
 import { asToken } from '../../shared/text/tokenizer.js';
 import { NO_ZONE } from '../../shared/zone.js';
 import { AdminClient, Unreachable, withAdminOptions } from '../admin-client.js';
-import { print, printLines, tableWriter } from '../output.js';
+import { print, printJsonLine, printLines, tableWriter } from '../output.js';
 import { describeAccount } from './accounts/describe.js';
 import { describeWeight } from './explain.js';
 import { COUNTER_HEAD, counterCells } from './usage.js';
@@ -46,7 +46,7 @@ async function run(
           'To ask a replica, give its --url and --token-file. For the rules alone, use weir explain.',
       );
     });
-  if (json) return print(`${JSON.stringify(answer)}\n`);
+  if (json) return printJsonLine(answer);
   await printLines([heading(answer), ...answer.reasons.map((reason) => `  ${reason}`)]);
   if (answer.account) {
     const [state, ...fields] = describeAccount({ ...answer.account, link: null });

@@ -24,6 +24,7 @@ import {
   UNIX_PEER,
 } from '../../shared/net/address.js';
 import { asArgument } from '../arguments.js';
+import { warn } from '../output.js';
 import { parseListen } from './options.js';
 
 /** A tool waits this much longer than the agent, so that the agent's time-outs are the ones in force. */
@@ -45,10 +46,6 @@ export function inPathOption(directive: string): Option {
 
 export const NO_FAIL_OPEN =
   '--fail open cannot be used with --in-path: bytes that went round the agent could never be counted';
-
-export function warn(text: string): void {
-  console.error(`warning: ${text}`);
-}
 
 /** `example` is a directive that would do, with LISTEN for its address. */
 export function chooseProxy<Proxy extends ProxyConfig & { readonly upstream?: unknown }>(

@@ -3,7 +3,8 @@ import { formatBytes } from '../../shared/bytes.js';
 import { isoTime, QUARTER_MS } from '../../shared/calendar.js';
 import { sum } from '../../shared/collections.js';
 import { csvLine } from '../../shared/csv.js';
-import { print, printable, printableJson, printAll, printLines, tableWriter } from '../output.js';
+import { counted, someOf } from '../../shared/text/words.js';
+import { print, printable, printAll, printJsonLine, printLines, tableWriter } from '../output.js';
 import type { Unreadable } from '../replay/traffic.js';
 import type { ComparedQuarter } from './compare.js';
 import type { ComparedUser, Verification } from './verify.js';
@@ -65,7 +66,7 @@ export async function printReport(result: Verification, zone: string): Promise<v
     );
   if (differing.length === 0 && users.length > 0)
     lines.push(
-      `No difference is unexplained, for ${users.length} user${users.length > 1 ? 's' : ''}.`,
+      `No difference is unexplained, for ${counted(users.length, 'user')}.`,
     );
   await printLines(lines);
 }
@@ -88,7 +89,7 @@ export async function printJson(result: Verification, unreadable: Unreadable): P
     unreadable: unreadable.causes,
     warnings: unreadable.warnings,
   };
-  await print(`${printableJson(answer)}\n`);
+  await printJsonLine(answer);
 }
 
 export async function printCsv({ users }: Verification): Promise<void> {
@@ -133,8 +134,7 @@ function nameOf({ uids, addresses }: ComparedUser): string {
 }
 
 function listOf(names: readonly string[]): string {
-  const more = names.length - NAMES_SHOWN;
-  return names.slice(0, NAMES_SHOWN).join(', ') + (more > 0 ? ` and ${more} more` : '');
+  return someOf(names, NAMES_SHOWN);
 }
 
 function resultOf({ isWhole, unmetered, overbilled }: ComparedQuarter): string {

@@ -1,3 +1,5 @@
+/** One message names at most this many things of a kind, such as agents. */
+export const MAX_NAMED = 10;
 const MAX_SHOWN_LENGTH = 60;
 const MIN_SLICED_LENGTH = 13;
 
@@ -14,6 +16,12 @@ export function counted(count: number, noun: string): string {
 
 export function either(words: readonly string[]): string {
   return words.length < 2 ? words.join('') : `${words.slice(0, -1).join(', ')} or ${words.at(-1)}`;
+}
+
+/** This lists the first names, and counts the rest. */
+export function someOf(names: readonly string[], most = MAX_NAMED, separator = ', '): string {
+  const more = names.length > most ? ` and ${names.length - most} more` : '';
+  return names.slice(0, most).join(separator) + more;
 }
 
 export function nearest(word: string, known: readonly string[]): string | undefined {

@@ -7,7 +7,7 @@ import { formatBytes } from '../../../shared/bytes.js';
 import { passwordIn, warningsAboutPassword } from '../../../shared/text/password.js';
 import { decodeText } from '../../../shared/text/read.js';
 import { AdminClient, withAdminOptions, type Query } from '../../admin-client.js';
-import { print, printJsonArray, printLines, printTable } from '../../output.js';
+import { printJsonArray, printJsonLine, printLines, printTable } from '../../output.js';
 import { undoLine } from '../adjust.js';
 import { changeCommand, routeOf, sendChange } from './changes.js';
 import { ACCOUNT_HEAD, accountCells, describeAccount } from './describe.js';
@@ -108,7 +108,7 @@ function showCommand(): Command {
       const route = routeOf(command, 'accounts', name);
       if (!agents) {
         const account = await client.get<AccountAnswer>(route);
-        return json ? print(`${JSON.stringify(account)}\n`) : printLines(describeAccount(account));
+        return json ? printJsonLine(account) : printLines(describeAccount(account));
       }
       const pages = client.pages<AgentUsage>(`${route}/agents`, {});
       if (json) return printJsonArray(pages);

@@ -2,7 +2,9 @@
 import { Command } from 'commander';
 import type { AuditEntry } from '../../../master/admin/answers.js';
 import { AdminClient, withAdminOptions, type ChangeMethod } from '../../admin-client.js';
-import { print, printable, printLines } from '../../output.js';
+import { print, printJsonLine, printLines, warn } from '../../output.js';
+
+type NoteFlag = '--note' | '--reason';
 
 interface ChangeResult {
   readonly entry: AuditEntry;
@@ -11,11 +13,15 @@ interface ChangeResult {
 }
 
 /** The audit's note is `--reason` in a command whose `--note` is a field of the record. */
-export function changeCommand(name: string, noteFlag: '--note' | '--reason' = '--note'): Command {
-  return withAdminOptions(new Command(name))
+export function withChangeOptions(command: Command, noteFlag: NoteFlag = '--note'): Command {
+  return command
     .option('--id <id>', 'a name for this request, such as an order number; it then counts once')
     .option(`${noteFlag} <text>`, 'why, for the audit')
     .option('--json', 'print the result as JSON');
+}
+
+export function changeCommand(name: string, noteFlag?: NoteFlag): Command {
+  return withChangeOptions(withAdminOptions(new Command(name)), noteFlag);
 }
 
 /** A URL drops a segment of dots, and would then name another route. */
@@ -35,8 +41,18 @@ export async function sendChange<Result extends ChangeResult>(
   const body = { id, note, reason, ...fields };
   const result = await AdminClient.from(command).change<Result>(method, route, body);
   const { entry, repeated, warnings = [] } = result;
-  if (json) await print(`${JSON.stringify(result)}\n`);
+  if (json) await printJsonLine(result);
   else if (repeated) await printLines([`Already done at ${entry.at}, so nothing has changed.`]);
   else await printLines(describe(result));
-  for (const warning of warnings) console.error(`warning: ${printable(warning)}`);
+  for (const warning of warnings) warn(warning);
+}
+
+export function removalCommand(kind: 'plan' | 'token'): Command {
+  return changeCommand('remove')
+    .argument('<name>', `the ${kind}'s name`)
+    .action((name: string, _options: unknown, command: Command) =>
+      sendChange(command, 'DELETE', routeOf(command, `${kind}s`, name), {}, () => [
+        `Removed the ${kind} ${name}.`,
+      ]),
+    );
 }

@@ -14,7 +14,7 @@ import {
   withAdminOptions,
   type Query,
 } from '../../admin-client.js';
-import { print, printable, printLines } from '../../output.js';
+import { print, printable, printJsonLine, printLines, warn } from '../../output.js';
 import { ProgressLine } from '../../progress.js';
 import { changeCommand } from './changes.js';
 
@@ -80,10 +80,10 @@ export function importCommand(): Command {
           `${messageOf(error)}\nTo repeat it without importing twice, add --id ${id}`,
         );
       });
-      if (json) await print(`${JSON.stringify(result)}\n`);
+      if (json) await printJsonLine(result);
       if (result.error_count > 0)
         throw new Failure(errorLines(file, result).map(printable).join('\n'));
-      for (const warning of result.warnings) console.error(`warning: ${printable(warning)}`);
+      for (const warning of result.warnings) warn(warning);
       if (!json) await printLines([summaryOf(result)]);
     });
 }

@@ -3,7 +3,7 @@ import type { PlanAnswer, PlanResult } from '../../../master/admin/answers.js';
 import { counted } from '../../../shared/text/words.js';
 import { AdminClient, withAdminOptions, type Query } from '../../admin-client.js';
 import { printJsonArray, printTable } from '../../output.js';
-import { changeCommand, routeOf, sendChange } from './changes.js';
+import { changeCommand, removalCommand, routeOf, sendChange } from './changes.js';
 import { describeLimits, describeSettings } from './describe.js';
 import {
   fieldsOf,
@@ -28,7 +28,7 @@ export function planCommand(): Command {
     )
     .addCommand(setCommand())
     .addCommand(listCommand())
-    .addCommand(removeCommand());
+    .addCommand(removalCommand('plan').description('remove a plan that no account has'));
 }
 
 function termsOf(plan: PlanAnswer): string {
@@ -71,15 +71,4 @@ function listCommand(): Command {
       if (json) return printJsonArray(pages);
       return printTable(pages, ['NAME', 'ACCOUNTS', 'GIVES', 'NOTE'], cellsOf, 'No plans so far.');
     });
-}
-
-function removeCommand(): Command {
-  return changeCommand('remove')
-    .description('remove a plan that no account has')
-    .argument('<name>', "the plan's name")
-    .action((name: string, _options: unknown, command: Command) =>
-      sendChange(command, 'DELETE', routeOf(command, 'plans', name), {}, () => [
-        `Removed the plan ${name}.`,
-      ]),
-    );
 }

@@ -3,7 +3,7 @@ import type { TokenAnswer, TokenResult } from '../../../master/admin/answers.js'
 import { ROLES } from '../../../shared/accounts/roles.js';
 import { AdminClient, withAdminOptions, type Query } from '../../admin-client.js';
 import { printJsonArray, printTable } from '../../output.js';
-import { changeCommand, routeOf, sendChange } from './changes.js';
+import { changeCommand, removalCommand, routeOf, sendChange } from './changes.js';
 
 export function tokenCommand(): Command {
   return new Command('token')
@@ -14,7 +14,7 @@ export function tokenCommand(): Command {
     )
     .addCommand(addCommand())
     .addCommand(listCommand())
-    .addCommand(removeCommand());
+    .addCommand(removalCommand('token').description('remove a token, which stops working at once'));
 }
 
 /** Standard output has the token alone, so that it can be written to a token file. */
@@ -49,15 +49,4 @@ function listCommand(): Command {
         'None besides the token file.',
       );
     });
-}
-
-function removeCommand(): Command {
-  return changeCommand('remove')
-    .description('remove a token, which stops working at once')
-    .argument('<name>', "the token's name")
-    .action((name: string, _options: unknown, command: Command) =>
-      sendChange(command, 'DELETE', routeOf(command, 'tokens', name), {}, () => [
-        `Removed the token ${name}.`,
-      ]),
-    );
 }

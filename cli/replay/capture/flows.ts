@@ -1,6 +1,7 @@
 import { formatBytes } from '../../../shared/bytes.js';
 import type { UidSource } from '../../../shared/config/types.js';
 import { ipv6Network } from '../../../shared/net/address.js';
+import { counted } from '../../../shared/text/words.js';
 import type { Traffic, TrafficSink } from '../traffic.js';
 import { Clients, DESTINATION, SOURCE } from './clients.js';
 import { FlowTable, MAX_CONNECTIONS, type Entry } from './flow-table.js';
@@ -189,7 +190,7 @@ export class Flows {
 }
 
 export function leftOut(packets: number, what: string): string {
-  return `left out ${packets} packet${packets === 1 ? '' : 's'} with ${what}`;
+  return `left out ${counted(packets, 'packet')} with ${what}`;
 }
 
 function takeTurn(flow: Flow, isUp: boolean): boolean {

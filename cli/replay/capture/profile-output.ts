@@ -3,8 +3,7 @@ import { formatBytes } from '../../../shared/bytes.js';
 import { isoTime } from '../../../shared/calendar.js';
 import { inPieces } from '../../../shared/collections.js';
 import { csvLine } from '../../../shared/csv.js';
-import { escapeHtml } from '../../../shared/text/words.js';
-import { printable, tableWriter } from '../../output.js';
+import { printable, printableHtml, tableWriter } from '../../output.js';
 import {
   CLASSES,
   INTERVAL_BOUNDS_MS,
@@ -83,8 +82,7 @@ export class ProfileOutput {
     for (const row of this.profile.rows()) {
       const bytes = [row.down, row.up, ...CLASSES.map((name) => row.classes[name])];
       const packets = [row.packets, ...row.sizes, ...row.intervals];
-      yield csvLine([
-        row.uid,
+      yield csvLine([printable(row.uid),
         isoTime(row.startMs),
         ...bytes,
         ...packets,
@@ -105,7 +103,7 @@ export class ProfileOutput {
     const heaviest = [...users].sort(([, a], [, b]) => b.bytes - a.bytes).slice(0, PAGE_USERS);
     const legend = CLASSES.map((name, i) => `<span style="color:${colourOf(i)}">■</span> ${name}`);
     return [
-      `<section><h2>${escaped(this.title)}</h2>`,
+      `<section><h2>${printableHtml(this.title)}</h2>`,
       `<p class="note">${legend.join(' &nbsp; ')}</p>`,
       users.size > PAGE_USERS
         ? `<p class="note">These are the heaviest ${PAGE_USERS} of ${users.size} users.</p>`
@@ -127,13 +125,13 @@ export class ProfileOutput {
       .slice(0, PAGE_WINDOWS)
       .sort((a, b) => a.startMs - b.startMs);
     const line = (tag: string, cells: readonly string[]): string =>
-      `<tr>${cells.map((cell) => `<${tag}>${escaped(cell)}</${tag}>`).join('')}</tr>`;
+      `<tr>${cells.map((cell) => `<${tag}>${printableHtml(cell)}</${tag}>`).join('')}</tr>`;
     const shown =
       rows.length < all.length
         ? `The heaviest ${rows.length} of ${all.length} windows`
         : 'Each window';
     return [
-      `<h3>${escaped(uid)}</h3>`,
+      `<h3>${printableHtml(uid)}</h3>`,
       this.chartOf(rows),
       `<details><summary>${shown}</summary><table>`,
       line('th', TITLES),
@@ -202,8 +200,4 @@ function binNames(what: string, bounds: readonly number[]): string[] {
 
 function colourOf(place: number): string {
   return CLASSES[place] === 'unknown' ? 'gray' : `var(--c${place + 1})`;
-}
-
-function escaped(text: string): string {
-  return escapeHtml(printable(text));
 }

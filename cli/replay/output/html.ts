@@ -1,7 +1,6 @@
 // The page has no script and loads nothing, so it can be sent to a customer and opened anywhere.
 import { QUARTERS_A_DAY, WINDOWS } from '../../../shared/calendar.js';
-import { escapeHtml } from '../../../shared/text/words.js';
-import { printable } from '../../output.js';
+import { printableHtml } from '../../output.js';
 import type { Report } from '../report.js';
 import { percentileChart, timelineChart } from './charts.js';
 import { MAX_PAGE_ROWS, type Section, sectionsOf, summaryOf } from './sections.js';
@@ -54,12 +53,8 @@ ${more}
 `;
 }
 
-function text(raw: string): string {
-  return escapeHtml(printable(raw));
-}
-
 function paragraphs(sentences: readonly string[], attributes = ''): string {
-  return sentences.map((sentence) => `<p${attributes}>${text(sentence)}</p>`).join('');
+  return sentences.map((sentence) => `<p${attributes}>${printableHtml(sentence)}</p>`).join('');
 }
 
 function charts(report: Report): string {
@@ -70,7 +65,7 @@ function charts(report: Report): string {
   const key = (colour: string): string => `<span style="color: var(${colour})">■</span>`;
   const timelines = report.outcomes.map(
     ({ file }, place) =>
-      `<section><h2>Traffic in each ${step}${file && `, under ${text(file)}`}</h2>${timelineChart(report, place)}
+      `<section><h2>Traffic in each ${step}${file && `, under ${printableHtml(file)}`}</h2>${timelineChart(report, place)}
 <p class="note">${key('--c1')} let through &nbsp; ${key('--c2')} refused</p></section>`,
   );
   const figures = WINDOWS.map(
@@ -85,8 +80,8 @@ function charts(report: Report): string {
 function tableSection({ title, head, rows, notes }: Section): string {
   const isNumber = head.map((_, i) => i > 0 && rows.every((row) => NUMBER.test(row[i]!)));
   const line = (tag: string, cells: readonly string[]): string =>
-    `<tr>${cells.map((cell, i) => `<${tag}${isNumber[i] ? ' class="n"' : ''}>${text(cell)}</${tag}>`).join('')}</tr>\n`;
+    `<tr>${cells.map((cell, i) => `<${tag}${isNumber[i] ? ' class="n"' : ''}>${printableHtml(cell)}</${tag}>`).join('')}</tr>\n`;
   const lines = [line('th', head), ...rows.map((row) => line('td', row))].join('');
   const table = rows.length > 0 ? `<div class="rows"><table>${lines}</table></div>` : '';
-  return `<section><h2>${text(title)}</h2>${table}${paragraphs(notes, ' class="note"')}</section>`;
+  return `<section><h2>${printableHtml(title)}</h2>${table}${paragraphs(notes, ' class="note"')}</section>`;
 }

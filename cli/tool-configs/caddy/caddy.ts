@@ -16,7 +16,7 @@ import { inPathOption } from '../in-path.js';
 import { chooseLog, dstOption, localOption, logOption, refuseOwnProxy } from '../options.js';
 import { block, lines } from '../text.js';
 import { inPathCaddyfile } from './in-path.js';
-import { localAddress, PLACEHOLDERS, quoted, writtenPort } from './syntax.js';
+import { localAddress, quoted, uidPlaceholder, writtenPort } from './syntax.js';
 
 interface Options {
   readonly local: string;
@@ -158,9 +158,4 @@ function sitePart(
     block('map {http.regexp.weir_stamp.1} {weir_stamp}', '~^([\\w-]+)$ "${1}"', 'default "-"'),
     block('header', `${STAMP_HEADER} {weir_stamp}`, 'defer'),
   );
-}
-
-function uidPlaceholder(source: UidSource): string {
-  if ('name' in source) return `{http.request.header.${source.name}}`;
-  return PLACEHOLDERS[source.from];
 }

@@ -15,7 +15,7 @@ import {
   timeoutsOf,
 } from '../in-path.js';
 import { block, lines } from '../text.js';
-import { localAddress, PLACEHOLDERS, quoted, writtenPort } from './syntax.js';
+import { localAddress, PLACEHOLDERS, quoted, uidPlaceholder, writtenPort } from './syntax.js';
 
 interface Options extends InPathOptions {
   readonly site?: string;
@@ -88,11 +88,6 @@ function uidLines(source: UidSource): string | undefined {
     `"~(?i)^${before}${name}=([^${end}]*).*$" "\${1}"`,
     'default ""',
   );
-}
-
-function uidPlaceholder(source: UidSource): string {
-  if (!('name' in source)) return PLACEHOLDERS[source.from];
-  return source.from === 'header' ? `{http.request.header.${source.name}}` : '{weir_uid}';
 }
 
 function fileServer(proxy: ReverseProxyConfig, root: string): string {

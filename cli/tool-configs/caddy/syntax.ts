@@ -1,5 +1,5 @@
 import { LOGIN_PLACEHOLDER } from '../../../local/front-ends/caddy/admission.js';
-import type { SocketAddress } from '../../../shared/config/types.js';
+import type { SocketAddress, UidSource } from '../../../shared/config/types.js';
 import { Failure } from '../../../shared/failure.js';
 import { formatLocalEndpoint } from '../../../shared/net/address.js';
 
@@ -20,4 +20,10 @@ export function quoted(text: string): string {
     throw new Failure(`cannot use ${JSON.stringify(text)}: ${cause}`);
   }
   return /^[\w./:?=&%*[\]-]+$/.test(text) ? text : `"${text}"`;
+}
+
+/** `{weir_uid}` is filled only by the lines for a site in the path. */
+export function uidPlaceholder(source: UidSource): string {
+  if (!('name' in source)) return PLACEHOLDERS[source.from];
+  return source.from === 'header' ? `{http.request.header.${source.name}}` : '{weir_uid}';
 }

@@ -6,18 +6,8 @@ import { addressOfOrigin } from '../../../shared/config/own-listeners.js';
 import { parseOrigin, parseUidSource } from '../../../shared/config/proxies.js';
 import type { AgentConfig, UidSource } from '../../../shared/config/types.js';
 import { asArgument } from '../../arguments.js';
-import {
-  chooseReverseProxy,
-  filesAddress,
-  inPathOption,
-  namingOf,
-  NO_FAIL_OPEN,
-  refuseOwnAddress,
-  requireDst,
-  trustOption,
-  trustsTool,
-  warn,
-} from '../in-path.js';
+import { warn } from '../../output.js';
+import { chooseReverseProxy, filesAddress, inPathOption, namingOf, NO_FAIL_OPEN, refuseOwnAddress, requireDst, trustOption, trustsTool } from '../in-path.js';
 import {
   chooseLog,
   dstOption,

@@ -1,5 +1,6 @@
 import { LIMITS } from '../../../shared/accounts/counters.js';
 import { formatBytes } from '../../../shared/bytes.js';
+import { someOf } from '../../../shared/text/words.js';
 import { formatLength, type Expiry } from './lengths.js';
 
 /** The audit says that these were set, and never to what. */
@@ -17,10 +18,7 @@ function describeValue(name: string, value: unknown): string {
   if (UNSHOWN.includes(name)) return 'set';
   if (typeof value === 'number' && name === 'length') return formatLength(value);
   if (typeof value === 'number' && LIMITS.some((one) => one === name)) return formatBytes(value);
-  if (Array.isArray(value)) {
-    const more = value.length > MAX_UIDS_SHOWN ? ` and ${value.length - MAX_UIDS_SHOWN} more` : '';
-    return value.slice(0, MAX_UIDS_SHOWN).join(' ') + more || 'unset';
-  }
+  if (Array.isArray(value)) return someOf(value as string[], MAX_UIDS_SHOWN, ' ') || 'unset';
   if (typeof value !== 'object') return String(value);
   const expiry = value as Exclude<Expiry, string>;
   return 'date' in expiry ? expiry.date : formatLength(expiry.lengthMs);

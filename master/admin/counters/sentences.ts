@@ -3,17 +3,10 @@ import { formatBytes } from '../../../shared/bytes.js';
 import { LIMIT_WORDS } from '../../../shared/text/words.js';
 import type { CounterDetail, LimitDetail } from './detail.js';
 
-/** One message names at most this many agents, or warnings of agents. */
-export const MAX_NAMED = 10;
 
 export const WITHOUT_MASTER =
   'An agent without a master lets each user spend what it already holds, and its outage_allowance ' +
   'in each quarter-hour, and then answers 503. Users who were spent or denied stay refused.';
-
-export function someOf(names: readonly string[]): string {
-  const more = names.length > MAX_NAMED ? ` and ${names.length - MAX_NAMED} more` : '';
-  return names.slice(0, MAX_NAMED).join(', ') + more;
-}
 
 export function describeCounter({ unit, uid }: { unit: string; uid: string | null }): string {
   if (isAccountUnit(unit)) return `the account ${uid}`;

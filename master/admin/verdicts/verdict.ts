@@ -5,7 +5,7 @@ import { ACCOUNT, counterId, PREPAID, termAt } from '../../../shared/accounts/co
 import type { Account } from '../../../shared/accounts/records.js';
 import { formatBytes } from '../../../shared/bytes.js';
 import { sum } from '../../../shared/collections.js';
-import { counted } from '../../../shared/text/words.js';
+import { counted, MAX_NAMED, someOf } from '../../../shared/text/words.js';
 import { TOTAL } from '../../../shared/uid.js';
 import { NO_ZONE } from '../../../shared/zone.js';
 import { agentsAway, agentStatuses } from '../../monitoring/agents.js';
@@ -16,13 +16,7 @@ import { allWorkers, grantsOn, type HeldGrant } from '../http/other-masters.js';
 import type { AdminContext } from '../http/route.js';
 import { accountObstacles } from '../counters/account-obstacles.js';
 import { detailOf, type CounterDetail, type RuleLine } from '../counters/detail.js';
-import {
-  describeCounter,
-  MAX_NAMED,
-  someOf,
-  spentLimits,
-  WITHOUT_MASTER,
-} from '../counters/sentences.js';
+import { describeCounter, spentLimits, WITHOUT_MASTER } from '../counters/sentences.js';
 
 /** Causes are sorted in this order. */
 const EFFECTS = ['refuses', 'may-refuse', 'slows', 'none'] as const;

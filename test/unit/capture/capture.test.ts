@@ -298,6 +298,15 @@ describe('a profile', () => {
     expect(csv + html + [...profile!.table()].join('')).not.toContain('secret');
   });
 
+  test('passes no control character of a name on to the terminal', () => {
+    const request = 'GET /?user=a%1B%5B2J HTTP/1.1\r\n\r\n';
+    const { profile } = read(pcap(talk(40_000, request)), {
+      profile: true,
+      uid: { from: 'query', name: 'user' },
+    });
+    expect([...profile!.csv()].join('')).toContain('\r\na\\u{1b}[2J,');
+  });
+
   test('makes its windows longer rather than grow', () => {
     const bytes = ip(ANN, SERVER, 17, udp(5000, 53, Buffer.alloc(1)));
     const frames = Array.from({ length: 50_010 }, (_, i) => ({ atMs: NOON_MS + 1000 * i, bytes }));

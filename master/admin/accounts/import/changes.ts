@@ -2,8 +2,7 @@
 import { firstUseValue, termIdFor, termValue } from '../../../../shared/accounts/records.js';
 import type { AccountValues, RecordChange, Term } from '../../../../shared/accounts/records.js';
 import { HttpError } from '../../../../shared/net/http.js';
-import { counted } from '../../../../shared/text/words.js';
-import { someOf } from '../../counters/sentences.js';
+import { counted, someOf } from '../../../../shared/text/words.js';
 import { AccountBatch, nestedPool } from '../batch.js';
 import { findAccount, type Lookups } from '../lookups.js';
 import type { ImportProblems } from './problems.js';
