@@ -12,6 +12,10 @@ export interface MetricSpec {
   read(): MetricValue;
 }
 
+interface MetricOptions extends Pick<MetricSpec, 'name' | 'help'> {
+  readonly labelNames: readonly string[];
+}
+
 /** These metrics are read at each scrape, so that hot paths keep only plain numbers. */
 export function expose(registry: Registry, specs: readonly MetricSpec[]): void {
   for (const spec of specs) {
@@ -28,6 +32,16 @@ export function expose(registry: Registry, specs: readonly MetricSpec[]): void {
     const options = { name, help, labelNames, registers: [registry], collect };
     const metric = name.endsWith('_total') ? new Counter(options) : new Gauge(options);
   }
+}
+
+/** Several listeners or logs may share a metric, which the first of them registers. */
+export function sharedMetric<Metric extends Counter | Gauge>(
+  Kind: new (options: MetricOptions & { registers: Registry[] }) => Metric,
+  registry: Registry,
+  options: MetricOptions,
+): Metric {
+  const known = registry.getSingleMetric(options.name) as Metric | undefined;
+  return known ?? new Kind({ ...options, registers: [registry] });
 }
 
 export async function sendMetrics(response: ServerResponse, registry: Registry): Promise<void> {

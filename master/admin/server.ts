@@ -1,8 +1,7 @@
-import { once } from 'node:events';
 import { createServer, type IncomingMessage, type ServerResponse } from 'node:http';
 import { codeOf, Failure } from '../../shared/failure.js';
 import { isLoopback } from '../../shared/net/address.js';
-import { HttpError, refuseWebPages, sendJson } from '../../shared/net/http.js';
+import { closeAtOnce, HttpError, refuseWebPages, sendJson } from '../../shared/net/http.js';
 import { listen } from '../../shared/net/listen.js';
 import { findRoute, nameIn, requestListener } from '../../shared/net/routing.js';
 import { bearerOf, ensureToken, hashToken } from '../token-file.js';
@@ -64,12 +63,7 @@ export async function serveAdmin(context: AdminContext): Promise<{ close(): Prom
   server.maxConnections = MAX_CONNECTIONS;
   server.timeout = IDLE_TIMEOUT_MS;
   await listen(server, config.admin, 'admin_port');
-  return {
-    async close() {
-      server.close().closeAllConnections();
-      await once(server, 'close');
-    },
-  };
+  return { close: () => closeAtOnce(server) };
 }
 
 function answerTo(error: unknown): [status: number, body: object] {

@@ -1,5 +1,6 @@
 // A link has the account's id and then its secret, so finding the account needs no index of secrets.
-import { hash, timingSafeEqual } from 'node:crypto';
+import { timingSafeEqual } from 'node:crypto';
+import { digestOfSecret } from '../../shared/accounts/passwords.js';
 import type { Account } from '../../shared/accounts/records.js';
 import type { MasterConfig } from '../../shared/config/types.js';
 import type { Accounts } from '../ledger/accounts.js';
@@ -12,8 +13,7 @@ export function linkOf({ portal }: MasterConfig, { id, link }: Account): string 
 export function accountOfLink(accounts: Accounts, key: string): Account | undefined {
   const [, id, secret = ''] = /^([\da-f]+)-(.+)$/.exec(key) ?? [];
   const account = id === undefined ? undefined : accounts.byId(id);
-  const digest = (text: string): Buffer => hash('sha256', text, 'buffer');
-  return account?.link && timingSafeEqual(digest(secret), digest(account.link))
+  return account?.link && timingSafeEqual(digestOfSecret(secret), digestOfSecret(account.link))
     ? account
     : undefined;
 }

@@ -1,12 +1,11 @@
 // The customers' port. A request's URL holds a secret, so nothing here logs one.
-import { once } from 'node:events';
 import { createServer, type IncomingMessage, type ServerResponse } from 'node:http';
 import { isIP } from 'node:net';
 import type { Logger } from 'pino';
 import type { Account } from '../../shared/accounts/records.js';
 import type { MasterConfig } from '../../shared/config/types.js';
 import { ipv6Network, isLoopback, unmapAddress } from '../../shared/net/address.js';
-import { HttpError, sendJson } from '../../shared/net/http.js';
+import { closeAtOnce, HttpError, sendJson } from '../../shared/net/http.js';
 import { listen } from '../../shared/net/listen.js';
 import { pathOf } from '../../shared/net/routing.js';
 import type { Server } from '../server.js';
@@ -120,12 +119,7 @@ export async function servePortal(
   server.maxConnections = MAX_CONNECTIONS;
   server.timeout = TIMEOUT_MS;
   await listen(server, portal.listen, 'portal_port');
-  return {
-    async close() {
-      server.close().closeAllConnections();
-      await once(server, 'close');
-    },
-  };
+  return { close: () => closeAtOnce(server) };
 }
 
 /** Only a proxy on this machine may name the client, and the last address is the one that it added. */

@@ -1,4 +1,4 @@
-import { randomBytes, randomInt, scrypt, scryptSync } from 'node:crypto';
+import { hash, randomBytes, randomInt, scrypt, scryptSync } from 'node:crypto';
 
 /** A cost is the binary logarithm of scrypt's N. This one takes 16 MiB and about 50 ms. */
 export const FULL_COST = 14;
@@ -39,6 +39,11 @@ export function secretBytes(count: number): Buffer {
 export function generatePassword(): string {
   const pick = (): string => ALPHABET[randomInt(ALPHABET.length)]!;
   return Array.from({ length: GENERATED_LENGTH }, pick).join('');
+}
+
+/** Digests have one length, so `timingSafeEqual` can compare secrets by them. */
+export function digestOfSecret(secret: string | Buffer): Buffer {
+  return hash('sha256', secret, 'buffer');
 }
 
 export function isBcryptHash(text: string): boolean {
@@ -91,10 +96,9 @@ export function costForBatch(count: number): number {
 }
 
 /** The salt and the key are in base64. The result is undefined for a hash of another kind. */
-export function parseScryptHash(
-  hash: string,
+export function parseScryptHash(text: string,
 ): { cost: number; salt: string; key: string } | undefined {
-  const match = SCRYPT.exec(hash);
+  const match = SCRYPT.exec(text);
   return match ? { cost: Number(match[1]), salt: match[2]!, key: match[3]! } : undefined;
 }
 

@@ -1,4 +1,5 @@
-import type { IncomingHttpHeaders, IncomingMessage, ServerResponse } from 'node:http';
+import { once } from 'node:events';
+import type { IncomingHttpHeaders, IncomingMessage, Server, ServerResponse } from 'node:http';
 import { isIP } from 'node:net';
 import { formatBytes } from '../bytes.js';
 import { messageOf } from '../failure.js';
@@ -92,4 +93,10 @@ export function sendJson(response: ServerResponse, status: number, value: unknow
     'X-Content-Type-Options': 'nosniff',
   });
   response.end(body);
+}
+
+/** The requests that are under way are cut off. */
+export async function closeAtOnce(server: Server): Promise<void> {
+  server.close().closeAllConnections();
+  await once(server, 'close');
 }

@@ -1,4 +1,5 @@
 // These are the formats that servers write by default. A line is given as Latin-1, a byte a character.
+import { tryParseJson } from '../../../local/front-ends/caddy/log-line.js';
 import type { UsualLine } from '../../../local/front-ends/caddy/usual-line.js';
 import { wholeNumber } from '../../../shared/text/digits.js';
 
@@ -144,14 +145,14 @@ function percentDecoded(text: string): string {
 export function usualCaddyRequest(line: UsualLine): LoggedRequest {
   const { ts, address, login, host, uri: target, down, up, headers } = line;
   const header: LoggedRequest['header'] = (name) =>
-    caddyHeader(headers && parseJson(headers), name);
+    caddyHeader(headers && tryParseJson(headers), name);
   return { atMs: Math.round(ts * 1000), address, login, host, target, down, up, header };
 }
 
 type Fields = Partial<Record<string, unknown>>;
 
 export const caddyRequest: RequestFormat = (line) => {
-  const { ts, request, size, bytes_read: up = 0, user_id: login } = fieldsOf(parseJson(line));
+  const { ts, request, size, bytes_read: up = 0, user_id: login } = fieldsOf(tryParseJson(line));
   const { client_ip, remote_ip, remote_addr, host, uri, headers } = fieldsOf(request);
   const atMs = typeof ts === 'number' ? Math.round(ts * 1000) : isoTimeMs(textOf(ts));
   if (typeof uri !== 'string' || !isSize(size) || !isSize(up) || Number.isNaN(atMs)) return;
@@ -182,14 +183,6 @@ function caddyHeader(headers: unknown, lowerName: string): string[] | undefined 
 /** A time without an offset would be read in this machine's time zone. */
 function isoTimeMs(text: string): number {
   return /^\d{4}-\d\d-\d\dT[\d:.]+(Z|[+-]\d\d:?\d\d)$/.test(text) ? Date.parse(text) : NaN;
-}
-
-function parseJson(text: string): unknown {
-  try {
-    return JSON.parse(text);
-  } catch {
-    return undefined;
-  }
 }
 
 function fieldsOf(value: unknown): Fields {

@@ -1,6 +1,7 @@
 import { setTimeout as pause } from 'node:timers/promises';
 import { Counter } from 'prom-client';
 import { messageOf } from '../../../shared/failure.js';
+import { sharedMetric } from '../../../shared/metrics.js';
 import { ANONYMOUS, canonicalUid } from '../../../shared/uid.js';
 import { caddyLine } from '../caddy/log-line.js';
 import { flushed, type WatchedContext } from '../front-end.js';
@@ -37,12 +38,10 @@ export class LogReader {
     private readonly stopped: AbortSignal,
   ) {
     this.lines =
-      (context.metrics.getSingleMetric(METRIC) as Counter | undefined) ??
-      new Counter({
+      sharedMetric(Counter, context.metrics, {
         name: METRIC,
         help: 'Lines read from access logs: counted, free or unreadable.',
         labelNames: ['file', 'result'],
-        registers: [context.metrics],
       });
     this.record({ counted: 0, free: 0, unreadable: 0 });
   }

@@ -34,13 +34,13 @@ export function caddyEntry({ ts, status, down, up, stamp }: Fields): ReturnType<
 }
 
 function fieldsOfJson(line: string): Fields | undefined {
-  const parsed = v.safeParse(Line, line.startsWith('{') && parseJson(line));
+  const parsed = v.safeParse(Line, line.startsWith('{') && tryParseJson(line));
   if (!parsed.success) return undefined;
   const { ts, status, size: down, bytes_read: up, resp_headers: headers } = parsed.output;
   return { ts, status, down, up, stamp: headers[STAMP_HEADER]?.[0] };
 }
 
-function parseJson(text: string): unknown {
+export function tryParseJson(text: string): unknown {
   try {
     return JSON.parse(text);
   } catch {

@@ -1,10 +1,11 @@
-import { hash, timingSafeEqual } from 'node:crypto';
+import { timingSafeEqual } from 'node:crypto';
+import { digestOfSecret } from '../../../shared/accounts/passwords.js';
 import { loadLive } from '../../../shared/daemon/watch.js';
 import { loadSecret } from '../../../shared/link/credentials.js';
 import type { FrontEndContext } from '../front-end.js';
 import type { Client } from '../relay/client.js';
 import { loginChecks } from '../users/login-checks.js';
-import type { Users } from '../users/users.js';
+import { WRONG, type Users } from '../users/users.js';
 
 /** Squid sends this name for a client that has not logged in. */
 const NO_USER = '-';
@@ -24,14 +25,14 @@ export async function openTrustedLogins(
 ): Promise<TrustedLogins> {
   const logins = loginChecks(frontEnd, context);
   let secretDigest: Buffer;
-  const load = (): void => void (secretDigest = digestOf(loadSecret(file, 'trust_secret_file')));
+  const load = (): void => void (secretDigest = digestOfSecret(loadSecret(file, 'trust_secret_file')));
   const watch = await loadLive([file], load, context.log);
   return {
     of: (client) => ({
       verify(credentials, address, done) {
         if (client.trusted && credentials) {
           const { name, password } = credentials;
-          if (timingSafeEqual(digestOf(password), secretDigest)) {
+          if (timingSafeEqual(digestOfSecret(password), secretDigest)) {
             return done({ ok: true, name: name && name !== NO_USER ? name : client.addressUid });
           }
         }
@@ -41,14 +42,10 @@ export async function openTrustedLogins(
           const cause = client.trusted ? 'has the wrong secret' : 'is not in trust=';
           client.listener.warn(`${client.peerAddress} tried to log in, but ${cause}`);
         }
-        done({ ok: false, busy: false });
+        done(WRONG);
       },
       close: async () => {},
     }),
     close: () => watch.close(),
   };
-}
-
-function digestOf(secret: string | Buffer): Buffer {
-  return hash('sha256', secret, 'buffer');
 }

@@ -1,6 +1,7 @@
-import { hash, timingSafeEqual } from 'node:crypto';
+import { timingSafeEqual } from 'node:crypto';
 import type { IncomingMessage } from 'node:http';
 import * as v from 'valibot';
+import { digestOfSecret } from '../../../shared/accounts/passwords.js';
 import { KIB, MIB } from '../../../shared/bytes.js';
 import type { GostConfig } from '../../../shared/config/types.js';
 import { loadSecret } from '../../../shared/link/credentials.js';
@@ -29,7 +30,7 @@ export async function startGost(
   context: WatchedContext,
 ): Promise<FrontEnd & { routes: ApiRoute[] }> {
   const { gate, watch, liveCut } = context;
-  const secret = secretFile && digestOf(loadSecret(secretFile, 'gost_secret_file'));
+  const secret = secretFile && digestOfSecret(loadSecret(secretFile, 'gost_secret_file'));
   const listed = usersFile ? await openUsers(usersFile, 'gost', context) : undefined;
   if (listed) liveCut?.revokeIf('GOST', ({ uid }) => !listed.has(uid));
   const users = auth ? openAccountLogins('gost', context) : listed;
@@ -114,10 +115,6 @@ function hostAndPort(text: string): [host: string, port: string] {
 function hasSecret({ url = '', headers }: IncomingMessage, secret: Buffer): boolean {
   const bearer = /^bearer +(.+)$/i.exec(headers.authorization ?? '')?.[1];
   return [bearer, queryValue(url, 'secret')].some(
-    (given) => given !== undefined && timingSafeEqual(digestOf(given), secret),
+    (given) => given !== undefined && timingSafeEqual(digestOfSecret(given), secret),
   );
-}
-
-function digestOf(text: string | Buffer): Buffer {
-  return hash('sha256', text, 'buffer');
 }

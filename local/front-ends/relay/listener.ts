@@ -2,6 +2,7 @@ import { createServer, type Socket } from 'node:net';
 import { Counter, Gauge, type Registry } from 'prom-client';
 import type { LoginConfig, ProxyConfig } from '../../../shared/config/types.js';
 import { messageOf } from '../../../shared/failure.js';
+import { sharedMetric } from '../../../shared/metrics.js';
 import {
   formatSocketAddress,
   rangeMatcher,
@@ -193,18 +194,17 @@ export class Listener implements FrontEnd {
 }
 
 function proxyMetrics(registry: Registry): { connections: Gauge; upstreamErrors: Counter } {
-  const common = { labelNames: ['proxy', 'listen'], registers: [registry] };
-  const open = { name: 'weir_proxy_connections', help: 'Client connections that are open.' };
-  const failed = {
-    name: 'weir_proxy_upstream_errors_total',
-    help: 'Requests and tunnels whose upstream failed or timed out.',
-  };
+  const labelNames = ['proxy', 'listen'];
   return {
-    connections:
-      (registry.getSingleMetric(open.name) as Gauge | undefined) ??
-      new Gauge({ ...open, ...common }),
-    upstreamErrors:
-      (registry.getSingleMetric(failed.name) as Counter | undefined) ??
-      new Counter({ ...failed, ...common }),
+    connections: sharedMetric(Gauge, registry, {
+      name: 'weir_proxy_connections',
+      help: 'Client connections that are open.',
+      labelNames,
+    }),
+    upstreamErrors: sharedMetric(Counter, registry, {
+      name: 'weir_proxy_upstream_errors_total',
+      help: 'Requests and tunnels whose upstream failed or timed out.',
+      labelNames,
+    }),
   };
 }

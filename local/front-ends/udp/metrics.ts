@@ -1,4 +1,5 @@
 import { Counter, Gauge, type Registry } from 'prom-client';
+import { sharedMetric } from '../../../shared/metrics.js';
 
 const DROP_REASONS = [
   'refused',
@@ -19,15 +20,16 @@ export interface UdpMetrics {
 }
 
 export function udpMetrics(registry: Registry, proxy: string, listen: string): UdpMetrics {
-  const registers = [registry];
-  const open = { name: 'weir_udp_sessions', help: 'UDP sessions that are open.' };
-  const lost = { name: 'weir_udp_dropped_total', help: 'Datagrams that were dropped, by reason.' };
-  const gauge =
-    (registry.getSingleMetric(open.name) as Gauge | undefined) ??
-    new Gauge({ ...open, labelNames: ['proxy', 'listen'], registers });
-  const counter =
-    (registry.getSingleMetric(lost.name) as Counter | undefined) ??
-    new Counter({ ...lost, labelNames: ['proxy', 'listen', 'reason'], registers });
+  const gauge = sharedMetric(Gauge, registry, {
+    name: 'weir_udp_sessions',
+    help: 'UDP sessions that are open.',
+    labelNames: ['proxy', 'listen'],
+  });
+  const counter = sharedMetric(Counter, registry, {
+    name: 'weir_udp_dropped_total',
+    help: 'Datagrams that were dropped, by reason.',
+    labelNames: ['proxy', 'listen', 'reason'],
+  });
   const sessions = gauge.labels(proxy, listen);
   const dropped = DROP_REASONS.map(
     (reason) => [reason, counter.labels(proxy, listen, reason)] as const,

@@ -1,4 +1,5 @@
-import { Counter, type Registry } from 'prom-client';
+import { Counter } from 'prom-client';
+import { sharedMetric } from '../../../shared/metrics.js';
 import { MAX_UID_LENGTH } from '../../../shared/uid.js';
 import type { FrontEndContext, LoginFault } from '../front-end.js';
 
@@ -17,7 +18,11 @@ export class FailedLogins {
     private readonly frontEnd: string,
     private readonly context: Pick<FrontEndContext, 'log' | 'metrics'>,
   ) {
-    this.counter = failureCounter(context.metrics);
+    this.counter = sharedMetric(Counter, context.metrics, {
+name: 'weir_login_failures_total',
+help: 'Logins with an unknown name or a wrong password.',
+labelNames: ['front_end', 'reason'],
+});
     for (const reason of ['unknown-user', 'wrong-password']) {
       this.counter.labels(frontEnd, reason).inc(0);
     }
@@ -44,17 +49,4 @@ export class FailedLogins {
     this.context.log.warn({ ...login, unlogged }, `${this.frontEnd}: failed login`);
     this.unlogged = 0;
   }
-}
-
-function failureCounter(registry: Registry): Counter {
-  const name = 'weir_login_failures_total';
-  return (
-    (registry.getSingleMetric(name) as Counter | undefined) ??
-    new Counter({
-      name,
-      help: 'Logins with an unknown name or a wrong password.',
-      labelNames: ['front_end', 'reason'],
-      registers: [registry],
-    })
-  );
 }
