@@ -1,5 +1,8 @@
 export type Cell = string | number | null;
 
+/** A spreadsheet saves this in place of a formula that failed, or of a value too wide to show. */
+export const CELL_ERROR = /^#(NAME\?|VALUE!|REF!|N\/A|DIV\/0!|NUM!|#+)$/;
+
 /** Text that a spreadsheet would run as a formula gets an apostrophe in front. */
 export function csvLine(cells: readonly Cell[]): string {
   return `${cells.map(csvCell).join(',')}\r\n`;

@@ -1,4 +1,5 @@
 import { faultInPassword, INVISIBLE, isBcryptHash } from '../../../shared/accounts/passwords.js';
+import { CELL_ERROR } from '../../../shared/csv.js';
 import { Problems, type Place } from '../../../shared/text/problems.js';
 import { shown } from '../../../shared/text/words.js';
 import { canonicalUid, MAX_UID_LENGTH } from '../../../shared/uid.js';
@@ -19,7 +20,6 @@ const NAME_HEADING = /^(user|user_?name|name|login|uid|account|e-?mail)s?$/i;
 const PASSWORD_HEADING = /^(name\s+)?(pass(word|wd)?|pwd?|hash)s?(\s|$)/i;
 const ENDS_IN_SIZE = /\s\d[\d.,]*\s?[kmgt]i?b?$|^\d[\d.,]*\s[kmgt]i?b$/i;
 const ROUNDED_NUMBER = /^\d([.,]\d+)?E\+\d+$/;
-const CELL_ERROR = /^#(NAME\?|VALUE!|REF!|N\/A)$/;
 const TITLE =
   'this line has no tab, unlike the next; if it is a title, start it with #, or it is an account';
 

@@ -114,6 +114,8 @@ describe('a users file', () => {
     ['User Name\tPassword\nann hunter2', '1:1: warning: this line looks like column headings'],
     ['bob\tx\nann\t1.23457E+11', '2:5: warning: a spreadsheet seems to have read'],
     ['ann\t#NAME?', '1:5: warning: a spreadsheet seems to have read'],
+    ['ann\t#DIV/0!', '1:5: warning: a spreadsheet seems to have read'],
+    ['ann\t########', '1:5: warning: a spreadsheet seems to have read'],
     ['Staff list\n\nann\thunter2', '1:1: warning: this line has no tab, unlike the next'],
     ['# nobody', ' warning: this file has no users'],
   ])('with %j gives one warning, and no password is shown', (text, message) => {

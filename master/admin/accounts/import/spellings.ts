@@ -1,6 +1,7 @@
 // Spreadsheets write numbers and dates in many ways. This file rewrites them as the API takes them,
 // and leaves any other text for the API's own checks.
 import { DateTime } from 'luxon';
+import { CELL_ERROR } from '../../../../shared/csv.js';
 import { Failure } from '../../../../shared/failure.js';
 import { shown } from '../../../../shared/text/words.js';
 import { SIZE_COLUMNS, type Column } from '../columns.js';
@@ -12,7 +13,6 @@ const INTEGER_COLUMNS = ['reset_day', 'cycle_days', 'zone', 'exhausted'] as cons
 
 const SIZE = /^([\d.,](?:[\d.,'’\s]*\d)?)\s*([kmgt]i?b?|b|bytes?)?$/i;
 const ROUNDED_NUMBER = /^\d([.,]\d+)?E\+?\d+$/i;
-const CELL_ERROR = /^#(NAME\?|VALUE!|REF!|N\/A|DIV\/0!|NUM!|#+)$/;
 const CLOCK =
   /(?:,?\s+|T)(\d\d?):(\d\d)(:\d\d(?:\.\d+)?)?\s*(?:([ap])\.?m\.?)?\s*(Z|UTC|GMT|[+-]\d\d(?::?\d\d)?)?$/i;
 const YEAR_FIRST = /^(\d{4})([-/.])(\d\d?)\2(\d\d?)$|^(20\d\d)(\d\d)(\d\d)$/;
