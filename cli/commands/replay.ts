@@ -58,7 +58,7 @@ export function replayCommand(): Command {
       'ip (the default), ip/64, basic, login, query:NAME, header:NAME or cookie:NAME',
       asArgument(parseLogUid),
     )
-    .option('--dst <name>', 'the host for lines that have none', asArgument(parseStandIn))
+    .option('--dst <name>', 'the host for lines that have none', asArgument(parseDefaultHost))
     .option('--no-paths', 'match the host alone, as a front end does without dst=host+path')
     .option(
       '--clients <cidr,…>',
@@ -78,7 +78,7 @@ export function replayCommand(): Command {
     .action(run);
 }
 
-function parseStandIn(text: string): string {
+function parseDefaultHost(text: string): string {
   if (/^[^\s*/]+(\/[^\s*]*)?$/.test(text) && !text.includes('://')) return resolveDst(text);
   throw new Failure('expected a host, such as files.example');
 }

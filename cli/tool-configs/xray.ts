@@ -53,8 +53,8 @@ function print(agent: AgentConfig, { file, api, log, whole }: Options): void {
   const config = chooseFile(agent, file);
   const source = readTextFile(config.file);
   const privatePorts = privatePortsOf(agent);
-  const wishes = { liveCut: agent.liveCut, api, log: config.log ?? resolve(log), privatePorts };
-  const gaps = gapsOf(readSettings(config, source), wishes);
+  const options = { liveCut: agent.liveCut, api, log: config.log ?? resolve(log), privatePorts };
+  const gaps = gapsOf(readSettings(config, source), options);
   for (const { additions, sentence } of gaps) {
     if (additions.length === 0) console.error(`${config.file}: ${sentence}`);
   }

@@ -5,7 +5,7 @@ import type { AccountView, Membership } from '../../shared/wire/accounts.js';
 import { NO_DRAWS, type Draw } from '../grants/counter-table.js';
 
 /** This says why an account may move no byte at all. */
-export interface Bar {
+export interface Lockout {
   readonly state: 'suspended' | 'expired';
   /** The state is that of the account's pool. */
   readonly ofPool: boolean;
@@ -18,7 +18,7 @@ export class Member {
   membership: Membership | undefined;
   /** The master may have changed its answer since. */
   stale = true;
-  /** It rises whenever the account, its counters or its bar may have changed. */
+  /** It rises whenever the account, its counters or its lockout may have changed. */
   version = 0;
   /** So many transfers rely on this object, and keep it in memory. */
   pins = 0;
@@ -26,8 +26,8 @@ export class Member {
   used = true;
   /** These are the account's counters and its pool's, at the time of the last `moveTo`. */
   draws = NO_DRAWS;
-  bar: Bar | undefined;
-  /** `draws` and `bar` hold from `fromMs` up to this time. */
+  lockout: Lockout | undefined;
+  /** `draws` and `lockout` hold from `fromMs` up to this time. */
   untilMs = Infinity;
   fromMs = -Infinity;
 
@@ -50,13 +50,13 @@ export class Member {
     if (nowMs < this.untilMs && nowMs >= this.fromMs) return;
     this.version++;
     this.draws = this.drawsAt(nowMs);
-    this.bar = undefined;
+    this.lockout = undefined;
     [this.fromMs, this.untilMs] = [-Infinity, Infinity];
     for (const view of this.views()) {
       const { expiresMs } = termAt(view.terms, nowMs);
       const ofPool = view !== this.account;
-      if (view.suspended) this.bar ??= { state: 'suspended', ofPool, expiresMs };
-      if (nowMs >= (expiresMs ?? Infinity)) this.bar ??= { state: 'expired', ofPool, expiresMs };
+      if (view.suspended) this.lockout ??= { state: 'suspended', ofPool, expiresMs };
+      if (nowMs >= (expiresMs ?? Infinity)) this.lockout ??= { state: 'expired', ofPool, expiresMs };
       for (const atMs of [expiresMs ?? Infinity, ...view.terms.map((term) => term.fromMs)]) {
         if (atMs > nowMs) this.untilMs = Math.min(this.untilMs, atMs);
         else this.fromMs = Math.max(this.fromMs, atMs);

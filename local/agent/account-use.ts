@@ -5,7 +5,7 @@ import type { Member } from '../accounts/member.js';
 import type { Refusal } from '../gate.js';
 import type { LocalCounter } from '../grants/local-counter.js';
 import type { MasterClient } from './master-client.js';
-import { barred, NO_MASTER, noAccount } from './refusals.js';
+import { lockedOut, NO_MASTER, noAccount } from './refusals.js';
 
 const NO_COUNTERS: readonly LocalCounter[] = [];
 
@@ -43,8 +43,8 @@ export class AccountUse {
 
   /** This is a refusal that no grant can lift. */
   refusal(status: number | undefined): Refusal | undefined {
-    const { bar, membership } = this.member;
-    if (bar) return barred(bar, status);
+    const { lockout, membership } = this.member;
+    if (lockout) return lockedOut(lockout, status);
     const isMissing = membership && !this.id && this.master.accounts.mode.required;
     return isMissing ? noAccount(status) : undefined;
   }

@@ -152,9 +152,9 @@ export class MasterClient implements LinksListener {
   suitsCredit(decision: Decision, member: Member | undefined): boolean {
     if (!decision.allowed || decision.zone !== NO_ZONE) return false;
     if (!member) return true;
-    const { stale, account, bar } = member;
+    const { stale, account, lockout } = member;
     if (stale || !account) return !stale && !this.accounts.mode.required;
-    return !bar && account.zone === NO_ZONE && this.weightOf(decision) === WHOLE_WEIGHT;
+    return !lockout && account.zone === NO_ZONE && this.weightOf(decision) === WHOLE_WEIGHT;
   }
 
   /** Bytes that moved `ageMs` ago take the `count` and the window of that moment. */

@@ -9,7 +9,7 @@ import {
 } from '../../shared/calendar.js';
 import { kindOf, MAX_UID_LENGTH, type CounterKey } from '../../shared/uid.js';
 import type { Spent } from '../../shared/wire/agent.js';
-import type { Bar } from '../accounts/member.js';
+import type { Lockout } from '../accounts/member.js';
 import type { Refusal, Standing } from '../gate.js';
 import type { LocalCounter } from '../grants/local-counter.js';
 import { HELD_RETRY_MS } from '../grants/grant-client.js';
@@ -56,7 +56,7 @@ export function noAccount(status = 403): Refusal {
   return { ok: false, reason: 'account', status, message };
 }
 
-export function barred({ state, ofPool, expiresMs }: Bar, status = 403): Refusal {
+export function lockedOut({ state, ofPool, expiresMs }: Lockout, status = 403): Refusal {
   const whose = ofPool ? 'The pool that your account belongs to' : 'Your account';
   const message =
     state === 'suspended'

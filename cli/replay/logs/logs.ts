@@ -173,7 +173,7 @@ export class Logs {
     if (request === 'free') return void this.lines.free++;
     const { atMs, down, up } = request;
     if (!isUsableTime(atMs)) return BAD_TIME;
-    const { uid: source, dst: standIn, paths } = this.options;
+    const { uid: source, dst: defaultHost, paths } = this.options;
     const uid =
       !source || source.from === 'ip'
         ? this.uidOfAddress(request.address)
@@ -181,7 +181,7 @@ export class Logs {
     if (uid === undefined) return 'the log does not keep the header or cookie that --uid names';
     this.hasNamedUser ||= uid !== ANONYMOUS;
     const [logged, path] = hostAndPathOf(request);
-    const host = logged || standIn;
+    const host = logged || defaultHost;
     if (!host) this.lines.withoutHost++;
     this.lines.counted++;
     const site = host ?? NO_HOST;

@@ -1,5 +1,5 @@
 import type { FrontEndContext } from '../front-end.js';
-import { HashedPasswords, type Verdicts } from './hashed-passwords.js';
+import { HashedPasswords, type TriedPasswords } from './hashed-passwords.js';
 import { loginChecks } from './login-checks.js';
 import { BUSY, isAttempt, WRONG, type Users } from './users.js';
 
@@ -10,18 +10,18 @@ const MAX_RECENT_HASHES = 50_000;
 export function openAccountLogins(frontEnd: string, context: FrontEndContext): Users {
   const logins = loginChecks(frontEnd, context);
   const passwords = new HashedPasswords(logins);
-  // A new password has a new hash, so verdicts that are kept by hash are never out of date.
-  let recent = new Map<string, Verdicts>();
-  let older = new Map<string, Verdicts>();
+  // A new password has a new hash, so results that are kept by hash are never out of date.
+  let recent = new Map<string, TriedPasswords>();
+  let older = new Map<string, TriedPasswords>();
 
-  function verdictsOf(hash: string): Verdicts {
-    let verdicts = recent.get(hash);
-    if (!verdicts) {
-      verdicts = older.get(hash) ?? {};
-      if (recent.size >= MAX_RECENT_HASHES) [older, recent] = [recent, new Map<string, Verdicts>()];
-      recent.set(hash, verdicts);
+  function triedFor(hash: string): TriedPasswords {
+    let tried = recent.get(hash);
+    if (!tried) {
+      tried = older.get(hash) ?? {};
+      if (recent.size >= MAX_RECENT_HASHES) [older, recent] = [recent, new Map<string, TriedPasswords>()];
+      recent.set(hash, tried);
     }
-    return verdicts;
+    return tried;
   }
 
   const verify: Users['verify'] = (credentials, address, done) => {
@@ -33,15 +33,15 @@ export function openAccountLogins(frontEnd: string, context: FrontEndContext): U
         logins.failed(name, address, 'unknown-user');
         return done(WRONG);
       }
-      const verdicts = verdictsOf(login.hash);
+      const tried = triedFor(login.hash);
       const digest = passwords.digestOf(password);
-      if (digest === verdicts.right) return done({ ok: true, name: login.uid });
-      if (digest === verdicts.wrong) {
+      if (digest === tried.right) return done({ ok: true, name: login.uid });
+      if (digest === tried.wrong) {
         logins.failed(login.uid, address, 'wrong-password');
         return done(WRONG);
       }
       // The login is verified again, because the account may have changed meanwhile.
-      passwords.check(password, login.hash, verdicts, (checked) =>
+      passwords.check(password, login.hash, tried, (checked) =>
         checked ? verify(credentials, address, done) : done(BUSY),
       );
     });

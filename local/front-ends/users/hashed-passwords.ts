@@ -3,7 +3,7 @@ import type { LoginChecks } from '../front-end.js';
 import { getOrAdd } from '../../../shared/collections.js';
 
 /** These are the digests of the last right and the last wrong password that a hash was tried with. */
-export interface Verdicts {
+export interface TriedPasswords {
   right?: string;
   wrong?: string;
 }
@@ -11,8 +11,8 @@ export interface Verdicts {
 /** A client sends its password with every request, so each is checked against its hash only once. */
 export class HashedPasswords {
   private readonly salt = randomUUID();
-  /** Parallel logins with the same password and verdicts wait here for one shared check. */
-  private readonly checks = new Map<Verdicts, Map<string, ((checked: boolean) => void)[]>>();
+  /** Parallel logins with the same password and hash wait here for one shared check. */
+  private readonly checks = new Map<TriedPasswords, Map<string, ((checked: boolean) => void)[]>>();
 
   constructor(private readonly checker: LoginChecks) {}
 
@@ -21,22 +21,22 @@ export class HashedPasswords {
     return hash('sha256', this.salt + password, 'base64');
   }
 
-  /** The outcome goes into `verdicts`. `done` is told false if too many checks wait already. */
+  /** The outcome goes into `tried`. `done` is told false if too many checks wait already. */
   check(
     password: string,
     storedHash: string,
-    verdicts: Verdicts,
+    tried: TriedPasswords,
     done: (checked: boolean) => void,
   ): void {
     const digest = this.digestOf(password);
-    const checks = getOrAdd(this.checks, verdicts, () => new Map<string, (typeof done)[]>());
+    const checks = getOrAdd(this.checks, tried, () => new Map<string, (typeof done)[]>());
     if (checks.get(digest)?.push(done)) return;
     const waiting = [done];
     checks.set(digest, waiting);
     this.checker.compare(password, storedHash, (matches) => {
       checks.delete(digest);
-      if (checks.size === 0) this.checks.delete(verdicts);
-      if (matches !== undefined) verdicts[matches ? 'right' : 'wrong'] = digest;
+      if (checks.size === 0) this.checks.delete(tried);
+      if (matches !== undefined) tried[matches ? 'right' : 'wrong'] = digest;
       for (const waiter of waiting) waiter(matches !== undefined);
     });
   }

@@ -7,7 +7,7 @@ import { canonicalUid, MAX_UID_LENGTH } from '../../../shared/uid.js';
 // The format is GOST's, which has no quoting, so the tokenizer of the other files does not serve.
 // No message may show a password, nor a lone word, which could be one.
 
-export interface Account {
+export interface ListedUser {
   /** The name, spelt as in the file, is the UID. */
   readonly name: string;
   readonly password: string;
@@ -27,8 +27,8 @@ const TITLE =
 export function parseUsers(
   text: string,
   file: string,
-): { accounts: Map<string, Account>; warnings: string[] } {
-  const accounts = new Map<string, Account>();
+): { accounts: Map<string, ListedUser>; warnings: string[] } {
+  const accounts = new Map<string, ListedUser>();
   const errors = new Problems(file);
   const warnings = new Problems(file, 'warning');
   let untabbedFirst: Place | undefined;
@@ -64,7 +64,7 @@ export function parseUsers(
 function faultInName(
   name: string,
   password: string,
-  earlier: Map<string, Account>,
+  earlier: Map<string, ListedUser>,
 ): string | false {
   if (name.includes(':')) return 'a name has no colon; expected a name, a space and a password';
   if (!password && /[,;]/.test(name)) {

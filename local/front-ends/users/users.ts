@@ -1,8 +1,8 @@
 import { loadLive } from '../../../shared/daemon/watch.js';
 import { rereadList } from '../../../shared/text/read.js';
-import { HashedPasswords, type Verdicts } from './hashed-passwords.js';
+import { HashedPasswords, type TriedPasswords } from './hashed-passwords.js';
 import { loginChecks, type LoginContext } from './login-checks.js';
-import { parseUsers, type Account } from './users-file.js';
+import { parseUsers, type ListedUser } from './users-file.js';
 
 export interface Credentials {
   readonly name: string;
@@ -46,7 +46,7 @@ export async function openUsers(
   const { log } = context;
   const logins = loginChecks(frontEnd, context);
   const passwords = new HashedPasswords(logins);
-  let entries = new Map<string, Account & Verdicts>();
+  let entries = new Map<string, ListedUser & TriedPasswords>();
 
   function load(): void {
     const { accounts, warnings } = parseUsers(rereadList(file, entries.size, 'users'), file);

@@ -33,7 +33,7 @@ export interface Gap {
   readonly additions: readonly Addition[];
 }
 
-export interface Wishes {
+export interface GapOptions {
   readonly liveCut: boolean;
   /** These are used only in additions: a new API and log, and more ports to keep clients from. */
   readonly api?: Endpoint;
@@ -41,13 +41,13 @@ export interface Wishes {
   readonly privatePorts?: readonly number[];
 }
 
-export function gapsOf(settings: XraySettings, wishes: Wishes): Gap[] {
+export function gapsOf(settings: XraySettings, options: GapOptions): Gap[] {
   return [
-    ...apiGaps(settings, wishes),
-    ...exposureGaps(settings.document, wishes),
+    ...apiGaps(settings, options),
+    ...exposureGaps(settings.document, options),
     ...statsGaps(settings.document),
-    ...inboundGaps(settings.document, wishes),
-    ...(wishes.liveCut ? logGaps(settings, wishes) : []),
+    ...inboundGaps(settings.document, options),
+    ...(options.liveCut ? logGaps(settings, options) : []),
   ];
 }
 
@@ -59,8 +59,8 @@ function warning(sentence: string, ...additions: Addition[]): Gap {
   return { severity: 'warning', sentence, additions };
 }
 
-function* apiGaps({ document, api: known }: XraySettings, wishes: Wishes): Generator<Gap> {
-  const { api = USUAL_API } = wishes;
+function* apiGaps({ document, api: known }: XraySettings, options: GapOptions): Generator<Gap> {
+  const { api = USUAL_API } = options;
   const tag = document.api.tag || 'api';
   if (!document.api.tag) yield error('"api" has no "tag"', { path: ['api', 'tag'], value: tag });
   for (const value of SERVICES) {
@@ -92,9 +92,9 @@ function* apiGaps({ document, api: known }: XraySettings, wishes: Wishes): Gener
 }
 
 /** The API has no password, so whoever reaches it can add users and clear their counters. */
-function* exposureGaps(document: XrayDocument, wishes: Wishes): Generator<Gap> {
+function* exposureGaps(document: XrayDocument, options: GapOptions): Generator<Gap> {
   const { routing, outbounds } = document;
-  const api = apiAddressOf(document) ?? wishes.api ?? USUAL_API;
+  const api = apiAddressOf(document) ?? options.api ?? USUAL_API;
   if (!isLocalOnly(api)) {
     yield warning(`the API has no password, and listens on ${formatSocketAddress(api)}`);
   }
@@ -104,7 +104,7 @@ function* exposureGaps(document: XrayDocument, wishes: Wishes): Generator<Gap> {
     .filter((rule) => holes.some(({ tag }) => tag === rule.outboundtag))
     .flatMap((rule) => portRangesOf(rule.port));
   if (blocked.some(({ first, last }) => first <= api.port && api.port <= last)) return;
-  const port = [api.port, ...(wishes.privatePorts ?? [])].join(',');
+  const port = [api.port, ...(options.privatePorts ?? [])].join(',');
   const rule = { type: 'field', port, outboundTag: holes[0]?.tag ?? BLACKHOLE };
   const hole = { tag: BLACKHOLE, protocol: 'blackhole' };
   // The new rule follows the API's own, which is added at the top where there is none.
@@ -133,7 +133,7 @@ function* statsGaps({ stats, policy, inbounds }: XrayDocument): Generator<Gap> {
   }
 }
 
-function* inboundGaps(document: XrayDocument, { liveCut }: Wishes): Generator<Gap> {
+function* inboundGaps(document: XrayDocument, { liveCut }: GapOptions): Generator<Gap> {
   const ofApi = apiInboundOf(document);
   for (const [index, inbound] of document.inbounds.entries()) {
     if (inbound === ofApi || inbound.tag === API_INBOUND) continue;
@@ -168,11 +168,11 @@ function nameOf({ tag }: InboundJson, index: number): string {
   return tag ? `the inbound ${shown(tag)}` : `inbounds[${index}]`;
 }
 
-function* logGaps({ document, accessLog }: XraySettings, wishes: Wishes): Generator<Gap> {
+function* logGaps({ document, accessLog }: XraySettings, options: GapOptions): Generator<Gap> {
   const { access, loglevel, maskaddress } = document.log;
   const need = 'live_cut needs the access log, but';
   if (!accessLog || !access || access === 'none') {
-    const addition = { path: ['log', 'access'], value: wishes.log ?? accessLog ?? USUAL_LOG };
+    const addition = { path: ['log', 'access'], value: options.log ?? accessLog ?? USUAL_LOG };
     yield error(`${need} "log.access" is not the whole path of a file`, addition);
   }
   if (loglevel.toLowerCase() === 'none') {

@@ -21,7 +21,7 @@ const SIGHTING_EVERY_MS = 60_000;
 const OVERRUN_MS = 5000;
 const UNCOUNTED_HOLD_MS = 60_000;
 
-interface Sign {
+interface Symptom {
   readonly email: string;
   readonly untilMs: number;
 }
@@ -43,9 +43,9 @@ export class Session {
   private ended = false;
   /** These users have connected since the last poll began. */
   private connected = new Set<string>();
-  /** These signs of trouble each name the last user who showed it, and hold for a while. */
-  private uncounted: Sign | undefined;
-  private overrunning: Sign | undefined;
+  /** These symptoms each name the last user who showed it, and hold for a while. */
+  private uncounted: Symptom | undefined;
+  private overrunning: Symptom | undefined;
 
   private constructor(
     private readonly api: XrayApi,
@@ -92,7 +92,7 @@ export class Session {
 
   fault(): string | undefined {
     const [uncounted, overrunning] = [this.uncounted, this.overrunning].map(
-      (sign) => sign && performance.now() < sign.untilMs && shown(sign.email),
+      (symptom) => symptom && performance.now() < symptom.untilMs && shown(symptom.email),
     );
     const [fault] = this.enforcer.faults.values();
     if (uncounted) return `it has no counters for ${uncounted}; restart it if its config changed`;
