@@ -18,7 +18,9 @@ const REPORT_POLL_MS = 20;
 /** This file marks a slot that has reported everything since a worker last used it. */
 const REPORTED_FILE = 'reported';
 
-/** Starts an agent in the first free slot. Unless the config is `shared`, only slot 1 will do. */
+/**
+ * This starts an agent in the first free slot. Unless the config is `shared`, only slot 1 will do.
+ */
 export async function startInSlot(
   config: RuntimeConfig,
   shared: boolean,

@@ -12,7 +12,15 @@ import { formatBytes } from '../../shared/bytes.js';
 import { WINDOWS } from '../../shared/calendar.js';
 import { AdminClient, currentActor, withAdminOptions, type AdminOptions } from '../admin-client.js';
 import { asArgument } from '../arguments.js';
-import { print, printJsonArray, printJsonLine, printLines, printTable, shellWord, warn } from '../output.js';
+import {
+  print,
+  printJsonArray,
+  printJsonLine,
+  printLines,
+  printTable,
+  shellWord,
+  warn,
+} from '../output.js';
 import { withChangeOptions } from './accounts/changes.js';
 
 const TOPUP_HELP = `
@@ -60,9 +68,11 @@ export function undoCommand(): Command {
 }
 
 function withCounterOptions(command: Command): Command {
-  return withChangeOptions(withAdminOptions(command)
-    .option('--uid <uid>', "the user (default: the unit's total)")
-    .requiredOption('--unit <pattern>', "the unit, as weir usage shows it; quote a '*'"));
+  return withChangeOptions(
+    withAdminOptions(command)
+      .option('--uid <uid>', "the user (default: the unit's total)")
+      .requiredOption('--unit <pattern>', "the unit, as weir usage shows it; quote a '*'"),
+  );
 }
 
 async function adjust(route: 'topup' | 'reset', command: Command): Promise<void> {

@@ -96,7 +96,7 @@ function preferringUnixSocket<Proxy extends ProxyConfig & { readonly upstream?: 
     : proxies;
 }
 
-/** Chooses for a tool that speaks HTTP to the agent, and sends no PROXY header. */
+/** This chooses for a tool that speaks HTTP to the agent, and sends no PROXY header. */
 export function chooseReverseProxy(
   agent: AgentConfig,
   options: InPathOptions,
@@ -108,7 +108,7 @@ export function chooseReverseProxy(
   return proxy;
 }
 
-/** Chooses the parent of a forward proxy, which reaches it over TCP and must be trusted. */
+/** This chooses the parent of a forward proxy, which reaches it over TCP and must be trusted. */
 export function chooseParent(
   agent: AgentConfig,
   options: InPathOptions,
@@ -134,12 +134,14 @@ function refuseProxyProtocol(proxy: ProxyConfig, tool: string): void {
   }
 }
 
-/** Gives `host:port` or `unix:PATH`, by which a tool on this machine connects to a listener. */
+/**
+ * This gives `host:port` or `unix:PATH`, by which a tool on this machine connects to a listener.
+ */
 export function dialledAddress(listen: SocketAddress): string {
   return 'path' in listen ? formatSocketAddress(listen) : formatLocalEndpoint(listen);
 }
 
-/** Gives the address from which a tool on this machine connects to a listener. */
+/** This gives the address from which a tool on this machine connects to a listener. */
 function peerAddressOf(listen: SocketAddress): string {
   if ('path' in listen) return UNIX_PEER;
   if (listen.host === '::' || listen.host === '::1') return '::1';
@@ -163,7 +165,10 @@ export interface Naming {
   readonly unused?: string;
 }
 
-/** Works out how the agent learns the UID that `--uid` asks for. By default its own `uid=` holds. */
+/**
+ * This works out how the agent learns the UID that `--uid` asks for. By default its own `uid=`
+ * holds.
+ */
 export function namingOf(
   proxy: ReverseProxyConfig,
   wanted: UidSource | undefined,
@@ -198,7 +203,7 @@ export function requireDst(proxy: { readonly dst?: string }, wanted: string | un
   }
 }
 
-/** Gives the address on which the tool serves `--root` to the agent, and to nobody else. */
+/** This gives the address on which the tool serves `--root` to the agent, and to nobody else. */
 export function filesAddress({ upstream }: ReverseProxyConfig): SocketAddress {
   const where = addressOfOrigin(upstream);
   if (isLocalOnly(where) && !upstream.startsWith('https:')) return where;
@@ -218,7 +223,10 @@ export function refuseOwnAddress(listen: string, ...taken: SocketAddress[]): voi
   }
 }
 
-/** Gives how long a tool should wait for the agent's next byte, and keep an idle connection to it. */
+/**
+ * This gives how long a tool should wait for the agent's next byte, and keep an idle connection to
+ * it.
+ */
 export function timeoutsOf(proxy: ProxyConfig): { silentSeconds: number; idleMs: number } {
   const { stallMs, tunnelIdleMs, keepAliveMs } = { ...TIMEOUTS, ...proxy.timeouts };
   return {

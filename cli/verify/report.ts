@@ -65,9 +65,7 @@ export async function printReport(result: Verification, zone: string): Promise<v
       'A connection was open when the capture began or ended. A front end beside the agent counts it all at its end.',
     );
   if (differing.length === 0 && users.length > 0)
-    lines.push(
-      `No difference is unexplained, for ${counted(users.length, 'user')}.`,
-    );
+    lines.push(`No difference is unexplained, for ${counted(users.length, 'user')}.`);
   await printLines(lines);
 }
 

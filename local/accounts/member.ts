@@ -56,7 +56,8 @@ export class Member {
       const { expiresMs } = termAt(view.terms, nowMs);
       const ofPool = view !== this.account;
       if (view.suspended) this.lockout ??= { state: 'suspended', ofPool, expiresMs };
-      if (nowMs >= (expiresMs ?? Infinity)) this.lockout ??= { state: 'expired', ofPool, expiresMs };
+      if (nowMs >= (expiresMs ?? Infinity))
+        this.lockout ??= { state: 'expired', ofPool, expiresMs };
       for (const atMs of [expiresMs ?? Infinity, ...view.terms.map((term) => term.fromMs)]) {
         if (atMs > nowMs) this.untilMs = Math.min(this.untilMs, atMs);
         else this.fromMs = Math.max(this.fromMs, atMs);

@@ -10,8 +10,8 @@ const SOURCE = 'settings';
 const PLACE = /^settings:(\d+):\d+/;
 
 /**
- * Reads settings by writing them as a config, one directive a line, so that both forms have the
- * same values and checks. Messages name the setting in place of the line.
+ * This reads settings by writing them as a config, one directive a line, so that both forms have
+ * the same values and checks. Messages name the setting in place of the line.
  */
 export function loadSettings(settings: Settings): ReturnType<typeof loadAgentConfig> {
   const directives = Object.entries(settings).flatMap(([name, value]: [string, unknown]) =>
@@ -29,7 +29,9 @@ export function loadSettings(settings: Settings): ReturnType<typeof loadAgentCon
   }
 }
 
-/** Returns what follows the directive's name, once for each line that the setting stands for. */
+/**
+ * This returns what follows the directive's name, once for each line that the setting stands for.
+ */
 function valuesOf(name: string, value: unknown): string[] {
   if (!/^\w+$/.test(name)) throw invalidArgument('a setting', 'named like a directive', name);
   const items = [value].flat().map((item) => textOf(name, item));

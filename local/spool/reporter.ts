@@ -211,8 +211,8 @@ export class Reporter extends EventEmitter<ReporterEvents> {
   }
 
   /**
-   * Closes the batch. This must not be called from inside a front end's call, which may be between
-   * a charge and its checkpoint.
+   * This closes the batch. This must not be called from inside a front end's call, which may be
+   * between a charge and its checkpoint.
    */
   save(): void {
     this.emit('saving');

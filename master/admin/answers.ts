@@ -1,5 +1,3 @@
-import type { TokenRole } from '../../shared/accounts/roles.js';
-
 // Clients of the admin API import its JSON types from this one file.
 export type { Traffic } from '../monitoring/traffic.js';
 export type { RemovalResult } from './accounts/edit.js';

@@ -8,7 +8,10 @@ import type { AlertStore } from './tables.js';
 const EVENTS_A_MESSAGE = 250;
 const SHARE_EVERY_MS = 100;
 
-/** Tells the other servers which events wait and which were delivered, and takes in what they tell. */
+/**
+ * This tells the other servers which events wait and which were delivered, and takes in what they
+ * tell.
+ */
 export class EventSharing implements EventExchange {
   /** Each link has been told the states up to its position. A new link is told them all. */
   private readonly told = new WeakMap<object, number>();

@@ -3,7 +3,7 @@ import { detached } from '../../shared/text/words.js';
 /** When this many keys are counted, the half whose periods began first is forgotten. */
 const MAX_KEYS = 50_000;
 
-/** Counts what each key does within a period that begins with its first count. */
+/** This counts what each key does within a period that begins with its first count. */
 export class RecentCounts {
   private readonly periods = new Map<string, { count: number; readonly endMs: number }>();
 

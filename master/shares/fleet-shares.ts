@@ -23,7 +23,7 @@ export interface AddressList {
 
 type OnAddresses = (link: AgentLink, items: readonly AddressInUse[]) => void;
 
-/** Runs the coordinator of zones with `scope=fleet` over the agents' links. */
+/** This runs the coordinator of zones with `scope=fleet` over the agents' links. */
 export class FleetShares {
   readonly coordinator: Coordinator;
 

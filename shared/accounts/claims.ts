@@ -6,8 +6,6 @@ import { MAPPED_PREFIX_BITS } from '../net/address.js';
 import { shown } from '../text/words.js';
 import { parseUid } from '../uid.js';
 
-
-
 /** This returns the length of a range's prefix, or undefined for a claim that is a single UID. */
 export function prefixLengthOf(claim: string): number | undefined {
   const [, address, bits] = /^([^/]+)\/(\d+)$/.exec(claim) ?? [];

@@ -96,7 +96,8 @@ export function costForBatch(count: number): number {
 }
 
 /** The salt and the key are in base64. The result is undefined for a hash of another kind. */
-export function parseScryptHash(text: string,
+export function parseScryptHash(
+  text: string,
 ): { cost: number; salt: string; key: string } | undefined {
   const match = SCRYPT.exec(text);
   return match ? { cost: Number(match[1]), salt: match[2]!, key: match[3]! } : undefined;

@@ -6,7 +6,7 @@ function listenersOf(agent: AgentConfig): ProxyConfig[] {
   return [...agent.reverseProxies, ...agent.forwardProxies, ...agent.tcpProxies];
 }
 
-/** Gives the proxy of this agent that a connection to `target` would arrive at. */
+/** This gives the proxy of this agent that a connection to `target` would arrive at. */
 export function listenerAt(agent: AgentConfig, target: SocketAddress): ProxyConfig | undefined {
   return listenersOf(agent).find(({ listen }) => reaches(target, listen));
 }
@@ -17,7 +17,7 @@ export function addressOfOrigin(origin: string): SocketAddress {
   return endpointOfUrl(new URL(origin));
 }
 
-/** Gives a sentence for each proxy that passes its traffic on to one of the agent's own. */
+/** This gives a sentence for each proxy that passes its traffic on to one of the agent's own. */
 export function chainedListeners(agent: AgentConfig): string[] {
   const hops: (readonly [ProxyConfig, SocketAddress])[] = [
     ...agent.reverseProxies.map((proxy) => [proxy, addressOfOrigin(proxy.upstream)] as const),

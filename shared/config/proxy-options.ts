@@ -80,12 +80,12 @@ export function readProxyConfig(
   return config;
 }
 
-/** Makes the path of a Unix socket absolute. */
+/** This makes the path of a Unix socket absolute. */
 export function resolveAddress(file: File, where: SocketAddress): SocketAddress {
   return 'path' in where ? { path: file.resolve(where.path) } : where;
 }
 
-/** Resolves an address, and reports a path that cannot be a socket's. */
+/** This resolves an address, and reports a path that cannot be a socket's. */
 export function readAddress(file: File, place: Place, written: SocketAddress): SocketAddress {
   const where = resolveAddress(file, written);
   const fault = 'path' in where && socketPathFault(where.path);
@@ -93,7 +93,7 @@ export function readAddress(file: File, place: Place, written: SocketAddress): S
   return where;
 }
 
-/** Reads `ip` or `ip/BITS`, and gives undefined for any other kind of `uid=`. */
+/** This reads `ip` or `ip/BITS`, and gives undefined for any other kind of `uid=`. */
 export function parseAddressUid(text: string): AddressUid | undefined {
   const match = /^ip(?:\/(.*))?$/i.exec(text);
   if (!match) return undefined;

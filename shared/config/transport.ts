@@ -42,7 +42,7 @@ function parseName(text: string): string {
 }
 
 /**
- * Reads `KEY=VALUE,…` as a server's transport prints it. Its backslashes stay, since the same
+ * This reads `KEY=VALUE,…` as a server's transport prints it. Its backslashes stay, since the same
  * escapes hold where the arguments are passed on. No message shows them, as they may be a key.
  */
 function parseArgs(text: string): string[] {

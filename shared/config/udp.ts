@@ -77,7 +77,10 @@ export function readUdpProxies(file: ConfigFile<typeof UDP_DIRECTIVES>): UdpProx
   });
 }
 
-/** Returns undefined where UDP is off. It always is with `via=`, which datagrams would go round. */
+/**
+ * This returns undefined where UDP is off. It always is with `via=`, which datagrams would go
+ * round.
+ */
 export function readForwardUdp(
   statement: Place & {
     readonly values: { readonly LISTEN: SocketAddress };

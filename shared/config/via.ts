@@ -30,7 +30,9 @@ export function readVia(
   return undefined;
 }
 
-/** Reads `A|B,C`, which means through A or B, and then through C. No message shows a password. */
+/**
+ * This reads `A|B,C`, which means through A or B, and then through C. No message shows a password.
+ */
 function parseHops(text: string): ViaConfig['hops'] {
   const hops = text.split(BETWEEN_HOPS).map((hop) => hop.split(BETWEEN_ALTERNATIVES));
   if (hops.length > MAX_HOPS || hops.some((hop) => hop.length > MAX_ALTERNATIVES)) {

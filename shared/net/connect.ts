@@ -29,8 +29,8 @@ export function waitForSlowAddresses(): void {
 }
 
 /**
- * Connects to the first address of a host that answers. `addresses` replaces the look-up. Errors
- * after that are seen by the caller's listeners only, and `signal` has no further effect.
+ * This connects to the first address of a host that answers. `addresses` replaces the look-up.
+ * Errors after that are seen by the caller's listeners only, and `signal` has no further effect.
  */
 export async function connectToHost(
   options: TcpNetConnectOpts & { readonly host: string },
@@ -52,13 +52,15 @@ export async function connectToHost(
   }
 }
 
-/** Opens one connection to an address or a Unix socket. */
+/** This opens one connection to an address or a Unix socket. */
 export async function connectOnce(options: NetConnectOpts, signal: AbortSignal): Promise<Socket> {
   signal.throwIfAborted();
   return whenOpen(connect(options), 'connect', signal);
 }
 
-/** Waits for the event that makes a socket usable, and destroys the socket if that never comes. */
+/**
+ * This waits for the event that makes a socket usable, and destroys the socket if that never comes.
+ */
 export async function whenOpen(
   socket: Socket,
   event: string,
@@ -77,8 +79,8 @@ export async function whenOpen(
 }
 
 /**
- * Starts the `next` attempt whenever one fails or `delayMs` has passed, and keeps the first that
- * succeeds. It rejects at once with an error that `isFinal`, or else with all errors together.
+ * This starts the `next` attempt whenever one fails or `delayMs` has passed, and keeps the first
+ * that succeeds. It rejects at once with an error that `isFinal`, or else with all errors together.
  */
 export function firstToConnect(
   next: () => Attempt | undefined,

@@ -2,8 +2,6 @@ import type { AccountAnswer, Settings } from '../../../master/admin/answers.js';
 import { LIMITS } from '../../../shared/accounts/counters.js';
 import { formatBytes } from '../../../shared/bytes.js';
 
-
-
 export function describeAccount(account: AccountAnswer): string[] {
   const { name, state, next_term: next } = account;
   const rows: [string, string | null | false][] = [

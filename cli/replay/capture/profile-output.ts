@@ -82,7 +82,8 @@ export class ProfileOutput {
     for (const row of this.profile.rows()) {
       const bytes = [row.down, row.up, ...CLASSES.map((name) => row.classes[name])];
       const packets = [row.packets, ...row.sizes, ...row.intervals];
-      yield csvLine([printable(row.uid),
+      yield csvLine([
+        printable(row.uid),
         isoTime(row.startMs),
         ...bytes,
         ...packets,

@@ -7,7 +7,17 @@ import { parseOrigin, parseUidSource } from '../../../shared/config/proxies.js';
 import type { AgentConfig, UidSource } from '../../../shared/config/types.js';
 import { asArgument } from '../../arguments.js';
 import { warn } from '../../output.js';
-import { chooseReverseProxy, filesAddress, inPathOption, namingOf, NO_FAIL_OPEN, refuseOwnAddress, requireDst, trustOption, trustsTool } from '../in-path.js';
+import {
+  chooseReverseProxy,
+  filesAddress,
+  inPathOption,
+  namingOf,
+  NO_FAIL_OPEN,
+  refuseOwnAddress,
+  requireDst,
+  trustOption,
+  trustsTool,
+} from '../in-path.js';
 import {
   chooseLog,
   dstOption,

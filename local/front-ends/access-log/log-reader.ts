@@ -37,12 +37,11 @@ export class LogReader {
     private readonly context: WatchedContext,
     private readonly stopped: AbortSignal,
   ) {
-    this.lines =
-      sharedMetric(Counter, context.metrics, {
-        name: METRIC,
-        help: 'Lines read from access logs: counted, free or unreadable.',
-        labelNames: ['file', 'result'],
-      });
+    this.lines = sharedMetric(Counter, context.metrics, {
+      name: METRIC,
+      help: 'Lines read from access logs: counted, free or unreadable.',
+      labelNames: ['file', 'result'],
+    });
     this.record({ counted: 0, free: 0, unreadable: 0 });
   }
 

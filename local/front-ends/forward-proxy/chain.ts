@@ -16,7 +16,10 @@ interface Alternative extends Proxy {
 /** A route is one alternative of each hop, in order. */
 type Route = readonly Alternative[];
 
-/** Connects through the hops of `via=`, and skips for a while the alternatives that have failed. */
+/**
+ * This connects through the hops of `via=`, and skips for a while the alternatives that have
+ * failed.
+ */
 export class Chain {
   private readonly hops: readonly (readonly Alternative[])[];
   private connections = 0;
@@ -62,7 +65,9 @@ export class Chain {
     return firstToConnect(next, this.nextRouteMs, signal, refusesTarget);
   }
 
-  /** Returns the best route, or if that was tried, one that differs from it in a single hop. */
+  /**
+   * This returns the best route, or if that was tried, one that differs from it in a single hop.
+   */
   private choose(turn: number, tried: readonly Route[]): Route | undefined {
     const ranked = this.hops.map((hop) => this.rank(hop, turn));
     const best = ranked.map((hop) => hop[0]!);

@@ -11,12 +11,17 @@ import { WRONG, type Users } from '../users/users.js';
 const NO_USER = '-';
 
 export interface TrustedLogins {
-  /** Returns the logins that one client may use. The secret is among them only if it is trusted. */
+  /**
+   * This returns the logins that one client may use. The secret is among them only if it is
+   * trusted.
+   */
   of(client: Client): Users;
   close(): Promise<void>;
 }
 
-/** Lets a trusted proxy log in under any name with the secret in `file`, and follows that file. */
+/**
+ * This lets a trusted proxy log in under any name with the secret in `file`, and follows that file.
+ */
 export async function openTrustedLogins(
   file: string,
   users: Users | undefined,
@@ -25,7 +30,8 @@ export async function openTrustedLogins(
 ): Promise<TrustedLogins> {
   const logins = loginChecks(frontEnd, context);
   let secretDigest: Buffer;
-  const load = (): void => void (secretDigest = digestOfSecret(loadSecret(file, 'trust_secret_file')));
+  const load = (): void =>
+    void (secretDigest = digestOfSecret(loadSecret(file, 'trust_secret_file')));
   const watch = await loadLive([file], load, context.log);
   return {
     of: (client) => ({

@@ -24,8 +24,8 @@ export interface UdpRelay {
 }
 
 /**
- * Serves one UDP ASSOCIATE. It has a UDP port of its own, which takes datagrams from one port of
- * the client that asked, and which closes with that client's TCP connection.
+ * This serves one UDP ASSOCIATE. It has a UDP port of its own, which takes datagrams from one port
+ * of the client that asked, and which closes with that client's TCP connection.
  */
 export class UdpAssociation implements Stage {
   private readonly sessions = new Map<string, Session>();

@@ -8,9 +8,9 @@ import { Text } from './decisions.js';
 export const HopRequest = v.object({ client: Text, src: Text });
 
 /**
- * Answers GOST's hop plugin with a node that logs in to the agent's `forward_proxy` under the user's
- * name. That is the only way in which GOST can pass a name on. The address and the password come from
- * GOST's own URL, so this route gives no secret away.
+ * This answers GOST's hop plugin with a node that logs in to the agent's `forward_proxy` under the
+ * user's name. That is the only way in which GOST can pass a name on. The address and the password
+ * come from GOST's own URL, so this route gives no secret away.
  */
 export function nodeFor({ client, src }: v.InferOutput<typeof HopRequest>, url: string): object {
   const [addr, password] = [queryValue(url, 'to'), queryValue(url, 'password')];

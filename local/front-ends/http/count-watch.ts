@@ -20,7 +20,7 @@ const FAULTS = {
 
 type Fault = keyof typeof FAULTS;
 
-/** Warns the operator when a proxy's headers show that bytes count twice, or go round it. */
+/** This warns the operator when a proxy's headers show that bytes count twice, or go round it. */
 export class CountWatch {
   private readonly withdrawals = new Map<Fault, NodeJS.Timeout>();
 

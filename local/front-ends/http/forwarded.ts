@@ -1,4 +1,4 @@
-// Reads what a trusted proxy in front says of its client.
+// This file reads what a trusted proxy in front says of its client.
 import { isIP, isIPv4 } from 'node:net';
 import { unmapAddress } from '../../../shared/net/address.js';
 import type { Client } from '../relay/client.js';
@@ -11,7 +11,7 @@ export const UID_FORM_HEADER = 'X-Weir-Uid-Form';
 export const UID = UID_HEADER.toLowerCase();
 export const UID_FORM = UID_FORM_HEADER.toLowerCase();
 
-/** Sets the client's address and named user for the request that has these headers. */
+/** This sets the client's address and named user for the request that has these headers. */
 export function identifyClient(client: Client, rawHeaders: readonly string[]): void {
   if (!client.trusted) return;
   const { trusts, config } = client.listener;
@@ -26,7 +26,10 @@ export function identifyClient(client: Client, rawHeaders: readonly string[]): v
   client.namedUser = headerText(lastValue(rawHeaders, config.userHeader)) || undefined;
 }
 
-/** Gives the UID for `uid=header:X-Weir-Uid`. nginx cannot percent-decode, so it leaves that to Weir. */
+/**
+ * This gives the UID for `uid=header:X-Weir-Uid`. nginx cannot percent-decode, so it leaves that to
+ * Weir.
+ */
 export function uidFromProxy(rawHeaders: readonly string[]): string {
   const uid = headerText(headerValue(rawHeaders, UID) ?? '');
   return uid.includes('%') && headerValue(rawHeaders, UID_FORM) === 'query'
@@ -34,7 +37,10 @@ export function uidFromProxy(rawHeaders: readonly string[]): string {
     : uid;
 }
 
-/** Gives the DST that a trusted proxy names, with any path already resolved, or an empty string. */
+/**
+ * This gives the DST that a trusted proxy names, with any path already resolved, or an empty
+ * string.
+ */
 export function namedDst(client: Client, rawHeaders: readonly string[], header?: string): string {
   return header && client.trusted ? dstText(lastValue(rawHeaders, header)) : '';
 }
@@ -48,7 +54,7 @@ function lastValue(rawHeaders: readonly string[], lowerName: string): string {
   return value;
 }
 
-/** Gives all `X-Forwarded-For` headers as one list, which is empty if there are none. */
+/** This gives all `X-Forwarded-For` headers as one list, which is empty if there are none. */
 export function forwardedFor(rawHeaders: readonly string[]): string {
   let list = '';
   for (let at = -2; (at = findHeader(rawHeaders, 'x-forwarded-for', at + 2)) >= 0;) {
@@ -57,7 +63,7 @@ export function forwardedFor(rawHeaders: readonly string[]): string {
   return list;
 }
 
-/** Reads one item of that list. Some balancers add a port, and put brackets around IPv6. */
+/** This reads one item of that list. Some balancers add a port, and put brackets around IPv6. */
 export function addressOfHop(item: string): string | undefined {
   const text = item.trim();
   // Nearly every request behind a proxy has this form, which needs no more work.

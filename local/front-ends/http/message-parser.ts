@@ -28,7 +28,7 @@ export type Fault = 'not-http' | 'head-too-long' | 'bad-chunks' | 'too-much-drop
 /** Requests and responses are read differently in these points. */
 export interface Syntax {
   readonly maxHeadBytes: number;
-  /** Matches the start of a head whose first line is valid. */
+  /** This matches the start of a head whose first line is valid. */
   readonly firstLine: RegExp;
   /** Whether the lines of chunk framing may end without a CR, and have a remark after the size. */
   readonly sloppyChunks: boolean;
@@ -37,7 +37,10 @@ export interface Syntax {
 
 type State = 'head' | 'body' | 'chunk-size' | 'chunk' | 'chunk-end' | 'trailer' | 'done';
 
-/** Reads one HTTP/1.x message that arrives in any pieces. Chunk framing and trailers are dropped. */
+/**
+ * This reads one HTTP/1.x message that arrives in any pieces. Chunk framing and trailers are
+ * dropped.
+ */
 export abstract class MessageParser {
   /** These bytes followed the message in the last read. They are part of that read's buffer. */
   surplus = NO_BYTES;
@@ -56,7 +59,10 @@ export abstract class MessageParser {
     return this.state === 'done';
   }
 
-  /** Gives the body bytes among `bytes`, which it may overwrite. Throws if the message is bad. */
+  /**
+   * This gives the body bytes among `bytes`, which it may overwrite. It throws if the message is
+   * bad.
+   */
   read(bytes: Buffer): Buffer {
     let at = 0;
     while (this.state === 'head' && at < bytes.length) at = this.readHead(bytes, at);
@@ -79,15 +85,20 @@ export abstract class MessageParser {
     return end - start === bytes.length ? bytes : bytes.subarray(start, end);
   }
 
-  /** Notes that the peer has closed in good order, which ends a body that has no other framing. */
+  /**
+   * This notes that the peer has closed in good order, which ends a body that has no other framing.
+   */
   end(): void {
     if (this.leftBytes === Infinity) this.state = 'done';
   }
 
-  /** Reads a whole head, with its empty last line. Gives undefined if another head is to follow. */
+  /**
+   * This reads a whole head, with its empty last line. It gives undefined if another head is to
+   * follow.
+   */
   protected abstract takeHead(text: string): Framing | undefined;
 
-  /** Gives the offset up to which it has read. */
+  /** This gives the offset up to which it has read. */
   private readHead(bytes: Buffer, at: number): number {
     const { syntax, tail } = this;
     if (!this.text) {
@@ -122,7 +133,7 @@ export abstract class MessageParser {
     this.state = framing === 'chunked' ? 'chunk-size' : framing === 0 ? 'done' : 'body';
   }
 
-  /** Gives the offset up to which it has read. */
+  /** This gives the offset up to which it has read. */
   private readLine(bytes: Buffer, at: number): number {
     const lineEnd = bytes.indexOf(LF, at);
     const text = this.text + bytes.toString('latin1', at, lineEnd < 0 ? bytes.length : lineEnd);
@@ -136,7 +147,7 @@ export abstract class MessageParser {
     return lineEnd + 1;
   }
 
-  /** Gives false if the line cannot stand at this place in a chunked body. */
+  /** This gives false if the line cannot stand at this place in a chunked body. */
   private takeLine(line: string): boolean {
     if (this.state === 'chunk-size') {
       const pattern = this.syntax.sloppyChunks ? SLOPPY_CHUNK_SIZE : CHUNK_SIZE;

@@ -10,7 +10,7 @@ const MAX_REQUEST_HEAD_BYTES = 32 * KIB;
 const REQUEST_LINE = /^([A-Z][A-Z_-]*) +([!-~\x80-\xff]+) +(HTTP\/1\.\d) *\r?\n/;
 const CLEAN_HEAD = new RegExp(`^[A-Z_-]+ [!-~\x80-\xff]+ HTTP/1\\.\\d${FIELD_LINES}\r\n\r\n$`);
 const FIELD = new RegExp(`^${TOKEN}:`);
-/** Matches a line that is not a valid header, but that no parser takes for part of another. */
+/** This matches a line that is not a valid header, but that no parser takes for part of another. */
 const STRAY_LINE = /^[!-9;-~\x80-\xff]+(?::|$)/;
 /** These schemes log a whole connection in, where others vouch for one request. */
 export const CONNECTION_LOGIN = /(?:^|, *)(?:ntlm|negotiate|nego2|kerberos)\b/i;
@@ -53,7 +53,7 @@ export interface RequestHead {
   readonly logsInConnection: boolean;
 }
 
-/** Reads one request. It throws a `NoticeError` with the answer for the client. */
+/** This reads one request. It throws a `NoticeError` with the answer for the client. */
 export class RequestParser extends MessageParser {
   head: RequestHead | undefined;
 
@@ -117,8 +117,8 @@ function codingOf(value: string, isOld: boolean): Framing {
 }
 
 /**
- * Rewrites a sloppy head as a clean one. Lines may all end in a bare LF, but a head that mixes line
- * ends is refused, because a proxy in front might have seen other headers in it.
+ * This rewrites a sloppy head as a clean one. Lines may all end in a bare LF, but a head that mixes
+ * line ends is refused, because a proxy in front might have seen other headers in it.
  */
 function repaired(text: string): string {
   const [line, method, url, version] = REQUEST_LINE.exec(text) ?? [];

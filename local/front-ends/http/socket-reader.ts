@@ -4,7 +4,10 @@ import { readDirectly } from '../relay/direct.js';
 
 const sharedRead = Buffer.allocUnsafeSlow(64 * KIB);
 
-/** Reads an HTTP connection, into one buffer for all where it can, until a tunnel takes it over. */
+/**
+ * This reads an HTTP connection, into one buffer for all where it can, until a tunnel takes it
+ * over.
+ */
 export class SocketReader {
   /** This socket replaces the one that was given. It is paused at first. */
   readonly socket: Socket;
@@ -30,7 +33,7 @@ export class SocketReader {
     this.early = moved?.early;
   }
 
-  /** Makes the socket an ordinary paused stream, whose next bytes are `unread`. */
+  /** This makes the socket an ordinary paused stream, whose next bytes are `unread`. */
   detach(unread: Buffer | undefined): Socket {
     this.detached = true;
     this.socket.pause().off('data', this.received);

@@ -1,4 +1,4 @@
-// Reads the header with which a balancer names its client: HAProxy's PROXY protocol, 1 and 2.
+// This file reads the header with which a balancer names its client: HAProxy's PROXY protocol, 1 and 2.
 import { isIPv4, isIPv6 } from 'node:net';
 import ipaddr from 'ipaddr.js';
 import { unmapAddress } from '../../../shared/net/address.js';
@@ -21,7 +21,7 @@ export interface ProxyHeader {
   readonly source: string | undefined;
 }
 
-/** Reads the header at the start of `bytes`, whose rest belongs to the client. */
+/** This reads the header at the start of `bytes`, whose rest belongs to the client. */
 export function parseProxyHeader(bytes: Buffer): ProxyHeader | 'incomplete' | 'invalid' {
   if (mayStartWith(bytes, V1_START)) return parseV1(bytes);
   return mayStartWith(bytes, V2_START) ? parseV2(bytes) : 'invalid';

@@ -11,10 +11,10 @@ const IPPROTO_TCP = 6;
 const TCP_NOTSENT_LOWAT = 25;
 
 /**
- * Keeps the kernel from queueing more than a little for each client of a listening server. Bytes are
- * charged when they are written, and by default the kernel takes megabytes that it cannot send yet.
- * Bytes in flight are not limited, so a fast, distant client loses no speed. Accepted connections
- * inherit the option. Node cannot set it, so the C library is called through koffi.
+ * This keeps the kernel from queueing more than a little for each client of a listening server.
+ * Bytes are charged when they are written, and by default the kernel takes megabytes that it cannot
+ * send yet. Bytes in flight are not limited, so a fast, distant client loses no speed. Accepted
+ * connections inherit the option. Node cannot set it, so the C library is called through koffi.
  */
 export function limitUnsentBytes(server: Server): void {
   if (process.platform !== 'linux') throw new Failure('Weir can prevent that only on Linux');

@@ -18,7 +18,7 @@ const AMPLE_BYTES = MIB;
 
 /** A sink is the socket to which one direction of a session sends. */
 export interface Sink {
-  /** Returns why a datagram of this size could not be sent now, if there is a reason. */
+  /** This returns why a datagram of this size could not be sent now, if there is a reason. */
   refuses(bytes: number): DropReason | undefined;
   send(payload: Buffer): void;
 }
@@ -27,9 +27,9 @@ export interface QueueOwner {
   /** All queues of one proxy add what they hold to this count. */
   readonly memory: { queuedBytes: number };
   dropped(reason: DropReason): void;
-  /** Counts bytes for which there is no grant, as `Gate.charge` does. */
+  /** This counts bytes for which there is no grant, as `Gate.charge` does. */
   charge(direction: Direction, bytes: number): void;
-  /** Runs a task so that an exception ends only the session. */
+  /** This runs a task so that an exception ends only the session. */
   guard(task: () => void): void;
 }
 
@@ -38,7 +38,10 @@ interface Queued {
   readonly sinceMs: number;
 }
 
-/** Passes on one direction's datagrams in order. Each is charged whole, or dropped free of charge. */
+/**
+ * This passes on one direction's datagrams in order. Each is charged whole, or dropped free of
+ * charge.
+ */
 export class DatagramQueue {
   private readonly queued: Queued[] = [];
   private queuedBytes = 0;
@@ -71,7 +74,7 @@ export class DatagramQueue {
     this.drain();
   }
 
-  /** Drops all that waits. Nothing is spent after this. */
+  /** This drops all that waits. Nothing is spent after this. */
   stop(reason: DropReason): void {
     this.path = undefined;
     while (this.queued.length > 0) this.drop(reason);

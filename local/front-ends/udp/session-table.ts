@@ -12,7 +12,9 @@ export const MAX_LOOKUPS = 1024;
 const SWEEP_MS = 250;
 const WARNING_INTERVAL_MS = 5000;
 
-/** Holds all UDP sessions of one proxy, bounds their number, and closes those that are idle. */
+/**
+ * This holds all UDP sessions of one proxy, bounds their number, and closes those that are idle.
+ */
 export class SessionTable implements SessionOwner {
   readonly gate: Gate;
   readonly memory = { queuedBytes: 0 };
@@ -37,7 +39,7 @@ export class SessionTable implements SessionOwner {
   }
 
   /**
-   * Opens a session, if there is room. A client that has run out of room loses its own oldest
+   * This opens a session, if there is room. A client that has run out of room loses its own oldest
    * session, and never another client's, so that no flood can push out the sessions in use.
    */
   open(request: SessionRequest): Session | undefined {
@@ -84,7 +86,7 @@ export class SessionTable implements SessionOwner {
     this.metrics.dropped[reason].inc();
   }
 
-  /** Runs the handling of one datagram so that an exception loses only that datagram. */
+  /** This runs the handling of one datagram so that an exception loses only that datagram. */
   guard(task: () => void): void {
     try {
       task();

@@ -21,9 +21,9 @@ export interface SessionRequest {
   readonly address: string;
   readonly dst: string;
   readonly port: number;
-  /** Returns the addresses that the session may send to. It is called only after admission. */
+  /** This returns the addresses that the session may send to. It is called only after admission. */
   resolve(): Promise<readonly LookupAddress[]>;
-  /** Returns the way back to the client for datagrams that come from `upstream`. */
+  /** This returns the way back to the client for datagrams that come from `upstream`. */
   replyTo(upstream: Endpoint): Sink;
   onClose(): void;
 }
@@ -31,7 +31,7 @@ export interface SessionRequest {
 /** A session needs this much from the table that holds it. */
 export interface SessionOwner extends Pick<QueueOwner, 'memory' | 'dropped' | 'guard'> {
   readonly gate: Gate;
-  /** Runs a look-up, or rejects if too many are under way. */
+  /** This runs a look-up, or rejects if too many are under way. */
   limitLookups<T>(lookUp: () => Promise<T>): Promise<T>;
   warn(text: string): void;
   crashed(error: unknown): void;
@@ -71,7 +71,7 @@ export class Session implements QueueOwner {
     });
   }
 
-  /** Takes a datagram from the client. */
+  /** This takes a datagram from the client. */
   send(payload: Buffer): void {
     this.relay('up', payload);
   }

@@ -20,7 +20,7 @@ export function socketFor(address: string): Socket {
   return createSocket(isIPv6(address) ? 'udp6' : 'udp4');
 }
 
-/** Binds a socket to an address, not a name. The caller must listen for errors. */
+/** This binds a socket to an address, not a name. The caller must listen for errors. */
 export async function bindSocket({ host, port }: Endpoint, fd?: number): Promise<Socket> {
   const socket = socketFor(host);
   try {
@@ -35,7 +35,7 @@ export async function bindSocket({ host, port }: Endpoint, fd?: number): Promise
   }
 }
 
-/** Opens the port of a `udp_proxy`. */
+/** This opens the port of a `udp_proxy`. */
 export function listenUdp(listen: Endpoint): Promise<Socket> {
   return openPort(keyOf(listen, 'udp'), async (fd) => {
     try {
@@ -49,7 +49,9 @@ export function listenUdp(listen: Endpoint): Promise<Socket> {
   });
 }
 
-/** Sends to `peer`, or without one to where the socket is connected, with `header` in front. */
+/**
+ * This sends to `peer`, or without one to where the socket is connected, with `header` in front.
+ */
 export function sinkOf(socket: Socket, peer?: Endpoint, header: Buffer = NO_HEADER): Sink {
   return {
     refuses(bytes) {

@@ -21,7 +21,7 @@ const LOOKUP_KEEP_MS = 10_000;
 const V2_FIRST_BYTE = 0x0d;
 const V2_ADDRESSES_AT = 16;
 
-/** Relays each client's datagrams to one upstream, and the upstream's answers back. */
+/** This relays each client's datagrams to one upstream, and the upstream's answers back. */
 export async function startUdpProxy(
   config: UdpProxyConfig,
   context: FrontEndContext,

@@ -6,7 +6,7 @@ import { BUSY, isAttempt, WRONG, type Users } from './users.js';
 /** When this many hashes have been tried, those that were not used since the last time are forgotten. */
 const MAX_RECENT_HASHES = 50_000;
 
-/** Checks logins against the accounts that the agent knows, or learns of from its master. */
+/** This checks logins against the accounts that the agent knows, or learns of from its master. */
 export function openAccountLogins(frontEnd: string, context: FrontEndContext): Users {
   const logins = loginChecks(frontEnd, context);
   const passwords = new HashedPasswords(logins);
@@ -18,7 +18,8 @@ export function openAccountLogins(frontEnd: string, context: FrontEndContext): U
     let tried = recent.get(hash);
     if (!tried) {
       tried = older.get(hash) ?? {};
-      if (recent.size >= MAX_RECENT_HASHES) [older, recent] = [recent, new Map<string, TriedPasswords>()];
+      if (recent.size >= MAX_RECENT_HASHES)
+        [older, recent] = [recent, new Map<string, TriedPasswords>()];
       recent.set(hash, tried);
     }
     return tried;

@@ -6,7 +6,9 @@ import type { FrontEndContext, LoginFault } from '../front-end.js';
 const PERIOD_MS = 60_000;
 const MAX_LINES_A_PERIOD = 20;
 
-/** Counts one front end's failed logins, and logs a sample, since any client can cause them. */
+/**
+ * This counts one front end's failed logins, and logs a sample, since any client can cause them.
+ */
 export class FailedLogins {
   private readonly counter: Counter;
   /** The logins that have had their line in this period. */
@@ -19,10 +21,10 @@ export class FailedLogins {
     private readonly context: Pick<FrontEndContext, 'log' | 'metrics'>,
   ) {
     this.counter = sharedMetric(Counter, context.metrics, {
-name: 'weir_login_failures_total',
-help: 'Logins with an unknown name or a wrong password.',
-labelNames: ['front_end', 'reason'],
-});
+      name: 'weir_login_failures_total',
+      help: 'Logins with an unknown name or a wrong password.',
+      labelNames: ['front_end', 'reason'],
+    });
     for (const reason of ['unknown-user', 'wrong-password']) {
       this.counter.labels(frontEnd, reason).inc(0);
     }

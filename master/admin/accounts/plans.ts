@@ -1,7 +1,12 @@
 import type { Plan } from '../../../shared/accounts/records.js';
 import { HttpError } from '../../../shared/net/http.js';
 import { counted, shown } from '../../../shared/text/words.js';
-import { AUDITED_WITH_REASON, changeOnce, removalRoute, type ChangeResult } from '../changes/commit.js';
+import {
+  AUDITED_WITH_REASON,
+  changeOnce,
+  removalRoute,
+  type ChangeResult,
+} from '../changes/commit.js';
 import { pageOf, type Page } from '../http/paging.js';
 import { changeRoute, getRoute, type AdminContext, type Route } from '../http/route.js';
 import { describeInput } from './detail.js';

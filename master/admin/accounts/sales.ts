@@ -1,7 +1,17 @@
 // These routes sell an account more time or more bytes.
 import { randomUUID } from 'node:crypto';
 import * as v from 'valibot';
-import { ACCOUNT, accountIdOf, counterId, isAccountUnit, LIMITS, PREPAID, termAt, termsAfter, type LimitName } from '../../../shared/accounts/counters.js';
+import {
+  ACCOUNT,
+  accountIdOf,
+  counterId,
+  isAccountUnit,
+  LIMITS,
+  PREPAID,
+  termAt,
+  termsAfter,
+  type LimitName,
+} from '../../../shared/accounts/counters.js';
 import {
   cancelledTerm,
   termIdFor,

@@ -7,8 +7,6 @@ import type { SettingsInput } from './fields.js';
 
 const SMALL_BYTES = 10 * KIB;
 
-
-
 /** In an account's own settings, null takes the plan's. */
 export interface Settings extends Readonly<Record<LimitName, LimitValue>> {
   readonly reset_day: number | null;

@@ -79,7 +79,10 @@ const addRoute = changeRoute(
 
 const removeRoute = removalRoute(PATH, 'token', (name, { server }) => {
   if (name === FILE_TOKEN.name) {
-    throw new HttpError(409, `${IN_THE_FILE}; to replace it, delete that file and restart the server`);
+    throw new HttpError(
+      409,
+      `${IN_THE_FILE}; to replace it, delete that file and restart the server`,
+    );
   }
   if (!server.ledger.accounts.tokens().some((one) => one.name === name)) {
     throw new HttpError(404, `there is no token ${shown(name)}`);

@@ -11,7 +11,13 @@ import { withChangeLock } from '../../postgres/change-lock.js';
 import type { Server } from '../../server.js';
 import { finishesInTime } from '../http/disk.js';
 import * as field from '../http/fields.js';
-import { changeRoute, requireMaster, type AdminContext, type Call, type Route } from '../http/route.js';
+import {
+  changeRoute,
+  requireMaster,
+  type AdminContext,
+  type Call,
+  type Route,
+} from '../http/route.js';
 import { changeEntryOf, type AuditEntry } from './audit.js';
 
 const MAX_NAME_LENGTH = 200;
@@ -172,7 +178,11 @@ export function removalRoute(
       const request = { action: `${kind}.remove`, id, actor, note };
       const { entry, repeated } = await changeOnce(context, call, request, async () => {
         await check(name, context);
-        return { subject: name, detail: '', changes: [{ kind, key: name, values: { removed: true } }] };
+        return {
+          subject: name,
+          detail: '',
+          changes: [{ kind, key: name, values: { removed: true } }],
+        };
       });
       return { entry, repeated };
     },

@@ -3,7 +3,6 @@ import { formatBytes } from '../../../shared/bytes.js';
 import { LIMIT_WORDS } from '../../../shared/text/words.js';
 import type { CounterDetail, LimitDetail } from './detail.js';
 
-
 export const WITHOUT_MASTER =
   'An agent without a master lets each user spend what it already holds, and its outage_allowance ' +
   'in each quarter-hour, and then answers 503. Users who were spent or denied stay refused.';

@@ -1,7 +1,6 @@
 import { includesRole, ROLES, type TokenRole } from '../../../shared/accounts/roles.js';
 import { HttpError } from '../../../shared/net/http.js';
 
-
 /** The token that a request bears. */
 export interface Caller {
   readonly name: string;

@@ -12,8 +12,6 @@ export const WINDOW_TITLES: Record<WindowName, string> = {
 /** An account has one more limit than a rule has: the total for its term. */
 export const LIMIT_TITLES = { total: 'Total', ...WINDOW_TITLES };
 
-
-
 /** A gauge shows a limit, or a window without one. Lists give neither effects nor top-ups. */
 export interface Gauge extends Partial<Pick<LimitDetail, 'effect' | 'topped_up'>> {
   readonly window: LimitName;

@@ -2,7 +2,6 @@ import { createContext } from 'preact';
 import { useContext } from 'preact/hooks';
 import { includesRole, type TokenRole } from '../../../shared/accounts/roles.js';
 
-
 export const RoleContext = createContext<TokenRole>('read');
 
 /** The server refuses what a token may not do. This only keeps such buttons off the page. */
