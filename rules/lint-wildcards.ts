@@ -9,7 +9,7 @@ import type { Rule } from './rule.js';
 const FILE_TYPE = /^\*\.(iso|img|exe|msi|dmg|apk|deb|rpm|gz|xz|rar|7z|mp[34]|mkv|avi|pdf|torrent)$/;
 
 /**
- * Warns of the first rule whose leading `*` does not suit `wildcard_scope`, which is undefined when
+ * This warns of the first rule whose leading `*` does not suit `wildcard_scope`, which is undefined when
  * the config does not choose one. `hasPaths` says that some front end is known to pass paths.
  */
 export function* lintWildcards(

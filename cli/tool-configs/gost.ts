@@ -6,6 +6,7 @@ import { parseEndpoint } from '../../shared/config/values.js';
 import { Failure } from '../../shared/failure.js';
 import { loadSecret } from '../../shared/link/credentials.js';
 import { formatEndpoint, isLoopback } from '../../shared/net/address.js';
+import { MAX_SOCKS_FIELD_BYTES } from '../../shared/net/tunnel.js';
 import { asArgument } from '../arguments.js';
 import { chooseParent, inPathOption } from './in-path.js';
 import { localOption } from './options.js';
@@ -22,8 +23,6 @@ interface Options {
 
 /** GOST has no timeout by default, and the agent may need `master_timeout` for a new user. */
 const TIMEOUT_MARGIN_SECONDS = 5;
-
-const MAX_SOCKS5_PASSWORD_BYTES = 255;
 
 const EXAMPLES = `
 The output holds the secret of gost_secret_file, and with --in-path that of trust_secret_file=.
@@ -121,9 +120,9 @@ function inPathService(
   plugin: (section: string, name: string, more?: object) => string,
 ): string {
   const { address, secret } = chooseParent(agent, options, 'GOST');
-  if (!secret || Buffer.byteLength(secret) > MAX_SOCKS5_PASSWORD_BYTES) {
+  if (!secret || Buffer.byteLength(secret) > MAX_SOCKS_FIELD_BYTES) {
     throw new Failure(
-      `GOST could not log in to the forward_proxy; give it trust_secret_file=FILE, with a secret of up to ${MAX_SOCKS5_PASSWORD_BYTES} bytes`,
+      `GOST could not log in to the forward_proxy; give it trust_secret_file=FILE, with a secret of up to ${MAX_SOCKS_FIELD_BYTES} bytes`,
     );
   }
   const hasUsers = checksLogins(agent.gost);

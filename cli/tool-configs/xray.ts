@@ -5,6 +5,7 @@ import { type Addition, gapsOf, USUAL_API, USUAL_LOG } from '../../local/front-e
 import { withSlashComments } from '../../local/front-ends/xray/json.js';
 import { readSettings } from '../../local/front-ends/xray/settings.js';
 import { loadAgentConfig } from '../../shared/config/agent.js';
+import { listenersOf } from '../../shared/config/own-listeners.js';
 import type { AgentConfig, Endpoint, XrayConfig } from '../../shared/config/types.js';
 import { parseEndpoint } from '../../shared/config/values.js';
 import { Failure } from '../../shared/failure.js';
@@ -65,8 +66,9 @@ function print(agent: AgentConfig, { file, api, log, whole }: Options): void {
 
 /** A client of the program comes from this machine, so a proxy that trusts it would believe any name. */
 function privatePortsOf(agent: AgentConfig): number[] {
-  const proxies = [...agent.reverseProxies, ...agent.forwardProxies, ...agent.tcpProxies];
-  const trusting = proxies.filter(trustsTool).map(({ listen }) => listen);
+  const trusting = listenersOf(agent)
+    .filter(trustsTool)
+    .map(({ listen }) => listen);
   return [agent.api, ...agent.servers, ...trusting].flatMap((one) =>
     'port' in one && isLoopback(one.host) && !WEB_PORTS.has(one.port) ? [one.port] : [],
   );

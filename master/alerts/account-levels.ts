@@ -1,4 +1,5 @@
 // This file compares one account with its limits and its end date. It does no I/O.
+import { LIMITS, termsAfter, type LimitName } from '../../shared/accounts/counters.js';
 import type { Account } from '../../shared/accounts/records.js';
 import {
   DAY_MS,
@@ -6,7 +7,6 @@ import {
   LAST_QUARTER,
   QUARTER_MS,
   quarterAt,
-  WINDOWS,
   within,
 } from '../../shared/calendar.js';
 import type { WebhookConfig } from '../../shared/config/types.js';
@@ -17,14 +17,11 @@ import { eventId } from './outbox.js';
 /** An account that expired longer ago makes no event, as when a webhook is first set up. */
 export const EXPIRED_NOTICE_MS = 30 * DAY_MS;
 
-const ACCOUNT_WINDOWS = ['total', ...WINDOWS] as const;
-type AccountWindow = (typeof ACCOUNT_WINDOWS)[number];
-
 /** The receiver has been told of this threshold in the term's window around the quarter. */
 type NotifiedLevel = readonly [termId: string, quarter: number, percent: number];
 
 /** This is what the receiver has been told of an account. */
-export type Notified = Partial<Record<AccountWindow, NotifiedLevel>> & {
+export type Notified = Partial<Record<LimitName, NotifiedLevel>> & {
   /** The last notice of this end was the one that comes so long before it. */
   expiry?: readonly [expiresMs: number, noticeMs: number];
 };
@@ -46,7 +43,7 @@ export type AccountEvent = CommonFields &
     | {
         readonly type: 'account.nearing' | 'account.reached';
         readonly percent: number;
-        readonly window: AccountWindow;
+        readonly window: LimitName;
         readonly used: number;
         readonly limit: number;
         readonly resets_at: string | null;
@@ -63,14 +60,14 @@ export interface Reading {
 /** The account's own limits are spent until this time, unless it is changed. It is 0 if they are not. */
 export function spentUntilMs({ account, standing: { term, usage } }: Reading): number {
   let untilMs = 0;
-  for (const window of ACCOUNT_WINDOWS) {
+  for (const window of LIMITS) {
     const { used, limit, extra, span } = usage[window];
     if (limit === null || used < limit) continue;
     // A limit of nothing is spent in every window to come.
     if (limit === extra) return Number.MAX_SAFE_INTEGER;
     untilMs = Math.max(untilMs, span.end * QUARTER_MS);
   }
-  const next = account.terms[account.terms.indexOf(term) + 1];
+  const [next] = termsAfter(account.terms, term);
   return Math.min(untilMs, next?.fromMs ?? Infinity);
 }
 
@@ -97,14 +94,14 @@ export function eventsOf(
   { thresholds, expiryNoticesMs }: WebhookConfig,
 ): AccountEvent[] {
   return [
-    ...ACCOUNT_WINDOWS.flatMap((window) => limitEvents(reading, window, notified, thresholds)),
+    ...LIMITS.flatMap((window) => limitEvents(reading, window, notified, thresholds)),
     ...expiryEvents(reading, notified, expiryNoticesMs),
   ];
 }
 
 function limitEvents(
   reading: Reading,
-  window: AccountWindow,
+  window: LimitName,
   notified: Notified,
   thresholds: readonly number[],
 ): AccountEvent[] {

@@ -1,7 +1,7 @@
 // A page of accounts is found in one of two ways. If a filter leaves few accounts, its index finds
 // them, and they are sorted. Otherwise the index of the order is walked, and matches come soon.
 import { sql, type Database } from '../../shared/sql.js';
-import { rowPageOf, type RowPage } from './paging.js';
+import { containing, rowPageOf, type RowPage } from './paging.js';
 
 export const ACCOUNT_STATES = ['active', 'spent', 'expired', 'suspended'] as const;
 export const ACCOUNT_SORTS = ['name', 'created', 'expires', 'used', 'last_seen'] as const;
@@ -86,7 +86,7 @@ export function listAccounts(db: Database, listing: AccountListing): IdPage {
   const deadlineMs = performance.now() + PAGE_TIME_MS;
   const filters = filtersOf(listing);
   const value = SORT_VALUES[listing.sort];
-  const pattern = `%${listing.text?.replace(/[%_\\]/g, '\\$&')}%`;
+  const pattern = containing(listing.text ?? '');
   const selection: Selection = {
     values: { ...listing, ...listing.from, pattern },
     wanted: filters.map(({ term }) => `(${term})`).join(' AND ') || 'true',

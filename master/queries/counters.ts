@@ -2,7 +2,14 @@ import { ACCOUNT, PREPAID } from '../../shared/accounts/counters.js';
 import { sql, type Database } from '../../shared/sql.js';
 import { TOTAL, type CounterKey } from '../../shared/uid.js';
 import { SPAN } from '../storage/schema.js';
-import { filterTerms, rowPageOf, seekTerms, type CounterFilter, type RowPage } from './paging.js';
+import {
+  containing,
+  filterTerms,
+  rowPageOf,
+  seekTerms,
+  type CounterFilter,
+  type RowPage,
+} from './paging.js';
 
 export const FIRST_COUNTER: CounterKey = { uid: TOTAL, unit: '' };
 
@@ -51,7 +58,7 @@ export interface Search {
 /** UIDs that begin with the text come first, because the key finds them without a scan. */
 export function searchUids(db: Database, { text, monthNumbers, count }: Search): string[] {
   const found = new Set<string>();
-  const pattern = `%${text.replace(/[%_\\]/g, '\\$&')}%`;
+  const pattern = containing(text);
   for (const matching of [
     'uid >= @text AND uid < @text || char(0x10ffff)',
     "uid LIKE @pattern ESCAPE '\\'",

@@ -32,3 +32,8 @@ export function seekTerms(filter: CounterFilter): string {
     filter.uid === undefined ? '(uid, unit) >= (@fromUid, @fromUnit)' : 'unit >= @fromUnit';
   return onwards + filterTerms(filter);
 }
+
+/** With `ESCAPE '\'`, this pattern of LIKE matches whatever contains the text. */
+export function containing(text: string): string {
+  return `%${text.replace(/[%_\\]/g, '\\$&')}%`;
+}

@@ -2,7 +2,7 @@
 import { endpointOfUrl, formatSocketAddress, isLocalOnly, reaches } from '../net/address.js';
 import type { AgentConfig, ProxyConfig, SocketAddress } from './types.js';
 
-function listenersOf(agent: AgentConfig): ProxyConfig[] {
+export function listenersOf(agent: AgentConfig): ProxyConfig[] {
   return [...agent.reverseProxies, ...agent.forwardProxies, ...agent.tcpProxies];
 }
 

@@ -10,7 +10,7 @@ import { type Listener, passwordLines, proxyLines, serverBlock, UPGRADE_MAPS } f
 export interface InPathSite {
   readonly proxy: ReverseProxyConfig;
   readonly naming: Naming;
-  /** Whether `$limit_proxy_xuid` and `$limit_proxy_host` are passed on. That costs nginx a little time. */
+  /** nginx passes on `$limit_proxy_xuid` and `$limit_proxy_host`, which costs it a little time. */
   readonly passesNames: boolean;
   readonly dst: 'host' | 'host+path';
   readonly root?: string;

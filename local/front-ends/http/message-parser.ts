@@ -30,7 +30,7 @@ export interface Syntax {
   readonly maxHeadBytes: number;
   /** This matches the start of a head whose first line is valid. */
   readonly firstLine: RegExp;
-  /** Whether the lines of chunk framing may end without a CR, and have a remark after the size. */
+  /** The lines of chunk framing may end without a CR, and have a remark after the size. */
   readonly sloppyChunks: boolean;
   error(fault: Fault): Error;
 }
@@ -47,7 +47,7 @@ export abstract class MessageParser {
   private state: State = 'head';
   /** This holds an unfinished head, or the unfinished line of chunk framing. */
   private text = '';
-  /** The last two characters of an unfinished head, where its end may have begun. */
+  /** These are the last two characters of an unfinished head, where its end may have begun. */
   private tail = '';
   private firstLineChecked = false;
   private leftBytes = 0;

@@ -42,12 +42,12 @@ export interface RequestHead {
   /** The request target is decoded as Latin-1. */
   readonly url: string;
   readonly httpVersion: '1.0' | '1.1';
-  /** Names and values in turn, as Latin-1. */
+  /** Names and values come in turn, as Latin-1. */
   readonly rawHeaders: readonly string[];
   readonly framing: Framing;
   readonly keepAlive: boolean;
   readonly expectsContinue: boolean;
-  /** The protocol that the client would switch to, if Weir can relay it. */
+  /** The client would switch to this protocol, and Weir can relay it. */
   readonly upgrade: string | undefined;
   /** A login by a scheme such as NTLM holds for the whole connection. */
   readonly logsInConnection: boolean;

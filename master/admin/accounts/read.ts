@@ -7,7 +7,7 @@ import { ACCOUNT_SORT_NAMES, ACCOUNT_STATES, type AccountSort } from '../../quer
 import type { Amounts } from '../../storage/account-usage.js';
 import { startOf } from '../../storage/schema.js';
 import { mapInTurns } from '../counters/usage.js';
-import { parsePeriod, periodOf, type Period } from '../history/periods.js';
+import { periodOf, readPeriods, type Period } from '../history/periods.js';
 import { requireRollUp, tryRollUp } from '../http/disk.js';
 import * as field from '../http/fields.js';
 import { cursor, pageOf, WHOLE_NUMBER, type Page } from '../http/paging.js';
@@ -100,8 +100,7 @@ export const historyRoute = getRoute(
   ): Promise<Page<AccountHistoryRow>> => {
     const { accounts, calendar } = context.server.ledger;
     const { id, terms } = requireAccount(accounts, name);
-    const date = v.optional(field.parsed((given) => parsePeriod(given, calendar.timezone)));
-    const spans = field.readFields({ from: date, to: date }, Object.entries({ from, to }));
+    const spans = readPeriods({ from, to }, calendar.timezone);
     const start = spans.from ? calendar.windowsAt(spans.from.start)[by].start : 0;
     const end = spans.to ? calendar.windowsAt(spans.to.end - 1)[by].end : Number.MAX_SAFE_INTEGER;
     if (from && end <= start) throw new HttpError(400, `to: ${to} is before ${from}`);

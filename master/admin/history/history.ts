@@ -15,7 +15,7 @@ import * as field from '../http/fields.js';
 import { allWorkers } from '../http/other-masters.js';
 import { COUNTER_KEY, cursor, pageOf, WHOLE_NUMBER, type Page } from '../http/paging.js';
 import { downloadHeaders, getRoute, type AdminContext } from '../http/route.js';
-import { parsePeriod, periodOf, type Period } from './periods.js';
+import { periodOf, readPeriods, type Period } from './periods.js';
 
 /** Turning this many rows into text delays a grant by only a millisecond or two. */
 const PAGE_ROWS = 500;
@@ -74,9 +74,7 @@ function historyReader(
   { server: { ledger }, queries }: AdminContext,
 ): HistoryReader {
   const { calendar } = ledger;
-  // The dates are read apart from the other fields, because they need the server's time zone.
-  const date = v.optional(field.parsed((given) => parsePeriod(given, calendar.timezone)));
-  const spans = field.readFields({ from: date, to: date }, Object.entries({ from, to }));
+  const spans = readPeriods({ from, to }, calendar.timezone);
   const last = spans.to && calendar.windowsAt(spans.to.end - 1);
   const start = spans.from ? startOf(calendar.windowsAt(spans.from.start), by) : 0;
   const lastStart = last ? startOf(last, by) : Number.MAX_SAFE_INTEGER;

@@ -1,4 +1,5 @@
 import { DateTime } from 'luxon';
+import * as v from 'valibot';
 import {
   DAY_MS,
   isoTime,
@@ -11,6 +12,7 @@ import {
 } from '../../../shared/calendar.js';
 import { Failure } from '../../../shared/failure.js';
 import { shown } from '../../../shared/text/words.js';
+import { parsed, readFields } from '../http/fields.js';
 
 const FORMS: [RegExp, 'year' | 'month' | 'day' | 'millisecond'][] = [
   [/^\d{4}$/, 'year'],
@@ -50,4 +52,13 @@ export function periodOf(calendar: Calendar, window: WindowName, start: number):
     period: date.slice(0, window === 'day' ? 10 : 7),
     starts_at: isoTime(calendar.startOfDay(dayNumber) * QUARTER_MS),
   };
+}
+
+/** The dates are read apart from a route's other fields, because they need the server's time zone. */
+export function readPeriods(
+  given: { from: string | undefined; to: string | undefined },
+  timezone: string,
+): { from?: Span; to?: Span } {
+  const date = v.optional(parsed((text) => parsePeriod(text, timezone)));
+  return readFields({ from: date, to: date }, Object.entries(given));
 }
