@@ -16,8 +16,11 @@ import { PartitionLease, type Heartbeats, type LeaseOwner } from './lease.js';
 /** A master waits this long for the agents that it has lately seen to declare their grants. */
 const TAKEOVER_WAIT_MS = 1500;
 const RECENT_MS = 10_000;
-/** A lease that is back within this time only delays answers. Later, agents are told that it has gone. */
-const CLOSE_AFTER_LAPSE_MS = 1000;
+/**
+ * A lease that is back within this time only delays answers. Later, agents are told that it has gone.
+ * That must not be soon, as they then declare all their grants again, which adds to any load.
+ */
+const CLOSE_AFTER_LAPSE_MS = 5000;
 const PLACE_WAIT_MS = 2500;
 /** A longer gap between two ticks is time in which this process stood still. */
 const LONGEST_GAP_MS = 250;

@@ -2,7 +2,7 @@ import { systemClock } from '../../shared/clock.js';
 import { Renewer } from '../storage/renewer.js';
 import { LeaseLost, runJob, sharedJobs, type Job } from '../storage/jobs.js';
 import type { JournalRow } from '../storage/journal-table.js';
-import { heartbeat, type Heartbeat } from '../storage/masters-table.js';
+import { heartbeat, onlyRenews, type Heartbeat } from '../storage/masters-table.js';
 import { connect, PostgresFailure, type PostgresDatabase, type Target } from './database.js';
 import { literalOf } from './dialect.js';
 import { lock } from './prepare.js';
@@ -20,7 +20,7 @@ export interface PostgresPlace {
 const JOB_WAIT_MS = 30_000;
 const HEARTBEAT_WAIT_MS = 2000;
 /** A master that freezes inside a heartbeat must not keep the lock on its row from those who fence it. */
-const HEARTBEAT_SET_UP = "SET idle_in_transaction_session_timeout = '1s'";
+const HEARTBEAT_SET_UP = "SET idle_in_transaction_session_timeout = '1s'; SET default_transaction_isolation = 'read committed'";
 /** Acknowledged bytes must outlive a failover. */
 const WRITER_SET_UP = `SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') IN ('off', 'local')`;
 /** These jobs touch only what this master owns, or lock the rows that they need. */
@@ -75,7 +75,8 @@ function heartbeatRunner(target: Target, name: string, time: RenewalTime): JobRu
     setUp: `${WRITER_SET_UP}; ${HEARTBEAT_SET_UP}`,
   });
   const renewer = new Renewer(
-    (input) => db.transaction(() => heartbeat(db, input)).immediate(),
+    // PostgreSQL ends a transaction whose thread has to wait long for a core.
+    (input) => onlyRenews(input) ? heartbeat(db, input) : db.transaction(() => heartbeat(db, input)).immediate(),
     { ...systemClock, monotonicMs: processMs },
     (sentAtMs) => noteRenewal(time, sentAtMs),
   );

@@ -72,19 +72,25 @@ export interface Membership {
 
 const MESSAGES_A_BEAT = 200;
 
+function changesMasters({ joins, wants, releases, leaves, silent, recovered }: Heartbeat): boolean {
+  return Boolean(joins || wants || releases || leaves || silent?.length || recovered?.length);
+}
+
+/** Such a heartbeat makes a single write, and so needs no transaction. */
+export function onlyRenews(beat: Heartbeat): boolean {
+  return !changesMasters(beat) && !beat.sends?.length && !beat.received?.length;
+}
+
 export function heartbeat(db: Database, beat: Heartbeat): Membership {
   const { id, info, joins, wants, releases, leaves, silent = [], recovered = [] } = beat;
-  const changesMasters =
-    joins || wants || releases || leaves || silent.length + recovered.length > 0;
-  if (changesMasters) sql(db, 'UPDATE membership SET version = version + 1').run();
+  if (changesMasters(beat)) sql(db, 'UPDATE membership SET version = version + 1').run();
   if (joins) {
     const insert = sql(db, 'INSERT INTO masters VALUES (?, 0, 0, ?, 0, ?) ON CONFLICT DO NOTHING');
     insert.run(id, PartitionSet.NONE.text, info);
   }
   const renew = sql(db, 'UPDATE masters SET beat = beat + 1, info = ? WHERE id = ? AND fenced = 0');
   const renewed = renew.run(info, id);
-  // Reading `changes` costs a round trip, which most heartbeats can do without.
-  if ((changesMasters || beat.sends?.length || beat.received?.length) && renewed.changes > 0) {
+  if (!onlyRenews(beat) && renewed.changes > 0) {
     for (const one of silent) {
       sql(db, 'UPDATE masters SET fenced = 1 WHERE id = ? AND beat = ?').run(one.id, one.beat);
     }
