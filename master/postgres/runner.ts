@@ -20,7 +20,8 @@ export interface PostgresPlace {
 const JOB_WAIT_MS = 30_000;
 const HEARTBEAT_WAIT_MS = 2000;
 /** A master that freezes inside a heartbeat must not keep the lock on its row from those who fence it. */
-const HEARTBEAT_SET_UP = "SET idle_in_transaction_session_timeout = '1s'; SET default_transaction_isolation = 'read committed'";
+const HEARTBEAT_SET_UP =
+  "SET idle_in_transaction_session_timeout = '1s'; SET default_transaction_isolation = 'read committed'";
 /** Acknowledged bytes must outlive a failover. */
 const WRITER_SET_UP = `SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') IN ('off', 'local')`;
 /** These jobs touch only what this master owns, or lock the rows that they need. */
@@ -76,7 +77,10 @@ function heartbeatRunner(target: Target, name: string, time: RenewalTime): JobRu
   });
   const renewer = new Renewer(
     // PostgreSQL ends a transaction whose thread has to wait long for a core.
-    (input) => onlyRenews(input) ? heartbeat(db, input) : db.transaction(() => heartbeat(db, input)).immediate(),
+    (input) =>
+      onlyRenews(input)
+        ? heartbeat(db, input)
+        : db.transaction(() => heartbeat(db, input)).immediate(),
     { ...systemClock, monotonicMs: processMs },
     (sentAtMs) => noteRenewal(time, sentAtMs),
   );

@@ -171,7 +171,7 @@ const BREAKAGES = [
     /grants .* with a stale lease/,
     freezes,
     () => vi.spyOn(PartitionLease.prototype, 'held', 'get').mockReturnValue(true),
-    368,
+    484,
   ],
   [
     'a master that writes with a stale lease',

@@ -311,3 +311,18 @@ test('a master with very many links keeps each alive less often, until they have
   for (const link of links.slice(2)) link.closed('gone');
   expect(watch()).toEqual({ heartbeatsMs: [500], statuses: 8, times: [usual, usual] });
 });
+
+test.each([
+  ['is busy', 8000, false],
+  ['is stuck', 13_000, true],
+])('a master whose main thread %s may grant only until it is fenced', (_, forMs, isFenced) => {
+  const { fleet, world, masters } = setUp();
+  const { server, process } = masters[0];
+  const fenced = () => !fleet.database.partitionsOf(server.partitions.id);
+  process.freeze(true);
+  for (let ms = 0; ms < forMs; ms += 10) {
+    world.run(10);
+    expect(fenced() && server.agents.granting).toBe(false);
+  }
+  expect([fenced(), server.agents.granting]).toEqual([isFenced, !isFenced]);
+});
