@@ -1,25 +1,26 @@
-import { existsSync } from 'node:fs';
+import { accessSync, constants, existsSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { Command } from 'commander';
+import { loadCertificate } from '../../local/front-ends/reverse-proxy/certificate.js';
 import { parseHosts } from '../../local/front-ends/reverse-proxy/hosts.js';
 import { parseUsers } from '../../local/front-ends/users/users-file.js';
 import { gapsOf } from '../../local/front-ends/xray/gaps.js';
 import { readSettings } from '../../local/front-ends/xray/settings.js';
+import { readToken } from '../../master/token-file.js';
 import { lintWildcards } from '../../rules/lint-wildcards.js';
 import { lintRules } from '../../rules/lint.js';
 import { parseRules } from '../../rules/parse.js';
-import { loadAgentConfig } from '../../shared/config/agent.js';
-import { loadMasterConfig } from '../../shared/config/master.js';
 import { lintBothSetUps } from '../../shared/config/own-listeners.js';
 import { filesOfStore } from '../../shared/config/postgres.js';
 import type { DaemonConfig, XrayConfig } from '../../shared/config/types.js';
 import { Failure } from '../../shared/failure.js';
-import { loadSecret } from '../../shared/link/credentials.js';
+import { loadCredentials, loadSecret } from '../../shared/link/credentials.js';
 import { runAtOnce } from '../../shared/steps.js';
 import { passwordIn, warningsAboutPassword } from '../../shared/text/password.js';
 import { readPem } from '../../shared/text/pem.js';
 import { readTextFile } from '../../shared/text/read.js';
 import { counted } from '../../shared/text/words.js';
+import { loadForAgent, loadForMaster } from '../configs.js';
 
 interface CheckOptions {
   readonly config?: string;
@@ -41,9 +42,9 @@ export function checkCommand(): Command {
     .description('find errors and likely mistakes in config and rules files')
     .option(
       '-c, --config <file>',
-      "a master's config, with the rules and replica list that it names",
+      "a master's config, with its rules and the other files that it names",
     )
-    .option('--local <file>', "an agent's config, with the users and hosts files that it names")
+    .option('--local <file>', "an agent's config, with the files that it names")
     .option('--rules <file>', 'a rules file')
     .addHelpText('after', EXAMPLES)
     .action((options: CheckOptions, command: Command) => {
@@ -74,7 +75,21 @@ function check(options: CheckOptions): void {
     }
   }
 
-  const master = checkFile(options.config, loadMasterConfig)?.config;
+  /** A config is often checked away from its keys, so a file that cannot be read is no error. */
+  function checkKeys(files: (string | undefined)[], load: () => unknown): void {
+    const unreadable = files.filter((file) => file && !isReadable(file));
+    for (const file of unreadable) {
+      console.error(`warning: ${file} is missing or unreadable here; the daemon needs it to start`);
+    }
+    try {
+      if (unreadable.length === 0) load();
+    } catch (error) {
+      if (!(error instanceof Failure)) throw error;
+      errors.push(error.message);
+    }
+  }
+
+  const master = checkFile(options.config, loadForMaster)?.config;
   for (const storeFile of new Set(master?.stores?.flatMap(filesOfStore))) {
     checkFile(storeFile, (file) =>
       master?.stores?.some(({ passwordFile }) => passwordFile === file)
@@ -86,9 +101,19 @@ function check(options: CheckOptions): void {
     console.log(`${label}: not tried; the master connects when it starts`);
   }
   const agent = checkFile(options.local, (file) => {
-    const { config, warnings } = loadAgentConfig(file);
+    const { config, warnings } = loadForAgent(file);
     return { config, warnings: [...warnings, ...lintBothSetUps(config)] };
   })?.config;
+  for (const daemon of [master, agent].filter((config) => config !== undefined)) {
+    const { cert, key, ca } = daemon.tls;
+    checkKeys([daemon.secretFile, cert, key, ca], () => loadCredentials(daemon));
+  }
+  const [webhookSecret, gostSecret] = [master?.webhook?.secretFile, agent?.gost.secretFile];
+  if (webhookSecret) checkKeys([webhookSecret], () => readToken(webhookSecret, 'webhook secret'));
+  if (gostSecret) checkKeys([gostSecret], () => loadSecret(gostSecret, 'gost_secret_file'));
+  for (const { tls } of agent?.reverseProxies ?? []) {
+    if (tls) checkKeys([tls.cert, tls.key], () => loadCertificate(tls));
+  }
   for (const transport of [master?.transport, agent?.serverTransport]) {
     if (!transport || isInstalled(transport.program)) continue;
     console.error(`warning: the transport ${transport.program} is not installed on this machine`);
@@ -140,6 +165,15 @@ function checkXray(config: XrayConfig, liveCut: boolean): { warnings: string[]; 
   }
   if (gaps.some(({ severity }) => severity === 'error')) throw new Failure(lines.join('\n'));
   return { warnings: lines, summary: `, ${counted(settings.users.size, 'user')}` };
+}
+
+function isReadable(file: string): boolean {
+  try {
+    accessSync(file, constants.R_OK);
+    return true;
+  } catch {
+    return false;
+  }
 }
 
 function isInstalled(program: string): boolean {

@@ -1,8 +1,9 @@
 import { Command } from 'commander';
-import { DEFAULT_AGENT_CONFIG, loadAgentConfig } from '../../shared/config/agent.js';
-import { DEFAULT_MASTER_CONFIG, loadMasterConfig } from '../../shared/config/master.js';
+import { DEFAULT_AGENT_CONFIG } from '../../shared/config/agent.js';
+import { DEFAULT_MASTER_CONFIG } from '../../shared/config/master.js';
 import { runDaemon } from '../../shared/daemon/run.js';
 import { parseInteger } from '../../shared/text/values.js';
+import { loadForAgent, loadForMaster } from '../configs.js';
 
 const MASTER_HELP = `
 SIGUSR1 or SIGHUP reloads the rules, the zones, wildcard_scope and accounts_required, and reopens
@@ -17,7 +18,7 @@ export function masterCommand(): Command {
     .argument('[file]', 'its config', DEFAULT_MASTER_CONFIG)
     .addHelpText('after', MASTER_HELP)
     .action(async (file: string) => {
-      const { config, warnings } = loadMasterConfig(file);
+      const { config, warnings } = loadForMaster(file);
       await runDaemon(config, async (log, reopenLogs) => {
         for (const warning of warnings) log.warn(warning);
         // The daemon is loaded only here, so that the other commands start faster.
@@ -40,7 +41,7 @@ export function localCommand(): Command {
     .argument('[file]', 'its config', DEFAULT_AGENT_CONFIG)
     .addHelpText('after', AGENT_HELP)
     .action(async (file: string) => {
-      const { config, warnings } = loadAgentConfig(file);
+      const { config, warnings } = loadForAgent(file);
       await runDaemon(config, async (log) => {
         for (const warning of warnings) log.warn(warning);
         const { startAgent } = await import('../../local/daemon.js');

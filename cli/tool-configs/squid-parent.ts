@@ -23,7 +23,7 @@ export function parentConfig(agent: AgentConfig, options: Options): string {
   // Squid would decode a percent sign, and end the word at any of the others.
   if (secret && /[^!-~]|["'\\#$%]/.test(secret)) {
     throw new Failure(
-      `Squid cannot send the secret in ${proxy.trustSecretFile}; use letters and digits, as "openssl rand -hex 32" gives`,
+      `Squid cannot send the secret in ${proxy.trustSecretFile}; use letters and digits, as "weir secret" gives`,
     );
   }
   const [, host, port] = /^\[?(.*?)\]?:(\d+)$/.exec(address)!;

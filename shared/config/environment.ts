@@ -10,7 +10,14 @@ import { shown } from '../text/words.js';
 const OPENING = '${env:';
 /** This also matches an escaped opening, and an opening that no valid reference follows. */
 const REFERENCE = /\$\$\{env:|\$\{env:(?:([A-Za-z_]\w*)(?::-((?:(?!\$\{)[^}])*))?\})?/g;
-const SHELL_VARIABLE = /(?<![\w$])\$(?:([A-Z_][A-Z\d_]*)\b|\{(?:ENV:|env\.)?(\w+)(?::-.*)?\})/;
+/** These are the ways in which shells, Windows and Caddy name a variable. */
+const FOREIGN_VARIABLES = [
+  /(?<![\w$])\$([A-Z_][A-Z\d_]*)\b/,
+  /(?<![\w$])\$\{(?:ENV:|env\.)?(\w+)(?::-.*)?\}/,
+  /(?<![\w$])\$[Ee]nv:(\w+)/,
+  /(?<![\w$])\{env[:.](\w+)\}/,
+  /(?:^|=)%([A-Z_][A-Z\d_]{2,})%/,
+];
 const UNPRINTABLE = /[\p{Cc}\p{Zl}\p{Zp}\ufeff\ufffd]/u;
 const NAMES_SECRET_FILE = /(secret|token|password)_file$|^(tls_)?key$/;
 
@@ -29,11 +36,12 @@ export function withoutReferences(text: string): string {
 
 /** A literal `$` is legal, so a shell's way of naming a variable gets only this hint. */
 export function hintForShellVariable(text: string): string | undefined {
-  const [, bare, braced] = SHELL_VARIABLE.exec(text.replace(REFERENCE, '')) ?? [];
-  if (!bare && !braced) return undefined;
+  const rest = text.replace(REFERENCE, '');
+  const found = FOREIGN_VARIABLES.map((form) => form.exec(rest)?.[1]).find(Boolean);
+  if (!found) return undefined;
   // In a URL, what looks like a name may be a part of a password.
-  const name = text.includes('://') ? 'NAME' : (bare ?? braced);
-  return `$${name} is taken as it is written; for an environment variable, write \${env:${name}}`;
+  const name = text.includes('://') ? 'NAME' : found;
+  return `this is taken as it is written; for an environment variable, write \${env:${name}}`;
 }
 
 /** This fills in the variables of one config file, and remembers which it has met. */
@@ -60,7 +68,12 @@ export class Environment {
         const value = `the value of ${shown(written)}`;
         // Parsers quote the text that they refuse. Their other quotations are single characters.
         const hide = (quoted: string): string => (/^"\W"$/.test(quoted) ? quoted : value);
-        throw new Failure(error.message.replace(/"(?:[^"\\]|\\.)*"/g, hide));
+        const message = error.message
+          .replace(/"(?:[^"\\]|\\.)*"/g, hide)
+          .replace('unknown value the value of', 'unknown value in');
+        // Unlike a shell, Docker's --env-file keeps quotes and spaces as parts of the value.
+        const isWrapped = /^["'\s]|["'\s]$/.test(text);
+        throw new Failure(isWrapped ? `${message} (the variable has quotes or spaces around its text)` : message);
       }
     };
   }
@@ -105,7 +118,7 @@ export class Environment {
       this.unsetCount++;
       const advice = daemonHasIt
         ? `${file} has it, so restart the daemon, or before a command run: set -a; . ${file}`
-        : `set it, or write \${env:${name}:-default}`;
+        : `export it, or write \${env:${name}:-default}`;
       throw new Failure(`the environment variable ${name} is not set; ${advice}`);
     }
     if (UNPRINTABLE.test(value)) {

@@ -1,4 +1,5 @@
 import { describe, expect, test } from 'vitest';
+import { certificateAuthority } from '../support/certificates.js';
 import { weir } from '../support/process.js';
 import cases from '../support/rule-cases.json';
 import { folderWith } from '../support/text-files.js';
@@ -49,6 +50,42 @@ describe('weir check', () => {
     expect(await weirWith(files, 'check --local agent')).toMatchObject({
       status: 1,
       stderr: expect.stringContaining('users:1:1: this line has no password'),
+    });
+  });
+
+  test('opens certificates, keys and secrets, and only warns of those that are absent', async () => {
+    const authority = certificateAuthority();
+    const [own, other] = [authority.issue(), authority.issue()];
+    const check = (key: string, secret: string) => {
+      const master = `tls_cert ${own.cert} tls_key ${key} webhook http://127.0.0.1:1 secret_file=${secret}`;
+      const agent = `reverse_proxy 127.0.0.1:2 127.0.0.1:3 cert=${own.cert} key=${key}
+        secret_file ${secret} gost_secret_file ${secret}`;
+      const files = { master, agent, 'rules.txt': '* * DENY', good: 'x'.repeat(32), empty: '' };
+      return weirWith(files, 'check -c master --local agent');
+    };
+    expect(await check(own.key, 'good')).toMatchObject({ status: 0, stderr: '' });
+
+    const bad = await check(other.key, 'empty');
+    expect(bad.status).toBe(1);
+    expect(bad.stderr.trimEnd().split('\n')).toEqual(
+      [/^tls_key: /, /^secret_file: .*empty/, /webhook/, /^gost_secret_file: /, /^cannot use cert=/].map((line) => expect.stringMatching(line)),
+    );
+
+    const absent = await check('no.key', 'no.secret');
+    expect(absent.status).toBe(0);
+    expect(absent.stderr.match(/^warning: .* is missing or unreadable here/gm)).toHaveLength(5);
+  });
+
+  test.each([
+    ['check -c agent', "an agent's"],
+    ['check --local master', "a master's"],
+    ['master agent', "an agent's"],
+    ['local master', "a master's"],
+  ])('weir %s says that the config is %s', async (command, whose) => {
+    const files = { master: 'admin_port 1 main_server_port 2', agent: 'local_server_port 3 main_server_port 2' };
+    expect(await weirWith(files, command)).toMatchObject({
+      status: 1,
+      stderr: expect.stringContaining(`this looks like ${whose} config`),
     });
   });
 

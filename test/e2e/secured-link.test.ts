@@ -69,6 +69,8 @@ test('weir secret makes a secret that weir check does not warn of, and replaces 
     stderr: expect.stringContaining('exists'),
   });
   expect(readFileSync(file, 'utf8')).toBe(secret);
+  expect((await weir(['secret', cwd])).stderr).toContain('is a folder; name a new file');
+  expect((await weir(['secret', join(cwd, 'a/b')])).stderr).toContain('make its folder first');
 
   const write = (name: string, text: string) => writeFileSync(join(cwd, name), text);
   write('short', 'hunter2');

@@ -5,8 +5,8 @@ import { loadAgentConfig } from '../../../shared/config/agent.js';
 import { DEFAULT_MASTER_PORT, LOOPBACK } from '../../../shared/config/daemon.js';
 import { addressOfOrigin } from '../../../shared/config/own-listeners.js';
 import { parseOrigin, parseUidSource } from '../../../shared/config/proxies.js';
-import type { UidSource } from '../../../shared/config/types.js';
-import { parseEndpoint, parseHost } from '../../../shared/config/values.js';
+import { parseAddressUid } from '../../../shared/config/proxy-options.js';
+import { parseEndpoint, parseHost, parsePath } from '../../../shared/config/values.js';
 import { Failure } from '../../../shared/failure.js';
 import { reaches } from '../../../shared/net/address.js';
 import { parseInteger } from '../../../shared/text/values.js';
@@ -20,7 +20,7 @@ interface Options {
   readonly proxy: ProxyKind;
   readonly listen?: string;
   readonly upstream: string;
-  readonly uid?: UidSource;
+  readonly uid?: SetUp['uid'];
   readonly xrayConfig: string;
   readonly master?: string;
   readonly dataDir?: string;
@@ -47,7 +47,7 @@ export function initCommand(): Command {
   const parseFirstPort = (text: string): number => parseInteger(text, 'a port', 1, 65_532);
   return new Command('init')
     .description('write the files for a master and an agent, and print the next commands')
-    .argument('[folder]', 'where to write them', '.')
+    .argument('[folder]', 'where to write them', asArgument(parseFolder), '.')
     .addOption(
       new Option('--proxy <kind>', 'what clients connect to')
         .choices(PROXIES)
@@ -61,16 +61,16 @@ export function initCommand(): Command {
     .option('--upstream <url>', 'your site', asArgument(parseOrigin), 'http://127.0.0.1:3000')
     .option(
       '--uid <source>',
-      'ip (the default), query:NAME, header:NAME, cookie:NAME, or basic for logins of accounts',
-      asArgument(parseUidSource),
+      'ip (the default), ip/64, query:NAME, header:NAME, cookie:NAME, or basic for logins of accounts',
+      asArgument((text) => parseAddressUid(text) ?? parseUidSource(text)),
     )
-    .option('--xray-config <file>', "Xray's config", '/usr/local/etc/xray/config.json')
+    .option('--xray-config <file>', "Xray's config", asArgument(parsePath), '/usr/local/etc/xray/config.json')
     .option(
       '--master <host>',
       "this machine's address, for agents on other machines",
-      asArgument(parseHost),
+      asArgument(parseMasterHost),
     )
-    .option('--data-dir <folder>', "keep the database and the agent's state there")
+    .option('--data-dir <folder>', "keep the database and the agent's state there", asArgument(parsePath))
     .option(
       '--first-port <port>',
       "use four ports from this one on, in place of Weir's usual ports",
@@ -88,6 +88,17 @@ export function initCommand(): Command {
       console.log(`# Wrote ${files.map(({ name }) => name).join(', ')}. Now run these commands.`);
       console.log(`\n${nextSteps(setUp, folder)}`);
     });
+}
+
+function parseFolder(text: string): string {
+  if (!text.endsWith('.conf')) return parsePath(text);
+  throw new Failure('name a folder, not a config; several files are written into it');
+}
+
+function parseMasterHost(text: string): string {
+  const host = parseHost(text);
+  if (host !== '0.0.0.0' && host !== '::') return host;
+  throw new Failure('agents cannot connect to that; give the address at which they reach the master');
 }
 
 function refuseUnusedOptions(command: Command, proxy: ProxyKind): void {

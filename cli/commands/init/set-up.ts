@@ -1,3 +1,4 @@
+import type { AddressUid } from '../../../shared/config/proxy-options.js';
 import type { UidSource } from '../../../shared/config/types.js';
 
 export const PROXIES = [
@@ -27,7 +28,7 @@ export interface SetUp {
   /** Clients connect here. Without a host, they can do so on every address. */
   readonly listen: { readonly host?: string; readonly port: number };
   readonly upstream: string;
-  readonly uid: UidSource;
+  readonly uid: UidSource | AddressUid;
   readonly xrayConfig: string;
   /** Agents on other machines reach the master at this host. */
   readonly master?: string;

@@ -1,11 +1,8 @@
-import { createPrivateKey, hkdfSync, X509Certificate } from 'node:crypto';
 import type { Socket } from 'node:net';
-import { createSecureContext, TLSSocket, type SecureContext } from 'node:tls';
+import { TLSSocket, type SecureContext } from 'node:tls';
 import { addressOfOrigin } from '../../../shared/config/own-listeners.js';
 import type { ReverseProxyConfig } from '../../../shared/config/types.js';
 import { loadLive } from '../../../shared/daemon/watch.js';
-import { Failure, messageOf } from '../../../shared/failure.js';
-import { readPem } from '../../../shared/text/pem.js';
 import { rereadList } from '../../../shared/text/read.js';
 import type { Refusal } from '../../gate.js';
 import type { FrontEnd, FrontEndContext } from '../front-end.js';
@@ -24,11 +21,11 @@ import { Listener } from '../relay/listener.js';
 import type { Notice } from '../relay/notices.js';
 import { TIMEOUTS, type Timeouts } from '../relay/timeouts.js';
 import type { Users } from '../users/users.js';
+import { loadCertificate } from './certificate.js';
 import { forwarder } from './forwarding.js';
 import { parseHosts, upstreamFor, type Hosts } from './hosts.js';
 
 const UNIX = 'unix:';
-const TICKET_KEY_BYTES = 48;
 
 const CHALLENGE: Notice = {
   reason: 'login',
@@ -73,25 +70,6 @@ export function startReverseProxy(
       serveHttp(client);
     };
   });
-}
-
-function loadCertificate(
-  { cert, key }: { cert: string; key: string },
-  ticketSecret?: string,
-): SecureContext {
-  try {
-    const pem = { cert: readPem(cert), key: readPem(key) };
-    // OpenSSL is content with a key of another type, and then fails every client.
-    if (!new X509Certificate(pem.cert).checkPrivateKey(createPrivateKey(pem.key))) {
-      throw new Error('the key belongs to another certificate');
-    }
-    if (!ticketSecret) return createSecureContext(pem);
-    // The keys depend on the certificate, so that a new one also ends the old sessions.
-    const keys = hkdfSync('sha256', ticketSecret, pem.cert, 'tickets', TICKET_KEY_BYTES);
-    return createSecureContext({ ...pem, ticketKeys: Buffer.from(keys) });
-  } catch (error) {
-    throw new Failure(`cannot use cert=${cert} with key=${key}: ${messageOf(error)}`);
-  }
 }
 
 /** A certificate must name the upstream as it is configured, whatever `Host` the client sent. */

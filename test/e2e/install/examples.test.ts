@@ -14,8 +14,10 @@ const EXAMPLES = join(ROOT, 'docs/examples');
 const isShipped = (path: string) => !['db', 'state', 'secret'].includes(basename(path));
 
 test.each(['single', 'cluster'])('weir check passes every file of %s', async (name) => {
-  const cwd = join(EXAMPLES, name);
-  const files = readdirSync(cwd).filter(isShipped);
+  const cwd = scratch();
+  cpSync(join(EXAMPLES, name), cwd, { recursive: true, filter: isShipped });
+  const files = readdirSync(cwd);
+  await weir(['secret', 'secret'], { cwd });
   // A replica list is checked with each config that names it.
   for (const file of files.filter((one) => one !== 'replicas.txt')) {
     const option = { 'agent.conf': '--local', 'rules.txt': '--rules' }[file] ?? '-c';

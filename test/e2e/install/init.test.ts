@@ -167,7 +167,7 @@ describeWith(
 
 test('the files pass weir check, and only their owner can read the secrets', async () => {
   const cwd = scratch();
-  const options = ['--proxy', 'nginx', '--master', '10.0.0.1', '--data-dir', 'my data'];
+  const options = ['--proxy', 'nginx', '--master', '10.0.0.1', '--data-dir', 'my data', '--uid', 'ip/64'];
   expect((await weir(['init', ...options], { cwd })).stdout).not.toContain('cd ');
   expect(fs.readdirSync(cwd).sort()).toEqual(FILES);
   for (const name of ['secret', 'admin.token']) {
@@ -177,6 +177,7 @@ test('the files pass weir check, and only their owner can read the secrets', asy
   expect(read(cwd, 'secret')).not.toBe(read(cwd, 'admin.token'));
   expect(read(cwd, 'master.conf')).toContain(`"${cwd}/my data/master/"`);
   expect(read(cwd, 'master.conf')).not.toContain('listen_address');
+ expect(read(cwd, 'agent.conf')).toContain(' uid=ip/64\n');
   const check = await weir(['check', '-c', 'master.conf', '--local', 'agent.conf'], { cwd });
   expect(check).toMatchObject({ status: 0, stderr: '' });
 });
@@ -194,6 +195,9 @@ test('one file that exists, even as a broken link, stops all writing', async () 
 
 test.each([
   ['--proxy forward --uid ip', '--uid has no use with --proxy forward'],
+  ['--proxy nginx --data-dir=~/data', '~ is not expanded'],
+  ['--proxy nginx --master 0.0.0.0', 'agents cannot connect to that'],
+  ['master.conf --proxy nginx', 'name a folder, not a config'],
   ['--proxy nginx --listen 8081', 'Weir itself would use port 8081'],
   ['--proxy caddy --upstream localhost:8080', 'your site has port 8080'],
   ['--proxy xray --xray-config a\nb', 'this quote is never closed'],

@@ -101,7 +101,7 @@ test('a variable may choose how many values a directive has', () => {
 });
 
 test.each([
-  ['weight ${env:W_NONE}', '1:8: the environment variable W_NONE is not set; set it, or write'],
+  ['weight ${env:W_NONE}', '1:8: the environment variable W_NONE is not set; export it, or write'],
   ['xray x dst=${env:W_EMPTY}', '"${env:W_EMPTY}" is empty'],
   ['state_dir ${env:W_LINES}', 'W_LINES holds a line break'],
   ['state_dir ${env:W_LONG}', 'W_LONG is longer than 4096'],
@@ -111,14 +111,19 @@ test.each([
   ['local_server_port ${env:W_SET}', 'the value of "${env:W_SET}" is not a port; expected a whole'],
   ['local_server_port ${env:W_NONE:-x}', '"x" is not a port'],
   ['secret_file ${env:W_SET}', 'secret_file takes the path of a file, and not the secret itself'],
+  ['log_level ${env:W_SET}', 'unknown value in "${env:W_SET}"; '],
+  ['local_server_port ${env:W_QUOTED}', 'the variable has quotes or spaces around its text'],
   ['local_server_port $PORT', 'for an environment variable, write ${env:PORT}'],
 ])('%s is an error', (text, message) => {
-  setting({ W_EMPTY: '', W_SET: 'set', W_LINES: 'a\r', W_LONG: 'a'.repeat(5000) });
+  setting({ W_EMPTY: '', W_SET: 'set', W_QUOTED: '"81"', W_LINES: 'a\r', W_LONG: 'a'.repeat(5000) });
   expect(() => agent(text)).toThrow(message);
 });
 
 test.each([
   ['state_dir $DATA/a', '${env:DATA}', { stateDir: '/weir/$DATA/a' }],
+  ['state_dir $env:DATA', '${env:DATA}', { stateDir: '/weir/$env:DATA' }],
+  ['state_dir {env:DATA}', '${env:DATA}', { stateDir: '/weir/{env:DATA}' }],
+  ['state_dir %DATA%/a', '${env:DATA}', { stateDir: '/weir/%DATA%/a' }],
   ['state_dir ${data}', '${env:data}', { stateDir: '/weir/${data}' }],
   ['main_server_via http://a:$ECRET@b:1', '${env:NAME}', { serverVia: 'http://a:$ECRET@b:1' }],
 ])('%s keeps its meaning, and gets a hint', (text, advice, config) => {
