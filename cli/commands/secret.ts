@@ -31,10 +31,11 @@ function writeSecret(file: string): void {
     writeFileSync(file, `${newSecret()}\n`, { flag: 'wx', mode: 0o600, flush: true });
   } catch (error) {
     const isTaken = codeOf(error) === 'EEXIST' || codeOf(error) === 'EISDIR';
- if (isTaken && statSync(file, { throwIfNoEntry: false })?.isDirectory()) {
+    if (isTaken && statSync(file, { throwIfNoEntry: false })?.isDirectory()) {
       throw new Failure(`${file} is a folder; name a new file, such as ${join(file, 'secret')}`);
     }
-    if (codeOf(error) === 'ENOENT') throw new Failure(`cannot write ${file}: make its folder first`);
+    if (codeOf(error) === 'ENOENT')
+      throw new Failure(`cannot write ${file}: make its folder first`);
     if (codeOf(error) !== 'EEXIST') throw new Failure(`cannot write ${file}: ${messageOf(error)}`);
     throw new Failure(`${file} exists already, and may be in use; remove it first to replace it`);
   }

@@ -73,7 +73,9 @@ export class Environment {
           .replace('unknown value the value of', 'unknown value in');
         // Unlike a shell, Docker's --env-file keeps quotes and spaces as parts of the value.
         const isWrapped = /^["'\s]|["'\s]$/.test(text);
-        throw new Failure(isWrapped ? `${message} (the variable has quotes or spaces around its text)` : message);
+        throw new Failure(
+          isWrapped ? `${message} (the variable has quotes or spaces around its text)` : message,
+        );
       }
     };
   }

@@ -68,7 +68,13 @@ describe('weir check', () => {
     const bad = await check(other.key, 'empty');
     expect(bad.status).toBe(1);
     expect(bad.stderr.trimEnd().split('\n')).toEqual(
-      [/^tls_key: /, /^secret_file: .*empty/, /webhook/, /^gost_secret_file: /, /^cannot use cert=/].map((line) => expect.stringMatching(line)),
+      [
+        /^tls_key: /,
+        /^secret_file: .*empty/,
+        /webhook/,
+        /^gost_secret_file: /,
+        /^cannot use cert=/,
+      ].map((line) => expect.stringMatching(line)),
     );
 
     const absent = await check('no.key', 'no.secret');
@@ -82,7 +88,10 @@ describe('weir check', () => {
     ['master agent', "an agent's"],
     ['local master', "a master's"],
   ])('weir %s says that the config is %s', async (command, whose) => {
-    const files = { master: 'admin_port 1 main_server_port 2', agent: 'local_server_port 3 main_server_port 2' };
+    const files = {
+      master: 'admin_port 1 main_server_port 2',
+      agent: 'local_server_port 3 main_server_port 2',
+    };
     expect(await weirWith(files, command)).toMatchObject({
       status: 1,
       stderr: expect.stringContaining(`this looks like ${whose} config`),

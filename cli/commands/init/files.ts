@@ -78,7 +78,7 @@ function frontEnd({ proxy, listen, upstream, uid, xrayConfig, ports }: SetUp): s
   const own = formatEndpoint({ host: listen.host ?? '0.0.0.0', port: listen.port });
   const inner = `${LOOPBACK}:${ports.inner}`;
   const prefix = 'prefixBits' in uid ? `/${uid.prefixBits}` : '';
- const source = 'name' in uid ? asToken(`${uid.from}:${uid.name}`) : uid.from + prefix;
+  const source = 'name' in uid ? asToken(`${uid.from}:${uid.name}`) : uid.from + prefix;
   const users = uid.from === 'basic' ? 'auth=accounts' : `uid=${source}`;
   const onTrust = 'name' in uid && '# Nobody checks this name, so a client can give any.';
   switch (proxy) {

@@ -64,13 +64,22 @@ export function initCommand(): Command {
       'ip (the default), ip/64, query:NAME, header:NAME, cookie:NAME, or basic for logins of accounts',
       asArgument((text) => parseAddressUid(text) ?? parseUidSource(text)),
     )
-    .option('--xray-config <file>', "Xray's config", asArgument(parsePath), '/usr/local/etc/xray/config.json')
+    .option(
+      '--xray-config <file>',
+      "Xray's config",
+      asArgument(parsePath),
+      '/usr/local/etc/xray/config.json',
+    )
     .option(
       '--master <host>',
       "this machine's address, for agents on other machines",
       asArgument(parseMasterHost),
     )
-    .option('--data-dir <folder>', "keep the database and the agent's state there", asArgument(parsePath))
+    .option(
+      '--data-dir <folder>',
+      "keep the database and the agent's state there",
+      asArgument(parsePath),
+    )
     .option(
       '--first-port <port>',
       "use four ports from this one on, in place of Weir's usual ports",
@@ -98,7 +107,9 @@ function parseFolder(text: string): string {
 function parseMasterHost(text: string): string {
   const host = parseHost(text);
   if (host !== '0.0.0.0' && host !== '::') return host;
-  throw new Failure('agents cannot connect to that; give the address at which they reach the master');
+  throw new Failure(
+    'agents cannot connect to that; give the address at which they reach the master',
+  );
 }
 
 function refuseUnusedOptions(command: Command, proxy: ProxyKind): void {

@@ -23,4 +23,3 @@ export function loadCertificate(
     throw new Failure(`cannot use cert=${cert} with key=${key}: ${messageOf(error)}`);
   }
 }
-

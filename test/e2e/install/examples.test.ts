@@ -1,6 +1,7 @@
 import { appendFileSync, cpSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import { expect, test } from 'vitest';
+import { certificateAuthority } from '../../support/certificates.js';
 import { download } from '../../support/download.js';
 import { freePort } from '../../support/ports.js';
 import { WEIR, weir } from '../../support/process.js';
@@ -26,10 +27,12 @@ test.each(['single', 'cluster'])('weir check passes every file of %s', async (na
   }
 });
 
-test('weir check passes the files for PostgreSQL, once the password and the certificate are there', async () => {
+test('weir check passes the files for PostgreSQL, once the secrets and the certificate are there', async () => {
   const cwd = scratch();
   cpSync(join(EXAMPLES, 'postgresql'), cwd, { recursive: true });
-  for (const file of ['db.password', 'db-ca.crt']) writeFileSync(join(cwd, file), 'x');
+  writeFileSync(join(cwd, 'db.password'), 'x');
+  cpSync(certificateAuthority().ca, join(cwd, 'db-ca.crt'));
+  await weir(['secret', 'secret'], { cwd });
   const result = await weir(['check', '-c', 'master.conf', '--local', 'agent.conf'], { cwd });
   expect(result).toMatchObject({ status: 0, stderr: '' });
 });

@@ -167,7 +167,16 @@ describeWith(
 
 test('the files pass weir check, and only their owner can read the secrets', async () => {
   const cwd = scratch();
-  const options = ['--proxy', 'nginx', '--master', '10.0.0.1', '--data-dir', 'my data', '--uid', 'ip/64'];
+  const options = [
+    '--proxy',
+    'nginx',
+    '--master',
+    '10.0.0.1',
+    '--data-dir',
+    'my data',
+    '--uid',
+    'ip/64',
+  ];
   expect((await weir(['init', ...options], { cwd })).stdout).not.toContain('cd ');
   expect(fs.readdirSync(cwd).sort()).toEqual(FILES);
   for (const name of ['secret', 'admin.token']) {
@@ -177,7 +186,7 @@ test('the files pass weir check, and only their owner can read the secrets', asy
   expect(read(cwd, 'secret')).not.toBe(read(cwd, 'admin.token'));
   expect(read(cwd, 'master.conf')).toContain(`"${cwd}/my data/master/"`);
   expect(read(cwd, 'master.conf')).not.toContain('listen_address');
- expect(read(cwd, 'agent.conf')).toContain(' uid=ip/64\n');
+  expect(read(cwd, 'agent.conf')).toContain(' uid=ip/64\n');
   const check = await weir(['check', '-c', 'master.conf', '--local', 'agent.conf'], { cwd });
   expect(check).toMatchObject({ status: 0, stderr: '' });
 });

@@ -115,7 +115,13 @@ test.each([
   ['local_server_port ${env:W_QUOTED}', 'the variable has quotes or spaces around its text'],
   ['local_server_port $PORT', 'for an environment variable, write ${env:PORT}'],
 ])('%s is an error', (text, message) => {
-  setting({ W_EMPTY: '', W_SET: 'set', W_QUOTED: '"81"', W_LINES: 'a\r', W_LONG: 'a'.repeat(5000) });
+  setting({
+    W_EMPTY: '',
+    W_SET: 'set',
+    W_QUOTED: '"81"',
+    W_LINES: 'a\r',
+    W_LONG: 'a'.repeat(5000),
+  });
   expect(() => agent(text)).toThrow(message);
 });
 
