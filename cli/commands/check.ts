@@ -1,4 +1,4 @@
-import { accessSync, constants, existsSync } from 'node:fs';
+import { accessSync, constants, existsSync, statSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { Command } from 'commander';
 import { loadCertificate } from '../../local/front-ends/reverse-proxy/certificate.js';
@@ -81,8 +81,10 @@ function check(options: CheckOptions): void {
     for (const file of unreadable) {
       console.error(`warning: ${file} is missing or unreadable here; the daemon needs it to start`);
     }
+    // A pipe can be read only once, and that is left for the daemon.
+    if (unreadable.length > 0 || files.some((file) => file && statSync(file).isFIFO())) return;
     try {
-      if (unreadable.length === 0) load();
+      load();
     } catch (error) {
       if (!(error instanceof Failure)) throw error;
       errors.push(error.message);
