@@ -13,7 +13,6 @@ import { WINDOWS } from '../../shared/calendar.js';
 import { AdminClient, currentActor, withAdminOptions, type AdminOptions } from '../admin-client.js';
 import { asArgument } from '../arguments.js';
 import {
-  print,
   printJsonArray,
   printJsonLine,
   printLines,

@@ -3,7 +3,7 @@ import type { ReloadResult, RetireResult } from '../../master/admin/answers.js';
 import { Failure } from '../../shared/failure.js';
 import { counted } from '../../shared/text/words.js';
 import { AdminClient, withAdminOptions } from '../admin-client.js';
-import { print, printJsonLine, printLines } from '../output.js';
+import { printJsonLine, printLines } from '../output.js';
 
 const RELOAD_HELP = `
 It also reopens the logs, and sends the new rules and zones to every agent. If a file is bad, it

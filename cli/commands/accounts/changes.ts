@@ -2,7 +2,7 @@
 import { Command } from 'commander';
 import type { AuditEntry } from '../../../master/admin/answers.js';
 import { AdminClient, withAdminOptions, type ChangeMethod } from '../../admin-client.js';
-import { print, printJsonLine, printLines, warn } from '../../output.js';
+import { printJsonLine, printLines, warn } from '../../output.js';
 
 type NoteFlag = '--note' | '--reason';
 
