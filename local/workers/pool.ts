@@ -5,7 +5,7 @@ import type { Cancel, Clock } from '../../shared/clock.js';
 export const RETIRE_MS = 10 * 60_000;
 /** Open transfers get this long to end when the agent is told to stop. */
 export const DRAIN_MS = 10_000;
-/** A worker that ends sooner than this after its start is replaced after a pause, which doubles. */
+/** A worker that ends before it has served this long is replaced after a pause, which doubles. */
 const STEADY_MS = 10_000;
 const FIRST_PAUSE_MS = 100;
 const MAX_PAUSE_MS = 10_000;
@@ -46,6 +46,11 @@ export class WorkerPool<Worker extends Stoppable> {
     return [...new Set([...wanted, ...this.workers.keys()])];
   }
 
+  /** The time before this does not count as steady, because a start may take long to fail. */
+  serves(slot: number): void {
+    this.setTimer(slot, STEADY_MS, () => this.forgetEnds(slot));
+  }
+
   /** The slot's worker is stopped, and a new one follows it at once. */
   renew(slot: number): void {
     this.stopping.add(slot);
@@ -73,12 +78,12 @@ export class WorkerPool<Worker extends Stoppable> {
 
   private start(slot: number): void {
     const { parts, workers } = this;
+    this.timers.get(slot)?.();
     parts.resized(workers.size + 1);
     workers.set(
       slot,
       parts.spawn(slot, (how) => this.ended(slot, how)),
     );
-    this.setTimer(slot, STEADY_MS, () => this.forgetEnds(slot));
   }
 
   private ended(slot: number, how: string): void {

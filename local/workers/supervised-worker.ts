@@ -28,9 +28,10 @@ export class SupervisedWorker {
   /** This is from the answer to the last ping. */
   rulesDigest: string | undefined;
   ipc: ToWorker | undefined;
+  /** This is why the worker ends, if more is known than its exit status. */
+  failure: string | undefined;
 
   private launched: Launched | undefined;
-  private failure: string | undefined;
   private readonly timers: NodeJS.Timeout[] = [];
   private unansweredMs: number | undefined;
   private drainMs = Infinity;

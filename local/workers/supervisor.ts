@@ -15,7 +15,7 @@ import type { LiveSettings, Metrics } from './calls.js';
 import { inOwnProcess, inThisProcess, type Launch } from './launch.js';
 import { addCounters } from './metrics.js';
 import { RETIRE_MS, WorkerPool } from './pool.js';
-import { HeldPorts } from './ports.js';
+import { HeldPorts, proxyAddresses } from './ports.js';
 import { SupervisedWorker } from './supervised-worker.js';
 
 /**
@@ -152,7 +152,12 @@ export class Supervisor {
           member?.close(true);
           this.endedCounters = addCounters(this.endedCounters, worker.metrics);
           if (slot === 1) this.embedded = undefined;
-          if (this.starting) this.failStart(how, this.starting);
+          if (this.starting) {
+            this.failStart(
+              worker.failure ?? `worker 1 ended while starting (${how})`,
+              this.starting,
+            );
+          }
           ended(how);
           if (slot === 1 && !worker.hasServed) this.endIfUseless(how);
         },
@@ -162,6 +167,7 @@ export class Supervisor {
   }
 
   private serves(slot: number): void {
+    this.pool.serves(slot);
     this.starting?.resolve();
     this.starting = undefined;
     if (slot === 1 && this.handingOver) {
@@ -181,7 +187,11 @@ export class Supervisor {
   /** Clients would wait at the open ports for ever, and a service manager would see no fault. */
   private endIfUseless(how: string): void {
     const keepsEnding = 'worker 1' in this.live.warnings;
-    if (!keepsEnding || this.workers.some(({ serving }) => serving)) return;
+    if (!keepsEnding) return;
+    // Only the proxies run in the further workers.
+    if (proxyAddresses(this.config).length === 0)
+      throw new Failure(`the agent ends, because worker 1 cannot start: ${how}`);
+    if (this.workers.some(({ serving }) => serving)) return;
     throw new Failure(`the agent ends, because no worker can start: ${how}`);
   }
 

@@ -1,6 +1,14 @@
-import { appendFileSync, existsSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import {
+  appendFileSync,
+  existsSync,
+  mkdirSync,
+  readFileSync,
+  renameSync,
+  rmSync,
+  writeFileSync,
+} from 'node:fs';
 import { connect } from 'node:net';
-import { join } from 'node:path';
+import { dirname, join } from 'node:path';
 import { expect, test, vi } from 'vitest';
 import { FROZEN_MS } from '../../../local/workers/supervised-worker.js';
 import { MIB } from '../../../shared/bytes.js';
@@ -186,4 +194,29 @@ test('a fault at the start ends the command, and so does one that leaves no work
   process.kill(second, 'SIGKILL');
   expect(await agent.child.exited).toBe(1);
   expect(agent.child.stderr).toContain('the agent ends, because no worker can start');
+});
+
+test('without a proxy, the agent ends if worker 1 cannot start, as the others answer nobody', async () => {
+  const fleet = cluster();
+  const errors = join(fleet.dir, 'logs', 'error.log');
+  mkdirSync(dirname(errors));
+  const config = `worker_threads 2\nlog_error ${errors}`;
+  const agent = await fleet.agent(shared.master, { name: 'api-only', config });
+  const [first] = await untilWorkers(agent, 2);
+  const moved = join(fleet.dir, 'moved');
+  renameSync(dirname(errors), moved);
+  process.kill(first, 'SIGKILL');
+  await until('the end of the agent', () => !agent.child.running, 120_000);
+  expect(await agent.child.exited).toBe(1);
+  expect(readFileSync(join(moved, 'error.log'), 'utf8')).toContain('the agent ends, because');
+});
+
+test('a first worker that is killed before it serves is named in the error', async () => {
+  const options = { name: 'unborn', config: 'worker_threads 2', start: false };
+  const kill = "data:text/javascript,if(process.send)process.kill(process.pid,'SIGKILL')";
+  const agent = await cluster().agent(shared.master, { ...options, nodeArgs: ['--import', kill] });
+  expect(await agent.failToStart()).toEqual({
+    status: 1,
+    stderr: expect.stringContaining('worker 1 ended while starting (SIGKILL)'),
+  });
 });

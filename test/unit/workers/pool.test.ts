@@ -35,7 +35,7 @@ test('a worker that is renewed is followed at once, and counts as no restart', (
 });
 
 test('a worker that keeps ending waits ever longer, and its warning goes once it has run steadily', () => {
-  const { clock, started, warnings } = setUp(2);
+  const { clock, pool, started, warnings } = setUp(2);
   for (let ends = 1; ends <= 9; ends++) {
     started.at(-1)!.end('status 1');
     expect(warnings.has('worker 2')).toBe(ends >= 3);
@@ -43,8 +43,18 @@ test('a worker that keeps ending waits ever longer, and its warning goes once it
   }
   const pauses = started.slice(1).map(({ atMs }, i) => atMs - started[i].atMs);
   expect(pauses).toEqual([100, 200, 400, 800, 1600, 3200, 6400, 10_000, 10_000]);
+  pool.serves(2);
   clock.runTo(clock.monotonicMs() + 10_000);
   expect(warnings.get('worker 2')).toBeUndefined();
+});
+
+test('a worker whose start takes long to fail is warned of too', () => {
+  const { clock, started, warnings } = setUp(2);
+  for (let ends = 1; ends <= 3; ends++) {
+    clock.runTo(clock.monotonicMs() + 20_000);
+    started.at(-1)!.end('its state is in use');
+  }
+  expect(warnings.get('worker 2')).toBe('Worker 2 ends again and again: its state is in use');
 });
 
 test('a slot that is wanted again while its worker drains gets a new one, but only afterwards', () => {
