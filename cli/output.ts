@@ -20,10 +20,16 @@ export function printableHtml(text: string): string {
 
 /** JSON itself escapes only some control characters. The value that a program reads is the same. */
 export function printableJson(value: unknown): string {
-  return JSON.stringify(value).replace(
-    CONTROL,
-    (c) => `\\u${c.charCodeAt(0).toString(16).padStart(4, '0')}`,
-  );
+  return JSON.stringify(value).replace(CONTROL, jsonEscape);
+}
+
+/** This is `printableJson` over several lines. */
+export function indentedJson(value: unknown): string {
+  return JSON.stringify(value, null, 2).replace(CONTROL, (c) => (c === '\n' ? c : jsonEscape(c)));
+}
+
+function jsonEscape(c: string): string {
+  return `\\u${c.charCodeAt(0).toString(16).padStart(4, '0')}`;
 }
 
 /** Many small pieces are joined, as each write to a file or pipe is a system call. */
@@ -52,7 +58,7 @@ export function warn(text: string): void {
 
 /** The word is quoted if need be, so that a printed command can be pasted into a shell. */
 export function shellWord(word: string): string {
-  return /^[\w./@+-]+$/.test(word) ? word : `'${word.replaceAll("'", `'\\''`)}'`;
+  return /^[\w./:@+-]+$/.test(word) ? word : `'${word.replaceAll("'", `'\\''`)}'`;
 }
 
 /** A column never narrows from one call to the next, so that the pages of a table line up. */

@@ -13,7 +13,7 @@ import { Problems } from '../../shared/text/problems.js';
 import { decodeStream, readTextFile } from '../../shared/text/read.js';
 import { asToken } from '../../shared/text/tokenizer.js';
 import { NO_ZONE } from '../../shared/zone.js';
-import { print, printable } from '../output.js';
+import { print, printableJson, printable } from '../output.js';
 
 interface ExplainOptions {
   readonly rules?: string;
@@ -57,7 +57,7 @@ async function run(
   const file = options.rules ?? master?.rulesFile;
   if (!file) command.error('error: name the rules with --rules or -c', { exitCode: 2 });
   const ruleSet = runAtOnce(parseRules(readTextFile(file), file, master?.wildcardScope));
-  const format: Format = options.json ? JSON.stringify : describe;
+  const format: Format = options.json ? printableJson : describe;
   if (uid === undefined || dst === undefined) await explainInput(ruleSet, format);
   else await print(`${format(explain(ruleSet, uid, dst))}\n`);
 }

@@ -8,7 +8,7 @@ import { formatEndpoint } from '../../shared/net/address.js';
 import { formatPartitions } from '../../shared/partitions.js';
 import { counted } from '../../shared/text/words.js';
 import { AdminClient, withAdminOptions } from '../admin-client.js';
-import { print, tableWriter } from '../output.js';
+import { indentedJson, print, tableWriter } from '../output.js';
 
 export function statusCommand(): Command {
   return withAdminOptions(new Command('status'))
@@ -17,7 +17,7 @@ export function statusCommand(): Command {
     .addHelpText('after', '\nExample:\n  weir status -c master.conf')
     .action(async ({ json }: { json?: boolean }, command: Command) => {
       const status = await AdminClient.from(command).get<Status>('status');
-      await print(json ? `${JSON.stringify(status, null, 2)}\n` : tableWriter()(rowsOf(status)));
+      await print(json ? `${indentedJson(status)}\n` : tableWriter()(rowsOf(status)));
     });
 }
 

@@ -159,10 +159,6 @@ export class Accounts {
     return (this.cachedTokens ??= this.live<Token>('token'));
   }
 
-  hasChange(id: string): boolean {
-    return this.record('change', id) !== undefined;
-  }
-
   /** A plan that one side of a split removed still holds for accounts that the other side gave it. */
   view(account: Account): AccountView {
     return viewOf(account, account.plan ? this.planEvenIfRemoved(account.plan) : undefined);

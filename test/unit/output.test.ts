@@ -1,5 +1,5 @@
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { printJsonArray, printJsonLine } from '../../cli/output.js';
+import { indentedJson, print, printJsonArray, printJsonLine } from '../../cli/output.js';
 
 const user = { uid: 'ann\x1b\x9b[2J\u202e' };
 
@@ -11,10 +11,11 @@ async function* pages() {
 test.each([
   ['one value', () => printJsonLine(user), user],
   ['a list', () => printJsonArray(pages()), [user, user]],
-])('the JSON of %s keeps its value, and has no control character', async (_, print, value) => {
+  ['a value on several lines', () => print(indentedJson(user)), user],
+])('the JSON of %s keeps its value, and has no control character', async (_, printIt, value) => {
   const write = vi.spyOn(process.stdout, 'write').mockReturnValue(true);
   onTestFinished(() => write.mockRestore());
-  await print();
+  await printIt();
   const text = write.mock.calls.map(([piece]) => piece).join('');
   expect(text).toMatch(/^[ -~\n]+$/);
   expect(JSON.parse(text)).toEqual(value);

@@ -1,5 +1,6 @@
 import { LOOPBACK } from '../../../shared/config/daemon.js';
 import { formatEndpoint, formatLocalEndpoint } from '../../../shared/net/address.js';
+import { shellWord } from '../../output.js';
 import { lines } from '../../tool-configs/text.js';
 import type { SetUp } from './set-up.js';
 
@@ -93,8 +94,4 @@ function tryIt({ proxy, listen, upstream, uid }: SetUp): string {
       `${url}/${query}`,
     ),
   );
-}
-
-function shellWord(text: string): string {
-  return /^[\w./:@+-]+$/.test(text) ? text : `'${text.replaceAll("'", `'\\''`)}'`;
 }
