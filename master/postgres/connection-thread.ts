@@ -14,6 +14,7 @@ export interface ConnectionSettings {
   readonly name: string;
   /** These statements run on each new connection. */
   readonly setUp: string;
+  readonly connectWaitMs: number;
 }
 
 export interface Result {
@@ -36,7 +37,6 @@ export type Reply = { id: number } & (
   { results: Result[] } | { error: string; code: string | undefined }
 );
 
-const CONNECT_WAIT_MS = 3000;
 const { BOOL, INT2, INT4, INT8, FLOAT8, NUMERIC } = pg.types.builtins;
 const NUMBERS: number[] = [INT2, INT4, INT8, FLOAT8, NUMERIC];
 
@@ -63,7 +63,7 @@ async function connectTo(url: string): Promise<pg.Client> {
   const fresh = new pg.Client({
     connectionString: url,
     application_name: settings.name,
-    connectionTimeoutMillis: CONNECT_WAIT_MS,
+    connectionTimeoutMillis: settings.connectWaitMs,
     keepAlive: true,
     keepAliveInitialDelayMillis: 5000,
     types: { getTypeParser: parserOf as typeof pg.types.getTypeParser },
@@ -84,6 +84,10 @@ async function connectTo(url: string): Promise<pg.Client> {
     return fresh;
   } catch (error) {
     fresh.end().catch(() => {});
+    if (messageOf(error) === 'timeout expired') {
+      const waited = `it has not accepted a connection in ${settings.connectWaitMs / 1000} s`;
+      throw new Error(waited, { cause: error });
+    }
     if (!messageOf(error).includes('client password must be')) throw error;
     const advice = 'it wants a password; give password_file= or password_env=';
     throw new Error(advice, { cause: error });

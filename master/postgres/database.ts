@@ -17,6 +17,8 @@ import { SCHEMA } from './schema.js';
 const QUEUED_BYTES = 256 * KIB;
 const ROWS_A_FETCH = 500;
 const ROWS_A_WRITE = 5000;
+/** A host that takes longer to accept a connection is passed over for the next. */
+const CONNECT_WAIT_MS = 3000;
 /** A thread takes a moment to start, which on a busy machine is longer than a query may take. */
 const FIRST_WAIT_MS = 20_000;
 /** PostgreSQL ends a statement this long after its caller gave up, or each retry would use up a connection. */
@@ -46,6 +48,7 @@ export interface Purpose {
   /** PostgreSQL shows the connection under this name. */
   readonly name: string;
   readonly timeoutMs: number;
+  readonly connectWaitMs?: number;
   /** After a failure, every use fails at once for this long, so that the caller is not held up again. */
   readonly restMs?: number;
   readonly setUp?: string;
@@ -92,10 +95,11 @@ export class PostgresDatabase implements Database {
     const { port1, port2: port } = new MessageChannel();
     const setUp = `SET search_path = ${SCHEMA}; SET standard_conforming_strings = on; SET jit = off;
       SET statement_timeout = ${purpose.timeoutMs + ABANDONED_MS}; ${KEEP_ALIVE}; ${purpose.setUp ?? ''}`;
+    const { connectWaitMs = CONNECT_WAIT_MS } = purpose;
     const workerData = {
       port,
       signal: this.signal,
-      settings: { urls: target.urls, name: purpose.name, setUp },
+      settings: { urls: target.urls, name: purpose.name, setUp, connectWaitMs },
     };
     const script = new URL('./connection-thread.js', import.meta.url);
     this.worker = new Worker(script, {

@@ -18,6 +18,8 @@ import { connectionName, type PostgresPlace } from './runner.js';
 const READ_WAIT_MS = 3000;
 const REST_MS = 500;
 const PREPARE_WAIT_MS = 600_000;
+/** A start that cannot connect ends the master, and a database is slow when many start at once. */
+const FIRST_CONNECT_WAIT_MS = 10_000;
 /** A master whose heartbeat stands still for this long is not running. */
 const PROOF_OF_LIFE_MS = 2000;
 /** Every read has an index that suits it, which a table without statistics would hide from the planner. */
@@ -41,7 +43,11 @@ export class PostgresStore implements Store {
   constructor(config: MasterConfig, owner: string, writerScript: URL, log: Logger) {
     const targets = targetsOf(config.stores!);
     const name = connectionName(owner);
-    const setUp = connect(targets, { name, timeoutMs: PREPARE_WAIT_MS });
+    const setUp = connect(targets, {
+      name,
+      timeoutMs: PREPARE_WAIT_MS,
+      connectWaitMs: FIRST_CONNECT_WAIT_MS,
+    });
     try {
       prepareLedger(setUp);
       followSettings(setUp, config);
