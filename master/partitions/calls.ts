@@ -5,6 +5,9 @@ import type { Heartbeat, Message } from '../storage/masters-table.js';
 /** While this many calls wait for their answers, further ones fail at once. */
 export const MAX_OPEN_CALLS = 1000;
 
+/** Heartbeats hurry this many times after a message. A slower answer comes at their usual pace. */
+const HURRIED_BEATS = 20;
+
 /** A handler may be given one call twice, and must then have the same effect. */
 export type Handler = (
   input: never,
@@ -20,6 +23,7 @@ export class Calls {
   readonly handlers = new Map<string, Handler>();
 
   private seq = 0;
+  private beatsSinceSending = 0;
   private sends: Message[] = [];
   private received: Message[] = [];
   private readonly open = new Map<
@@ -35,7 +39,7 @@ export class Calls {
   ) {}
 
   get busy(): boolean {
-    return this.open.size + this.sends.length > 0;
+    return this.sends.length > 0 || (this.open.size > 0 && this.beatsSinceSending < HURRIED_BEATS);
   }
 
   /** The call fails when its recipient is fenced or leaves, and may have had its effect even so. */
@@ -48,6 +52,7 @@ export class Calls {
   takeOutput(): Pick<Heartbeat, 'sends' | 'received'> {
     const received = this.received.map(({ sender, seq }) => ({ sender, seq }));
     const { sends } = this;
+    this.beatsSinceSending = sends.length > 0 ? 0 : this.beatsSinceSending + 1;
     this.sends = [];
     this.received = [];
     return { sends, received };
