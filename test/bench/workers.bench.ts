@@ -11,8 +11,11 @@ import { overNewTls } from './harness/light-tls.js';
 import { output } from './harness/wrk.js';
 
 const CLIENTS = 16;
-/** The clients share the cores with the agent. The larger key makes their part of the work small. */
-const KEY_BITS = [4096, 2048];
+/**
+ * The clients and the site share the cores with the agent, and with usual keys they take a fifth to
+ * a third of them. Only the first key leaves nearly all the work to the agent, so it has the target.
+ */
+const KEY_BITS = [8192, 4096, 2048];
 
 /** The processor time so far of each worker, and of the machine. Linux counts in 10 ms. */
 function cpuMs(agent: Agent) {
@@ -87,7 +90,7 @@ export default {
         two: () => handshakes(two, key, bench.size(seconds, 1)),
       });
       // A slow handshake gives the compiler few calls, and each worker of two gets only half.
-      await bench.rounds(contenders(key === 0 ? 6 : 2), 1);
+      await bench.rounds(contenders(bits > 2048 ? 4 : 2), 1);
       const rounds = await bench.rounds(contenders(2), 5);
       const each = (name: 'one' | 'two', field: keyof (typeof rounds.one)[0]) =>
         rounds[name].map((round) => round[field]);
