@@ -96,7 +96,11 @@ async function measure(bench: Bench, postgres: Postgres, count: number) {
   // A takeover at that moment would have to do the same, before its first grant.
   bench.figure('  from the last acknowledgement to the tables', [lastRollupMs / 1000], 's');
   bench.figure("  the largest master's peak memory", [mib], 'MiB');
-  return { fillingMs: filling.busiestMs, cpuMs: updating.busiestMs, counters: Math.max(...counters) };
+  return {
+    fillingMs: filling.busiestMs,
+    cpuMs: updating.busiestMs,
+    counters: Math.max(...counters),
+  };
 }
 
 export default {

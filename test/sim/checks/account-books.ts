@@ -181,6 +181,9 @@ export class AccountBooks {
         // Bytes of one quarter wait in one sum, which has the time of the last of them.
         const times = [Math.min(one.times[0], now[0]), Math.max(one.times[1], now[1])] as const;
         one.charges = this.charge(one.booking, answer, times, one);
+        // No byte can have moved in the future, so those that a wrong clock dated there are charged now.
+        for (const charge of one.charges)
+          if (charge.earliestMs > now[0]) charge.earliestMs = now[0];
         if (answer.account) this.fleet.world.count('bytes charged once their account was known');
       }
     }
