@@ -17,6 +17,7 @@ import type { Runtime } from '../runtime.js';
 import { ShareClient } from '../shaping/share-client.js';
 import { reportVacantSlots, slotConfig, takeSlot } from '../worker-slots.js';
 import type { LiveSettings, Setup, SupervisorCalls, ToSupervisor, WorkerCalls } from './calls.js';
+import type * as FrontEnds from './front-ends.js';
 import { Ipc, type Port } from './ipc.js';
 import { mergeMetrics } from './metrics.js';
 import { DRAIN_MS } from './pool.js';
@@ -115,6 +116,8 @@ export class Worker {
     }
     const config = (this.config = deserialize(Buffer.from(setup.config, 'base64')) as AgentConfig);
     const log = this.embeddedLog ?? (this.logs = openLogs(config)).log.child({ worker: slot });
+    // Only worker 1 needs these. It loads them first, so that it does not link long before it listens.
+    const frontEnds = slot === 1 && (await import('./front-ends.js'));
     const runtime = (this.runtime = await this.waitForSlot(slot, log));
     if (!runtime) return;
     this.teardown.defer(() => runtime.stop());
@@ -127,7 +130,7 @@ export class Worker {
     const { gate, metrics } = runtime;
     const loginChecks = (frontEnd: string): LoginChecks => this.loginChecks(frontEnd);
     const context = { gate, metrics, log, ticketSecret, loginChecks };
-    await (slot === 1 ? this.startAsFirst(runtime, context) : this.startProxies(context));
+    await (frontEnds ? this.startAsFirst(frontEnds, runtime, context) : this.startProxies(context));
     if (!this.embeddedLog) log.info(`worker ${slot} is listening`);
     this.supervisor.notify('serving', true);
   }
@@ -139,10 +142,12 @@ export class Worker {
     for (const one of config.tcpProxies) proxies.push(await startTcpProxy(one, context));
   }
 
-  private async startAsFirst(runtime: Runtime, common: FrontEndContext): Promise<void> {
+  private async startAsFirst(
+    { startFrontEnds, watchedContext }: typeof FrontEnds,
+    runtime: Runtime,
+    common: FrontEndContext,
+  ): Promise<void> {
     const { config, teardown, stopping } = this;
-    // The further workers are spared the memory of these front ends.
-    const { startFrontEnds, watchedContext } = await import('./front-ends.js');
     const allMetrics = (): Promise<Registry> => this.allMetrics(runtime);
     const context = watchedContext(config, { ...common, allMetrics }, teardown);
     await this.startProxies(context);

@@ -127,7 +127,8 @@ export function sharedRig(rules: string, config = 'count download') {
     stops.push(stop);
     agent.setConfig(`${base}\nlive_cut 1`);
     agent.spawn(launcher);
-    await until('the rules', () => agent.child.output.includes('new rules in force'), 150_000);
+    const said = (text: string) => agent.child.output.includes(text);
+    await until('the agent', () => said('new rules in force') && said('listening'), 150_000);
     const open = (user: string, path: string, more: RequestOptions = {}) =>
       new Stream({
         port,
