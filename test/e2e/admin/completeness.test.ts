@@ -20,8 +20,10 @@ test('an agent that is away holds exports back, through a restart, until it is r
   await master.stop();
   await master.start();
   await until('the other agent', async () => {
-    const stays = (await master.status()).agents.find(({ name }) => name === 'stays');
-    return stays?.linked && stays.complete_through;
+    const { agents, complete_through } = await master.status();
+    const stays = agents.find(({ name }) => name === 'stays');
+    // Until it has passed the agent that is away, the ledger's own time still moves.
+    return stays?.linked && stays.complete_through! > complete_through!;
   });
 
   expect((await master.cli('status')).stdout).toMatch(/edge-3: .*AWAY.* may owe reports/);

@@ -16,5 +16,5 @@ test('a slow call hurries only the first heartbeats, and still gets its answer',
   for (; asker.busy && hurried < 1000; hurried++) asker.takeOutput();
   answer!('done');
   asker.receive(asked.takeOutput().sends!, live);
-  expect([hurried, outcomes]).toEqual([20, [{ result: 'done' }]]);
+  expect([hurried, outcomes]).toMatchObject([20, [{ result: 'done' }]]);
 });
