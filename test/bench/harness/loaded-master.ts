@@ -4,6 +4,7 @@ import { openForReading } from '../../../shared/sqlite.js';
 import { MAX_ROWS } from '../../../shared/wire/fields.js';
 import { clockAt } from '../../support/date.js';
 import { Fleet, type Master } from '../../support/fleet.js';
+import { until } from '../../support/wait.js';
 import type { Bench } from './bench.js';
 import { LightAgent } from './light-agent.js';
 
@@ -43,9 +44,10 @@ export async function checkLedger(master: Master, bytes: number) {
   }
 }
 
-/** History is refused unless the tables hold every entry. */
-function rolledUp(master: Master) {
-  return master.api('history?uid=nobody&by=month');
+/** History is refused unless the tables hold every entry, and it waits only 10 s for that. */
+export function rolledUp(master: Master) {
+  const isRolledUp = async () => (await master.fetch('history?uid=nobody&by=month')).ok;
+  return until('the rollups', isRolledUp, 300_000);
 }
 
 export function spendSome(agent: LightAgent, uid: string) {

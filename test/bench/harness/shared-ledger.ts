@@ -9,7 +9,7 @@ import { Postgres } from '../../support/postgres.js';
 import { until } from '../../support/wait.js';
 import type { Bench } from './bench.js';
 import { LightAgent, newBatch, type Granted } from './light-agent.js';
-import { DEFAULT_RULE, quietClock } from './loaded-master.js';
+import { DEFAULT_RULE, quietClock, rolledUp } from './loaded-master.js';
 
 /** Commits wait for the disk. The rest is what any guide gives a machine of this size. */
 const TUNED = {
@@ -126,8 +126,7 @@ export class SharedLedger {
   /** Until all that was spent is acknowledged, and in the usage table. */
   async settle() {
     await Promise.all(this.agents.map((agent) => agent.drain()));
-    const isRolledUp = async () => (await this.masters[0].fetch('history?uid=nobody&by=month')).ok;
-    await until('the rollups', isRolledUp, 300_000);
+    await rolledUp(this.masters[0]);
   }
 
   /** Checks that the tables hold exactly the reported bytes, in each span, for users and for totals. */
