@@ -23,8 +23,8 @@ import { World } from './world/world.js';
 
 const SEEDS = 200;
 const seedsFrom = (first, length) => Array.from({ length }, (_, i) => first + i);
-/** The last three reach paths that few seeds do. */
-const SUITE = [...seedsFrom(1, 110), ...seedsFrom(FIRST_MIXED_SEED, 60), 126, 174, 389];
+/** The last four reach paths that few seeds do. */
+const SUITE = [...seedsFrom(1, 110), ...seedsFrom(FIRST_MIXED_SEED, 60), 126, 174, 389, 404];
 /** A run with a long stall costs several times as much as another. */
 const STALLED_SEEDS = 20;
 const TIMEOUT_MS = 600_000;
