@@ -137,11 +137,8 @@ export class Connection {
 
   /** The proxy's figure for a request replaces its share. The result is the figure to charge. */
   end(request: OpenRequest, figure: Bytes): Bytes {
-    const { settled, reading } = this;
-    const { startsLate } = request;
-    const writtenByItsEnd = request.newer?.start.down ?? this.handled.down;
-    const arrived = reading.acked - (startsLate ? writtenByItsEnd - figure.down : settled.down);
-    const down = this.wasCut ? Math.max(0, Math.min(figure.down, arrived)) : figure.down;
+    const { settled } = this;
+    const down = this.wasCut ? this.arrivedOf(request, figure.down) : figure.down;
     const charged = { down, up: figure.up };
     const [oldest, older] = [this.oldest!, request.older];
     if (older) older.endedAfter = sumOf(older.endedAfter, sumOf(request.endedAfter, charged));
@@ -151,7 +148,7 @@ export class Connection {
     this.remove(request);
     // Heads, framing and unmetered requests are in no figure. This keeps them from adding up.
     const start = this.oldest?.start ?? settled;
-    const end = startsLate ? settled : sumOf(settled, charged);
+    const end = request.startsLate ? settled : sumOf(settled, charged);
     this.settled = { down: Math.max(end.down, start.down), up: Math.max(end.up, start.up) };
     return charged;
   }
@@ -193,6 +190,13 @@ export class Connection {
       upLeft -= up;
       give(request, down, up);
     }
+  }
+
+  /** This gives the part of a request's logged bytes that arrived before the cut. */
+  private arrivedOf({ startsLate, newer }: OpenRequest, logged: number): number {
+    const writtenByItsEnd = newer?.start.down ?? this.handled.down;
+    const start = startsLate ? writtenByItsEnd - logged : this.settled.down;
+    return Math.max(0, Math.min(logged, this.reading.acked - start));
   }
 
   /** This gives the unsettled bytes that cannot belong to `others`, which are the newest requests. */
